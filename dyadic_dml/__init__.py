@@ -1,0 +1,1 @@
+"""Double/debiased machine learning and robust inference for data on pairs."""

@@ -1,0 +1,1 @@
+"""The numerics. They take arrays and know nothing of pandas, patsy or statsmodels."""

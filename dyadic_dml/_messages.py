@@ -1,0 +1,57 @@
+"""Helpers for writing and raising errors and warnings."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from .exceptions import SpecificationError
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn from the first line outside this package, which is the user's."""
+    level, frame = 1, sys._getframe()
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)
+
+
+def listing(values: Iterable[Any], most: int = 5) -> str:
+    """The first few values, text quoted, and a count of the rest."""
+    items = list(values)
+    shown = ", ".join(repr(str(v)) if isinstance(v, str) else str(v) for v in items[:most])
+    return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def plural(count: int, noun: str) -> str:
+    """For example "1 row" or "1,200 rows"."""
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+
+
+def nearest(name: Any, known: Iterable[Any]) -> str:
+    """A sentence that suggests the closest known name, or lists some."""
+    names = [str(k) for k in known]
+    folded = {k.casefold(): k for k in names}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
+    return f"Did you mean {folded[close[0]]!r}?" if close else f"Choose from {listing(names, 8)}."
+
+
+def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
+    """Refuse a value that is not one of the choices."""
+    if not isinstance(value, str) or value not in choices:
+        hint = nearest(value, choices)
+        if hint.startswith("Did"):
+            hint += f" The choices are {listing(choices, len(choices))}."
+        raise SpecificationError(f"{option}={value!r} is not known. {hint}")
+
+
+def reject_keywords(function: str, extra: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse any keyword in `extra`, suggesting the nearest known one."""
+    for name in extra:
+        raise SpecificationError(f"{function} has no keyword {name!r}. {nearest(name, known)}")

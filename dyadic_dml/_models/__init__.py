@@ -1,0 +1,1 @@
+"""The statsmodels models and their results."""
