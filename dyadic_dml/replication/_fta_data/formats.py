@@ -1,0 +1,308 @@
+"""Pull the wanted columns and years out of delimited text, a workbook or a Stata file."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+import shutil
+import tempfile
+import warnings
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from itertools import islice
+from typing import IO, Any
+
+import pandas as pd
+
+from ..._messages import listing, plural
+from ...exceptions import DataError
+from .cells import is_missing, read_year, refuse, tidy
+
+_HEADER_WITHIN = 30
+_HEAD_BYTES = 1 << 16
+_STATA_CHUNK = 100_000
+_DELIMITERS = ",;\t|"
+# UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """What to take from a file.
+
+    Attributes
+    ----------
+    title : str
+        What the file should be, for messages.
+    required : sequence of str
+        The columns by which the table is recognised.
+    wanted : callable
+        Whether to keep a column, given its lower-case name.
+    codes : sequence of str
+        The kept columns that hold country codes. The others hold numbers.
+    years : collection of int, optional
+        Keep only the rows whose ``year`` is one of these.
+    witness : str, optional
+        A column for which the years with values are recorded.
+    """
+
+    title: str
+    required: Sequence[str]
+    wanted: Callable[[str], bool]
+    codes: Sequence[str]
+    years: Collection[int] | None = None
+    witness: str | None = None
+
+
+@dataclass
+class Table:
+    """The rows taken from a file, indexed by their position in it.
+
+    Attributes
+    ----------
+    name : str
+        The file, with the archive member or sheet.
+    frame : DataFrame
+        The kept rows and columns.
+    years : dict of int to bool
+        Every year in the file, and whether the request's witness has a value in it.
+    delimiter : str or None
+        None unless the file is text.
+    """
+
+    name: str
+    frame: pd.DataFrame
+    years: dict[int, bool] = field(default_factory=dict)
+    delimiter: str | None = None
+
+    def place(self, row: int) -> str:
+        """A row's address, for messages."""
+        return f"{self.name}, {'line' if self.delimiter else 'row'} {row}"
+
+
+class OtherTable(DataError):
+    """The file lacks the required columns, which is no fault in one of several candidates."""
+
+    @classmethod
+    def lacking(cls, name: str, request: Request, header: Collection[str]) -> OtherTable:
+        """The error for a file whose closest row to a header is `header`."""
+        absent = [column for column in request.required if column not in header]
+        return cls(
+            f"{name} has no column named {listing(absent)}. "
+            f"Give {request.title}, with its header row and the original column names."
+        )
+
+
+def read_text(stream: IO[bytes], name: str, request: Request, encoding: str | None) -> Table:
+    """Read delimited text, one row at a time."""
+    head = stream.read(_HEAD_BYTES)
+    stream.seek(0)
+    if not head.strip():
+        raise OtherTable(f"{name} is empty. Give {request.title}.")
+    codec, errors = _codec(head, encoding)
+    lines = re.split(r"\r\n?|\n", head.decode(codec, "replace").replace("\0", ""))[:_HEADER_WITHIN]
+    headers = [
+        (d, _names(next(csv.reader([line], delimiter=d)))) for line in lines for d in _DELIMITERS
+    ]
+    delimiter, header = max(headers, key=lambda found: _matches(found[1], request))
+    if _matches(header, request) < len(request.required):
+        hint = f" Check that encoding={encoding!r} is right." if encoding else ""
+        raise OtherTable(f"{OtherTable.lacking(name, request, header)}{hint}")
+    table = Table(name, pd.DataFrame(), delimiter=delimiter)
+    with io.TextIOWrapper(stream, codec, errors, newline="") as text:
+        reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
+        try:
+            return _collect(((reader.line_num, row) for row in reader), table, request)
+        except csv.Error as error:
+            raise DataError(
+                f"{table.place(reader.line_num)} is not valid CSV ({error}). "
+                "Look for an unclosed quotation mark above it, or save the file again."
+            ) from error
+        except UnicodeError as error:
+            raise DataError(
+                f"{name} is not valid {codec} text. Save it as UTF-8, or give the right `encoding`."
+            ) from error
+
+
+def read_workbook(stream: IO[bytes], name: str, request: Request) -> Table:
+    """Read the one sheet of an .xlsx workbook that has the required columns."""
+    try:
+        import openpyxl
+    except ImportError as error:
+        raise DataError(
+            f"Reading the workbook {name} needs openpyxl. "
+            "Run `pip install 'dyadic_dml[data]'`, or save the data sheet as CSV."
+        ) from error
+
+    def rows(sheet: Any) -> Iterator[tuple[int, Sequence[Any]]]:
+        sheet.reset_dimensions()  # Some programs record a wrong extent.
+        return enumerate(sheet.iter_rows(values_only=True), 1)
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", module="openpyxl")  # On styles and extensions.
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        headers = {sheet: _find_header(rows(sheet), request) for sheet in book.worksheets}
+        sheets = [
+            sheet for sheet, header in headers.items() if set(request.required) <= set(header)
+        ]
+        if not sheets:
+            closest = max(headers.values(), key=lambda header: _matches(header, request))
+            raise OtherTable.lacking(name, request, closest)
+        if len(sheets) > 1:
+            raise DataError(
+                f"{name} has the data's columns on several sheets, "
+                f"{listing(sheet.title for sheet in sheets)}. Save the right one by itself."
+            )
+        table = Table(f"{name} (sheet {sheets[0].title})", pd.DataFrame())
+        return _collect(rows(sheets[0]), table, request)
+
+
+def read_stata(stream: IO[bytes], name: str, request: Request) -> Table:
+    """Read a Stata file in chunks: numbers as stored, and country codes by their labels."""
+    with ExitStack() as stack:
+        if not isinstance(stream, io.BufferedReader):
+            # pandas seeks to the file's end for each chunk, which would unpack it every time.
+            unpacked = stack.enter_context(tempfile.TemporaryFile())
+            shutil.copyfileobj(stream, unpacked)
+            stream = unpacked
+        stack.enter_context(warnings.catch_warnings())
+        warnings.simplefilter("ignore", pd.errors.CategoricalConversionWarning)
+        warnings.simplefilter("ignore", UnicodeWarning)
+
+        def chunks(columns: list[str] | None, size: int, labels: bool) -> Iterator[pd.DataFrame]:
+            stream.seek(0)
+            options = {"convert_dates": False, "convert_categoricals": labels}
+            with pd.read_stata(stream, columns=columns, chunksize=size, **options) as reader:
+                yield from reader
+
+        first = next(chunks(None, 1, labels=False), pd.DataFrame())
+        header = _names(first.columns)
+        if _matches(header, request) < len(request.required):
+            raise OtherTable.lacking(name, request, header)
+        kept = {
+            first.columns[at]: column for column, at in _positions(header, name, request).items()
+        }
+        table = Table(name, pd.DataFrame())
+        parts = [
+            _in_years(chunk.rename(columns=kept), table, request)
+            for chunk in chunks(list(kept), _STATA_CHUNK, labels=False)
+        ]
+        frame = pd.concat(parts)
+        encoded = [c for c in kept if kept[c] in request.codes and first[c].dtype.kind in "iuf"]
+        if encoded:
+            labelled = pd.concat(
+                chunk[chunk.index.isin(frame.index)].astype(object)
+                for chunk in chunks(encoded, _STATA_CHUNK, labels=True)
+            )
+            frame = frame.assign(**labelled.rename(columns=kept))
+    table.frame = frame.set_axis(frame.index + 1)
+    return table
+
+
+def _in_years(chunk: pd.DataFrame, table: Table, request: Request) -> pd.DataFrame:
+    if request.years is None:
+        return chunk
+    years = {}
+    for row, cell in chunk["year"].drop_duplicates().items():
+        years[cell] = _year(cell, table, row + 1)
+    year = chunk["year"].map(years)
+    filled = chunk.get(request.witness, year).notna().groupby(year).any()
+    table.years |= {y: bool(seen) or table.years.get(y, False) for y, seen in filled.items()}
+    return chunk.assign(year=year)[year.isin(request.years)]
+
+
+def _codec(head: bytes, encoding: str | None) -> tuple[str, str]:
+    """The encoding, and how to treat bytes that do not fit it."""
+    for mark, codec in _BYTE_ORDER_MARKS.items():
+        if head.startswith(mark):
+            return codec, "strict"
+    if encoding is not None:
+        return encoding, "strict"
+    if head.count(0) > len(head) / 4:
+        return ("utf-16-be" if head[0] == 0 else "utf-16-le"), "replace"
+    # Codes and numbers are ASCII, so a legacy code page need not be guessed: a replaced
+    # character is either in a column that is not read, or is reported with its cell.
+    return "utf-8", "replace"
+
+
+def _names(row: Iterable[Any]) -> list[str]:
+    return [re.sub(r"[\s-]+", "_", tidy(cell).strip('"')) for cell in row]
+
+
+def _matches(header: Collection[str], request: Request) -> int:
+    return sum(column in header for column in request.required)
+
+
+def _find_header(rows: Iterator[tuple[int, Sequence[Any]]], request: Request) -> list[str]:
+    """Advance past the header and return it, or else return the closest of the first rows."""
+    closest: list[str] = []
+    for _, row in islice(rows, _HEADER_WITHIN):
+        closest = max(closest, _names(row), key=lambda header: _matches(header, request))
+        if _matches(closest, request) == len(request.required):
+            break
+    return closest
+
+
+def _positions(header: list[str], name: str, request: Request) -> dict[str, int]:
+    kept = [column for column in header if column in request.required or request.wanted(column)]
+    if repeated := sorted({column for column in kept if kept.count(column) > 1}):
+        raise DataError(f"{name} has several columns named {listing(repeated)}. Keep one of each.")
+    return {column: header.index(column) for column in kept}
+
+
+def _year(cell: Any, table: Table, row: int) -> int:
+    year = read_year(cell)
+    if year is None:
+        refuse(table.place(row), "year", cell, "a year such as 2000")
+    return year
+
+
+def _collect(rows: Iterator[tuple[int, Sequence[Any]]], table: Table, request: Request) -> Table:
+    """Fill `table` from numbered rows of cells, holding only the wanted ones in memory."""
+    header = _find_header(rows, request)
+    if _matches(header, request) < len(request.required):
+        raise OtherTable.lacking(table.name, request, header)
+    positions = _positions(header, table.name, request)
+    width = max(at for at, column in enumerate(header, 1) if column)
+    key = positions[request.required[0] if request.years is None else "year"]
+    witness = positions.get(request.witness or "", key)
+    years: dict[Any, int] = {}
+    kept = {}
+    for number, row in rows:
+        # A full row of a year already met needs no closer look; that is nearly every row.
+        if len(row) != width or row[key] not in years:
+            if not any(map(tidy, row)) or _names(row[key : key + 1]) == [header[key]]:
+                continue
+            row = _fit(row, width, table, number)
+            if request.years is not None:
+                years[row[key]] = _year(row[key], table, number)
+        if request.years is not None:
+            year = years[row[key]]
+            if not table.years.get(year):
+                table.years[year] = not is_missing(row[witness])
+            if year not in request.years:
+                continue
+        kept[number] = [row[at] for at in positions.values()]
+    table.frame = pd.DataFrame(list(kept.values()), list(kept), list(positions), dtype=object)
+    if request.years is not None:
+        table.frame["year"] = table.frame["year"].map(years)
+    return table
+
+
+def _fit(row: Sequence[Any], width: int, table: Table, number: int) -> Sequence[Any]:
+    """A row of the header's width. In text, any other width means that cells have moved."""
+    if table.delimiter and (len(row) < width or any(map(tidy, row[width:]))):
+        raise DataError(
+            f"{table.place(number)} has {plural(len(row), 'field')} where the header has {width}. "
+            "Mend or delete that line; if the file was cut short, fetch it again."
+        )
+    return [*row, *[None] * (width - len(row))]

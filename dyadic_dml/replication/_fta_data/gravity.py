@@ -1,0 +1,152 @@
+"""Read CEPII's Gravity database, in the paper's edition or a later one."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import listing, plural
+from ...exceptions import DataError
+from .capital import STOCKS, capital_of
+from .files import check_year, read_table, with_codes
+from .formats import Request, Table
+from .records import CODES, COVARIATES, Ingredients
+from .sample import one_row_each
+
+_SIDES = ("_o", "_d")
+#: The columns that can stand for each of the paper's variables, best first.
+_CANDIDATES = {
+    "fta_hmr": ("fta_hmr", "fta_wto", "rta"),
+    "distw": ("distw", "distw_arithmetic"),
+    **{name: (name,) for name in COVARIATES},
+    "colony": ("colony", "col_dep_ever"),
+    "sibling": ("sibling_ever", "sibling"),
+}
+_OFFSETS = ["gmt_offset_2020_o", "gmt_offset_2020_d"]
+_IDS = ["country_id_o", "country_id_d"]
+_EXISTS = ["country_exists_o", "country_exists_d"]
+#: Columns that the paper's edition does not have.
+_LATER = {"rta", "distw_arithmetic", "col_dep_ever", "sibling_ever", *_OFFSETS, *_IDS, *_EXISTS}
+
+
+def read_gravity(
+    path: Path, name: str, *, baseline_year: int, year: int, size: str, encoding: str | None
+) -> Table:
+    """The columns that the paper needs, for its two years."""
+    wanted = _LATER.union(*_CANDIDATES.values())
+    wanted |= {stem + side for stem in (size, "pop") for side in _SIDES}
+    request = Request(
+        title="CEPII's Gravity database",
+        required=["year", *CODES],
+        wanted=wanted.__contains__,
+        codes=[*CODES, *_IDS],
+        years={baseline_year, year},
+        witness=f"{size}_o",
+    )
+    return read_table(path, request, encoding, name)
+
+
+def gravity_ingredients(
+    table: Table, capital: Table | None, baseline_year: int, year: int, size: str
+) -> Ingredients:
+    """Translate the Gravity rows, and any capital stocks, into the paper's raw variables."""
+    other = "gdpcap" if size == "gdp" else "gdp"
+    _require(table, size, f"Use the file as published, or set `size` to {other!r}.")
+    check_year("year", year, table.years, table.name, "rows")
+    filled = [y for y, has_values in table.years.items() if has_values and y <= year]
+    check_year("baseline_year", baseline_year, filled, table.name, repr(size))
+    later = not _LATER.isdisjoint(table.frame)
+    notes: list[str] = []
+    rows = with_codes(table, CODES, notes)
+
+    stems = {size: "output"}
+    if capital is not None:
+        _require(table, "pop", "Use the file as published, or leave `capital` out.")
+        stems["pop"] = "population"
+    baseline = _territories(rows[rows["year"] == baseline_year], size)
+    current = _territories(rows[rows["year"] == year], size)
+    _note_borders(baseline, current, notes)
+    countries = one_row_each(baseline[["iso3", *stems]], ["iso3"], table.name).rename(columns=stems)
+    columns = {stem: f"{stem}_o and {stem}_d in {baseline_year}" for stem in stems}
+    if later:
+        countries = countries * 1000
+        columns = {stem: f"{origin}, times 1,000" for stem, origin in columns.items()}
+    source = f"CEPII Gravity database, {table.name}"
+    if capital is not None:
+        countries["capital"] = capital_of(countries.index, capital, notes)
+        columns["capital"] = f"{' + '.join(STOCKS)} in {baseline_year}"
+        source += f", with capital from {capital.name}"
+
+    rows = rows[rows["year"] == year]
+    real = current.index.value_counts().reindex(rows.index) == len(_SIDES)
+    if not real.all():
+        notes.append(
+            f"Dropped {plural((~real).sum(), 'row')} for countries, or former borders of "
+            f"countries, that did not exist in {year}."
+        )
+    pairs, origins = _pair_variables(rows[real], later, table.name, year)
+    if origins["fta_hmr"] != "fta_hmr":
+        notes.append(
+            f"The paper's outcome, 'fta_hmr', is not in the file for {year}; "
+            f"{origins['fta_hmr']!r} stands in for it."
+        )
+    return Ingredients(pairs, countries, baseline_year, origins | columns, notes, source)
+
+
+def _require(table: Table, stem: str, remedy: str) -> None:
+    if absent := [stem + side for side in _SIDES if stem + side not in table.frame]:
+        raise DataError(f"{table.name} has no column named {listing(absent)}. {remedy}")
+
+
+def _territories(rows: pd.DataFrame, size: str) -> pd.DataFrame:
+    """Each row's origin and destination, stacked, where it is the country of that year.
+
+    One ISO code can cover several territories, such as DEU.1 and DEU.2 for Germany before and
+    after 1990. Of those not marked as non-existent, one with data is preferred, then the latest.
+    """
+    stems = ["iso3", "country_id", "country_exists", size, "pop"]
+    sides = [
+        rows.reindex(columns=[s + side for s in stems]).set_axis(stems, axis=1) for side in _SIDES
+    ]
+    stacked = pd.concat(sides)
+    stacked = stacked[stacked["country_exists"] != 0]
+    ids = stacked["country_id"].astype(object)
+    stacked = stacked.assign(country_id=ids.where(ids.notna(), stacked["iso3"]))
+    ranked = stacked.assign(known=stacked[[size, "pop"]].notna().sum(axis=1))
+    chosen = ranked.sort_values(["known", "country_id"]).groupby("iso3")["country_id"].last()
+    return stacked[stacked["country_id"].isin(chosen)]
+
+
+def _note_borders(baseline: pd.DataFrame, current: pd.DataFrame, notes: list[str]) -> None:
+    then, now = (rows.groupby("iso3")["country_id"].first() for rows in (baseline, current))
+    if changed := [code for code in then.index.intersection(now.index) if then[code] != now[code]]:
+        notes.append(
+            f"The borders of {listing(changed, 10)} changed between the two years; "
+            "baseline values are those of the earlier territory."
+        )
+
+
+def _pair_variables(
+    rows: pd.DataFrame, later: bool, name: str, year: int
+) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The variables of pairs under the paper's names, and the column behind each."""
+    filled = set(rows.dropna(axis="columns", how="all"))
+    if later:
+        filled.discard("sibling")  # There it means siblings in that year, not ever.
+    origins = {}
+    for variable, candidates in _CANDIDATES.items():
+        if found := [column for column in candidates if column in filled]:
+            origins[variable] = found[0]
+        elif variable not in COVARIATES:
+            raise DataError(
+                f"{name} has no values for {year} in any of {listing(candidates)}. "
+                "Use the file as published, or choose another `year`."
+            )
+    pairs = rows[list(CODES)].assign(**{v: rows[column] for v, column in origins.items()})
+    if "tdiff" not in origins and filled.issuperset(_OFFSETS):
+        hours = (rows[_OFFSETS[0]] - rows[_OFFSETS[1]]).abs() % 24
+        pairs["tdiff"] = np.minimum(hours, 24 - hours)
+        origins["tdiff"] = f"hours between {' and '.join(_OFFSETS)}, the short way round"
+    return pairs.rename(columns={"fta_hmr": "fta"}), origins

@@ -1,0 +1,76 @@
+"""Read a folder that holds one table of pairs and one of countries."""
+
+from __future__ import annotations
+
+import os
+import re
+from pathlib import Path
+
+from ...exceptions import DataError
+from .files import check_encoding_used, check_year, read_table, with_codes
+from .formats import Request
+from .records import CODES, COVARIATES, Ingredients
+from .sample import one_row_each
+
+_YEAR = 2000
+_OUTCOME = "fta_desta"
+
+
+def read_rebuilt(
+    folder: Path, baseline_year: int, year: int, size: str, encoding: str | None
+) -> Ingredients:
+    """The raw variables in ``pairs.csv.gz`` (or ``pairs.csv``) and ``countries.csv``."""
+    pairs_path, countries_path = _find(folder, "pairs"), _find(folder, "countries")
+    check_year("year", year, [_YEAR], pairs_path.name, "agreements")
+    yearly = re.compile(rf"({size}|pop|capital)_\d{{4}}")
+    countries = read_table(
+        countries_path,
+        Request("the table of countries", ["iso3"], lambda c: bool(yearly.fullmatch(c)), ["iso3"]),
+        encoding,
+    )
+    filled = countries.frame.dropna(axis="columns", how="all")
+    years = [int(column[-4:]) for column in filled if column.startswith(f"{size}_")]
+    check_year("baseline_year", baseline_year, years, countries.name, repr(size))
+    output, population, capital = (f"{stem}_{baseline_year}" for stem in (size, "pop", "capital"))
+    names = {output: "output"}
+    columns = {"fta_hmr": _OUTCOME, "distw": "distw", size: output}
+    if capital in filled:
+        if population not in filled:
+            raise DataError(
+                f"{countries.name} has {capital!r} but no {population!r} to divide it by. "
+                "Restore that column."
+            )
+        names |= {population: "population", capital: "capital"}
+        columns |= {"pop": population, "capital": capital}
+
+    required = [*CODES, _OUTCOME, "distw"]
+    pairs = read_table(
+        pairs_path,
+        Request("the table of pairs", required, COVARIATES.__contains__, CODES),
+        encoding,
+    )
+    check_encoding_used(encoding, [pairs, countries])
+    notes = [f"These are not the paper's data: {_OUTCOME!r} stands in for its outcome, 'fta_hmr'."]
+    by_country = with_codes(countries, ["iso3"], notes)[["iso3", *names]]
+    return Ingredients(
+        pairs=with_codes(pairs, CODES, notes).rename(columns={_OUTCOME: "fta"}),
+        countries=one_row_each(by_country, ["iso3"], countries.name).rename(columns=names),
+        baseline_year=baseline_year,
+        columns=columns | {name: name for name in COVARIATES},
+        notes=notes,
+        source=f"The rebuilt data set ({pairs.name}, {countries.name})",
+    )
+
+
+def _find(folder: Path, stem: str) -> Path:
+    found = [path for end in (".csv.gz", ".csv") if os.path.exists(path := folder / f"{stem}{end}")]
+    if not found:
+        raise DataError(
+            f"The folder {str(folder)!r} has no {stem}.csv or {stem}.csv.gz. Give a folder with "
+            "pairs.csv.gz and countries.csv, or the path of CEPII's Gravity file itself."
+        )
+    if len(found) > 1:
+        raise DataError(
+            f"The folder {str(folder)!r} has both {stem}.csv and {stem}.csv.gz. Remove one."
+        )
+    return found[0]

@@ -1,0 +1,126 @@
+"""Choose the estimation sample: one complete row per unordered pair."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from ..._messages import listing, plural
+from ...exceptions import DataError
+from .records import CODES, COVARIATES, DUMMIES, Ingredients
+
+_REVERSED = {"iso3_o": "iso3_d", "heg_o": "heg_d", "col_to": "col_fr"}
+_REVERSED |= {second: first for first, second in _REVERSED.items()}
+_RANGES = {"distw": (0, 20_100), "tdiff": (0, 26), "comrelig": (0, 1.001)}
+_WORDS = {"output": "GDP", "population": "population", "capital": "capital stock"}
+
+
+def one_row_each(rows: pd.DataFrame, keys: list[str], source: str) -> pd.DataFrame:
+    """Index `rows` by `keys`, merging repeated rows and refusing any that contradict another."""
+    groups = rows.groupby(keys)
+    clashes = _disagreements(groups, tolerance=1e-6)
+    if clashes.to_numpy().any():
+        column = clashes.any().idxmax()
+        key = "-".join(np.atleast_1d(clashes[column].idxmax()))
+        raise DataError(
+            f"{source} gives {key} more than one value of {column!r}. "
+            "Remove the wrong rows, or use the file as published."
+        )
+    return groups.first()
+
+
+def select_sample(raw: Ingredients, notes: list[str]) -> pd.DataFrame:
+    """The usable unordered pairs, indexed by their two codes. Each loss is added to `notes`."""
+    pairs = raw.pairs.dropna(axis="columns", how="all")
+    for name in ("fta", "distw"):
+        if name not in pairs:
+            raise DataError(
+                f"{raw.source} has no pair with a value of {name!r} in the outcome's year. "
+                "Choose another year, or another file."
+            )
+    if absent := [name for name in COVARIATES if name not in pairs]:
+        notes.append(
+            f"The data have no {listing(absent, len(absent))}; "
+            "the controls built from them are left out."
+        )
+    _check_values(pairs, raw.source)
+    own = pairs["iso3_o"] == pairs["iso3_d"]
+    if own.any():
+        notes.append(f"Dropped {plural(own.sum(), 'row')} pairing a country with itself.")
+    pairs = _unordered(one_row_each(pairs[~own], list(CODES), raw.source).reset_index(), notes)
+    pairs = _complete(_with_country_data(pairs, raw, notes), notes)
+    if pairs.empty:
+        raise DataError(
+            f"{raw.source} has no pair with complete data. Choose another baseline year, "
+            f"or supply what is missing. {' '.join(notes)}"
+        )
+    return pairs
+
+
+def _disagreements(groups: pd.api.typing.DataFrameGroupBy, tolerance: float) -> pd.DataFrame:
+    highest = groups.max()
+    return highest - groups.min() > tolerance * highest.abs()
+
+
+def _check_values(pairs: pd.DataFrame, source: str) -> None:
+    for name, values in pairs.items():
+        if name in ("fta", *DUMMIES):
+            valid, expected = values.isin([0, 1]), "0 or 1"
+        elif name in _RANGES:
+            low, high = _RANGES[name]
+            valid, expected = values.between(low, high), f"from {low} to {high:,.0f}"
+        else:
+            continue
+        wrong = pairs[~valid & values.notna()]
+        if len(wrong):
+            row = wrong.iloc[0]
+            raise DataError(
+                f"{source} has {name} = {row[name]:g} for {row['iso3_o']}-{row['iso3_d']}, but it "
+                f"must be {expected}. Correct the value, or leave it empty if it is unknown."
+            )
+
+
+def _unordered(pairs: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Turn every row to face from the smaller code, and merge the two directions."""
+    forward = pairs["iso3_o"] < pairs["iso3_d"]
+    turned = pairs[~forward].rename(columns=_REVERSED).reindex(columns=pairs.columns)
+    groups = pd.concat([pairs[forward], turned]).groupby(list(CODES))
+    counts = _disagreements(groups, tolerance=1e-3).sum()
+    if counts.any():
+        detail = ", ".join(f"{name} ({plural(n, 'pair')})" for name, n in counts.items() if n)
+        notes.append(
+            f"The two directions of a pair disagree on {detail}; "
+            "the row whose origin comes first in the alphabet is used."
+        )
+    return groups.first()
+
+
+def _with_country_data(pairs: pd.DataFrame, raw: Ingredients, notes: list[str]) -> pd.DataFrame:
+    origin, destination = (pairs.index.get_level_values(code) for code in CODES)
+    countries = raw.countries.reindex(origin.unique().union(destination.unique()))
+    for name in raw.countries:
+        usable = countries[name] > 0
+        if not usable.all():
+            notes.append(
+                f"Dropped {_countries(countries.index[~usable])}: "
+                f"no positive {_WORDS[name]} for {raw.baseline_year}."
+            )
+        countries = countries[usable]
+    return pairs[origin.isin(countries.index) & destination.isin(countries.index)]
+
+
+def _complete(pairs: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    gaps = pairs.isna()
+    gaps["distw"] |= pairs["distw"] == 0
+    kept = pairs[~gaps.any(axis="columns")]
+    if len(kept) < len(pairs):
+        detail = ", ".join(f"{name} ({n:,})" for name, n in gaps.sum().items() if n)
+        note = f"Dropped {plural(len(pairs) - len(kept), 'pair')} with no value of {detail}."
+        if lost := sorted(set().union(*pairs.index) - set().union(*kept.index)):
+            note += f" This removes {_countries(pd.Index(lost))}."
+        notes.append(note)
+    return kept
+
+
+def _countries(codes: pd.Index) -> str:
+    return f"{len(codes)} {'country' if len(codes) == 1 else 'countries'} ({listing(codes, 8)})"
