@@ -1,0 +1,246 @@
+"""`regression_table`, which lays fitted models out side by side."""
+
+from __future__ import annotations
+
+import inspect
+import itertools
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
+
+from .._messages import check_choice, reject_keywords
+from ..exceptions import SpecificationError
+from . import options
+from .estimates import Estimate, attribute, read_estimates
+from .footer import TITLES, builtin_rows, cell, read
+from .layout import Cell, Figure, Layout, Row, Span, Text
+from .rounding import fixed, interval_end, to_scale
+from .table import RegressionTable
+from .terms import Selector, check_labels, label_of, select
+
+
+def regression_table(
+    results: Any,
+    *,
+    names: Sequence[str] | None = None,
+    groups: Sequence[str | None] | None = None,
+    labels: Mapping[str, str] | None = None,
+    keep: Selector | Sequence[Selector] | None = None,
+    drop: Selector | Sequence[Selector] | None = None,
+    order: Selector | Sequence[Selector] | None = None,
+    stat: Literal["se", "t", "ci"] = "se",
+    alpha: float | None = None,
+    stars: bool | float | Sequence[float] = options.DEFAULT_STARS,
+    digits: int = 3,
+    footer: str | Sequence[str] | None = None,
+    extra_rows: Mapping[str, Sequence[Any]] | None = None,
+    notes: str | Sequence[str] | None = None,
+    caption: str | None = None,
+    label: str | None = None,
+    escape: bool = True,
+    **unknown: Any,
+) -> RegressionTable:
+    """Put fitted models side by side, for LaTeX, HTML, Markdown or text.
+
+    Parameters
+    ----------
+    results : result or sequence of results
+        One per column: results of this package or of statsmodels, or any object whose
+        ``params`` and ``bse`` are pandas Series.
+    names : sequence of str, optional
+        Column heads. The default is (1), (2) and so on.
+    groups : sequence of str or None, optional
+        A head above each column's name. Neighbours with the same head share it.
+    labels : mapping, optional
+        Text to print for a term, a dependent variable or a built-in footer row. A factor's label
+        carries over to its levels and interactions. Terms of different models that have the same
+        label share a row.
+    keep, drop, order : str, compiled regular expression or a sequence of them, optional
+        The terms to show, to hide, and to put first. A string is a coefficient's name or a whole
+        term such as ``"C(region)"``. Each must match something, and sees names, not labels.
+    stat : {"se", "t", "ci"}, default "se"
+        What goes under a coefficient: its standard error, t ratio or confidence interval.
+    alpha : float, optional
+        With ``stat="ci"``, one minus the intervals' level. The default is 0.05.
+    stars : sequence of float or False, default (0.1, 0.05, 0.01)
+        A coefficient gets one star for each threshold that its p-value is below.
+    digits : int, default 3
+        Decimals. An estimate gets more if its standard error would otherwise print as zero.
+    footer : sequence of str, optional
+        Built-in rows, in order. The default is those that some result has among ``depvar``,
+        ``estimator``, ``cov_type``, ``crossfit``, ``n_folds``, ``n_rep``, ``n_controls``,
+        ``nobs``, ``n_nodes`` and ``rsquared``. The others are ``n_pairs``, ``rsquared_adj``,
+        ``prsquared``, ``llf``, ``aic`` and ``bic``.
+    extra_rows : mapping, optional
+        Your own rows, above the built-in ones: a label and one value per column.
+    notes : str or sequence of str, optional
+        Paragraphs to follow the note that explains the parentheses and stars.
+    caption : str, optional
+        The title. With one, the LaTeX is a ``table`` float.
+    label : str, optional
+        The key for LaTeX's ``\\ref``, and the HTML ``id``. It needs a caption.
+    escape : bool, default True
+        False writes the text you pass as it is, so that it can hold LaTeX or HTML. Names taken
+        from the models are always escaped.
+
+    Returns
+    -------
+    RegressionTable
+
+    Raises
+    ------
+    SpecificationError
+        If a keyword, a value or a term is not known, or an option could have no effect.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from types import SimpleNamespace
+    >>> fit = SimpleNamespace(params=pd.Series({"x": -1.5}), bse=pd.Series({"x": 0.25}))
+    >>> regression_table(fit, labels={"x": "Log distance"}, digits=2)
+    =====================
+                     (1)
+    ---------------------
+    Log distance   -1.50
+                   (0.25)
+    =====================
+    Standard errors in
+    parentheses.
+    """
+    keywords = inspect.signature(regression_table).parameters
+    reject_keywords("regression_table", unknown, [k for k in keywords if k != "unknown"])
+    results = options.as_list("results", results)
+    if not results:
+        raise SpecificationError("results is empty. Pass at least one fitted model.")
+    check_choice("stat", stat, ("se", "t", "ci"))
+    alpha = options.check_alpha(alpha, stat)
+    levels = options.check_stars(stars)
+    digits = options.check_digits(digits)
+    options.check_label(label, caption)
+    if not isinstance(escape, bool):
+        raise SpecificationError(f"escape={escape!r} must be True or False.")
+
+    n_columns = len(results)
+    if names is None:
+        names = [f"({k + 1})" for k in range(n_columns)]
+    heads = [
+        options.as_text("names", n, escape) for n in options.per_column("names", names, n_columns)
+    ]
+    titles = {
+        str(name): options.as_text("labels", text, escape)
+        for name, text in options.as_mapping("labels", labels).items()
+    }
+
+    columns = [read_estimates(r, k + 1, stat, alpha) for k, r in enumerate(results)]
+    terms = list(dict.fromkeys(term for column in columns for term in column))
+    check_labels(titles, terms, [*filter(None, (read(r, "depvar") for r in results)), *TITLES])
+    shown = select(
+        terms,
+        None if keep is None else options.as_list("keep", keep),
+        options.as_list("drop", drop),
+        options.as_list("order", order),
+    )
+
+    wanted = None if footer is None else options.as_list("footer", footer)
+    layout = Layout(
+        spans=() if groups is None else _spans(groups, n_columns, escape),
+        names=tuple(heads),
+        body=_body(columns, shown, titles, stat, levels, digits),
+        footer=(
+            *_extra_rows(extra_rows, n_columns, digits, escape),
+            *builtin_rows(results, wanted, titles, digits),
+        ),
+        notes=(
+            _legend(results, stat, alpha, levels, heads),
+            *(options.as_text("notes", note, escape) for note in options.as_list("notes", notes)),
+        ),
+        caption=None if caption is None else options.as_text("caption", caption, escape),
+        label=label,
+    )
+    return RegressionTable(layout)
+
+
+def _spans(groups: Any, n_columns: int, escape: bool) -> tuple[Span, ...]:
+    heads = [
+        None if group is None or group == "" else options.as_text("groups", group, escape)
+        for group in options.per_column("groups", groups, n_columns)
+    ]
+    spans = []
+    for head, run in itertools.groupby(range(n_columns), key=heads.__getitem__):
+        columns = list(run)
+        if head is None:
+            spans += [Span(None, column, 1) for column in columns]
+        else:
+            spans.append(Span(head, columns[0], len(columns)))
+    return tuple(spans) if any(heads) else ()
+
+
+def _body(
+    columns: list[dict[str, Estimate]],
+    shown: list[str],
+    labels: Mapping[str, Text],
+    stat: str,
+    levels: list[float],
+    digits: int,
+) -> tuple[Row, ...]:
+    by_label: dict[Text, list[str]] = {}
+    for term in shown:
+        by_label.setdefault(label_of(term, labels), []).append(term)
+    rows = []
+    for label, terms in by_label.items():
+        pairs: list[tuple[Cell, Cell]] = []
+        for number, column in enumerate(columns, start=1):
+            own = [term for term in terms if term in column]
+            if len(own) > 1:
+                raise SpecificationError(
+                    f"labels: {own[0]!r} and {own[1]!r} of result {number} would both be "
+                    f"{str(label)!r}. Give them different labels."
+                )
+            pairs.append(_cells(column[own[0]], stat, levels, digits) if own else (Text(), Text()))
+        above, below = zip(*pairs, strict=True)
+        rows += [Row(label, above), Row(Text(), below)]
+    return tuple(rows)
+
+
+def _cells(estimate: Estimate, stat: str, levels: list[float], digits: int) -> tuple[Cell, Cell]:
+    """A coefficient, and what goes under it."""
+    scale = estimate.error if estimate.error > 0 else estimate.value
+    stars = sum(bool(estimate.pvalue < level) for level in levels)
+    above = Figure(to_scale(estimate.value, scale, digits), stars, math.isfinite(estimate.value))
+    if stat == "ci":
+        ends = ", ".join(interval_end(end, scale, digits) for end in estimate.statistic)
+        return above, Figure(f"[{ends}]")
+    (value,) = estimate.statistic
+    text = fixed(value, digits) if stat == "t" else to_scale(value, scale, digits)
+    return above, Figure(f"({text})", aligned=math.isfinite(value))
+
+
+def _extra_rows(extra_rows: Any, n_columns: int, digits: int, escape: bool) -> list[Row]:
+    rows = []
+    for title, values in options.as_mapping("extra_rows", extra_rows).items():
+        values = options.per_column(f"extra_rows[{title!r}]", values, n_columns)
+        cells = tuple(cell(value, digits, escape) for value in values)
+        rows.append(Row(options.as_text("extra_rows", title, escape), cells))
+    return rows
+
+
+def _legend(
+    results: list[Any], stat: str, alpha: float, levels: list[float], heads: list[Text]
+) -> Text:
+    """The note that explains the parentheses and the stars."""
+    if stat == "se":
+        legend = Text.of("Standard errors in parentheses.")
+    elif stat == "t":
+        letters = {"t" if getattr(result, "use_t", True) else "z" for result in results}
+        legend = Text.of(f"{' or '.join(sorted(letters))} statistics in parentheses.")
+    else:
+        legend = Text.of(f"{100 * (1 - alpha):.10g}% confidence intervals in brackets.")
+    untested = [h for h, r in zip(heads, results, strict=True) if attribute(r, "pvalues") is None]
+    if not levels or len(untested) == len(results):
+        return legend
+    keys = (f"{'*' * k} p < {level:g}" for k, level in enumerate(levels, start=1))
+    legend += Text.of(" " + ", ".join(key.replace(" ", "\N{NO-BREAK SPACE}") for key in keys) + ".")
+    # Without this, a column that has no p-values would read as insignificant.
+    for k, head in enumerate(dict.fromkeys(untested)):
+        legend += Text.of(", " if k else " Stars are not computed for ") + head
+    return legend + Text.of("." if untested else "")

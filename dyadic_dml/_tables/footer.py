@@ -1,0 +1,121 @@
+"""The rows under the coefficients."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import check_choice
+from ..exceptions import SpecificationError
+from .estimates import attribute
+from .layout import Cell, Figure, Row, Text
+from .rounding import to_scale
+from .terms import label_of
+
+TITLES = {
+    "depvar": "Dependent variable",
+    "estimator": "Estimator",
+    "cov_type": "Standard errors",
+    "crossfit": "Cross-fitting",
+    "n_folds": "Folds",
+    "n_rep": "Repetitions",
+    "n_controls": "Controls",
+    "nobs": "Observations",
+    "n_pairs": "Pairs",
+    "n_nodes": "Nodes",
+    "rsquared": "R²",
+    "rsquared_adj": "Adjusted R²",
+    "prsquared": "Pseudo R²",
+    "llf": "Log-likelihood",
+    "aic": "AIC",
+    "bic": "BIC",
+}
+_ON_REQUEST = {"n_pairs", "rsquared_adj", "prsquared", "llf", "aic", "bic"}
+_COUNTS = {"n_folds", "n_rep", "n_controls", "nobs", "n_pairs", "n_nodes"}
+_WORDS = {
+    "cov_type": {
+        "dyadic": "Dyadic",
+        "nonrobust": "Classical",
+        "pair": "By pair",
+        "node": "By node",
+        "cluster": "Clustered",
+        "robust": "Robust",
+    },
+    "crossfit": {"within": "Within folds", "all": "All pairs", "iid": "By row"},
+}
+_USUAL_LINKS = {("Gaussian", "identity"), ("Binomial", "logit"), ("Poisson", "log")}
+
+
+def builtin_rows(
+    results: Sequence[Any], names: Sequence[str] | None, labels: Mapping[str, Text], digits: int
+) -> list[Row]:
+    """The rows named, or with `names` None the default rows that some model has."""
+    rows = []
+    for name in [n for n in TITLES if n not in _ON_REQUEST] if names is None else names:
+        check_choice("footer", name, list(TITLES))
+        values = [read(result, name) for result in results]
+        absent = (None, 0) if name == "n_controls" and names is None else (None,)
+        if all(value in absent for value in values):
+            if names is None:
+                continue
+            raise SpecificationError(f"footer: none of the results has {name!r}. Leave it out.")
+        cells = tuple(
+            label_of(value, labels) if name == "depvar" and value else cell(value, digits)
+            for value in values
+        )
+        rows.append(Row(labels.get(name, Text.of(TITLES[name])), cells))
+    return rows
+
+
+def cell(value: Any, digits: int, escape: bool = True) -> Cell:
+    """A footer value as it is printed."""
+    if _is_missing(value):
+        return Text()
+    if isinstance(value, bool | np.bool_):
+        return Text.of("Yes" if value else "No")
+    if isinstance(value, Integral):
+        return Figure(f"{int(value):,}")
+    if isinstance(value, Real):
+        return Figure(to_scale(float(value), float(value), digits))
+    return Text.of(value, escape)
+
+
+def read(result: Any, name: str) -> Any:
+    """A result's value for a built-in row, or None."""
+    model = attribute(result, "model")
+    if name == "depvar":
+        endog = attribute(model, "endog_names")
+        # A binomial model of a two-level outcome lists both columns, and explains the first.
+        endog = endog[0] if isinstance(endog, list | tuple) else endog
+        return None if endog is None else str(endog)
+    if name == "estimator":
+        own = attribute(result, "estimator")
+        return own if isinstance(own, str) else _stock_estimator(model)
+    if name == "cov_type" and type(model).__name__ == "QuantReg":
+        return "Kernel"  # It reports "nonrobust" even for its robust covariance.
+    if name == "bic" and attribute(result, "bic_llf") is not None:
+        return result.bic_llf  # A GLM's `bic` can be deviance-based, unlike other models'.
+    value = attribute(result, name)
+    if _is_missing(value):
+        return None
+    if name in _COUNTS and float(value).is_integer():
+        return int(value)
+    return _WORDS.get(name, {}).get(value, value)
+
+
+def _stock_estimator(model: Any) -> str | None:
+    if model is None:
+        return None
+    name, family = type(model).__name__, attribute(model, "family")
+    if name not in ("GLM", "GEE") or family is None:
+        return name
+    kind, link = type(family).__name__, type(family.link).__name__.lower()
+    return f"{kind} {name}" if (kind, link) in _USUAL_LINKS else f"{kind} {name} ({link})"
+
+
+def _is_missing(value: Any) -> bool:
+    return pd.api.types.is_scalar(value) and bool(pd.isna(value))

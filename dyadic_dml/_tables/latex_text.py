@@ -1,0 +1,130 @@
+"""Turn any text into ASCII that plain pdflatex prints as that text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+from ..exceptions import SpecificationError
+
+
+def _greek() -> dict[str, str]:
+    small = (
+        "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
+        "varsigma sigma tau upsilon varphi chi psi omega"
+    )
+    capital = (
+        "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P - Sigma T Upsilon Phi X Psi Omega"
+    )
+    return {
+        chr(first + k): name if len(name) == 1 else rf"$\{name}$"
+        for first, names in ((0x3B1, small), (0x391, capital))
+        for k, name in enumerate(names.split())
+        if name != "-"  # Unicode leaves a gap where a capital final sigma would be.
+    }
+
+
+def _commands(template: str, pairs: str) -> dict[str, str]:
+    """From words such as "ßss": a character, then the name of its command."""
+    return {pair[0]: template % pair[1:] for pair in pairs.split()}
+
+
+_CHARACTERS = {
+    **{character: "\\" + character for character in "_%&#${}"},
+    **_greek(),
+    **_commands(
+        r"\%s{}",
+        "\\textbackslash ^textasciicircum ~textasciitilde <textless >textgreater |textbar "
+        "`textasciigrave ßss æae ÆAE œoe ŒOE øo ØO łl ŁL \u0131i §S ¶P †dag ‡ddag £pounds "
+        "€texteuro ¥textyen ¢textcent °textdegree ©textcopyright ®textregistered "
+        "™texttrademark ‰textperthousand •textbullet …dots ¡textexclamdown ¿textquestiondown "
+        "\u2013textendash \u2014textemdash \u2018textquoteleft \u2019textquoteright "
+        "“textquotedblleft ”textquotedblright ½textonehalf ¼textonequarter ¾textthreequarters",
+    ),
+    # These are missing from the default font encoding, but LaTeX always declares T1 as well.
+    **_commands(
+        r"{\fontencoding{T1}\selectfont\%s}",
+        '"textquotedbl ðdh ÐDH þth ÞTH đdj ĐDJ ŋng ŊNG '
+        "«guillemotleft »guillemotright „quotedblbase",
+    ),
+    **_commands(
+        r"$\%s$",
+        "\u00d7times ÷div ±pm ·cdot ≤leq ≥geq ≠neq ≈approx ≡equiv \u223csim ∞infty →rightarrow "
+        "←leftarrow ↔leftrightarrow ⇒Rightarrow ↑uparrow ↓downarrow ∈in ∑Sigma ∏Pi ∂partial "
+        "∆Delta √surd ✓surd ✔surd \u2217ast \u2113ell ϵepsilon ϕphi ϑvartheta",
+    ),
+    "\N{MINUS SIGN}": "$-$",
+    "\N{PRIME}": "$'$",
+    "\N{HYPHEN}": "-",
+    "\N{NO-BREAK SPACE}": "~",
+}
+
+# Combining mark: its text command, and its maths command if it sits above the letter.
+_ACCENTS = {
+    "\u0300": ("`", "grave"),
+    "\u0301": ("'", "acute"),
+    "\u0302": ("^", "hat"),
+    "\u0303": ("~", "tilde"),
+    "\u0304": ("=", "bar"),
+    "\u0306": ("u", "breve"),
+    "\u0307": (".", "dot"),
+    "\u0308": ('"', "ddot"),
+    "\u030a": ("r", "mathring"),
+    "\u030b": ("H", ""),
+    "\u030c": ("v", "check"),
+    "\u0323": ("d", ""),
+    "\u0326": ("textcommabelow", ""),
+    "\u0327": ("c", ""),
+    "\u0328": ("k", ""),
+    "\u0331": ("b", ""),
+}
+
+
+def escape(text: str) -> str:
+    """The text in LaTeX. Line ends are left to the caller."""
+    clusters = re.findall(r".[\u0300-\u036f]*", unicodedata.normalize("NFC", text), re.DOTALL)
+    try:
+        escaped = "".join(map(_cluster, clusters))
+    except KeyError as error:
+        raise SpecificationError(
+            f"Plain pdflatex cannot print {error.args[0]!r} in {text!r}. Reword it, or pass it as "
+            "your own text with escape=False and compile with fonts that have it."
+        ) from None
+    # Doubled marks would otherwise merge into a dash or a quotation mark.
+    return re.sub(r"([-',])(?=\1)", r"\1{}", escaped)
+
+
+def _cluster(cluster: str) -> str:
+    """One character with its accents. Raises KeyError for what cannot be printed."""
+    if cluster in _CHARACTERS:
+        return _CHARACTERS[cluster]
+    if cluster.isascii():
+        return cluster
+    base, *marks = list(unicodedata.normalize("NFD", cluster))
+    if marks:
+        return _accented(base, marks)
+    if unicodedata.category(cluster) == "Cf":  # Invisible, such as a byte-order mark.
+        return ""
+    plain = unicodedata.normalize("NFKC", cluster)
+    if plain == cluster:
+        raise KeyError(cluster)
+    kind = unicodedata.decomposition(cluster).partition(" ")[0]
+    template = {"<super>": r"\textsuperscript{%s}", "<sub>": r"\textsubscript{%s}"}.get(kind, "%s")
+    return template % "".join(map(_cluster, plain))
+
+
+def _accented(base: str, marks: list[str]) -> str:
+    accents = [_ACCENTS[mark] for mark in marks]
+    above = [maths for _, maths in accents if maths]
+    letter = rf"\{base}" if base in "ij" and above else _cluster(base)
+    # Text accents sit properly only on a single text letter; maths accents sit on anything.
+    if above and (len(accents) > 1 or letter.startswith("$")):
+        below = [mark for mark in marks if not _ACCENTS[mark][1]]
+        letter = _accented(base, below) if below else letter
+        letter = letter.strip("$") if letter.startswith("$") else rf"\mbox{{{letter}}}"
+        for maths in above:
+            letter = rf"\{maths}{{{letter}}}"
+        return f"${letter}$"
+    for command, _ in accents:
+        letter = rf"\{command}{{{letter}}}"
+    return rf"{{\fontencoding{{T1}}\selectfont{letter}}}" if "\u0328" in marks else letter

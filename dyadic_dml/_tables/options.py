@@ -1,0 +1,109 @@
+"""Check the options of `regression_table` and put each in one form."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping, Set
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._messages import plural
+from ..exceptions import SpecificationError
+from .layout import Text
+
+DEFAULT_STARS = (0.1, 0.05, 0.01)
+_MOST_STARS = 4
+_MOST_DIGITS = 15
+
+
+def as_list(option: str, value: Any) -> list[Any]:
+    """The items of a sequence; a lone item is a list of one, and None a list of none."""
+    if value is None:
+        return []
+    if isinstance(value, Mapping | Set | pd.DataFrame | bytes):
+        raise SpecificationError(f"{option} must be a list, not a {type(value).__name__}.")
+    return list(value) if isinstance(value, Iterable) and not isinstance(value, str) else [value]
+
+
+def per_column(option: str, value: Any, n_columns: int) -> list[Any]:
+    """A list with one item for each result."""
+    items = as_list(option, value)
+    if len(items) != n_columns:
+        raise SpecificationError(
+            f"{option} has {plural(len(items), 'value')} for {plural(n_columns, 'result')}. "
+            "Give one for each."
+        )
+    return items
+
+
+def as_mapping(option: str, value: Any) -> Mapping[Any, Any]:
+    """A mapping; None is an empty one."""
+    if value is not None and not isinstance(value, Mapping):
+        raise SpecificationError(f"{option} must be a dict, not a {type(value).__name__}.")
+    return value or {}
+
+
+def as_text(option: str, value: Any, escape: bool) -> Text:
+    """A string or a number as text."""
+    if isinstance(value, bool) or not isinstance(value, str | Real):
+        raise SpecificationError(f"{option} takes text, not {value!r}.")
+    return Text.of(value, escape)
+
+
+def check_alpha(alpha: Any, stat: str) -> float:
+    """The intervals' significance level."""
+    if alpha is None:
+        return 0.05
+    if stat != "ci":
+        raise SpecificationError(
+            "alpha sets the level of intervals, so it needs stat='ci'. "
+            "For the levels of the stars, use stars=."
+        )
+    if not _is_probability(alpha):
+        raise SpecificationError(
+            f"alpha={alpha!r} must lie between 0 and 1. Use 0.05 for 95% intervals."
+        )
+    return float(alpha)
+
+
+def check_stars(stars: Any) -> list[float]:
+    """The thresholds, from that of one star downwards."""
+    if isinstance(stars, bool | np.bool_):
+        return list(DEFAULT_STARS) if stars else []
+    levels = as_list("stars", stars)
+    if not all(map(_is_probability, levels)) or not len(set(levels)) == len(levels) <= _MOST_STARS:
+        raise SpecificationError(
+            f"stars={stars!r} must be False, or up to {_MOST_STARS} different thresholds between "
+            f"0 and 1, such as {DEFAULT_STARS}."
+        )
+    return sorted(map(float, levels), reverse=True)
+
+
+def check_digits(digits: Any) -> int:
+    """The number of decimals."""
+    whole = isinstance(digits, Integral) and not isinstance(digits, bool)
+    if not whole or not 0 <= digits <= _MOST_DIGITS:
+        raise SpecificationError(
+            f"digits={digits!r} must be a whole number from 0 to {_MOST_DIGITS}."
+        )
+    return int(digits)
+
+
+def check_label(label: Any, caption: Any) -> None:
+    """Refuse a key that LaTeX could not refer to."""
+    if label is None:
+        return
+    if not isinstance(label, str) or not re.fullmatch(r"[\w:./+-]+", label, re.ASCII):
+        raise SpecificationError(
+            f"label={label!r} must be a key for \\ref, such as 'tab:main', made of ASCII letters, "
+            "digits and _ : . / + -. To rename terms, use labels=."
+        )
+    if caption is None:
+        raise SpecificationError("label needs a caption: LaTeX numbers only captioned tables.")
+
+
+def _is_probability(value: Any) -> bool:
+    return isinstance(value, Real) and 0 < float(value) < 1

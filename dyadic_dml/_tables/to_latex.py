@@ -1,0 +1,139 @@
+"""Write a table as LaTeX that needs only booktabs."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable
+
+from .latex_text import escape
+from .layout import Cell, Figure, Layout, Markup, Row, Text
+
+# Rough widths in em, used only to share a long group head among its columns.
+_LETTER, _COLUMN_GAP, _NARROW_COLUMN = 0.5, 1.2, 4.5
+_FIXED = re.compile(r"(?P<open>\(?-?)(?P<whole>\d+)(?P<fraction>\.\d+|)(?P<close>\)?)")
+
+
+def to_latex(layout: Layout) -> str:
+    """The tabular is set in a box first, so that the notes can take its width."""
+    notes = [note.write(lambda t: escape(t).replace("\n", "\\par\n")) for note in layout.notes]
+    lines = [
+        r"\begingroup",
+        r"\sbox0{%",
+        *_tabular(layout),
+        r"\parbox{\wd0}{\usebox0\par\smallskip\footnotesize\raggedright",
+        *(note + r"\par" for note in notes),
+        r"}%",
+        r"\endgroup",
+    ]
+    if layout.caption:
+        caption = layout.caption.write(lambda t: escape(t.replace("\n", " ")))
+        lines = [
+            r"\begin{table}[htbp]",
+            r"\centering",
+            rf"\caption{{{caption}}}",
+            *([rf"\label{{{layout.label}}}"] if layout.label else []),
+            r"\smallskip",
+            *lines,
+            r"\end{table}",
+        ]
+    return "\n".join(lines) + "\n"
+
+
+def _tabular(layout: Layout) -> list[str]:
+    lines = [rf"\begin{{tabular}}{{l{'c' * len(layout.names)}}}", r"\toprule", *_head(layout)]
+    places = list(map(_places, zip(*(row.cells for row in layout.body), strict=True)))
+    lines.append(r"\midrule")
+    for k, row in enumerate(layout.body):
+        if k and k % 2 == 0:
+            lines.append(r"\addlinespace")
+        lines.append(_row(row, places))
+    if layout.footer:
+        lines += [r"\midrule", *(_row(row, places) for row in layout.footer)]
+    return [*lines, r"\bottomrule", r"\end{tabular}}%"]
+
+
+def _head(layout: Layout) -> list[str]:
+    names = [_text(name, "c", "b") for name in layout.names]
+    groups, rules = [], []
+    for span in layout.spans:
+        if span.label is None:
+            groups.append("")
+            continue
+        groups.append(rf"\multicolumn{{{span.size}}}{{c}}{{{_text(span.label, 'c', 'b')}}}")
+        rules.append(rf"\cmidrule(lr){{{span.start + 2}-{span.start + span.size + 1}}}")
+        # TeX would give all the excess width of a long head to the last of its columns.
+        share = (_length(span.label) + _COLUMN_GAP) / span.size - _COLUMN_GAP
+        if span.size > 1 and share > _NARROW_COLUMN and not span.label.has_markup:
+            for k in range(span.start, span.start + span.size):
+                if share > _length(layout.names[k]):
+                    names[k] = rf"\makebox[{share:.1f}em]{{{names[k]}}}"
+    above = [_line(["", *groups]), " ".join(rules)] if groups else []
+    return [*above, _line(["", *names])]
+
+
+def _length(text: Text) -> float:
+    return _LETTER * max(map(len, str(text).split("\n")))
+
+
+def _row(row: Row, places: list[tuple[int, int]]) -> str:
+    return _line([_text(row.label, "l", "t"), *map(_cell, row.cells, places)])
+
+
+def _line(cells: Iterable[str]) -> str:
+    return _guard(" & ".join(cells).strip()) + r" \\"
+
+
+def _guard(line: str) -> str:
+    """Keep the preceding ``\\\\`` or rule from reading a bracket or a star as its option."""
+    return "{}" + line if line.lstrip().startswith(("[", "*")) else line
+
+
+def _text(text: Text, align: str, anchor: str) -> str:
+    if not any("\n" in piece for piece in text.pieces if not isinstance(piece, Markup)):
+        return text.write(escape)
+    lines = r" \\ ".join(map(_guard, text.write(escape).split("\n")))
+    return rf"\begin{{tabular}}[{anchor}]{{@{{}}{align}@{{}}}}{lines}\end{{tabular}}"
+
+
+def _fixed_point(cell: Cell) -> re.Match[str] | None:
+    """The parts of a figure to align. Powers of ten are centred instead."""
+    return _FIXED.fullmatch(cell.text) if isinstance(cell, Figure) and cell.aligned else None
+
+
+def _places(column: Iterable[Cell]) -> tuple[int, int]:
+    """The most characters in the whole part, and in the fraction, of a column's figures."""
+    found = list(filter(None, map(_fixed_point, column)))
+    return (
+        max((len(parts["whole"]) for parts in found), default=0),
+        max((len(parts["fraction"]) for parts in found), default=0),
+    )
+
+
+def _cell(cell: Cell, places: tuple[int, int]) -> str:
+    if not isinstance(cell, Figure):
+        return _text(cell, "c", "t")
+    stars = f"$^{{{'*' * cell.stars}}}$" if cell.stars else ""
+    parts = _fixed_point(cell)
+    if parts is None:
+        return _signs(cell.text) + stars
+    # Digits are padded to one width and the marks hang outside it, so centring aligns the points.
+    text = (
+        _command("phantom", "0" * (places[0] - len(parts["whole"])))
+        + _command("llap", _signs(parts["open"]))
+        + parts["whole"]
+        + parts["fraction"]
+        + _command("rlap", parts["close"] + stars)
+        + _command("phantom", ".".ljust(places[1], "0")[len(parts["fraction"]) : places[1]])
+    )
+    # The quads make room for the marks; without \null, the tabular would strip the second one.
+    return rf"\quad{{}}{text}\quad\null" if stars or "-" in parts["open"] else text
+
+
+def _command(name: str, argument: str) -> str:
+    return rf"\{name}{{{argument}}}" if argument else ""
+
+
+def _signs(figure: str) -> str:
+    """A figure with real minus signs and powers of ten."""
+    figure = re.sub(r"(?<!e)-", "$-$", figure)
+    return re.sub(r"e(-?\d+)", r"${}\\times10^{\1}$", figure)

@@ -1,0 +1,46 @@
+"""Write a table as a Markdown pipe table."""
+
+from __future__ import annotations
+
+import html
+import re
+
+from .layout import Cell, Figure, Layout, Text
+from .to_html import figure_html
+from .to_text import width
+
+
+def to_markdown(layout: Layout) -> str:
+    """The caption, the table and the notes, as three blocks."""
+    heads = list(layout.names)
+    for span in layout.spans:
+        if span.label:
+            for k in range(span.start, span.start + span.size):
+                heads[k] = span.label + Text(("\n",)) + heads[k]
+    rows = [["", *map(_cell, heads)]]
+    rows += [[_cell(row.label), *map(_cell, row.cells)] for row in layout.body + layout.footer]
+    widths = [max(3, *map(width, column)) for column in zip(*rows, strict=True)]
+    rows.insert(1, [":".ljust(widths[0], "-"), *(f":{'-' * (w - 2)}:" for w in widths[1:])])
+    lines = [
+        "| " + " | ".join(c + " " * (w - width(c)) for c, w in zip(row, widths, strict=True)) + " |"
+        for row in rows
+    ]
+    caption = _text(layout.caption).strip() if layout.caption else ""
+    # The notes share one line, so that none of them can begin a list or a heading.
+    notes = "<br>".join(map(_text, layout.notes))
+    return "\n\n".join(filter(None, [caption and f"**{caption}**", "\n".join(lines), notes])) + "\n"
+
+
+def _cell(cell: Cell) -> str:
+    if isinstance(cell, Figure):
+        return html.unescape(figure_html(_escape(cell.text + "*" * cell.stars)))
+    # A bare pipe would end the cell even inside the user's own markup.
+    return re.sub(r"(?<!\\)\|", r"\\|", _text(cell))
+
+
+def _text(text: Text) -> str:
+    return text.write(_escape).replace("\n", "<br>")
+
+
+def _escape(text: str) -> str:
+    return re.sub(r"[\\`*_{}\[\]|#$^~@]", r"\\\g<0>", html.escape(text, quote=False))
