@@ -13,7 +13,7 @@ from ...exceptions import DataError
 
 _MISSING = frozenset({"", ".", "..", "...", "-", "na", "n/a", "n.a.", "#n/a", "nan", "null"})
 _LOGICAL = {"true": 1.0, "false": 0.0}
-_CODE = re.compile(r"[A-Z][A-Z0-9._]*")
+_CODE = re.compile(r"[A-Z][A-Z0-9]*(?:\.\d+)?")
 _MARKS = {".": "point", ",": "comma"}
 
 
@@ -44,7 +44,7 @@ def read_year(cell: Any) -> int | None:
 
 def refuse(place: str, column: str, cell: Any, expected: str) -> NoReturn:
     """Report a cell that cannot be read."""
-    remedy = "Correct the cell."
+    remedy = "Correct the cell, or delete the row if it is not data."
     if "\ufffd" in str(cell):
         remedy = "The file is not UTF-8: give its code page as `encoding`, such as 'cp1252'."
     raise DataError(f"{place}: {column} is {str(cell)[:40]!r}, which is not {expected}. {remedy}")

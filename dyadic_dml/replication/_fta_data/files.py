@@ -100,6 +100,11 @@ def check_encoding_used(encoding: str | None, tables: Iterable[Table]) -> None:
 def with_codes(table: Table, codes: Sequence[str], notes: list[str]) -> pd.DataFrame:
     """The rows that name their countries. The loss of any other is added to `notes`."""
     rows = table.frame.dropna(subset=list(codes))
+    if rows.empty:
+        raise DataError(
+            f"{table.name} has no rows with a country code in {listing(codes)}. "
+            "Give a complete copy of the file."
+        )
     if lost := len(table.frame) - len(rows):
         notes.append(f"Dropped {plural(lost, 'row')} of {table.name} with no country code.")
     return rows

@@ -23,6 +23,7 @@ from .cells import is_missing, read_year, refuse, tidy
 
 _HEADER_WITHIN = 30
 _HEAD_BYTES = 1 << 16
+_SPREADSHEET_ROWS = 1 << 20
 _STATA_CHUNK = 100_000
 _DELIMITERS = ",;\t|"
 # UTF-32's little-endian mark begins with UTF-16's, so it is tried first.
@@ -119,7 +120,7 @@ def read_text(stream: IO[bytes], name: str, request: Request, encoding: str | No
         raise OtherTable(f"{OtherTable.lacking(name, request, header)}{hint}")
     table = Table(name, pd.DataFrame(), delimiter=delimiter)
     with io.TextIOWrapper(stream, codec, errors, newline="") as text:
-        reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True)
+        reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
             return _collect(((reader.line_num, row) for row in reader), table, request)
         except csv.Error as error:
@@ -182,7 +183,9 @@ def read_stata(stream: IO[bytes], name: str, request: Request) -> Table:
             stream.seek(0)
             options = {"convert_dates": False, "convert_categoricals": labels}
             with pd.read_stata(stream, columns=columns, chunksize=size, **options) as reader:
-                yield from reader
+                # `yield from` would call the reader's deprecated `close`.
+                for chunk in reader:  # noqa: UP028
+                    yield chunk
 
         first = next(chunks(None, 1, labels=False), pd.DataFrame())
         header = _names(first.columns)
@@ -277,12 +280,14 @@ def _collect(rows: Iterator[tuple[int, Sequence[Any]]], table: Table, request: R
     witness = positions.get(request.witness or "", key)
     years: dict[Any, int] = {}
     kept = {}
+    number = fields = 0
     for number, row in rows:
         # A full row of a year already met needs no closer look; that is nearly every row.
-        if len(row) != width or row[key] not in years:
+        if not row or len(row) != fields or row[key] not in years:
             if not any(map(tidy, row)) or _names(row[key : key + 1]) == [header[key]]:
                 continue
-            row = _fit(row, width, table, number)
+            fields = fields or max(len(row), width)
+            row = _fit(row, width, fields, table, number)
             if request.years is not None:
                 years[row[key]] = _year(row[key], table, number)
         if request.years is not None:
@@ -292,17 +297,28 @@ def _collect(rows: Iterator[tuple[int, Sequence[Any]]], table: Table, request: R
             if year not in request.years:
                 continue
         kept[number] = [row[at] for at in positions.values()]
+    if number == _SPREADSHEET_ROWS:
+        raise DataError(
+            f"{table.name} ends at row {number:,}, a spreadsheet's limit, so the rest was lost "
+            "when it was saved. Use the file as published."
+        )
     table.frame = pd.DataFrame(list(kept.values()), list(kept), list(positions), dtype=object)
     if request.years is not None:
         table.frame["year"] = table.frame["year"].map(years)
     return table
 
 
-def _fit(row: Sequence[Any], width: int, table: Table, number: int) -> Sequence[Any]:
-    """A row of the header's width. In text, any other width means that cells have moved."""
-    if table.delimiter and (len(row) < width or any(map(tidy, row[width:]))):
+def _fit(row: Sequence[Any], width: int, fields: int, table: Table, number: int) -> Sequence[Any]:
+    """A row of at least `fields` cells, the first row's count, under a header of `width` names.
+
+    In text, any other count means that cells have moved, even if the surplus ones are empty.
+    """
+    if table.delimiter and (len(row) != fields or any(map(tidy, row[width:]))):
+        expected = f"the header has {width}"
+        if len(row) != fields > width:
+            expected = f"the first row has {fields} and {expected}"
         raise DataError(
-            f"{table.place(number)} has {plural(len(row), 'field')} where the header has {width}. "
-            "Mend or delete that line; if the file was cut short, fetch it again."
+            f"{table.place(number)} has {plural(len(row), 'field')} where {expected}. "
+            "Mend or delete the faulty line; if the file was cut short, fetch it again."
         )
-    return [*row, *[None] * (width - len(row))]
+    return [*row, *[None] * (fields - len(row))]
