@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from numbers import Integral, Real
 from typing import Any
 
 from .exceptions import SpecificationError
@@ -55,3 +56,15 @@ def reject_keywords(function: str, extra: Iterable[str], known: Iterable[str]) -
     """Refuse any keyword in `extra`, suggesting the nearest known one."""
     for name in extra:
         raise SpecificationError(f"{function} has no keyword {name!r}. {nearest(name, known)}")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    """Refuse anything but a whole number of at least `least`."""
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise SpecificationError(f"{name}={value!r} must be a whole number, at least {least}.")
+
+
+def check_level(alpha: Any) -> None:
+    """Refuse a significance level outside (0, 1)."""
+    if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
+        raise SpecificationError(f"alpha={alpha!r} must be between 0 and 1: 0.05 gives 95%.")

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable
 
-from .latex_text import escape
+from .._latex_text import escape
 from .layout import Cell, Figure, Layout, Markup, Row, Text
 
 # Rough widths in em, used only to share a long group head among its columns.

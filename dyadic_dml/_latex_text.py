@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 
-from ..exceptions import SpecificationError
+from .exceptions import SpecificationError
 
 
 def _greek() -> dict[str, str]:

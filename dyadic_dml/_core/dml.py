@@ -1,0 +1,169 @@
+"""Repeated cross-fitting: check the splits, run them, and report what went wrong."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from .._messages import listing, plural, warn
+from ..exceptions import (
+    ConvergenceWarning,
+    EstimationError,
+    FoldError,
+    SeparationWarning,
+    SplitWarning,
+)
+from .crossfit import BlockFit, Draw, Job, SplitFit, Tally, fit_blocks, fit_split
+from .design import Design
+from .folds import Split
+from .parallel import (
+    count_workers,
+    on_dask,
+    one_thread,
+    progress_bar,
+    run_tasks,
+    sent_once,
+    warn_once,
+)
+from .score import Score
+from .variance import Solution, combine
+
+#: From this many numbers in the design, a fit spends its time outside the interpreter's lock,
+#: so threads scale and spare the start of processes.
+_THREADS_FROM = 10_000_000
+
+
+@dataclass(frozen=True)
+class CrossFit:
+    """The combined estimate, each repetition's fit, and totals over all nuisance fits."""
+
+    solution: Solution
+    splits: list[SplitFit]
+    tally: Tally
+
+
+def check_split(design: Design, split: Split) -> None:
+    """Refuse a split with a block that cannot be trained or scored."""
+    y = design.y
+    if split.scheme == "within":
+        empty = np.count_nonzero(split.sizes.diagonal() == 0)
+        if empty:
+            raise FoldError(
+                f"In {empty} of the {split.n_folds} folds no row has both of its nodes in the fold, "
+                'so there is nothing to score. Lower n_folds, or use crossfit="all", which '
+                "scores every row."
+            )
+    # An outcome varies on a set of cells unless its extremes there agree.
+    low, high = np.full(split.n_folds**2, np.inf), np.full(split.n_folds**2, -np.inf)
+    np.minimum.at(low, split.cell, y)
+    np.maximum.at(high, split.cell, y)
+    for block in split.blocks:
+        cells = split.training_cells(block)
+        if not low[cells].min(initial=np.inf) < high[cells].max(initial=-np.inf):
+            name = design.names[1]
+            lacks = f"no links: {name!r} does not vary on its training rows"
+            raise FoldError(
+                f"A fold has {lacks if split.sizes.ravel()[cells].any() else 'no training rows'}. "
+                "Raise n_folds, so that each fold trains on more nodes. If the links belong to "
+                'one or two nodes, no split by node can work: use method="mle".'
+            )
+
+
+def _block_task(job: Job, task: tuple[Score, Draw, list[tuple[int, int]]]) -> list[BlockFit]:
+    return list(fit_blocks(job, *task))
+
+
+def _run(job: Job, draws: Sequence[Draw], n_jobs: int | None, bar: Any, n_blocks: list[int]) -> list[SplitFit]:
+    """Share out the repetitions or, when there are fewer than workers, each one's blocks."""
+    workers = count_workers(n_jobs)
+    threads = job.design.matrix.size >= _THREADS_FROM
+    fits = []
+    with sent_once(job) as shared:
+
+        def run_blocks(
+            job: Job, score: Score, draw: Draw, blocks: Sequence[tuple[int, int]]
+        ) -> list[BlockFit]:
+            if workers == 1 and not on_dask():
+                groups: Any = ([fit] for fit in fit_blocks(job, score, draw, blocks))
+            else:
+                size = -(-len(blocks) // workers)
+                tasks = [(score, draw, blocks[k : k + size]) for k in range(0, len(blocks), size)]
+                groups = run_tasks(_block_task, shared, tasks, n_jobs, threads=threads)
+            done = []
+            for group in groups:
+                done.extend(group)
+                bar.update(min(len(group), bar.total - bar.n))
+            return done
+
+        if workers == 1 or len(draws) < workers:
+            return [fit_split(job, draw, run_blocks) for draw in draws]
+        results = run_tasks(fit_split, shared, draws, n_jobs, threads=threads)
+        for fit, count in zip(results, n_blocks, strict=True):
+            fits.append(fit)
+            bar.update(count)
+    return fits
+
+
+def cross_fit(job: Job, draws: Sequence[Draw], n_jobs: int | None, progress: bool | None) -> CrossFit:
+    """Run every repetition and combine those that have an estimate."""
+    n_blocks = []
+    for draw in draws:
+        split = Split(job.scheme, draw.labels, job.design.network)
+        check_split(job.design, split)
+        n_blocks.append(len(split.blocks))
+    del split
+    bar = progress_bar(sum(n_blocks), progress, "Cross-fitting", "fold")
+    with warn_once(), bar, one_thread():
+        fits = _run(job, draws, n_jobs, bar, n_blocks)
+    tally = Tally()
+    for fit in fits:
+        tally.add(fit.tally)
+    _check_targets_vary(job.design, tally)
+    _report_alerts(tally)
+    _report_failures(fits)
+    return CrossFit(combine([fit.solution for fit in fits if fit.solution]), fits, tally)
+
+
+def _check_targets_vary(design: Design, tally: Tally) -> None:
+    for col in design.targets:
+        loss = tally.loss.get(design.names[col])
+        if loss is not None and loss[0] <= 1e-12 * loss[1] * design.matrix[:, col].var():
+            raise EstimationError(
+                f"The controls predict the target {design.names[col]!r} perfectly, so its "
+                "coefficient is not identified. Remove the controls that span it."
+            )
+
+
+def _report_alerts(tally: Tally) -> None:
+    for (alert, equation), count in tally.alerts.items():
+        where = f"in {count:,} of {tally.n_blocks:,} fits of the equation for {equation!r}"
+        if alert == "unconverged":
+            warn(
+                f"The solver did not converge {where}. Look for extreme values and nearly "
+                "collinear controls.",
+                ConvergenceWarning,
+            )
+        elif alert == "separated":
+            warn(
+                f"The outcome was predicted perfectly {where}, on all training rows or with a "
+                "target's help. A small ridge term kept the fit finite, but the estimates may "
+                "rest on very few rows. Look at `selected` for a control that restates the "
+                "outcome, and for a target that is a rare dummy.",
+                SeparationWarning,
+            )
+
+
+def _report_failures(fits: Sequence[SplitFit]) -> None:
+    reasons = Counter(fit.failure for fit in fits if fit.solution is None)
+    failed = sum(reasons.values())
+    if not failed:
+        return
+    what = f"{failed:,} of {plural(len(fits), 'split')} gave no estimate: {listing(reasons, 2)}."
+    remedy = 'Lower n_folds or use crossfit="all", so that more rows are scored.'
+    if 2 * failed > len(fits):
+        raise EstimationError(f"{what} {remedy}")
+    warn(f"{what} They are left out, and show as NaN in `splits`. {remedy}", SplitWarning)

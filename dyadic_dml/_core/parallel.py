@@ -1,0 +1,156 @@
+"""Runs tasks through joblib, so that the workers never change a number or hide a warning."""
+
+from __future__ import annotations
+
+import os
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+from .._messages import warn
+from ..exceptions import SpecificationError
+
+Result = TypeVar("Result")
+Caught = list[tuple[str, type[Warning]]]
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread: its rounding depends on the count, and workers would compete."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def count_workers(n_jobs: int | None) -> int:
+    """How many tasks joblib would run at once."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise SpecificationError(f"n_jobs={n_jobs!r}: give a number of workers, or -1 for all.")
+    from joblib import effective_n_jobs
+
+    return int(effective_n_jobs(n_jobs))
+
+
+def on_dask() -> bool:
+    from joblib.parallel import get_active_backend
+
+    return hasattr(get_active_backend()[0], "client")
+
+
+class _OnWorkers:
+    """Stands for an object that every Dask worker holds."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def fetch(self) -> Any:
+        from distributed import get_worker
+
+        return get_worker().plugins[self.name].shared
+
+
+@contextmanager
+def sent_once(shared: Any) -> Iterator[Any]:
+    """Under Dask, put `shared` on each worker and yield a handle; elsewhere yield it as it is.
+
+    It travels as a worker plug-in. Scattered data would die with its workers, whereas the
+    scheduler hands a plug-in to every worker that joins or restarts.
+    """
+    if not on_dask():
+        yield shared
+        return
+    from distributed import WorkerPlugin
+    from joblib.parallel import get_active_backend
+
+    class Holder(WorkerPlugin):
+        def __init__(self, shared: Any) -> None:
+            self.shared = shared
+
+    client, name = get_active_backend()[0].client, f"dyadic_dml-{uuid.uuid4().hex}"
+    client.register_plugin(Holder(shared), name=name)
+    try:
+        yield _OnWorkers(name)
+    finally:
+        client.unregister_worker_plugin(name)
+
+
+@contextmanager
+def _recorded(caught: Caught) -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as records:
+        warnings.simplefilter("always")
+        yield
+    caught.extend((str(record.message), record.category) for record in records)
+
+
+def _call(function: Callable[..., Result], shared: Any, task: Any, home: int) -> tuple[Result, Caught]:
+    shared = shared.fetch() if isinstance(shared, _OnWorkers) else shared
+    caught: Caught = []
+    # Warning filters belong to the process, so the caller's own threads leave them alone.
+    # Their warnings reach the caller's record directly.
+    if os.getpid() == home and threading.current_thread() is not threading.main_thread():
+        return function(shared, task), caught
+    with one_thread(), _recorded(caught):
+        result = function(shared, task)
+    return result, caught
+
+
+@contextmanager
+def warn_once() -> Iterator[None]:
+    """Hold back the warnings raised inside, then raise each distinct one once."""
+    caught: Caught = []
+    with _recorded(caught):
+        yield
+    for message, category in dict.fromkeys(caught):
+        warn(message, category)
+
+
+def run_tasks(
+    function: Callable[[Any, Any], Result],
+    shared: Any,
+    tasks: Iterable[Any],
+    n_jobs: int | None,
+    *,
+    threads: bool = False,
+    ordered: bool = True,
+) -> Iterator[Result]:
+    """Yield ``function(shared, task)`` for each task, raising the workers' warnings here.
+
+    `threads` is a preference, which ``joblib.parallel_config`` overrides.
+    """
+    from joblib import Parallel, delayed
+
+    pool = Parallel(
+        n_jobs=n_jobs,
+        prefer="threads" if threads else None,
+        batch_size=1,
+        return_as="generator" if ordered else "generator_unordered",
+    )
+    for result, caught in pool(delayed(_call)(function, shared, t, os.getpid()) for t in tasks):
+        for message, category in dict.fromkeys(caught):
+            warn(message, category)
+        yield result
+
+
+def progress_bar(total: int, progress: bool | None, label: str, unit: str, done: int = 0) -> Any:
+    """A tqdm bar. With ``progress=None`` it appears only if the work takes a few seconds."""
+    from tqdm import tqdm
+
+    return tqdm(
+        total=total,
+        initial=done,
+        desc=label,
+        unit=unit,
+        disable=progress is not None and not progress,
+        delay=0 if progress else 3,
+        leave=bool(progress),
+        mininterval=0.5,
+    )

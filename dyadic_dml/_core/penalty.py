@@ -1,0 +1,144 @@
+"""The plug-in penalty: z times each column's dyadic standard error."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from .arrays import Array, chunks, descending, solve_psd
+from .lasso import Problem
+
+import os
+_PILOT_SIZE, _SHORTLIST = int(os.environ.get("PILOT", 5)), 20
+_ROUNDS = int(os.environ.get("ROUNDS", 3))
+_C = float(os.environ.get("ZC", 0.8))
+_CD = float(os.environ.get("ZD", _C))
+
+
+def dyadic_z(n_candidates: int, linear=False) -> float:
+    return float((_CD if linear else _C) * np.sqrt(2 * np.log(max(n_candidates, 10))))
+
+
+def independent_z(n_candidates: int, n_rows: int) -> float:
+    """The constant of Belloni, Chen, Chernozhukov and Hansen (2012), as in the R package hdm."""
+    level = 0.1 / np.log(max(n_rows, 3))
+    return float(-1.1 * special.ndtri(level / (2 * n_candidates)))
+
+
+def pilot(problem: Problem) -> Array:
+    """A first fit, whose residuals give the first loadings: a few steps of forward selection.
+
+    Loadings from the raw outcome would count the signal as noise, and could shut out every
+    control.
+    """
+    objective, none = problem.objective, problem.candidates[:0]
+    coef = problem.refit(none, objective.start(), rough=True)
+    score = objective.score(coef)
+    strength = score[problem.candidates] ** 2 / problem.left[problem.candidates]
+    short = np.sort(problem.candidates[descending(strength)[:_SHORTLIST]])
+    columns = objective.gram.columns(short)
+    gram = columns[short] - columns[problem.free].T @ problem.projection[:, short]
+    score, floor, chosen = score[short], 1e-6 * problem.left[short], []
+    for _ in range(min(_PILOT_SIZE, len(short))):
+        left = gram.diagonal()
+        best = descending(np.where(left > floor, score**2 / np.maximum(left, floor), -1))[0]
+        if left[best] <= floor[best]:
+            break
+        chosen.append(best)
+        score = score - gram[best] * (score[best] / left[best])
+        gram = gram - np.outer(gram[best], gram[best] / left[best])
+    return problem.refit(np.sort(short[chosen]), coef, rough=True)
+
+
+class Loadings:
+    """Standard errors of the mean of (residual x column), at one fit.
+
+    Each column is first cleared of the unpenalised ones, so that shifting it changes nothing.
+    """
+
+    def __init__(self, problem: Problem, coef: Array, dyadic: bool) -> None:
+        objective, free = problem.objective, problem.free
+        self._problem, self._rows = problem, objective.rows
+        self._residual = objective.residual(coef)
+        self._projection = problem.projection
+        if not problem.linear:
+            across = objective.hessian(coef, free)
+            self._projection = solve_psd(across[free], across.T)
+        self._floored = np.full(objective.width, not dyadic)
+        variance = self._by_node() if dyadic else self._by_row(coef)
+        # A column that fits its few rows exactly has no error, yet needs a positive penalty.
+        least = 1e-12 * np.maximum(problem.left, 0) * problem.outcome_scale**2
+        self.values = np.sqrt(np.maximum(variance, least))
+
+    def _by_node(self) -> Array:
+        sums = self._rows.node_cross(self._residual)
+        self.score = sums.sum(axis=0) / 2
+        sums -= sums[:, self._problem.free] @ self._projection
+        self._mean = sums.sum(axis=0) / 2
+        sums -= np.outer(self._rows.network.node_sums(self._problem.objective.weights), self._mean)
+        return np.einsum("il,il->l", sums, sums)
+
+    def _by_row(self, coef: Array) -> Array:
+        self.score = self._problem.objective.score(coef)
+        squares, free = self._rows.squares(self._residual**2), self._problem.free
+        across = self._rows.cross_columns(self._residual**2, free).T
+        return squares + ((across[:, free] @ self._projection - 2 * across) * self._projection).sum(0)
+
+    def apply_floor(self, cols: Array) -> bool:
+        """Raise these columns' loadings to the pair-clustered error; say whether any rose.
+
+        A higher penalty cannot matter to a column that is already left out, so only selected
+        columns need this.
+        """
+        cols, free, rows = cols[~self._floored[cols]], self._problem.free, self._rows
+        if not len(cols):
+            return False
+        self._floored[cols] = True
+        floor = np.empty(len(cols))
+        for group in chunks(len(cols), len(rows) // 16, least=1):
+            some = cols[group]
+            clear = np.vstack([-self._projection[:, some], np.eye(len(some))]).T
+            terms = np.empty((len(some), len(rows)))
+            for part, piece in rows.pieces(np.concatenate([free, some])):
+                np.multiply(clear @ piece, self._residual[part], out=terms[:, part])
+            for k, (values, mean) in enumerate(zip(terms, self._mean[some], strict=True)):
+                sums = np.bincount(rows.pair, values - mean * self._problem.objective.weights)
+                floor[group.start + k] = np.sqrt(sums @ sums)
+        rose = bool((floor > self.values[cols]).any())
+        self.values[cols] = np.maximum(self.values[cols], floor)
+        return rose
+
+
+def elastic(problem: Problem, strength: Array, l1_ratio: float) -> tuple[Array, Array]:
+    """The L1 and ridge weights of an elastic net whose pure lasso has penalties `strength`."""
+    full = np.zeros(problem.objective.width)
+    full[problem.candidates] = strength[problem.candidates]
+    index_sd = problem.outcome_scale if problem.linear else 1.0
+    return l1_ratio * full, (1 - l1_ratio) * full * problem.sd / index_sd
+
+
+def plugin_lasso(problem: Problem, l1_ratio: float, dyadic: bool) -> tuple[Array, Array]:
+    """The lasso at the plug-in penalty, and its refit.
+
+    The loadings are refreshed from the refit's residuals until the selection repeats.
+    """
+    count = len(problem.candidates)
+    z = dyadic_z(count, problem.linear) if dyadic else independent_z(count, len(problem.objective.rows))
+    refit = pilot(problem)
+    for left in range(_ROUNDS)[::-1]:
+        loadings = Loadings(problem, refit, dyadic)
+        while True:
+            l1, l2 = elastic(problem, z * loadings.values, l1_ratio)
+            coef = problem.lasso(l1, l2, refit, loadings.score)
+            if not loadings.apply_floor(problem.support(coef)):
+                break
+        support = problem.support(coef)
+        if not left or np.array_equal(support, problem.support(refit)):
+            break
+        refit = problem.refit(support, _start(problem, coef, refit), rough=True)
+    return coef, problem.refit(support, _start(problem, coef, refit))
+
+
+def _start(problem: Problem, lasso: Array, refit: Array) -> Array:
+    """The last refit, if the lasso has dropped none of its columns. It is nearer the next."""
+    return refit if lasso[problem.support(refit)].all() else lasso

@@ -1,0 +1,195 @@
+"""The default learner."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._messages import check_choice, reject_keywords
+from ..exceptions import FoldError, SpecificationError
+from .arrays import Array
+from .design import CONSTANT, OUTCOME, exact_shift
+from .families import GAUSSIAN
+from .lasso import Problem
+from .objectives import LeastSquares, Likelihood, Objective
+from .penalty import elastic, plugin_lasso
+from .quadratic import load_engine
+from .sample import Learner, Predictor, Sample, Task
+
+_CV_FOLDS = 3
+_CV_GRID = np.geomspace(1, 1e-3, 25)
+#: The search ends once the held-out loss has not improved for this many penalties.
+_CV_PATIENCE = 5
+
+
+@dataclass
+class LinearIndex(Predictor):
+    """Coefficients on the design's (shifted) columns."""
+
+    coef: Array
+    slopes: Array
+    selected: Array | None = None
+    alerts: tuple[str, ...] = ()
+
+    def index(self, sample: Sample) -> Array:
+        return sample._rows.times(self.coef)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class PostLasso(Learner):
+    r"""Lasso, post-lasso or elastic net on the candidate controls.
+
+    The intercept, the `always` controls and (by default) the targets are not penalised.
+
+    Parameters
+    ----------
+    penalty : "plugin", "cv" or float
+        ``"plugin"`` gives column *l* the penalty :math:`z \hat s_l`, where :math:`\hat s_l` is the
+        node-clustered standard error of the mean of residual times column. ``"cv"``
+        cross-validates over three inner folds of nodes. A number is glmnet's :math:`\lambda` for
+        standardised columns; a linear equation's outcome is standardised too, and a Poisson
+        outcome is divided by its mean. 0 keeps every control.
+    post : bool
+        Refit without a penalty on the selected controls.
+    l1_ratio : float
+        The lasso's share of the elastic net penalty, above 0 and at most 1.
+    penalize_targets : bool
+        Let the outcome equation of a logit, probit or Poisson model drop a target, as the
+        paper's does.
+    engine : {"auto", "glmnet", "sklearn"}
+        What solves the lassos. ``"auto"`` is glmnet where it is installed. The fits agree.
+
+    Examples
+    --------
+    >>> PostLasso(penalty="cv", l1_ratio=0.5)
+    PostLasso(penalty='cv', l1_ratio=0.5)
+    """
+
+    penalty: str | float
+    post: bool
+    l1_ratio: float
+    penalize_targets: bool
+    engine: str
+
+    _overfits = False
+
+    def __init__(
+        self,
+        penalty: str | float = "plugin",
+        post: bool = True,
+        l1_ratio: float = 1.0,
+        penalize_targets: bool = False,
+        engine: str = "auto",
+        **unknown: Any,
+    ) -> None:
+        names = list(self.__dataclass_fields__)
+        reject_keywords("PostLasso", unknown, names)
+        if isinstance(penalty, str):
+            check_choice("penalty", penalty, ("plugin", "cv"))
+        elif not (isinstance(penalty, Real) and 0 <= penalty < np.inf):
+            raise SpecificationError(f'penalty={penalty!r}: give "plugin", "cv" or a number >= 0.')
+        if not (isinstance(l1_ratio, Real) and 0 < l1_ratio <= 1):
+            raise SpecificationError(
+                f"l1_ratio={l1_ratio!r}: give a number above 0 and at most 1. For ridge "
+                "regression, pass scikit-learn's Ridge as the learner."
+            )
+        if not all(isinstance(flag, bool | np.bool_) for flag in (post, penalize_targets)):
+            raise SpecificationError("post and penalize_targets must be True or False.")
+        check_choice("engine", engine, ("auto", "glmnet", "sklearn"))
+        values = penalty, post, l1_ratio, penalize_targets, engine
+        self.__dict__.update(zip(names, values, strict=True))
+
+    def __repr__(self) -> str:
+        defaults = vars(PostLasso())
+        changed = (f"{name}={value!r}" for name, value in vars(self).items() if value != defaults[name])
+        return f"PostLasso({', '.join(changed)})"
+
+    def _fit(self, sample: Sample, task: Task) -> LinearIndex:
+        design = sample._design
+        problem, offset = self._problem(sample, task)
+        objective = problem.objective
+        if problem.linear and np.ptp(objective.y) == 0 and design.intercept:
+            coef = objective.start()
+        elif self.penalty == 0 or not len(problem.candidates):
+            coef = problem.refit(problem.candidates, objective.start())
+        elif self.penalty == "plugin":
+            lasso, refit = plugin_lasso(problem, self.l1_ratio, sample._context.dyadic)
+            coef = refit if self.post else lasso
+        else:
+            strength = self._cross_validate(sample, task, problem) if self.penalty == "cv" else None
+            chosen = float(self.penalty) if strength is None else strength
+            coef = self._at(problem, chosen, objective.start())[1]
+        alerts = _alerts(problem, coef, task.given)
+        coef[CONSTANT] += offset
+        return LinearIndex(coef, coef[task.given], np.flatnonzero(coef), alerts)
+
+    def _problem(self, sample: Sample, task: Task) -> tuple[Problem, float]:
+        """The lasso problem, and what was subtracted from a linear equation's outcome."""
+        rows, design, offset = sample._rows, sample._design, 0.0
+        objective: Objective
+        if task.family is GAUSSIAN:
+            if task.column is not None:
+                offset = float(design.shift[task.column])
+            elif design.intercept:
+                offset = float(exact_shift(task.y.min(), task.y.max()))
+            y = task.y - offset if offset else task.y
+            objective = LeastSquares(rows, y, task.weights, task.column)
+        else:
+            objective = Likelihood(rows, task.y, task.weights, task.family)
+            if objective.scale < 1e-14 * abs(objective.level) or objective.scale == 0:
+                raise FoldError(
+                    "A nuisance's outcome does not vary on the training rows of a fold. Use more "
+                    "folds, so that each trains on more nodes."
+                )
+        free, candidates = [design.constant, task.given, design.always], [design.controls]
+        if self.penalize_targets and task.column == OUTCOME:
+            candidates.insert(0, free.pop(1))
+        engine = load_engine(self.engine)
+        return Problem(objective, np.concatenate(free), np.concatenate(candidates), engine), offset
+
+    def _at(self, problem: Problem, strength: float, start: Array) -> tuple[Array, Array]:
+        """The lasso at a standardised penalty, and the fit to use."""
+        l1, l2 = elastic(problem, strength * problem.outcome_scale * problem.sd, self.l1_ratio)
+        coef = problem.lasso(l1, l2, start, problem.objective.score(start))
+        return coef, problem.refit(problem.support(coef), coef) if self.post else coef
+
+    def _cross_validate(self, sample: Sample, task: Task, problem: Problem) -> float:
+        """The penalty with the least loss on pairs of held-out nodes."""
+        objective, cols = problem.objective, problem.candidates
+        score = objective.score(problem.refit(cols[:0], objective.start()))
+        top = np.max(np.abs(score[cols]) / problem.sd[cols]) / problem.outcome_scale
+        grid = max(float(top), 1e-8) / self.l1_ratio * _CV_GRID
+        folds = []
+        for train, test in sample._inner(_CV_FOLDS):
+            weights = task.weights[train] / task.weights[train].sum()
+            part = Task(task.y[train], weights, task.family, task.given, task.column)
+            folds.append((*self._problem(sample._take(train), part), test, sample._take(test)))
+        starts = [fold[0].objective.start() for fold in folds]
+        losses: list[float] = []
+        for strength in grid:
+            total = 0.0
+            for k, (inner, offset, test, held_out) in enumerate(folds):
+                starts[k], coef = self._at(inner, strength, starts[k])
+                index = held_out._rows.times(coef) + offset
+                total += task.weights[test] @ task.family.deviance(task.y[test], index)
+                problem.converged &= inner.converged
+            losses.append(total)
+            # Equal selections tie up to rounding; the largest penalty among them wins.
+            best = int(np.argmax(np.array(losses) <= min(losses) * (1 + 1e-7)))
+            if len(losses) - best > _CV_PATIENCE and total > 1.01 * losses[best]:
+                break
+        return float(grid[best])
+
+
+def _alerts(problem: Problem, coef: Array, targets: Array) -> tuple[str, ...]:
+    alerts = [] if problem.converged else ["unconverged"]
+    if problem.separated:
+        objective = problem.objective
+        index = objective.rows.times(coef)
+        complete = objective.family.binary and np.array_equal(index > 0, objective.y > 0)
+        matters = complete or np.isin(targets, problem.runaway).any()
+        alerts.append("separated" if matters else "stabilised")
+    return tuple(alerts)

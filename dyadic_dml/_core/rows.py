@@ -1,0 +1,214 @@
+"""Reductions over a subset of the design's rows, in chunks and without copying it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .arrays import Array, chunks
+from .design import Design
+from .network import Network
+
+#: Up to this width one whole Gram matrix costs less than a few passes for single columns.
+WHOLE_GRAM = 160
+
+
+class Rows:
+    """Some rows of a design.
+
+    Parameters
+    ----------
+    design : Design
+    index : ndarray
+        The rows. Training rows must be in increasing order.
+    gram : callable, optional
+        A cheaper way to their sum of ``weight * x x'``.
+    """
+
+    def __init__(
+        self, design: Design, index: Array, gram: Callable[[], Array] | None = None
+    ) -> None:
+        self.design, self.index = design, index
+        self._known_gram = gram
+        self._columns: dict[int, Array] = {}
+        self._last_gram: tuple[Array, Gram] | None = None
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @cached_property
+    def network(self) -> Network:
+        return self.design.network.take(self.index)
+
+    @cached_property
+    def pair(self) -> Array:
+        return self.design.network.pair[self.index]
+
+    @cached_property
+    def n_pairs(self) -> int:
+        return int(np.count_nonzero(np.bincount(self.pair)))
+
+    @cached_property
+    def _total(self) -> float:
+        weights = self.design.weights
+        return float(len(self) if weights is None else weights[self.index].sum())
+
+    @cached_property
+    def weights(self) -> Array:
+        """The sampling weights, scaled to sum to one."""
+        if self.design.weights is None:
+            return np.full(len(self), 1 / len(self))
+        return self.design.weights[self.index] / self._total
+
+    def column(self, col: int) -> Array:
+        """One shifted column. It must not be written to."""
+        if not self._hold([col]):
+            return self.design.matrix[self.index, col]
+        return self._columns[col]
+
+    def _hold(self, cols: list[int]) -> bool:
+        """Keep these columns at hand, within a budget that is small beside the design."""
+        budget = max(2**23, self.design.matrix.size // 8) // len(self)
+        if len(cols) > budget:
+            return False
+        new = [col for col in cols if col not in self._columns]
+        if not new:
+            return True
+        if len(new) + len(self._columns) > budget:
+            self._columns = {col: self._columns[col] for col in cols if col not in new}
+        flat, width = self.design.matrix.reshape(-1), self.design.matrix.shape[1]
+        self._columns.update({col: np.empty(len(self)) for col in new})
+        for part in chunks(len(self), 32):
+            start = self.index[part] * width
+            for col in new:
+                flat[col:].take(start, out=self._columns[col][part], mode="clip")
+        return True
+
+    def pieces(self, cols: Array) -> Iterator[tuple[slice, Array]]:
+        """Chunks of some columns, each transposed: columns by rows."""
+        wanted = cols.tolist()
+        held = [self._columns[col] for col in wanted] if self._hold(wanted) and wanted else None
+        for part in chunks(len(self), max(len(cols), 16)):
+            if held is None:
+                yield part, self.design.matrix[self.index[part, None], cols].T
+            else:
+                yield part, np.array([column[part] for column in held])
+
+    def times(self, coef: Array) -> Array:
+        """``X @ coef``, for a vector with one entry per column of the design."""
+        cols = coef.nonzero()[0]
+        out = np.empty(len(self))
+        for part, piece in self.pieces(cols):
+            np.dot(coef[cols], piece, out=out[part])
+        return out
+
+    def cross(self, values: Array) -> Array:
+        """``X' values`` for every column, where `values` is a vector or rows by columns."""
+        matrix = self.design.matrix
+        out = np.zeros((*values.shape[1:], matrix.shape[1]))
+        if len(self) < 0.3 * len(matrix):
+            for part in chunks(len(self), matrix.shape[1]):
+                out += values[part].T @ matrix.take(self.index[part], axis=0)
+            return out.T
+        # With most rows in play, zeros for the others cost less than picking rows out.
+        spread = np.zeros((len(matrix), *values.shape[1:]))
+        spread[self.index] = values
+        for part in chunks(len(matrix), matrix.shape[1]):
+            out += spread[part].T @ matrix[part]
+        return out.T
+
+    def cross_columns(self, weights: Array, cols: Array) -> Array:
+        """All rows of the columns `cols` of ``X' diag(weights) X``."""
+        out = np.empty((self.design.matrix.shape[1], len(cols)))
+        for start in range(0, len(cols), 8):
+            group = [weights * self.column(col) for col in cols[start : start + 8].tolist()]
+            out[:, start : start + 8] = self.cross(np.array(group).T)
+        return out
+
+    def squares(self, weights: Array) -> Array:
+        """The diagonal of ``X' diag(weights) X``."""
+        return _weighted_squares(self.design.matrix, self.index, weights)
+
+    @cached_property
+    def _incidence(self) -> sparse.csc_matrix:
+        ends = np.empty(2 * len(self), dtype=np.int32)
+        ends[::2], ends[1::2] = self.network.i, self.network.j
+        starts = np.zeros(len(self.design) + 1, dtype=np.int32)
+        starts[self.index + 1] = 2
+        np.cumsum(starts, out=starts)
+        shape = self.network.n_nodes, len(self.design)
+        return sparse.csc_matrix((np.empty(len(ends)), ends, starts), shape=shape)
+
+    def node_cross(self, values: Array) -> Array:
+        """Nodes by columns: the sum of ``values * x`` over each node's rows."""
+        incidence = self._incidence
+        incidence.data[::2] = incidence.data[1::2] = values
+        return incidence @ self.design.matrix
+
+    @cached_property
+    def _plain_gram(self) -> Gram:
+        whole = None if self._known_gram is None else self._known_gram() / self._total
+        return Gram(self.design.matrix, self.index, self.weights, whole)
+
+    def gram(self, weights: Array) -> Gram:
+        """The Gram matrix under these weights, shared by the equations that use them."""
+        if weights is self.weights:
+            return self._plain_gram
+        if self._last_gram is None or not np.array_equal(self._last_gram[0], weights):
+            self._last_gram = weights, Gram(self.design.matrix, self.index, weights)
+        return self._last_gram[1]
+
+
+def weighted_gram(matrix: Array, index: Array, weights: Array | None) -> Array:
+    """The sum of ``weight * x x'`` over the rows `index`."""
+    out = np.zeros((matrix.shape[1],) * 2)
+    for part in chunks(len(index), matrix.shape[1]):
+        piece = matrix.take(index[part], axis=0)
+        if weights is not None:
+            piece *= np.sqrt(weights[part])[:, None]
+        out += piece.T @ piece
+    return out
+
+
+def _weighted_squares(matrix: Array, index: Array, weights: Array) -> Array:
+    out = np.zeros(matrix.shape[1])
+    for part in chunks(len(index), matrix.shape[1], least=64):
+        piece = matrix.take(index[part], axis=0)
+        out += weights[part] @ np.square(piece, out=piece)
+    return out
+
+
+class Gram:
+    """``X' W X`` over some rows. A wide design's columns are computed when first needed."""
+
+    def __init__(
+        self, matrix: Array, index: Array, weights: Array, whole: Array | None = None
+    ) -> None:
+        self._matrix, self._index, self._weights = matrix, index, weights
+        if whole is None and matrix.shape[1] <= WHOLE_GRAM:
+            whole = weighted_gram(matrix, index, weights)
+        self._whole = whole
+        self._columns: dict[int, Array] = {}
+
+    @cached_property
+    def diagonal(self) -> Array:
+        if self._whole is not None:
+            return self._whole.diagonal()
+        return _weighted_squares(self._matrix, self._index, self._weights)
+
+    def columns(self, cols: Array) -> Array:
+        """All rows of these columns."""
+        if self._whole is not None:
+            return self._whole[cols].T
+        width = self._matrix.shape[1]
+        new = [col for col in cols.tolist() if col not in self._columns]
+        if new:
+            block = np.zeros((len(new), width))
+            for part in chunks(len(self._index), width, least=128):
+                piece = self._matrix.take(self._index[part], axis=0)
+                block += (piece[:, new].T * self._weights[part]) @ piece
+            self._columns.update(zip(new, block, strict=True))
+        return np.array([self._columns[col] for col in cols.tolist()]).reshape(-1, width).T

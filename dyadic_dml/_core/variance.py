@@ -1,0 +1,67 @@
+"""The variance of a cross-fitted estimate, and the summary of repeated splits."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .arrays import Array, inverse, unit_diagonal
+from .folds import Split
+from .network import group_sums
+from .score import Score, Scored, checked_score, jacobian_parts, mean_jacobian
+
+import os
+DEBUG = []
+
+@dataclass(frozen=True)
+class Solution:
+    """An estimate and its covariance. `influence` is what each node's rows add to the estimate."""
+
+    theta: Array
+    cov: Array
+    influence: Array
+
+
+def solve_split(score: Score, scored: Scored, split: Split) -> Solution:
+    """Solve the moment equations on a split's scored rows, with the scheme's variance."""
+    theta = score._solve(scored)
+    network = scored.sample._rows.network
+    terms = checked_score(score, theta, scored.sample, scored.eta) * scored.weights[:, None]
+    sums = network.node_sums(terms)
+    if split.scheme == "all":
+        shares = np.zeros((network.n_nodes, len(theta), len(theta)))
+        for part, values in jacobian_parts(score, theta, scored):
+            shares += network.take(part).node_sums(values)
+        bread = inverse(shares.sum(axis=0) / 2)
+        rest = np.eye(len(theta)) - bread @ shares
+        influence = -np.linalg.solve(rest, (sums @ bread.T)[:, :, None])[:, :, 0]
+        if os.environ.get("DBG"):
+            pair = scored.sample._rows.pair
+            P = group_sums(pair, terms, pair.max()+1) @ bread.T
+            DEBUG.append([(influence**2).sum(), ((sums@bread.T)**2).sum(), (P**2).sum()])
+        return Solution(theta, influence.T @ influence, influence)
+    bread = inverse(mean_jacobian(score, theta, scored))
+    influence = -sums @ bread.T
+    if split.scheme == "iid":
+        root = terms @ bread.T
+    else:
+        # The weights carry 1 / (K m_k), so this is the paper's Gamma / N.
+        factor = split.n_folds * (np.bincount(split.labels) - 1) / network.n_nodes
+        root = influence * np.sqrt(factor[split.labels])[:, None]
+    return Solution(theta, root.T @ root, influence)
+
+
+def combine(solutions: Sequence[Solution]) -> Solution:
+    """The median over splits, with ``se^2 = median(se_s^2 + (theta_s - theta)^2)``.
+
+    An entry-wise median of matrices need not be positive semi-definite. The correlations are
+    therefore the mean of the splits' correlations, which no single wild split can dominate.
+    """
+    theta = np.median([s.theta for s in solutions], axis=0)
+    spreads = [s.cov + np.outer(s.theta - theta, s.theta - theta) for s in solutions]
+    se = np.sqrt(np.median([spread.diagonal() for spread in spreads], axis=0))
+    correlation = np.mean([unit_diagonal(spread)[0] for spread in spreads], axis=0)
+    influence = np.mean([s.influence for s in solutions], axis=0)
+    return Solution(theta, correlation * np.outer(se, se), influence)

@@ -1,0 +1,88 @@
+"""Arrays, as the model classes take them, turned into a table and lists of names."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.design import CONSTANT
+from .._core.families import Family
+from ..exceptions import DataError, SpecificationError
+from .parse import Side
+from .prepare import Request, prepare
+from .prepared import Prepared
+from .table import Table
+
+_STEMS = {"targets": "x", "instruments": "z", "always": "a", "controls": "c"}
+_ARGUMENTS = {"targets": "exog"}
+
+
+def _frame(values: Any, stem: str, where: str, index: pd.Index) -> pd.DataFrame:
+    """Columns by name. As in statsmodels, unnamed ones are "const", x1, x2, ..."""
+    if isinstance(values, str):
+        raise SpecificationError(f"{where} must be an array here. For formulas, use from_formula.")
+    if isinstance(values, pd.Series):
+        values = values.to_frame(f"{stem}1" if values.name is None else values.name)
+    if not isinstance(values, pd.DataFrame):
+        array = np.asarray(values)
+        if array.ndim not in (1, 2):
+            raise DataError(f"{where} must have one or two dimensions, not {array.ndim}.")
+        values = pd.DataFrame(array, index=index if len(array) == len(index) else None, copy=False)
+        count = iter(range(1, values.shape[1] + 1))
+        values.columns = [
+            "const" if stem == "x" and _is_constant(column) else f"{stem}{next(count)}"
+            for _, column in values.items()
+        ]
+    if len(values) != len(index):
+        raise DataError(f"{where} has {len(values):,} rows, but endog has {len(index):,}.")
+    if not values.index.equals(index):
+        raise DataError(f"The indexes of endog and {where} differ. Align them, or pass arrays.")
+    if not values.columns.is_unique:
+        raise DataError(f"{where} has repeated column names, or two constants. Drop or rename one.")
+    return values
+
+
+def _is_constant(column: pd.Series) -> bool:
+    return bool(len(column)) and bool((column.iloc[:9] == 1).all()) and bool((column == 1).all())
+
+
+def prepare_arrays(
+    endog: Any, blocks: Mapping[str, Any], nodes: Any, family: Family, **options: Any
+) -> Prepared:
+    """`blocks` has `exog` under "targets", and the other roles' arrays or None."""
+    labelled = [v for v in (endog, *blocks.values()) if isinstance(v, pd.Series | pd.DataFrame)]
+    index = labelled[0].index if labelled else pd.RangeIndex(len(endog))
+    outcome = _frame(endog, "y", "endog", index)
+    if outcome.shape[1] != 1:
+        raise DataError(f"endog has {outcome.shape[1]} columns. Give one.")
+    y_name = "y" if outcome.columns[0] == "y1" else str(outcome.columns[0])
+    columns, lists = {y_name: outcome.iloc[:, 0]}, {}
+    constant: tuple[int, str] | None = None
+    for role, stem in _STEMS.items():
+        where, names = _ARGUMENTS.get(role, role), []
+        given = {} if blocks[role] is None else _frame(blocks[role], stem, where, index)
+        for place, (label, column) in enumerate(given.items()):
+            name = str(label)
+            if role in ("targets", "instruments") and _is_constant(column):
+                constant = constant or ((place, name) if role == "targets" else None)
+                continue
+            if role == "instruments":
+                name = next((t for t in lists["targets"] if columns[t].equals(column)), name)
+            if name in columns and not columns[name].equals(column):
+                raise DataError(f"{where} has another column named {name!r}. Rename one of them.")
+            columns[name] = column
+            names.append(name)
+        lists[role] = names
+    sides = {role: Side(names, _ARGUMENTS.get(role, role)) for role, names in lists.items()}
+    sides["targets"].outcome = y_name
+    table = Table(pd.DataFrame({k: v.array for k, v in columns.items()}, index=index, copy=False))
+    data = prepare(Request(table, sides, nodes, family, **options), {}, None)
+    data = replace(data, labelled=any(isinstance(v, pd.Series | pd.DataFrame) for v in (endog, blocks["targets"])))
+    if constant is None:
+        return data
+    data.design.names[CONSTANT] = constant[1]
+    return replace(data, exog=np.insert(data.exog, constant[0], CONSTANT))

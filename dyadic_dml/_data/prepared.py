@@ -1,0 +1,140 @@
+"""A model's data once checked, and what is needed to build the same columns for new rows."""
+
+from __future__ import annotations
+
+import pickle
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._core.arrays import Array
+from .._core.design import OUTCOME, Design
+from .._core.network import Network
+from .._messages import listing
+from ..exceptions import DataError, SpecificationError
+from .columns import INTERCEPT, Recipe, assemble
+from .factors import Evaluator, Memory
+from .nodes import renumber
+from .parse import Factor
+from .table import Table
+
+
+class Frozen:
+    """A user's object, which pickles as bytes and is unpacked only when needed.
+
+    It may hold local functions, which belong to one Python version. Results must open without it.
+    """
+
+    def __init__(self, value: Any = None, packed: bytes | None = None) -> None:
+        self._value, self._packed = value, packed
+
+    def pack(self) -> bytes | None:
+        if self._packed is None and self._value is not None:
+            import cloudpickle
+
+            try:
+                return bytes(cloudpickle.dumps(self._value))
+            except (TypeError, AttributeError, pickle.PicklingError):
+                return None
+        return self._packed
+
+    def __reduce__(self) -> tuple[Callable[..., Frozen], tuple[None, bytes | None]]:
+        return Frozen, (None, self.pack())
+
+    def get(self, what: str) -> Any:
+        if self._value is None:
+            try:
+                self._value = pickle.loads(self._packed or b"")
+            except Exception as error:
+                raise SpecificationError(
+                    f"This needs {what}, which were too large to keep, or could not be saved or "
+                    "restored. Fit the model again."
+                ) from error
+        return self._value
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    """Each design column's recipe, each categorical factor's levels, and the formula's memory."""
+
+    recipes: list[Recipe]
+    levels: dict[Factor, list[Any]]
+    memory: Frozen
+
+    def build(self, data: Any, cols: Array) -> tuple[Array, Array, pd.Index]:
+        """New rows with the columns `cols` filled in, flags for the complete ones, and the index."""
+        table = Table(data.to_frame().T if isinstance(data, pd.Series) else data)
+        wanted = set(cols.tolist())
+        recipes = [r if k in wanted else INTERCEPT for k, r in enumerate(self.recipes)]
+        factors = dict.fromkeys(factor for recipe in recipes for factor, _ in recipe.parts)
+        simple = all(f.literal or f.code in table.names for f in factors)
+        memory = Memory() if simple else Memory(**self.memory.get("the formula's functions"))
+        evaluate = Evaluator(table, None, memory.objects, memory)
+        values, complete = {}, np.ones(len(table), dtype=bool)
+        for factor in factors:
+            found = values[factor] = evaluate(factor, "the model")
+            present = np.ones(len(table), dtype=bool) if found.missing is None else ~found.missing
+            complete &= present
+            known = self.levels.get(factor)
+            if known is not None and found.levels is None:
+                codes, uniques = pd.factorize(found.data[:, 0])
+                found.data, found.levels = codes, uniques.tolist()
+            if found.levels is not None:
+                new = {found.levels[k] for k in np.unique(found.data[present])} - set(known or [])
+                if new:
+                    raise DataError(
+                        f"{factor.name!r} has values that the fit never saw: "
+                        f"{listing(sorted(new, key=str))}. Leave those rows out."
+                    )
+                found.recode(known or [])
+        return assemble(recipes, values, None, len(table))[0], complete, table.index
+
+
+@dataclass(frozen=True, eq=False)
+class Prepared:
+    """A design with its labels."""
+
+    design: Design
+    node_labels: list[Any]
+    row_labels: pd.Index
+    #: The design's columns for the formula's right-hand side (or `exog`), in order.
+    exog: Array
+    #: For each row given, whether it is used.
+    used: Array
+    #: Rows dropped, by reason.
+    dropped: dict[str, int]
+    blueprint: Blueprint
+    #: Columns that make up node effects.
+    node_dummies: Array
+    #: Controls that do not vary. They are in no role.
+    constant: list[str] = field(default_factory=list)
+    outcome_level: Any = None
+    formula: str | None = None
+    #: Whether results are pandas objects, as they are unless the model was given bare arrays.
+    labelled: bool = True
+
+    @property
+    def has_intercept(self) -> bool:
+        return bool((self.exog < OUTCOME).any())
+
+    def take(self, rows: Array, reason: str) -> Prepared:
+        """Only these rows. The others count as dropped."""
+        if len(rows) == len(self.design):
+            return self
+        old = self.design
+        i, j, labels = renumber(old.network.i[rows], old.network.j[rows], self.node_labels)
+        weights = None if old.weights is None else old.weights[rows]
+        network = Network(i, j, len(labels))
+        used = np.zeros_like(self.used)
+        used[np.flatnonzero(self.used)[rows]] = True
+        return replace(
+            self,
+            design=replace(old, matrix=old.matrix[rows], network=network, weights=weights),
+            node_labels=labels,
+            row_labels=self.row_labels[rows],
+            used=used,
+            dropped={**self.dropped, reason: len(old) - len(rows)},
+        )

@@ -1,0 +1,214 @@
+r"""Simulated networks with a known coefficient.
+
+All follow the design of Chiang, Ma, Rodrigue and Sasaki. The target and the controls are
+:math:`(a_i + a_j + a_{ij}) / 3`, where each :math:`a` is a normal vector with correlations
+:math:`5^{-|r - c|}`. Control *c* has the coefficient :math:`2 (-2)^{-c}` for
+:math:`c \le \sqrt N`, and 0 beyond. A third of the error's variance comes from each node.
+
+Each function returns a frame with the columns ``node_i``, ``node_j``, ``y``, ``d`` and
+``x1``, ``x2``, ..., and takes these arguments:
+
+n_nodes, n_controls : int
+    The paper's N and dim(X).
+theta : float
+    The coefficient of ``d``.
+directed : bool
+    Whether (i, j) and (j, i) are both drawn. Otherwise each pair has one row.
+observed : float
+    The chance that a pair is in the data. Below 1 the network is incomplete.
+node_effects : bool
+    If false, all rows are independent, with the same variances.
+confounding : float
+    This multiple of ``x1 + ... + x5`` is added to ``d`` and to the outcome's index.
+rng : int or numpy.random.Generator
+
+Examples
+--------
+>>> make_logit(n_nodes=10, n_controls=2).columns.tolist()
+['node_i', 'node_j', 'y', 'd', 'x1', 'x2']
+>>> len(make_linear(n_nodes=10, directed=False))
+45
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import optimize, special
+
+from ._core.arrays import Array
+from ._core.families import LOGIT, PROBIT, Family
+from ._messages import check_count
+from .exceptions import SpecificationError
+
+__all__ = ["make_iv", "make_linear", "make_logit", "make_poisson", "make_probit"]
+
+_RHO = 1 / 5
+_CONFOUNDERS = 5
+Seed = int | np.random.Generator
+
+
+class _World:
+    """The pairs, the target and the controls."""
+
+    def __init__(
+        self,
+        n_nodes: int,
+        n_controls: int,
+        directed: bool,
+        observed: float,
+        node_effects: bool,
+        confounding: float,
+        rng: Seed,
+    ) -> None:
+        check_count("n_nodes", n_nodes, 2)
+        check_count("n_controls", n_controls, 0)
+        if not 0 < observed <= 1:
+            raise SpecificationError(f"observed={observed!r} must be above 0 and at most 1.")
+        self.rng, self.n_nodes, self.node_effects = np.random.default_rng(rng), n_nodes, node_effects
+        present = np.triu(np.ones((n_nodes, n_nodes), dtype=bool), 1)
+        if observed < 1:
+            present &= self.rng.random(present.shape) < observed
+        self.i, self.j = np.nonzero(present | present.T if directed else present)
+
+        self.columns = np.empty((1 + n_controls, len(self.i)))
+        self.columns[0] = self.normal() / np.sqrt(3)
+        for c in range(1, 1 + n_controls):
+            self.columns[c] = _RHO * self.columns[c - 1] + np.sqrt((1 - _RHO**2) / 3) * self.normal()
+        place = np.arange(1, 1 + n_controls)
+        self.gamma = confounding * (place <= _CONFOUNDERS)
+        self.beta = np.where(place**2 <= n_nodes, 2 * (-0.5) ** place, 0) + self.gamma
+        self.d, self.x = self.columns[0], self.columns[1:]
+        self.d += self.gamma @ self.x
+
+    def normal(self) -> Array:
+        """A standard normal per row."""
+        own = self.rng.standard_normal(len(self.i))
+        if not self.node_effects:
+            return own
+        node = self.rng.standard_normal(self.n_nodes)
+        return (node[self.i] + node[self.j] + own) / np.sqrt(3)
+
+    def index(self, theta: float) -> Array:
+        return theta * self.d + self.beta @ self.x
+
+    def intercept(self, family: Family, theta: float, rate: float | None) -> float:
+        """The intercept at which the expected share of links is `rate`."""
+        if rate is None:
+            return 0.0
+        if not 0 < rate < 1:
+            raise SpecificationError(f"link_rate={rate!r} must be between 0 and 1.")
+        coef = np.trim_zeros(np.concatenate([[theta], self.beta + theta * self.gamma]), "b")
+        lag = np.abs(np.subtract.outer(np.arange(len(coef)), np.arange(len(coef))))
+        sd = np.sqrt(coef @ _RHO**lag @ coef / 3)
+        points, weights = special.roots_hermitenorm(60)
+        return optimize.brentq(
+            lambda a: np.average(family.mean(a + sd * points), weights=weights) - rate, -200, 200
+        )
+
+    def frame(self, y: Array, **more: Array) -> pd.DataFrame:
+        names = ["d", *(f"x{c}" for c in range(1, len(self.columns)))]
+        frame = pd.DataFrame(self.columns.T, columns=names, copy=False)
+        first = {"node_i": self.i, "node_j": self.j, "y": y, **more}
+        for place, (name, values) in enumerate(first.items()):
+            frame.insert(place + (name in more), name, values)
+        return frame
+
+
+def _links(world: _World, family: Family, theta: float, link_rate: float | None) -> pd.DataFrame:
+    chance = family.mean(world.intercept(family, theta, link_rate) + world.index(theta))
+    return world.frame((special.ndtr(world.normal()) <= chance).astype(int))
+
+
+def make_logit(
+    n_nodes: int = 50,
+    n_controls: int = 25,
+    *,
+    theta: float = 1.0,
+    link_rate: float | None = None,
+    directed: bool = True,
+    observed: float = 1.0,
+    node_effects: bool = True,
+    confounding: float = 0.0,
+    rng: Seed = 0,
+) -> pd.DataFrame:
+    """The paper's link formation model. `link_rate` is the expected share of links (a half)."""
+    world = _World(n_nodes, n_controls, directed, observed, node_effects, confounding, rng)
+    return _links(world, LOGIT, theta, link_rate)
+
+
+def make_probit(
+    n_nodes: int = 50,
+    n_controls: int = 25,
+    *,
+    theta: float = 1.0,
+    link_rate: float | None = None,
+    directed: bool = True,
+    observed: float = 1.0,
+    node_effects: bool = True,
+    confounding: float = 0.0,
+    rng: Seed = 0,
+) -> pd.DataFrame:
+    """As :func:`make_logit`, with a normal error."""
+    world = _World(n_nodes, n_controls, directed, observed, node_effects, confounding, rng)
+    return _links(world, PROBIT, theta, link_rate)
+
+
+def make_poisson(
+    n_nodes: int = 50,
+    n_controls: int = 25,
+    *,
+    theta: float = 1.0,
+    directed: bool = True,
+    observed: float = 1.0,
+    node_effects: bool = True,
+    confounding: float = 0.0,
+    rng: Seed = 0,
+) -> pd.DataFrame:
+    """Counts with mean ``exp(index)``, overdispersed by a log-normal error (log-sd 0.5)."""
+    world = _World(n_nodes, n_controls, directed, observed, node_effects, confounding, rng)
+    return world.frame(world.rng.poisson(np.exp(world.index(theta) + world.normal() / 2 - 1 / 8)))
+
+
+def make_linear(
+    n_nodes: int = 50,
+    n_controls: int = 25,
+    *,
+    theta: float = 1.0,
+    directed: bool = True,
+    observed: float = 1.0,
+    node_effects: bool = True,
+    confounding: float = 0.0,
+    rng: Seed = 0,
+) -> pd.DataFrame:
+    """The index plus a standard normal error."""
+    world = _World(n_nodes, n_controls, directed, observed, node_effects, confounding, rng)
+    return world.frame(world.index(theta) + world.normal())
+
+
+def make_iv(
+    n_nodes: int = 50,
+    n_controls: int = 25,
+    *,
+    theta: float = 1.0,
+    n_instruments: int = 1,
+    strength: float = 1.0,
+    directed: bool = True,
+    observed: float = 1.0,
+    node_effects: bool = True,
+    confounding: float = 0.0,
+    rng: Seed = 0,
+) -> pd.DataFrame:
+    """As :func:`make_linear`, with half of the error added to ``d``, and instruments.
+
+    The instruments ``z1``, ``z2``, ... are standard normal plus half of ``x1`` (and the
+    confounders), so they are valid only given the controls. Their sum, over the square root of
+    their number, enters ``d`` with the coefficient `strength`.
+    """
+    check_count("n_instruments", n_instruments, 1)
+    world = _World(n_nodes, n_controls, directed, observed, node_effects, confounding, rng)
+    common = world.x[:1].sum(axis=0) / 2 + world.gamma @ world.x
+    z = {f"z{k}": common + world.normal() for k in range(1, 1 + n_instruments)}
+    error = world.normal()
+    world.d += strength * sum(z.values()) / np.sqrt(n_instruments) + error / 2
+    return world.frame(world.index(theta) + error, **z)
