@@ -136,6 +136,7 @@ def fit_split(job: Job, draw: Draw, run_blocks: BlockRunner = fit_blocks) -> Spl
             tally.add(fit.tally)
         scored = score._pool(_pool(job, fits))
         del fits
+        tally.alerts.update(scored.alerts)
         solution = solve_split(score, scored, split)
         second = score._second_stage(solution.theta)
         if second is not None:

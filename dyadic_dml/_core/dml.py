@@ -123,7 +123,7 @@ def cross_fit(job: Job, draws: Sequence[Draw], n_jobs: int | None, progress: boo
     for fit in fits:
         tally.add(fit.tally)
     _check_targets_vary(job.design, tally)
-    _report_alerts(tally)
+    _report_alerts(tally, len(fits))
     _report_failures(fits)
     return CrossFit(combine([fit.solution for fit in fits if fit.solution]), fits, tally)
 
@@ -131,14 +131,14 @@ def cross_fit(job: Job, draws: Sequence[Draw], n_jobs: int | None, progress: boo
 def _check_targets_vary(design: Design, tally: Tally) -> None:
     for col in design.targets:
         loss = tally.loss.get(design.names[col])
-        if loss is not None and loss[0] <= 1e-12 * loss[1] * design.matrix[:, col].var():
+        if loss is not None and loss[0] <= 1e-12 * loss[1] * design.raw(np.array([col])).var():
             raise EstimationError(
                 f"The controls predict the target {design.names[col]!r} perfectly, so its "
                 "coefficient is not identified. Remove the controls that span it."
             )
 
 
-def _report_alerts(tally: Tally) -> None:
+def _report_alerts(tally: Tally, n_splits: int) -> None:
     for (alert, equation), count in tally.alerts.items():
         where = f"in {count:,} of {tally.n_blocks:,} fits of the equation for {equation!r}"
         if alert == "unconverged":
@@ -146,6 +146,14 @@ def _report_alerts(tally: Tally) -> None:
                 f"The solver did not converge {where}. Look for extreme values and nearly "
                 "collinear controls.",
                 ConvergenceWarning,
+            )
+        elif alert == "no root":
+            warn(
+                f"In {count:,} of {plural(n_splits, 'split')} the paper's score for {equation!r} "
+                "has no root near the folds' own estimates, so its monotone form was solved. The "
+                "controls explain much of this target, or few rows are scored: compare "
+                'crossfit="all".',
+                SplitWarning,
             )
         elif alert == "separated":
             warn(

@@ -9,6 +9,7 @@ import numpy as np
 
 from .arrays import Array, inverse, solve_psd
 from .design import OUTCOME, Design
+from .postlasso import refit_on_union
 from .sample import Column, RowFunction, Sample
 from .score import Eta, Score, Scored
 
@@ -47,6 +48,9 @@ class PartiallingOut(_Moments):
     where Z is D itself in the regression model. With more instruments than targets,
     :math:`\tilde Z` is replaced by the first stage's fitted :math:`\tilde D`.
 
+    Post-lasso fits are refitted on the controls that any of them kept (double selection). With
+    separate supports, noise in the target's fit enters the denominator alone and shrinks theta.
+
     `conventional` follows DoubleML where it differs: that first stage has a constant, and
     the IV-type score `then` starts from this score's pooled estimate.
     """
@@ -64,7 +68,9 @@ class PartiallingOut(_Moments):
         roles = {OUTCOME: "outcome"} | dict.fromkeys(design.targets.tolist(), "target")
         for col in design.instruments.tolist():
             roles.setdefault(col, "instrument")
-        return {f"column {col}": train.learn(Column(col), role=role) for col, role in roles.items()}
+        fits = {f"column {col}": train.learn(Column(col), role=role) for col, role in roles.items()}
+        refit_on_union([fit.predictor for fit in fits.values()])
+        return dict(fits)
 
     def _pool(self, scored: Scored) -> Scored:
         rows, design = scored.sample, scored.sample._design
@@ -96,14 +102,17 @@ class IVType(PartiallingOut):
     given, :math:`\tilde\theta` is the partialling-out estimate on the training rows.
     """
 
-    centre: Array | float = 0.0
+    centre: Array | None = None
     pilot: Array | None = None
 
     def fit(self, train: Sample) -> dict[str, RowFunction]:
         nuisances = super().fit(train)
         theta = self._training_estimate(train, nuisances) if self.pilot is None else self.pilot
-        rest = train.learn(lambda rows: rows.y - (rows.d - self.centre) @ theta)
+        rest = train.learn(lambda rows: rows.y - self._centred(rows) @ theta)
         return {**nuisances, "outcome less targets": rest}
+
+    def _centred(self, rows: Sample) -> Array:
+        return rows.d if self.centre is None else rows.d - self.centre
 
     def _training_estimate(self, train: Sample, nuisances: dict[str, RowFunction]) -> Array:
         first = PartiallingOut(self.iv)
@@ -120,7 +129,7 @@ class IVType(PartiallingOut):
         return inverse(gram) @ linear
 
     def _parts(self, rows: Sample, eta: Eta) -> tuple[Array, Array, Array]:
-        return rows.y - eta["outcome less targets"], rows.d - self.centre, eta["instruments"]
+        return rows.y - eta["outcome less targets"], self._centred(rows), eta["instruments"]
 
 
 def endogenous(design: Design) -> Array:

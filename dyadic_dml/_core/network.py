@@ -47,6 +47,10 @@ class Network:
         return int(self.pair.max()) + 1
 
     @cached_property
+    def most_per_pair(self) -> int:
+        return int(np.bincount(self.pair).max())
+
+    @cached_property
     def sides(self) -> list[Array]:
         """The nodes: in two groups if the id columns share none, else in one."""
         first, second = (np.bincount(end, minlength=self.n_nodes) > 0 for end in (self.i, self.j))

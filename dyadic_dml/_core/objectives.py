@@ -112,7 +112,7 @@ class Likelihood(Objective):
                 weights = self.weights[part]
                 total += float(weights @ loss)
                 score += piece @ (weights * residual)
-                if len(cols) > 32:
+                if len(cols) > 20:
                     piece = piece * np.sqrt(weights * curvature)
                     hessian += piece @ piece.T
                 else:

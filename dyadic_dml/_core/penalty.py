@@ -8,15 +8,15 @@ from scipy import special
 from .arrays import Array, chunks, descending, solve_psd
 from .lasso import Problem
 
-import os
-_PILOT_SIZE, _SHORTLIST = int(os.environ.get("PILOT", 5)), 20
-_ROUNDS = int(os.environ.get("ROUNDS", 3))
-_C = float(os.environ.get("ZC", 0.8))
-_CD = float(os.environ.get("ZD", _C))
+_PILOT_SIZE, _SHORTLIST = 5, 20
+#: With more controls than nodes, further rounds feed on themselves: each noise column absorbs
+#: node effects, which lowers the loadings, which lets in more.
+_ROUNDS = 2
 
 
-def dyadic_z(n_candidates: int, linear=False) -> float:
-    return float((_CD if linear else _C) * np.sqrt(2 * np.log(max(n_candidates, 10))))
+def dyadic_z(n_candidates: int) -> float:
+    """The multiple of its standard error at which a column enters, calibrated by simulation."""
+    return float(1.2 * np.sqrt(np.log(max(n_candidates, 10))))
 
 
 def independent_z(n_candidates: int, n_rows: int) -> float:
@@ -68,6 +68,11 @@ class Loadings:
         variance = self._by_node() if dyadic else self._by_row(coef)
         # A column that fits its few rows exactly has no error, yet needs a positive penalty.
         least = 1e-12 * np.maximum(problem.left, 0) * problem.outcome_scale**2
+        if dyadic:
+            # A selected control takes about two nodes' worth of variation out of the residuals:
+            # one for its coefficient, and one for having been picked.
+            n_nodes = np.count_nonzero(self._degree)
+            variance *= n_nodes / max(n_nodes - 2 * len(problem.support(coef)), n_nodes / 4)
         self.values = np.sqrt(np.maximum(variance, least))
 
     def _by_node(self) -> Array:
@@ -75,7 +80,8 @@ class Loadings:
         self.score = sums.sum(axis=0) / 2
         sums -= sums[:, self._problem.free] @ self._projection
         self._mean = sums.sum(axis=0) / 2
-        sums -= np.outer(self._rows.network.node_sums(self._problem.objective.weights), self._mean)
+        self._degree = self._rows.network.node_sums(self._problem.objective.weights)
+        sums -= np.outer(self._degree, self._mean)
         return np.einsum("il,il->l", sums, sums)
 
     def _by_row(self, coef: Array) -> Array:
@@ -94,16 +100,19 @@ class Loadings:
         if not len(cols):
             return False
         self._floored[cols] = True
-        floor = np.empty(len(cols))
+        floor, weights = np.empty(len(cols)), self._problem.objective.weights
         for group in chunks(len(cols), len(rows) // 16, least=1):
             some = cols[group]
             clear = np.vstack([-self._projection[:, some], np.eye(len(some))]).T
             terms = np.empty((len(some), len(rows)))
             for part, piece in rows.pieces(np.concatenate([free, some])):
                 np.multiply(clear @ piece, self._residual[part], out=terms[:, part])
-            for k, (values, mean) in enumerate(zip(terms, self._mean[some], strict=True)):
-                sums = np.bincount(rows.pair, values - mean * self._problem.objective.weights)
-                floor[group.start + k] = np.sqrt(sums @ sums)
+            for k, (values, col) in enumerate(zip(terms, some, strict=True), group.start):
+                values -= self._mean[col] * weights
+                # By Cauchy-Schwarz this bounds the floor, and it mostly spares the sum by pair.
+                floor[k] = np.sqrt(rows.design.network.most_per_pair * (values @ values))
+                if floor[k] > self.values[col]:
+                    floor[k] = np.linalg.norm(np.bincount(rows.pair, values))
         rose = bool((floor > self.values[cols]).any())
         self.values[cols] = np.maximum(self.values[cols], floor)
         return rose
@@ -120,10 +129,11 @@ def elastic(problem: Problem, strength: Array, l1_ratio: float) -> tuple[Array, 
 def plugin_lasso(problem: Problem, l1_ratio: float, dyadic: bool) -> tuple[Array, Array]:
     """The lasso at the plug-in penalty, and its refit.
 
-    The loadings are refreshed from the refit's residuals until the selection repeats.
+    The first loadings come from the pilot. If the lasso then selects a control that the pilot
+    lacks, they are refreshed from the post-lasso residuals and the lasso is solved again.
     """
     count = len(problem.candidates)
-    z = dyadic_z(count, problem.linear) if dyadic else independent_z(count, len(problem.objective.rows))
+    z = dyadic_z(count) if dyadic else independent_z(count, len(problem.objective.rows))
     refit = pilot(problem)
     for left in range(_ROUNDS)[::-1]:
         loadings = Loadings(problem, refit, dyadic)
@@ -133,7 +143,7 @@ def plugin_lasso(problem: Problem, l1_ratio: float, dyadic: bool) -> tuple[Array
             if not loadings.apply_floor(problem.support(coef)):
                 break
         support = problem.support(coef)
-        if not left or np.array_equal(support, problem.support(refit)):
+        if not left or refit[support].all():
             break
         refit = problem.refit(support, _start(problem, coef, refit), rough=True)
     return coef, problem.refit(support, _start(problem, coef, refit))

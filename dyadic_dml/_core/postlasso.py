@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -33,9 +34,20 @@ class LinearIndex(Predictor):
     slopes: Array
     selected: Array | None = None
     alerts: tuple[str, ...] = ()
+    #: For a post-lasso fit: gives the coefficients for another support.
+    refit: Callable[[Array], Array] | None = None
 
     def index(self, sample: Sample) -> Array:
         return sample._rows.times(self.coef)
+
+
+def refit_on_union(predictors: Sequence[Predictor]) -> None:
+    """Refit each post-lasso among these on all the columns that any of them selected."""
+    fits = [p for p in predictors if isinstance(p, LinearIndex)]
+    used = np.flatnonzero(np.any([fit.coef for fit in fits], axis=0))
+    for fit in fits:
+        if fit.refit is not None:
+            fit.coef = fit.refit(used)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -123,8 +135,13 @@ class PostLasso(Learner):
             chosen = float(self.penalty) if strength is None else strength
             coef = self._at(problem, chosen, objective.start())[1]
         alerts = _alerts(problem, coef, task.given)
-        coef[CONSTANT] += offset
-        return LinearIndex(coef, coef[task.given], np.flatnonzero(coef), alerts)
+        level = offset * (np.arange(len(coef)) == CONSTANT)
+
+        def widen(used: Array) -> Array:
+            return problem.refit(np.intersect1d(used, problem.candidates), coef) + level
+
+        refits = widen if self.post and problem.linear else None
+        return LinearIndex(coef + level, coef[task.given], np.flatnonzero(coef), alerts, refits)
 
     def _problem(self, sample: Sample, task: Task) -> tuple[Problem, float]:
         """The lasso problem, and what was subtracted from a linear equation's outcome."""

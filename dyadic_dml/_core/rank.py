@@ -16,9 +16,11 @@ _LENGTH_TOL = 1e-9
 
 def column_gram(rows: Rows, cols: Array) -> Array:
     gram = np.zeros((len(cols),) * 2)
-    for part, piece in rows.pieces(cols):
-        piece = piece * np.sqrt(rows.weights[part])
-        gram += piece @ piece.T
+    matrix = rows.design.matrix
+    for part in chunks(len(rows), matrix.shape[1]):
+        piece = matrix.take(rows.index[part], axis=0).take(cols, axis=1)
+        piece *= np.sqrt(rows.weights[part])[:, None]
+        gram += piece.T @ piece
     return gram
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .arrays import Array, chunks
-from .design import Design
+from .design import Design, gather
 from .network import Network
 
 #: Up to this width one whole Gram matrix costs less than a few passes for single columns.
@@ -79,12 +79,10 @@ class Rows:
             return True
         if len(new) + len(self._columns) > budget:
             self._columns = {col: self._columns[col] for col in cols if col not in new}
-        flat, width = self.design.matrix.reshape(-1), self.design.matrix.shape[1]
-        self._columns.update({col: np.empty(len(self)) for col in new})
-        for part in chunks(len(self), 32):
-            start = self.index[part] * width
-            for col in new:
-                flat[col:].take(start, out=self._columns[col][part], mode="clip")
+        shared = self.design.contiguous(new if len(new) <= 32 else [])
+        self._columns.update({col: column.take(self.index) for col, column in shared.items()})
+        if rest := [col for col in new if col not in shared]:
+            self._columns.update(gather(self.design.matrix, rest, self.index))
         return True
 
     def pieces(self, cols: Array) -> Iterator[tuple[slice, Array]]:
@@ -114,11 +112,19 @@ class Rows:
                 out += values[part].T @ matrix.take(self.index[part], axis=0)
             return out.T
         # With most rows in play, zeros for the others cost less than picking rows out.
-        spread = np.zeros((len(matrix), *values.shape[1:]))
-        spread[self.index] = values
+        if values.ndim == 1:
+            return self._spread(values) @ matrix
+        spread = np.array([self._spread(column) for column in values.T])
         for part in chunks(len(matrix), matrix.shape[1]):
-            out += spread[part].T @ matrix[part]
+            # A few matrix-vector products on a chunk in cache beat one thin matrix product.
+            few = len(spread) <= 5
+            out += (spread[:, None, part] @ matrix[part])[:, 0] if few else spread[:, part] @ matrix[part]
         return out.T
+
+    def _spread(self, values: Array) -> Array:
+        out = np.zeros(len(self.design))
+        out[self.index] = values
+        return out
 
     def cross_columns(self, weights: Array, cols: Array) -> Array:
         """All rows of the columns `cols` of ``X' diag(weights) X``."""
@@ -130,6 +136,8 @@ class Rows:
 
     def squares(self, weights: Array) -> Array:
         """The diagonal of ``X' diag(weights) X``."""
+        if self.design.matrix.size <= 2**21:
+            return self._spread(weights) @ self.design.squares
         return _weighted_squares(self.design.matrix, self.index, weights)
 
     @cached_property

@@ -26,6 +26,8 @@ class Scored:
     sample: Sample
     eta: Eta
     weights: Array
+    #: What the user must be told, as (alert, name).
+    alerts: tuple[tuple[str, str], ...] = ()
 
     def parts(self, width: int) -> Iterator[tuple[slice, Sample, Eta]]:
         """The rows in chunks, for work that needs `width` numbers per row."""

@@ -98,7 +98,7 @@ def assemble(
         for recipe in recipes
     ]
     buffer = None
-    for part in chunks(n_rows, len(recipes), least=2000):
+    for part in chunks(n_rows, len(recipes), least=1200):
         where = part if rows is None else rows[part]
         buffer = np.ones((len(recipes), part.stop)) if buffer is None else buffer
         piece = buffer[:, : part.stop - part.start]

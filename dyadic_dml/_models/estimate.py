@@ -62,6 +62,8 @@ class Estimate:
     #: By equation: the kind of loss and its out-of-fold mean.
     losses: dict[str, tuple[str, float]] = field(default_factory=dict)
     n_stabilised: int = 0
+    #: By target: the splits in which the monotone form of the score was solved.
+    no_root: dict[str, int] = field(default_factory=dict)
 
     # Instrumental variables (see `ReducedForms`).
     endogenous: list[str] = field(default_factory=list)

@@ -234,5 +234,6 @@ def _describe_nuisances(design: Design, tally: Tally) -> dict[str, Any]:
             for name, (total, weight) in tally.loss.items()
             if weight > 0
         },
-        "n_stabilised": sum(n for (kind, _), n in tally.alerts.items() if kind != "unconverged"),
+        "n_stabilised": sum(n for (kind, _), n in tally.alerts.items() if kind in ("separated", "stabilised")),
+        "no_root": {name: n for (kind, name), n in tally.alerts.items() if kind == "no root"},
     }

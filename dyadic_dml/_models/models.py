@@ -231,9 +231,9 @@ class _Dyadic(LikelihoodModel):
     def _check_likelihood(self) -> None:
         """Refuse ``method="mle"`` if the model has no such fit."""
 
-    def _centre(self, design: Design, options: Options) -> Array:
+    def _centre(self, design: Design, options: Options) -> Array | None:
         if not options.center:
-            return np.zeros(len(design.targets))
+            return None
         if not design.intercept:
             raise SpecificationError(
                 "center=True needs an intercept, and the formula removes it. Put it back, or use "

@@ -29,7 +29,7 @@ def facts_table(title: str, facts: Sequence[tuple[str, str]]) -> SimpleTable:
     half = (len(facts) + 1) // 2
     pairs = list(zip_longest(facts[:half], facts[half:], fillvalue=("", "")))
     rows = [[left[1], f"  {right[0]}", right[1]] for left, right in pairs]
-    style = fmt_2cols | {"data_aligns": ["r", "l", "r"], "colwidths": [18, 18, 21, 18]}
+    style = fmt_2cols | {"data_aligns": ["r", "l", "r"], "data_fmts": ["%s"] * 3, "colwidths": [18, 18, 23, 16], "colsep": " "}
     return SimpleTable(rows, stubs=[left[0] for left, _ in pairs], title=title, txt_fmt=style)
 
 

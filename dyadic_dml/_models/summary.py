@@ -110,6 +110,11 @@ def notes(estimate: Estimate, model: str) -> list[str]:
         out.append(f"Learner: {e.learner}.{form}{'' if e.center else ' Targets are not centred.'}")
     if e.split_params is not None and (failed := int(np.isnan(e.split_params[:, 0]).sum())):
         out.append(f"{plural(failed, 'split')} gave no estimate.")
+    for name, count in e.no_root.items():
+        out.append(
+            f"For {name}, the paper's score had no root in {plural(count, 'split')}, where its "
+            "monotone form was solved."
+        )
     if e.n_stabilised:
         out.append(
             f"In {plural(e.n_stabilised, 'nuisance fit')} some training rows were predicted "

@@ -1,0 +1,6 @@
+"""``python -m dyadic_dml``."""
+
+from .replication._cli import main
+
+if __name__ == "__main__":
+    raise SystemExit(main())

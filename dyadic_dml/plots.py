@@ -1,0 +1,165 @@
+"""Diagnostic plots. Each draws on `ax` (a new figure if None) and returns it.
+
+The numbers behind them are frames: :func:`coefficient_frame`, and the results' ``splits``,
+``node_influence`` and ``selected``.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from ._messages import check_choice, check_count, check_level
+from .exceptions import SpecificationError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+__all__ = ["coefficient_frame", "coefficients", "influence", "selection", "splits"]
+
+_MARKERS = "osD^vP"
+
+
+def _axis(ax: Axes | None, n_rows: float = 12) -> Axes:
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        ax = plt.subplots(figsize=(7, min(1.4 + 0.24 * n_rows, 12)), layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def _text(name: Any) -> str:
+    """A name that matplotlib will not read as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def _name_rows(ax: Axes, names: Sequence[Any]) -> None:
+    ax.set_yticks(range(len(names)), [_text(name) for name in names])
+    ax.set_ylim(len(names) - 0.5, -0.5)
+
+
+def _legend(ax: Axes, handles: list[Any], names: Sequence[Any], title: str | None = None) -> None:
+    labels = [_text(name) for name in names]
+    ax.legend(handles, labels, title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+
+
+def _names(results: Any) -> tuple[list[str], list[str]]:
+    """All parameters, and those of interest."""
+    names = list(results.model.data.param_names)
+    record = getattr(results, "_recorded", None)
+    flags = [n not in ("Intercept", "const") for n in names] if record is None else record.primary
+    return names, [name for name, flag in zip(names, flags, strict=True) if flag]
+
+
+def _one_term(results: Any, term: str | None) -> tuple[str, float, float]:
+    names, targets = _names(results)
+    term = (targets or names)[0] if term is None else term
+    check_choice("term", term, names)
+    place = names.index(term)
+    return term, np.asarray(results.params)[place], np.asarray(results.bse)[place]
+
+
+def coefficient_frame(results: Any, terms: Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
+    """Estimates and intervals across models, one row per model and term.
+
+    Parameters
+    ----------
+    results : results, list of results, or dict of name to results
+        This package's, or statsmodels' own.
+    terms : list of str, optional
+        By default the targets.
+    alpha : float
+    """
+    check_level(alpha)
+    if not isinstance(results, Mapping):
+        fits = results if isinstance(results, list | tuple) else [results]
+        results = {f"({k})": fit for k, fit in enumerate(fits, 1)}
+    terms, rows = [terms] if isinstance(terms, str) else terms, []
+    for term in terms or []:
+        check_choice("terms", term, [name for fit in results.values() for name in _names(fit)[0]])
+    for model, fit in results.items():
+        names, targets = _names(fit)
+        values = np.column_stack([fit.params, fit.bse, fit.conf_int(alpha)])
+        rows += [(model, t, *values[names.index(t)]) for t in terms or targets if t in names]
+    return pd.DataFrame(rows, columns=["model", "term", "estimate", "se", "lower", "upper"])
+
+
+def coefficients(results: Any, terms: Sequence[str] | None = None, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    """Each term's estimate and interval in each model. See :func:`coefficient_frame`."""
+    frame = coefficient_frame(results, terms, alpha)
+    names, models = frame["term"].unique().tolist(), frame["model"].unique().tolist()
+    ax, handles = _axis(ax, len(names) * (1 + 0.6 * len(models))), []
+    for k, model in enumerate(models):
+        own = frame[frame["model"] == model]
+        height = own["term"].map(names.index) + 0.7 * (k + 0.5) / len(models) - 0.35
+        reach = [own["estimate"] - own["lower"], own["upper"] - own["estimate"]]
+        handles.append(ax.errorbar(own["estimate"], height, xerr=reach, fmt=_MARKERS[k % len(_MARKERS)], ms=5))
+    ax.axvline(0, color="0.6", lw=0.8, zorder=0)
+    _name_rows(ax, names)
+    ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
+    if len(models) > 1:
+        _legend(ax, handles, models)
+    return ax
+
+
+def splits(results: Any, term: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """One target's estimate in each split, against the reported estimate (by default the first)."""
+    from matplotlib.ticker import MaxNLocator
+
+    frame = _dml_frame(results, "splits")
+    term, estimate, se = _one_term(results, term)
+    ax = _axis(ax)
+    band = ax.axhspan(estimate - se, estimate + se, color="C1", alpha=0.15, lw=0)
+    line = ax.axhline(estimate, color="C1")
+    each = ax.errorbar(frame.index + 1, frame["estimate", term], frame["se", term], fmt="o", ms=4, lw=1)
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.set(xlabel="Split", ylabel=f"Coefficient of {_text(term)}", xlim=(0.5, len(frame) + 0.5))
+    _legend(ax, [each, (band, line)], ["Each split", "Reported"], "\u00b1 one error")
+    return ax
+
+
+def influence(results: Any, term: str | None = None, *, top: int = 15, ax: Axes | None = None) -> Axes:
+    """The `top` nodes whose removal would move one target most, in standard errors."""
+    check_count("top", top, 1)
+    term, _, se = _one_term(results, term)
+    change = -results.node_influence[term] / se
+    change = change.iloc[np.argsort(-change.abs().to_numpy(), kind="stable")[:top]]
+    ax = _axis(ax, len(change))
+    ax.barh(range(len(change)), change, color=["C0" if v > 0 else "C1" for v in change])
+    ax.axvline(0, color="0.3", lw=0.8)
+    _name_rows(ax, change.index.tolist())
+    ax.set_xlabel(f"Change in {_text(term)} without the node, in standard errors (first order)")
+    return ax
+
+
+def selection(results: Any, *, top: int = 15, ax: Axes | None = None) -> Axes:
+    """How often the `top` controls were selected, in each equation."""
+    check_count("top", top, 1)
+    frame = _dml_frame(results, "selected")
+    if frame.columns.empty:
+        raise SpecificationError("These learners do not select controls. Only PostLasso does.")
+    frame = frame.iloc[np.argsort(-frame.sum(axis=1).to_numpy(), kind="stable")[:top]]
+    frame = frame[frame.any(axis=1)]
+    ax, width = _axis(ax, len(frame) * max(1, 0.35 * frame.shape[1])), 0.8 / frame.shape[1]
+    bars = [
+        ax.barh(np.arange(len(frame)) - 0.4 + width * (k + 0.5), frame[name], width)
+        for k, name in enumerate(frame.columns)
+    ]
+    if frame.empty:
+        ax.text(0.5, 0.5, "No control was ever selected", ha="center", transform=ax.transAxes)
+        ax.set_yticks([])
+    else:
+        _name_rows(ax, frame.index.tolist())
+        _legend(ax, bars, frame.columns.tolist(), "Equation")
+    ax.set(xlabel="Share of fits that selected the control", xlim=(0, 1))
+    return ax
+
+
+def _dml_frame(results: Any, name: str) -> pd.DataFrame:
+    if getattr(results, "method", None) != "dml":
+        raise SpecificationError('This plot needs a fit with method="dml". Give the model controls=.')
+    return getattr(results, name)

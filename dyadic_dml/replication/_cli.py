@@ -1,0 +1,110 @@
+"""The command line: ``fta`` for Table 2 and ``simulate`` for Table 1."""
+
+from __future__ import annotations
+
+import argparse
+import re
+import sys
+import textwrap
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from .._core.folds import SCHEMES
+from .._files import replacing
+from ..exceptions import DyadicError, SpecificationError
+from ._fta_data import load_fta
+from ._table1 import as_text, simulation_table
+from ._table2 import fta_table
+
+_SYNTHETIC = """\
+These data are SYNTHETIC: a generated world with known coefficients. For real data, download
+CEPII's Gravity database and the IMF's Investment and Capital Stock Dataset, then run
+    python -m dyadic_dml fta --data GRAVITY_FILE --capital IMF_FILE
+or  make fta DATA=GRAVITY_FILE CAPITAL=IMF_FILE"""
+_FILE_KEYWORDS = re.compile(r"\b(capital|baseline_year|year|size|encoding|url|cache|n_rep|draws)=")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"error: {message}. See {self.prog} --help.\n")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="python -m dyadic_dml", description="Replicate the paper's tables.")
+    commands = parser.add_subparsers(dest="command", required=True)
+    fta = commands.add_parser("fta", help="Table 2: free trade agreements")
+    add = fta.add_argument
+    add("--data", help="CEPII's Gravity file, or a folder of rebuilt data (default: synthetic)")
+    add("--capital", help="the IMF's capital file; without it row (D) is left out")
+    add("--download", action="store_true", help="download and cache CEPII's release")
+    add("--url", help="where to download it from")
+    add("--cache", help="the folder to keep it in")
+    add("--encoding", help="the files' text encoding, if they do not mark it")
+    add("--year", type=int, default=2000, help="the year of the outcome (default: 2000)")
+    add("--baseline-year", type=int, default=1960, help="the year of GDP (default: 1960)")
+    add("--size", choices=("gdp", "gdpcap"), default="gdp", help="GDP (default) or GDP per capita")
+    add("--n-rep", type=int, default=50, help="splits per DML column (default: 50)")
+    add("--all-pairs", action="store_true", help='add a column for crossfit="all"')
+    add("--output", type=Path, default="output/fta.tex", help="LaTeX file (default: %(default)s)")
+    fta.set_defaults(run=_fta)
+    simulate = commands.add_parser("simulate", help="Table 1: the Monte Carlo study")
+    add = simulate.add_argument
+    add("--draws", type=int, default=2500, help="draws per row (default: 2500)")
+    add("--crossfit", nargs="+", choices=SCHEMES, default=SCHEMES, help="panels (default: all three)")
+    add("--checkpoint", default="output/table1.jsonl", help="resume from and add to this file (default: %(default)s)")
+    add("--output", type=Path, default="output/table1.csv", help="CSV file (default: %(default)s)")
+    simulate.set_defaults(run=_simulate)
+    for command in (fta, simulate):
+        command.add_argument("--seed", type=int, default=0, help="seeds the random draws (default: 0)")
+        command.add_argument("--n-jobs", type=int, default=-1, help="workers (default: every core)")
+        command.add_argument("--quiet", action="store_true", help="show no progress bar")
+    return parser
+
+
+def _fta(args: argparse.Namespace) -> str:
+    names = "capital", "baseline_year", "year", "size", "download", "url", "cache", "encoding"
+    data = load_fta(args.data, **{name: getattr(args, name) for name in names})
+    print(_SYNTHETIC if data.synthetic else f"Data: {data.source}")
+    if not data.synthetic:
+        print("\n".join(f"  {variable}: {column}" for variable, column in data.columns.items()))
+        print("\n".join(textwrap.fill(note, 100) for note in data.notes))
+    options = {"n_rep": args.n_rep, "all_pairs": args.all_pairs, "rng": args.seed}
+    table = fta_table(data, **options, n_jobs=args.n_jobs, progress=False if args.quiet else None).table
+    print(f"\n{table.as_text()}")
+    return table.as_latex()
+
+
+def _simulate(args: argparse.Namespace) -> str:
+    options = {name: getattr(args, name) for name in ("crossfit", "seed", "checkpoint", "n_jobs")}
+    table = simulation_table(args.draws, **options, progress=not args.quiet)
+    print(as_text(table))
+    return table.to_csv(index=False, lineterminator="\n")
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. A failure prints one line and returns 1."""
+    args = _parser().parse_args(argv)
+    try:
+        if args.output.is_dir():
+            raise SpecificationError(f"--output {args.output} is a folder. Name a file.")
+        args.output.parent.mkdir(parents=True, exist_ok=True)
+        # The file is opened first, so that a bad path fails before the long part.
+        with warnings.catch_warnings(), replacing(args.output) as file:
+            warnings.showwarning = _show_warning
+            file.write(args.run(args).encode())
+    except (DyadicError, OSError) as error:
+        reason = _FILE_KEYWORDS.sub(lambda m: f"--{m[1].replace('_', '-')} ", str(error))
+        print(f"error: {' '.join(reason.split())}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        resume = " Run the same command to resume." * (args.command == "simulate")
+        print(f"error: interrupted.{resume}", file=sys.stderr)
+        return 130
+    print(f"Wrote {args.output}")
+    return 0

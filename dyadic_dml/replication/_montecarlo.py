@@ -1,0 +1,108 @@
+"""Runs Monte Carlo experiments. A draw depends on the seed, its design and its number alone."""
+
+from __future__ import annotations
+
+import os
+import warnings
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from joblib import parallel_config
+from scipy import stats
+
+from .._core.arrays import Array
+from .._core.parallel import count_workers, progress_bar, run_tasks
+from .._messages import check_count
+from ..exceptions import EstimationError, FoldError
+from ._checkpoint import Checkpoint, Draws
+
+Task = tuple[int, int, list[int]]
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One design, and the fits to make on each of its draws.
+
+    `build` turns a generator into a model. `fits` gives the keywords of ``fit`` by row.
+    `measure` gives a row's numbers from results, starting with the estimate and its error.
+    """
+
+    name: str
+    build: Callable[[np.random.Generator], Any]
+    fits: dict[str, dict[str, Any]]
+    measure: Callable[[Any], Sequence[float]] | None = None
+
+    def key(self, row: str) -> str:
+        return f"{self.name}: {row}"
+
+
+def _draw(shared: tuple[Sequence[Experiment], int], task: Task) -> Draws:
+    """For each row: whether the fit warned, then its numbers. A fit that fails gives NaN."""
+    (experiments, seed), (which, draw, rows) = shared, task
+    experiment, out = experiments[which], {}
+    entropy = [seed, zlib.crc32(experiment.name.encode()), draw]
+    model = experiment.build(np.random.default_rng([*entropy, 1]))
+    for row, options in (list(experiment.fits.items())[k] for k in rows):
+        with warnings.catch_warnings(record=True) as caught, parallel_config("sequential"):
+            warnings.simplefilter("always")
+            try:
+                fit = model.fit(rng=np.random.default_rng([*entropy, 2]), progress=False, **options)
+                first = [np.asarray(values)[0] for values in (fit.params, fit.bse)]
+                values = first if experiment.measure is None else experiment.measure(fit)
+            except (EstimationError, FoldError):
+                values = [np.nan, np.nan]
+        out[experiment.key(row), draw] = [float(v) for v in (bool(caught), *values)]
+    return out
+
+
+def run(
+    experiments: Sequence[Experiment],
+    draws: int,
+    seed: int,
+    checkpoint: str | os.PathLike[str] | None,
+    n_jobs: int | None,
+    progress: bool | None,
+) -> dict[str, Array]:
+    """Each row's numbers, draws by values. Draws already in the checkpoint are not made again."""
+    check_count("draws", draws, 2)
+    check_count("seed", seed, 0)
+    count_workers(n_jobs)
+    store, tasks = Checkpoint(checkpoint, int(seed)), []
+    for draw in range(draws):
+        for which, experiment in enumerate(experiments):
+            keys = [experiment.key(row) for row in experiment.fits]
+            if rows := [k for k, key in enumerate(keys) if (key, draw) not in store.draws]:
+                tasks.append((which, draw, rows))
+    total = draws * len(experiments)
+    with progress_bar(total, progress, "Simulating", "draw", total - len(tasks)) as bar:
+        for result in run_tasks(_draw, (experiments, seed), tasks, n_jobs, ordered=False):
+            store.add(result)
+            bar.update()
+    out = {}
+    for key in (experiment.key(row) for experiment in experiments for row in experiment.fits):
+        rows_ = [store.draws[key, draw] for draw in range(draws)]
+        width = max(map(len, rows_))
+        out[key] = np.array([row + [np.nan] * (width - len(row)) for row in rows_])
+    return out
+
+
+def describe(values: Array, truth: float) -> dict[str, float]:
+    """Table 1's statistics, and Monte Carlo errors. A failed fit counts as not covering."""
+    warned, estimate, se = values[:, :3].T
+    good = estimate[np.isfinite(estimate)]
+    error, root = good - truth, np.sqrt(len(good))
+    rmse = np.sqrt(np.mean(error**2))
+    out = {"Mean": good.mean(), "Bias": error.mean(), "SD": good.std(ddof=1), "RMSE": rmse}
+    out |= {f"Q{q}": np.percentile(good, q) for q in (25, 50, 75)}
+    for level in (90, 95):
+        out[f"{level}%"] = np.mean(np.abs(estimate - truth) <= stats.norm.ppf(0.5 + level / 200) * se)
+    out["MCSE bias"] = out["SD"] / root
+    out["MCSE RMSE"] = np.std(error**2, ddof=1) / (2 * rmse * root)
+    out["MCSE 95%"] = np.sqrt(out["95%"] * (1 - out["95%"]) / len(estimate))
+    return {name: float(v) for name, v in out.items()} | {
+        "Failed": len(estimate) - len(good),
+        "Warned": int(warned.sum()),
+    }

@@ -1,0 +1,143 @@
+"""The paper's Table 2: the determinants of free trade agreements."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from types import SimpleNamespace
+from typing import Any
+
+import pandas as pd
+
+from .._messages import check_count, plural
+from .._models.models import DyadicLogit
+from .._tables import RegressionTable, regression_table
+from ._fta_data import FTAData, load_fta
+from ._published import TABLE_2, TABLE_2_DIMENSION, TABLE_2_SAMPLE
+
+_NAMES = ("(I)", "(II)", "(III)", "(IV)", "(V)", "(VI)", "(VII)")
+_GROUPS = ("Logit", "Full logit", *["Conventional ML"] * 2, *["Dyadic ML"] * 2, "All pairs")
+_CROSS_FITS = (("iid", 5), ("iid", 10), ("within", 5), ("within", 10), ("all", 5))
+_LABELS = {
+    "dist": "(A) Distance",
+    "size": "(B) Size",
+    "similarity": "(C) Similarity",
+    "endowment": "(D) Factor endowments",
+}
+
+
+@dataclass(frozen=True)
+class FTATable:
+    """Table 2.
+
+    Attributes
+    ----------
+    table : RegressionTable
+        Ours, with the published figures under each row (the true ones, for generated data).
+    results : dict
+        Each column's results, under "(I)", "(II)", ...
+    data : FTAData
+    """
+
+    table: RegressionTable
+    results: dict[str, Any]
+    data: FTAData
+
+    def __repr__(self) -> str:
+        return self.table.as_text()
+
+    def _repr_html_(self) -> str:
+        return self.table.as_html()
+
+
+def fta_table(
+    data: FTAData | None = None,
+    *,
+    n_rep: int = 50,
+    all_pairs: bool = False,
+    rng: int = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> FTATable:
+    """Fit the six columns of the paper's Table 2.
+
+    As in the paper, columns (I) to (IV) ignore the dependence between pairs.
+
+    Parameters
+    ----------
+    data : FTAData, optional
+        From :func:`load_fta`. By default a generated world.
+    n_rep : int
+        Repeated splits for each DML column.
+    all_pairs : bool
+        Add a column (VII) for ``crossfit="all"``, which is not in the paper.
+    rng, n_jobs, progress
+        As in ``fit``.
+    """
+    check_count("n_rep", n_rep, 1)
+    data = load_fta() if data is None else data
+    formula = "fta ~ " + " + ".join(data.targets)
+    plain = DyadicLogit.from_formula(formula, data.frame, always=data.always)
+    rich = DyadicLogit.from_formula(formula, data.frame, always=data.always, controls=data.controls)
+    fits = [model.fit(method="mle", cov_type="nonrobust") for model in (plain, rich)]
+    for scheme, k in _CROSS_FITS[: 4 + all_pairs]:
+        fits.append(rich.fit(crossfit=scheme, n_folds=k, n_rep=n_rep, rng=rng, n_jobs=n_jobs, progress=progress))
+    return FTATable(_table(data, fits), dict(zip(_NAMES, fits, strict=False)), data)
+
+
+def _column(data: FTAData, fit: Any, place: int) -> SimpleNamespace:
+    """A column's rows: each target, and under it the published figure."""
+    rows = {}
+    for target in data.targets:
+        rows[_LABELS[target]] = fit.params[target], fit.bse[target]
+        if not data.synthetic and place < len(TABLE_2_SAMPLE):
+            estimates, errors = TABLE_2[target]
+            rows[f"{_LABELS[target][:3]} as published"] = estimates[place], errors[place]
+    frame = pd.DataFrame.from_dict(rows, orient="index")
+    return SimpleNamespace(params=frame[0], bse=frame[1])
+
+
+def _table(data: FTAData, fits: list[Any]) -> RegressionTable:
+    blank = [""] * (len(fits) - len(TABLE_2_SAMPLE))
+    least = len(data.targets) + len(data.always)
+    footer: dict[str, list[Any]] = {
+        "Effective sample size": [f.n_nodes if f.cov_type == "dyadic" else f.nobs for f in fits],
+        "Published sample size": [*TABLE_2_SAMPLE, *blank],
+        "Dimension of (D, X)": [least] + [least + len(data.controls)] * (len(fits) - 1),
+        "Published dimension": [*TABLE_2_DIMENSION, *blank],
+        "Number K of folds": [f.n_folds or "N/A" for f in fits],
+    }
+    return regression_table(
+        [_column(data, fit, place) for place, fit in enumerate(fits)],
+        names=_NAMES[: len(fits)],
+        groups=_GROUPS[: len(fits)],
+        stars=False,
+        extra_rows={k: v for k, v in footer.items() if not (data.synthetic and "Published" in k)},
+        notes=_notes(data, fits),
+        caption="Determinants of free trade agreements" + " (SYNTHETIC DATA)" * data.synthetic,
+        label="tab:fta",
+    )
+
+
+def _notes(data: FTAData, fits: list[Any]) -> list[str]:
+    notes = [
+        f"DML columns are medians over {plural(fits[2].n_rep, 'split')}. Columns (I) to (IV) "
+        "ignore the dependence between pairs that share a country."
+    ]
+    if len(fits) > len(TABLE_2_SAMPLE):
+        notes.append("Column (VII) scores every pair. It is an extension, not in the paper.")
+    if data.truth is not None:
+        truth = ", ".join(f"{_LABELS[name][:3]} {data.truth[name]:g}" for name in data.targets)
+        notes.append(f"These data are synthetic, not the paper's. The true coefficients are {truth}.")
+    if gone := fits[1].dropped.get("predicted perfectly"):
+        notes.append(
+            f"Column (II) leaves out {plural(gone, 'perfectly predicted pair')} and "
+            f"{plural(len(fits[1].omitted), 'collinear or separating column')}."
+        )
+    for target in data.targets:
+        counts = [f"{n} in {name}" for name, f in zip(_NAMES, fits, strict=False) if (n := f._recorded.no_root.get(target))]
+        if counts:
+            notes.append(
+                f"Row {_LABELS[target][:3]}: splits where the paper's score has no root, and its "
+                f"monotone form is solved: {', '.join(counts)}."
+            )
+    return notes
