@@ -65,7 +65,11 @@ class _World:
         check_count("n_controls", n_controls, 0)
         if not 0 < observed <= 1:
             raise SpecificationError(f"observed={observed!r} must be above 0 and at most 1.")
-        self.rng, self.n_nodes, self.node_effects = np.random.default_rng(rng), n_nodes, node_effects
+        self.rng, self.n_nodes, self.node_effects = (
+            np.random.default_rng(rng),
+            n_nodes,
+            node_effects,
+        )
         present = np.triu(np.ones((n_nodes, n_nodes), dtype=bool), 1)
         if observed < 1:
             present &= self.rng.random(present.shape) < observed
@@ -74,7 +78,9 @@ class _World:
         self.columns = np.empty((1 + n_controls, len(self.i)))
         self.columns[0] = self.normal() / np.sqrt(3)
         for c in range(1, 1 + n_controls):
-            self.columns[c] = _RHO * self.columns[c - 1] + np.sqrt((1 - _RHO**2) / 3) * self.normal()
+            self.columns[c] = (
+                _RHO * self.columns[c - 1] + np.sqrt((1 - _RHO**2) / 3) * self.normal()
+            )
         place = np.arange(1, 1 + n_controls)
         self.gamma = confounding * (place <= _CONFOUNDERS)
         self.beta = np.where(place**2 <= n_nodes, 2 * (-0.5) ** place, 0) + self.gamma

@@ -63,7 +63,9 @@ def _one_term(results: Any, term: str | None) -> tuple[str, float, float]:
     return term, np.asarray(results.params)[place], np.asarray(results.bse)[place]
 
 
-def coefficient_frame(results: Any, terms: Sequence[str] | None = None, alpha: float = 0.05) -> pd.DataFrame:
+def coefficient_frame(
+    results: Any, terms: Sequence[str] | None = None, alpha: float = 0.05
+) -> pd.DataFrame:
     """Estimates and intervals across models, one row per model and term.
 
     Parameters
@@ -88,7 +90,9 @@ def coefficient_frame(results: Any, terms: Sequence[str] | None = None, alpha: f
     return pd.DataFrame(rows, columns=["model", "term", "estimate", "se", "lower", "upper"])
 
 
-def coefficients(results: Any, terms: Sequence[str] | None = None, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+def coefficients(
+    results: Any, terms: Sequence[str] | None = None, *, alpha: float = 0.05, ax: Axes | None = None
+) -> Axes:
     """Each term's estimate and interval in each model. See :func:`coefficient_frame`."""
     frame = coefficient_frame(results, terms, alpha)
     names, models = frame["term"].unique().tolist(), frame["model"].unique().tolist()
@@ -97,7 +101,9 @@ def coefficients(results: Any, terms: Sequence[str] | None = None, *, alpha: flo
         own = frame[frame["model"] == model]
         height = own["term"].map(names.index) + 0.7 * (k + 0.5) / len(models) - 0.35
         reach = [own["estimate"] - own["lower"], own["upper"] - own["estimate"]]
-        handles.append(ax.errorbar(own["estimate"], height, xerr=reach, fmt=_MARKERS[k % len(_MARKERS)], ms=5))
+        handles.append(
+            ax.errorbar(own["estimate"], height, xerr=reach, fmt=_MARKERS[k % len(_MARKERS)], ms=5)
+        )
     ax.axvline(0, color="0.6", lw=0.8, zorder=0)
     _name_rows(ax, names)
     ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
@@ -115,14 +121,18 @@ def splits(results: Any, term: str | None = None, *, ax: Axes | None = None) -> 
     ax = _axis(ax)
     band = ax.axhspan(estimate - se, estimate + se, color="C1", alpha=0.15, lw=0)
     line = ax.axhline(estimate, color="C1")
-    each = ax.errorbar(frame.index + 1, frame["estimate", term], frame["se", term], fmt="o", ms=4, lw=1)
+    each = ax.errorbar(
+        frame.index + 1, frame["estimate", term], frame["se", term], fmt="o", ms=4, lw=1
+    )
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Split", ylabel=f"Coefficient of {_text(term)}", xlim=(0.5, len(frame) + 0.5))
     _legend(ax, [each, (band, line)], ["Each split", "Reported"], "\u00b1 one error")
     return ax
 
 
-def influence(results: Any, term: str | None = None, *, top: int = 15, ax: Axes | None = None) -> Axes:
+def influence(
+    results: Any, term: str | None = None, *, top: int = 15, ax: Axes | None = None
+) -> Axes:
     """The `top` nodes whose removal would move one target most, in standard errors."""
     check_count("top", top, 1)
     term, _, se = _one_term(results, term)
@@ -161,5 +171,7 @@ def selection(results: Any, *, top: int = 15, ax: Axes | None = None) -> Axes:
 
 def _dml_frame(results: Any, name: str) -> pd.DataFrame:
     if getattr(results, "method", None) != "dml":
-        raise SpecificationError('This plot needs a fit with method="dml". Give the model controls=.')
+        raise SpecificationError(
+            'This plot needs a fit with method="dml". Give the model controls=.'
+        )
     return getattr(results, name)

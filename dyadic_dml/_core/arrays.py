@@ -94,6 +94,14 @@ def inverse(matrix: Array) -> Array:
     return out * right[:, None] * left
 
 
+def whitener(reference: Array) -> Array:
+    """W with ``W' reference W = I``, on the directions where the reference is not zero."""
+    unit, scale = unit_diagonal(reference)
+    values, vectors = np.linalg.eigh(unit)
+    keep = values > 1e-12 * values.max(initial=0)
+    return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
+
+
 def descending(values: Array) -> Array:
     """Positions from largest to smallest; values equal up to rounding keep their order."""
     return np.argsort(-values.astype(np.float32), kind="stable")

@@ -77,7 +77,9 @@ def _block_task(job: Job, task: tuple[Score, Draw, list[tuple[int, int]]]) -> li
     return list(fit_blocks(job, *task))
 
 
-def _run(job: Job, draws: Sequence[Draw], n_jobs: int | None, bar: Any, n_blocks: list[int]) -> list[SplitFit]:
+def _run(
+    job: Job, draws: Sequence[Draw], n_jobs: int | None, bar: Any, n_blocks: list[int]
+) -> list[SplitFit]:
     """Share out the repetitions or, when there are fewer than workers, each one's blocks."""
     workers = count_workers(n_jobs)
     threads = job.design.matrix.size >= _THREADS_FROM
@@ -108,7 +110,9 @@ def _run(job: Job, draws: Sequence[Draw], n_jobs: int | None, bar: Any, n_blocks
     return fits
 
 
-def cross_fit(job: Job, draws: Sequence[Draw], n_jobs: int | None, progress: bool | None) -> CrossFit:
+def cross_fit(
+    job: Job, draws: Sequence[Draw], n_jobs: int | None, progress: bool | None
+) -> CrossFit:
     """Run every repetition and combine those that have an estimate."""
     n_blocks = []
     for draw in draws:

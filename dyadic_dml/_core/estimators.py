@@ -135,7 +135,10 @@ class EstimatorLearner(Learner):
         gram, controls = np.zeros((len(linear) + 1,) * 2), sample._design.controls
         for train, test in sample._inner(_SLOPE_FOLDS):
             inner, held_out, weights = sample._take(train), sample._take(test), task.weights[test]
-            fits = [self._plain(inner, v, task.weights[train], GAUSSIAN, controls) for v in values[train].T]
+            fits = [
+                self._plain(inner, v, task.weights[train], GAUSSIAN, controls)
+                for v in values[train].T
+            ]
             residual = values[test] - np.column_stack([fit.index(held_out) for fit in fits])
             gram += (residual.T * weights) @ residual
         return solve_psd(gram[:-1, :-1], gram[:-1, -1])

@@ -33,11 +33,12 @@ class IndexScore(Score):
     Where the controls explain most of D, even the centred score can have no root. Leaving such
     splits out would bias the median, so there theta moves the index along :math:`D - X'\gamma`
     in place of D. That score has the same limit and is monotone. ``centre=None`` is the paper
-    to the letter, with neither device.
+    to the letter, with neither device, and `monotone` takes that form in every split.
     """
 
     family: Family
     centre: Array | None
+    monotone: bool = False
 
     def fit(self, train: Sample) -> dict[str, RowFunction]:
         family, targets = self.family, train._design.targets
@@ -66,6 +67,9 @@ class IndexScore(Score):
         rows, design = scored.sample, scored.sample._design
         if np.ptp(rows.y) == 0:
             raise NoRoot("the outcome does not vary on the scored rows")
+        if self.monotone:
+            direction = self._residuals(rows, scored.eta)
+            return replace(scored, eta={**scored.eta, "direction": direction})
         direction = rows.d - (0 if self.centre is None else self.centre)
         scored, alerts = replace(scored, eta={**scored.eta, "direction": direction}), []
         if self.centre is not None:
@@ -103,7 +107,9 @@ class IndexScore(Score):
 
     def _solve(self, scored: Scored) -> Array:
         design, theta = scored.sample._design, []
-        for column, (moment, start, unit) in zip(design.targets, self._searches(scored), strict=True):
+        for column, (moment, start, unit) in zip(
+            design.targets, self._searches(scored), strict=True
+        ):
             ends = bracket(moment, start, unit)
             root = None if ends is None else optimize.brentq(moment, *ends, xtol=1e-14 * unit)
             if root is None or moment(root + 1e-5 * unit) >= moment(root - 1e-5 * unit):

@@ -108,7 +108,7 @@ class Problem:
             outside[working] = False
             rest = self.candidates[outside[self.candidates]]
             pressure = np.abs(score[rest]) / l1[rest]
-            most = min(max(10, len(working)), np.count_nonzero(pressure > 0.8))
+            most = min(max(25, len(working)), np.count_nonzero(pressure > 0.8))
             working = np.sort(np.concatenate([working, rest[descending(pressure)[:most]]]))
             cols = np.concatenate([self.free, working])
             local = with_ridge(objective.on(cols), l2[cols])

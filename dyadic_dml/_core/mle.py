@@ -140,7 +140,9 @@ def _perfectly_predicted(objective: Likelihood, index: Array, cols: Array) -> Ar
         return ~edge & edge
     # On the other rows the loose columns are combinations of the kept ones. An edge row where
     # that fails lies in a direction that only edge rows determine.
-    x = rows.design.matrix[rows.index[:, None], kept] @ (np.eye(len(kept)) if basis is None else basis)
+    x = rows.design.matrix[rows.index[:, None], kept] @ (
+        np.eye(len(kept)) if basis is None else basis
+    )
     rest = rows.design.matrix[rows.index[:, None], loose]
     size, weighted = np.abs(rest).max(axis=0), x[~edge].T * others.weights
     gap = np.abs(rest - x @ solve_psd(weighted @ x[~edge], weighted @ rest[~edge]))
@@ -192,12 +194,16 @@ def fit_2sls(design: Design, protected: Array) -> tuple[Unpenalised, Unpenalised
         weighted = errors * rows.weights[:, None]
 
         def scores(places: Array) -> Array:
-            return (weighted[places, :, None] * instruments(places)[:, None]).reshape(len(places), -1)
+            return (weighted[places, :, None] * instruments(places)[:, None]).reshape(
+                len(places), -1
+            )
 
         nonrobust = np.kron(weighted.T @ errors / (len(rows) - df), bread @ zz @ bread.T)
         stacked = np.kron(np.eye(errors.shape[1]), bread)
         sandwich = Sandwich.from_scores(design.network, scores, stacked)
-        return Unpenalised(cols, coef, nonrobust, sandwich, rows.index, np.setdiff1d(everything, cols))
+        return Unpenalised(
+            cols, coef, nonrobust, sandwich, rows.index, np.setdiff1d(everything, cols)
+        )
 
     coef = back @ shifted + design.shift[OUTCOME] * (cols == CONSTANT)
     main = result(coef, residual(OUTCOME, cols, shifted)[:, None], back @ bread, cols, len(cols))

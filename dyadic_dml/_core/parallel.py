@@ -91,7 +91,9 @@ def _recorded(caught: Caught) -> Iterator[None]:
     caught.extend((str(record.message), record.category) for record in records)
 
 
-def _call(function: Callable[..., Result], shared: Any, task: Any, home: int) -> tuple[Result, Caught]:
+def _call(
+    function: Callable[..., Result], shared: Any, task: Any, home: int
+) -> tuple[Result, Caught]:
     shared = shared.fetch() if isinstance(shared, _OnWorkers) else shared
     caught: Caught = []
     # Warning filters belong to the process, so the caller's own threads leave them alone.

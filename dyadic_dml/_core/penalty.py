@@ -88,7 +88,9 @@ class Loadings:
         self.score = self._problem.objective.score(coef)
         squares, free = self._rows.squares(self._residual**2), self._problem.free
         across = self._rows.cross_columns(self._residual**2, free).T
-        return squares + ((across[:, free] @ self._projection - 2 * across) * self._projection).sum(0)
+        return squares + ((across[:, free] @ self._projection - 2 * across) * self._projection).sum(
+            0
+        )
 
     def apply_floor(self, cols: Array) -> bool:
         """Raise these columns' loadings to the pair-clustered error; say whether any rose.

@@ -116,7 +116,9 @@ class PostLasso(Learner):
 
     def __repr__(self) -> str:
         defaults = vars(PostLasso())
-        changed = (f"{name}={value!r}" for name, value in vars(self).items() if value != defaults[name])
+        changed = (
+            f"{name}={value!r}" for name, value in vars(self).items() if value != defaults[name]
+        )
         return f"PostLasso({', '.join(changed)})"
 
     def _fit(self, sample: Sample, task: Task) -> LinearIndex:

@@ -154,7 +154,9 @@ def solve_with_signs(gram: Array, linear: Array, penalty: Array, guess: Array) -
     active, push = inside.nonzero()[0], penalty * np.sign(guess)
     coef = np.zeros(len(guess))
     coef[active] = solve_psd(submatrix(gram, active), (linear - push)[active])
-    holds = np.where(inside, (coef * push > 0) | (penalty == 0), abs(linear - gram @ coef) <= penalty)
+    holds = np.where(
+        inside, (coef * push > 0) | (penalty == 0), abs(linear - gram @ coef) <= penalty
+    )
     return coef if holds.all() else None
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from .._messages import warn
 from ..exceptions import CovarianceWarning
-from .arrays import Array, chunks, submatrix, unit_diagonal
+from .arrays import Array, chunks, submatrix, whitener
 from .network import Network, group_sums
 
 COV_TYPES = ("dyadic", "nonrobust", "HC0", "pair", "node")
@@ -26,7 +26,9 @@ class Sandwich:
     row: Array
 
     @classmethod
-    def from_scores(cls, network: Network, scores: Callable[[Array], Array], bread: Array) -> Sandwich:
+    def from_scores(
+        cls, network: Network, scores: Callable[[Array], Array], bread: Array
+    ) -> Sandwich:
         """`scores` gives the weighted scores of some rows, and `bread` maps them to the estimate."""
         width = bread.shape[1]
         order = np.argsort(network.pair, kind="stable")
@@ -64,20 +66,12 @@ class Sandwich:
         return cov, False
 
 
-def _whitener(reference: Array) -> Array:
-    """W with ``W' reference W = I``, on the directions where the reference is not zero."""
-    unit, scale = unit_diagonal(reference)
-    values, vectors = np.linalg.eigh(unit)
-    keep = values > 1e-12 * values.max(initial=0)
-    return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
-
-
 def _deficit(cov: Array, reference: Array) -> Array:
     """Contrasts with a negative variance, scaled so that adding them restores the reference's."""
-    whitener = _whitener(reference)
-    values, vectors = np.linalg.eigh(whitener.T @ cov @ whitener)
+    white = whitener(reference)
+    values, vectors = np.linalg.eigh(white.T @ cov @ white)
     negative = values < -1e-8
-    return whitener @ vectors[:, negative] * np.sqrt(1 - values[negative])
+    return white @ vectors[:, negative] * np.sqrt(1 - values[negative])
 
 
 def _repair(cov: Array, pair: Array, primary: Array) -> tuple[Array, bool]:
@@ -91,9 +85,9 @@ def _repair(cov: Array, pair: Array, primary: Array) -> tuple[Array, bool]:
     first, rest = np.flatnonzero(primary), np.flatnonzero(~primary)
     lift = pair[:, first] @ _deficit(submatrix(cov, first), submatrix(pair, first))
     cov = cov + lift @ lift.T
-    whitener = _whitener(submatrix(cov, first))
+    white = whitener(submatrix(cov, first))
     given = np.eye(len(cov))[rest]
-    given[:, first] = -cov[np.ix_(rest, first)] @ whitener @ whitener.T
+    given[:, first] = -cov[np.ix_(rest, first)] @ white @ white.T
     reference = given @ pair @ given.T
     other = reference @ _deficit(given @ cov @ given.T, reference)
     cov[np.ix_(rest, rest)] += other @ other.T

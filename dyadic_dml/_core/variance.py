@@ -7,13 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .arrays import Array, inverse, unit_diagonal
+from .arrays import Array, inverse, unit_diagonal, whitener
 from .folds import Split
 from .network import group_sums
 from .score import Score, Scored, checked_score, jacobian_parts, mean_jacobian
 
-import os
-DEBUG = []
+#: With every pair scored, the node part of the variance is multiplied by 1 + this / N.
+_SMALL_SAMPLE = 25
+
 
 @dataclass(frozen=True)
 class Solution:
@@ -37,11 +38,10 @@ def solve_split(score: Score, scored: Scored, split: Split) -> Solution:
         bread = inverse(shares.sum(axis=0) / 2)
         rest = np.eye(len(theta)) - bread @ shares
         influence = -np.linalg.solve(rest, (sums @ bread.T)[:, :, None])[:, :, 0]
-        if os.environ.get("DBG"):
-            pair = scored.sample._rows.pair
-            P = group_sums(pair, terms, pair.max()+1) @ bread.T
-            DEBUG.append([(influence**2).sum(), ((sums@bread.T)**2).sum(), (P**2).sum()])
-        return Solution(theta, influence.T @ influence, influence)
+        pair = scored.sample._rows.pair
+        by_pair = group_sums(pair, terms, int(pair.max()) + 1) @ bread.T
+        cov = _without_double_count(influence.T @ influence, by_pair.T @ by_pair, network.n_nodes)
+        return Solution(theta, cov, influence)
     bread = inverse(mean_jacobian(score, theta, scored))
     influence = -sums @ bread.T
     if split.scheme == "iid":
@@ -51,6 +51,20 @@ def solve_split(score: Score, scored: Scored, split: Split) -> Solution:
         factor = split.n_folds * (np.bincount(split.labels) - 1) / network.n_nodes
         root = influence * np.sqrt(factor[split.labels])[:, None]
     return Solution(theta, root.T @ root, influence)
+
+
+def _without_double_count(jackknife: Array, pair: Array, n_nodes: int) -> Array:
+    """The pair-clustered variance once, plus what the nodes add to it.
+
+    The jackknife counts each pair's own variance twice, once for each node. What remains after
+    removing both is the part due to nodes, which cannot be negative. It is too small by a term
+    of order 1 / N: a node also moves the nuisances of the blocks that train on it, which no
+    node sum shows. The factor for that is calibrated by simulation.
+    """
+    white = whitener(pair)
+    values, vectors = np.linalg.eigh(white.T @ jackknife @ white - 2 * np.eye(white.shape[1]))
+    root = pair @ white @ vectors * np.sqrt(np.maximum(values, 0))
+    return pair + (1 + _SMALL_SAMPLE / n_nodes) * root @ root.T
 
 
 def combine(solutions: Sequence[Solution]) -> Solution:

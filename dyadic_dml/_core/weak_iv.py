@@ -47,7 +47,9 @@ class ReducedForms:
             out[k] = self.wald(contrast) / (n_instruments - n_targets + 1)
         return out
 
-    def accepted(self, k: int, theta: Array, se: Array, critical: float) -> list[tuple[float, float]]:
+    def accepted(
+        self, k: int, theta: Array, se: Array, critical: float
+    ) -> list[tuple[float, float]]:
         """The values of target `k` that the Anderson-Rubin test accepts, as intervals.
 
         With several endogenous targets, a value is accepted if it is for some values of the
@@ -62,7 +64,9 @@ class ReducedForms:
 
         angles = np.linspace(-np.pi / 2, np.pi / 2, 61 if len(others) else 721)
         inside = np.array([excess(angle) <= 0 for angle in angles])
-        roots = [optimize.brentq(excess, *angles[n : n + 2]) for n in np.flatnonzero(np.diff(inside))]
+        roots = [
+            optimize.brentq(excess, *angles[n : n + 2]) for n in np.flatnonzero(np.diff(inside))
+        ]
         ends = [-np.inf] * int(inside[0]) + [theta[k] + se[k] * np.tan(root) for root in roots]
         ends += [np.inf] * int(inside[-1])
         return [(float(a), float(b)) for a, b in zip(ends[::2], ends[1::2], strict=True)]

@@ -52,7 +52,9 @@ def formula_columns(terms: Sequence[Term], values: Mapping[Factor, Values]) -> l
     factors = {factor.name: factor for term in terms for factor in term}
     if all(values[f].levels is None and values[f].width == 1 for f in factors.values()):
         return [
-            Recipe(":".join(f.name for f in term), tuple((f, 0) for f in term)) if term else INTERCEPT
+            Recipe(":".join(f.name for f in term), tuple((f, 0) for f in term))
+            if term
+            else INTERCEPT
             for term in sorted(terms, key=bool)
         ]
     row = {name: _stand_in(values[factor]) for name, factor in factors.items()}
@@ -92,7 +94,9 @@ def assemble(
     low, high = np.full(len(recipes), np.inf), np.full(len(recipes), -np.inf)
     sources = [
         [
-            (values[factor].data[:, pick], None) if isinstance(pick, int) else (values[factor].data, pick)
+            (values[factor].data[:, pick], None)
+            if isinstance(pick, int)
+            else (values[factor].data, pick)
             for factor, pick in recipe.parts
         ]
         for recipe in recipes

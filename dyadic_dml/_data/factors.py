@@ -111,7 +111,9 @@ class Evaluator:
         calls = {called(node) for node in ast.walk(ast.parse(factor.code))}
         return any(name and _is_stateful(self._outside(name)) for name in calls)
 
-    def __call__(self, factor: Factor, where: str, keep: Array | None = None, text_ok: bool = False) -> Values:
+    def __call__(
+        self, factor: Factor, where: str, keep: Array | None = None, text_ok: bool = False
+    ) -> Values:
         """The factor's values. Stateful transforms learn from the rows flagged in `keep`."""
         if factor.literal or (factor.code.isidentifier() and factor.code in self._table.names):
             column = self._take(self._table.column(factor.code, where))
@@ -142,7 +144,9 @@ class Evaluator:
         hint = f' Write this name as Q("{factor.code}").' if dotted else ""
         return f"{factor.code!r} in {where} failed with {type(error).__name__}: {error}.{hint}"
 
-    def _scope(self, factor: Factor, where: str, keep: Array | None) -> tuple[dict[str, Any], Array]:
+    def _scope(
+        self, factor: Factor, where: str, keep: Array | None
+    ) -> tuple[dict[str, Any], Array]:
         """The names that the code uses, and the rows on which one of its columns is missing."""
         nodes = list(ast.walk(ast.parse(factor.code)))
         functions = {called(node) for node in nodes}
@@ -168,7 +172,9 @@ class Evaluator:
                 scope[name] = column(name)
             elif (value := self._outside(name)) is None and name not in self._namespace:
                 dotted = f' Write this name as Q("{factor.code}").'
-                hint = dotted if factor.code in self._table.names else nearest(name, self._table.names)
+                hint = (
+                    dotted if factor.code in self._table.names else nearest(name, self._table.names)
+                )
                 raise SpecificationError(f"{name!r} in {where} is not a column of the data. {hint}")
             elif isinstance(value, pd.Series | np.ndarray) and value.shape == (len(self._table),):
                 scope[name] = self._take(self._table.aligned(value, name))
@@ -181,7 +187,9 @@ class Evaluator:
         return scope, missing
 
     def _is_data(self, value: Any) -> bool:
-        return isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == (len(self._table),)
+        return isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == (
+            len(self._table),
+        )
 
     def _stateful(
         self, function: Any, keep: Array | None, states: list[Any], replayed: Iterator[Any]

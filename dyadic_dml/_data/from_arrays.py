@@ -81,7 +81,10 @@ def prepare_arrays(
     sides["targets"].outcome = y_name
     table = Table(pd.DataFrame({k: v.array for k, v in columns.items()}, index=index, copy=False))
     data = prepare(Request(table, sides, nodes, family, **options), {}, None)
-    data = replace(data, labelled=any(isinstance(v, pd.Series | pd.DataFrame) for v in (endog, blocks["targets"])))
+    data = replace(
+        data,
+        labelled=any(isinstance(v, pd.Series | pd.DataFrame) for v in (endog, blocks["targets"])),
+    )
     if constant is None:
         return data
     data.design.names[CONSTANT] = constant[1]

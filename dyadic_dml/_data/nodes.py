@@ -27,7 +27,9 @@ def _loosely(label: str) -> str:
     return whole.lstrip("0") if whole.isdigit() else text
 
 
-def number_nodes(first: pd.Series, second: pd.Series, names: tuple[str, str]) -> tuple[Array, Array, list[Any]]:
+def number_nodes(
+    first: pd.Series, second: pd.Series, names: tuple[str, str]
+) -> tuple[Array, Array, list[Any]]:
     """Each row's two node numbers (-1 if the id is missing), and the sorted labels."""
     factorised = [pd.factorize(column) for column in (first, second)]
     seen = [[_label(value) for value in uniques.tolist()] for _, uniques in factorised]

@@ -62,7 +62,9 @@ def _balanced(node: ParseNode, where: str) -> ParseNode:
         chain.append(node)
         node = node.args[0]
     if not chain:
-        return ParseNode(node.type, node.token, [_balanced(a, where) for a in node.args], node.origin)
+        return ParseNode(
+            node.type, node.token, [_balanced(a, where) for a in node.args], node.origin
+        )
 
     def total(parts: list[ParseNode]) -> ParseNode:
         if len(parts) == 1:
@@ -90,7 +92,11 @@ def _check_code(code: str, where: str) -> None:
         top = ast.parse(code, mode="eval").body
     except SyntaxError:
         top = None
-    if isinstance(top, ast.BinOp) and isinstance(top.op, ast.BitOr) or (top is None and "|" in code):
+    if (
+        isinstance(top, ast.BinOp)
+        and isinstance(top.op, ast.BitOr)
+        or (top is None and "|" in code)
+    ):
         raise SpecificationError(
             f"{where} has a '|' (in {code!r}), which would be computed as a bitwise OR. Give "
             "controls as controls=..., fixed effects as always='C(name)' and instruments as "
@@ -129,8 +135,14 @@ class Side:
             if (len(self._tree.args) == 2) != outcome:
                 shape = '"y ~ d1 + d2"' if outcome else '"x1 + x2", with no outcome'
                 raise SpecificationError(f"{where} must have the form {shape}.")
-        elif outcome or not (spec is None or isinstance(spec, Iterable)) or getattr(spec, "ndim", 1) != 1:
-            what = "a string" if outcome else "a formula's right-hand side or a list of column names"
+        elif (
+            outcome
+            or not (spec is None or isinstance(spec, Iterable))
+            or getattr(spec, "ndim", 1) != 1
+        ):
+            what = (
+                "a string" if outcome else "a formula's right-hand side or a list of column names"
+            )
             raise SpecificationError(f"{where} must be {what}, not a {type(spec).__name__}.")
         elif spec is not None:
             self._names = sorted(spec, key=str) if isinstance(spec, set) else list(spec)

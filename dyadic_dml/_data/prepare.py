@@ -153,7 +153,10 @@ def _identity(term: Term, values: Mapping[Factor, Values]) -> frozenset[tuple[st
 
 
 def _recipes(
-    request: Request, terms: Mapping[str, list[Term]], values: Mapping[Factor, Values], outcome: Factor
+    request: Request,
+    terms: Mapping[str, list[Term]],
+    values: Mapping[Factor, Values],
+    outcome: Factor,
 ) -> dict[str, list[Recipe]]:
     """Each role's columns. A term keeps only its first role, but a target may be an instrument."""
     owner: dict[frozenset[tuple[str, bool]], str] = {}
@@ -284,7 +287,11 @@ def _check_finite(matrix: Array, names: list[str], low: Array, high: Array) -> N
 
 
 def _check_targets(
-    terms: list[Term], values: Mapping[Factor, Values], names: list[str], cols: Mapping[str, Array], constant: Array
+    terms: list[Term],
+    values: Mapping[Factor, Values],
+    names: list[str],
+    cols: Mapping[str, Array],
+    constant: Array,
 ) -> None:
     flat = [f.name for term in terms for f in term if values[f].levels and values[f].width == 1]
     for role, noun in (("targets", "target"), ("instruments", "instrument")):

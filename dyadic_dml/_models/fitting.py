@@ -43,10 +43,16 @@ def all_columns(data: Prepared) -> Array:
     return np.concatenate([data.exog, data.design.always, data.design.controls])
 
 
-def _common(data: Prepared, options: Options, cols: Array | None, names: list[str]) -> dict[str, Any]:
+def _common(
+    data: Prepared, options: Options, cols: Array | None, names: list[str]
+) -> dict[str, Any]:
     design, terms = data.design, dict[str, list[int]]()
     for place, name in enumerate(names):
-        term = name if cols is None or cols[place] < OUTCOME else data.blueprint.recipes[cols[place]].term
+        term = (
+            name
+            if cols is None or cols[place] < OUTCOME
+            else data.blueprint.recipes[cols[place]].term
+        )
         terms.setdefault(term, []).append(place)
     by_row = options.crossfit == "iid" or options.cov_type in ("nonrobust", "HC0")
     if by_row:
@@ -73,7 +79,9 @@ def _common(data: Prepared, options: Options, cols: Array | None, names: list[st
     }
 
 
-def _reduced_form(design: Design, coef: Sequence[Array], cov: Sequence[Array], pick: Array) -> dict[str, Any]:
+def _reduced_form(
+    design: Design, coef: Sequence[Array], cov: Sequence[Array], pick: Array
+) -> dict[str, Any]:
     """Each split's reduced form, cut down to the excluded instruments at the positions `pick`."""
     names = [design.names[col] for col in endogenous(design)]
     shape = len(coef), 1 + len(names), -1
@@ -86,11 +94,15 @@ def _reduced_form(design: Design, coef: Sequence[Array], cov: Sequence[Array], p
     }
 
 
-def _covariance(fit: Unpenalised, order: Array, options: Options, primary: Array) -> tuple[Array, bool]:
+def _covariance(
+    fit: Unpenalised, order: Array, options: Options, primary: Array
+) -> tuple[Array, bool]:
     if options.cov_type == "nonrobust":
         return submatrix(fit.nonrobust, order), False
     parts = fit.sandwich
-    parts = Sandwich(parts.influence[:, order], submatrix(parts.pair, order), submatrix(parts.row, order))
+    parts = Sandwich(
+        parts.influence[:, order], submatrix(parts.pair, order), submatrix(parts.row, order)
+    )
     return parts.covariance(options.cov_type, options.psd, primary)
 
 
@@ -118,7 +130,9 @@ def fit_unpenalised(data: Prepared, family: Family, options: Options) -> tuple[E
     if not len(design.instruments):
         y, weights = data.design.y, data.design.weights
         index = data.design.index(cols, fit.coef[order])
-        extra["llf"] = float(np.average(family.loglike(y, index, weights), weights=weights) * len(y))
+        extra["llf"] = float(
+            np.average(family.loglike(y, index, weights), weights=weights) * len(y)
+        )
         if family is GAUSSIAN:
             centre = np.average(y, weights=weights) if design.intercept else 0
             left, total = (np.average((y - v) ** 2, weights=weights) for v in (index, centre))
@@ -184,7 +198,9 @@ def fit_dml(data: Prepared, design: Design, score: Score, options: Options) -> E
     draws = make_draws(options, data)
     with one_thread():
         _check_for_dml(data, design)
-    fit = cross_fit(Job(design, score, learners, options.crossfit), draws, options.n_jobs, options.progress)
+    fit = cross_fit(
+        Job(design, score, learners, options.crossfit), draws, options.n_jobs, options.progress
+    )
     targets = [design.names[col] for col in design.targets]
     names, size = [str(name) for name in score.names(targets)], len(fit.solution.theta)
     if len(set(names)) != size:
@@ -234,6 +250,8 @@ def _describe_nuisances(design: Design, tally: Tally) -> dict[str, Any]:
             for name, (total, weight) in tally.loss.items()
             if weight > 0
         },
-        "n_stabilised": sum(n for (kind, _), n in tally.alerts.items() if kind in ("separated", "stabilised")),
+        "n_stabilised": sum(
+            n for (kind, _), n in tally.alerts.items() if kind in ("separated", "stabilised")
+        ),
         "no_root": {name: n for (kind, name), n in tally.alerts.items() if kind == "no root"},
     }

@@ -26,7 +26,9 @@ class MarginalEffects:
     margeff_cov : DataFrame
     """
 
-    def __init__(self, names: list[str], effects: Array, cov: Array, estimate: Estimate, at: str) -> None:
+    def __init__(
+        self, names: list[str], effects: Array, cov: Array, estimate: Estimate, at: str
+    ) -> None:
         self.margeff = pd.Series(effects, index=names)
         self.margeff_cov = pd.DataFrame(cov, index=names, columns=names)
         self.margeff_se = pd.Series(cov.diagonal(), index=names) ** 0.5
@@ -99,7 +101,9 @@ def marginal_effects(
         if data.has_intercept:
             # The same algebra on the shifted columns, whose Hessian keeps its digits.
             x -= design.shift[estimate.columns]
-            gradient = gradient - gradient[:, estimate.columns == 0] * design.shift[estimate.columns]
+            gradient = (
+                gradient - gradient[:, estimate.columns == 0] * design.shift[estimate.columns]
+            )
         passed_on = solve_psd((x.T * (weights * curvature)) @ x, gradient.T)
         rows = weights[:, None] * (found.deviations + residual[:, None] * (x @ passed_on))
         parts = Sandwich.from_scores(design.network, rows.__getitem__, np.eye(len(wanted)))

@@ -63,13 +63,20 @@ class _Dyadic(LikelihoodModel):
         **extras: Any,
     ) -> None:
         self._check_keywords(extras, _KEYWORDS)
-        blocks = {"targets": exog, "instruments": extras.get("instruments"), "always": always, "controls": controls}
+        blocks = {
+            "targets": exog,
+            "instruments": extras.get("instruments"),
+            "always": always,
+            "controls": controls,
+        }
         options = {"weights": weights, "missing": missing, "max_gb": max_gb}
         self._setup(prepare_arrays(endog, blocks, nodes, self._family, **options), extras)
 
     @classmethod
     def _check_keywords(cls, extras: Mapping[str, Any], known: tuple[str, ...]) -> None:
-        reject_keywords(cls.__name__, [k for k in extras if k not in cls._extras], known + cls._extras)
+        reject_keywords(
+            cls.__name__, [k for k in extras if k not in cls._extras], known + cls._extras
+        )
 
     @classmethod
     def from_formula(
@@ -219,7 +226,11 @@ class _Dyadic(LikelihoodModel):
             estimate = fit_dml(data, design, self._moment(design, options), options)
         # The results get their own copy of the model, whose columns are those of `params`.
         model = copy.copy(self)
-        model._show(data, data.design.targets if estimate.columns is None else estimate.columns, estimate.names)
+        model._show(
+            data,
+            data.design.targets if estimate.columns is None else estimate.columns,
+            estimate.names,
+        )
         warn_if_weak(estimate)
         return DyadicResultsWrapper(DyadicResults(model, estimate, Frozen({"learner": learner})))
 
@@ -244,7 +255,8 @@ class _Dyadic(LikelihoodModel):
     def _moment(self, design: Design, options: Options) -> Score:
         if options.changed("score"):
             raise SpecificationError("score= applies only to dyadic_ols and dyadic_iv.")
-        return IndexScore(self._family, self._centre(design, options))
+        monotone = options.center and options.crossfit == "all"
+        return IndexScore(self._family, self._centre(design, options), monotone)
 
     def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
         """The design, the columns that `params` belongs to, the index and the rows' weights."""
@@ -262,7 +274,9 @@ class _Dyadic(LikelihoodModel):
         return float(weights @ self._family.loglike(design.y, index, weights))
 
     def _precision(self, residual: Array, weights: Array) -> float:
-        return 1 / float(np.average(residual**2, weights=weights)) if self._family is GAUSSIAN else 1
+        return (
+            1 / float(np.average(residual**2, weights=weights)) if self._family is GAUSSIAN else 1
+        )
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`."""
@@ -302,24 +316,32 @@ _ARRAYS = """
 
 
 class DyadicLogit(_Dyadic):
-    __doc__ = r"The link formation model :math:`E[Y \mid D, X] = \Lambda(D'\theta + X'\beta)`." + _ARRAYS
+    __doc__ = (
+        r"The link formation model :math:`E[Y \mid D, X] = \Lambda(D'\theta + X'\beta)`." + _ARRAYS
+    )
     _family, _title = LOGIT, "Logit"
 
 
 class DyadicProbit(_Dyadic):
-    __doc__ = r"The link formation model :math:`E[Y \mid D, X] = \Phi(D'\theta + X'\beta)`." + _ARRAYS
+    __doc__ = (
+        r"The link formation model :math:`E[Y \mid D, X] = \Phi(D'\theta + X'\beta)`." + _ARRAYS
+    )
     _family, _title = PROBIT, "Probit"
 
 
 class DyadicPoisson(_Dyadic):
-    __doc__ = r"PPML, the gravity model :math:`E[Y \mid D, X] = \exp(D'\theta + X'\beta)`." + _ARRAYS
+    __doc__ = (
+        r"PPML, the gravity model :math:`E[Y \mid D, X] = \exp(D'\theta + X'\beta)`." + _ARRAYS
+    )
     _family, _title = POISSON, "Poisson"
 
 
 class _Linear(_Dyadic):
     def _moment(self, design: Design, options: Options) -> Score:
         iv, conventional = bool(len(design.instruments)), options.crossfit == "iid"
-        learners = options.learner.values() if isinstance(options.learner, Mapping) else [options.learner]
+        learners = (
+            options.learner.values() if isinstance(options.learner, Mapping) else [options.learner]
+        )
         if any(isinstance(one, PostLasso) and one.penalize_targets for one in learners):
             raise SpecificationError(
                 "penalize_targets=True does not apply to the linear models, whose nuisance "
@@ -378,7 +400,9 @@ class DyadicModel(_Dyadic):
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
         if not isinstance(extras.get("score"), Score):
-            raise SpecificationError("score= must be an instance of a subclass of dyadic_dml.Score.")
+            raise SpecificationError(
+                "score= must be an instance of a subclass of dyadic_dml.Score."
+            )
         self._own = Frozen(extras["score"])
         super()._setup(data, extras)
 

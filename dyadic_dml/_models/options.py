@@ -56,7 +56,9 @@ class Options:
                 raise SpecificationError(f"{name}={getattr(self, name)!r} must be True or False.")
         dml = self.method == "dml"
         for name in filter(self.changed, _MLE_ONLY if dml else _DML_ONLY):
-            hint = 'For independent-row errors use crossfit="iid".' if dml else "DML needs controls=."
+            hint = (
+                'For independent-row errors use crossfit="iid".' if dml else "DML needs controls=."
+            )
             raise SpecificationError(f'{name}= does not apply to method="{self.method}". {hint}')
         if self.changed("psd") and self.cov_type != "dyadic":
             raise SpecificationError('psd= applies only to cov_type="dyadic". Leave it out.')

@@ -40,7 +40,9 @@ def _everything(design: Design, context: Context | None = None) -> Sample:
 def refit_controls(design: Design, family: Family, estimate: Estimate, learner: Any) -> Index:
     """The outcome equation fitted on all rows, with the targets' coefficients set to `params`."""
     learners = resolve_learners(learner, ("outcome", "target", "instrument"), keep_order=False)
-    sample = _everything(design, Context(learners, np.random.default_rng(0), estimate.crossfit != "iid"))
+    sample = _everything(
+        design, Context(learners, np.random.default_rng(0), estimate.crossfit != "iid")
+    )
     coef = np.zeros(design.matrix.shape[1])
     coef[design.targets] = estimate.params
     if family is GAUSSIAN:
@@ -57,7 +59,10 @@ def refit_controls(design: Design, family: Family, estimate: Estimate, learner: 
         index, weights = result(design), sample.weights
         reach = np.abs(index).max() + abs(family.link(np.average(sample.y, weights=weights))) + 1
         coef[CONSTANT] += optimize.brentq(
-            lambda level: weights @ (sample.y - family.mean(index + level)), -reach, reach, maxiter=999
+            lambda level: weights @ (sample.y - family.mean(index + level)),
+            -reach,
+            reach,
+            maxiter=999,
         )
     return result
 
@@ -78,7 +83,11 @@ def predict_new(data: Prepared, index: Index, exog: Any, shown: Array) -> Any:
         values = np.asarray(exog, dtype=float)
         layouts = [shown] if np.isin(needed, shown).all() else []
         layouts += [np.concatenate([data.exog, design.always, design.controls]), regressors]
-        values = values.reshape(-1, 1) if values.ndim < 2 and len(layouts[0]) == 1 else np.atleast_2d(values)
+        values = (
+            values.reshape(-1, 1)
+            if values.ndim < 2 and len(layouts[0]) == 1
+            else np.atleast_2d(values)
+        )
         cols = next((c for c in layouts if len(c) == values.shape[1]), None)
         if cols is None:
             raise DataError(

@@ -29,7 +29,12 @@ def facts_table(title: str, facts: Sequence[tuple[str, str]]) -> SimpleTable:
     half = (len(facts) + 1) // 2
     pairs = list(zip_longest(facts[:half], facts[half:], fillvalue=("", "")))
     rows = [[left[1], f"  {right[0]}", right[1]] for left, right in pairs]
-    style = fmt_2cols | {"data_aligns": ["r", "l", "r"], "data_fmts": ["%s"] * 3, "colwidths": [18, 18, 23, 16], "colsep": " "}
+    style = fmt_2cols | {
+        "data_aligns": ["r", "l", "r"],
+        "data_fmts": ["%s"] * 3,
+        "colwidths": [18, 18, 23, 16],
+        "colsep": " ",
+    }
     return SimpleTable(rows, stubs=[left[0] for left, _ in pairs], title=title, txt_fmt=style)
 
 
@@ -92,7 +97,10 @@ class PlainSummary2(summary2.Summary):
     def _grids(self) -> list[Grid]:
         grids = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
-            grid = [[str(settings["float_format"] % v if isinstance(v, float) else v) for v in row] for row in frame.to_numpy(dtype=object)]
+            grid = [
+                [str(settings["float_format"] % v if isinstance(v, float) else v) for v in row]
+                for row in frame.to_numpy(dtype=object)
+            ]
             if settings["index"]:
                 grid = [[str(stub), *row] for stub, row in zip(frame.index, grid, strict=True)]
                 grid.insert(0, ["", *map(str, frame.columns)])
@@ -103,7 +111,9 @@ class PlainSummary2(summary2.Summary):
         text = _latex(self.title, self._grids(), self.extra_txt)
         if not label:
             return text
-        return "\n".join([r"\begin{table}", rf"\refstepcounter{{table}}\label{{{label}}}", text, r"\end{table}"])
+        return "\n".join(
+            [r"\begin{table}", rf"\refstepcounter{{table}}\label{{{label}}}", text, r"\end{table}"]
+        )
 
     def as_html(self) -> str:
         return _html(self.title, self._grids(), self.extra_txt)

@@ -48,11 +48,17 @@ class DyadicResults(LikelihoodModelResults):
         The columns left out, with the reason.
     """
 
-    def __init__(self, model: Any, estimate: Estimate, extras: Frozen, index: Index | None = None) -> None:
+    def __init__(
+        self, model: Any, estimate: Estimate, extras: Frozen, index: Index | None = None
+    ) -> None:
         super().__init__(model, estimate.params.copy(), estimate.cov.copy(), use_t=estimate.use_t)
         self._recorded, self._extras, self._known_index = estimate, extras, index
         self._cache: dict[str, Any] = {}
-        self.method, self.cov_type, self.crossfit = estimate.method, estimate.cov_type, estimate.crossfit
+        self.method, self.cov_type, self.crossfit = (
+            estimate.method,
+            estimate.cov_type,
+            estimate.crossfit,
+        )
         self.estimator = model._title + " DML" * (estimate.method == "dml")
         self.n_folds, self.n_rep = estimate.n_folds, estimate.n_rep
         self.nobs, self.n_pairs = estimate.nobs, estimate.n_pairs
@@ -133,7 +139,9 @@ class DyadicResults(LikelihoodModelResults):
         check_level(alpha)
         return super().conf_int(alpha)
 
-    def anderson_rubin(self, term: str | None = None, alpha: float = 0.05) -> list[tuple[float, float]]:
+    def anderson_rubin(
+        self, term: str | None = None, alpha: float = 0.05
+    ) -> list[tuple[float, float]]:
         """For IV: a confidence set that holds however weak the instruments are.
 
         Returns
@@ -187,7 +195,9 @@ class DyadicResults(LikelihoodModelResults):
         table = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
-    def _bootstrap(self, terms: Sequence[str] | None, n_boot: int, rng: Seed) -> tuple[Array, Array]:
+    def _bootstrap(
+        self, terms: Sequence[str] | None, n_boot: int, rng: Seed
+    ) -> tuple[Array, Array]:
         """The places of some parameters, and bootstrap draws of their absolute t statistics."""
         e = self._recorded
         check_count("n_boot", n_boot, 100)
@@ -195,7 +205,9 @@ class DyadicResults(LikelihoodModelResults):
         terms = [terms] if isinstance(terms, str) else terms
         for term in terms or []:
             check_choice("terms", term, list(known))
-        places = np.unique([k for t in terms for k in known[t]]) if terms else np.flatnonzero(e.primary)
+        places = (
+            np.unique([k for t in terms for k in known[t]]) if terms else np.flatnonzero(e.primary)
+        )
         if e.cov_type in ("dyadic", "node"):
             influence = e.influence[:, places]
         else:
@@ -206,7 +218,12 @@ class DyadicResults(LikelihoodModelResults):
         return places, bootstrap_t(influence, n_boot, df, generator(rng))
 
     def simultaneous_conf_int(
-        self, alpha: float = 0.05, *, terms: Sequence[str] | None = None, n_boot: int = 9999, rng: Seed = 0
+        self,
+        alpha: float = 0.05,
+        *,
+        terms: Sequence[str] | None = None,
+        n_boot: int = 9999,
+        rng: Seed = 0,
     ) -> pd.DataFrame:
         """Intervals that cover all targets (or `terms`) at once: a multiplier bootstrap over nodes."""
         check_level(alpha)
@@ -216,13 +233,17 @@ class DyadicResults(LikelihoodModelResults):
         limits = {0: self.params[places] - reach, 1: self.params[places] + reach}
         return pd.DataFrame(limits, index=[self._recorded.names[k] for k in places])
 
-    def romano_wolf(self, *, terms: Sequence[str] | None = None, n_boot: int = 9999, rng: Seed = 0) -> pd.Series:
+    def romano_wolf(
+        self, *, terms: Sequence[str] | None = None, n_boot: int = 9999, rng: Seed = 0
+    ) -> pd.Series:
         """Step-down p-values that bound the chance of any false rejection among the targets."""
         places, draws = self._bootstrap(terms, n_boot, rng)
         adjusted = np.maximum(step_down(np.abs(self.tvalues[places]), draws), self.pvalues[places])
         return pd.Series(adjusted, index=[self._recorded.names[k] for k in places], name="pvalue")
 
-    def get_margeff(self, at: str = "overall", method: str = "dydx", *, dummy: bool = False) -> margeff.MarginalEffects:
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
+    ) -> margeff.MarginalEffects:
         """The targets' marginal effects, for logit, probit and Poisson under ``method="mle"``.
 
         The errors allow for averaging over a sample of nodes, as well as for the coefficients.
@@ -238,7 +259,9 @@ class DyadicResults(LikelihoodModelResults):
         """
         model = self.model
         margeff.check_available(self._recorded, model._family)
-        return margeff.marginal_effects(model._data(), model._family, self._estimate, at, method, dummy)
+        return margeff.marginal_effects(
+            model._data(), model._family, self._estimate, at, method, dummy
+        )
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """For logit: ``exp(params)``, the exponential of each interval, and the p-values."""
@@ -288,7 +311,9 @@ class DyadicResults(LikelihoodModelResults):
     @property
     def resid(self) -> Any:
         """The residuals of OLS and 2SLS."""
-        plain = self.model._family is GAUSSIAN and self.method == "mle" and self.model.endog is not None
+        plain = (
+            self.model._family is GAUSSIAN and self.method == "mle" and self.model.endog is not None
+        )
         self._only("resid", plain or None, "subtract predict() from the outcome")
         return self.model.endog - self.predict()
 
@@ -298,7 +323,9 @@ class DyadicResults(LikelihoodModelResults):
         if xname is not None and len(xname) != len(self.params):
             raise SpecificationError(f"xname must have {len(self.params)} names.")
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        return pd.DataFrame(np.column_stack(columns), self._recorded.names if xname is None else xname)
+        return pd.DataFrame(
+            np.column_stack(columns), self._recorded.names if xname is None else xname
+        )
 
     def _heading(self, yname: str | None, title: str | None) -> tuple[str, list[tuple[str, str]]]:
         e = self._estimate
@@ -307,7 +334,11 @@ class DyadicResults(LikelihoodModelResults):
         return title or f"{kind} {self.estimator} Results", facts
 
     def summary(
-        self, yname: str | None = None, xname: Sequence[str] | None = None, title: str | None = None, alpha: float = 0.05
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
     ) -> PlainSummary:
         """The estimates, and how they were made."""
         tables = [
@@ -328,9 +359,18 @@ class DyadicResults(LikelihoodModelResults):
         """`summary` in statsmodels' other layout, whose ``tables`` are frames."""
         title, facts = self._heading(yname, title)
         letter, out = "t" if self.use_t else "z", PlainSummary2()
-        heads = ["Coef.", "Std.Err.", letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
+        heads = [
+            "Coef.",
+            "Std.Err.",
+            letter,
+            f"P>|{letter}|",
+            f"[{alpha / 2:g}",
+            f"{1 - alpha / 2:g}]",
+        ]
         out.add_dict(dict(facts))
-        out.add_df(self._coefficients(alpha, xname).set_axis(heads, axis=1), float_format=float_format)
+        out.add_df(
+            self._coefficients(alpha, xname).set_axis(heads, axis=1), float_format=float_format
+        )
         for name, frame in summary.diagnostics(self._estimate).items():
             out.add_df(frame.rename(index=lambda row, name=name: f"{name}: {row}"))
         out.add_title(title)

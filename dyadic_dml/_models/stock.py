@@ -25,7 +25,11 @@ _SUPPORTED = (OLS, WLS, GLM, Logit, Probit, Poisson)
 
 def _ids(model: Any, ids: Any, where: str) -> pd.Series:
     """The ids of the rows that the model kept, in its order."""
-    frame, labels, n_kept = getattr(model.data, "frame", None), model.data.row_labels, len(model.endog)
+    frame, labels, n_kept = (
+        getattr(model.data, "frame", None),
+        model.data.row_labels,
+        len(model.endog),
+    )
     if isinstance(ids, str):
         if frame is None:
             raise SpecificationError(
@@ -88,7 +92,11 @@ def _scores_and_bread(results: Any) -> tuple[Array, Array]:
 def _covariance(results: Any, node_i: Any, node_j: Any, psd: str) -> tuple[Array, Network]:
     check_choice("psd", psd, PSD_RULES)
     model = getattr(results, "model", None)
-    if type(model) not in _SUPPORTED or "Regularized" in type(results).__name__ or "L1" in type(results).__name__:
+    if (
+        type(model) not in _SUPPORTED
+        or "Regularized" in type(results).__name__
+        or "L1" in type(results).__name__
+    ):
         raise SpecificationError(
             "Dyadic errors need the unpenalised results of statsmodels' OLS, WLS, GLM, Logit, "
             f"Probit or Poisson, not a {type(results).__name__}."
@@ -103,7 +111,9 @@ def _covariance(results: Any, node_i: Any, node_j: Any, psd: str) -> tuple[Array
     # A self-pair belongs to one node. With a stand-in for the other, the stand-in's sum cancels
     # the pair's term, and the row counts once.
     second = np.where(network.i == network.j, network.j + network.n_nodes, network.j)
-    parts = Sandwich.from_scores(Network(network.i, second, 2 * network.n_nodes), scores.__getitem__, bread)
+    parts = Sandwich.from_scores(
+        Network(network.i, second, 2 * network.n_nodes), scores.__getitem__, bread
+    )
     return parts.covariance("dyadic", psd, primary)[0], network
 
 
@@ -142,7 +152,9 @@ def cov_dyadic(results: Any, node_i: Any, node_j: Any, psd: str = "repair") -> A
     return results.model.data.wrap_output(cov, "cov")
 
 
-def with_dyadic_cov(results: Any, node_i: Any, node_j: Any, psd: str = "repair", *, use_t: bool = False) -> Any:
+def with_dyadic_cov(
+    results: Any, node_i: Any, node_j: Any, psd: str = "repair", *, use_t: bool = False
+) -> Any:
     """A copy of fitted statsmodels results whose errors, tests and summary are dyadic.
 
     The arguments are those of :func:`cov_dyadic`. With `use_t`, tests use Student's t with one
@@ -163,5 +175,7 @@ def with_dyadic_cov(results: Any, node_i: Any, node_j: Any, psd: str = "repair",
         vars(new).pop(name, None)
     new._cache, new.cov_params_default, new.cov_type, new.use_t = {}, cov, "dyadic", use_t
     new.n_nodes, new.df_resid_inference = network.n_nodes, min(map(len, network.sides)) - 1
-    new.cov_kwds = {"description": f"Standard errors are dyadic-clustered over {network.n_nodes:,} nodes."}
+    new.cov_kwds = {
+        "description": f"Standard errors are dyadic-clustered over {network.n_nodes:,} nodes."
+    }
     return new if original is results else type(results)(new)

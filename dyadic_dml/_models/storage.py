@@ -55,7 +55,9 @@ def state(results: DyadicResults) -> dict[str, Any]:
     data, estimate = model._prepared, results._estimate
     design, blueprint = data.design, data.blueprint
     return {
-        "model": next(c.__name__ for c in type(model).__mro__ if c.__module__.endswith("_models.models")),
+        "model": next(
+            c.__name__ for c in type(model).__mro__ if c.__module__.endswith("_models.models")
+        ),
         "columns": model._columns,
         "estimate": {field.name: getattr(estimate, field.name) for field in fields(Estimate)},
         "design": {name: getattr(design, name) for name in _DESIGN},

@@ -48,8 +48,16 @@ def facts(estimate: Estimate, model: str) -> list[tuple[str, str]]:
         ("Dropped rows:", f"{sum(e.dropped.values()):,}"),
     ]
     if e.method == "dml":
-        left += [("Cross-fitting:", str(e.crossfit)), ("Folds:", f"{e.n_folds}{' (given)' * e.own_folds}"), ("Repetitions:", str(e.n_rep))]
-        right += [("Candidate controls:", f"{e.n_controls:,}"), ("Unpenalised controls:", f"{e.n_always:,}"), ("Seed:", str(e.seed))]
+        left += [
+            ("Cross-fitting:", str(e.crossfit)),
+            ("Folds:", f"{e.n_folds}{' (given)' * e.own_folds}"),
+            ("Repetitions:", str(e.n_rep)),
+        ]
+        right += [
+            ("Candidate controls:", f"{e.n_controls:,}"),
+            ("Unpenalised controls:", f"{e.n_always:,}"),
+            ("Seed:", str(e.seed)),
+        ]
     else:
         right.append(("Controls:", f"{e.n_controls + e.n_always:,}"))
         if e.rsquared is not None:
@@ -77,7 +85,11 @@ def diagnostics(estimate: Estimate) -> dict[str, pd.DataFrame]:
         tables["Over splits"] = pd.DataFrame(spread, index=e.names).map(figure)
     if e.losses:
         rows = {
-            name: [f"{e.selected[name].sum():.1f}" if name in e.selected else "-", figure(loss), kind]
+            name: [
+                f"{e.selected[name].sum():.1f}" if name in e.selected else "-",
+                figure(loss),
+                kind,
+            ]
             for name, (kind, loss) in e.losses.items()
         }
         heads = ["selected controls", "out-of-fold loss", "loss"]
@@ -85,7 +97,9 @@ def diagnostics(estimate: Estimate) -> dict[str, pd.DataFrame]:
     if e.endogenous:
         stage = first_stage(e)
         formats = {"F": "{:.2f}", "df": "{:d}", "pvalue": "{:.3f}"}
-        tables["First stage"] = pd.DataFrame({k: stage[k].map(f.format) for k, f in formats.items()})
+        tables["First stage"] = pd.DataFrame(
+            {k: stage[k].map(f.format) for k, f in formats.items()}
+        )
     return tables
 
 
@@ -96,13 +110,17 @@ def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
 def notes(estimate: Estimate, model: str) -> list[str]:
     """The sentences under the summary."""
     e, n_nodes = estimate, len(estimate.node_labels)
-    out = [f"Standard errors {_ERRORS[e.cov_type] if e.crossfit is None else _SCHEMES[e.crossfit]}."]
+    out = [
+        f"Standard errors {_ERRORS[e.cov_type] if e.crossfit is None else _SCHEMES[e.crossfit]}."
+    ]
     if e.n_rep and e.n_rep > 1:
         out[0] += " They include the variation over splits."
     if e.repaired:
         out.append(f'The covariance was indefinite and was mended (psd="{e.psd}").')
     if e.use_t:
-        out.append(f"Tests and intervals use Student's t with {e.df_inference:,} degrees of freedom.")
+        out.append(
+            f"Tests and intervals use Student's t with {e.df_inference:,} degrees of freedom."
+        )
     if n_nodes < _FEW_NODES:
         out.append(f"With only {n_nodes} nodes, the intervals may be too short.")
     if e.method == "dml":

@@ -36,7 +36,9 @@ class Checkpoint:
             return
         self._path.parent.mkdir(parents=True, exist_ok=True)
         with replacing(self._path) as file:
-            file.write(json.dumps({_MARK: FORMAT, "seed": seed, "version": __version__}).encode() + b"\n")
+            file.write(
+                json.dumps({_MARK: FORMAT, "seed": seed, "version": __version__}).encode() + b"\n"
+            )
 
     def _read(self, path: Path, seed: int) -> None:
         content = path.read_bytes()
@@ -47,9 +49,13 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError):
             raise DataError(f"{path} is not a simulation checkpoint. Name another file.") from None
         if form > FORMAT:
-            raise DataError(f"{path} is in format {form}, newer than this release. Upgrade dyadic_dml.")
+            raise DataError(
+                f"{path} is in format {form}, newer than this release. Upgrade dyadic_dml."
+            )
         if own_seed != seed:
-            raise DataError(f"{path} holds draws for seed {own_seed}. Use that seed, or another file.")
+            raise DataError(
+                f"{path} holds draws for seed {own_seed}. Use that seed, or another file."
+            )
         if version != __version__:
             warn(
                 f"{path} was started by dyadic_dml {version}, whose fits may differ from those of "
@@ -79,7 +85,11 @@ class Checkpoint:
         self.draws.update({key: list(values) for key, values in draws.items()})
         if self._path is not None:
             records = (
-                {"row": row, "draw": draw, "values": [v if math.isfinite(v) else None for v in values]}
+                {
+                    "row": row,
+                    "draw": draw,
+                    "values": [v if math.isfinite(v) else None for v in values],
+                }
                 for (row, draw), values in draws.items()
             )
             with self._path.open("a", encoding="utf-8", newline="\n") as file:

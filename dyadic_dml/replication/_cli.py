@@ -52,12 +52,24 @@ def _parser() -> argparse.ArgumentParser:
     simulate = commands.add_parser("simulate", help="Table 1: the Monte Carlo study")
     add = simulate.add_argument
     add("--draws", type=int, default=2500, help="draws per row (default: 2500)")
-    add("--crossfit", nargs="+", choices=SCHEMES, default=SCHEMES, help="panels (default: all three)")
-    add("--checkpoint", default="output/table1.jsonl", help="resume from and add to this file (default: %(default)s)")
+    add(
+        "--crossfit",
+        nargs="+",
+        choices=SCHEMES,
+        default=SCHEMES,
+        help="panels (default: all three)",
+    )
+    add(
+        "--checkpoint",
+        default="output/table1.jsonl",
+        help="resume from and add to this file (default: %(default)s)",
+    )
     add("--output", type=Path, default="output/table1.csv", help="CSV file (default: %(default)s)")
     simulate.set_defaults(run=_simulate)
     for command in (fta, simulate):
-        command.add_argument("--seed", type=int, default=0, help="seeds the random draws (default: 0)")
+        command.add_argument(
+            "--seed", type=int, default=0, help="seeds the random draws (default: 0)"
+        )
         command.add_argument("--n-jobs", type=int, default=-1, help="workers (default: every core)")
         command.add_argument("--quiet", action="store_true", help="show no progress bar")
     return parser
@@ -71,7 +83,9 @@ def _fta(args: argparse.Namespace) -> str:
         print("\n".join(f"  {variable}: {column}" for variable, column in data.columns.items()))
         print("\n".join(textwrap.fill(note, 100) for note in data.notes))
     options = {"n_rep": args.n_rep, "all_pairs": args.all_pairs, "rng": args.seed}
-    table = fta_table(data, **options, n_jobs=args.n_jobs, progress=False if args.quiet else None).table
+    table = fta_table(
+        data, **options, n_jobs=args.n_jobs, progress=False if args.quiet else None
+    ).table
     print(f"\n{table.as_text()}")
     return table.as_latex()
 

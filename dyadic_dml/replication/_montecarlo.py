@@ -98,7 +98,9 @@ def describe(values: Array, truth: float) -> dict[str, float]:
     out = {"Mean": good.mean(), "Bias": error.mean(), "SD": good.std(ddof=1), "RMSE": rmse}
     out |= {f"Q{q}": np.percentile(good, q) for q in (25, 50, 75)}
     for level in (90, 95):
-        out[f"{level}%"] = np.mean(np.abs(estimate - truth) <= stats.norm.ppf(0.5 + level / 200) * se)
+        out[f"{level}%"] = np.mean(
+            np.abs(estimate - truth) <= stats.norm.ppf(0.5 + level / 200) * se
+        )
     out["MCSE bias"] = out["SD"] / root
     out["MCSE RMSE"] = np.std(error**2, ddof=1) / (2 * rmse * root)
     out["MCSE 95%"] = np.sqrt(out["95%"] * (1 - out["95%"]) / len(estimate))

@@ -71,22 +71,35 @@ def simulation_table(
         head = {"Method": METHODS[scheme], "N": n, "dim(X)": p, "K": k, "True": _TRUTH}
         published = TABLE_1.get((scheme, n, p, k), (np.nan,) * len(STATISTICS))
         beside = {f"Published {name}": v for name, v in zip(STATISTICS, published, strict=True)}
-        records.append(head | describe(found[experiments[n, p].key(f"{scheme} K={k}")], _TRUTH) | beside)
+        records.append(
+            head | describe(found[experiments[n, p].key(f"{scheme} K={k}")], _TRUTH) | beside
+        )
     return pd.DataFrame(records)
 
 
 def as_text(table: pd.DataFrame) -> str:
     """Each row, then its Monte Carlo errors, then the published row."""
-    lines = [f"{'Method':<22}{'N':>4}{'dim(X)':>7}{'K':>3}{'True':>6}" + "".join(f"{s:>7}" for s in STATISTICS)]
+    lines = [
+        f"{'Method':<22}{'N':>4}{'dim(X)':>7}{'K':>3}{'True':>6}"
+        + "".join(f"{s:>7}" for s in STATISTICS)
+    ]
     lines.append("-" * len(lines[0]))
     errors = {"Bias": "MCSE bias", "RMSE": "MCSE RMSE", "95%": "MCSE 95%"}
     for row in table.to_dict("records"):
         head = f"{row['Method']:<22}{row['N']:>4}{row['dim(X)']:>7}{row['K']:>3}{row['True']:>6.3f}"
         lines.append(head + "".join(f"{row[s]:>7.3f}" for s in STATISTICS))
-        spread = (f"({row[errors[s]]:.3f})".replace("(0", "(") if s in errors else "" for s in STATISTICS)
+        spread = (
+            f"({row[errors[s]]:.3f})".replace("(0", "(") if s in errors else "" for s in STATISTICS
+        )
         lines.append(f"{'  Monte Carlo error':<43}" + "".join(f"{text:>7}" for text in spread))
         if np.isfinite(row["Published Mean"]):
-            lines.append(f"{'  published':<42}" + "".join(f"{row[f'Published {s}']:>7.3f}" for s in STATISTICS))
+            lines.append(
+                f"{'  published':<42}"
+                + "".join(f"{row[f'Published {s}']:>7.3f}" for s in STATISTICS)
+            )
     failed, warned = table["Failed"].sum(), table["Warned"].sum()
-    lines += [lines[1], f"Fits that failed (counted as not covering): {failed}. Fits that warned: {warned}."]
+    lines += [
+        lines[1],
+        f"Fits that failed (counted as not covering): {failed}. Fits that warned: {warned}.",
+    ]
     return "\n".join(line.rstrip() for line in lines)

@@ -80,7 +80,11 @@ def fta_table(
     rich = DyadicLogit.from_formula(formula, data.frame, always=data.always, controls=data.controls)
     fits = [model.fit(method="mle", cov_type="nonrobust") for model in (plain, rich)]
     for scheme, k in _CROSS_FITS[: 4 + all_pairs]:
-        fits.append(rich.fit(crossfit=scheme, n_folds=k, n_rep=n_rep, rng=rng, n_jobs=n_jobs, progress=progress))
+        fits.append(
+            rich.fit(
+                crossfit=scheme, n_folds=k, n_rep=n_rep, rng=rng, n_jobs=n_jobs, progress=progress
+            )
+        )
     return FTATable(_table(data, fits), dict(zip(_NAMES, fits, strict=False)), data)
 
 
@@ -127,14 +131,20 @@ def _notes(data: FTAData, fits: list[Any]) -> list[str]:
         notes.append("Column (VII) scores every pair. It is an extension, not in the paper.")
     if data.truth is not None:
         truth = ", ".join(f"{_LABELS[name][:3]} {data.truth[name]:g}" for name in data.targets)
-        notes.append(f"These data are synthetic, not the paper's. The true coefficients are {truth}.")
+        notes.append(
+            f"These data are synthetic, not the paper's. The true coefficients are {truth}."
+        )
     if gone := fits[1].dropped.get("predicted perfectly"):
         notes.append(
             f"Column (II) leaves out {plural(gone, 'perfectly predicted pair')} and "
             f"{plural(len(fits[1].omitted), 'collinear or separating column')}."
         )
     for target in data.targets:
-        counts = [f"{n} in {name}" for name, f in zip(_NAMES, fits, strict=False) if (n := f._recorded.no_root.get(target))]
+        counts = [
+            f"{n} in {name}"
+            for name, f in zip(_NAMES, fits, strict=False)
+            if (n := f._recorded.no_root.get(target))
+        ]
         if counts:
             notes.append(
                 f"Row {_LABELS[target][:3]}: splits where the paper's score has no root, and its "

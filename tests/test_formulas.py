@@ -1,0 +1,82 @@
+"""The design's columns against patsy's own."""
+
+import numpy as np
+import patsy
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from cases import CONTROLS, MODELS, assert_same, make, model, quick
+from numpy.testing import assert_allclose
+from statsmodels.base.model import LikelihoodModel
+
+import dyadic_dml
+from dyadic_dml.exceptions import DataError
+
+
+@pytest.fixture(scope="module")
+def data():
+    frame = make("ols", 20)
+    return frame.assign(
+        g=np.resize(list("abc"), len(frame)).astype(object), h=frame.index % 4, flag=frame["x1"] > 0
+    )
+
+
+@pytest.mark.parametrize(
+    "right",
+    [
+        "(d + x1 + x2) ** 2 - x1:x2 + x3",
+        "d + x1 - 1 + x2 + x3",
+        "0 + d + x1 + 1 + x2",
+        "d + x1 + x2 - x1 + x3 + x1",
+        "x1 + g * C(h) + flag",
+        "0 + g:d + C(h, Treatment(2))",
+        "g / x1 + C(h, Sum) + C(g, levels=['c', 'a', 'b']):x2",
+        "bs(d, df=4) * flag + standardize(x2) + np.exp(x3)",
+        "I((x1 > 0) | (x2 > 0)) + C(h, Poly):x4",
+    ],
+)
+@pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CovarianceWarning")
+def test_names_values_and_predictions_equal_patsys(data, right):
+    expected = patsy.dmatrix(right, data, return_type="dataframe")
+    built = dyadic_dml.dyadic_ols(f"y ~ {right}", data)
+    assert built.exog_names == list(expected.columns)
+    assert_allclose(built.exog, expected, atol=1e-14)
+    fit = built.fit()
+    assert_allclose(fit.predict(data.iloc[5:7]), expected.iloc[5:7] @ fit.params)
+
+
+def test_predicting_a_new_level_or_a_missing_value(data):
+    fit = dyadic_dml.dyadic_ols("y ~ d + g", data).fit(cov_type="pair")
+    assert fit.predict({"d": [1, np.nan], "g": ["a", "b"]}).isna().tolist() == [False, True]
+    with pytest.raises(DataError, match="never saw: 'z'"):
+        fit.predict({"d": [1], "g": ["z"]})
+
+
+@pytest.mark.parametrize("method", ["mle", "dml"])
+@pytest.mark.parametrize("kind", MODELS)
+def test_the_classes_take_arrays(kind, method):
+    data = make(kind)
+    data.loc[3, "x2"] = np.nan
+    reference = model(kind, data).fit(**quick(method))
+    built = type(reference.model)
+    assert issubclass(built, LikelihoodModel)
+    assert getattr(smf, f"dyadic_{kind}") == built.from_formula
+    for convert in (lambda x: x, np.asarray):
+        extra = {"instruments": convert(data["z1"])} if kind == "iv" else {}
+        arrays = data["y"], sm.add_constant(data[["d"]]), data[["node_i", "node_j"]]
+        fit = built(*map(convert, arrays), controls=convert(data[CONTROLS]), **extra).fit(
+            **quick(method)
+        )
+        assert_same(fit, reference)
+        assert isinstance(fit.params, np.ndarray) == (convert is np.asarray)
+        assert "Nodes" in str(fit.summary())
+        new = data[["d", *CONTROLS]].head(2)
+        assert_allclose(fit.predict(convert(new)), reference.predict(new))
+
+
+def test_arrays_that_do_not_line_up(data):
+    nodes = data["node_i"], data["node_j"]
+    with pytest.raises(DataError, match="indexes of endog and exog differ"):
+        dyadic_dml.DyadicOLS(data["y"], data["d"].iloc[::-1], nodes)
+    with pytest.raises(DataError, match="controls has 5 rows"):
+        dyadic_dml.DyadicOLS(data["y"], data["d"], nodes, controls=np.ones((5, 2)))

@@ -1,0 +1,86 @@
+"""The plots draw the numbers in the results."""
+
+import matplotlib.pyplot as plt
+import pytest
+import statsmodels.formula.api as smf
+from cases import make, model
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Ridge
+
+from dyadic_dml import plots
+from dyadic_dml.exceptions import SpecificationError
+
+
+@pytest.fixture(scope="module")
+def data():
+    frame = make("ols", 40).rename(columns={"x1": r"$\oops$"})
+    return frame.assign(
+        node_i=frame["node_i"].map("N{}".format), node_j=frame["node_j"].map("N{}".format)
+    )
+
+
+@pytest.fixture(scope="module")
+def built(data):
+    return model("ols", data, "y ~ d + x2", controls=[r"$\oops$", "x3", "x4"])
+
+
+@pytest.fixture(scope="module")
+def fit(built):
+    return built.fit(n_rep=4)
+
+
+@pytest.fixture
+def ax():
+    figure, axis = plt.subplots()
+    yield axis
+    figure.canvas.draw()
+    plt.close("all")
+
+
+def names(ax):
+    return [label.get_text() for label in ax.get_yticklabels()]
+
+
+def test_coefficients(fit, data, ax):
+    fits = {"_DML": fit, "OLS": smf.ols("y ~ d", data).fit()}
+    frame = plots.coefficient_frame(fits, alpha=0.1)
+    assert frame[["model", "term"]].to_numpy().tolist() == [
+        ["_DML", "d"],
+        ["_DML", "x2"],
+        ["OLS", "d"],
+    ]
+    assert_allclose(frame[["lower", "upper"]][:2], fit.conf_int(0.1))
+    assert plots.coefficients(fits, ax=ax) is ax
+    assert_allclose(ax.containers[0][0].get_xdata().astype(float), fit.params)
+    assert names(ax) == ["d", "x2"]
+    assert [text.get_text() for text in ax.get_legend().get_texts()] == ["_DML", "OLS"]
+
+
+def test_splits(fit, ax):
+    assert plots.splits(fit, "x2", ax=ax) is ax
+    assert_allclose(ax.containers[0][0].get_ydata().astype(float), fit.splits["estimate", "x2"])
+
+
+def test_influence(fit, ax):
+    assert plots.influence(fit, top=3, ax=ax) is ax
+    expected = fit.node_influence["d"].abs().nlargest(3).index
+    assert names(ax) == list(expected)
+    assert_allclose(
+        [bar.get_width() for bar in ax.patches], -fit.node_influence["d"][expected] / fit.bse["d"]
+    )
+
+
+def test_selection(fit, ax):
+    assert plots.selection(fit, ax=ax) is ax
+    assert names(ax)[0] == r"\$\oops\$"
+    assert ax.containers[0][0].get_width() == fit.selected.loc[r"$\oops$", "y"]
+    assert plots.selection(fit) is not ax
+
+
+def test_plots_that_do_not_apply(built, fit):
+    with pytest.raises(SpecificationError, match='method="dml"'):
+        plots.splits(built.fit(method="mle"))
+    with pytest.raises(SpecificationError, match="Only PostLasso"):
+        plots.selection(built.fit(learner=Ridge(), n_rep=1))
+    with pytest.raises(SpecificationError, match="Did you mean 'x2'"):
+        plots.influence(fit, "X2")
