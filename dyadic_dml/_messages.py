@@ -8,7 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, SupportsIndex
 
 from .exceptions import SpecificationError
 
@@ -30,7 +30,7 @@ def listing(values: Iterable[Any], most: int = 5) -> str:
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
-def plural(count: int, noun: str) -> str:
+def plural(count: SupportsIndex, noun: str) -> str:
     """For example "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 

@@ -9,7 +9,8 @@ from sklearn.linear_model import Lasso, LinearRegression, LogisticRegression
 
 doubleml = pytest.importorskip("doubleml")
 
-LEARNERS = [Lasso(0.02), RandomForestRegressor(8, max_depth=4, random_state=0)]
+# In small leaves two features can tie, and the last bit of the outcome then picks one.
+LEARNERS = [Lasso(0.02), RandomForestRegressor(8, min_samples_leaf=30, random_state=0)]
 
 
 @pytest.mark.parametrize("learner", LEARNERS, ids=["lasso", "forest"])

@@ -12,6 +12,8 @@ from statsmodels.base.model import LikelihoodModel
 import dyadic_dml
 from dyadic_dml.exceptions import DataError
 
+pytestmark = pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CovarianceWarning")
+
 
 @pytest.fixture(scope="module")
 def data():
@@ -35,7 +37,6 @@ def data():
         "I((x1 > 0) | (x2 > 0)) + C(h, Poly):x4",
     ],
 )
-@pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CovarianceWarning")
 def test_names_values_and_predictions_equal_patsys(data, right):
     expected = patsy.dmatrix(right, data, return_type="dataframe")
     built = dyadic_dml.dyadic_ols(f"y ~ {right}", data)

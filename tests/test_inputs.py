@@ -1,5 +1,7 @@
 """Data as users bring it. Every case runs for every model, with and without cross-fitting."""
 
+import contextlib
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,7 +21,8 @@ from dyadic_dml.exceptions import (
 
 IDS = ["node_i", "node_j"]
 BINARY = ["logit", "probit"]
-allow_repairs = pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CovarianceWarning")
+# Whether a covariance needs repair is not the subject here.
+pytestmark = pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CovarianceWarning")
 
 
 @pytest.fixture(params=MODELS)
@@ -136,7 +139,7 @@ def test_missing_values_from_a_transform_or_under_a_comparison(fit, data):
 @pytest.mark.parametrize("blank", [None, ""])
 def test_a_missing_id_warns(fit, data, blank):
     named = with_ids(data, code)
-    with pytest.warns(DataWarning, match="Dropped 58 rows with no id.*Namibia"):
+    with pytest.warns(DataWarning, match=r"Dropped 58 rows with no id.*Namibia"):
         results = fit(named.replace({"N05": blank}))
     assert_same(results, fit(named[(named[IDS] != "N05").all(axis=1)]))
     assert results.n_nodes == 29
@@ -201,7 +204,6 @@ def test_self_pairs(fit, data):
     assert_same(results, fit(data))
 
 
-@allow_repairs
 @pytest.mark.parametrize("shape", ["panel", "incomplete", "bipartite", "lone node"])
 def test_network_shapes(fit, kind, shape):
     data = make(kind, 60)
@@ -236,7 +238,6 @@ def test_narrow_integers_do_not_overflow(fit, data):
 
 
 @pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CollinearityWarning")
-@allow_repairs
 def test_redundant_controls(fit, data, method):
     data = data.assign(one=3.0, copy=data["x1"], total=data["x3"] + data["x4"])
     results = fit(data, controls=[*CONTROLS, "one", "copy"])
@@ -274,7 +275,7 @@ def test_a_separating_control(kind, role):
     data = make(kind, 50)
     marked = np.random.default_rng(0).random(len(data)) < 0.04
     data = data.assign(y=data["y"] * ~marked, sep=1.0 * marked)
-    built = model(kind, data, **{role: [*CONTROLS, "sep"]})
+    built = model(kind, data, **{role: [*CONTROLS, "sep"] if role == "controls" else ["sep"]})
     results, clean = built.fit(), model(kind, data[~marked]).fit()
     assert abs(results.params["d"] - clean.params["d"]) < 0.3 * clean.bse["d"]
     assert_allclose(results.bse["d"], clean.bse["d"], rtol=0.25)
@@ -290,9 +291,11 @@ def test_separation_that_matters_warns(kind):
     with pytest.warns(SeparationWarning, match="predicted perfectly"):
         results = model(kind, data.assign(x4=data["y"] + data["x4"] / 10)).fit(n_rep=3)
     assert np.isfinite(results.params).all()
+    rare = data.assign(d=1.0 * ((data["y"] == 1) & (data["x3"] > 0.7)))
+    with pytest.warns(SeparationWarning), contextlib.suppress(EstimationError):
+        model(kind, rare).fit(n_rep=3)
 
 
-@allow_repairs
 @pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.SeparationWarning")
 def test_node_dummies(kind, data):
     dummies = pd.get_dummies(data["node_j"], prefix="to", drop_first=True)
@@ -303,12 +306,11 @@ def test_node_dummies(kind, data):
     ]
     for spec in specs:
         built = model(kind, data.join(dummies), **spec)
-        with pytest.raises(SpecificationError, match="node dummies.*held-out"):
+        with pytest.raises(SpecificationError, match=r"node dummies.*held-out"):
             built.fit()
         assert built.fit(method="mle").bse["d"] > 0
 
 
-@allow_repairs
 def test_a_categorical_target(fit, kind, data):
     data["region"] = pd.cut(
         data["x4"] + data["x3"] ** 2, [-9, 0, 0.5, 9], labels=["a", "b", "c"]
@@ -399,7 +401,7 @@ def test_folds_that_cannot_work(kind, data):
     with pytest.raises(FoldError, match="Lower n_folds to at most 15"):
         model(kind, data).fit(n_folds=16)
     chain = data[(data["node_i"] - data["node_j"]).abs() == 1]
-    with pytest.raises(FoldError, match='nothing to score. Lower n_folds, or use crossfit="all"'):
+    with pytest.raises(FoldError, match=r'nothing to score. Lower n_folds, or use crossfit="all"'):
         model(kind, chain).fit(n_folds=10)
     with pytest.raises(FoldError, match="no links"):
         model(kind, data.assign(y=1 * (data["node_i"] == 3))).fit()
@@ -421,7 +423,7 @@ def test_folds_that_cannot_work(kind, data):
         ({"missing": "none"}, {}, "'drop', 'raise'"),
         ({"formula": "y ~ d | x1 + x2"}, {}, "controls="),
         ({"formula": "y ~ d + x1 | x2"}, {}, "controls="),
-        ({"formula": "y ~ 1"}, {}, "no terms"),
+        ({"formula": "y ~ 0"}, {}, "Add a target"),
         ({"formula": "y ~ 0 + d"}, {"score": "iv-type"}, "center=False|only to dyadic_ols"),
         ({"controls": "y ~ x1"}, {}, "no outcome"),
         ({}, {"nfolds": 3}, "Did you mean 'n_folds'"),

@@ -168,10 +168,9 @@ def test_a_numeric_penalty_equals_glmnets_own_logistic_lasso():
 
 def test_loadings_are_node_clustered_errors_with_a_pair_floor():
     data = make("ols", 20, 10)
-    # Opposite signs in the two directions of a pair's neighbours make the node sums small.
-    data["x10"] = (
-        1 / (data["y"] - data["y"].mean()) * np.cos(np.pi * (data["node_i"] + data["node_j"]))
-    )
+    # Residual times x10 is a wave that cancels over each node's rows, but not over a pair's.
+    data["y"] = np.sign(data["y"])
+    data["x10"] = data["y"] * np.cos(2 * np.pi * (data["node_i"] + data["node_j"]) / 20)
     problem, _ = PostLasso()._problem(*whole("ols", data, GAUSSIAN))
     loadings = penalty.Loadings(problem, problem.objective.start(), dyadic=True)
     loadings.apply_floor(problem.candidates)

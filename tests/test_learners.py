@@ -163,7 +163,9 @@ def test_a_search_gets_the_node_splits():
 def test_a_learners_warning_reaches_the_user_once():
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        model("ols", make("ols")).fit(learner=MLPRegressor((3,), max_iter=2), n_rep=2)
+        model("ols", make("ols")).fit(
+            learner=MLPRegressor(hidden_layer_sizes=(3,), max_iter=2), n_rep=2
+        )
     assert [w.category for w in caught] == [ConvergenceWarning]
 
 

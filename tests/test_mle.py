@@ -73,6 +73,13 @@ def test_no_intercept_and_controls(kind):
     pd.testing.assert_series_equal(fit.params, stock(kind, data, "y ~ d + x3 + x1 - 1").params)
 
 
+def test_a_mean_alone():
+    data = make("ols")
+    assert_allclose(model("ols", data, "y ~ 1", controls=None).fit().params, data["y"].mean())
+    with pytest.raises(SpecificationError, match="Add a target"):
+        model("ols", data, "y ~ 1").fit()
+
+
 def test_ill_conditioned_columns_keep_their_digits():
     data = make("ols").assign(t=lambda f: 2000 + 10 * f["x1"], s=lambda f: f["x1"])
     fit = model("ols", data, controls="t + I(t**2) + I(t**3) + I(t**4)").fit(
@@ -87,7 +94,7 @@ def test_ill_conditioned_columns_keep_their_digits():
 def test_poisson_takes_huge_and_fractional_outcomes():
     data = make("poisson")
     small, huge = (model("poisson", data.assign(y=data["y"] * k)) for k in (1, 1.234567e13))
-    for options in ({"method": "mle"}, {"n_rep": 2}):
+    for options in ({"method": "mle", "psd": "none"}, {"n_rep": 2}):
         a, b = small.fit(**options), huge.fit(**options)
         assert_allclose([a.params["d"], a.bse["d"]], [b.params["d"], b.bse["d"]], rtol=1e-7)
 
@@ -139,7 +146,7 @@ def test_collinear_controls_are_left_out_and_named():
 
 @pytest.fixture(scope="module")
 def indefinite():
-    return make("ols", 9, 8, node_effects=False)
+    return make("ols", 6, 8, node_effects=False)
 
 
 def test_the_three_treatments_of_an_indefinite_matrix(indefinite):

@@ -26,7 +26,9 @@ def test_processes():
     for n_rep in (1, 3):
         assert_identical(built.fit(n_rep=n_rep, n_jobs=2), built.fit(n_rep=n_rep))
     with pytest.warns(ConvergenceWarning):
-        model("ols", make("ols")).fit(learner=MLPRegressor((3,), max_iter=2), n_rep=2, n_jobs=2)
+        model("ols", make("ols")).fit(
+            learner=MLPRegressor(hidden_layer_sizes=(3,), max_iter=2), n_rep=2, n_jobs=2
+        )
     options = {"draws": 2, "crossfit": ["within"], "progress": False}
     assert simulation_table(**options, n_jobs=2).equals(simulation_table(**options))
 

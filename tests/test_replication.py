@@ -10,7 +10,7 @@ import pytest
 from cases import make, model
 from numpy.testing import assert_allclose
 
-from dyadic_dml import datasets
+from dyadic_dml import __version__, datasets
 from dyadic_dml.exceptions import DataError, DataWarning
 from dyadic_dml.replication import _checkpoint, _montecarlo, fta_table, simulation_table
 from dyadic_dml.replication._cli import main
@@ -99,7 +99,7 @@ def test_a_format_1_checkpoint_opens_whole(tmp_path, monkeypatch):
         ("a,b\n1,2\n", "not a simulation checkpoint"),
         ('{"dyadic_dml_checkpoint": 99, "seed": 0, "version": "9"}\n', "Upgrade"),
         (
-            f'{{"dyadic_dml_checkpoint": 1, "seed": 0, "version": "{_checkpoint.__version__}"}}\nx\n',
+            f'{{"dyadic_dml_checkpoint": 1, "seed": 0, "version": "{__version__}"}}\nx\n',
             "Line 2",
         ),
     ],

@@ -21,6 +21,8 @@ from dyadic_dml import DyadicResults
 from dyadic_dml._models import storage
 from dyadic_dml.exceptions import DataError, SpecificationError
 
+pytestmark = pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CovarianceWarning")
+
 FIXTURES = Path(__file__).parent / "fixtures"
 
 
@@ -61,7 +63,8 @@ def test_results_open_in_a_new_process_with_their_local_functions(tmp_path):
     script = """if True:
         import json, pickle
         fits = [pickle.load(open(f"{name}.pickle", "rb")) for name in ("whole", "lean")]
-        print(json.dumps([[*fit.bse, *fit.predict({"d": [1], "x1": [2], "x2": [3]})] for fit in fits]))
+        new = {"d": [1], "x1": [2], "x2": [3]}
+        print(json.dumps([[*fit.bse, *fit.predict(new)] for fit in fits]))
     """
     output = subprocess.run(
         [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True

@@ -142,7 +142,8 @@ def fit_split(job: Job, draw: Draw, run_blocks: BlockRunner = fit_blocks) -> Spl
         if second is not None:
             return fit_split(replace(job, score=second), draw, run_blocks)
         companion = score._companion()
-        return SplitFit(tally, solution, companion and solve_split(companion, scored, split))
+        also = None if companion is None else solve_split(companion, scored, split)
+        return SplitFit(tally, solution, also)
     except NoRoot as reason:
         return SplitFit(tally, failure=str(reason))
     except np.linalg.LinAlgError:

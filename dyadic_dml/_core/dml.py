@@ -53,7 +53,7 @@ def check_split(design: Design, split: Split) -> None:
         empty = np.count_nonzero(split.sizes.diagonal() == 0)
         if empty:
             raise FoldError(
-                f"In {empty} of the {split.n_folds} folds no row has both of its nodes in the fold, "
+                f"In {empty} of the {split.n_folds} folds no row has both nodes in the fold, "
                 'so there is nothing to score. Lower n_folds, or use crossfit="all", which '
                 "scores every row."
             )

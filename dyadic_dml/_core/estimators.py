@@ -25,7 +25,7 @@ def _is_classifier(estimator: Any) -> bool:
 
 
 def _regressor_twin(estimator: Any) -> Any:
-    """For ``RandomForestClassifier(...)``, ``RandomForestRegressor(...)``; None if there is none."""
+    """A classifier's regressor, such as ``RandomForestRegressor``, with its settings; or None."""
     from sklearn.base import clone
 
     if hasattr(estimator, "steps"):

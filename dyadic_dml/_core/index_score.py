@@ -99,8 +99,8 @@ class IndexScore(Score):
 
         def search(d: Array, rest: Array, z: Array, slopes: Array) -> tuple[Moment, float, float]:
             z, spread = weights * z, np.sqrt(weights @ d**2)
-            unit = 1 / spread if spread > 0 else 0.0
-            return lambda t: float(z @ (y - self.family.mean(rest + d * t))), weights @ slopes, unit
+            start, unit = float(weights @ slopes), 1 / spread if spread > 0 else 0.0
+            return lambda t: float(z @ (y - self.family.mean(rest + d * t))), start, unit
 
         parts = (*self._parts(scored.sample, scored.eta), scored.eta["slopes"])
         return [search(*own) for own in zip(*(part.T.copy() for part in parts), strict=True)]

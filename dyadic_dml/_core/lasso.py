@@ -54,7 +54,7 @@ class Problem:
 
     @property
     def outcome_scale(self) -> float:
-        """What standardises the outcome: its standard deviation, 1 if binary, its mean if Poisson."""
+        """The outcome's unit: its standard deviation, or 1 if binary, or its mean if Poisson."""
         objective = self.objective
         if self.linear:
             return float(np.sqrt(objective.scale))
@@ -80,12 +80,15 @@ class Problem:
         tol = (_ROUGH_TOL if rough else _STEP_TOL) * objective.scale
         unit = self.outcome_scale / objective.rows.n_pairs
         fit = minimise(local, start[cols], tol, flat=1e-3 * unit)
-        self.separated = fit.escape is not None or not fit.converged
+        speed = np.abs(fit.step) * self.sd[cols]
+        self.separated = fit.flat or not fit.converged
+        if not rough and not self.separated and speed.max(initial=0) > 1e-4:
+            # A start far out along a separating column gains nothing, yet its steps stay long.
+            coef[cols] = fit.step
+            self.separated = np.abs(objective.rows.times(coef)).max() > 0.05
         self.runaway = cols[:0]
         if self.separated:
-            if fit.escape is not None:
-                speed = np.abs(fit.escape) * self.sd[cols]
-                self.runaway = cols[speed > 0.05 * speed.max()]
+            self.runaway = cols[speed > 0.05 * speed.max()]
             ridge = unit * (self.sd[cols] / _PRIOR_SD) ** 2
             fit = minimise(with_ridge(local, ridge), start[cols], tol)
         self.converged &= fit.converged

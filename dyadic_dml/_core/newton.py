@@ -15,11 +15,12 @@ MAX_STEPS = 100
 
 @dataclass(frozen=True)
 class Minimum:
-    """Where the search ended. `escape` is the direction of a minimum at infinity."""
+    """Where the search ended, and its last step. `flat` if it was heading for infinity."""
 
     coef: Array
+    step: Array
     converged: bool
-    escape: Array | None = None
+    flat: bool = False
 
 
 def with_ridge(local: Local, ridge: Array) -> Local:
@@ -61,9 +62,9 @@ def minimise(
         cost = float(penalty @ np.abs(coef))
         gain = float(score @ step + cost - penalty @ np.abs(coef + step))
         if gain <= tol:
-            return Minimum(coef + step, gain > -1e3 * tol)
+            return Minimum(coef + step, step, gain > -1e3 * tol)
         if 0.2 * last_gain < gain < flat:
-            return Minimum(coef, True, step)
+            return Minimum(coef, step, True, flat=True)
         last_gain = gain
         ceiling = loss + cost + 1e-14 * abs(loss)
         for halving in range(60):
@@ -75,4 +76,4 @@ def minimise(
         else:
             break
         coef = trial
-    return Minimum(coef, False)
+    return Minimum(coef, step, False)

@@ -55,7 +55,8 @@ class _OnWorkers:
     def fetch(self) -> Any:
         from distributed import get_worker
 
-        return get_worker().plugins[self.name].shared
+        holder: Any = get_worker().plugins[self.name]
+        return holder.shared
 
 
 @contextmanager

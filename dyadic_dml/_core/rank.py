@@ -37,7 +37,7 @@ def independent(rows: Rows, cols: Array) -> tuple[Array, Array | None]:
     for part in chunks(len(rows), len(cols), least=8 * len(cols)):
         piece = rows.design.matrix[rows.index[part, None], cols]
         piece *= np.sqrt(rows.weights[part])[:, None] / scale
-        upper = np.linalg.qr(np.vstack([upper, piece]), mode="r")
+        upper = np.asarray(np.linalg.qr(np.vstack([upper, piece]), mode="r"))
     found = np.zeros_like(upper)
     kept: list[int] = []
     for place, column in enumerate(upper.T):

@@ -29,7 +29,7 @@ class Sandwich:
     def from_scores(
         cls, network: Network, scores: Callable[[Array], Array], bread: Array
     ) -> Sandwich:
-        """`scores` gives the weighted scores of some rows, and `bread` maps them to the estimate."""
+        """`scores` gives some rows' weighted scores, and `bread` maps them to the estimate."""
         width = bread.shape[1]
         order = np.argsort(network.pair, kind="stable")
         pair = network.pair[order]
@@ -60,7 +60,7 @@ class Sandwich:
                 return (vectors * np.maximum(values, 0)) @ vectors.T, True
         elif (cov.diagonal() < 0).any():
             warn(
-                'Some dyadic variances are negative, so their errors are NaN. psd="repair" mends it.',
+                'Some dyadic variances are negative, so their errors are NaN. Use psd="repair".',
                 CovarianceWarning,
             )
         return cov, False

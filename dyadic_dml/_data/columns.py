@@ -65,7 +65,7 @@ def formula_columns(terms: Sequence[Term], values: Mapping[Factor, Values]) -> l
         )
     except patsy.PatsyError as error:
         raise SpecificationError(f"A categorical term cannot be coded: {error}") from None
-    all_parts = []
+    all_parts: list[tuple[tuple[Factor, int | Array], ...]] = []
     for subterm in itertools.chain.from_iterable(info.term_codings.values()):
         choices = []
         for stand_in in subterm.factors:

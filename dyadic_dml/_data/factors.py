@@ -198,13 +198,16 @@ class Evaluator:
             x = np.asarray(x, dtype=float)
             use = np.isfinite(x).reshape(len(x), -1).all(axis=1)
             if self._replay:
-                state = next(replayed)
+                kind, learnt = next(replayed)
+                state = kind.__new__(kind)
+                vars(state).update(learnt)
             else:
                 use &= True if keep is None else keep
                 state = function.__patsy_stateful_transform__()
                 state.memorize_chunk(x[use], *args, **kwargs)
                 state.memorize_finish()
-                states.append(state)
+                # patsy's transforms refuse to be pickled, but what they have learnt does not.
+                states.append((type(state), vars(state)))
             part = np.asarray(state.transform(x[use], *args, **kwargs))
             out = np.full((len(x), *part.shape[1:]), np.nan)
             out[use] = part
@@ -248,7 +251,7 @@ def _classify(name: str, column: Any, text_ok: bool) -> Values:
 def numbers(data: Array) -> Values:
     """Numeric values, rows by columns."""
     suspect = data.dtype.kind == "f" and np.isnan(data.min(initial=0))
-    return Values(data, np.isnan(data).any(axis=1) if suspect else None)
+    return Values(data, np.asarray(np.isnan(data).any(axis=1)) if suspect else None)
 
 
 def _levels(name: str, column: pd.Series, levels: Any = None) -> Values:

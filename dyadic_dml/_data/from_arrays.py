@@ -60,7 +60,7 @@ def prepare_arrays(
     if outcome.shape[1] != 1:
         raise DataError(f"endog has {outcome.shape[1]} columns. Give one.")
     y_name = "y" if outcome.columns[0] == "y1" else str(outcome.columns[0])
-    columns, lists = {y_name: outcome.iloc[:, 0]}, {}
+    columns, lists = {y_name: outcome.iloc[:, 0]}, dict[str, list[str]]()
     constant: tuple[int, str] | None = None
     for role, stem in _STEMS.items():
         where, names = _ARGUMENTS.get(role, role), []

@@ -92,10 +92,8 @@ def _check_code(code: str, where: str) -> None:
         top = ast.parse(code, mode="eval").body
     except SyntaxError:
         top = None
-    if (
-        isinstance(top, ast.BinOp)
-        and isinstance(top.op, ast.BitOr)
-        or (top is None and "|" in code)
+    if (isinstance(top, ast.BinOp) and isinstance(top.op, ast.BitOr)) or (
+        top is None and "|" in code
     ):
         raise SpecificationError(
             f"{where} has a '|' (in {code!r}), which would be computed as a bitwise OR. Give "

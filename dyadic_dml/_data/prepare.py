@@ -54,7 +54,9 @@ class _Sieve:
         self.rows = None if chosen.all() else np.flatnonzero(chosen)
         self.dropped: dict[str, int] = {}
         names, columns = _node_columns(table, request.nodes)
-        self.i, self.j, self.labels = number_nodes(*map(self.select, columns), names)
+        self.id_names = names
+        first, second = map(self.select, columns)
+        self.i, self.j, self.labels = number_nodes(first, second, names)
         self.keep = np.ones(len(self.i), dtype=bool)
         self._gaps: dict[str, int] = {}
         self.drop_missing(" or ".join(names), (self.i < 0) | (self.j < 0))
@@ -230,7 +232,9 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     cols = {role: c[~np.isin(c, constant)] for role, c in cols.items()}
     regressors = np.concatenate([cols["targets"], cols["always"], cols["controls"]])
     zero_edged = regressors[(low[regressors] == 0) | (high[regressors] == 0)]
-    dummies = node_dummies(matrix, zero_edged, network)
+    by_id = {f for f, found in values.items() if found.levels and f.subject in sieve.id_names}
+    coded = [col for col in regressors if any(f in by_id for f, _ in recipes[col].parts)]
+    dummies = np.union1d(node_dummies(matrix, zero_edged, network), np.array(coded, dtype=int))
     shift = exact_shift(low, high)
     shift[CONSTANT] = 0
     if shift.any():
@@ -240,7 +244,9 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     used[slice(None) if sieve.rows is None else sieve.rows] = sieve.keep
     levels = {f: found.levels for f, found in values.items() if found.levels is not None}
     return Prepared(
-        design=Design(matrix, shift, names, network=network, weights=weights, **cols),
+        design=Design(
+            matrix, shift, names, network=network, weights=weights, intercept=True, **cols
+        ),
         node_labels=labels,
         row_labels=request.table.index if used.all() else request.table.index[used],
         exog=exog,
@@ -302,4 +308,4 @@ def _check_targets(
                 "coefficient. Remove it."
             )
     if not len(cols["targets"]):
-        raise SpecificationError("The formula has no terms on the right of the ~. Add a target.")
+        raise SpecificationError("The formula has nothing on the right of the ~. Add a target.")

@@ -37,7 +37,7 @@ class Frozen:
 
             try:
                 return bytes(cloudpickle.dumps(self._value))
-            except (TypeError, AttributeError, pickle.PicklingError):
+            except Exception:  # The results are saved without it, and `get` will say so.
                 return None
         return self._packed
 
@@ -65,7 +65,7 @@ class Blueprint:
     memory: Frozen
 
     def build(self, data: Any, cols: Array) -> tuple[Array, Array, pd.Index]:
-        """New rows with the columns `cols` filled in, flags for the complete ones, and the index."""
+        """New rows with the columns `cols` filled in, which are complete, and their index."""
         table = Table(data.to_frame().T if isinstance(data, pd.Series) else data)
         wanted = set(cols.tolist())
         recipes = [r if k in wanted else INTERCEPT for k, r in enumerate(self.recipes)]

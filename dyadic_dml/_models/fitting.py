@@ -167,7 +167,7 @@ def _report_omitted(data: Prepared, fit: Unpenalised, lost: Array) -> dict[str, 
     if gone := len(data.design) - len(fit.rows):
         warn(
             f"Dropped {plural(gone, 'row')} whose outcome is predicted perfectly, and the columns "
-            f"that then say nothing: {listing(n for n, r in omitted.items() if r == 'separating')}. "
+            f"that then say nothing: {listing(n for n in omitted if n not in redundant)}. "
             "The targets' coefficients are their limits on all rows. A set of dummies may have a "
             "new reference level.",
             SeparationWarning,

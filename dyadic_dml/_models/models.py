@@ -221,6 +221,8 @@ class _Dyadic(LikelihoodModel):
         if method == "mle":
             self._check_likelihood()
             estimate, data = fit_unpenalised(data, self._family, options)
+        elif not len(data.design.targets):
+            raise SpecificationError("The formula has no terms for DML to estimate. Add a target.")
         else:
             design = model_design(data, method)
             estimate = fit_dml(data, design, self._moment(design, options), options)

@@ -148,7 +148,7 @@ def _row_labels(folds: Any, data: Prepared) -> Array:
         return folds.reindex(rows).to_numpy()
     if isinstance(folds, Mapping) or np.shape(folds) not in ((len(rows),), data.used.shape):
         raise FoldError(
-            f'With crossfit="iid", folds must have one label for each of the {len(data.used):,} rows.'
+            f'With crossfit="iid", folds needs a label for each of the {len(data.used):,} rows.'
         )
     return np.asarray(folds) if len(folds) == len(rows) else np.asarray(folds)[data.used]
 

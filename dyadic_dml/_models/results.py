@@ -225,7 +225,7 @@ class DyadicResults(LikelihoodModelResults):
         n_boot: int = 9999,
         rng: Seed = 0,
     ) -> pd.DataFrame:
-        """Intervals that cover all targets (or `terms`) at once: a multiplier bootstrap over nodes."""
+        """Intervals that cover all targets (or `terms`) at once, by a bootstrap over nodes."""
         check_level(alpha)
         places, draws = self._bootstrap(terms, n_boot, rng)
         pointwise = self.conf_int(alpha)[places, 1] - self.params[places]
@@ -288,7 +288,7 @@ class DyadicResults(LikelihoodModelResults):
         return self._known_index
 
     def predict(self, exog: Any = None, *, which: str = "mean") -> Any:
-        """The outcome's mean (or, with ``which="linear"``, the index), for the rows used or new ones.
+        """The outcome's mean (the index, with ``which="linear"``), for new rows or those used.
 
         `exog` is a frame with the model's variables. Under DML the targets have the reported
         coefficients, and the controls' part is refitted once on all rows.

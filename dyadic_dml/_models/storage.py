@@ -99,7 +99,7 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
     estimate, kind = Estimate(**saved["estimate"]), MODELS[saved["model"]]
     model = kind.__new__(kind)
     if "score" in kind._extras:
-        model._own = Frozen(packed=saved["score"])  # type: ignore[attr-defined]
+        model._own = Frozen(packed=saved["score"])
     _show(model, data, saved["columns"], estimate.names)
     index = None if saved["index"] is None else Index(saved["index"])
     results = DyadicResults(model, estimate, Frozen(packed=saved["extras"]), index)
