@@ -122,7 +122,7 @@ def report(group, found):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("groups", nargs="*", default=["designs", "joint", "plain"])
-    parser.add_argument("--draws", type=int, default=400)
+    parser.add_argument("--draws", type=int, default=300)
     parser.add_argument("--n-rep", type=int, default=1, help='splits for crossfit="all"')
     parser.add_argument("--only", default="", help="only experiments whose name holds this")
     parser.add_argument("--n-jobs", type=int, default=-1)

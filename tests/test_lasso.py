@@ -183,7 +183,16 @@ def test_loadings_are_node_clustered_errors_with_a_pair_floor():
     pair = np.sqrt((terms.groupby([ends.min(axis=1), ends.max(axis=1)]).sum() ** 2).sum())
     assert (pair > node).any()
     assert (pair < node).any()
-    assert_allclose(loadings.values[3:], np.maximum(node, pair))
+    by_pair = (data["y"] - data["y"].mean()).groupby([ends.min(axis=1), ends.max(axis=1)]).sum()
+    typical = np.linalg.norm(by_pair) / len(data) * data[xs(10)].std(ddof=0)
+    assert_allclose(loadings.values[3:], np.max([node, pair, typical], axis=0))
+
+
+def test_a_rare_dummy_on_rows_that_would_have_no_links_anyway_stays_out():
+    data = make("logit", 60, theta=4, link_rate=0.1)
+    data["rare"] = 1.0 * ((data["y"] == 0) & (data["d"] < -1))
+    fit = model("logit", data, controls=[*xs(4), "rare"]).fit(n_rep=2)
+    assert fit.selected.loc["rare", "y"] == 0
 
 
 def test_the_plugin_penalty_finds_the_confounders():

@@ -41,9 +41,9 @@ class Objective(ABC):
             coef[CONSTANT] = self.family.link(np.array(self.level))
         return coef
 
-    def residual(self, coef: Array) -> Array:
-        """Each row's weighted residual: the score is ``X' residual``."""
-        return self.weights * self.family.residual(self.y, self.rows.times(coef))
+    @abstractmethod
+    def row_terms(self, coef: Array) -> tuple[Array, Array]:
+        """Each row's weighted residual (the score is ``X' residual``) and weighted curvature."""
 
     @abstractmethod
     def on(self, cols: Array) -> Local:
@@ -52,10 +52,6 @@ class Objective(ABC):
     @abstractmethod
     def score(self, coef: Array) -> Array:
         """The score for every column."""
-
-    @abstractmethod
-    def hessian(self, coef: Array, cols: Array) -> Array:
-        """All rows of these columns of the Hessian."""
 
 
 class LeastSquares(Objective):
@@ -87,8 +83,8 @@ class LeastSquares(Objective):
         cols = coef.nonzero()[0]
         return self._linear - self.gram.columns(cols) @ coef[cols]
 
-    def hessian(self, coef: Array, cols: Array) -> Array:
-        return self.gram.columns(cols)
+    def row_terms(self, coef: Array) -> tuple[Array, Array]:
+        return self.weights * (self.y - self.rows.times(coef)), self.weights
 
 
 class Likelihood(Objective):
@@ -122,8 +118,8 @@ class Likelihood(Objective):
         return local
 
     def score(self, coef: Array) -> Array:
-        return self.rows.cross(self.residual(coef))
+        return self.rows.cross(self.weights * self.family.residual(self.y, self.rows.times(coef)))
 
-    def hessian(self, coef: Array, cols: Array) -> Array:
-        curvature = self.weights * self.family.terms(self.y, self.rows.times(coef))[2]
-        return self.rows.cross_columns(curvature, cols)
+    def row_terms(self, coef: Array) -> tuple[Array, Array]:
+        _, residual, curvature = self.family.terms(self.y, self.rows.times(coef))
+        return self.weights * residual, self.weights * curvature

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from scipy import special
 
@@ -59,65 +61,79 @@ class Loadings:
     def __init__(self, problem: Problem, coef: Array, dyadic: bool) -> None:
         objective, free = problem.objective, problem.free
         self._problem, self._rows = problem, objective.rows
-        self._residual = objective.residual(coef)
+        self._residual, self._curvature = objective.row_terms(coef)
         self._projection = problem.projection
         if not problem.linear:
-            across = objective.hessian(coef, free)
+            across = self._rows.cross_columns(self._curvature, free)
             self._projection = solve_psd(across[free], across.T)
         self._floored = np.full(objective.width, not dyadic)
-        variance = self._by_node() if dyadic else self._by_row(coef)
+        variance = self._by_node(len(problem.support(coef))) if dyadic else self._by_row(coef)
         # A column that fits its few rows exactly has no error, yet needs a positive penalty.
         least = 1e-12 * np.maximum(problem.left, 0) * problem.outcome_scale**2
-        if dyadic:
-            # A selected control takes about two nodes' worth of variation out of the residuals:
-            # one for its coefficient, and one for having been picked.
-            n_nodes = np.count_nonzero(self._degree)
-            variance *= n_nodes / max(n_nodes - 2 * len(problem.support(coef)), n_nodes / 4)
         self.values = np.sqrt(np.maximum(variance, least))
 
-    def _by_node(self) -> Array:
+    def _by_node(self, n_selected: int) -> Array:
         sums = self._rows.node_cross(self._residual)
         self.score = sums.sum(axis=0) / 2
         sums -= sums[:, self._problem.free] @ self._projection
         self._mean = sums.sum(axis=0) / 2
-        self._degree = self._rows.network.node_sums(self._problem.objective.weights)
-        sums -= np.outer(self._degree, self._mean)
-        return np.einsum("il,il->l", sums, sums)
+        degree = self._rows.network.node_sums(self._problem.objective.weights)
+        sums -= np.outer(degree, self._mean)
+        # A selected control takes about two nodes' worth of variation out of the residuals: one
+        # for its coefficient, and one for having been picked.
+        n_nodes = np.count_nonzero(degree)
+        inflation = n_nodes / max(n_nodes - 2 * n_selected, n_nodes / 4)
+        return inflation * np.einsum("il,il->l", sums, sums)
 
     def _by_row(self, coef: Array) -> Array:
         self.score = self._problem.objective.score(coef)
         squares, free = self._rows.squares(self._residual**2), self._problem.free
         across = self._rows.cross_columns(self._residual**2, free).T
-        return squares + ((across[:, free] @ self._projection - 2 * across) * self._projection).sum(
-            0
-        )
+        cleared = (across[:, free] @ self._projection - 2 * across) * self._projection
+        return squares + cleared.sum(axis=0)
+
+    @cached_property
+    def _pooled(self) -> float:
+        """The pair-clustered variance of the mean residual, per unit of curvature."""
+        sums = np.bincount(self._rows.pair, self._residual)
+        return float(sums @ sums / self._curvature.sum())
+
+    def _at_most(self, cols: Array) -> Array:
+        """For least squares, a bound on the floors from the largest residual and no column."""
+        weights, left = self._problem.objective.weights, self._problem.left[cols]
+        largest = np.max(self._residual**2 / np.maximum(weights, 1e-300))
+        length = np.sqrt(largest * left) + np.abs(self._mean[cols]) * np.linalg.norm(weights)
+        pair = np.sqrt(self._rows.design.network.most_per_pair) * length
+        return np.maximum(pair, np.sqrt(self._pooled * left))
 
     def apply_floor(self, cols: Array) -> bool:
-        """Raise these columns' loadings to the pair-clustered error; say whether any rose.
+        """Raise these columns' loadings to their floors, and say whether any rose.
 
-        A higher penalty cannot matter to a column that is already left out, so only selected
-        columns need this.
+        One floor is the column's pair-clustered error. The other is that error if its rows had
+        typical residuals. A rare dummy whose few rows have no links shows almost no error of its
+        own, and would otherwise enter with a wild coefficient. A higher penalty cannot matter to
+        a column that is left out anyway, so only selected columns need their floors.
         """
-        cols, free, rows = cols[~self._floored[cols]], self._problem.free, self._rows
-        if not len(cols):
-            return False
+        problem, rows = self._problem, self._rows
+        cols = cols[~self._floored[cols]]
         self._floored[cols] = True
-        floor, weights = np.empty(len(cols)), self._problem.objective.weights
+        if len(cols) and problem.linear:
+            cols = cols[self._at_most(cols) > self.values[cols]]
+        before = self.values[cols]
         for group in chunks(len(cols), len(rows) // 16, least=1):
             some = cols[group]
             clear = np.vstack([-self._projection[:, some], np.eye(len(some))]).T
-            terms = np.empty((len(some), len(rows)))
-            for part, piece in rows.pieces(np.concatenate([free, some])):
-                np.multiply(clear @ piece, self._residual[part], out=terms[:, part])
-            for k, (values, col) in enumerate(zip(terms, some, strict=True), group.start):
-                values -= self._mean[col] * weights
-                # By Cauchy-Schwarz this bounds the floor, and it mostly spares the sum by pair.
-                floor[k] = np.sqrt(rows.design.network.most_per_pair * (values @ values))
-                if floor[k] > self.values[col]:
-                    floor[k] = np.linalg.norm(np.bincount(rows.pair, values))
-        rose = bool((floor > self.values[cols]).any())
-        self.values[cols] = np.maximum(self.values[cols], floor)
-        return rose
+            cleared = np.empty((len(some), len(rows)))
+            for part, piece in rows.pieces(np.concatenate([problem.free, some])):
+                cleared[:, part] = clear @ piece
+            for column, col in zip(cleared, some, strict=True):
+                floor = self._pooled * (column**2 @ self._curvature)
+                terms = column * self._residual - self._mean[col] * problem.objective.weights
+                # By Cauchy-Schwarz this is a bound, which mostly spares the sum by pair.
+                if rows.design.network.most_per_pair * (terms @ terms) > self.values[col] ** 2:
+                    floor = max(floor, np.square(np.bincount(rows.pair, terms)).sum())
+                self.values[col] = max(self.values[col], np.sqrt(floor))
+        return bool((self.values[cols] > before).any())
 
 
 def elastic(problem: Problem, strength: Array, l1_ratio: float) -> tuple[Array, Array]:

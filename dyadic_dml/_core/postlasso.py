@@ -36,9 +36,11 @@ class LinearIndex(Predictor):
     alerts: tuple[str, ...] = ()
     #: For a post-lasso fit: gives the coefficients for another support.
     refit: Callable[[Array], Array] | None = None
+    bounds: tuple[float, float] | None = None
 
     def index(self, sample: Sample) -> Array:
-        return sample._rows.times(self.coef)
+        index = sample._rows.times(self.coef)
+        return index if self.bounds is None else np.clip(index, *self.bounds)
 
 
 def refit_on_union(predictors: Sequence[Predictor]) -> None:
@@ -142,8 +144,14 @@ class PostLasso(Learner):
         def widen(used: Array) -> Array:
             return problem.refit(np.intersect1d(used, problem.candidates), coef) + level
 
-        refits = widen if self.post and problem.linear else None
-        return LinearIndex(coef + level, coef[task.given], np.flatnonzero(coef), alerts, refits)
+        fit = LinearIndex(coef + level, coef[task.given], np.flatnonzero(coef), alerts)
+        if problem.linear and self.post:
+            fit.refit = widen
+        if problem.linear and self.penalty != 0 and task.weights is not sample._rows.weights:
+            # Where the weights vanish nothing holds the fit, and it can reach any value.
+            low, high = task.y.min(), task.y.max()
+            fit.bounds = low - (high - low) / 2, high + (high - low) / 2
+        return fit
 
     def _problem(self, sample: Sample, task: Task) -> tuple[Problem, float]:
         """The lasso problem, and what was subtracted from a linear equation's outcome."""

@@ -116,13 +116,7 @@ class Rows:
             return self._spread(values) @ matrix
         spread = np.array([self._spread(column) for column in values.T])
         for part in chunks(len(matrix), matrix.shape[1]):
-            # A few matrix-vector products on a chunk in cache beat one thin matrix product.
-            few = len(spread) <= 5
-            out += (
-                (spread[:, None, part] @ matrix[part])[:, 0]
-                if few
-                else spread[:, part] @ matrix[part]
-            )
+            out += spread[:, part] @ matrix[part]
         return out.T
 
     def _spread(self, values: Array) -> Array:

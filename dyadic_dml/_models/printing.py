@@ -14,7 +14,7 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from .._latex_text import escape
 
-_WIDTH = 78
+WIDTH = 78
 Grid = list[list[str]]
 
 
@@ -82,7 +82,7 @@ class PlainSummary(summary.Summary):
         super().__init__()
         self.tables, self._notes = tables, notes
         if notes:
-            self.add_extra_txt([textwrap.fill(note, _WIDTH) for note in notes])
+            self.add_extra_txt([textwrap.fill(note, WIDTH) for note in notes])
 
     def as_latex(self) -> str:
         return _latex(self.tables[0].title, [_grid(t) for t in self.tables], self._notes)

@@ -356,7 +356,7 @@ class DyadicResults(LikelihoodModelResults):
         alpha: float = 0.05,
         float_format: str = "%.4f",
     ) -> PlainSummary2:
-        """`summary` in statsmodels' other layout, whose ``tables`` are frames."""
+        """The facts and estimates in statsmodels' other layout, whose ``tables`` are frames."""
         title, facts = self._heading(yname, title)
         letter, out = "t" if self.use_t else "z", PlainSummary2()
         heads = [
@@ -371,8 +371,6 @@ class DyadicResults(LikelihoodModelResults):
         out.add_df(
             self._coefficients(alpha, xname).set_axis(heads, axis=1), float_format=float_format
         )
-        for name, frame in summary.diagnostics(self._estimate).items():
-            out.add_df(frame.rename(index=lambda row, name=name: f"{name}: {row}"))
         out.add_title(title)
         for note in summary.notes(self._estimate, self.model._title):
             out.add_text(note)

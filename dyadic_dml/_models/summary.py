@@ -10,7 +10,7 @@ from statsmodels.iolib.tableformatting import fmt_params
 from .._messages import listing, plural
 from .estimate import Estimate
 from .iv import first_stage
-from .printing import figure
+from .printing import WIDTH, figure
 
 #: Below this many nodes, simulated intervals were too short.
 _FEW_NODES = 30
@@ -71,11 +71,14 @@ def facts(estimate: Estimate, model: str) -> list[tuple[str, str]]:
 
 def _table(frame: pd.DataFrame, corner: str) -> SimpleTable:
     rows = [[str(name), *row] for name, row in zip(frame.index, frame.to_numpy(), strict=True)]
-    style = fmt_params | {"data_aligns": "l" + "r" * frame.shape[1]}
+    count = frame.shape[1]
+    widths = [WIDTH - count * (54 // count), *[54 // count - 1] * count]
+    style = fmt_params | {"data_aligns": "l" + "r" * count, "colwidths": widths}
+    corner = corner.ljust(widths[0])
     return SimpleTable(rows, [corner, *frame.columns], txt_fmt=style)
 
 
-def diagnostics(estimate: Estimate) -> dict[str, pd.DataFrame]:
+def _diagnostics(estimate: Estimate) -> dict[str, pd.DataFrame]:
     """Further tables, as text, by title."""
     e, tables = estimate, {}
     if e.split_params is not None and len(e.split_params) > 1:
@@ -92,7 +95,7 @@ def diagnostics(estimate: Estimate) -> dict[str, pd.DataFrame]:
             ]
             for name, (kind, loss) in e.losses.items()
         }
-        heads = ["selected controls", "out-of-fold loss", "loss"]
+        heads = ["selected controls", "out-of-fold loss", "metric"]
         tables["Equation"] = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
     if e.endogenous:
         stage = first_stage(e)
@@ -104,7 +107,7 @@ def diagnostics(estimate: Estimate) -> dict[str, pd.DataFrame]:
 
 
 def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
-    return [_table(frame, title) for title, frame in diagnostics(estimate).items()]
+    return [_table(frame, title) for title, frame in _diagnostics(estimate).items()]
 
 
 def notes(estimate: Estimate, model: str) -> list[str]:

@@ -33,7 +33,10 @@ def to_latex(layout: Layout) -> str:
             rf"\caption{{{caption}}}",
             *([rf"\label{{{layout.label}}}"] if layout.label else []),
             r"\smallskip",
+            # A table wider than the text then spreads into both margins, not off the page.
+            r"\makebox[\linewidth]{%",
             *lines,
+            r"}",
             r"\end{table}",
         ]
     return "\n".join(lines) + "\n"

@@ -1,0 +1,162 @@
+"""This package beside its peers, in one run and with one thread each. Run it with `make bench`."""
+
+import argparse
+import platform
+import subprocess
+import sys
+import time
+import tracemalloc
+import warnings
+from functools import partial
+from statistics import median
+
+import peers
+from threadpoolctl import threadpool_limits
+
+from dyadic_dml import datasets
+from dyadic_dml.replication import fta_table, load_fta
+
+#: Nodes, controls and repeats.
+CASES = [(50, 25, 9), (200, 100, 5), (1000, 100, 1), (50, 2000, 3)]
+IMPORT = """
+import time
+start = time.perf_counter()
+import statsmodels.formula.api
+middle = time.perf_counter()
+import dyadic_dml
+print((time.perf_counter() - middle) / (middle - start))
+"""
+
+
+def medians(contenders, repeats):
+    """Median seconds by name. The contenders take turns, so that all meet the same machine."""
+    times = {name: [] for name in contenders}
+    for _ in range(repeats):
+        for name, run in contenders.items():
+            start = time.perf_counter()
+            run()
+            times[name].append(time.perf_counter() - start)
+    return {name: median(values) for name, values in times.items()}
+
+
+def simulated(make, n_nodes, n_controls):
+    frame = make(n_nodes, n_controls)
+    return frame, list(frame.columns[4:])
+
+
+def fta_design(data):
+    """Distance as the one target, with every other column a candidate."""
+    frame = data.frame.rename(columns={"fta": "y", "dist": "d"})
+    return frame, list(frame.columns.drop(["node_i", "node_j", "y", "d"]))
+
+
+def race(label, binary, linear, repeats, with_mle):
+    x = binary[0][binary[1]].to_numpy()
+    groups = [
+        (
+            binary,
+            {
+                "logit DML": peers.logit_dml,
+                "LPLR": peers.lplr,
+                "glmnet on rows": peers.glmnet_on_rows,
+            },
+        ),
+        (linear, {"linear DML": peers.linear_dml, "PLR": peers.plr}),
+    ]
+    if with_mle:
+        groups.append(
+            (binary, {"logit MLE": peers.logit_mle, "statsmodels": peers.statsmodels_logit})
+        )
+    limit = medians({"gram": lambda: x.T @ x}, 3)["gram"]
+    print(f"{label}: one X'X takes {limit:.4f} s")
+    for data, contenders in groups:
+        times = medians({name: partial(run, *data) for name, run in contenders.items()}, repeats)
+        (name, ours), *others = times.items()
+        ratios = ", ".join(
+            f"{other} {seconds:.3f} s ({seconds / ours:.1f}x)" for other, seconds in others
+        )
+        print(f"  {name} {ours:.3f} s ({ours / limit:.0f} X'X); {ratios}", flush=True)
+
+
+def bench_peers(data, cases):
+    for n_nodes, n_controls, repeats in cases:
+        binary, linear = (
+            simulated(make, n_nodes, n_controls)
+            for make in (datasets.make_logit, datasets.make_linear)
+        )
+        race(f"N={n_nodes}, p={n_controls}", binary, linear, repeats, with_mle=n_controls < 1000)
+    race(f"FTA ({data.source})", fta_design(data), fta_design(data), 5, with_mle=False)
+
+
+def bench_scale():
+    frames = {n: simulated(datasets.make_logit, n, 100) for n in (317, 1000)}
+    times = medians({n: partial(peers.logit_dml, *frame) for n, frame in frames.items()}, 5)
+    print(f"N=317 {times[317]:.2f} s, N=1000 {times[1000]:.2f} s: {times[1000] / times[317]:.1f}x")
+    del frames
+    for n_nodes in (1000, 2000):
+        frame, controls = simulated(datasets.make_logit, n_nodes, 100)
+        tracemalloc.start()
+        seconds = medians({"fit": partial(peers.logit_dml, frame, controls)}, 1)["fit"]
+        peak, design = tracemalloc.get_traced_memory()[1], 8 * len(frame) * (len(controls) + 1)
+        tracemalloc.stop()
+        print(
+            f"N={n_nodes}: {seconds:.1f} s, peak {peak / 1e9:.2f} GB, {peak / design:.2f}x the design",
+            flush=True,
+        )
+
+
+def bench_workers():
+    fit = partial(peers.logit_dml, *simulated(datasets.make_logit, 200, 100), n_rep=50)
+    cold = medians({2: partial(fit, n_jobs=2)}, 1)[2]
+    times = medians({n: partial(fit, n_jobs=n) for n in (1, 2)}, 3)
+    print(
+        f"50 repetitions at N=200: one worker {times[1]:.1f} s, two {times[2]:.1f} s "
+        f"({times[1] / times[2]:.2f}x); two, in the first call, {cold:.1f} s ({times[1] / cold:.2f}x)"
+    )
+
+
+def bench_table(data):
+    ours, peer = (
+        partial(fta_table, data, progress=False),
+        partial(peers.lplr, *fta_design(data), 50),
+    )
+    times = medians({"ours": ours, "peer": peer}, 1)
+    print(
+        f"The whole FTA table {times['ours']:.0f} s; one LPLR fit of 50 repetitions {times['peer']:.0f} s"
+    )
+
+
+def bench_import():
+    shares = [float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(7)]
+    print(f"import dyadic_dml adds {median(shares):.1%} to statsmodels.formula.api")
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument(
+        "parts", nargs="*", default=["peers", "scale", "workers", "table", "import"]
+    )
+    parser.add_argument("--data", help="the FTA data (default: the generated world)")
+    parser.add_argument("--nodes", type=int, nargs="+", help="only the peers' cases of these sizes")
+    args = parser.parse_args()
+    data = load_fta(args.data)
+    cases = [case for case in CASES if not args.nodes or case[0] in args.nodes]
+    parts = {
+        "peers": partial(bench_peers, data, cases),
+        "scale": bench_scale,
+        "workers": bench_workers,
+        "table": partial(bench_table, data),
+        "import": bench_import,
+    }
+    warnings.simplefilter("ignore")
+    # One small fit each, so that no timing includes an import.
+    for run in (peers.logit_dml, peers.lplr, peers.glmnet_on_rows):
+        run(*simulated(datasets.make_logit, 30, 5))
+    print(platform.platform(), "Python", platform.python_version())
+    with threadpool_limits(1):
+        for part in args.parts:
+            parts[part]()
+
+
+if __name__ == "__main__":
+    main()
