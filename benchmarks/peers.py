@@ -9,6 +9,8 @@ from sklearn.linear_model import Lasso, LogisticRegression
 import dyadic_dml
 
 PENALTY = 0.01
+# scikit-learn 1.8 replaced `penalty` with `l1_ratio`.
+L1 = {"penalty": "l1"} if LogisticRegression().l1_ratio is None else {"l1_ratio": 1}
 
 
 def logit_dml(frame, controls, **options):
@@ -26,7 +28,7 @@ def logit_mle(frame, controls):
 
 def lplr(frame, controls, n_rep=1):
     """DoubleML's fast setting: liblinear and Lasso at fixed penalties."""
-    classifier = LogisticRegression(l1_ratio=1, solver="liblinear", C=1 / (PENALTY * len(frame)))
+    classifier = LogisticRegression(solver="liblinear", C=1 / (PENALTY * len(frame)), **L1)
     data = doubleml.DoubleMLData(frame, "y", "d", controls)
     return doubleml.DoubleMLLPLR(
         data, classifier, Lasso(PENALTY), Lasso(PENALTY), n_rep=n_rep

@@ -100,7 +100,7 @@ def bench_scale():
         peak, design = tracemalloc.get_traced_memory()[1], 8 * len(frame) * (len(controls) + 1)
         tracemalloc.stop()
         print(
-            f"N={n_nodes}: {seconds:.1f} s, peak {peak / 1e9:.2f} GB, {peak / design:.2f}x the design",
+            f"N={n_nodes}: {seconds:.1f} s, peak {peak / 1e9:.2f} GB ({peak / design:.2f} designs)",
             flush=True,
         )
 
@@ -111,7 +111,7 @@ def bench_workers():
     times = medians({n: partial(fit, n_jobs=n) for n in (1, 2)}, 3)
     print(
         f"50 repetitions at N=200: one worker {times[1]:.1f} s, two {times[2]:.1f} s "
-        f"({times[1] / times[2]:.2f}x); two, in the first call, {cold:.1f} s ({times[1] / cold:.2f}x)"
+        f"({times[1] / times[2]:.2f}x); two at first call {cold:.1f} s ({times[1] / cold:.2f}x)"
     )
 
 
@@ -121,9 +121,7 @@ def bench_table(data):
         partial(peers.lplr, *fta_design(data), 50),
     )
     times = medians({"ours": ours, "peer": peer}, 1)
-    print(
-        f"The whole FTA table {times['ours']:.0f} s; one LPLR fit of 50 repetitions {times['peer']:.0f} s"
-    )
+    print(f"The FTA table {times['ours']:.0f} s; one LPLR fit of 50 splits {times['peer']:.0f} s")
 
 
 def bench_import():

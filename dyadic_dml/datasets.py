@@ -21,6 +21,7 @@ node_effects : bool
 confounding : float
     This multiple of ``x1 + ... + x5`` is added to ``d`` and to the outcome's index.
 rng : int or numpy.random.Generator
+    The seed.
 
 Examples
 --------

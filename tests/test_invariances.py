@@ -100,7 +100,8 @@ def test_pairs_listed_twice(network, options):
 )
 def test_changes_of_units(network, options, column, power, shift, sign):
     kind, data = network
-    scale = sign * 10.0**power
+    # Random folds of rows follow the rows' sorted order, which a change of sign can alter.
+    scale = (1 if options.get("crossfit") == "iid" else sign) * 10.0**power
     before = baseline(kind, data, options)
     after = fit(kind, data.assign(**{column: (data[column] + shift) * scale}), options)
     unit = scale if column == "d" else 1

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,6 @@ from .design import Design
 from .folds import Split
 from .parallel import (
     count_workers,
-    on_dask,
     one_thread,
     progress_bar,
     run_tasks,
@@ -81,33 +81,33 @@ def _run(
     job: Job, draws: Sequence[Draw], n_jobs: int | None, bar: Any, n_blocks: list[int]
 ) -> list[SplitFit]:
     """Share out the repetitions or, when there are fewer than workers, each one's blocks."""
-    workers = count_workers(n_jobs)
-    threads = job.design.matrix.size >= _THREADS_FROM
-    fits = []
+    workers, threads = count_workers(n_jobs), job.design.matrix.size >= _THREADS_FROM
+
+    def counted(fits: Iterable[BlockFit]) -> Iterator[BlockFit]:
+        for fit in fits:
+            bar.update(min(1, bar.total - bar.n))
+            yield fit
+
+    if workers == 1:
+        return [fit_split(job, draw, lambda *args: counted(fit_blocks(*args))) for draw in draws]
     with sent_once(job) as shared:
 
-        def run_blocks(
+        def share_blocks(
             job: Job, score: Score, draw: Draw, blocks: Sequence[tuple[int, int]]
-        ) -> list[BlockFit]:
-            if workers == 1 and not on_dask():
-                groups: Any = ([fit] for fit in fit_blocks(job, score, draw, blocks))
-            else:
-                size = -(-len(blocks) // workers)
-                tasks = [(score, draw, blocks[k : k + size]) for k in range(0, len(blocks), size)]
-                groups = run_tasks(_block_task, shared, tasks, n_jobs, threads=threads)
-            done = []
-            for group in groups:
-                done.extend(group)
-                bar.update(min(len(group), bar.total - bar.n))
-            return done
+        ) -> Iterator[BlockFit]:
+            size = -(-len(blocks) // workers)
+            tasks = [(score, draw, blocks[k : k + size]) for k in range(0, len(blocks), size)]
+            groups = run_tasks(_block_task, shared, tasks, n_jobs, threads=threads)
+            return counted(chain.from_iterable(groups))
 
-        if workers == 1 or len(draws) < workers:
-            return [fit_split(job, draw, run_blocks) for draw in draws]
+        if len(draws) < workers:
+            return [fit_split(job, draw, share_blocks) for draw in draws]
+        fits = []
         results = run_tasks(fit_split, shared, draws, n_jobs, threads=threads)
         for fit, count in zip(results, n_blocks, strict=True):
             fits.append(fit)
             bar.update(count)
-    return fits
+        return fits
 
 
 def cross_fit(

@@ -40,12 +40,6 @@ def count_workers(n_jobs: int | None) -> int:
     return int(effective_n_jobs(n_jobs))
 
 
-def on_dask() -> bool:
-    from joblib.parallel import get_active_backend
-
-    return hasattr(get_active_backend()[0], "client")
-
-
 class _OnWorkers:
     """Stands for an object that every Dask worker holds."""
 
@@ -66,17 +60,19 @@ def sent_once(shared: Any) -> Iterator[Any]:
     It travels as a worker plug-in. Scattered data would die with its workers, whereas the
     scheduler hands a plug-in to every worker that joins or restarts.
     """
-    if not on_dask():
+    from joblib.parallel import get_active_backend
+
+    client = getattr(get_active_backend()[0], "client", None)
+    if client is None:
         yield shared
         return
     from distributed import WorkerPlugin
-    from joblib.parallel import get_active_backend
 
     class Holder(WorkerPlugin):
         def __init__(self, shared: Any) -> None:
             self.shared = shared
 
-    client, name = get_active_backend()[0].client, f"dyadic_dml-{uuid.uuid4().hex}"
+    name = f"dyadic_dml-{uuid.uuid4().hex}"
     client.register_plugin(Holder(shared), name=name)
     try:
         yield _OnWorkers(name)

@@ -212,11 +212,11 @@ class PostLasso(Learner):
 
 
 def _alerts(problem: Problem, coef: Array, targets: Array) -> tuple[str, ...]:
-    alerts = [] if problem.converged else ["unconverged"]
-    if problem.separated:
-        objective = problem.objective
-        index = objective.rows.times(coef)
-        complete = objective.family.binary and np.array_equal(index > 0, objective.y > 0)
-        matters = complete or np.isin(targets, problem.runaway).any()
-        alerts.append("separated" if matters else "stabilised")
-    return tuple(alerts)
+    if not problem.converged:
+        return ("unconverged",)
+    if not problem.separated:
+        return ()
+    objective = problem.objective
+    index = objective.rows.times(coef)
+    complete = objective.family.binary and np.array_equal(index > 0, objective.y > 0)
+    return ("separated" if complete or np.isin(targets, problem.runaway).any() else "stabilised",)

@@ -1,0 +1,19 @@
+"""Each notebook runs from top to bottom, away from the checkout."""
+
+from pathlib import Path
+
+import pytest
+
+nbclient = pytest.importorskip("nbclient")
+nbformat = pytest.importorskip("nbformat")
+
+SHOWS = {"quick_start": "toprule", "fta_replication": "SYNTHETIC", "why_dyadic": "image/png"}
+
+
+@pytest.mark.parametrize("name", SHOWS)
+def test_notebook(name, tmp_path, monkeypatch):
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(Path(__file__).parents[1] / "notebooks" / f"{name}.ipynb", 4)
+    resources = {"metadata": {"path": str(tmp_path)}}
+    nbclient.NotebookClient(notebook, timeout=300, resources=resources).execute()
+    assert SHOWS[name] in str([cell.get("outputs") for cell in notebook.cells])
