@@ -9,7 +9,7 @@ from cases import make, model
 from numpy.testing import assert_allclose
 from oracle import meat
 
-from dyadic_dml import cov_dyadic, with_dyadic_cov
+from dyadic_dml import cov_dyadic, regression_table, with_dyadic_cov
 from dyadic_dml.exceptions import (
     CollinearityWarning,
     CovarianceWarning,
@@ -118,6 +118,10 @@ def test_node_dummies_and_nodes_whose_outcome_never_varies(kind, where):
     assert_allclose(fit.bse["d"] ** 2, raw.loc["d", "d"], rtol=1e-6)
     assert_allclose(cov_dyadic(reference, "node_i", "node_j").loc["d", "d"], raw.loc["d", "d"])
     assert np.isfinite(fit.bse).all()
+    table = regression_table([fit]).as_text()
+    assert "Node fixed effects" in table
+    assert "C(node_j)[T.3]" not in table + str(fit.summary().tables[1])
+    assert "C(node_j)[T.3]" in regression_table([fit], keep="C(node_j)").as_text()
 
 
 def test_a_target_that_separates_is_an_error():

@@ -52,6 +52,14 @@ def test_grahams_gravity_regression(network):
     assert_allclose(a.tvalues, b.tvalues, rtol=1e-6)
 
 
+def test_poisson_dml_has_no_wild_split_on_trade_flows(network):
+    controls = GRAVITY.split("~")[1]
+    built = smf.dyadic_poisson(
+        "trade ~ ldist", network("log_of_gravity"), ("s1_im", "s2_ex"), controls=controls
+    )
+    assert (abs(built.fit().splits["estimate", "ldist"] - GRAHAM["ldist"][0]) < 0.75).all()
+
+
 @pytest.fixture(scope="module")
 def fta(public_data):
     return load_fta(public_data / "fta")

@@ -39,6 +39,7 @@ class Estimate:
 
     # Unpenalised fits.
     columns: Array | None = None
+    node_effects: list[str] = field(default_factory=list)
     psd: str | None = None
     repaired: bool = False
     llf: float | None = None

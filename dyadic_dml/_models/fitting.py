@@ -146,6 +146,7 @@ def fit_unpenalised(data: Prepared, family: Family, options: Options) -> tuple[E
         influence=fit.sandwich.influence[present][:, order],
         omitted=omitted,
         columns=cols,
+        node_effects=[design.names[col] for col in cols[np.isin(cols, data.node_dummies)]],
         psd=options.psd,
         repaired=repaired,
         **extra,

@@ -257,7 +257,9 @@ class _Dyadic(LikelihoodModel):
     def _moment(self, design: Design, options: Options) -> Score:
         if options.changed("score"):
             raise SpecificationError("score= applies only to dyadic_ols and dyadic_iv.")
-        monotone = options.center and options.crossfit == "all"
+        # Flows put their weight on a few large pairs, far from the targets' plain means, and
+        # there the centred score has wild roots.
+        monotone = options.center and (options.crossfit == "all" or self._family is POISSON)
         return IndexScore(self._family, self._centre(design, options), monotone)
 
     def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:

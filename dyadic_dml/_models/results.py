@@ -46,6 +46,8 @@ class DyadicResults(LikelihoodModelResults):
         The number of rows dropped, by reason.
     omitted : dict
         The columns left out, with the reason.
+    node_effects : list of str
+        The parameters that are node dummies. Summaries and tables do not print them.
     """
 
     def __init__(
@@ -64,6 +66,7 @@ class DyadicResults(LikelihoodModelResults):
         self.nobs, self.n_pairs = estimate.nobs, estimate.n_pairs
         self.n_nodes, self.n_controls = len(estimate.node_labels), estimate.n_controls
         self.dropped, self.omitted = dict(estimate.dropped), dict(estimate.omitted)
+        self.node_effects = list(estimate.node_effects)
         self.df_model = len(estimate.names) - model.k_constant
         self.df_resid = estimate.nobs - len(estimate.names)
         self.df_resid_inference = estimate.df_inference
@@ -323,9 +326,10 @@ class DyadicResults(LikelihoodModelResults):
         if xname is not None and len(xname) != len(self.params):
             raise SpecificationError(f"xname must have {len(self.params)} names.")
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        return pd.DataFrame(
-            np.column_stack(columns), self._recorded.names if xname is None else xname
-        )
+        names = self._recorded.names
+        frame = pd.DataFrame(np.column_stack(columns), names if xname is None else xname)
+        shown = ~np.isin(names, self.node_effects)
+        return frame[shown] if shown.any() else frame
 
     def _heading(self, yname: str | None, title: str | None) -> tuple[str, list[tuple[str, str]]]:
         e = self._estimate

@@ -72,9 +72,10 @@ def facts(estimate: Estimate, model: str) -> list[tuple[str, str]]:
 def _table(frame: pd.DataFrame, corner: str) -> SimpleTable:
     rows = [[str(name), *row] for name, row in zip(frame.index, frame.to_numpy(), strict=True)]
     count = frame.shape[1]
-    widths = [WIDTH - count * (54 // count), *[54 // count - 1] * count]
+    first = max(WIDTH - count * (54 // count), *(len(row[0]) for row in rows))
+    widths = [first, *[54 // count - 1] * count]
     style = fmt_params | {"data_aligns": "l" + "r" * count, "colwidths": widths}
-    corner = corner.ljust(widths[0])
+    corner = corner.ljust(first)
     return SimpleTable(rows, [corner, *frame.columns], txt_fmt=style)
 
 
@@ -148,5 +149,10 @@ def notes(estimate: Estimate, model: str) -> list[str]:
     if e.dropped:
         out.append(f"Dropped rows: {', '.join(f'{n:,} {why}' for why, n in e.dropped.items())}.")
     if e.omitted:
-        out.append(f"Left out {plural(len(e.omitted), 'column')}: {listing(e.omitted, 3)}.")
+        kinds = " or ".join(dict.fromkeys(e.omitted.values()))
+        out.append(
+            f"Left out {plural(len(e.omitted), kinds + ' column')}: {listing(e.omitted, 3)}."
+        )
+    if e.node_effects:
+        out.append(f"The model has {len(e.node_effects):,} node dummies, which are in `params`.")
     return out

@@ -58,6 +58,7 @@ def regression_table(
     keep, drop, order : str, compiled regular expression or a sequence of them, optional
         The terms to show, to hide, and to put first. A string is a coefficient's name or a whole
         term such as ``"C(region)"``. Each must match something, and sees names, not labels.
+        The node dummies of this package's models show only if `keep` or `order` names them.
     stat : {"se", "t", "ci"}, default "se"
         What goes under a coefficient: its standard error, t ratio or confidence interval.
     alpha : float, optional
@@ -69,8 +70,8 @@ def regression_table(
     footer : sequence of str, optional
         Built-in rows, in order. The default is those that some result has among ``depvar``,
         ``estimator``, ``cov_type``, ``crossfit``, ``n_folds``, ``n_rep``, ``n_controls``,
-        ``nobs``, ``n_nodes`` and ``rsquared``. The others are ``n_pairs``, ``rsquared_adj``,
-        ``prsquared``, ``llf``, ``aic`` and ``bic``.
+        ``node_effects``, ``nobs``, ``n_nodes`` and ``rsquared``. The others are ``n_pairs``,
+        ``rsquared_adj``, ``prsquared``, ``llf``, ``aic`` and ``bic``.
     extra_rows : mapping, optional
         Your own rows, above the built-in ones: a label and one value per column.
     notes : str or sequence of str, optional
@@ -139,6 +140,7 @@ def regression_table(
         None if keep is None else options.as_list("keep", keep),
         options.as_list("drop", drop),
         options.as_list("order", order),
+        hidden={name for r in results for name in attribute(r, "node_effects") or []},
     )
 
     wanted = None if footer is None else options.as_list("footer", footer)

@@ -24,6 +24,7 @@ TITLES = {
     "n_folds": "Folds",
     "n_rep": "Repetitions",
     "n_controls": "Controls",
+    "node_effects": "Node fixed effects",
     "nobs": "Observations",
     "n_pairs": "Pairs",
     "n_nodes": "Nodes",
@@ -58,7 +59,7 @@ def builtin_rows(
     for name in [n for n in TITLES if n not in _ON_REQUEST] if names is None else names:
         check_choice("footer", name, list(TITLES))
         values = [read(result, name) for result in results]
-        absent = (None, 0) if name == "n_controls" and names is None else (None,)
+        absent = (None, 0) if name in ("n_controls", "node_effects") and names is None else (None,)
         if all(value in absent for value in values):
             if names is None:
                 continue
@@ -102,6 +103,8 @@ def read(result: Any, name: str) -> Any:
     value = attribute(result, name)
     if _is_missing(value):
         return None
+    if name == "node_effects":
+        return bool(value)
     if name in _COUNTS and float(value).is_integer():
         return int(value)
     return _WORDS.get(name, {}).get(value, value)

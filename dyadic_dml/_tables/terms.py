@@ -43,9 +43,11 @@ def select(
     keep: Sequence[Selector] | None,
     drop: Sequence[Selector],
     order: Sequence[Selector],
+    hidden: set[str],
 ) -> list[str]:
-    """The terms to show, in the order to show them."""
-    kept = set(terms if keep is None else _matches("keep", keep, terms))
+    """The terms to show, in the order to show them. The `hidden` ones must be asked for."""
+    usual = set(terms) - hidden | set(_matches("order", order, terms))
+    kept = usual if keep is None else set(_matches("keep", keep, terms))
     kept -= set(_matches("drop", drop, terms))
     if not kept:
         raise SpecificationError("keep and drop leave no term to show. Keep at least one.")
