@@ -10,7 +10,9 @@ from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
 from typing import Any, SupportsIndex
 
-from .exceptions import SpecificationError
+import numpy as np
+
+from .exceptions import KeywordError, SpecificationError
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
@@ -55,7 +57,7 @@ def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
 def reject_keywords(function: str, extra: Iterable[str], known: Iterable[str]) -> None:
     """Refuse any keyword in `extra`, suggesting the nearest known one."""
     for name in extra:
-        raise SpecificationError(f"{function} has no keyword {name!r}. {nearest(name, known)}")
+        raise KeywordError(f"{function} has no keyword {name!r}. {nearest(name, known)}")
 
 
 def check_count(name: str, value: Any, least: int) -> None:
@@ -68,3 +70,13 @@ def check_level(alpha: Any) -> None:
     """Refuse a significance level outside (0, 1)."""
     if not (isinstance(alpha, Real) and 0 < float(alpha) < 1):
         raise SpecificationError(f"alpha={alpha!r} must be between 0 and 1: 0.05 gives 95%.")
+
+
+def generator(rng: Any) -> np.random.Generator:
+    """The generator for a user's `rng`."""
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise SpecificationError(
+            f"rng={rng!r} is not a seed. Give a non-negative integer or a numpy Generator."
+        ) from None

@@ -39,7 +39,7 @@ from scipy import optimize, special
 
 from ._core.arrays import Array
 from ._core.families import LOGIT, PROBIT, Family
-from ._messages import check_count
+from ._messages import check_count, generator
 from .exceptions import SpecificationError
 
 __all__ = ["make_iv", "make_linear", "make_logit", "make_poisson", "make_probit"]
@@ -67,7 +67,7 @@ class _World:
         if not 0 < observed <= 1:
             raise SpecificationError(f"observed={observed!r} must be above 0 and at most 1.")
         self.rng, self.n_nodes, self.node_effects = (
-            np.random.default_rng(rng),
+            generator(rng),
             n_nodes,
             node_effects,
         )

@@ -11,6 +11,7 @@ __all__ = [
     "DyadicWarning",
     "EstimationError",
     "FoldError",
+    "KeywordError",
     "SeparationWarning",
     "SpecificationError",
     "SplitWarning",
@@ -28,6 +29,10 @@ class DataError(DyadicError):
 
 class SpecificationError(DyadicError):
     """A formula, a name or an option is wrong."""
+
+
+class KeywordError(SpecificationError, TypeError):
+    """A function has no such keyword."""
 
 
 class DesignSizeError(DyadicError):
@@ -63,7 +68,7 @@ class ConvergenceWarning(DyadicWarning):
 
 
 class CovarianceWarning(DyadicWarning):
-    """A covariance matrix is indefinite, or was before its repair."""
+    """A covariance matrix is indefinite or was repaired, or rests on a single node."""
 
 
 class SplitWarning(DyadicWarning):

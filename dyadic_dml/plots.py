@@ -43,8 +43,11 @@ def _name_rows(ax: Axes, names: Sequence[Any]) -> None:
 
 
 def _legend(ax: Axes, handles: list[Any], names: Sequence[Any], title: str | None = None) -> None:
-    labels = [_text(name) for name in names]
-    ax.legend(handles, labels, title=title, frameon=False, loc="upper left", bbox_to_anchor=(1, 1))
+    place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
+    legend = ax.legend(handles, ["-"] * len(names), title=title, frameon=False, **place)
+    # Set afterwards, because matplotlib leaves out a label that starts with an underscore.
+    for entry, name in zip(legend.get_texts(), names, strict=True):
+        entry.set_text(_text(name))
 
 
 def _names(results: Any) -> tuple[list[str], list[str]]:

@@ -13,7 +13,7 @@ from sklearn.linear_model import Ridge
 from dyadic_dml import PostLasso
 from dyadic_dml._core import crossfit
 from dyadic_dml._core.folds import draw_node_folds
-from dyadic_dml._core.index_score import bracket
+from dyadic_dml._core.index_score import falling_root
 from dyadic_dml._core.network import Network
 from dyadic_dml.exceptions import SplitWarning
 
@@ -168,9 +168,8 @@ def test_the_root_search_passes_over_a_rising_root():
     def moment(theta):
         return (theta + 2) * (theta - 1.5)
 
-    low, high = sorted(bracket(moment, 1.0, 1.0))
-    assert low < -2 < high < 1.5
-    assert bracket(lambda theta: 1 + theta**2, 0.0, 1.0) is None
+    assert_allclose(falling_root(moment, 1.0, 1.0), [-2, 3.5])
+    assert np.isnan(falling_root(lambda theta: 1 + theta**2, 0.0, 1.0)[0])
 
 
 def test_a_split_without_a_root_is_reported():

@@ -1,5 +1,7 @@
 """The design's columns against patsy's own."""
 
+import warnings
+
 import numpy as np
 import patsy
 import pytest
@@ -10,7 +12,7 @@ from numpy.testing import assert_allclose
 from statsmodels.base.model import LikelihoodModel
 
 import dyadic_dml
-from dyadic_dml.exceptions import DataError
+from dyadic_dml.exceptions import DataError, DataWarning, SpecificationError
 
 pytestmark = pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CovarianceWarning")
 
@@ -81,3 +83,28 @@ def test_arrays_that_do_not_line_up(data):
         dyadic_dml.DyadicOLS(data["y"], data["d"].iloc[::-1], nodes)
     with pytest.raises(DataError, match="controls has 5 rows"):
         dyadic_dml.DyadicOLS(data["y"], data["d"], nodes, controls=np.ones((5, 2)))
+
+
+def test_a_constant_among_the_controls_is_the_intercept(data):
+    nodes, expected = (
+        data[["node_i", "node_j"]].to_numpy().tolist(),
+        model("ols", data).fit(method="mle"),
+    )
+    for exog in (data[["d"]], sm.add_constant(data[["d"]])):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            fit = dyadic_dml.DyadicOLS(
+                data["y"], exog, nodes, always=sm.add_constant(data[CONTROLS])
+            ).fit()
+        assert_allclose([fit.params["d"], fit.bse["d"]], [expected.params["d"], expected.bse["d"]])
+    named = model(
+        "ols", data.rename(columns={"x1": "Intercept"}), controls=["Intercept", *CONTROLS[1:]]
+    )
+    assert_same(named.fit(method="mle"), expected)
+
+
+def test_powers_as_other_languages_write_them(data):
+    with pytest.raises(SpecificationError, match="XOR"):
+        model("ols", data, "y ~ d + I(h ^ 2)")
+    with pytest.warns(DataWarning, match=r"write I\(d \*\* 2\)"):
+        model("ols", data, "y ~ d + d ** 2")

@@ -230,6 +230,13 @@ def test_units(fit, data, column):
         assert_allclose(results.bse["d"] * factor, clean.bse["d"], rtol=1e-7)
 
 
+@pytest.mark.parametrize("kind", ["ols", "iv"])
+def test_the_outcomes_units(fit, data):
+    clean, moved = fit(data), fit(data.assign(y=1e9 * (data["y"] + 1e6)))
+    assert_allclose(moved.params["d"], 1e9 * clean.params["d"], rtol=1e-7)
+    assert_allclose(moved.bse["d"], 1e9 * clean.bse["d"], rtol=1e-7)
+
+
 def test_narrow_integers_do_not_overflow(fit, data):
     data["age"] = (50 + 20 * data["x1"]).astype("int8")
     assert_same(

@@ -14,7 +14,13 @@ from sklearn.ensemble import (
     RandomForestRegressor,
 )
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.linear_model import LassoCV, LinearRegression, LogisticRegression, Ridge
+from sklearn.linear_model import (
+    LassoCV,
+    LinearRegression,
+    LogisticRegression,
+    PoissonRegressor,
+    Ridge,
+)
 from sklearn.model_selection import GridSearchCV
 from sklearn.neighbors import KNeighborsRegressor
 from sklearn.neural_network import MLPRegressor
@@ -109,6 +115,21 @@ def test_several_targets_and_unpenalised_controls_with_an_estimator(kind, option
     )
     assert (abs(fit.params - reference.params) < 1.5 * reference.bse).all()
     assert np.corrcoef(fit.predict(), reference.predict())[0, 1] > 0.95
+
+
+@pytest.mark.parametrize(
+    "learner",
+    [
+        {"outcome": PoissonRegressor(alpha=0), "target": Ridge()},
+        HistGradientBoostingRegressor(loss="poisson", max_iter=15, max_depth=2, learning_rate=0.3),
+    ],
+    ids=["glm", "boosting"],
+)
+def test_poisson_losses(learner):
+    fit = model("poisson", make("poisson", 60, node_effects=False)).fit(
+        learner=learner, n_rep=1, n_folds=2
+    )
+    assert abs(fit.params["d"] - 1) < 3 * fit.bse["d"] < 0.5
 
 
 def test_learners_are_seeded_from_rng_and_left_unfitted():

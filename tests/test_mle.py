@@ -135,9 +135,15 @@ def test_a_target_that_separates_is_an_error():
 def test_an_extreme_row_is_not_taken_for_separation():
     data = make("logit")
     data.loc[0, ["y", "d"]] = 1, 200
-    fit = model("logit", data, controls=None).fit()
+    fit = model("logit", data, controls=None).fit(cov_type="HC0")
     assert fit.nobs == len(data)
     assert_allclose(fit.params, stock("logit", data, "y ~ d").params)
+
+
+def test_a_target_that_belongs_to_one_node_warns():
+    data = make("ols").assign(usa=lambda f: (f["node_i"] == 4) | (f["node_j"] == 4))
+    with pytest.warns(CovarianceWarning, match=r"node 4 hold 93% of the variation in 'usa\[T.True"):
+        model("ols", data, "y ~ d + usa", controls=None).fit(cov_type="node")
 
 
 def test_collinear_controls_are_left_out_and_named():

@@ -79,17 +79,22 @@ def test_the_plain_fta_logit(fta):
     assert fit.bse[1:].round(3).tolist() == [0.263, 0.073, 0.121, 0.390, 0.122]
 
 
-def test_the_default_fit_is_stable_over_seeds_and_scoring_all_pairs_is_steadier(rich):
+def test_the_default_fit_is_stable_over_seeds(rich):
     fits = [rich.fit(rng=seed) for seed in range(3)]
     estimates = np.concatenate([fit.splits["estimate"] for fit in fits])
     errors = np.concatenate([fit.splits["se"] for fit in fits])
     assert (np.ptp([fit.params for fit in fits], axis=0) < fits[0].bse).all()
     assert (abs(estimates - np.median(estimates, axis=0)) < 3 * fits[0].bse.to_numpy()).all()
     assert (errors < 4 * np.median(errors, axis=0)).all()
-    assert (
-        rich.fit(crossfit="all", n_rep=15).splits["estimate", "dist"].std()
-        < 0.4 * estimates[:, 0].std()
+
+
+@pytest.mark.slow
+def test_scoring_all_pairs_is_steadier(rich):
+    """A ratio of two standard deviations needs this many splits to be known within 7%."""
+    within, every = (
+        rich.fit(crossfit=scheme, n_rep=200, n_jobs=-1) for scheme in ("within", "all")
     )
+    assert every.splits["estimate", "dist"].std() < 0.4 * within.splits["estimate", "dist"].std()
 
 
 @pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.DyadicWarning")

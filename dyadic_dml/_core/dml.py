@@ -154,9 +154,9 @@ def _report_alerts(tally: Tally, n_splits: int) -> None:
         elif alert == "no root":
             warn(
                 f"In {count:,} of {plural(n_splits, 'split')} the paper's score for {equation!r} "
-                "has no root near the folds' own estimates, so its monotone form was solved. The "
-                "controls explain much of this target, or few rows are scored: compare "
-                'crossfit="all".',
+                "has no root near the folds' own estimates, or a nearly flat one, so its monotone "
+                "form was solved. The controls explain much of this target, or few rows are "
+                'scored: compare crossfit="all".',
                 SplitWarning,
             )
         elif alert == "separated":

@@ -24,14 +24,28 @@ def _is_classifier(estimator: Any) -> bool:
     return hasattr(estimator, "predict_proba")
 
 
+def _needs_counts(estimator: Any) -> bool:
+    """Whether its loss refuses negative outcomes."""
+    last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
+    losses = [getattr(last, name, None) for name in ("loss", "criterion")]
+    return "poisson" in losses or type(last).__name__ in ("PoissonRegressor", "TweedieRegressor")
+
+
+def _is_restricted(estimator: Any) -> bool:
+    return _is_classifier(estimator) or _needs_counts(estimator)
+
+
 def _regressor_twin(estimator: Any) -> Any:
-    """A classifier's regressor, such as ``RandomForestRegressor``, with its settings; or None."""
+    """A classifier's or count model's least-squares sibling, with its settings; or None."""
     from sklearn.base import clone
 
     if hasattr(estimator, "steps"):
         name, last = estimator.steps[-1]
         twin = _regressor_twin(last)
         return None if twin is None else clone(estimator).set_params(**{name: twin})
+    for name in ("loss", "criterion"):
+        if getattr(estimator, name, None) == "poisson":
+            return clone(estimator).set_params(**{name: "squared_error"})
     kind = type(estimator)
     package = importlib.import_module(kind.__module__.split("._")[0])
     other = getattr(package, kind.__name__.replace("Classifier", "Regressor"), kind)
@@ -96,9 +110,9 @@ class _Shifted(Predictor):
 class EstimatorLearner(Learner):
     """Fits a clone of `estimator`, which sees the controls in their own units.
 
-    `regressor` takes over where a classifier meets a continuous outcome. With `keep_order`
-    the rows come in the data's order, as other software would pass them; otherwise in an
-    order that depends on their contents alone.
+    `regressor` takes over where a classifier or a count model meets other outcomes. With
+    `keep_order` the rows come in the data's order, as other software would pass them; otherwise
+    in an order that depends on their contents alone.
     """
 
     estimator: Any
@@ -110,7 +124,10 @@ class EstimatorLearner(Learner):
         linear = np.concatenate([task.given, design.always])
         if task.family is not GAUSSIAN and len(linear):
             return self._partially_linear_index(sample, task)
-        if _is_classifier(self.estimator) and (len(linear) or not np.isin(task.y, (0, 1)).all()):
+        fits = (
+            np.isin(task.y, (0, 1)).all() if _is_classifier(self.estimator) else task.y.min() >= 0
+        )
+        if _is_restricted(self.estimator) and (len(linear) or not fits):
             return self._regression()._fit(sample, task)
         coef = self._slopes(sample, task, linear) if len(linear) else np.zeros(0)
         y = task.y - sample._raw(linear) @ coef
@@ -119,12 +136,12 @@ class EstimatorLearner(Learner):
         return fit
 
     def _regression(self) -> Learner:
-        if not _is_classifier(self.estimator):
+        if not _is_restricted(self.estimator):
             return self
         if self.regressor is None:
             raise SpecificationError(
-                f"{type(self.estimator).__name__} is a classifier, but this model also needs a "
-                'regression. Give one learner each: learner={"outcome": classifier, '
+                f"{type(self.estimator).__name__} cannot fit every outcome, and this model also "
+                'needs a regression. Give one learner each: learner={"outcome": that one, '
                 '"target": regressor}.'
             )
         return self.regressor
@@ -152,7 +169,7 @@ class EstimatorLearner(Learner):
         design = sample._design
         features = np.concatenate([task.given, design.always, design.controls])
         regression, index = self._regression(), np.empty(len(sample))
-        first = self if task.family.binary else regression
+        first = self if task.family.binary or not _is_classifier(self.estimator) else regression
         if not isinstance(first, EstimatorLearner):
             return first._fit(sample, task)
         for train, test in sample._inner(_INDEX_FOLDS, "all"):
@@ -242,7 +259,7 @@ def resolve_learners(learner: Any, roles: Sequence[str], keep_order: bool) -> di
                 f"learner={item!r} is not a learner. Give PostLasso(), an instance of a "
                 f"scikit-learn estimator, or a dict of them with keys among {list(roles)}."
             )
-        if not _is_classifier(item):
+        if not _is_restricted(item):
             from sklearn.base import is_classifier
 
             if is_classifier(item):
@@ -252,7 +269,7 @@ def resolve_learners(learner: Any, roles: Sequence[str], keep_order: bool) -> di
                 )
             return EstimatorLearner(item, None, keep_order)
         twin = _regressor_twin(item)
-        if twin is None and _is_classifier(fallback):
+        if twin is None and _is_restricted(fallback):
             return EstimatorLearner(item, None, keep_order)
         return EstimatorLearner(item, wrap(fallback if twin is None else twin), keep_order)
 

@@ -16,6 +16,8 @@ from .score import Eta, NoRoot, Score, Scored
 
 #: The search for a root gives up once it has moved the index by this many units (root mean square).
 _REACH = 10.0
+#: A root is too flat to use where the score falls less than this share of the monotone form's.
+_FLAT = 1 / 3
 
 Moment = Callable[[float], float]
 
@@ -30,10 +32,11 @@ class IndexScore(Score):
     :math:`\gamma` is the regression of D on X with weights :math:`G'^2/\sigma^2`. `centre` is
     subtracted from D: the model does not depend on that, but the score does.
 
-    Where the controls explain most of D, even the centred score can have no root. Leaving such
-    splits out would bias the median, so there theta moves the index along :math:`D - X'\gamma`
-    in place of D. That score has the same limit and is monotone. ``centre=None`` is the paper
-    to the letter, with neither device, and `monotone` takes that form in every split.
+    Where the controls explain most of D, even the centred score can have no root, or one so
+    flat that its error is wild. Leaving such splits out would bias the median, so there theta
+    moves the index along :math:`D - X'\gamma` in place of D. That score has the same limit and is
+    monotone. ``centre=None`` is the paper to the letter, with neither device, and `monotone`
+    takes that form in every split.
     """
 
     family: Family
@@ -67,17 +70,21 @@ class IndexScore(Score):
         rows, design = scored.sample, scored.sample._design
         if np.ptp(rows.y) == 0:
             raise NoRoot("the outcome does not vary on the scored rows")
-        if self.monotone:
-            direction = self._residuals(rows, scored.eta)
+        residuals = self._residuals(rows, scored.eta)
+
+        def along(direction: Array) -> Scored:
             return replace(scored, eta={**scored.eta, "direction": direction})
-        direction = rows.d - (0 if self.centre is None else self.centre)
-        scored, alerts = replace(scored, eta={**scored.eta, "direction": direction}), []
-        if self.centre is not None:
-            for k, search in enumerate(self._searches(scored)):
-                if bracket(*search) is None:
-                    direction[:, k] = self._residuals(rows, scored.eta)[:, k]
-                    alerts.append(("no root", design.names[design.targets[k]]))
-        return replace(scored, alerts=tuple(alerts))
+
+        if self.monotone or self.centre is None:
+            return along(residuals if self.monotone else rows.d)
+        centred, index = rows.d - self.centre, scored.eta["index"]
+        steady = (
+            scored.weights * self.family.slope(index) * self.family.gain(index)
+        ) @ residuals**2
+        roots = (falling_root(*search) for search in self._searches(along(centred)))
+        poor = np.array([fall for _, fall in roots]) <= _FLAT * steady
+        alerts = tuple(("no root", design.names[col]) for col in design.targets[poor])
+        return replace(along(np.where(poor, residuals, centred)), alerts=alerts)
 
     def _parts(self, rows: Sample, eta: Eta) -> tuple[Array, Array, Array]:
         """Rows by targets: the direction, the rest of the index, and the instrument."""
@@ -106,21 +113,16 @@ class IndexScore(Score):
         return [search(*own) for own in zip(*(part.T.copy() for part in parts), strict=True)]
 
     def _solve(self, scored: Scored) -> Array:
-        design, theta = scored.sample._design, []
-        for column, (moment, start, unit) in zip(
-            design.targets, self._searches(scored), strict=True
-        ):
-            ends = bracket(moment, start, unit)
-            root = None if ends is None else optimize.brentq(moment, *ends, xtol=1e-14 * unit)
-            if root is None or moment(root + 1e-5 * unit) >= moment(root - 1e-5 * unit):
-                name = design.names[column]
-                raise NoRoot(f"the score for {name!r} has no root near the folds' own estimates")
-            theta.append(root)
-        return np.array(theta)
+        design = scored.sample._design
+        theta, fall = np.array([falling_root(*search) for search in self._searches(scored)]).T
+        for col in design.targets[fall <= 0]:
+            name = design.names[col]
+            raise NoRoot(f"the score for {name!r} has no root near the folds' own estimates")
+        return theta
 
 
-def bracket(moment: Moment, start: float, unit: float) -> tuple[float, float] | None:
-    """An interval around the root nearest `start` at which `moment` falls, as at the true value.
+def falling_root(moment: Moment, start: float, unit: float) -> tuple[float, float]:
+    """The root nearest `start` at which `moment` falls, and how steeply: (NaN, 0) if none.
 
     The score is not monotone, and Newton's method can land on a distant root where it rises.
     Walking the way that the sign points can only bracket a falling one.
@@ -130,6 +132,7 @@ def bracket(moment: Moment, start: float, unit: float) -> tuple[float, float] | 
     while distance < _REACH:
         far = start + sign * distance * unit
         if sign * moment(far) < 0:
-            return near, far
+            root, step = optimize.brentq(moment, near, far, xtol=1e-14 * unit), 1e-5 * unit
+            return root, (moment(root - step) - moment(root + step)) / (2 * step)
         near, distance = far, distance * 1.4
-    return None
+    return np.nan, 0.0

@@ -88,4 +88,4 @@ def prepare_arrays(
     if constant is None:
         return data
     data.design.names[CONSTANT] = constant[1]
-    return replace(data, exog=np.insert(data.exog, constant[0], CONSTANT))
+    return replace(data, exog=np.insert(data.exog[data.exog != CONSTANT], constant[0], CONSTANT))

@@ -13,7 +13,8 @@ import patsy
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
-from ..exceptions import SpecificationError
+from .._messages import warn
+from ..exceptions import DataWarning, SpecificationError
 
 
 @dataclass(frozen=True)
@@ -57,6 +58,13 @@ def _balanced(node: ParseNode, where: str) -> ParseNode:
     """The same tree with long sums rebuilt to a logarithmic depth."""
     if node.type == "PYTHON_EXPR":
         _check_code(node.token.extra, where)
+    if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
+        name = node.args[0].token.extra
+        warn(
+            f"In {where}, ** asks for interactions, so {name} ** 2 is just {name}. For a power, "
+            f"write I({name} ** 2).",
+            DataWarning,
+        )
     chain = []
     while node.type in ("+", "-") and len(node.args) == 2:
         chain.append(node)
@@ -99,6 +107,12 @@ def _check_code(code: str, where: str) -> None:
             f"{where} has a '|' (in {code!r}), which would be computed as a bitwise OR. Give "
             "controls as controls=..., fixed effects as always='C(name)' and instruments as "
             "instruments=.... For an OR, write I(a | b)."
+        )
+    powers = [] if top is None else [n for n in ast.walk(top) if isinstance(n, ast.BinOp)]
+    if any(isinstance(n.op, ast.BitXor) and isinstance(n.right, ast.Constant) for n in powers):
+        raise SpecificationError(
+            f"In {code!r}, ^ would be computed as a bitwise XOR. Write a power as I(x ** 2), and "
+            "all interactions as (a + b + c) ** 2."
         )
     if top is None:
         raise SpecificationError(

@@ -3,28 +3,28 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from .._core.arrays import Array
 from .._core.design import CONSTANT, OUTCOME, Design, exact_shift
 from .._core.families import Family
 from .._core.network import Network
 from .._core.rank import node_dummies
-from .._messages import check_choice, listing, plural, warn
-from ..exceptions import DataError, DataWarning, DesignSizeError, SpecificationError
+from .._messages import listing, plural
+from ..exceptions import DataError, DesignSizeError, SpecificationError
 from .columns import INTERCEPT, Recipe, assemble, formula_columns, listed_columns
 from .factors import Evaluator, Values
-from .nodes import number_nodes, renumber
+from .nodes import renumber
 from .outcome import check_outcome, code_levels
 from .parse import Factor, Side, Term
 from .prepared import Blueprint, Frozen, Prepared
-from .table import Table, plain
+from .sieve import Sieve
+from .table import Table
 
 MAX_GB = 4.0
 ROLES = ("targets", "instruments", "always", "controls")
@@ -44,84 +44,6 @@ class Request:
     max_gb: float = MAX_GB
 
 
-class _Sieve:
-    """The rows in play, and a count of those that leave."""
-
-    def __init__(self, request: Request) -> None:
-        check_choice("missing", request.missing, ("drop", "raise"))
-        table, self._strict = request.table, request.missing == "raise"
-        chosen = table.subset(request.subset)
-        self.rows = None if chosen.all() else np.flatnonzero(chosen)
-        self.dropped: dict[str, int] = {}
-        names, columns = _node_columns(table, request.nodes)
-        self.id_names = names
-        first, second = map(self.select, columns)
-        self.i, self.j, self.labels = number_nodes(first, second, names)
-        self.keep = np.ones(len(self.i), dtype=bool)
-        self._gaps: dict[str, int] = {}
-        self.drop_missing(" or ".join(names), (self.i < 0) | (self.j < 0))
-        if not self.keep.all():
-            warn(
-                f"Dropped {plural(int((~self.keep).sum()), 'row')} with no id in {names[0]!r} or "
-                f"{names[1]!r}. pandas reads Namibia's code NA as missing: if that is the cause, "
-                "read the file with keep_default_na=False and na_values=[''].",
-                DataWarning,
-            )
-        loops = self.keep & (self.i == self.j)
-        if loops.any():
-            warn(
-                f"Dropped {plural(int(loops.sum()), 'self-pair')}: rows where {names[0]!r} equals "
-                f"{names[1]!r}, such as {self.labels[self.i[loops][0]]!r}. If the two columns "
-                "number different kinds of node, give each its own prefix.",
-                DataWarning,
-            )
-            self.drop("self-pair", loops)
-        if not self.keep.all():
-            # Terms are not evaluated on these rows: a country's distance to itself may be 0.
-            self.rows = np.flatnonzero(chosen)[self.keep]
-            self.i, self.j, self.keep = self.i[self.keep], self.j[self.keep], self.keep[self.keep]
-
-    def select(self, column: pd.Series) -> pd.Series:
-        return column if self.rows is None else column.iloc[self.rows]
-
-    def drop(self, reason: str, flags: Array) -> None:
-        if count := int(np.count_nonzero(flags & self.keep)):
-            self.dropped[reason] = self.dropped.get(reason, 0) + count
-            self.keep &= ~flags
-
-    def drop_missing(self, name: str, flags: Array | None) -> None:
-        if flags is None or not flags.any():
-            return
-        self._gaps[name] = int(flags.sum())
-        if self._strict:
-            raise DataError(
-                f"{name!r} is missing in {plural(self._gaps[name], 'row')}. Fill them in, or use "
-                'missing="drop".'
-            )
-        self.drop("missing", flags)
-
-    def check_some_left(self) -> None:
-        if not self.keep.any():
-            worst = max(self._gaps, key=self._gaps.__getitem__, default=None)
-            cause = f": {worst!r} is missing in {self._gaps[worst]:,}" if worst else ""
-            raise DataError(f"No rows are left to fit{cause}. Check the data and subset=.")
-
-
-def _node_columns(table: Table, nodes: Any) -> tuple[tuple[str, str], list[pd.Series]]:
-    if isinstance(nodes, pd.DataFrame):
-        nodes = [column for _, column in nodes.items()]
-    elif isinstance(nodes, np.ndarray) and nodes.ndim == 2 and nodes.shape[1] == 2:
-        nodes = list(nodes.T)
-    if isinstance(nodes, str) or not isinstance(nodes, Sequence | pd.Index) or len(nodes) != 2:
-        raise SpecificationError('nodes must give the two id columns, as in nodes=("i", "j").')
-    first, second = (
-        node if isinstance(node, str) else f"nodes[{k}]" for k, node in enumerate(nodes)
-    )
-    if first == second:
-        raise SpecificationError(f"nodes names {first!r} twice. Give the pair's two id columns.")
-    return (first, second), [table.aligned(node, "nodes") for node in nodes]
-
-
 def _check_size(n_rows: int, n_columns: int, max_gb: float) -> None:
     if not (isinstance(max_gb, Real) and max_gb > 0):
         raise SpecificationError(f"max_gb={max_gb!r} must be a positive number of gigabytes.")
@@ -132,21 +54,6 @@ def _check_size(n_rows: int, n_columns: int, max_gb: float) -> None:
             f"GB, over the limit of {max_gb:g} GB. Use fewer terms, or raise max_gb= if this "
             "machine has half as much memory again."
         )
-
-
-def _weights(request: Request, sieve: _Sieve) -> Array | None:
-    if request.weights is None:
-        return None
-    name = request.weights if isinstance(request.weights, str) else "weights"
-    column = plain(sieve.select(request.table.aligned(request.weights, "weights")))
-    if column.dtype.kind not in "bif":
-        raise DataError(f"{name!r} must hold numbers to serve as weights. Use pd.to_numeric.")
-    weights = column.to_numpy(dtype=float)
-    sieve.drop_missing(name, np.isnan(weights))
-    if bad := np.count_nonzero((weights < 0) | np.isinf(weights)):
-        raise DataError(f"{name!r} is negative or infinite in {plural(bad, 'row')}. Mend them.")
-    sieve.drop("zero weight", weights == 0)
-    return weights
 
 
 def _identity(term: Term, values: Mapping[Factor, Values]) -> frozenset[tuple[str, bool]]:
@@ -188,10 +95,10 @@ def _recipes(
 
 def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None) -> Prepared:
     """Check the data and build the design."""
-    sieve = _Sieve(request)
+    sieve = Sieve(request.table, request.nodes, request.subset, request.missing)
     _check_size(len(sieve.keep), sum(side.size for side in request.sides.values()), request.max_gb)
     sieve.check_some_left()
-    weights = _weights(request, sieve)
+    weights = sieve.weights(request.weights)
     parsed = {role: request.sides[role].terms() for role in ROLES}
     left, terms = parsed["targets"][0], {role: right for role, (_, right) in parsed.items()}
     if len(left) != 1 or len(left[0]) != 1:
@@ -229,6 +136,11 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     if len(labels) < 3:
         raise DataError(f"The rows used have only {len(labels)} nodes. Check nodes= and subset=.")
     exog, constant = cols["targets"], np.flatnonzero(low == high)
+    stand_ins = constant[(constant != CONSTANT) & (low[constant] != 0)]
+    if CONSTANT not in exog and len(stand_ins):
+        # A constant among the controls is the model's intercept.
+        exog, constant = np.append(exog, CONSTANT), constant[constant != stand_ins[0]]
+        cols = {role: c[c != stand_ins[0]] for role, c in cols.items()}
     cols = {role: c[~np.isin(c, constant)] for role, c in cols.items()}
     regressors = np.concatenate([cols["targets"], cols["always"], cols["controls"]])
     zero_edged = regressors[(low[regressors] == 0) | (high[regressors] == 0)]
@@ -267,6 +179,8 @@ def _number_columns(recipes: list[Recipe], by_role: Mapping[str, list[Recipe]]) 
     for role, columns in by_role.items():
         cols = []
         for recipe in columns:
+            if recipe.name == INTERCEPT.name and recipe is not INTERCEPT:
+                recipe = replace(recipe, name=f'Q("{recipe.name}")')
             if recipe.name not in number:
                 number[recipe.name] = len(recipes)
                 recipes.append(recipe)

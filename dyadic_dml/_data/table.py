@@ -24,8 +24,9 @@ class Table:
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, Mapping):
+            columns = {k: v for k, v in data.items() if np.ndim(v) == 1}
             try:
-                data = pd.DataFrame({k: v for k, v in data.items() if np.ndim(v) == 1}, copy=False)
+                data = pd.DataFrame(columns, copy=False) if columns else pd.DataFrame([dict(data)])
             except ValueError as error:
                 raise DataError(f"The arrays in data must have one length: {error}.") from None
         self._data = data

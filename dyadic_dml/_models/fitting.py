@@ -22,13 +22,20 @@ from .._core.sandwich import Sandwich
 from .._core.score import Score
 from .._data.prepared import Prepared
 from .._messages import listing, plural, warn
-from ..exceptions import CollinearityWarning, EstimationError, SeparationWarning, SpecificationError
+from ..exceptions import (
+    CollinearityWarning,
+    CovarianceWarning,
+    EstimationError,
+    SeparationWarning,
+    SpecificationError,
+)
 from .estimate import Estimate
 from .options import Options, make_draws
 
 #: Up to this many columns, targets are checked against the span of all controls before the
 #: fit. Beyond it the check would cost more than the fit, whose own residuals then show it.
 _SPAN_CHECK = 600
+_ONE_NODE = 0.8
 _LOSSES = {"gaussian": "squared error", "poisson": "deviance"}
 
 
@@ -104,6 +111,23 @@ def _covariance(
         parts.influence[:, order], submatrix(parts.pair, order), submatrix(parts.row, order)
     )
     return parts.covariance(options.cov_type, options.psd, primary)
+
+
+def warn_if_one_node(data: Prepared) -> None:
+    """A node's score sum is near zero if the node alone fits a target, and so is the error."""
+    design = data.design
+    for col in np.setdiff1d(design.targets, data.node_dummies):
+        values = design.raw(np.array([col]))[:, 0]
+        squares = (values - values.mean()) ** 2
+        shares = design.network.node_sums(squares) / squares.sum()
+        if shares.max() > _ONE_NODE:
+            warn(
+                f"The rows of the node {data.node_labels[shares.argmax()]!r} hold "
+                f"{shares.max():.0%} of the variation in {design.names[col]!r}. Dyadic errors need "
+                "many nodes, so this one's may be far too small. Look for an outlier, or move the "
+                "term to always=.",
+                CovarianceWarning,
+            )
 
 
 def fit_unpenalised(data: Prepared, family: Family, options: Options) -> tuple[Estimate, Prepared]:

@@ -2,304 +2,20 @@
 
 from __future__ import annotations
 
-import copy
-import sys
-from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any, ClassVar, TypeVar
-
-import numpy as np
-import pandas as pd
-from statsmodels.base.model import LikelihoodModel
+from typing import Any
 
 from .._core.arrays import Array
-from .._core.design import OUTCOME, Design
-from .._core.families import GAUSSIAN, LOGIT, POISSON, PROBIT, Family
-from .._core.index_score import IndexScore
+from .._core.design import Design
+from .._core.families import LOGIT, POISSON, PROBIT
 from .._core.linear_score import IVType, PartiallingOut, endogenous, excluded
 from .._core.postlasso import PostLasso
 from .._core.score import Score
-from .._data.from_arrays import prepare_arrays
-from .._data.parse import Side
-from .._data.prepare import MAX_GB, Request, prepare
 from .._data.prepared import Frozen, Prepared
-from .._data.table import Table
-from .._messages import plural, reject_keywords
+from .._messages import plural
 from ..exceptions import SpecificationError
-from .fitting import all_columns, fit_dml, fit_unpenalised, model_design
-from .iv import warn_if_weak
-from .options import KEYWORDS, Options
-from .results import DyadicResults, DyadicResultsWrapper
-
-_Model = TypeVar("_Model", bound="_Dyadic")
-_KEYWORDS = ("nodes", "controls", "always", "weights", "missing", "max_gb")
-
-
-def caller_namespace() -> Mapping[str, Any]:
-    """The names visible where the function that calls this one was called."""
-    frame = sys._getframe(2)
-    return ChainMap(dict(frame.f_locals), frame.f_globals)
-
-
-class _Dyadic(LikelihoodModel):
-    """What all the models share. `_extras` names the keywords that only some take."""
-
-    _family: ClassVar[Family] = GAUSSIAN
-    _title: ClassVar[str]
-    _extras: ClassVar[tuple[str, ...]] = ()
-    _prepared: Prepared
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        nodes: Any = None,
-        *,
-        controls: Any = None,
-        always: Any = None,
-        weights: Any = None,
-        missing: str = "drop",
-        max_gb: float = MAX_GB,
-        **extras: Any,
-    ) -> None:
-        self._check_keywords(extras, _KEYWORDS)
-        blocks = {
-            "targets": exog,
-            "instruments": extras.get("instruments"),
-            "always": always,
-            "controls": controls,
-        }
-        options = {"weights": weights, "missing": missing, "max_gb": max_gb}
-        self._setup(prepare_arrays(endog, blocks, nodes, self._family, **options), extras)
-
-    @classmethod
-    def _check_keywords(cls, extras: Mapping[str, Any], known: tuple[str, ...]) -> None:
-        reject_keywords(
-            cls.__name__, [k for k in extras if k not in cls._extras], known + cls._extras
-        )
-
-    @classmethod
-    def from_formula(
-        cls: type[_Model],
-        formula: str,
-        data: Any,
-        nodes: Any = ("node_i", "node_j"),
-        *,
-        controls: Any = None,
-        always: Any = None,
-        weights: Any = None,
-        subset: Any = None,
-        missing: str = "drop",
-        max_gb: float = MAX_GB,
-        **extras: Any,
-    ) -> _Model:
-        """Build a model of data on pairs from a formula.
-
-        Parameters
-        ----------
-        formula : str
-            ``"y ~ d1 + d2"``, in patsy's language. Its terms are the targets: each gets a
-            coefficient and a standard error.
-        data : DataFrame, polars.DataFrame or dict of arrays
-            One row per pair, or several (both directions, a panel). It is never changed.
-        nodes : pair of str
-            The columns that hold the ids of each row's two nodes.
-        controls : str or list of str, optional
-            The candidates for selection: a formula's right-hand side, or column names.
-        always : str or list of str, optional
-            Controls that are never penalised.
-        weights : str or array_like, optional
-            Sampling weights.
-        subset : array_like, optional
-            The rows to use: a flag for each, or labels from the index.
-        missing : {"drop", "raise"}
-            What to do about rows with a missing value.
-        max_gb : float
-            Refuse a design matrix of more gigabytes than this.
-        **extras
-            ``instruments`` for the IV model, in the form of `controls`; ``score`` for
-            :class:`DyadicModel`.
-        """
-        namespace = caller_namespace()
-        cls._check_keywords(extras, (*_KEYWORDS, "subset"))
-        sides = {
-            "targets": Side(formula, "the formula", outcome=True),
-            "instruments": Side(extras.get("instruments"), "instruments="),
-            "always": Side(always, "always="),
-            "controls": Side(controls, "controls="),
-        }
-        request = Request(Table(data), sides, nodes, cls._family, weights, subset, missing, max_gb)
-        model = cls.__new__(cls)
-        model._setup(prepare(request, namespace, formula), extras)
-        return model
-
-    def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
-        self._show(data, data.exog)
-
-    def _show(self, data: Prepared, cols: Array, names: list[str] | None = None) -> None:
-        """Hand statsmodels the outcome and the columns `cols`, with the parameters' names."""
-        design = data.design
-        endog, exog = design.y, design.raw(cols)
-        xnames = [design.names[col] for col in cols]
-        if data.labelled:
-            endog = pd.Series(endog, index=data.row_labels, name=design.names[OUTCOME], copy=False)
-            exog = pd.DataFrame(exog, index=data.row_labels, columns=xnames, copy=False)
-        LikelihoodModel.__init__(self, endog, exog, hasconst=False)
-        self.data.ynames, self.data.xnames = design.names[OUTCOME], names or xnames
-        self.k_constant = self.data.k_constant = int((cols < OUTCOME).any())
-        self._prepared, self._columns = data, cols
-        if data.formula is not None:
-            self.formula = data.formula
-
-    def fit(
-        self,
-        *,
-        method: str | None = None,
-        n_folds: int = 5,
-        n_rep: int = 10,
-        crossfit: str = "within",
-        rng: int | np.random.Generator | None = 0,
-        folds: Any = None,
-        learner: Any = None,
-        center: bool = True,
-        score: str = "partialling-out",
-        cov_type: str = "dyadic",
-        psd: str = "repair",
-        use_t: bool = False,
-        n_jobs: int | None = None,
-        progress: bool | None = None,
-        **unknown: Any,
-    ) -> DyadicResultsWrapper:
-        """Estimate the model. The model itself is not changed.
-
-        An option that does not apply to the method is an error.
-
-        Parameters
-        ----------
-        method : {"dml", "mle"}, optional
-            ``"dml"`` if there are `controls`, else ``"mle"``, which fits every column without a
-            penalty (OLS and 2SLS for the linear models).
-        n_folds, n_rep : int
-            Folds, and repeated random splits. The estimate is the median over splits.
-        crossfit : {"within", "all", "iid"}
-            ``"within"`` is the paper's scheme. ``"all"`` scores every pair. ``"iid"`` is
-            conventional DML, which ignores the dependence between pairs.
-        rng : int or numpy.random.Generator
-            Seeds the splits, and any learner whose own ``random_state`` is None.
-        folds : mapping or list of mappings, optional
-            Your own splits, from node to fold (one label per row for ``"iid"``).
-        learner : PostLasso, scikit-learn estimator or dict, optional
-            ``PostLasso()`` by default. A dict gives one each for ``"outcome"``, ``"target"``
-            and ``"instrument"``.
-        center : bool
-            Subtract each target's mean in the score. False is the paper to the letter.
-        score : {"partialling-out", "iv-type"}
-            The form of a linear model's score.
-        cov_type : {"dyadic", "nonrobust", "HC0", "pair", "node"}
-            The covariance under ``"mle"``.
-        psd : {"repair", "clip", "none"}
-            What to do if that dyadic covariance is indefinite: see :func:`cov_dyadic`.
-        use_t : bool
-            Use Student's t, with one degree of freedom fewer than there are nodes.
-        n_jobs : int, optional
-            Workers, as in joblib. It changes no number.
-        progress : bool, optional
-            Show a progress bar. By default one appears after a few seconds.
-
-        Returns
-        -------
-        DyadicResults
-        """
-        reject_keywords("fit()", unknown, KEYWORDS)
-        data = self._data()
-        if method is None:
-            method = "dml" if len(data.design.controls) or "score" in self._extras else "mle"
-        options = Options(
-            method, n_folds, n_rep, crossfit, rng, folds, learner, center, score, cov_type, psd,
-            use_t, n_jobs, progress,
-        )  # fmt: skip
-        if method == "mle":
-            self._check_likelihood()
-            estimate, data = fit_unpenalised(data, self._family, options)
-        elif not len(data.design.targets):
-            raise SpecificationError("The formula has no terms for DML to estimate. Add a target.")
-        else:
-            design = model_design(data, method)
-            estimate = fit_dml(data, design, self._moment(design, options), options)
-        # The results get their own copy of the model, whose columns are those of `params`.
-        model = copy.copy(self)
-        model._show(
-            data,
-            data.design.targets if estimate.columns is None else estimate.columns,
-            estimate.names,
-        )
-        warn_if_weak(estimate)
-        return DyadicResultsWrapper(DyadicResults(model, estimate, Frozen({"learner": learner})))
-
-    def _data(self) -> Prepared:
-        if not len(self._prepared.design):
-            raise SpecificationError("This needs the data, which remove_data() has discarded.")
-        return self._prepared
-
-    def _check_likelihood(self) -> None:
-        """Refuse ``method="mle"`` if the model has no such fit."""
-
-    def _centre(self, design: Design, options: Options) -> Array | None:
-        if not options.center:
-            return None
-        if not design.intercept:
-            raise SpecificationError(
-                "center=True needs an intercept, and the formula removes it. Put it back, or use "
-                "center=False."
-            )
-        return np.average(design.raw(design.targets), axis=0, weights=design.weights)
-
-    def _moment(self, design: Design, options: Options) -> Score:
-        if options.changed("score"):
-            raise SpecificationError("score= applies only to dyadic_ols and dyadic_iv.")
-        # Flows put their weight on a few large pairs, far from the targets' plain means, and
-        # there the centred score has wild roots.
-        monotone = options.center and (options.crossfit == "all" or self._family is POISSON)
-        return IndexScore(self._family, self._centre(design, options), monotone)
-
-    def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
-        """The design, the columns that `params` belongs to, the index and the rows' weights."""
-        data = self._data()
-        cols = self._columns if len(params) == len(self._columns) else all_columns(data)
-        if len(params) != len(cols):
-            raise SpecificationError(f"params has {len(params)} entries for {len(cols)} columns.")
-        design = data.design
-        weights = np.ones(len(design)) if design.weights is None else design.weights
-        return design, cols, design.index(cols, np.asarray(params, dtype=float)), weights
-
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood, at coefficients on `exog` or on `exog` and all controls."""
-        design, _, index, weights = self._at(params)
-        return float(weights @ self._family.loglike(design.y, index, weights))
-
-    def _precision(self, residual: Array, weights: Array) -> float:
-        return (
-            1 / float(np.average(residual**2, weights=weights)) if self._family is GAUSSIAN else 1
-        )
-
-    def score(self, params: Any) -> Array:
-        """The gradient of `loglike`."""
-        design, cols, index, weights = self._at(params)
-        residual = self._family.residual(design.y, index)
-        return (weights * residual) @ design.raw(cols) * self._precision(residual, weights)
-
-    def hessian(self, params: Any) -> Array:
-        """The second derivative of `loglike`, with a linear model's variance held fixed."""
-        design, cols, index, weights = self._at(params)
-        _, residual, curvature = self._family.terms(design.y, index)
-        x = design.raw(cols)
-        return -(x.T * (weights * curvature)) @ x * self._precision(residual, weights)
-
-    def predict(self, params: Any, exog: Any = None) -> Array:
-        """The mean at the coefficients `params`."""
-        index = self._at(params)[2] if exog is None else np.asarray(exog) @ np.asarray(params)
-        return self._family.mean(index)
-
+from .base import PairModel
+from .options import Options
 
 _ARRAYS = """
 
@@ -319,28 +35,28 @@ _ARRAYS = """
     """
 
 
-class DyadicLogit(_Dyadic):
+class DyadicLogit(PairModel):
     __doc__ = (
         r"The link formation model :math:`E[Y \mid D, X] = \Lambda(D'\theta + X'\beta)`." + _ARRAYS
     )
     _family, _title = LOGIT, "Logit"
 
 
-class DyadicProbit(_Dyadic):
+class DyadicProbit(PairModel):
     __doc__ = (
         r"The link formation model :math:`E[Y \mid D, X] = \Phi(D'\theta + X'\beta)`." + _ARRAYS
     )
     _family, _title = PROBIT, "Probit"
 
 
-class DyadicPoisson(_Dyadic):
+class DyadicPoisson(PairModel):
     __doc__ = (
         r"PPML, the gravity model :math:`E[Y \mid D, X] = \exp(D'\theta + X'\beta)`." + _ARRAYS
     )
     _family, _title = POISSON, "Poisson"
 
 
-class _Linear(_Dyadic):
+class _Linear(PairModel):
     def _moment(self, design: Design, options: Options) -> Score:
         iv, conventional = bool(len(design.instruments)), options.crossfit == "iid"
         learners = (
@@ -389,7 +105,7 @@ class DyadicIV(_Linear):
         raise NotImplementedError("The IV model has moment conditions, but no likelihood.")
 
 
-class DyadicModel(_Dyadic):
+class DyadicModel(PairModel):
     __doc__ = (
         "Dyadic DML for your own moment condition."
         + _ARRAYS

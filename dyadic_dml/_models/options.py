@@ -14,7 +14,7 @@ from .._core.crossfit import Draw
 from .._core.folds import SCHEMES, draw_node_folds, draw_row_folds
 from .._core.sandwich import COV_TYPES, PSD_RULES
 from .._data.prepared import Prepared
-from .._messages import check_choice, check_count, listing, warn
+from .._messages import check_choice, check_count, generator, listing, warn
 from ..exceptions import FoldError, SpecificationError, SplitWarning
 
 _DML_ONLY = ("n_folds", "n_rep", "crossfit", "folds", "learner", "center", "score")
@@ -65,15 +65,6 @@ class Options:
 
 
 KEYWORDS = [field.name for field in fields(Options)]
-
-
-def generator(rng: Any) -> np.random.Generator:
-    try:
-        return np.random.default_rng(rng)
-    except (TypeError, ValueError):
-        raise SpecificationError(
-            f"rng={rng!r} must be a whole number >= 0 or a numpy Generator."
-        ) from None
 
 
 def make_draws(options: Options, data: Prepared) -> list[Draw]:

@@ -18,12 +18,11 @@ from .._core.arrays import Array, cholesky, solve_psd, submatrix, unit_diagonal
 from .._core.families import GAUSSIAN, LOGIT
 from .._core.multiple import bootstrap_t, step_down
 from .._data.prepared import Frozen
-from .._messages import check_choice, check_count, check_level
+from .._messages import check_choice, check_count, check_level, generator
 from ..exceptions import SpecificationError
 from . import iv, margeff, storage, summary
 from .estimate import Estimate
 from .fitting import model_design
-from .options import generator
 from .prediction import Index, predict_new, refit_controls
 from .printing import PlainSummary, PlainSummary2, coefficient_table, facts_table
 
@@ -197,6 +196,12 @@ class DyadicResults(LikelihoodModelResults):
         heads = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + self.use_t]
         table = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available."""
+        raise NotImplementedError(
+            "Compare levels with t_test(), or all at once with romano_wolf()."
+        )
 
     def _bootstrap(
         self, terms: Sequence[str] | None, n_boot: int, rng: Seed

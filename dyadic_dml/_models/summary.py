@@ -134,8 +134,8 @@ def notes(estimate: Estimate, model: str) -> list[str]:
         out.append(f"{plural(failed, 'split')} gave no estimate.")
     for name, count in e.no_root.items():
         out.append(
-            f"For {name}, the paper's score had no root in {plural(count, 'split')}, where its "
-            "monotone form was solved."
+            f"For {name}, the paper's score had no clear root in {plural(count, 'split')}, where "
+            "its monotone form was solved."
         )
     if e.n_stabilised:
         out.append(

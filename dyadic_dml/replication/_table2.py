@@ -147,7 +147,7 @@ def _notes(data: FTAData, fits: list[Any]) -> list[str]:
         ]
         if counts:
             notes.append(
-                f"Row {_LABELS[target][:3]}: splits where the paper's score has no root, and its "
-                f"monotone form is solved: {', '.join(counts)}."
+                f"Row {_LABELS[target][:3]}: splits where the paper's score has no clear root, "
+                f"and its monotone form is solved: {', '.join(counts)}."
             )
     return notes

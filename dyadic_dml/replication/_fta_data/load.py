@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..._messages import check_choice
+from ..._messages import check_choice, generator
 from ...exceptions import DataError, SpecificationError
 from .capital import read_capital
 from .download import GRAVITY_URL, fetch
@@ -99,7 +99,7 @@ def load_fta(
             capital=capital,
             encoding=encoding,
         )
-        return generate(baseline_year, year, size, _generator(rng))
+        return generate(baseline_year, year, size, generator(rng))
     if not isinstance(rng, Integral) or rng != 0:
         raise SpecificationError(
             "`rng` only seeds the generated world. Leave it out with real data."
@@ -151,15 +151,6 @@ def _check_encoding(encoding: str | None) -> None:
     except (LookupError, TypeError, ValueError) as error:
         raise SpecificationError(
             f"encoding={encoding!r} is not known. Give a name such as 'cp1252' or 'utf-16'."
-        ) from error
-
-
-def _generator(rng: int | np.random.Generator) -> np.random.Generator:
-    try:
-        return np.random.default_rng(rng)
-    except (TypeError, ValueError) as error:
-        raise SpecificationError(
-            f"rng={rng!r} is not a seed. Give a non-negative integer or a numpy Generator."
         ) from error
 
 
