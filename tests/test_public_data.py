@@ -90,7 +90,7 @@ def test_the_default_fit_is_stable_over_seeds(rich):
 
 @pytest.mark.slow
 def test_scoring_all_pairs_is_steadier(rich):
-    """A ratio of two standard deviations needs this many splits to be known within 7%."""
+    """It takes this many splits to know a ratio of standard deviations within 7%."""
     within, every = (
         rich.fit(crossfit=scheme, n_rep=200, n_jobs=-1) for scheme in ("within", "all")
     )

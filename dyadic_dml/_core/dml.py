@@ -32,10 +32,6 @@ from .parallel import (
 from .score import Score
 from .variance import Solution, combine
 
-#: From this many numbers in the design, a fit spends its time outside the interpreter's lock,
-#: so threads scale and spare the start of processes.
-_THREADS_FROM = 10_000_000
-
 
 @dataclass(frozen=True)
 class CrossFit:
@@ -81,7 +77,7 @@ def _run(
     job: Job, draws: Sequence[Draw], n_jobs: int | None, bar: Any, n_blocks: list[int]
 ) -> list[SplitFit]:
     """Share out the repetitions or, when there are fewer than workers, each one's blocks."""
-    workers, threads = count_workers(n_jobs), job.design.matrix.size >= _THREADS_FROM
+    workers = count_workers(n_jobs)
 
     def counted(fits: Iterable[BlockFit]) -> Iterator[BlockFit]:
         for fit in fits:
@@ -97,13 +93,14 @@ def _run(
         ) -> Iterator[BlockFit]:
             size = -(-len(blocks) // workers)
             tasks = [(score, draw, blocks[k : k + size]) for k in range(0, len(blocks), size)]
-            groups = run_tasks(_block_task, shared, tasks, n_jobs, threads=threads)
+            groups = run_tasks(_block_task, shared, tasks, n_jobs)
             return counted(chain.from_iterable(groups))
 
         if len(draws) < workers:
             return [fit_split(job, draw, share_blocks) for draw in draws]
         fits = []
-        results = run_tasks(fit_split, shared, draws, n_jobs, threads=threads)
+        size = max(len(draws) // (5 * workers), 1)
+        results = run_tasks(fit_split, shared, draws, n_jobs, batch_size=size)
         for fit, count in zip(results, n_blocks, strict=True):
             fits.append(fit)
             bar.update(count)

@@ -97,7 +97,8 @@ class Likelihood(Objective):
 
     def on(self, cols: Array, basis: Array | None = None) -> Local:
         """With a `basis`, the coefficients are those of the columns ``X[:, cols] @ basis``."""
-        kept = list(self.rows.pieces(cols)) if len(cols) * len(self.rows) < 2**20 else None
+        small = len(cols) * len(self.rows) < max(2**20, self.rows.design.matrix.size // 16)
+        kept = list(self.rows.pieces(cols)) if small else None
 
         def local(coef: Array) -> tuple[float, Array, Array]:
             total, score, hessian = 0.0, np.zeros(len(coef)), np.zeros((len(coef),) * 2)

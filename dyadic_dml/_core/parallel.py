@@ -118,19 +118,19 @@ def run_tasks(
     tasks: Iterable[Any],
     n_jobs: int | None,
     *,
-    threads: bool = False,
     ordered: bool = True,
+    batch_size: int = 1,
 ) -> Iterator[Result]:
     """Yield ``function(shared, task)`` for each task, raising the workers' warnings here.
 
-    `threads` is a preference, which ``joblib.parallel_config`` overrides.
+    A process gets `shared` once for each batch of tasks, with its large arrays memory-mapped.
+    Threads are not preferred: too much of a fit holds the interpreter's lock.
     """
     from joblib import Parallel, delayed
 
     pool = Parallel(
         n_jobs=n_jobs,
-        prefer="threads" if threads else None,
-        batch_size=1,
+        batch_size=batch_size,
         return_as="generator" if ordered else "generator_unordered",
     )
     for result, caught in pool(delayed(_call)(function, shared, t, os.getpid()) for t in tasks):

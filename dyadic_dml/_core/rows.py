@@ -105,19 +105,18 @@ class Rows:
 
     def cross(self, values: Array) -> Array:
         """``X' values`` for every column, where `values` is a vector or rows by columns."""
-        matrix = self.design.matrix
-        out = np.zeros((*values.shape[1:], matrix.shape[1]))
-        if len(self) < 0.3 * len(matrix):
-            for part in chunks(len(self), matrix.shape[1]):
-                out += values[part].T @ matrix.take(self.index[part], axis=0)
-            return out.T
-        # With most rows in play, zeros for the others cost less than picking rows out.
-        if values.ndim == 1:
-            return self._spread(values) @ matrix
-        spread = np.array([self._spread(column) for column in values.T])
-        for part in chunks(len(matrix), matrix.shape[1]):
-            out += spread[:, part] @ matrix[part]
-        return out.T
+        matrix, flat = self.design.matrix, values.reshape(len(self), -1)
+        if matrix.size > 2**21 and flat.shape[1] <= 3:
+            # The pass is bound by memory, and a sparse product reads only these rows.
+            rows = np.tile(np.arange(flat.shape[1], dtype=np.int32), len(self))
+            parts = flat.ravel(), rows, self._starts * flat.shape[1]
+            out = sparse.csc_matrix(parts, shape=(flat.shape[1], len(matrix))) @ matrix
+        else:
+            # Zeros for the other rows cost less than picking these out.
+            out, spread = 0, np.array([self._spread(column) for column in flat.T])
+            for part in chunks(len(matrix), matrix.shape[1]):
+                out = out + spread[:, part] @ matrix[part]
+        return out.T.reshape(-1, *values.shape[1:])
 
     def _spread(self, values: Array) -> Array:
         out = np.zeros(len(self.design))
@@ -139,14 +138,18 @@ class Rows:
         return _weighted_squares(self.design.matrix, self.index, weights)
 
     @cached_property
+    def _starts(self) -> Array:
+        """For each row of the design and its end, how many of these rows come before."""
+        starts = np.zeros(len(self.design) + 1, dtype=np.int32)
+        starts[self.index + 1] = 1
+        return np.cumsum(starts, out=starts)
+
+    @cached_property
     def _incidence(self) -> sparse.csc_matrix:
         ends = np.empty(2 * len(self), dtype=np.int32)
         ends[::2], ends[1::2] = self.network.i, self.network.j
-        starts = np.zeros(len(self.design) + 1, dtype=np.int32)
-        starts[self.index + 1] = 2
-        np.cumsum(starts, out=starts)
         shape = self.network.n_nodes, len(self.design)
-        return sparse.csc_matrix((np.empty(len(ends)), ends, starts), shape=shape)
+        return sparse.csc_matrix((np.empty(len(ends)), ends, 2 * self._starts), shape=shape)
 
     def node_cross(self, values: Array) -> Array:
         """Nodes by columns: the sum of ``values * x`` over each node's rows."""
