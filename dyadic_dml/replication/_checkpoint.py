@@ -45,7 +45,7 @@ class Checkpoint:
         lines = content.splitlines(keepends=True)
         try:
             head = json.loads(lines[0])
-            form, own_seed, version = head[_MARK], head["seed"], head["version"]
+            form, own_seed, version = int(head[_MARK]), int(head["seed"]), head["version"]
         except (ValueError, KeyError, TypeError):
             raise DataError(f"{path} is not a simulation checkpoint. Name another file.") from None
         if form > FORMAT:
@@ -67,7 +67,7 @@ class Checkpoint:
                 if line.strip():
                     record = json.loads(line)
                     values = [math.nan if v is None else float(v) for v in record["values"]]
-                    self.draws[record["row"], record["draw"]] = values
+                    self.draws[record["row"], int(record["draw"])] = values
             except (ValueError, KeyError, TypeError):
                 if line.endswith(b"\n"):
                     raise DataError(

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import re
 import sys
+import tempfile
 import textwrap
 import warnings
 from collections.abc import Sequence
@@ -80,7 +81,13 @@ def _fta(args: argparse.Namespace) -> str:
     data = load_fta(args.data, **{name: getattr(args, name) for name in names})
     print(_SYNTHETIC if data.synthetic else f"Data: {data.source}")
     if not data.synthetic:
-        print("\n".join(f"  {variable}: {column}" for variable, column in data.columns.items()))
+        same = [name for name, column in data.columns.items() if name == column]
+        print(
+            textwrap.fill(
+                f"  under the paper's names: {', '.join(same)}", 100, subsequent_indent="    "
+            )
+        )
+        print("\n".join(f"  {k}: {column}" for k, column in data.columns.items() if k != column))
         print("\n".join(textwrap.fill(note, 100) for note in data.notes))
     options = {"n_rep": args.n_rep, "all_pairs": args.all_pairs, "rng": args.seed}
     table = fta_table(
@@ -108,10 +115,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         if args.output.is_dir():
             raise SpecificationError(f"--output {args.output} is a folder. Name a file.")
         args.output.parent.mkdir(parents=True, exist_ok=True)
-        # The file is opened first, so that a bad path fails before the long part.
-        with warnings.catch_warnings(), replacing(args.output) as file:
+        # A folder that cannot be written to should fail before the long part.
+        tempfile.TemporaryFile(dir=args.output.parent).close()
+        with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            file.write(args.run(args).encode())
+            content = args.run(args)
+        with replacing(args.output) as file:
+            file.write(content.encode())
     except (DyadicError, OSError) as error:
         reason = _FILE_KEYWORDS.sub(lambda m: f"--{m[1].replace('_', '-')} ", str(error))
         print(f"error: {' '.join(reason.split())}", file=sys.stderr)
