@@ -79,9 +79,11 @@ def experiments(group, n_rep):
     if group == "designs":
         for model, designs in CASES.items():
             for design in designs:
-                yield Experiment(
-                    f"{model}, {design}", partial(build, model, design, ["d"]), fits, measure
-                )
+                name, builder = f"{model}, {design}", partial(build, model, design, ["d"])
+                within, every = ({row: options} for row, options in fits.items())
+                yield Experiment(name, builder, within, measure)
+                # The name seeds the draws. These are not those that the variance was tuned on.
+                yield Experiment(f"{name}, afresh", builder, every, measure)
     elif group == "joint":
         for model in ("logit", "linear"):
             yield Experiment(
@@ -107,7 +109,7 @@ def experiments(group, n_rep):
 def report(group, found):
     for key, values in found.items():
         row = describe(values, 1.0)
-        line = f"{key:<44} bias {row['Bias']:+.3f}  RMSE {row['RMSE']:.3f}  95% {row['95%']:.3f}"
+        line = f"{key:<48} bias {row['Bias']:+.3f}  RMSE {row['RMSE']:.3f}  95% {row['95%']:.3f}"
         if group == "designs":
             line += f"  one split {describe(values[:, [0, 3, 4]], 1.0)['95%']:.3f}"
             if key.startswith("IV"):

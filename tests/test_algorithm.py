@@ -95,7 +95,7 @@ def test_all_pairs_equals_a_literal_jackknife():
     psi = (data["u"] - theta * data["v"]) * data["v"] / (data["v"] @ data["v"])
     by_pair = (psi.groupby(pair).sum() ** 2).sum()
     assert_allclose(
-        fit.bse["d"] ** 2, by_pair + (1 + 25 / 30) * (np.square(change).sum() - 2 * by_pair)
+        fit.bse["d"] ** 2, by_pair + (1 + 60 / 30) * (np.square(change).sum() - 2 * by_pair)
     )
 
 

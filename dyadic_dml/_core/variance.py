@@ -13,7 +13,7 @@ from .network import group_sums
 from .score import Score, Scored, checked_score, jacobian_parts, mean_jacobian
 
 #: With every pair scored, the node part of the variance is multiplied by 1 + this / N.
-_SMALL_SAMPLE = 25
+_SMALL_SAMPLE = 60
 
 
 @dataclass(frozen=True)
