@@ -7,7 +7,6 @@ import argparse
 from functools import partial
 
 import numpy as np
-from sklearn.ensemble import HistGradientBoostingClassifier, HistGradientBoostingRegressor
 
 import dyadic_dml
 from dyadic_dml import datasets
@@ -96,14 +95,6 @@ def experiments(group, n_rep):
         fits = {"dyadic": {}, "HC0": {"cov_type": "HC0"}}
         for model in ("logit", "linear", "Poisson"):
             yield Experiment(f"{model}, true controls", partial(build_plain, model), fits)
-    else:
-        small = {"max_iter": 30, "max_depth": 2, "learning_rate": 0.2}
-        learner = {
-            "outcome": HistGradientBoostingClassifier(**small),
-            "target": HistGradientBoostingRegressor(**small),
-        }
-        fits = {"boosting x1": {"learner": learner, "n_rep": 1}}
-        yield Experiment("logit, paper's", partial(build, "logit", "paper's", ["d"]), fits, measure)
 
 
 def report(group, found):

@@ -27,7 +27,7 @@ class Experiment:
     """One design, and the fits to make on each of its draws.
 
     `build` turns a generator into a model. `fits` gives the keywords of ``fit`` by row.
-    `measure` gives a row's numbers from results, starting with the estimate and its error.
+    `measure` gives a row's numbers from results, starting with the estimate and the error of `d`.
     """
 
     name: str
@@ -50,7 +50,7 @@ def _draw(shared: tuple[Sequence[Experiment], int], task: Task) -> Draws:
             warnings.simplefilter("always")
             try:
                 fit = model.fit(rng=np.random.default_rng([*entropy, 2]), progress=False, **options)
-                first = [np.asarray(values)[0] for values in (fit.params, fit.bse)]
+                first = fit.params["d"], fit.bse["d"]
                 values = first if experiment.measure is None else experiment.measure(fit)
             except (EstimationError, FoldError):
                 values = [np.nan, np.nan]
