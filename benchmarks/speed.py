@@ -17,7 +17,7 @@ from dyadic_dml import datasets
 from dyadic_dml.replication import fta_table, load_fta
 
 #: Nodes, controls and repeats.
-CASES = [(50, 25, 9), (200, 100, 5), (1000, 100, 1), (50, 2000, 3)]
+CASES = [(50, 25, 9), (200, 100, 7), (1000, 100, 1), (50, 2000, 3)]
 IMPORT = """
 import time
 start = time.perf_counter()
@@ -85,7 +85,7 @@ def bench_peers(data, cases):
             for make in (datasets.make_logit, datasets.make_linear)
         )
         race(f"N={n_nodes}, p={n_controls}", binary, linear, repeats, with_mle=n_controls < 1000)
-    race(f"FTA ({data.source})", fta_design(data), fta_design(data), 5, with_mle=False)
+    race(f"FTA ({data.source})", fta_design(data), fta_design(data), 3, with_mle=False)
 
 
 def bench_scale():

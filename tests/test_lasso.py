@@ -11,7 +11,7 @@ from sklearn.linear_model import ElasticNet
 
 import dyadic_dml
 from dyadic_dml import PostLasso
-from dyadic_dml._core import lasso, newton, penalty, quadratic
+from dyadic_dml._core import lasso, newton, penalty, quadratic, rows
 from dyadic_dml._core.families import GAUSSIAN, LOGIT
 from dyadic_dml._core.rows import Rows
 from dyadic_dml._core.sample import Context, Sample, Task
@@ -113,6 +113,15 @@ def test_glmnet_itself_solves_the_step():
     assert quadratic.load_engine("auto") is quadratic.glmnet_compiled
     for engine in (quadratic.glmnet_compiled, quadratic.glmnet_public, quadratic.sklearn_descent):
         assert_allclose(engine(root, response), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("scheme", ["within", "iid"])
+def test_the_paths_for_large_designs_give_the_same_fit(monkeypatch, scheme):
+    built = model("logit", make("logit", 40, 12), controls=xs(12))
+    small = built.fit(n_rep=1, crossfit=scheme)
+    monkeypatch.setattr(rows, "_IN_CACHE", 0)
+    monkeypatch.setattr(rows, "_SMALL", 0)
+    assert_same(built.fit(n_rep=1, crossfit=scheme), small, rtol=1e-9)
 
 
 def test_without_glmnet_auto_takes_sklearn(monkeypatch):

@@ -105,7 +105,9 @@ class Logit(Family):
         odds = np.exp(np.minimum(-sign * index, 700))
         right = 1 / (1 + odds)
         wrong = odds * right
-        return np.log1p(odds), sign * wrong, wrong * right
+        right *= wrong
+        wrong *= sign
+        return np.log1p(odds, out=odds), wrong, right
 
 
 def _log_density(index: Array) -> Array:

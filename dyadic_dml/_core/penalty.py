@@ -62,18 +62,24 @@ class Loadings:
         objective, free = problem.objective, problem.free
         self._problem, self._rows = problem, objective.rows
         self._residual, self._curvature = objective.row_terms(coef)
-        self._projection = problem.projection
-        if not problem.linear:
-            across = self._rows.cross_columns(self._curvature, free)
-            self._projection = solve_psd(across[free], across.T)
         self._floored = np.full(objective.width, not dyadic)
-        variance = self._by_node(len(problem.support(coef))) if dyadic else self._by_row(coef)
+        # A likelihood clears the columns under its current weights, which takes a pass over the
+        # rows. With few unpenalised columns, the pass for the node sums serves.
+        shares = dyadic and not problem.linear and len(free) <= 3
+        if dyadic:
+            also = [self._curvature * self._rows.column(col) for col in free.tolist() if shares]
+            sums, across = self._rows.node_cross(self._residual, also)
+        if problem.linear:
+            self._projection = problem.projection
+        else:
+            across = across if shares else self._rows.cross_columns(self._curvature, free)
+            self._projection = solve_psd(across[free], across.T)
+        variance = self._by_node(sums, len(problem.support(coef))) if dyadic else self._by_row(coef)
         # A column that fits its few rows exactly has no error, yet needs a positive penalty.
         least = 1e-12 * np.maximum(problem.left, 0) * problem.outcome_scale**2
         self.values = np.sqrt(np.maximum(variance, least))
 
-    def _by_node(self, n_selected: int) -> Array:
-        sums = self._rows.node_cross(self._residual)
+    def _by_node(self, sums: Array, n_selected: int) -> Array:
         self.score = sums.sum(axis=0) / 2
         sums -= sums[:, self._problem.free] @ self._projection
         self._mean = sums.sum(axis=0) / 2

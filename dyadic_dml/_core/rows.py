@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
 from .arrays import Array, chunks
-from .design import Design, gather
+from .design import CONSTANT, Design, gather
 from .network import Network
 
 #: Up to this width one whole Gram matrix costs less than a few passes for single columns.
 WHOLE_GRAM = 160
+#: Numbers in a design: few enough to copy, and few enough to stay in the processor's last cache.
+_SMALL, _IN_CACHE = 2**21, 2**23
 
 
 class Rows:
@@ -106,7 +108,7 @@ class Rows:
     def cross(self, values: Array) -> Array:
         """``X' values`` for every column, where `values` is a vector or rows by columns."""
         matrix, flat = self.design.matrix, values.reshape(len(self), -1)
-        if matrix.size > 2**21 and flat.shape[1] <= 3:
+        if matrix.size > _IN_CACHE and flat.shape[1] <= 3:
             # The pass is bound by memory, and a sparse product reads only these rows.
             rows = np.tile(np.arange(flat.shape[1], dtype=np.int32), len(self))
             parts = flat.ravel(), rows, self._starts * flat.shape[1]
@@ -133,9 +135,9 @@ class Rows:
 
     def squares(self, weights: Array) -> Array:
         """The diagonal of ``X' diag(weights) X``."""
-        if self.design.matrix.size <= 2**21:
+        if self.design.matrix.size <= _SMALL:
             return self._spread(weights) @ self.design.squares
-        return _weighted_squares(self.design.matrix, self.index, weights)
+        return Gram(self.design.matrix, self.index, weights, lazy=True).diagonal
 
     @cached_property
     def _starts(self) -> Array:
@@ -144,18 +146,21 @@ class Rows:
         starts[self.index + 1] = 1
         return np.cumsum(starts, out=starts)
 
-    @cached_property
-    def _incidence(self) -> sparse.csc_matrix:
-        ends = np.empty(2 * len(self), dtype=np.int32)
-        ends[::2], ends[1::2] = self.network.i, self.network.j
-        shape = self.network.n_nodes, len(self.design)
-        return sparse.csc_matrix((np.empty(len(ends)), ends, 2 * self._starts), shape=shape)
+    def node_cross(self, values: Array, also: Sequence[Array] = ()) -> tuple[Array, Array]:
+        """Nodes by columns: the sum of ``values * x`` over each node's rows.
 
-    def node_cross(self, values: Array) -> Array:
-        """Nodes by columns: the sum of ``values * x`` over each node's rows."""
-        incidence = self._incidence
-        incidence.data[::2] = incidence.data[1::2] = values
-        return incidence @ self.design.matrix
+        It is one sparse product, and the same pass gives ``X' v`` for each v in `also`.
+        """
+        n_nodes, width = self.network.n_nodes, 2 + len(also)
+        ends, data = np.empty((len(self), width), dtype=np.int32), np.empty((len(self), width))
+        owners = [self.network.i, self.network.j, *range(n_nodes, n_nodes + len(also))]
+        for k, (owner, column) in enumerate(zip(owners, [values, values, *also], strict=True)):
+            ends[:, k], data[:, k] = owner, column
+        parts = data.ravel(), ends.ravel(), width * self._starts
+        sums = (
+            sparse.csc_matrix(parts, (n_nodes + len(also), len(self.design))) @ self.design.matrix
+        )
+        return sums[:n_nodes], sums[n_nodes:].T
 
     @cached_property
     def _plain_gram(self) -> Gram:
@@ -167,7 +172,9 @@ class Rows:
         if weights is self.weights:
             return self._plain_gram
         if self._last_gram is None or not np.array_equal(self._last_gram[0], weights):
-            self._last_gram = weights, Gram(self.design.matrix, self.index, weights)
+            # One equation alone cannot repay a whole Gram matrix over many rows.
+            lazy = len(self.design.targets) == 1 and self.design.matrix.size > _SMALL
+            self._last_gram = weights, Gram(self.design.matrix, self.index, weights, lazy=lazy)
         return self._last_gram[1]
 
 
@@ -182,42 +189,48 @@ def weighted_gram(matrix: Array, index: Array, weights: Array | None) -> Array:
     return out
 
 
-def _weighted_squares(matrix: Array, index: Array, weights: Array) -> Array:
-    out = np.zeros(matrix.shape[1])
-    for part in chunks(len(index), matrix.shape[1], least=64):
-        piece = matrix.take(index[part], axis=0)
-        out += weights[part] @ np.square(piece, out=piece)
-    return out
-
-
 class Gram:
-    """``X' W X`` over some rows. A wide design's columns are computed when first needed."""
+    """``X' W X`` over some rows. If wide or `lazy`, its columns are computed when first needed."""
 
     def __init__(
-        self, matrix: Array, index: Array, weights: Array, whole: Array | None = None
+        self,
+        matrix: Array,
+        index: Array,
+        weights: Array,
+        whole: Array | None = None,
+        lazy: bool = False,
     ) -> None:
         self._matrix, self._index, self._weights = matrix, index, weights
-        if whole is None and matrix.shape[1] <= WHOLE_GRAM:
+        if whole is None and not lazy and matrix.shape[1] <= WHOLE_GRAM:
             whole = weighted_gram(matrix, index, weights)
         self._whole = whole
+        self._diagonal = np.zeros(matrix.shape[1]) if whole is None else whole.diagonal()
         self._columns: dict[int, Array] = {}
 
-    @cached_property
+    @property
     def diagonal(self) -> Array:
-        if self._whole is not None:
-            return self._whole.diagonal()
-        return _weighted_squares(self._matrix, self._index, self._weights)
+        if self._whole is None and not self._columns:
+            self._compute([])
+        return self._diagonal
+
+    def _compute(self, cols: list[int]) -> None:
+        """One pass for these columns. The first also gets the constant's, and the diagonal."""
+        first, width = not self._columns, self._matrix.shape[1]
+        new = np.array(sorted({*cols, CONSTANT}) if first else cols)
+        block = np.zeros((len(new), width))
+        # BLAS has faster kernels for small products.
+        for part in chunks(len(self._index), 5 * width, least=128):
+            piece, weights = self._matrix.take(self._index[part], axis=0), self._weights[part]
+            block += (piece[:, new].T * weights) @ piece
+            if first:
+                self._diagonal += weights @ np.square(piece, out=piece)
+        self._columns.update(zip(new.tolist(), block, strict=True))
 
     def columns(self, cols: Array) -> Array:
         """All rows of these columns."""
         if self._whole is not None:
             return self._whole[cols].T
-        width = self._matrix.shape[1]
-        new = [col for col in cols.tolist() if col not in self._columns]
-        if new:
-            block = np.zeros((len(new), width))
-            for part in chunks(len(self._index), width, least=128):
-                piece = self._matrix.take(self._index[part], axis=0)
-                block += (piece[:, new].T * self._weights[part]) @ piece
-            self._columns.update(zip(new, block, strict=True))
-        return np.array([self._columns[col] for col in cols.tolist()]).reshape(-1, width).T
+        if new := [col for col in cols.tolist() if col not in self._columns]:
+            self._compute(new)
+        found = [self._columns[col] for col in cols.tolist()]
+        return np.array(found).reshape(-1, self._matrix.shape[1]).T
