@@ -77,6 +77,13 @@ class Loadings:
         variance = self._by_node(sums, len(problem.support(coef))) if dyadic else self._by_row(coef)
         # A column that fits its few rows exactly has no error, yet needs a positive penalty.
         least = 1e-12 * np.maximum(problem.left, 0) * problem.outcome_scale**2
+        if dyadic and problem.linear:
+            least = np.maximum(least, self._pooled * problem.left)
+        elif dyadic and self._rows.design.matrix.size <= 2**20:
+            # Where it is cheap, the second floor is set for all columns at once. That spares
+            # solving again for each rare column that would enter in turn.
+            left = self._rows.squares(self._curvature) - (across.T * self._projection).sum(axis=0)
+            least = np.maximum(least, self._pooled * left)
         self.values = np.sqrt(np.maximum(variance, least))
 
     def _by_node(self, sums: Array, n_selected: int) -> Array:
@@ -105,12 +112,11 @@ class Loadings:
         return float(sums @ sums / self._curvature.sum())
 
     def _at_most(self, cols: Array) -> Array:
-        """For least squares, a bound on the floors from the largest residual and no column."""
+        """For least squares, a bound on the pair floor from the largest residual and no column."""
         weights, left = self._problem.objective.weights, self._problem.left[cols]
         largest = np.max(self._residual**2 / np.maximum(weights, 1e-300))
         length = np.sqrt(largest * left) + np.abs(self._mean[cols]) * np.linalg.norm(weights)
-        pair = np.sqrt(self._rows.design.network.most_per_pair) * length
-        return np.maximum(pair, np.sqrt(self._pooled * left))
+        return np.sqrt(self._rows.design.network.most_per_pair) * length
 
     def apply_floor(self, cols: Array) -> bool:
         """Raise these columns' loadings to their floors, and say whether any rose.
