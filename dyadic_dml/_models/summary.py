@@ -119,6 +119,8 @@ def notes(estimate: Estimate, model: str) -> list[str]:
     ]
     if e.n_rep and e.n_rep > 1:
         out[0] += " They include the variation over splits."
+    elif e.crossfit == "within":
+        out[0] += " With one split they can be too small."
     if e.repaired:
         out.append(f'The covariance was indefinite and was mended (psd="{e.psd}").')
     if e.use_t:
