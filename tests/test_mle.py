@@ -1,5 +1,7 @@
 """Unpenalised fits and their sandwiches, against statsmodels and rows-by-rows sums."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -184,6 +186,8 @@ def test_the_three_treatments_of_an_indefinite_matrix(indefinite):
 @pytest.mark.parametrize("index", ["default", "duplicated", "text"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_cov_dyadic_lines_up_with_the_rows_that_the_model_kept(kind, index):
+    if index == "duplicated" and os.environ.get("FORMULA_ENGINE") == "formulaic":
+        pytest.skip("statsmodels itself cannot fit this frame under formulaic")
     data = make(kind).sample(frac=1, random_state=0)
     data.iloc[::11, data.columns.get_loc("x1")] = np.nan
     data.index = {"default": data.index, "duplicated": data.index % 7, "text": data.index.map(str)}[
