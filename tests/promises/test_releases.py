@@ -1,0 +1,60 @@
+"""Programs written against a release give its numbers, and the files that it saved open whole."""
+
+import json
+import sys
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from programs import FITS, FIXTURES, errors, estimates, stock, surface
+
+from dyadic_dml import DyadicResults
+
+pytestmark = pytest.mark.filterwarnings("ignore")
+
+RELEASE = FIXTURES / "release_51c8d45"
+
+
+def recorded(name):
+    return json.loads((RELEASE / f"{name}.json").read_text())
+
+
+def assert_equal(found, expected, rtol):
+    for name, values in expected.items():
+        assert_allclose(found[name], np.array(values), rtol=rtol, atol=1e-10, err_msg=name)
+
+
+@pytest.mark.parametrize("name", recorded("fits"))
+def test_a_fit_gives_the_same_numbers(name):
+    (build, options), expected = FITS[name], recorded("fits")[name]
+    fit = build().fit(**options)
+    assert_equal(estimates(fit), expected["estimates"], 1e-6)
+    assert_equal(errors(fit), expected["errors"], 1e-6)
+
+
+def test_errors_for_statsmodels_own_fits_are_the_same():
+    assert_equal(stock(), recorded("stock"), 1e-7)
+
+
+def test_every_public_name_takes_the_same_arguments():
+    now = surface()
+    for name, parameters in recorded("surface").items():
+        assert name in now
+        named = [p for p in parameters or [] if p[1] != "VAR_KEYWORD"]
+        positional = [p for p in named if p[1] != "KEYWORD_ONLY"]
+        assert (now[name] or [])[: len(positional)] == positional, name
+        assert all(parameter in now[name] for parameter in named), name
+
+
+@pytest.mark.parametrize("name", recorded("saved"))
+def test_a_saved_file_opens_whole(name):
+    if name in ("functions", "own_score") and sys.version_info[:2] != (3, 11):
+        pytest.skip("the file holds functions of Python 3.11")
+    fit, expected = DyadicResults.load(RELEASE / f"{name}.pickle"), recorded("saved")[name]
+    assert_equal(estimates(fit), expected["estimates"], 1e-6)
+    assert_equal(errors(fit), expected["errors"], 1e-9)
+    assert f"{fit.nobs:,}" in str(fit.summary())
+    if name == "own_score":
+        assert_allclose(fit.model.fit(crossfit="all", n_rep=2).params, fit.params)
+    elif name == "functions":
+        assert np.isfinite(fit.predict({"d": [1], "g": ["b"], "x1": [0]})).all()
