@@ -4,7 +4,7 @@ VENV ?= .venv
 BIN = $(VENV)/$(if $(filter Windows_NT,$(OS)),Scripts,bin)
 PY = $(BIN)/python
 
-.PHONY: fta simulate test test-slow test-lowest test-install lint docs bench coverage
+.PHONY: fta simulate test test-slow test-lowest test-install lint docs bench coverage showcase
 
 $(VENV)/.made:
 	test -x $(PY) || $(PYTHON) -m venv $(VENV)
@@ -48,6 +48,7 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 docs: $(VENV)/.dev
 	$(PY) -m sphinx -q -W --keep-going -b html docs build/docs
@@ -57,3 +58,7 @@ bench: $(VENV)/.dev
 
 coverage: $(VENV)/.run
 	$(PY) benchmarks/coverage_study.py $(ARGS)
+
+# The README's picture, and the notebooks' output.
+showcase: $(VENV)/.dev
+	$(PY) docs/make_showcase.py

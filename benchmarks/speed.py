@@ -9,11 +9,13 @@ import tracemalloc
 import warnings
 from functools import partial
 from statistics import median
+from unittest import mock
 
 import peers
 from threadpoolctl import threadpool_limits
 
 from dyadic_dml import datasets
+from dyadic_dml._rows import tuning
 from dyadic_dml.replication import fta_table, load_fta
 
 #: Nodes, controls and repeats.
@@ -124,6 +126,21 @@ def bench_table(data):
     print(f"The FTA table {times['ours']:.0f} s; one LPLR fit of 50 splits {times['peer']:.0f} s")
 
 
+def bench_paths(data):
+    """What each second code path gains: a fit's time without it, over its time with it."""
+    usual, wide = simulated(datasets.make_logit, 200, 100), simulated(datasets.make_logit, 50, 2000)
+    trials = [
+        ("whole Gram matrices", "WHOLE_GRAM", 0, peers.linear_dml, fta_design(data)),
+        ("Gram columns on demand", "WHOLE_GRAM", 10**9, peers.linear_dml, wide),
+        ("copies of columns", "SPARE", 0, peers.logit_dml, usual),
+        ("Gram matrices shared by folds", "SPARE", 0, peers.linear_dml, usual),
+    ]
+    for label, setting, value, fit, inputs in trials:
+        run = partial(fit, *inputs)
+        times = medians({"on": run, "off": mock.patch.object(tuning, setting, value)(run)}, 7)
+        print(f"{label}: {times['off'] / times['on']:.2f}x", flush=True)
+
+
 def bench_import():
     shares = [float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(7)]
     print(f"import dyadic_dml adds {median(shares):.1%} to statsmodels.formula.api")
@@ -132,7 +149,7 @@ def bench_import():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "parts", nargs="*", default=["peers", "scale", "workers", "table", "import"]
+        "parts", nargs="*", default=["peers", "scale", "workers", "table", "paths", "import"]
     )
     parser.add_argument("--data", help="the FTA data (default: the generated world)")
     parser.add_argument("--nodes", type=int, nargs="+", help="only the peers' cases of these sizes")
@@ -144,6 +161,7 @@ def main():
         "scale": bench_scale,
         "workers": bench_workers,
         "table": partial(bench_table, data),
+        "paths": partial(bench_paths, data),
         "import": bench_import,
     }
     warnings.simplefilter("ignore")

@@ -16,9 +16,8 @@ from typing import TYPE_CHECKING, Any
 import statsmodels.formula.api as _smf
 
 from . import exceptions
-from ._core.postlasso import PostLasso
-from ._core.sample import Sample
-from ._core.score import Score
+from ._learners.postlasso import PostLasso
+from ._models import storage as _storage  # noqa: F401 (it makes results picklable)
 from ._models.models import (
     DyadicIV,
     DyadicLogit,
@@ -27,8 +26,9 @@ from ._models.models import (
     DyadicPoisson,
     DyadicProbit,
 )
-from ._models.results import DyadicResults
 from ._models.stock import cov_dyadic, with_dyadic_cov
+from ._results.results import DyadicResults
+from ._scores.own import Sample, Score
 from ._version import __version__
 
 if TYPE_CHECKING:

@@ -1,7 +1,5 @@
 """Turn any text into ASCII that plain pdflatex prints as that text."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

@@ -1,7 +1,5 @@
 """Helpers for writing and raising errors and warnings."""
 
-from __future__ import annotations
-
 import difflib
 import os
 import sys

@@ -31,14 +31,12 @@ Examples
 45
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
-from ._core.arrays import Array
-from ._core.families import LOGIT, PROBIT, Family
+from ._linalg.matrices import Array
+from ._losses.families import LOGIT, PROBIT, Family
 from ._messages import check_count, generator
 from .exceptions import SpecificationError
 
@@ -66,11 +64,7 @@ class _World:
         check_count("n_controls", n_controls, 0)
         if not 0 < observed <= 1:
             raise SpecificationError(f"observed={observed!r} must be above 0 and at most 1.")
-        self.rng, self.n_nodes, self.node_effects = (
-            generator(rng),
-            n_nodes,
-            node_effects,
-        )
+        self.rng, self.n_nodes, self.node_effects = (generator(rng), n_nodes, node_effects)
         present = np.triu(np.ones((n_nodes, n_nodes), dtype=bool), 1)
         if observed < 1:
             present &= self.rng.random(present.shape) < observed

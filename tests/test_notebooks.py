@@ -17,3 +17,9 @@ def test_notebook(name, tmp_path, monkeypatch):
     resources = {"metadata": {"path": str(tmp_path)}}
     nbclient.NotebookClient(notebook, timeout=300, resources=resources).execute()
     assert SHOWS[name] in str([cell.get("outputs") for cell in notebook.cells])
+
+
+@pytest.mark.parametrize("name", SHOWS)
+def test_the_committed_notebook_shows_its_output(name):
+    notebook = nbformat.read(Path(__file__).parents[1] / "notebooks" / f"{name}.ipynb", 4)
+    assert SHOWS[name] in str([cell.get("outputs") for cell in notebook.cells])

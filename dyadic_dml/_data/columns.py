@@ -1,7 +1,5 @@
 """From terms to named columns, and from those to one matrix."""
 
-from __future__ import annotations
-
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -9,7 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 import patsy
 
-from .._core.arrays import Array, chunks
+from .._linalg.matrices import Array
+from .._rows.tuning import chunks
 from ..exceptions import SpecificationError
 from .factors import Values
 from .parse import Factor, Term

@@ -1,7 +1,5 @@
 """Evaluates a formula's factors on a table."""
 
-from __future__ import annotations
-
 import ast
 import builtins
 from collections.abc import Callable, Iterator, Mapping
@@ -13,7 +11,7 @@ import pandas as pd
 import patsy.builtins
 from pandas.api import types
 
-from .._core.arrays import Array
+from .._linalg.matrices import Array
 from .._messages import listing, nearest
 from ..exceptions import DataError, DyadicError, SpecificationError
 from .parse import Factor, called

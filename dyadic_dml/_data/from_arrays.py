@@ -1,7 +1,5 @@
 """Arrays, as the model classes take them, turned into a table and lists of names."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -9,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.design import CONSTANT
-from .._core.families import Family
+from .._losses.families import Family
+from .._rows.design import CONSTANT
 from ..exceptions import DataError, SpecificationError
 from .parse import Side
 from .prepare import Request, prepare

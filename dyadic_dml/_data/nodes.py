@@ -1,14 +1,12 @@
 """Turns two columns of ids into node numbers."""
 
-from __future__ import annotations
-
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
+from .._linalg.matrices import Array
 from .._messages import listing, warn
 from ..exceptions import DataError, DataWarning
 

@@ -1,14 +1,12 @@
 """Checks the outcome against its model, and codes a two-level one as 0 and 1."""
 
-from __future__ import annotations
-
 import re
 from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array
-from .._core.families import POISSON, Family
+from .._linalg.matrices import Array
+from .._losses.families import POISSON, Family
 from .._messages import listing, plural
 from ..exceptions import DataError
 from .factors import Values

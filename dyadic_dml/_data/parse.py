@@ -1,7 +1,5 @@
 """From formula strings and lists of names to terms. patsy's grammar, without its recursion."""
 
-from __future__ import annotations
-
 import ast
 import keyword
 import math

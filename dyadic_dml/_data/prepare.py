@@ -1,7 +1,5 @@
 """The one place where rows are dropped, values are checked and the design is built."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -10,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from .._core.arrays import Array
-from .._core.design import CONSTANT, OUTCOME, Design, exact_shift
-from .._core.families import Family
-from .._core.network import Network
-from .._core.rank import node_dummies
+from .._linalg.matrices import Array
+from .._losses.families import Family
 from .._messages import listing, plural
+from .._rows.dense import Dense
+from .._rows.design import CONSTANT, OUTCOME, Design, exact_shift
+from .._rows.network import Network
+from .._rows.rank import node_dummies
 from ..exceptions import DataError, DesignSizeError, SpecificationError
 from .columns import INTERCEPT, Recipe, assemble, formula_columns, listed_columns
 from .factors import Evaluator, Values
@@ -157,7 +156,7 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     levels = {f: found.levels for f, found in values.items() if found.levels is not None}
     return Prepared(
         design=Design(
-            matrix, shift, names, network=network, weights=weights, intercept=True, **cols
+            Dense(matrix), shift, names, network=network, weights=weights, intercept=True, **cols
         ),
         node_labels=labels,
         row_labels=request.table.index if used.all() else request.table.index[used],

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
-from .._core.design import OUTCOME, Design
-from .._core.network import Network
+from .._linalg.matrices import Array
 from .._messages import listing
+from .._rows.design import OUTCOME, Design
+from .._rows.network import Network
 from ..exceptions import DataError, SpecificationError
 from .columns import INTERCEPT, Recipe, assemble
 from .factors import Evaluator, Memory
@@ -120,6 +120,11 @@ class Prepared:
     def has_intercept(self) -> bool:
         return bool((self.exog < OUTCOME).any())
 
+    @property
+    def all_columns(self) -> Array:
+        """The columns of an unpenalised fit, in the order in which they are reported."""
+        return np.concatenate([self.exog, self.design.always, self.design.controls])
+
     def take(self, rows: Array, reason: str) -> Prepared:
         """Only these rows. The others count as dropped."""
         if len(rows) == len(self.design):
@@ -132,7 +137,7 @@ class Prepared:
         used[np.flatnonzero(self.used)[rows]] = True
         return replace(
             self,
-            design=replace(old, matrix=old.matrix[rows], network=network, weights=weights),
+            design=replace(old, matrix=old.matrix.take(rows), network=network, weights=weights),
             node_labels=labels,
             row_labels=self.row_labels[rows],
             used=used,

@@ -1,14 +1,12 @@
 """Which rows are used, and why the others are not."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._core.arrays import Array
+from .._linalg.matrices import Array
 from .._messages import check_choice, plural, warn
 from ..exceptions import DataError, DataWarning, SpecificationError
 from .nodes import number_nodes

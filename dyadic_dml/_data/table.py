@@ -1,7 +1,5 @@
 """Reads columns from whatever holds the data, in a few plain types."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from decimal import Decimal
@@ -12,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._core.arrays import Array
+from .._linalg.matrices import Array
 from .._messages import nearest
 from ..exceptions import DataError, SpecificationError
 

@@ -1,1 +1,1 @@
-"""The statsmodels models and their results."""
+"""The statsmodels classes that users build, and the saved form. It may import all below it."""

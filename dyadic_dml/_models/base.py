@@ -1,7 +1,5 @@
 """What all the models share: construction, ``fit`` and the likelihood."""
 
-from __future__ import annotations
-
 import copy
 import sys
 from collections import ChainMap
@@ -12,22 +10,21 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from .._core.arrays import Array
-from .._core.design import OUTCOME, Design
-from .._core.families import GAUSSIAN, POISSON, Family
-from .._core.index_score import IndexScore
-from .._core.score import Score
 from .._data.from_arrays import prepare_arrays
 from .._data.parse import Side
 from .._data.prepare import MAX_GB, Request, prepare
 from .._data.prepared import Frozen, Prepared
 from .._data.table import Table
+from .._estimators import run_estimator
+from .._estimators.options import KEYWORDS, Options
+from .._estimators.specification import Specification
+from .._linalg.matrices import Array
+from .._losses.families import GAUSSIAN, Family
 from .._messages import reject_keywords
+from .._results.fitted import Fitted
+from .._results.results import DyadicResults, DyadicResultsWrapper
+from .._rows.design import OUTCOME, Design
 from ..exceptions import SpecificationError
-from .fitting import all_columns, fit_dml, fit_unpenalised, model_design, warn_if_one_node
-from .iv import warn_if_weak
-from .options import KEYWORDS, Options
-from .results import DyadicResults, DyadicResultsWrapper
 
 _Model = TypeVar("_Model", bound="PairModel")
 _KEYWORDS = ("nodes", "controls", "always", "weights", "missing", "max_gb")
@@ -45,7 +42,6 @@ class PairModel(LikelihoodModel):
     _family: ClassVar[Family] = GAUSSIAN
     _title: ClassVar[str]
     _extras: ClassVar[tuple[str, ...]] = ()
-    _prepared: Prepared
 
     def __init__(
         self,
@@ -132,11 +128,12 @@ class PairModel(LikelihoodModel):
         return model
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
-        self._show(data, data.exog)
+        own = Frozen(extras["score"]) if "score" in extras else None
+        self._show(Specification(self._title, self._family, data, own), data.exog)
 
-    def _show(self, data: Prepared, cols: Array, names: list[str] | None = None) -> None:
+    def _show(self, spec: Specification, cols: Array, names: list[str] | None = None) -> None:
         """Hand statsmodels the outcome and the columns `cols`, with the parameters' names."""
-        design = data.design
+        data, design = spec.data, spec.data.design
         endog, exog = design.y, design.raw(cols)
         xnames = [design.names[col] for col in cols]
         if data.labelled:
@@ -145,7 +142,9 @@ class PairModel(LikelihoodModel):
         LikelihoodModel.__init__(self, endog, exog, hasconst=False)
         self.data.ynames, self.data.xnames = design.names[OUTCOME], names or xnames
         self.k_constant = self.data.k_constant = int((cols < OUTCOME).any())
-        self._prepared, self._columns = data, cols
+        self._spec, self._columns = spec, cols
+        if not spec.has_rows:
+            self.endog = self.exog = None
         if data.formula is not None:
             self.formula = data.formula
 
@@ -202,70 +201,34 @@ class PairModel(LikelihoodModel):
         n_jobs : int, optional
             Workers, as in joblib. It changes no number.
         progress : bool, optional
-            Show a progress bar. By default one appears after a few seconds.
+            Show a progress bar. By default a terminal or a notebook shows one after a few seconds.
 
         Returns
         -------
         DyadicResults
         """
         reject_keywords("fit()", unknown, KEYWORDS)
-        data = self._data()
+        spec = self._spec.with_rows()
         if method is None:
-            method = "dml" if len(data.design.controls) or "score" in self._extras else "mle"
+            method = "dml" if len(spec.data.design.controls) or spec.own_score else "mle"
         options = Options(
             method, n_folds, n_rep, crossfit, rng, folds, learner, center, score, cov_type, psd,
             use_t, n_jobs, progress,
         )  # fmt: skip
-        if method == "mle":
-            self._check_likelihood()
-            estimate, data = fit_unpenalised(data, self._family, options)
-        elif not len(data.design.targets):
-            raise SpecificationError("The formula has no terms for DML to estimate. Add a target.")
-        else:
-            design = model_design(data, method)
-            estimate = fit_dml(data, design, self._moment(design, options), options)
-        # The results get their own copy of the model, whose columns are those of `params`.
+        estimate, spec = run_estimator(spec, options)
+        fitted = Fitted(spec, estimate, Frozen({"learner": learner}))
+        return DyadicResultsWrapper(self._results(fitted))
+
+    def _results(self, fitted: Fitted) -> DyadicResults:
+        """Results with their own copy of the model, whose columns are those of `params`."""
         model = copy.copy(self)
-        model._show(
-            data,
-            data.design.targets if estimate.columns is None else estimate.columns,
-            estimate.names,
-        )
-        warn_if_weak(estimate)
-        if estimate.cov_type in ("dyadic", "node"):
-            warn_if_one_node(data)
-        return DyadicResultsWrapper(DyadicResults(model, estimate, Frozen({"learner": learner})))
-
-    def _data(self) -> Prepared:
-        if not len(self._prepared.design):
-            raise SpecificationError("This needs the data, which remove_data() has discarded.")
-        return self._prepared
-
-    def _check_likelihood(self) -> None:
-        """Refuse ``method="mle"`` if the model has no such fit."""
-
-    def _centre(self, design: Design, options: Options) -> Array | None:
-        if not options.center:
-            return None
-        if not design.intercept:
-            raise SpecificationError(
-                "center=True needs an intercept, and the formula removes it. Put it back, or use "
-                "center=False."
-            )
-        return np.average(design.raw(design.targets), axis=0, weights=design.weights)
-
-    def _moment(self, design: Design, options: Options) -> Score:
-        if options.changed("score"):
-            raise SpecificationError("score= applies only to dyadic_ols and dyadic_iv.")
-        # Flows put their weight on a few large pairs, far from the targets' plain means, and
-        # there the centred score has wild roots.
-        monotone = options.center and (options.crossfit == "all" or self._family is POISSON)
-        return IndexScore(self._family, self._centre(design, options), monotone)
+        model._show(fitted.spec, fitted.columns, fitted.estimate.names)
+        return DyadicResults(model, fitted)
 
     def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
         """The design, the columns that `params` belongs to, the index and the rows' weights."""
-        data = self._data()
-        cols = self._columns if len(params) == len(self._columns) else all_columns(data)
+        data = self._spec.with_rows().data
+        cols = self._columns if len(params) == len(self._columns) else data.all_columns
         if len(params) != len(cols):
             raise SpecificationError(f"params has {len(params)} entries for {len(cols)} columns.")
         design = data.design

@@ -1,21 +1,16 @@
 """The model classes."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
-from .._core.arrays import Array
-from .._core.design import Design
-from .._core.families import LOGIT, POISSON, PROBIT
-from .._core.linear_score import IVType, PartiallingOut, endogenous, excluded
-from .._core.postlasso import PostLasso
-from .._core.score import Score
-from .._data.prepared import Frozen, Prepared
+from .._data.prepared import Prepared
+from .._linalg.matrices import Array
+from .._losses.families import LOGIT, POISSON, PROBIT
 from .._messages import plural
+from .._rows.design import Design
+from .._scores.own import Score
 from ..exceptions import SpecificationError
 from .base import PairModel
-from .options import Options
 
 _ARRAYS = """
 
@@ -56,29 +51,12 @@ class DyadicPoisson(PairModel):
     _family, _title = POISSON, "Poisson"
 
 
-class _Linear(PairModel):
-    def _moment(self, design: Design, options: Options) -> Score:
-        iv, conventional = bool(len(design.instruments)), options.crossfit == "iid"
-        learners = (
-            options.learner.values() if isinstance(options.learner, Mapping) else [options.learner]
-        )
-        if any(isinstance(one, PostLasso) and one.penalize_targets for one in learners):
-            raise SpecificationError(
-                "penalize_targets=True does not apply to the linear models, whose nuisance "
-                "equations hold no target. Leave it out."
-            )
-        if options.score == "partialling-out":
-            return PartiallingOut(iv, conventional)
-        second = IVType(iv, conventional, centre=self._centre(design, options))
-        return PartiallingOut(iv, conventional, then=second) if conventional else second
-
-
-class DyadicOLS(_Linear):
+class DyadicOLS(PairModel):
     __doc__ = r"The linear model :math:`E[Y \mid D, X] = D'\theta + X'\beta`." + _ARRAYS
     _title = "OLS"
 
 
-class DyadicIV(_Linear):
+class DyadicIV(PairModel):
     __doc__ = (
         r"The model :math:`Y = D'\theta + X'\beta + U` with :math:`E[U \mid Z, X] = 0`."
         + _ARRAYS
@@ -90,7 +68,7 @@ class DyadicIV(_Linear):
     _extras = ("instruments",)
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
-        inside, outside = len(endogenous(data.design)), len(excluded(data.design))
+        inside, outside = len(data.design.endogenous), len(data.design.excluded)
         if not inside:
             raise SpecificationError("Every target is its own instrument. Use dyadic_ols.")
         if outside < inside:
@@ -123,16 +101,7 @@ class DyadicModel(PairModel):
             raise SpecificationError(
                 "score= must be an instance of a subclass of dyadic_dml.Score."
             )
-        self._own = Frozen(extras["score"])
         super()._setup(data, extras)
-
-    def _check_likelihood(self) -> None:
-        raise SpecificationError('DyadicModel has only method="dml".')
-
-    def _moment(self, design: Design, options: Options) -> Score:
-        if options.changed("score"):
-            raise SpecificationError("Give DyadicModel its score when you build it, not in fit().")
-        return self._own.get("the score's functions")
 
     def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
         raise NotImplementedError("DyadicModel has a moment condition, but no likelihood.")

@@ -1,7 +1,5 @@
 """Dyadic errors for models fitted by statsmodels itself."""
 
-from __future__ import annotations
-
 import copy
 from typing import Any
 
@@ -11,13 +9,13 @@ from statsmodels.discrete.discrete_model import Logit, Poisson, Probit
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import OLS, WLS
 
-from .._core.arrays import Array, inverse
-from .._core.network import Network
-from .._core.rank import node_dummies
-from .._core.sandwich import PSD_RULES, Sandwich
 from .._data.nodes import number_nodes
 from .._data.table import Table
+from .._inference.sandwich import PSD_RULES, Sandwich
+from .._linalg.matrices import Array, inverse
 from .._messages import check_choice, plural
+from .._rows.network import Network
+from .._rows.rank import node_dummies
 from ..exceptions import DataError, EstimationError, SpecificationError
 
 _SUPPORTED = (OLS, WLS, GLM, Logit, Probit, Poisson)

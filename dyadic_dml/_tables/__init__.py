@@ -1,4 +1,5 @@
-"""Regression tables: several fitted models side by side, in four formats.
+"""Regression tables: several fitted models side by side, in four formats. It reads results by their
+attributes, and imports no other folder.
 
 ``build`` checks the options and turns the results into a ``layout.Layout``, which knows no
 format. Each ``to_*`` module writes a layout in one format.

@@ -1,7 +1,5 @@
 """`regression_table`, which lays fitted models out side by side."""
 
-from __future__ import annotations
-
 import inspect
 import itertools
 import math

@@ -1,7 +1,5 @@
 """Read the estimates of a fitted model, whatever its class."""
 
-from __future__ import annotations
-
 from collections import Counter
 from dataclasses import dataclass
 from typing import Any

@@ -1,7 +1,5 @@
 """Check the options of `regression_table` and put each in one form."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable, Mapping, Set
 from numbers import Integral, Real

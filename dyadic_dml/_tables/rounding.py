@@ -1,7 +1,5 @@
 """Rounding that never shows a negative zero, or a small standard error as zero."""
 
-from __future__ import annotations
-
 import math
 
 MISSING = "n/a"

@@ -1,7 +1,5 @@
 """The object that `regression_table` returns."""
 
-from __future__ import annotations
-
 from ..exceptions import SpecificationError
 from .layout import Layout
 from .to_html import to_html

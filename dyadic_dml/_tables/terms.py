@@ -1,7 +1,5 @@
 """Choose, order and label the terms of a table."""
 
-from __future__ import annotations
-
 import difflib
 import re
 from collections.abc import Mapping, Sequence

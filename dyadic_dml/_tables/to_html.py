@@ -1,7 +1,5 @@
 """Write a table as HTML. Styles are inline, because notebooks and editors drop style sheets."""
 
-from __future__ import annotations
-
 import html
 import re
 

@@ -1,7 +1,5 @@
 """Write a table as LaTeX that needs only booktabs."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Iterable
 

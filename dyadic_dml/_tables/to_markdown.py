@@ -1,7 +1,5 @@
 """Write a table as a Markdown pipe table."""
 
-from __future__ import annotations
-
 import html
 import re
 

@@ -1,7 +1,5 @@
 """Write a table as plain text."""
 
-from __future__ import annotations
-
 import itertools
 import textwrap
 import unicodedata

@@ -1,4 +1,4 @@
-"""Replications of the paper's two tables."""
+"""Replications of the paper's two tables. It may import everything else."""
 
 from ._fta_data import FTAData, load_fta
 from ._table1 import simulation_table

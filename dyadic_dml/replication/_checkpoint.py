@@ -5,8 +5,6 @@ line is ``{"row": key, "draw": number, "values": [...]}``, with null for a value
 exist. To change this, raise `FORMAT` and keep reading the older forms.
 """
 
-from __future__ import annotations
-
 import json
 import math
 import os

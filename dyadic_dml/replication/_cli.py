@@ -1,7 +1,5 @@
 """The command line: ``fta`` for Table 2 and ``simulate`` for Table 1."""
 
-from __future__ import annotations
-
 import argparse
 import re
 import sys
@@ -12,9 +10,9 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._core.folds import SCHEMES
 from .._files import replacing
-from ..exceptions import DyadicError, SpecificationError
+from .._rows.folds import SCHEMES
+from ..exceptions import DyadicError, DyadicWarning, SpecificationError
 from ._fta_data import load_fta
 from ._table1 import as_text, simulation_table
 from ._table2 import fta_table
@@ -24,6 +22,8 @@ These data are SYNTHETIC: a generated world with known coefficients. For real da
 CEPII's Gravity database and the IMF's Investment and Capital Stock Dataset, then run
     python -m dyadic_dml fta --data GRAVITY_FILE --capital IMF_FILE
 or  make fta DATA=GRAVITY_FILE CAPITAL=IMF_FILE"""
+#: Warnings whose counts the table's own notes give.
+_IN_THE_FOOTER = ("Left out .* collinear", "Dropped .* predicted perfectly", ".* monotone form")
 _FILE_KEYWORDS = re.compile(r"\b(capital|baseline_year|year|size|encoding|url|cache|n_rep|draws)=")
 
 
@@ -90,6 +90,8 @@ def _fta(args: argparse.Namespace) -> str:
         print("\n".join(f"  {k}: {column}" for k, column in data.columns.items() if k != column))
         print("\n".join(textwrap.fill(note, 100) for note in data.notes))
     options = {"n_rep": args.n_rep, "all_pairs": args.all_pairs, "rng": args.seed}
+    for in_the_footer in _IN_THE_FOOTER:
+        warnings.filterwarnings("ignore", in_the_footer, DyadicWarning)
     table = fta_table(
         data, **options, n_jobs=args.n_jobs, progress=False if args.quiet else None
     ).table
@@ -99,7 +101,7 @@ def _fta(args: argparse.Namespace) -> str:
 
 def _simulate(args: argparse.Namespace) -> str:
     options = {name: getattr(args, name) for name in ("crossfit", "seed", "checkpoint", "n_jobs")}
-    table = simulation_table(args.draws, **options, progress=not args.quiet)
+    table = simulation_table(args.draws, **options, progress=False if args.quiet else None)
     print(as_text(table))
     return table.to_csv(index=False, lineterminator="\n")
 

@@ -1,7 +1,5 @@
 """Runs Monte Carlo experiments. A draw depends on the seed, its design and its number alone."""
 
-from __future__ import annotations
-
 import os
 import warnings
 import zlib
@@ -13,9 +11,9 @@ import numpy as np
 from joblib import parallel_config
 from scipy import stats
 
-from .._core.arrays import Array
-from .._core.parallel import count_workers, progress_bar, run_tasks
+from .._linalg.matrices import Array
 from .._messages import check_count
+from .._parallel import count_workers, progress_bar, run_tasks
 from ..exceptions import EstimationError, FoldError
 from ._checkpoint import Checkpoint, Draws
 

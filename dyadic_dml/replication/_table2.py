@@ -1,7 +1,5 @@
 """The paper's Table 2: the determinants of free trade agreements."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
@@ -78,13 +76,9 @@ def fta_table(
     formula = "fta ~ " + " + ".join(data.targets)
     plain = DyadicLogit.from_formula(formula, data.frame, always=data.always)
     rich = DyadicLogit.from_formula(formula, data.frame, always=data.always, controls=data.controls)
+    runs = {"n_rep": n_rep, "rng": rng, "n_jobs": n_jobs, "progress": progress}
     fits = [model.fit(method="mle", cov_type="nonrobust") for model in (plain, rich)]
-    for scheme, k in _CROSS_FITS[: 4 + all_pairs]:
-        fits.append(
-            rich.fit(
-                crossfit=scheme, n_folds=k, n_rep=n_rep, rng=rng, n_jobs=n_jobs, progress=progress
-            )
-        )
+    fits += [rich.fit(crossfit=s, n_folds=k, **runs) for s, k in _CROSS_FITS[: 4 + all_pairs]]
     return FTATable(_table(data, fits), dict(zip(_NAMES, fits, strict=False)), data)
 
 

@@ -1,6 +1,7 @@
 """Programs written against a release give its numbers, and the files that it saved open whole."""
 
 import json
+import pickle
 import sys
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 from programs import FITS, FIXTURES, errors, estimates, stock, surface
 
+import dyadic_dml
 from dyadic_dml import DyadicResults
 
 pytestmark = pytest.mark.filterwarnings("ignore")
@@ -58,3 +60,9 @@ def test_a_saved_file_opens_whole(name):
         assert_allclose(fit.model.fit(crossfit="all", n_rep=2).params, fit.params)
     elif name == "functions":
         assert np.isfinite(fit.predict({"d": [1], "g": ["b"], "x1": [0]})).all()
+
+
+@pytest.mark.parametrize("path", ["postlasso\nPostLasso", "score\nScore", "sample\nSample"])
+def test_public_classes_unpickle_from_their_old_modules(path):
+    found = pickle.loads(f"cdyadic_dml._core.{path}\n.".encode())
+    assert found is getattr(dyadic_dml, path.split()[1])

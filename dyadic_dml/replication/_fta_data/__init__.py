@@ -1,4 +1,7 @@
-"""Data for the free-trade-agreement application: read, downloaded or generated."""
+"""Data for the free-trade-agreement application: read, downloaded or generated.
+
+It imports nothing that fits a model.
+"""
 
 from .load import load_fta
 from .records import FTAData

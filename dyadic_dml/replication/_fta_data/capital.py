@@ -1,7 +1,5 @@
 """Read the IMF's Investment and Capital Stock Dataset."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import pandas as pd

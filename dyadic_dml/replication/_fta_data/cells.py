@@ -1,7 +1,5 @@
 """Turn cells into numbers and country codes, however a spreadsheet has spelled them."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable
 from typing import Any, NoReturn

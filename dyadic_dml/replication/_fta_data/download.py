@@ -1,7 +1,5 @@
 """Download CEPII's Gravity release once, and keep it only if it can be read."""
 
-from __future__ import annotations
-
 import hashlib
 import os
 import re

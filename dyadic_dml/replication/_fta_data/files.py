@@ -1,7 +1,5 @@
 """Open a file, see through its packaging, and return one table of codes and numbers."""
 
-from __future__ import annotations
-
 import gzip
 import os
 import zipfile

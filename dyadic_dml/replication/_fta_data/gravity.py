@@ -1,7 +1,5 @@
 """Read CEPII's Gravity database, in the paper's edition or a later one."""
 
-from __future__ import annotations
-
 from pathlib import Path
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Check the options, and send them to the right source of data."""
 
-from __future__ import annotations
-
 import os
 from functools import partial
 from numbers import Integral

@@ -1,7 +1,5 @@
 """Read a folder that holds one table of pairs and one of countries."""
 
-from __future__ import annotations
-
 import os
 import re
 from pathlib import Path

@@ -1,7 +1,5 @@
 """What every source of data delivers, and what the user receives."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 

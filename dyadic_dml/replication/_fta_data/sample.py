@@ -1,7 +1,5 @@
 """Choose the estimation sample: one complete row per unordered pair."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

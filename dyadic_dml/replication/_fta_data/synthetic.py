@@ -1,7 +1,5 @@
 """A made-up world in which the paper's logit holds with known coefficients."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Build the paper's regressors, as its data appendix describes them."""
 
-from __future__ import annotations
-
 from itertools import combinations
 
 import numpy as np

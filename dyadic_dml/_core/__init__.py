@@ -1,1 +1,0 @@
-"""The numerics. They take arrays and know nothing of pandas, patsy or statsmodels."""

@@ -1,0 +1,1 @@
+"""The cross-fitting engine. It may import `_scores`, `_inference` and below."""

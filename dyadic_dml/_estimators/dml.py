@@ -1,0 +1,162 @@
+"""The estimator ``method="dml"``."""
+
+from collections.abc import Mapping
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from .._crossfit.repetitions import cross_fit
+from .._crossfit.split import Job, Tally
+from .._data.prepared import Prepared
+from .._learners.postlasso import PostLasso
+from .._learners.scikit import resolve_learners
+from .._linalg.matrices import Array
+from .._losses.families import GAUSSIAN, POISSON
+from .._messages import listing
+from .._parallel import one_thread
+from .._regression.base import SPANNED
+from .._rows.design import Design
+from .._rows.rank import spanned
+from .._scores.base import Moment
+from .._scores.index import IndexScore
+from .._scores.linear import IVType, PartiallingOut
+from .._scores.own import OwnMoment
+from ..exceptions import EstimationError, SpecificationError
+from .draws import make_draws
+from .estimate import Estimate
+from .labels import common_fields, reduced_form_fields
+from .options import Options
+from .specification import Specification
+
+#: Up to this many columns, targets are checked against the span of all controls before the
+#: fit. Beyond it the check would cost more than the fit, whose own residuals then show it.
+_SPAN_CHECK = 600
+_LOSSES = {"gaussian": "squared error", "poisson": "deviance"}
+
+
+def _centre(design: Design, options: Options) -> Array | None:
+    if not options.center:
+        return None
+    if not design.intercept:
+        raise SpecificationError(
+            "center=True needs an intercept, and the formula removes it. Put it back, or use "
+            "center=False."
+        )
+    return np.average(design.raw(design.targets), axis=0, weights=design.weights)
+
+
+def _moment(spec: Specification, design: Design, options: Options) -> Moment:
+    if spec.own_score is not None:
+        if options.changed("score"):
+            raise SpecificationError("Give DyadicModel its score when you build it, not in fit().")
+        return OwnMoment(spec.own_score.get("the score's functions"))
+    if spec.family is GAUSSIAN:
+        return _linear_moment(design, options)
+    if options.changed("score"):
+        raise SpecificationError("score= applies only to dyadic_ols and dyadic_iv.")
+    # Flows put their weight on a few large pairs, far from the targets' plain means, and there
+    # the centred score has wild roots.
+    monotone = options.center and (options.crossfit == "all" or spec.family is POISSON)
+    return IndexScore(spec.family, _centre(design, options), monotone)
+
+
+def _linear_moment(design: Design, options: Options) -> Moment:
+    iv, conventional = bool(len(design.instruments)), options.crossfit == "iid"
+    given = options.learner.values() if isinstance(options.learner, Mapping) else [options.learner]
+    if any(isinstance(one, PostLasso) and one.penalize_targets for one in given):
+        raise SpecificationError(
+            "penalize_targets=True does not apply to the linear models, whose nuisance equations "
+            "hold no target. Leave it out."
+        )
+    if options.score == "partialling-out":
+        return PartiallingOut(iv, conventional)
+    second = IVType(iv, conventional, centre=_centre(design, options))
+    return PartiallingOut(iv, conventional, then=second) if conventional else second
+
+
+def _check_for_dml(data: Prepared, design: Design) -> None:
+    if len(data.node_dummies):
+        raise SpecificationError(
+            f"{listing((design.names[c] for c in data.node_dummies), 3)} are node dummies, which "
+            'DML cannot use: a held-out node has no dummy to predict from. Use method="mle", or '
+            "replace them with the nodes' characteristics."
+        )
+    others = np.concatenate([design.constant, design.always])
+    if len(others) + len(design.controls) < min(_SPAN_CHECK, design.network.n_pairs // 2):
+        others = np.concatenate([others, design.controls])
+    for cols, noun in ((design.targets, "target"), (design.instruments, "instrument")):
+        if len(cols) and len(lost := spanned(design, cols, others)):
+            names = listing(design.names[col] for col in lost)
+            raise EstimationError(SPANNED.replace("target", noun).format(names))
+
+
+def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
+    """Cross-fit the model's moment condition."""
+    data, design = spec.data, spec.design("dml")
+    if not len(design.targets):
+        raise SpecificationError("The formula has no terms for DML to estimate. Add a target.")
+    moment = _moment(spec, design, options)
+    keep_order = options.crossfit == "iid" and options.folds is not None
+    learners = resolve_learners(options.learner, moment.roles, keep_order)
+    draws = make_draws(options, data)
+    with one_thread():
+        _check_for_dml(data, design)
+    fit = cross_fit(
+        Job(design, moment, learners, options.crossfit), draws, options.n_jobs, options.progress
+    )
+    targets = [design.names[col] for col in design.targets]
+    names, size = moment.names(targets), len(fit.solution.theta)
+    if len(set(names)) != size:
+        raise SpecificationError(f"Score.names() must give {size} distinct names, not {names}.")
+    blank = np.full(size, np.nan)
+    companions = [split.companion for split in fit.splits if split.companion]
+    extra = _describe_nuisances(design, fit.tally)
+    if companions:
+        coef, cov = [c.theta for c in companions], [c.cov for c in companions]
+        extra |= reduced_form_fields(design, coef, cov, design.excluded)
+    estimate = Estimate(
+        **common_fields(data, options, design.targets if names == targets else None, names),
+        params=fit.solution.theta,
+        cov=fit.solution.cov,
+        cov_type="HC0" if options.crossfit == "iid" else "dyadic",
+        primary=np.ones(size, dtype=bool),
+        influence=fit.solution.influence,
+        omitted=dict.fromkeys(data.constant, "constant"),
+        crossfit=options.crossfit,
+        n_folds=int(draws[0].labels.max()) + 1,
+        n_rep=len(draws),
+        seed=str(options.rng) if isinstance(options.rng, Integral) else type(options.rng).__name__,
+        own_folds=options.folds is not None,
+        learner=_describe_learner(options.learner),
+        score=options.score,
+        center=bool(options.center),
+        split_params=np.array([s.solution.theta if s.solution else blank for s in fit.splits]),
+        split_bse=np.sqrt([s.solution.cov.diagonal() if s.solution else blank for s in fit.splits]),
+        **extra,
+    )
+    return estimate, data
+
+
+def _describe_learner(learner: Any) -> str:
+    if learner is None:
+        return "PostLasso()"
+    if isinstance(learner, dict):
+        return ", ".join(f"{role}: {_describe_learner(item)}" for role, item in learner.items())
+    return " ".join(repr(learner).split())
+
+
+def _describe_nuisances(design: Design, tally: Tally) -> dict[str, Any]:
+    return {
+        "candidates": [design.names[col] for col in design.controls],
+        "selected": {k: kept[design.controls] / tally.n_blocks for k, kept in tally.kept.items()},
+        "losses": {
+            name: (_LOSSES.get(tally.families[name], "log loss"), float(total / weight))
+            for name, (total, weight) in tally.loss.items()
+            if weight > 0
+        },
+        "n_stabilised": sum(
+            n for (kind, _), n in tally.alerts.items() if kind in ("separated", "stabilised")
+        ),
+        "no_root": {name: n for (kind, name), n in tally.alerts.items() if kind == "no root"},
+    }

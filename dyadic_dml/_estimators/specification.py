@@ -1,0 +1,36 @@
+"""A model before it is fitted."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from .._data.prepared import Frozen, Prepared
+from .._losses.families import Family
+from .._rows.design import Design
+from ..exceptions import SpecificationError
+
+
+@dataclass(frozen=True)
+class Specification:
+    """`title` names the model: "Logit", "OLS", "IV", ... `own_score` is a user's `Score`."""
+
+    title: str
+    family: Family
+    data: Prepared
+    own_score: Frozen | None = None
+
+    @property
+    def has_rows(self) -> bool:
+        return len(self.data.design) > 0
+
+    def with_rows(self) -> Specification:
+        """Itself, for a caller that needs the rows."""
+        if not self.has_rows:
+            raise SpecificationError("This needs the data, which remove_data() has discarded.")
+        return self
+
+    def design(self, method: str) -> Design:
+        """What to fit. Arrays have no formula to remove the intercept, so under DML it stays."""
+        data = self.with_rows().data
+        keeps = data.has_intercept or (method == "dml" and data.formula is None)
+        return data.design if keeps else data.design.without_intercept()

@@ -1,0 +1,105 @@
+"""glmnet and scikit-learn, as solvers of a small lasso with one common penalty."""
+
+import importlib.util
+import threading
+import warnings
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from ..exceptions import SpecificationError
+
+#: Minimises ``|b - A x|^2 / 2 + |x|_1``, given A and b.
+Engine = Callable[[Array, Array], Array]
+
+# Descent only has to find the signs; `quadratic` supplies the digits and checks the result.
+_THRESH, _SWEEPS = 1e-12, 2000
+_FILTERS = threading.Lock()
+
+
+def glmnet_public(root: Array, response: Array) -> Array:
+    """glmnet through its estimator class."""
+    from glmnet import GaussNet
+    from glmnet.paths.fastnet import FastNetControl
+
+    net = GaussNet(
+        lambda_values=np.array([1 / len(root)]),
+        standardize=False,
+        fit_intercept=False,
+        control=FastNetControl(thresh=_THRESH, maxit=_SWEEPS),
+    )
+    with _FILTERS, warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        return net.fit(root, response).coefs_[-1]
+
+
+def glmnet_compiled(root: Array, response: Array) -> Array:
+    """glmnet's compiled routine, without the millisecond that its class spends on set-up."""
+    from glmnet._gaussnet import gaussnet
+
+    rows, size = root.shape
+    packed, limits = np.zeros((size, 1), order="F"), np.empty((2, size), order="F")
+    limits[0], limits[1] = -9.9e35, 9.9e35
+    # fmt: off
+    fit = gaussnet(
+        ka=1, parm=1.0, ni=size, no=rows, x=np.array(root, order="F"), y=response.copy(),
+        w=np.ones(rows), jd=np.zeros(1, np.int32), vp=np.ones(size), cl=limits, ne=size + 1,
+        nx=size, nlam=1, flmin=1.0, ulam=np.array([1 / rows]), thr=_THRESH, isd=0, intr=0,
+        maxit=_SWEEPS, pb=None, lmu=0, a0=np.zeros(1), ca=packed, ia=np.zeros(size, np.int32),
+        nin=np.zeros(1, np.int32), rsq=np.zeros(1), alm=np.zeros(1), nlp=0, jerr=0, fdev=1e-5,
+        eps=1e-6, big=9.9e35, mnlam=5, devmax=0.999, pmin=1e-9, exmx=250.0, itrace=0,
+        prec=1e-10, mxit=100, epsnr=1e-6, mxitnr=25,
+    )
+    # fmt: on
+    count = int(fit["nin"][0]) if fit["lmu"] else 0
+    coef = np.zeros(size)
+    coef[fit["ia"][:count] - 1] = packed[:count, 0]
+    return coef
+
+
+def sklearn_descent(root: Array, response: Array) -> Array:
+    """scikit-learn's coordinate descent."""
+    from sklearn.exceptions import ConvergenceWarning
+    from sklearn.linear_model import lasso_path
+
+    with _FILTERS, warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        path = lasso_path(
+            np.asfortranarray(root),
+            response,
+            alphas=[1 / len(root)],
+            precompute=False,
+            tol=1e-8,
+            max_iter=_SWEEPS,
+            check_input=False,
+        )
+    return path[1][:, 0]
+
+
+@cache
+def resolve_engine(name: str) -> str:
+    """The engine that `name` stands for on this machine."""
+    present = importlib.util.find_spec("glmnet") is not None and (
+        importlib.util.find_spec("glmnet.paths") is not None
+    )
+    if name == "glmnet" and not present:
+        raise SpecificationError(
+            'engine="glmnet" needs the package glmstar, which is not installed. Install it, or '
+            'use engine="sklearn", which gives the same fits.'
+        )
+    return name if name != "auto" else "glmnet" if present else "sklearn"
+
+
+@cache
+def load_engine(name: str) -> Engine:
+    """The solver for an engine's name."""
+    if name == "sklearn" or resolve_engine(name) == "sklearn":
+        return sklearn_descent
+    # The compiled routine is not glmstar's public interface, so it must prove itself first.
+    try:
+        answer = glmnet_compiled(np.eye(3, 2), np.array([3.0, 0.5, 0.0]))
+    except (ImportError, TypeError, KeyError):
+        return glmnet_public
+    return glmnet_compiled if np.allclose(answer, [2, 0]) else glmnet_public

@@ -1,0 +1,72 @@
+"""The contract: a learner turns a task on some training rows into a predictor."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from .._losses.families import Family
+from .._rows.design import Rows
+from .._rows.folds import Split, draw_node_folds, draw_row_folds
+from ..exceptions import FoldError
+
+
+@dataclass(frozen=True)
+class Task:
+    """One regression on the controls. `given` are targets that enter its index linearly."""
+
+    y: Array
+    weights: Array
+    family: Family
+    given: Array
+    column: int | None = None
+
+
+class Predictor(ABC):
+    """A fitted index."""
+
+    #: The coefficients of the task's `given` columns.
+    slopes: Array
+    #: The columns kept, for a learner that selects.
+    selected: Array | None = None
+    #: What the user must be told: "unconverged", "separated" or (harmless) "stabilised".
+    alerts: tuple[str, ...] = ()
+
+    @abstractmethod
+    def index(self, rows: Rows) -> Array:
+        """The index on these rows."""
+
+
+@dataclass(frozen=True)
+class Context:
+    """The source of a fit's randomness. `dyadic` is False when rows count as independent."""
+
+    rng: np.random.Generator
+    dyadic: bool
+
+    def inner(self, rows: Rows, n_folds: int, scheme: str = "within") -> list[tuple[Array, Array]]:
+        """Positions of training and held-out rows in an inner split: by node, as the outer one."""
+        network = rows.network
+        if self.dyadic:
+            split = Split(scheme, draw_node_folds(network, n_folds, self.rng), network)
+        else:
+            rank = np.argsort(np.argsort(rows.design.rank_of_rows[rows.index]))
+            split = Split("iid", draw_row_folds(rank, n_folds, self.rng), network)
+        parts = [(split.train(block), split.scored(block)) for block in split.blocks]
+        if not parts or not all(len(train) for train, _ in parts):
+            raise FoldError(
+                "A training fold is too small for the inner split that this learner needs. Use "
+                "more folds, or the default PostLasso(), which needs none."
+            )
+        return parts
+
+
+class Learner(ABC):
+    """A way to fit a task."""
+
+    #: Whether its fitted values on the training rows are too close to the outcome to be reused.
+    overfits = True
+
+    @abstractmethod
+    def fit(self, rows: Rows, task: Task, context: Context) -> Predictor: ...

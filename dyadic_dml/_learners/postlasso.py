@@ -1,0 +1,230 @@
+"""The default learner."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from .._lasso.engines import load_engine
+from .._lasso.penalty import elastic, plugin_lasso
+from .._lasso.problem import Problem
+from .._linalg.matrices import Array
+from .._losses.families import GAUSSIAN
+from .._losses.objectives import LeastSquares, Likelihood, Objective
+from .._messages import check_choice, reject_keywords
+from .._rows.design import CONSTANT, OUTCOME, Rows, exact_shift
+from ..exceptions import FoldError, SpecificationError
+from .base import Context, Learner, Predictor, Task
+
+_CV_FOLDS = 3
+_CV_GRID = np.geomspace(1, 1e-3, 25)
+#: The search ends once the held-out loss has not improved for this many penalties.
+_CV_PATIENCE = 5
+
+
+@dataclass
+class LinearIndex(Predictor):
+    """Coefficients on the design's (shifted) columns."""
+
+    coef: Array
+    slopes: Array
+    selected: Array | None = None
+    alerts: tuple[str, ...] = ()
+    #: For a post-lasso fit: gives the coefficients for another support.
+    refit: Callable[[Array], Array] | None = None
+    bounds: tuple[float, float] | None = None
+
+    def index(self, rows: Rows) -> Array:
+        index = rows.matrix.times(self.coef)
+        return index if self.bounds is None else np.clip(index, *self.bounds)
+
+
+def refit_on_union(predictors: Sequence[Predictor]) -> None:
+    """Refit each post-lasso among these on all the columns that any of them selected."""
+    fits = [p for p in predictors if isinstance(p, LinearIndex)]
+    used = np.flatnonzero(np.any([fit.coef for fit in fits], axis=0))
+    for fit in fits:
+        if fit.refit is not None:
+            fit.coef = fit.refit(used)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class PostLasso:
+    r"""Lasso, post-lasso or elastic net on the candidate controls.
+
+    The intercept, the `always` controls and (by default) the targets are not penalised.
+
+    Parameters
+    ----------
+    penalty : "plugin", "cv" or float
+        ``"plugin"`` gives column *l* the penalty :math:`z \hat s_l`, where :math:`\hat s_l` is the
+        node-clustered standard error of the mean of residual times column. ``"cv"``
+        cross-validates over three inner folds of nodes. A number is glmnet's :math:`\lambda` for
+        standardised columns; a linear equation's outcome is standardised too, and a Poisson
+        outcome is divided by its mean. 0 keeps every control.
+    post : bool
+        Refit without a penalty on the selected controls.
+    l1_ratio : float
+        The lasso's share of the elastic net penalty, above 0 and at most 1.
+    penalize_targets : bool
+        Let the outcome equation of a logit, probit or Poisson model drop a target, as the
+        paper's does.
+    engine : {"auto", "glmnet", "sklearn"}
+        What solves the lassos. ``"auto"`` is glmnet where it is installed. The fits agree.
+
+    Examples
+    --------
+    >>> PostLasso(penalty="cv", l1_ratio=0.5)
+    PostLasso(penalty='cv', l1_ratio=0.5)
+    """
+
+    penalty: str | float
+    post: bool
+    l1_ratio: float
+    penalize_targets: bool
+    engine: str
+
+    def __init__(
+        self,
+        penalty: str | float = "plugin",
+        post: bool = True,
+        l1_ratio: float = 1.0,
+        penalize_targets: bool = False,
+        engine: str = "auto",
+        **unknown: Any,
+    ) -> None:
+        names = list(self.__dataclass_fields__)
+        reject_keywords("PostLasso", unknown, names)
+        if isinstance(penalty, str):
+            check_choice("penalty", penalty, ("plugin", "cv"))
+        elif not (isinstance(penalty, Real) and 0 <= penalty < np.inf):
+            raise SpecificationError(f'penalty={penalty!r}: give "plugin", "cv" or a number >= 0.')
+        if not (isinstance(l1_ratio, Real) and 0 < l1_ratio <= 1):
+            raise SpecificationError(
+                f"l1_ratio={l1_ratio!r}: give a number above 0 and at most 1. For ridge "
+                "regression, pass scikit-learn's Ridge as the learner."
+            )
+        if not all(isinstance(flag, bool | np.bool_) for flag in (post, penalize_targets)):
+            raise SpecificationError("post and penalize_targets must be True or False.")
+        check_choice("engine", engine, ("auto", "glmnet", "sklearn"))
+        values = penalty, post, l1_ratio, penalize_targets, engine
+        self.__dict__.update(zip(names, values, strict=True))
+
+    def __repr__(self) -> str:
+        defaults = vars(PostLasso())
+        changed = (
+            f"{name}={value!r}" for name, value in vars(self).items() if value != defaults[name]
+        )
+        return f"PostLasso({', '.join(changed)})"
+
+
+@dataclass(frozen=True)
+class LassoLearner(Learner):
+    """Fits as a user's `PostLasso` says."""
+
+    settings: PostLasso
+    overfits = False
+
+    def fit(self, rows: Rows, task: Task, context: Context) -> LinearIndex:
+        design, settings = rows.design, self.settings
+        problem, offset = self.problem(rows, task)
+        objective = problem.objective
+        if problem.linear and np.ptp(objective.y) == 0 and design.intercept:
+            coef = objective.start()
+        elif settings.penalty == 0 or not len(problem.candidates):
+            coef = problem.refit(problem.candidates, objective.start())
+        elif settings.penalty == "plugin":
+            lasso, refit = plugin_lasso(problem, settings.l1_ratio, context.dyadic)
+            coef = refit if settings.post else lasso
+        else:
+            strength = (
+                self._cross_validate(problem, task, context) if settings.penalty == "cv" else None
+            )
+            chosen = float(settings.penalty) if strength is None else strength
+            coef = self._at(problem, chosen, objective.start())[1]
+        alerts = _alerts(problem, coef, task.given)
+        level = offset * (np.arange(len(coef)) == CONSTANT)
+
+        def widen(used: Array) -> Array:
+            return problem.refit(np.intersect1d(used, problem.candidates), coef) + level
+
+        fit = LinearIndex(coef + level, coef[task.given], np.flatnonzero(coef), alerts)
+        if problem.linear and settings.post:
+            fit.refit = widen
+        if problem.linear and settings.penalty != 0 and task.weights is not rows.weights:
+            # Where the weights vanish nothing holds the fit, and it can reach any value.
+            low, high = task.y.min(), task.y.max()
+            fit.bounds = low - (high - low) / 2, high + (high - low) / 2
+        return fit
+
+    def problem(self, rows: Rows, task: Task) -> tuple[Problem, float]:
+        """The lasso problem, and what was subtracted from a linear equation's outcome."""
+        design, settings, offset = rows.design, self.settings, 0.0
+        objective: Objective
+        if task.family is GAUSSIAN:
+            if task.column is not None:
+                offset = float(design.shift[task.column])
+            elif design.intercept:
+                offset = float(exact_shift(task.y.min(), task.y.max()))
+            y = task.y - offset if offset else task.y
+            objective = LeastSquares(rows, y, task.weights, task.column)
+        else:
+            objective = Likelihood(rows, task.y, task.weights, task.family)
+            if objective.scale < 1e-14 * abs(objective.level) or objective.scale == 0:
+                raise FoldError(
+                    "A nuisance's outcome does not vary on the training rows of a fold. Use more "
+                    "folds, so that each trains on more nodes."
+                )
+        free, candidates = [design.constant, task.given, design.always], [design.controls]
+        if settings.penalize_targets and task.column == OUTCOME:
+            candidates.insert(0, free.pop(1))
+        engine = load_engine(settings.engine)
+        return Problem(objective, np.concatenate(free), np.concatenate(candidates), engine), offset
+
+    def _at(self, problem: Problem, strength: float, start: Array) -> tuple[Array, Array]:
+        """The lasso at a standardised penalty, and the fit to use."""
+        l1, l2 = elastic(
+            problem, strength * problem.outcome_scale * problem.sd, self.settings.l1_ratio
+        )
+        coef = problem.lasso(l1, l2, start, problem.objective.score(start))
+        return coef, problem.refit(problem.support(coef), coef) if self.settings.post else coef
+
+    def _cross_validate(self, problem: Problem, task: Task, context: Context) -> float:
+        """The penalty with the least loss on pairs of held-out nodes."""
+        objective, rows, cols = problem.objective, problem.objective.rows, problem.candidates
+        score = objective.score(problem.refit(cols[:0], objective.start()))
+        top = np.max(np.abs(score[cols]) / problem.sd[cols]) / problem.outcome_scale
+        grid = max(float(top), 1e-8) / self.settings.l1_ratio * _CV_GRID
+        folds = []
+        for train, test in context.inner(rows, _CV_FOLDS):
+            weights = task.weights[train] / task.weights[train].sum()
+            part = Task(task.y[train], weights, task.family, task.given, task.column)
+            folds.append((*self.problem(rows.take(train), part), test, rows.take(test)))
+        starts = [fold[0].objective.start() for fold in folds]
+        losses: list[float] = []
+        for strength in grid:
+            total = 0.0
+            for k, (inner, offset, test, held_out) in enumerate(folds):
+                starts[k], coef = self._at(inner, strength, starts[k])
+                index = held_out.matrix.times(coef) + offset
+                total += task.weights[test] @ task.family.deviance(task.y[test], index)
+                problem.converged &= inner.converged
+            losses.append(total)
+            # Equal selections tie up to rounding; the largest penalty among them wins.
+            best = int(np.argmax(np.array(losses) <= min(losses) * (1 + 1e-7)))
+            if len(losses) - best > _CV_PATIENCE and total > 1.01 * losses[best]:
+                break
+        return float(grid[best])
+
+
+def _alerts(problem: Problem, coef: Array, targets: Array) -> tuple[str, ...]:
+    if not problem.converged:
+        return ("unconverged",)
+    if not problem.separated:
+        return ()
+    objective = problem.objective
+    index = objective.rows.matrix.times(coef)
+    complete = objective.family.binary and np.array_equal(index > 0, objective.y > 0)
+    return ("separated" if complete or np.isin(targets, problem.runaway).any() else "stabilised",)

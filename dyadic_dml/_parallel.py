@@ -1,0 +1,155 @@
+"""Runs tasks through joblib, so that the workers never change a number or hide a warning."""
+
+import os
+import sys
+import threading
+import uuid
+import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+from ._messages import warn
+from .exceptions import SpecificationError
+
+Result = TypeVar("Result")
+Caught = list[tuple[str, type[Warning]]]
+
+
+@cache
+def _controller() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Keep BLAS to one thread: its rounding depends on the count, and workers would compete."""
+    return _controller().limit(limits=1, user_api="blas")
+
+
+def count_workers(n_jobs: int | None) -> int:
+    """How many tasks joblib would run at once."""
+    if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
+        raise SpecificationError(f"n_jobs={n_jobs!r}: give a number of workers, or -1 for all.")
+    from joblib import effective_n_jobs
+
+    return int(effective_n_jobs(n_jobs))
+
+
+class _OnWorkers:
+    """Stands for an object that every Dask worker holds."""
+
+    def __init__(self, name: str) -> None:
+        self.name = name
+
+    def fetch(self) -> Any:
+        from distributed import get_worker
+
+        holder: Any = get_worker().plugins[self.name]
+        return holder.shared
+
+
+@contextmanager
+def sent_once(shared: Any) -> Iterator[Any]:
+    """Under Dask, put `shared` on each worker and yield a handle; elsewhere yield it as it is.
+
+    It travels as a worker plug-in. Scattered data would die with its workers, whereas the
+    scheduler hands a plug-in to every worker that joins or restarts.
+    """
+    from joblib.parallel import get_active_backend
+
+    client = getattr(get_active_backend()[0], "client", None)
+    if client is None:
+        yield shared
+        return
+    from distributed import WorkerPlugin
+
+    class Holder(WorkerPlugin):
+        def __init__(self, shared: Any) -> None:
+            self.shared = shared
+
+    name = f"dyadic_dml-{uuid.uuid4().hex}"
+    client.register_plugin(Holder(shared), name=name)
+    try:
+        yield _OnWorkers(name)
+    finally:
+        client.unregister_worker_plugin(name)
+
+
+@contextmanager
+def _recorded(caught: Caught) -> Iterator[None]:
+    with warnings.catch_warnings(record=True) as records:
+        warnings.simplefilter("always")
+        yield
+    caught.extend((str(record.message), record.category) for record in records)
+
+
+def _call(
+    function: Callable[..., Result], shared: Any, task: Any, home: int
+) -> tuple[Result, Caught]:
+    shared = shared.fetch() if isinstance(shared, _OnWorkers) else shared
+    caught: Caught = []
+    # Warning filters belong to the process, so the caller's own threads leave them alone.
+    # Their warnings reach the caller's record directly.
+    if os.getpid() == home and threading.current_thread() is not threading.main_thread():
+        return function(shared, task), caught
+    with one_thread(), _recorded(caught):
+        result = function(shared, task)
+    return result, caught
+
+
+@contextmanager
+def warn_once() -> Iterator[None]:
+    """Hold back the warnings raised inside, then raise each distinct one once."""
+    caught: Caught = []
+    with _recorded(caught):
+        yield
+    for message, category in dict.fromkeys(caught):
+        warn(message, category)
+
+
+def run_tasks(
+    function: Callable[[Any, Any], Result],
+    shared: Any,
+    tasks: Iterable[Any],
+    n_jobs: int | None,
+    *,
+    ordered: bool = True,
+    batch_size: int = 1,
+) -> Iterator[Result]:
+    """Yield ``function(shared, task)`` for each task, raising the workers' warnings here.
+
+    A process gets `shared` once for each batch of tasks, with its large arrays memory-mapped.
+    Threads are not preferred: too much of a fit holds the interpreter's lock.
+    """
+    from joblib import Parallel, delayed
+
+    pool = Parallel(
+        n_jobs=n_jobs,
+        batch_size=batch_size,
+        return_as="generator" if ordered else "generator_unordered",
+    )
+    for result, caught in pool(delayed(_call)(function, shared, t, os.getpid()) for t in tasks):
+        for message, category in dict.fromkeys(caught):
+            warn(message, category)
+        yield result
+
+
+def progress_bar(total: int, progress: bool | None, label: str, unit: str, done: int = 0) -> Any:
+    """A tqdm bar. With ``progress=None`` it shows only on a screen, and after a few seconds."""
+    from tqdm import tqdm
+
+    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+    return tqdm(
+        total=total,
+        initial=done,
+        desc=label,
+        unit=unit,
+        disable=not (watched if progress is None else progress),
+        delay=0 if progress else 3,
+        leave=bool(progress),
+        mininterval=0.5,
+    )

@@ -1,0 +1,1 @@
+"""Fits without a penalty or a split. It may import `_inference`, `_losses` and below."""

@@ -1,0 +1,1 @@
+"""What a fit returns: tests, predictions and summaries. It may import `_estimators` and below."""

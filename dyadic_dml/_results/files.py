@@ -1,0 +1,28 @@
+"""Writing and reading the files of results. `_models.storage` defines what they hold."""
+
+import os
+import pickle
+from typing import Any
+
+from .._files import replacing
+from ..exceptions import DataError
+
+
+def save(results: Any, target: Any) -> None:
+    if not isinstance(target, str | os.PathLike):
+        pickle.dump(results, target, protocol=4)
+        return
+    with replacing(target) as file:
+        pickle.dump(results, file, protocol=4)
+
+
+def load(source: Any, kinds: tuple[type, ...]) -> Any:
+    from statsmodels.iolib.smpickle import load_pickle
+
+    try:
+        results = load_pickle(source)
+    except (pickle.UnpicklingError, EOFError) as error:
+        raise DataError(f"{source} is cut short, or is not a file that save() wrote.") from error
+    if not isinstance(results, kinds):
+        raise DataError(f"{source} holds a {type(results).__name__}, not dyadic_dml results.")
+    return results

@@ -1,0 +1,35 @@
+"""What IV results add: first-stage strength and weak-instrument-robust inference."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from .._estimators.estimate import Estimate
+from .._messages import check_choice
+from ..exceptions import SpecificationError
+
+
+def _distribution(estimate: Estimate, df: int) -> Any:
+    """The null distribution of a Wald statistic with `df` restrictions."""
+    return stats.f(df, estimate.df_inference, scale=df) if estimate.use_t else stats.chi2(df)
+
+
+def first_stage(estimate: Estimate) -> pd.DataFrame:
+    reduced = estimate.reduced_forms
+    statistic, df = reduced.first_stage(), reduced.coef.shape[2] - len(estimate.endogenous) + 1
+    pvalue = _distribution(estimate, df).sf(statistic * df)
+    return pd.DataFrame({"F": statistic, "df": df, "pvalue": pvalue}, index=estimate.endogenous)
+
+
+def anderson_rubin(estimate: Estimate, term: str | None, alpha: float) -> list[tuple[float, float]]:
+    reduced, names = estimate.reduced_forms, estimate.endogenous
+    if term is None and len(names) > 1:
+        raise SpecificationError(f"Say which endogenous target you mean: one of {names}.")
+    term = names[0] if term is None else term
+    check_choice("term", term, names)
+    places = [estimate.names.index(name) for name in names]
+    se = np.sqrt(estimate.cov.diagonal()[places])
+    critical = _distribution(estimate, reduced.coef.shape[2]).isf(alpha)
+    return reduced.accepted(names.index(term), estimate.params[places], se, critical)

@@ -1,0 +1,415 @@
+"""The results of a fit."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+import patsy
+from statsmodels.base import wrapper
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import WaldTestResults
+
+from .._estimators.estimate import Estimate
+from .._inference.multiple import bootstrap_t, step_down
+from .._linalg.matrices import Array, cholesky, solve_psd, submatrix, unit_diagonal
+from .._losses.families import GAUSSIAN, LOGIT
+from .._messages import check_choice, check_count, check_level, generator
+from ..exceptions import SpecificationError
+from . import files, iv, margeff, summary
+from .fitted import Fitted
+from .prediction import predict_new
+from .printing import PlainSummary, PlainSummary2, coefficient_table, facts_table, inference_heads
+
+Seed = int | np.random.Generator | None
+
+
+class DyadicResults(LikelihoodModelResults):
+    """What ``fit`` returns.
+
+    It has statsmodels' ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int``,
+    ``cov_params``, ``t_test``, ``f_test`` and ``nobs``. Under DML they cover the targets alone.
+
+    Attributes
+    ----------
+    n_nodes, n_pairs : int
+        Nodes and unordered pairs among the rows used.
+    method, estimator, cov_type, crossfit, n_folds, n_rep, n_controls
+        How the model was fitted.
+    dropped : dict
+        The number of rows dropped, by reason.
+    omitted : dict
+        The columns left out, with the reason.
+    node_effects : list of str
+        The parameters that are node dummies. Summaries and tables do not print them.
+    """
+
+    def __init__(self, model: Any, fitted: Fitted) -> None:
+        estimate = fitted.estimate
+        super().__init__(model, estimate.params.copy(), estimate.cov.copy(), use_t=estimate.use_t)
+        self._fitted, self._recorded, self._title = fitted, estimate, fitted.spec.title
+        self._cache: dict[str, Any] = {}
+        self.method, self.cov_type, self.crossfit = (
+            estimate.method,
+            estimate.cov_type,
+            estimate.crossfit,
+        )
+        self.estimator = self._title + " DML" * (estimate.method == "dml")
+        self.n_folds, self.n_rep = estimate.n_folds, estimate.n_rep
+        self.nobs, self.n_pairs = estimate.nobs, estimate.n_pairs
+        self.n_nodes, self.n_controls = len(estimate.node_labels), estimate.n_controls
+        self.dropped, self.omitted = dict(estimate.dropped), dict(estimate.omitted)
+        self.node_effects = list(estimate.node_effects)
+        self.df_model = len(estimate.names) - model.k_constant
+        self.df_resid = estimate.nobs - len(estimate.names)
+        self.df_resid_inference = estimate.df_inference
+
+    @property
+    def _estimate(self) -> Estimate:
+        """The record, with `use_t` as it is now: statsmodels lets users set it."""
+        return replace(self._recorded, use_t=self.use_t)
+
+    @property
+    def pvalues(self) -> Array:
+        """Two-sided p-values."""
+        self._cache.pop("pvalues", None)
+        return super().pvalues
+
+    def _only(self, name: str, value: Any, reason: str) -> Any:
+        if value is None:
+            raise AttributeError(f"These results have no {name}: {reason}.")
+        return value
+
+    @property
+    def llf(self) -> float:
+        """The log-likelihood, under ``method="mle"``."""
+        return self._only("llf", self._recorded.llf, "no likelihood was maximised")
+
+    @property
+    def rsquared(self) -> float:
+        """R-squared, for OLS."""
+        return self._only("rsquared", self._recorded.rsquared, "it is defined for plain OLS")
+
+    # Diagnostics
+
+    @property
+    def splits(self) -> pd.DataFrame:
+        """Each repetition's ``["estimate"]`` and ``["se"]``, by target. NaN if it has no root."""
+        e = self._recorded
+        self._only("splits", e.split_params, 'method="mle" does not split the sample')
+        parts = {"estimate": e.split_params, "se": e.split_bse}
+        frames = {key: pd.DataFrame(values, columns=e.names) for key, values in parts.items()}
+        return pd.concat(frames, axis=1).rename_axis("repetition")
+
+    @property
+    def selected(self) -> pd.DataFrame:
+        """The share of fits that kept each candidate, by equation (those fitted by PostLasso)."""
+        e = self._recorded
+        self._only("selected", e.crossfit, 'method="mle" selects nothing')
+        frame = pd.DataFrame(e.selected, index=e.candidates)
+        return frame.reindex([*e.candidates, *e.omitted], fill_value=0.0).rename_axis("control")
+
+    @property
+    def nuisance_loss(self) -> pd.DataFrame:
+        """Each equation's out-of-fold loss. With one seed, learners meet the same scored rows."""
+        e = self._recorded
+        self._only("nuisance_loss", e.crossfit, 'method="mle" has no nuisance equations')
+        frame = pd.DataFrame.from_dict(e.losses, orient="index", columns=["metric", "loss"])
+        return frame.rename_axis("equation")
+
+    @property
+    def node_influence(self) -> pd.DataFrame:
+        """Nodes by parameters: to first order, the estimate less the estimate without that node."""
+        e = self._recorded
+        return pd.DataFrame(e.influence, pd.Index(e.node_labels, name="node"), e.names, copy=True)
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """For IV: each endogenous target's F statistic given the others, with the fit's errors."""
+        return iv.first_stage(self._estimate)
+
+    # Inference
+
+    def conf_int(self, alpha: float = 0.05) -> Array:
+        """The lower and upper limit for each parameter."""
+        check_level(alpha)
+        return super().conf_int(alpha)
+
+    def anderson_rubin(
+        self, term: str | None = None, alpha: float = 0.05
+    ) -> list[tuple[float, float]]:
+        """For IV: a confidence set that holds however weak the instruments are.
+
+        Returns
+        -------
+        list of (lower, upper)
+            Usually one interval. Weak instruments give infinite limits, and instruments that
+            contradict each other an empty list. With several endogenous targets the set for
+            `term` is a projection, which is conservative.
+        """
+        check_level(alpha)
+        return iv.anderson_rubin(self._estimate, term, alpha)
+
+    def wald_test(
+        self,
+        r_matrix: Any,
+        cov_p: Any = None,
+        invcov: Any = None,
+        use_f: bool | None = None,
+        df_constraints: int | None = None,
+        scalar: bool = True,
+    ) -> Any:
+        """statsmodels' Wald test, with an inverse that does not depend on the columns' units."""
+        if invcov is None:
+            rows = patsy.DesignInfo(self._recorded.names).linear_constraint(r_matrix).coefs
+            cov = self.cov_params(r_matrix=rows, cov_p=cov_p)
+            if len(cholesky(unit_diagonal(cov)[0])[0]) == len(cov):
+                invcov = solve_psd(cov, np.eye(len(cov)))
+        return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A joint test for each term, such as all levels of ``C(region)``, as in statsmodels."""
+        terms, identity = self._recorded.terms, np.eye(len(self.params))
+        tests = [(k, identity[v]) for k, v in terms.items() if len(v) > 1 or not skip_single]
+        for part in combine_terms or []:
+            places = [place for name, own in terms.items() if part in name for place in own]
+            if not places:
+                check_choice("combine_terms", part, list(terms))
+            tests.append((part, identity[places]))
+        rows = {}
+        for name, constraint in [*tests, *(extra_constraints or [])]:
+            test = self.wald_test(constraint, scalar=scalar)
+            df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
+            rows[name] = [test.statistic, float(test.pvalue), *df]
+        heads = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + self.use_t]
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
+        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
+        """Not available."""
+        raise NotImplementedError(
+            "Compare levels with t_test(), or all at once with romano_wolf()."
+        )
+
+    def _bootstrap(
+        self, terms: Sequence[str] | None, n_boot: int, rng: Seed
+    ) -> tuple[Array, Array]:
+        """The places of some parameters, and bootstrap draws of their absolute t statistics."""
+        e = self._recorded
+        check_count("n_boot", n_boot, 100)
+        known = {name: [k] for k, name in enumerate(e.names)} | e.terms
+        terms = [terms] if isinstance(terms, str) else terms
+        for term in terms or []:
+            check_choice("terms", term, list(known))
+        places = (
+            np.unique([k for t in terms for k in known[t]]) if terms else np.flatnonzero(e.primary)
+        )
+        if e.cov_type in ("dyadic", "node"):
+            influence = e.influence[:, places]
+        else:
+            # Normal multipliers on independent rows or pairs have exactly this distribution.
+            values, vectors = np.linalg.eigh(unit_diagonal(submatrix(e.cov, places))[0])
+            influence = (vectors * np.sqrt(np.maximum(values, 0))).T
+        df = e.df_inference if self.use_t else None
+        return places, bootstrap_t(influence, n_boot, df, generator(rng))
+
+    def simultaneous_conf_int(
+        self,
+        alpha: float = 0.05,
+        *,
+        terms: Sequence[str] | None = None,
+        n_boot: int = 9999,
+        rng: Seed = 0,
+    ) -> pd.DataFrame:
+        """Intervals that cover all targets (or `terms`) at once, by a bootstrap over nodes."""
+        check_level(alpha)
+        places, draws = self._bootstrap(terms, n_boot, rng)
+        pointwise = self.conf_int(alpha)[places, 1] - self.params[places]
+        reach = np.maximum(np.quantile(draws.max(axis=1), 1 - alpha) * self.bse[places], pointwise)
+        limits = {0: self.params[places] - reach, 1: self.params[places] + reach}
+        return pd.DataFrame(limits, index=[self._recorded.names[k] for k in places])
+
+    def romano_wolf(
+        self, *, terms: Sequence[str] | None = None, n_boot: int = 9999, rng: Seed = 0
+    ) -> pd.Series:
+        """Step-down p-values that bound the chance of any false rejection among the targets."""
+        places, draws = self._bootstrap(terms, n_boot, rng)
+        adjusted = np.maximum(step_down(np.abs(self.tvalues[places]), draws), self.pvalues[places])
+        return pd.Series(adjusted, index=[self._recorded.names[k] for k in places], name="pvalue")
+
+    def get_margeff(
+        self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
+    ) -> margeff.MarginalEffects:
+        """The targets' marginal effects, for logit, probit and Poisson under ``method="mle"``.
+
+        The errors allow for averaging over a sample of nodes, as well as for the coefficients.
+        As in statsmodels, each column moves alone, even if another is its square.
+
+        Parameters
+        ----------
+        at : {"overall", "mean"}
+            The mean effect over the rows, or the effect at the mean row.
+        method : {"dydx"}
+        dummy : bool
+            For a column of 0s and 1s, give the change from 0 to 1.
+        """
+        return margeff.marginal_effects(self._fitted.spec, self._estimate, at, method, dummy)
+
+    def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
+        """For logit: ``exp(params)``, the exponential of each interval, and the p-values."""
+        if self._fitted.spec.family is not LOGIT:
+            raise SpecificationError("Only a logit's coefficients are log odds ratios.")
+        with np.errstate(over="ignore"):
+            ratios = np.exp(np.column_stack([self.params, self.conf_int(alpha)]))
+        frame = pd.DataFrame(ratios, self._recorded.names, ["odds ratio", "lower", "upper"])
+        return frame.assign(pvalue=self.pvalues)
+
+    # Prediction
+
+    def predict(self, exog: Any = None, *, which: str = "mean") -> Any:
+        """The outcome's mean (the index, with ``which="linear"``), for new rows or those used.
+
+        `exog` is a frame with the model's variables. Under DML the targets have the reported
+        coefficients, and the controls' part is refitted once on all rows.
+        """
+        check_choice("which", which, ("mean", "linear"))
+        index, spec = self._fitted.index(), self._fitted.spec
+        if exog is None:
+            values = self.model.data.wrap_output(index(spec.with_rows().data.design), "rows")
+        else:
+            values = predict_new(spec.data, index, exog, self._fitted.columns)
+        if which == "mean":
+            values[:] = spec.family.mean(np.array(values))
+        return values
+
+    @property
+    def fittedvalues(self) -> Any:
+        """``predict()``."""
+        return self.predict()
+
+    @property
+    def resid(self) -> Any:
+        """The residuals of OLS and 2SLS."""
+        plain = (
+            self._fitted.spec.family is GAUSSIAN
+            and self.method == "mle"
+            and self.model.endog is not None
+        )
+        self._only("resid", plain or None, "subtract predict() from the outcome")
+        return self.model.endog - self.predict()
+
+    # Reports
+
+    def _coefficients(self, alpha: float, xname: Sequence[str] | None) -> pd.DataFrame:
+        if xname is not None and len(xname) != len(self.params):
+            raise SpecificationError(f"xname must have {len(self.params)} names.")
+        columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        names = self._recorded.names
+        frame = pd.DataFrame(np.column_stack(columns), names if xname is None else xname)
+        shown = ~np.isin(names, self.node_effects)
+        return frame[shown] if shown.any() else frame
+
+    def _heading(self, yname: str | None, title: str | None) -> tuple[str, list[tuple[str, str]]]:
+        e = self._estimate
+        facts = summary.facts(replace(e, outcome=yname or e.outcome), self._title)
+        kind = "Conventional" if self.crossfit == "iid" else "Dyadic"
+        return title or f"{kind} {self.estimator} Results", facts
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> PlainSummary:
+        """The estimates, and how they were made."""
+        tables = [
+            facts_table(*self._heading(yname, title)),
+            coefficient_table(self._coefficients(alpha, xname), "coef", self.use_t, alpha),
+            *summary.diagnostic_tables(self._estimate),
+        ]
+        return PlainSummary(tables, summary.notes(self._estimate, self._title))
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+        float_format: str = "%.4f",
+    ) -> PlainSummary2:
+        """The facts and estimates in statsmodels' other layout, whose ``tables`` are frames."""
+        title, facts = self._heading(yname, title)
+        out, heads = PlainSummary2(), ["Coef.", "Std.Err.", *inference_heads(self.use_t, alpha)]
+        out.add_dict(dict(facts))
+        out.add_df(
+            self._coefficients(alpha, xname).set_axis(heads, axis=1), float_format=float_format
+        )
+        out.add_title(title)
+        for note in summary.notes(self._estimate, self._title):
+            out.add_text(note)
+        return out
+
+    # Storage
+
+    def remove_data(self) -> None:
+        """Discard everything that grows with the rows.
+
+        Tests, tables, plots and (with PostLasso) predictions for new rows still work.
+        """
+        if self._fitted.spec.has_rows:
+            self._fitted = self._fitted.without_data()
+            self.model._show(self._fitted.spec, self._fitted.columns, self._recorded.names)
+
+    def save(self, fname: str | os.PathLike[str] | Any, remove_data: bool = False) -> None:
+        """Write the results to a path or an open file, in a form that later releases open."""
+        DyadicResultsWrapper(self).save(fname, remove_data)
+
+    @classmethod
+    def load(cls, fname: str | os.PathLike[str] | Any) -> DyadicResultsWrapper:
+        """Read saved results. The file is a pickle: open only one that you trust."""
+        return files.load(fname, (DyadicResults, DyadicResultsWrapper))
+
+
+class DyadicResultsWrapper(wrapper.ResultsWrapper):
+    """Labels the results' arrays, as statsmodels' own wrappers do."""
+
+    _wrap_attrs: ClassVar = dict.fromkeys(("params", "bse", "tvalues", "pvalues"), "columns") | {
+        "normalized_cov_params": "cov"
+    }
+    _wrap_methods: ClassVar = {"conf_int": "columns"}
+
+    def cov_params(self, *args: Any, **kwargs: Any) -> Any:
+        """The covariance of the parameters, or statsmodels' functions of it."""
+        cov = self._results.cov_params(*args, **kwargs)
+        return cov if args or kwargs else self.model.data.wrap_output(cov, "cov")
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "use_t":
+            self._results.use_t = value
+        else:
+            super().__setattr__(name, value)
+
+    def save(self, fname: str | os.PathLike[str] | Any, remove_data: bool = False) -> None:
+        """See :meth:`DyadicResults.save`."""
+        if remove_data:
+            self.remove_data()
+        files.save(self, fname)
+
+    @classmethod
+    def load(cls, fname: str | os.PathLike[str] | Any) -> DyadicResultsWrapper:
+        """See :meth:`DyadicResults.load`."""
+        return DyadicResults.load(fname)
+
+
+wrapper.populate_wrapper(DyadicResultsWrapper, DyadicResults)

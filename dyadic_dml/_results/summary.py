@@ -1,0 +1,158 @@
+"""What a summary says about a fit."""
+
+import numpy as np
+import pandas as pd
+from statsmodels.iolib.table import SimpleTable
+from statsmodels.iolib.tableformatting import fmt_params
+
+from .._estimators.estimate import Estimate
+from .._messages import listing, plural
+from .iv import first_stage
+from .printing import WIDTH, figure
+
+#: Below this many nodes, simulated intervals were too short.
+_FEW_NODES = 30
+_ERRORS = {
+    "dyadic": "allow for dependence between all rows that share a node (dyadic clustering)",
+    "node": "are clustered by node, which counts each pair twice and is conservative",
+    "pair": "are clustered by pair. They ignore dependence between pairs that share a node",
+    "HC0": "treat rows as independent. They ignore dependence between pairs that share a node",
+    "nonrobust": "treat rows as independent and the model's variance as correct",
+}
+_SCHEMES = {
+    "within": "are the dyadic errors of Chiang, Ma, Rodrigue and Sasaki",
+    "all": "come from a leave-one-node-out jackknife, with every pair scored",
+    "iid": _ERRORS["HC0"],
+}
+
+
+def facts(estimate: Estimate, model: str) -> list[tuple[str, str]]:
+    """The head of the summary."""
+    e = estimate
+    if e.method == "dml":
+        method = "conventional DML" if e.crossfit == "iid" else "dyadic DML"
+    else:
+        method = {"OLS": "OLS", "IV": "2SLS", "Poisson": "PPML"}.get(model, "MLE")
+    left = [
+        ("Dep. Variable:", e.outcome),
+        ("Model:", model),
+        ("Method:", method),
+        ("Covariance Type:", e.cov_type),
+    ]
+    right = [
+        ("No. Observations:", f"{e.nobs:,}"),
+        ("Nodes:", f"{len(e.node_labels):,}"),
+        ("Pairs:", f"{e.n_pairs:,}"),
+        ("Dropped rows:", f"{sum(e.dropped.values()):,}"),
+    ]
+    if e.method == "dml":
+        left += [
+            ("Cross-fitting:", str(e.crossfit)),
+            ("Folds:", f"{e.n_folds}{' (given)' * e.own_folds}"),
+            ("Repetitions:", str(e.n_rep)),
+        ]
+        right += [
+            ("Candidate controls:", f"{e.n_controls:,}"),
+            ("Unpenalised controls:", f"{e.n_always:,}"),
+            ("Seed:", str(e.seed)),
+        ]
+    else:
+        right.append(("Controls:", f"{e.n_controls + e.n_always:,}"))
+        if e.rsquared is not None:
+            left.append(("R-squared:", f"{e.rsquared:.3f}"))
+        elif e.llf is not None:
+            left.append(("Log-Likelihood:", f"{e.llf:.6g}"))
+        else:
+            left.append(("Endogenous:", str(len(e.endogenous))))
+    return left + right
+
+
+def _table(frame: pd.DataFrame, corner: str) -> SimpleTable:
+    rows = [[str(name), *row] for name, row in zip(frame.index, frame.to_numpy(), strict=True)]
+    count = frame.shape[1]
+    first = max(WIDTH - count * (54 // count), *(len(row[0]) for row in rows))
+    widths = [first, *[54 // count - 1] * count]
+    style = fmt_params | {"data_aligns": "l" + "r" * count, "colwidths": widths}
+    corner = corner.ljust(first)
+    return SimpleTable(rows, [corner, *frame.columns], txt_fmt=style)
+
+
+def _diagnostics(estimate: Estimate) -> dict[str, pd.DataFrame]:
+    """Further tables, as text, by title."""
+    e, tables = estimate, {}
+    if e.split_params is not None and len(e.split_params) > 1:
+        good = e.split_params[~np.isnan(e.split_params[:, 0])]
+        spread = {"min": good.min(axis=0), "median": e.params, "max": good.max(axis=0)}
+        spread["std dev"] = good.std(axis=0, ddof=min(len(good) - 1, 1))
+        tables["Over splits"] = pd.DataFrame(spread, index=e.names).map(figure)
+    if e.losses:
+        rows = {
+            name: [
+                f"{e.selected[name].sum():.1f}" if name in e.selected else "-",
+                figure(loss),
+                kind,
+            ]
+            for name, (kind, loss) in e.losses.items()
+        }
+        heads = ["selected controls", "out-of-fold loss", "metric"]
+        tables["Equation"] = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
+    if e.endogenous:
+        stage = first_stage(e)
+        formats = {"F": "{:.2f}", "df": "{:d}", "pvalue": "{:.3f}"}
+        tables["First stage"] = pd.DataFrame(
+            {k: stage[k].map(f.format) for k, f in formats.items()}
+        )
+    return tables
+
+
+def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
+    return [_table(frame, title) for title, frame in _diagnostics(estimate).items()]
+
+
+def notes(estimate: Estimate, model: str) -> list[str]:
+    """The sentences under the summary."""
+    e, n_nodes = estimate, len(estimate.node_labels)
+    out = [
+        f"Standard errors {_ERRORS[e.cov_type] if e.crossfit is None else _SCHEMES[e.crossfit]}."
+    ]
+    if e.n_rep and e.n_rep > 1:
+        out[0] += " They include the variation over splits."
+    elif e.crossfit == "within":
+        out[0] += " With one split they can be too small."
+    if e.repaired:
+        out.append(f'The covariance was indefinite and was mended (psd="{e.psd}").')
+    if e.use_t:
+        out.append(
+            f"Tests and intervals use Student's t with {e.df_inference:,} degrees of freedom."
+        )
+    if n_nodes < _FEW_NODES:
+        out.append(f"With only {n_nodes} nodes, the intervals may be too short.")
+    if e.method == "dml":
+        form = f" Score: {e.score}." if model in ("OLS", "IV") else ""
+        out.append(f"Learner: {e.learner}.{form}{'' if e.center else ' Targets are not centred.'}")
+    if e.split_params is not None and (failed := int(np.isnan(e.split_params[:, 0]).sum())):
+        out.append(f"{plural(failed, 'split')} gave no estimate.")
+    for name, count in e.no_root.items():
+        out.append(
+            f"For {name}, the paper's score had no clear root in {plural(count, 'split')}, where "
+            "its monotone form was solved."
+        )
+    if e.n_stabilised:
+        out.append(
+            f"In {plural(e.n_stabilised, 'nuisance fit')} some training rows were predicted "
+            "perfectly, and a small ridge term kept the fit finite."
+        )
+    if e.outcome_level is not None:
+        out.append(f"The outcome is 1 where {e.outcome} is {e.outcome_level!r}.")
+    if e.weighted:
+        out.append("Rows have sampling weights.")
+    if e.dropped:
+        out.append(f"Dropped rows: {', '.join(f'{n:,} {why}' for why, n in e.dropped.items())}.")
+    if e.omitted:
+        kinds = " or ".join(dict.fromkeys(e.omitted.values()))
+        out.append(
+            f"Left out {plural(len(e.omitted), kinds + ' column')}: {listing(e.omitted, 3)}."
+        )
+    if e.node_effects:
+        out.append(f"The model has {len(e.node_effects):,} node dummies, which are in `params`.")
+    return out

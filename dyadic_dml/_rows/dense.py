@@ -1,0 +1,192 @@
+"""A matrix in this machine's memory. A view of some rows never copies it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from functools import cached_property, reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.matrices import Array
+from . import tuning
+from .matrix import Gram, Matrix
+from .network import Network
+from .tuning import chunks
+
+
+class _Store:
+    """A row-major array, and the copies that all its views share."""
+
+    def __init__(self, values: Array) -> None:
+        self.values, self._columns = np.ascontiguousarray(values), dict[int, Array]()
+        self.spare = max(tuning.SPARE, values.size // 16) if tuning.SPARE else 0
+
+    def gather(self, cols: Array, index: Array) -> Array:
+        """Columns by rows. Columns that are read get contiguous copies, while there is room."""
+        new = [col for col in cols.tolist() if col not in self._columns]
+        if len(new) > 32 or (len(new) + len(self._columns)) * len(self.values) > self.spare:
+            return self._pick(cols, index)
+        if new:
+            copies = self._pick(np.array(new), np.arange(len(self.values)))
+            self._columns.update(zip(new, copies, strict=True))
+        out = np.empty((len(cols), len(index)))
+        for row, col in zip(out, cols.tolist(), strict=True):
+            self._columns[col].take(index, out=row, mode="clip")
+        return out
+
+    def _pick(self, cols: Array, index: Array) -> Array:
+        flat, out = self.values.reshape(-1), np.empty((len(cols), len(index)))
+        for part in chunks(len(index), 128):
+            out[:, part] = flat.take(
+                cols[:, None] + index[part] * self.values.shape[1], mode="clip"
+            )
+        return out
+
+
+class Dense(Matrix):
+    """The rows `index` of an array."""
+
+    def __init__(self, values: Array | _Store, index: Array | None = None) -> None:
+        self._store = values if isinstance(values, _Store) else _Store(values)
+        self._values = self._store.values
+        self._index = np.arange(len(self._values)) if index is None else index
+        self.shape = len(self._index), self._values.shape[1]
+        self._held: dict[int, Array] = {}
+        self._last: tuple[list[int], list[tuple[slice, Array]]] | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Dense, (self._values, self._index)
+
+    def take(self, rows: Array) -> Dense:
+        return Dense(self._store, self._index[rows])
+
+    def read(self, cols: Array, rows: Array | None = None) -> Array:
+        index = self._index if rows is None else self._index[rows]
+        if len(cols) <= 3:
+            return self._store.gather(cols, index).T
+        out = np.empty((len(index), len(cols)))
+        for part in chunks(len(index), self.shape[1]):
+            self._values.take(index[part], axis=0).take(cols, axis=1, out=out[part], mode="clip")
+        return out
+
+    def _pieces(self, cols: Array) -> Iterable[tuple[slice, Array]]:
+        """Chunks of some columns, transposed. Solvers ask for the same ones again and again."""
+        wanted, parts = cols.tolist(), chunks(self.shape[0], max(len(cols), 16))
+        room = self._store.spare // max(self.shape[0], 1)
+        if not 0 < len(cols) <= room:
+            return ((part, self._store.gather(cols, self._index[part])) for part in parts)
+        if self._last is None or self._last[0] != wanted:
+            if len(self._held.keys() | wanted) > room:
+                self._held = {col: self._held[col] for col in wanted if col in self._held}
+            if new := [col for col in wanted if col not in self._held]:
+                found = self._store.gather(np.array(new), self._index)
+                self._held.update(zip(new, found, strict=True))
+            self._last = wanted, [(p, np.array([self._held[c][p] for c in wanted])) for p in parts]
+        return self._last[1]
+
+    def total(self, cols: Array, function: Callable[..., tuple], *vectors: Array) -> tuple:
+        found = (function(x, *(v[part] for v in vectors)) for part, x in self._pieces(cols))
+        return reduce(lambda a, b: tuple(map(np.add, a, b)), found)
+
+    def times(self, coef: Array) -> Array:
+        cols, out = coef.nonzero()[0], np.empty(self.shape[0])
+        for part, piece in self._pieces(cols):
+            np.dot(coef[cols], piece, out=out[part])
+        return out
+
+    def cross(self, values: Array) -> Array:
+        return self._sums([0], [values], 1)[0]
+
+    def _sums(self, owners: list[Any], terms: list[Array], n_owners: int) -> Array:
+        """Owners by columns: each row, times each term, is added to that term's owner."""
+        shape = self.shape[0], len(terms)
+        ends, data = np.empty(shape, dtype=np.int32), np.empty(shape)
+        for k, (owner, term) in enumerate(zip(owners, terms, strict=True)):
+            ends[:, k], data[:, k] = owner, term
+        parts = data.ravel(), ends.ravel(), len(terms) * self._starts
+        return sparse.csc_matrix(parts, (n_owners, len(self._values))) @ self._values
+
+    @cached_property
+    def _starts(self) -> Array:
+        """For each row of the array and its end, how many of these rows come before."""
+        starts = np.zeros(len(self._values) + 1, dtype=np.int32)
+        starts[self._index + 1] = 1
+        return np.cumsum(starts, out=starts)
+
+    def node_cross(
+        self, network: Network, values: Array, weights: Array, cols: Array
+    ) -> tuple[Array, Array]:
+        if len(cols) > 3:
+            sums = self.node_cross(network, values, weights, cols[:0])[0]
+            return sums, _LazyGram(self._values, self._index, weights).columns(cols)
+        n_nodes = network.n_nodes
+        owners = [network.i, network.j, *range(n_nodes, n_nodes + len(cols))]
+        terms = [values, values, *(weights * self._store.gather(cols, self._index))]
+        sums = self._sums(owners, terms, n_nodes + len(cols))
+        return sums[:n_nodes], sums[n_nodes:].T
+
+    def gram(self, weights: Array, few: bool = False) -> Gram:
+        if not few and self.shape[1] <= tuning.WHOLE_GRAM:
+            return _WholeGram(_weighted_gram(self._values, self._index, weights))
+        return _LazyGram(self._values, self._index, weights)
+
+    def grouped_grams(self, groups: Array, weights: Array) -> Callable[[Array, float], Gram] | None:
+        """Groups are added up and never subtracted, so not even rounding leaks between them."""
+        present, width = np.flatnonzero(sizes := np.bincount(groups)), self.shape[1]
+        if width > tuning.WHOLE_GRAM or len(present) * width**2 > self._store.spare:
+            return None
+        members = np.split(np.argsort(groups, kind="stable"), np.cumsum(sizes[present])[:-1])
+        grams = np.array(
+            [_weighted_gram(self._values, self._index[m], weights[m]) for m in members]
+        )
+        return lambda flags, total: _WholeGram(grams[flags[present]].sum(axis=0) / total)
+
+
+def _weighted_gram(values: Array, index: Array, weights: Array) -> Array:
+    out, plain = np.zeros((values.shape[1],) * 2), (weights == 1).all()
+    for part in chunks(len(index), values.shape[1]):
+        piece = values.take(index[part], axis=0)
+        if not plain:
+            piece *= np.sqrt(weights[part])[:, None]
+        out += piece.T @ piece
+    return out
+
+
+class _WholeGram(Gram):
+    def __init__(self, whole: Array) -> None:
+        self._whole = whole
+
+    @property
+    def diagonal(self) -> Array:
+        return self._whole.diagonal()
+
+    def columns(self, cols: Array) -> Array:
+        return self._whole[cols].T
+
+
+class _LazyGram(Gram):
+    """Each request for new columns is one pass. The first also gets the diagonal and column 0."""
+
+    def __init__(self, values: Array, index: Array, weights: Array) -> None:
+        self._values, self._index, self._weights = values, index, weights
+        self._diagonal, self._columns = np.zeros(values.shape[1]), dict[int, Array]()
+
+    @property
+    def diagonal(self) -> Array:
+        self.columns(np.zeros(1, dtype=int))
+        return self._diagonal
+
+    def columns(self, cols: Array) -> Array:
+        first, width = not self._columns, self._values.shape[1]
+        if new := sorted({0, *cols.tolist()} - self._columns.keys()):
+            block = np.zeros((len(new), width))
+            # BLAS has faster kernels for small products.
+            for part in chunks(len(self._index), 5 * width, least=128):
+                piece, weights = self._values.take(self._index[part], axis=0), self._weights[part]
+                block += (piece[:, new].T * weights) @ piece
+                if first:
+                    self._diagonal += weights @ np.square(piece, out=piece)
+            self._columns.update(zip(new, block, strict=True))
+        return np.array([self._columns[col] for col in cols.tolist()]).reshape(-1, width).T

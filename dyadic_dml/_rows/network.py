@@ -1,0 +1,67 @@
+"""Which nodes each row touches, and sums over nodes and pairs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.matrices import Array
+
+
+def group_sums(groups: Array, values: Array, n_groups: int) -> Array:
+    """Sum the rows of `values` (of any shape) within groups."""
+    flat = values.reshape(len(groups), -1)
+    if flat.shape[1] == 1:
+        sums = np.bincount(groups, flat[:, 0], n_groups)
+    else:
+        size = len(groups)
+        parts = np.ones(size), groups, np.arange(size + 1)
+        sums = sparse.csc_matrix(parts, shape=(n_groups, size)) @ flat
+    return sums.reshape(n_groups, *values.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Row r joins nodes ``i[r]`` and ``j[r]``, numbered from 0 in the order of their labels."""
+
+    i: Array
+    j: Array
+    n_nodes: int
+
+    @cached_property
+    def pair(self) -> Array:
+        """Each row's unordered pair, numbered from 0 in sorted order."""
+        key = np.minimum(self.i, self.j).astype(np.int64) * self.n_nodes
+        key += np.maximum(self.i, self.j)
+        if self.n_nodes**2 > 8 * len(key):
+            return np.unique(key, return_inverse=True)[1]
+        seen = np.zeros(self.n_nodes**2, dtype=bool)
+        seen[key] = True
+        return np.cumsum(seen)[key] - 1
+
+    @cached_property
+    def n_pairs(self) -> int:
+        return int(self.pair.max()) + 1
+
+    @cached_property
+    def most_per_pair(self) -> int:
+        return int(np.bincount(self.pair).max())
+
+    @cached_property
+    def sides(self) -> list[Array]:
+        """The nodes: in two groups if the id columns share none, else in one."""
+        first, second = (np.bincount(end, minlength=self.n_nodes) > 0 for end in (self.i, self.j))
+        if (first & second).any():
+            return [np.flatnonzero(first | second)]
+        return sorted([np.flatnonzero(first), np.flatnonzero(second)], key=lambda side: side[0])
+
+    def take(self, rows: Array | slice) -> Network:
+        """Some rows, with the same node numbers."""
+        return Network(self.i[rows], self.j[rows], self.n_nodes)
+
+    def node_sums(self, values: Array) -> Array:
+        """For each node, the sum of `values` over the rows that touch it."""
+        return group_sums(self.i, values, self.n_nodes) + group_sums(self.j, values, self.n_nodes)

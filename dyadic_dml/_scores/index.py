@@ -1,0 +1,130 @@
+"""The orthogonal score of the logit, probit and Poisson models."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import optimize
+
+from .._learners.training import Column, RowFunction, Training
+from .._linalg.matrices import Array
+from .._losses.families import GAUSSIAN, Family
+from .._rows.design import OUTCOME, Rows
+from .base import Eta, Moment, NoRoot, Scored
+
+#: The search for a root gives up once it has moved the index by this many units (root mean square).
+_REACH = 10.0
+#: A root is too flat to use where the score falls less than this share of the monotone form's.
+_FLAT = 1 / 3
+
+Curve = Callable[[float], float]
+
+
+@dataclass(frozen=True)
+class IndexScore(Moment):
+    r"""For each target D, with G the inverse link and the other targets among the controls,
+
+    .. math:: \psi = \{Y - G(D\theta + X'\beta)\}\; h \;(D - X'\gamma).
+
+    :math:`h = G'/\sigma^2` at the outcome fit, which is 1 except for probit, and
+    :math:`\gamma` is the regression of D on X with weights :math:`G'^2/\sigma^2`. `centre` is
+    subtracted from D: the model does not depend on that, but the score does.
+
+    Where the controls explain most of D, even the centred score can have no root, or one so
+    flat that its error is wild. Leaving such splits out would bias the median, so there theta
+    moves the index along :math:`D - X'\gamma` in place of D. That score has the same limit and is
+    monotone. ``centre=None`` is the paper to the letter, with neither device, and `monotone`
+    takes that form in every split.
+    """
+
+    family: Family
+    centre: Array | None
+    monotone: bool = False
+
+    def fit(self, train: Training) -> dict[str, RowFunction]:
+        family, targets = self.family, train.rows.design.targets
+        outcome = train.learn(Column(OUTCOME), "outcome", family, given=targets)
+        slopes = outcome.predictor.slopes
+
+        def weights(rows: Rows) -> Array:
+            index = outcome.index(rows)
+            return family.slope(index) * family.gain(index)
+
+        nuisances: dict[str, RowFunction] = {
+            "outcome": outcome,
+            "index": outcome.index,
+            "slopes": lambda rows: np.tile(slopes, (len(rows), 1)),
+        }
+        for k, column in enumerate(targets.tolist()):
+            fit = train.learn(Column(column), "target", GAUSSIAN, weights, np.delete(targets, k))
+            nuisances[f"target {k}"] = fit
+        return nuisances
+
+    def _residuals(self, rows: Rows, eta: Eta) -> Array:
+        return rows.d - np.column_stack([eta[f"target {k}"] for k in range(rows.d.shape[1])])
+
+    def solve(self, scored: Scored) -> tuple[Array, Scored]:
+        """This settles, for each target, the direction in which theta moves the index."""
+        rows, design, index = scored.rows, scored.rows.design, scored.eta["index"]
+        if np.ptp(rows.y) == 0:
+            raise NoRoot("the outcome does not vary on the scored rows")
+
+        def along(direction: Array) -> Scored:
+            return replace(scored, eta={**scored.eta, "direction": direction})
+
+        residuals = self._residuals(rows, scored.eta)
+        centred = rows.d if self.centre is None else rows.d - self.centre
+        scored = along(residuals if self.monotone else centred)
+        theta, fall = self._roots(scored)
+        if self.centre is not None and not self.monotone:
+            curvature = scored.weights * self.family.slope(index) * self.family.gain(index)
+            if (poor := fall <= _FLAT * (curvature @ residuals**2)).any():
+                alerts = tuple(("no root", design.names[col]) for col in design.targets[poor])
+                scored = replace(along(np.where(poor, residuals, centred)), alerts=alerts)
+                theta, fall = self._roots(scored)
+        for name in (design.names[col] for col in design.targets[fall <= 0]):
+            raise NoRoot(f"the score for {name!r} has no root near the folds' own estimates")
+        return theta, scored
+
+    def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array, Array]:
+        """Rows by targets: the direction, the rest of the index, and the instrument."""
+        d, index = eta["direction"], eta["index"][:, None]
+        return d, index - d * eta["slopes"], self._residuals(rows, eta) * self.family.gain(index)
+
+    def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        d, rest, instrument = self._parts(rows, eta)
+        return (rows.y[:, None] - self.family.mean(rest + d * theta)) * instrument
+
+    def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        d, rest, instrument = self._parts(rows, eta)
+        own = -self.family.slope(rest + d * theta) * d * instrument
+        return own[:, :, None] * np.eye(len(theta))
+
+    def _roots(self, scored: Scored) -> Array:
+        """For each target: the root nearest the folds' mean estimate, and how steeply it falls."""
+        weights, y = scored.weights, scored.rows.y
+
+        def search(d: Array, rest: Array, z: Array, slopes: Array) -> tuple[float, float]:
+            z, spread = weights * z, np.sqrt(weights @ d**2)
+            start, unit = float(weights @ slopes), 1 / spread if spread > 0 else 0.0
+            return falling_root(lambda t: z @ (y - self.family.mean(rest + d * t)), start, unit)
+
+        parts = (*self._parts(scored.rows, scored.eta), scored.eta["slopes"])
+        return np.array([search(*own) for own in zip(*(p.T.copy() for p in parts), strict=True)]).T
+
+
+def falling_root(moment: Curve, start: float, unit: float) -> tuple[float, float]:
+    """The root nearest `start` at which `moment` falls, and how steeply: (NaN, 0) if none.
+
+    The score is not monotone, and Newton's method can land on a distant root where it rises.
+    Walking the way that the sign points can only bracket a falling one.
+    """
+    sign = 1 if moment(start) > 0 else -1
+    near, distance = start, 0.05
+    while distance < _REACH:
+        far = start + sign * distance * unit
+        if sign * moment(far) < 0:
+            root, step = optimize.brentq(moment, near, far, xtol=1e-14 * unit), 1e-5 * unit
+            return root, (moment(root - step) - moment(root + step)) / (2 * step)
+        near, distance = far, distance * 1.4
+    return np.nan, 0.0

@@ -1,0 +1,151 @@
+"""The orthogonal scores of the linear and IV models."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._learners.postlasso import refit_on_union
+from .._learners.training import Column, RowFunction, Training
+from .._linalg.matrices import Array, inverse, solve_psd
+from .._rows.design import OUTCOME, Rows
+from .base import Eta, Moment, Scored
+
+
+def _residuals(values: Array, columns: Array, eta: Eta) -> Array:
+    return values - np.column_stack([eta[f"column {col}"] for col in columns])
+
+
+def _solution(equations: Array) -> Array:
+    return inverse(equations[:, :-1]) @ equations[:, -1]
+
+
+@dataclass(frozen=True)
+class PartiallingOut(Moment):
+    r"""With a tilde for the residual from the controls,
+
+    .. math:: \psi = (\tilde Y - \tilde D'\theta)\, \tilde Z,
+
+    where Z is D itself in the regression model. With more instruments than targets,
+    :math:`\tilde Z` is replaced by the first stage's fitted :math:`\tilde D`.
+
+    Post-lasso fits are refitted on the controls that any of them kept (double selection). With
+    separate supports, noise in the target's fit enters the denominator alone and shrinks theta.
+
+    `conventional` follows DoubleML where it differs: that first stage has a constant, and
+    the IV-type score `then` starts from this score's pooled estimate.
+    """
+
+    iv: bool
+    conventional: bool = False
+    then: IVType | None = None
+
+    @property
+    def roles(self) -> tuple[str, ...]:
+        return ("outcome", "target", "instrument") if self.iv else ("outcome", "target")
+
+    def fit(self, train: Training) -> dict[str, RowFunction]:
+        design = train.rows.design
+        roles = {OUTCOME: "outcome"} | dict.fromkeys(design.targets.tolist(), "target")
+        for col in design.instruments.tolist():
+            roles.setdefault(col, "instrument")
+        fits = {f"column {col}": train.learn(Column(col), role) for col, role in roles.items()}
+        refit_on_union([fit.predictor for fit in fits.values()])
+        return dict(fits)
+
+    def _instrumented(self, scored: Scored) -> Scored:
+        rows, design = scored.rows, scored.rows.design
+        instruments = d = _residuals(rows.d, design.targets, scored.eta)
+        if self.iv:
+            instruments = z = _residuals(rows.z, design.instruments, scored.eta)
+            if z.shape[1] > d.shape[1]:
+                z = np.column_stack([z, np.ones(len(z))]) if self.conventional else z
+                weighted = z.T * scored.weights
+                instruments = z @ solve_psd(weighted @ z, weighted @ d)
+        return replace(scored, eta={**scored.eta, "instruments": instruments})
+
+    def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+        """The response and the regressors."""
+        return rows.y - eta[f"column {OUTCOME}"], _residuals(rows.d, rows.design.targets, eta)
+
+    def equations(self, scored: Scored) -> Array:
+        """The mean score's matrix, and in a last column its constant."""
+        response, regressors = self._parts(scored.rows, scored.eta)
+        weighted = self._instrumented(scored).eta["instruments"].T * scored.weights
+        return weighted @ np.column_stack([regressors, response])
+
+    def solve(self, scored: Scored) -> tuple[Array, Scored]:
+        return _solution(self.equations(scored)), self._instrumented(scored)
+
+    def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        response, regressors = self._parts(rows, eta)
+        return (response - regressors @ theta)[:, None] * eta["instruments"]
+
+    def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        return -eta["instruments"][:, :, None] * self._parts(rows, eta)[1][:, None, :]
+
+    def second_stage(self, theta: Array) -> Moment | None:
+        return None if self.then is None else replace(self.then, pilot=theta)
+
+    def companion(self) -> Moment | None:
+        return ReducedForm() if self.iv else None
+
+
+@dataclass(frozen=True)
+class IVType(PartiallingOut):
+    r"""The appendix's form, :math:`\psi = \{Y - D'\theta - g(X)\}\, \tilde Z`.
+
+    g is the regression of :math:`Y - D'\tilde\theta` on the controls. Unless a `pilot` is
+    given, :math:`\tilde\theta` is the partialling-out estimate on the training rows.
+    """
+
+    centre: Array | None = None
+    pilot: Array | None = None
+
+    def fit(self, train: Training) -> dict[str, RowFunction]:
+        nuisances = super().fit(train)
+        theta = self._training_estimate(train, nuisances) if self.pilot is None else self.pilot
+        rest = train.learn(lambda rows: rows.y - self._centred(rows) @ theta)
+        return {**nuisances, "outcome less targets": rest}
+
+    def _centred(self, rows: Rows) -> Array:
+        return rows.d if self.centre is None else rows.d - self.centre
+
+    def _training_estimate(self, train: Training, nuisances: dict[str, RowFunction]) -> Array:
+        first, rows = PartiallingOut(self.iv), train.rows
+        fits = [(rows, nuisances)]
+        if any(learner.overfits for learner in train.learners.values()):
+            halves = train.context.inner(rows, 2)
+            fits = [(rows.take(b), first.fit(replace(train, rows=rows.take(a)))) for a, b in halves]
+        parts = (Scored(r, {name: f(r) for name, f in fit.items()}, r.weights) for r, fit in fits)
+        return _solution(np.sum([first.equations(part) for part in parts], axis=0))
+
+    def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+        return rows.y - eta["outcome less targets"], self._centred(rows)
+
+
+class ReducedForm(Moment):
+    """The outcome and each endogenous target on the instruments, equation after equation."""
+
+    def fit(self, train: Training) -> dict[str, RowFunction]:
+        return PartiallingOut(iv=True).fit(train)
+
+    def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+        design = rows.design
+        left = np.concatenate([[OUTCOME], design.endogenous])
+        return _residuals(rows.raw(left), left, eta), _residuals(rows.z, design.instruments, eta)
+
+    def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        left, z = self._parts(rows, eta)
+        errors = left - z @ theta.reshape(-1, z.shape[1]).T
+        return (errors[:, :, None] * z[:, None, :]).reshape(len(rows), -1)
+
+    def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        left, z = self._parts(rows, eta)
+        return np.kron(np.eye(left.shape[1]), -z[:, :, None] * z[:, None, :])
+
+    def solve(self, scored: Scored) -> tuple[Array, Scored]:
+        left, z = self._parts(scored.rows, scored.eta)
+        weighted = z.T * scored.weights
+        return (inverse(weighted @ z) @ (weighted @ left)).T.ravel(), scored

@@ -1,0 +1,146 @@
+"""Saved results."""
+
+import io
+import json
+import pickle
+import pickletools
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from cases import MODELS, assert_same, make, model, quick
+from numpy.testing import assert_allclose
+from sklearn.linear_model import Ridge
+
+import dyadic_dml
+from dyadic_dml import DyadicResults
+from dyadic_dml._models import storage
+from dyadic_dml.exceptions import DataError, SpecificationError
+
+pytestmark = pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CovarianceWarning")
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+@pytest.mark.parametrize("remove_data", [False, True])
+@pytest.mark.parametrize("method", ["mle", "dml"])
+@pytest.mark.parametrize("kind", MODELS)
+def test_a_round_trip_keeps_everything(tmp_path, kind, method, remove_data):
+    data = make(kind).set_index(["node_i", "node_j"])
+    fit = model(kind, data).fit(**quick(method), use_t=True)
+    summary, predicted, joint = str(fit.summary()), fit.predict(), fit.simultaneous_conf_int()
+    fit.save(tmp_path / "fit.pickle", remove_data=remove_data)
+    for loaded in (
+        DyadicResults.load(tmp_path / "fit.pickle"),
+        sm.load(tmp_path / "fit.pickle"),
+        pickle.loads(pickle.dumps(fit)),
+    ):
+        assert str(loaded.summary()) == summary
+        assert loaded.simultaneous_conf_int().equals(joint)
+        assert_allclose(loaded.predict(data), predicted)
+        if remove_data:
+            with pytest.raises(SpecificationError, match="remove_data"):
+                loaded.predict()
+        else:
+            pd.testing.assert_series_equal(loaded.predict(), predicted)
+            assert_same(loaded.model.fit(**quick(method)), fit)
+
+
+def test_results_open_in_a_new_process_with_their_local_functions(tmp_path):
+    scale = 3
+
+    def stretch(x):
+        return scale * np.tanh(x)
+
+    data = make("logit")
+    fit = dyadic_dml.dyadic_logit("y ~ stretch(d)", data, controls="center(x1) + x2").fit(n_rep=2)
+    fit.save(tmp_path / "whole.pickle")
+    fit.save(tmp_path / "lean.pickle", remove_data=True)
+    script = """if True:
+        import json, pickle
+        fits = [pickle.load(open(f"{name}.pickle", "rb")) for name in ("whole", "lean")]
+        new = {"d": [1], "x1": [2], "x2": [3]}
+        print(json.dumps([[*fit.bse, *fit.predict(new)] for fit in fits]))
+    """
+    output = subprocess.run(
+        [sys.executable, "-c", script], cwd=tmp_path, capture_output=True, check=True
+    )
+    assert_allclose(
+        json.loads(output.stdout), [[*fit.bse, *fit.predict({"d": [1], "x1": [2], "x2": [3]})]] * 2
+    )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"method": "mle"}, {"n_rep": 1}, {"n_rep": 1, "crossfit": "iid", "learner": Ridge()}],
+)
+def test_after_remove_data_the_size_does_not_grow_with_the_rows(options):
+    sizes = []
+    for copies in (6, 30):
+        data = pd.concat([make("ols")] * copies).set_axis(range(870 * copies)[::-1]).assign(w=2.0)
+
+        def holds_the_data(x, data=data):
+            return x + 0 * len(data)
+
+        fit = dyadic_dml.dyadic_ols("y ~ holds_the_data(d)", data, controls="x1", weights="w").fit(
+            **options
+        )
+        fit.remove_data()
+        sizes.append(len(pickle.dumps(fit)))
+        assert "Nodes" in str(fit.summary())
+        with pytest.raises(SpecificationError, match=r"Fit the model again|remove_data"):
+            fit.predict(data)
+    assert abs(sizes[1] - sizes[0]) < 20
+    assert sizes[0] < 10_000
+
+
+def test_the_saved_form_names_no_class_that_could_move():
+    data = make("logit").assign(g=lambda f: pd.Categorical(f["x1"] > 0)).set_index("x4", drop=False)
+    fit = model("logit", data, "y ~ d + g", always="center(x1)").fit(n_rep=1)
+    words = {arg for _, arg, _ in pickletools.genops(pickle.dumps(fit)) if isinstance(arg, str)}
+    modules = {w for w in words if w.startswith(("dyadic_dml", "pandas", "statsmodels", "patsy"))}
+    assert modules == {"dyadic_dml._models.storage"}
+
+
+@pytest.mark.parametrize("path", sorted(FIXTURES.glob("results_*.pickle")), ids=lambda p: p.stem)
+def test_files_from_earlier_releases_open_whole(path):
+    """Never rewrite these files: they stand for what users have saved."""
+    fit, expected = DyadicResults.load(path), json.loads(path.with_suffix(".json").read_text())
+    assert_allclose(fit.params[expected["names"]], expected["params"], rtol=1e-14)
+    assert_allclose(fit.cov_params(), expected["cov"], rtol=1e-14)
+    assert_allclose(fit.node_influence.iloc[0], expected["influence"], rtol=1e-14)
+    assert_allclose(fit.predict(expected["new"]), expected["predicted"], rtol=1e-6)
+    assert f"{fit.nobs:,}" in str(fit.summary())
+    for name, values in expected["frames"].items():
+        assert_allclose(getattr(fit, name).select_dtypes("number"), values, rtol=1e-9)
+
+
+def test_there_is_a_fixture_for_every_format():
+    for version in range(1, storage.FORMAT + 1):
+        assert list(FIXTURES.glob(f"results_{version}_*.pickle"))
+
+
+def test_files_that_cannot_be_read(monkeypatch):
+    fit = model("ols", make("ols")).fit(method="mle")
+    whole = pickle.dumps(fit)
+    with pytest.raises(DataError, match="cut short"):
+        DyadicResults.load(io.BytesIO(whole[:500]))
+    with pytest.raises(DataError, match="holds a dict"):
+        DyadicResults.load(io.BytesIO(pickle.dumps({})))
+    monkeypatch.setattr(storage, "FORMAT", 0)
+    with pytest.raises(DataError, match="Upgrade dyadic_dml"):
+        pickle.loads(whole)
+
+
+def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
+    fit, path = model("ols", make("ols")).fit(method="mle"), tmp_path / "fit.pickle"
+    fit.save(path)
+    monkeypatch.setattr(storage, "state", lambda results: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        fit.save(path)
+    assert_same(DyadicResults.load(path), fit)
+    assert list(tmp_path.iterdir()) == [path]

@@ -1,0 +1,69 @@
+"""Every reduction against plain numpy, and whole fits, on each path that a size can choose."""
+
+import numpy as np
+import pytest
+from cases import assert_same, make, model
+from numpy.testing import assert_allclose
+
+from dyadic_dml._rows import tuning
+from dyadic_dml._rows.dense import Dense
+from dyadic_dml._rows.network import Network
+
+PATHS = {
+    "small": {},
+    "many chunks": {"CHUNK": 1},
+    "wide": {"WHOLE_GRAM": 0},
+    "little room": {"SPARE": 5000},
+    "no room": {"SPARE": 0},
+}
+
+
+def take_path(monkeypatch, name):
+    for setting, value in PATHS[name].items():
+        monkeypatch.setattr(tuning, setting, value)
+
+
+@pytest.mark.parametrize("n_cols", [0, 2, 40])
+@pytest.mark.parametrize("path", PATHS)
+def test_reductions(monkeypatch, path, n_cols):
+    take_path(monkeypatch, path)
+    rng = np.random.default_rng(0)
+    values, index = rng.normal(size=(2000, 50)), np.flatnonzero(rng.random(2000) < 0.7)
+    matrix, x, cols = Dense(values).take(index), values[index], rng.permutation(50)[:n_cols]
+    v, w, coef = rng.normal(size=len(x)), rng.random(len(x)), np.zeros(50)
+    coef[cols], gram = rng.normal(size=n_cols), x.T * w @ x
+    assert_allclose(matrix.read(cols, np.array([5, 2])), x[[5, 2]][:, cols])
+    assert_allclose(matrix.times(coef), x @ coef)
+    assert_allclose(matrix.cross(v), v @ x)
+    assert_allclose(matrix.total(cols, lambda piece, u: (piece @ u,), v)[0], v @ x[:, cols])
+    assert_allclose(matrix.squares(w, cols), gram.diagonal()[cols])
+    assert_allclose(matrix.gram(w).columns(cols), gram[:, cols])
+    assert_allclose(matrix.gram(w).diagonal, gram.diagonal())
+    i, j = rng.integers(0, 4, len(x)), rng.integers(4, 9, len(x))
+    sums, across = matrix.node_cross(Network(i, j, 9), v, w, cols)
+    assert_allclose(sums, [(v * ((i == n) | (j == n))) @ x for n in range(9)])
+    assert_allclose(across, gram[:, cols])
+    if (grouped := matrix.grouped_grams(i, w)) is not None:
+        found = grouped(np.array([True, False, True, False]), 2.0)
+        assert_allclose(found.columns(cols), (x.T * w * (i % 2 == 0) @ x)[:, cols] / 2)
+
+
+@pytest.mark.parametrize(
+    "options", [{"n_rep": 1}, {"n_rep": 1, "crossfit": "iid"}, {"method": "mle"}]
+)
+@pytest.mark.parametrize("kind", ["logit", "ols"])
+@pytest.mark.parametrize("path", list(PATHS)[1:])
+def test_every_path_gives_the_same_fit(monkeypatch, path, kind, options):
+    def fit():
+        return model(kind, make(kind, 40, 12), controls=[f"x{k}" for k in range(1, 13)]).fit(
+            **options
+        )
+
+    small = fit()
+    take_path(monkeypatch, path)
+    assert_same(fit(), small, rtol=1e-7)
+
+
+def test_pairs_are_numbered_alike_in_dense_and_sparse_networks():
+    i, j = np.random.default_rng(0).integers(0, 6, (2, 50))
+    assert np.array_equal(Network(i, j, 6).pair, Network(i, j, 6000).pair)

@@ -1,0 +1,61 @@
+"""Small data sets and fits that many tests share."""
+
+import numpy as np
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+
+import dyadic_dml
+from dyadic_dml import datasets
+
+MODELS = ["logit", "probit", "poisson", "ols", "iv"]
+CONTROLS = ["x1", "x2", "x3", "x4"]
+_MAKERS = {
+    "logit": datasets.make_logit,
+    "probit": datasets.make_probit,
+    "poisson": datasets.make_poisson,
+    "ols": datasets.make_linear,
+    "iv": datasets.make_iv,
+}
+
+
+def make(kind, n_nodes=30, n_controls=4, **options):
+    return _MAKERS[kind](n_nodes, n_controls, **options)
+
+
+def model(kind, data, formula="y ~ d", **options):
+    if kind == "iv":
+        options.setdefault("instruments", "z1")
+    options.setdefault("controls", CONTROLS)
+    return getattr(dyadic_dml, f"dyadic_{kind}")(formula, data, **options)
+
+
+def quick(method):
+    """Options for a short fit."""
+    return {"method": "mle"} if method == "mle" else {"n_folds": 3, "n_rep": 2}
+
+
+def folds_of(data, n_folds=3, rng=0):
+    nodes = np.unique(data[["node_i", "node_j"]])
+    labels = np.random.default_rng(rng).permutation(len(nodes)) % n_folds
+    return dict(zip(nodes.tolist(), labels.tolist(), strict=True))
+
+
+def assert_same(a, b, rtol=1e-7):
+    assert_allclose(np.asarray(a.params), np.asarray(b.params), rtol=rtol)
+    assert_allclose(np.asarray(a.bse), np.asarray(b.bse), rtol=rtol)
+
+
+FORMULA = "y ~ d + x1 + I(x2 + 50)"
+KINDS = ["logit", "probit", "poisson", "ols"]
+
+
+def stock(kind, data, formula=FORMULA, **options):
+    built = getattr(smf, kind)(formula, data, **options)
+    return built.fit() if kind == "ols" else built.fit(disp=0, tol=1e-12)
+
+
+def pieces(fit):
+    """A stock fit's scores and inverse Hessian."""
+    if hasattr(fit, "rsquared"):
+        return fit.model.exog * fit.resid.to_numpy()[:, None], fit.normalized_cov_params.to_numpy()
+    return fit.model.score_obs(fit.params.to_numpy()), fit.cov_params().to_numpy()
