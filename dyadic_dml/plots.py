@@ -173,7 +173,7 @@ def selection(results: Any, *, top: int = 15, ax: Axes | None = None) -> Axes:
 
 
 def _dml_frame(results: Any, name: str) -> pd.DataFrame:
-    if getattr(results, "method", None) != "dml":
+    if not hasattr(results, name):
         raise SpecificationError(
             'This plot needs a fit with method="dml". Give the model controls=.'
         )

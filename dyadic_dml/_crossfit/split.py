@@ -1,21 +1,20 @@
 """One split: learn the nuisances for each of its blocks, pool the scored rows, and solve."""
 
-from __future__ import annotations
-
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._inference.splits import Solution
 from .._learners.base import Context, Learner
-from .._learners.training import Column, Nuisance, Training
+from .._learners.training import RowFunction, Training
 from .._linalg.matrices import Array
 from .._rows.design import Design, Rows
 from .._rows.folds import Split, SplitRows
-from .._scores.base import Moment, NoRoot, Scored
-from ..exceptions import SpecificationError
-from .variance import Solution, with_variance
+from .._scores.base import Eta, Moment, NoRoot, Scored
+from ..exceptions import FoldError, SpecificationError
+from .tally import Tally
+from .variance import Ends, see_whole, with_variance
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,8 @@ class Job:
     moment: Moment
     learners: Mapping[str, Learner]
     scheme: str
+    #: Whether the splits will share one covariance, for which each must see the network whole.
+    pooled: bool = False
 
 
 @dataclass(frozen=True)
@@ -36,35 +37,21 @@ class Draw:
     seed: int
 
 
-@dataclass
-class Tally:
-    """Totals over nuisance fits, by equation."""
+@dataclass(frozen=True)
+class Evaluated:
+    """The nuisances' values on the design's rows `index`."""
 
-    n_blocks: int = 0
-    #: How often each column was kept.
-    kept: dict[str, Array] = field(default_factory=dict)
-    #: The weighted sum of the out-of-fold loss, and the sum of the weights.
-    loss: dict[str, Array] = field(default_factory=dict)
-    families: dict[str, str] = field(default_factory=dict)
-    #: Counts by (alert, equation).
-    alerts: Counter[tuple[str, str]] = field(default_factory=Counter)
-
-    def add(self, other: Tally) -> None:
-        self.n_blocks += other.n_blocks
-        for mine, theirs in ((self.kept, other.kept), (self.loss, other.loss)):
-            for name, values in theirs.items():
-                mine[name] = mine.get(name, 0) + values
-        self.families.update(other.families)
-        self.alerts.update(other.alerts)
+    index: Array
+    eta: dict[str, Array]
 
 
 @dataclass(frozen=True)
 class BlockFit:
-    """A block's scored rows and the nuisances' values on them."""
+    """`touching` has every row with a node in the block's fold. It serves only the variance."""
 
-    rows: Array
-    eta: dict[str, Array]
+    scored: Evaluated
     tally: Tally
+    touching: Evaluated | None
 
 
 @dataclass(frozen=True)
@@ -74,7 +61,7 @@ class SplitFit:
     tally: Tally
     solution: Solution | None = None
     companion: Solution | None = None
-    failure: str = ""
+    failure: Exception | None = None
 
 
 def fit_blocks(
@@ -87,38 +74,54 @@ def fit_blocks(
         rng = np.random.default_rng([draw.seed, *block])
         context = Context(rng, dyadic=job.scheme != "iid")
         test = Rows(job.design, split.scored(block))
-        yield _fit_block(moment, Training(shared.train(block), job.learners, context), test)
+        more = job.pooled and job.scheme == "within"
+        touching = Rows(job.design, split.touching(block[0])) if more else None
+        yield _fit_block(
+            moment, Training(shared.train(block), job.learners, context), test, touching
+        )
 
 
-def _fit_block(moment: Moment, train: Training, test: Rows) -> BlockFit:
-    eta, tally, names = {}, Tally(n_blocks=1), test.design.names
-    for key, function in moment.fit(train).items():
-        eta[key] = np.asarray(function(test), dtype=float)
-        if eta[key].shape[:1] != (len(test),):
+def _fit_block(moment: Moment, train: Training, test: Rows, touching: Rows | None) -> BlockFit:
+    nuisances = moment.fit(train)
+    scored, tally = _evaluate(nuisances, test), Tally.of(nuisances, test)
+    return BlockFit(scored, tally, None if touching is None else _evaluate(nuisances, touching))
+
+
+def _evaluate(nuisances: Mapping[str, RowFunction], rows: Rows) -> Evaluated:
+    eta = {key: np.asarray(function(rows), dtype=float) for key, function in nuisances.items()}
+    for key, values in eta.items():
+        if values.shape[:1] != (len(rows),):
             raise SpecificationError(
-                f"The nuisance {key!r} gave shape {eta[key].shape} for {len(test):,} rows. It must "
+                f"The nuisance {key!r} gave shape {values.shape} for {len(rows):,} rows. It must "
                 "give one value, or one row of values, for each row that it is called on."
             )
-        if isinstance(function, Nuisance):
-            outcome, predictor = function.outcome, function.predictor
-            name = names[outcome.number] if isinstance(outcome, Column) else key
-            tally.loss[name] = np.array(function.loss(test))
-            tally.families[name] = function.family.name
-            tally.alerts.update((alert, name) for alert in predictor.alerts)
-            if predictor.selected is not None:
-                tally.kept[name] = np.bincount(predictor.selected, minlength=len(names))
-    return BlockFit(test.index, eta, tally)
+    return Evaluated(rows.index, eta)
+
+
+def _join(design: Design, parts: Sequence[Evaluated]) -> tuple[Rows, Eta]:
+    eta = {key: np.concatenate([part.eta[key] for part in parts]) for key in parts[0].eta}
+    return Rows(design, np.concatenate([part.index for part in parts])), eta
 
 
 def _pool(job: Job, fits: Sequence[BlockFit]) -> Scored:
     """The scored rows of all blocks. The paper's scheme weights folds equally, the others rows."""
-    index = np.concatenate([fit.rows for fit in fits])
-    weights = np.ones(len(index)) if job.design.weights is None else job.design.weights[index]
+    rows, eta = _join(job.design, [fit.scored for fit in fits])
+    weights = rows.sampling
     if job.scheme == "within":
-        for part in np.split(weights, np.cumsum([len(fit.rows) for fit in fits])[:-1]):
+        for part in np.split(weights, np.cumsum([len(fit.scored.index) for fit in fits])[:-1]):
             part /= part.sum()
-    eta = {key: np.concatenate([fit.eta[key] for fit in fits]) for key in fits[0].eta}
-    return Scored(Rows(job.design, index), eta, weights / weights.sum())
+    return Scored(rows, eta, weights / weights.sum())
+
+
+def _every_row(split: Split, fits: Sequence[BlockFit], scored: Scored) -> tuple[Ends, Eta]:
+    """Each node's rows, with nuisances from fits that never saw that node."""
+    if split.scheme == "all":
+        return Ends.both(scored.rows), scored.eta
+    parts = [fit.touching for fit in fits if fit.touching]
+    rows, eta = _join(scored.rows.design, parts)
+    fold = np.repeat(np.arange(len(parts)), [len(part.index) for part in parts])
+    first, second = (split.labels[end] == fold for end in (rows.network.i, rows.network.j))
+    return Ends(rows, first, second), eta
 
 
 BlockRunner = Callable[[Job, Moment, Draw, Sequence[tuple[int, int]]], Iterable[BlockFit]]
@@ -128,21 +131,25 @@ def fit_split(job: Job, draw: Draw, run_blocks: BlockRunner = fit_blocks) -> Spl
     """Cross-fit one repetition."""
     split, moment, tally = Split(job.scheme, draw.labels, job.design.network), job.moment, Tally()
     try:
+        split.check(job.design)
         fits = list(run_blocks(job, moment, draw, split.blocks))
         for fit in fits:
             tally.add(fit.tally)
         theta, scored = moment.solve(_pool(job, fits))
-        del fits
         tally.alerts.update(scored.alerts)
-        second = moment.second_stage(theta)
-        if second is not None:
+        if (second := moment.second_stage(theta)) is not None:
             return fit_split(replace(job, moment=second), draw, run_blocks)
+        whole = _every_row(split, fits, scored) if job.pooled else None
+        del fits
+
+        def finish(moment: Moment, theta: Array, scored: Scored) -> Solution:
+            solution = with_variance(moment, theta, scored, split)
+            return replace(solution, whole=whole and see_whole(moment, *whole))
+
         companion = moment.companion()
-        also = (
-            None if companion is None else with_variance(companion, *companion.solve(scored), split)
-        )
-        return SplitFit(tally, with_variance(moment, theta, scored, split), also)
-    except NoRoot as reason:
-        return SplitFit(tally, failure=str(reason))
+        also = None if companion is None else finish(companion, *companion.solve(scored))
+        return SplitFit(tally, finish(moment, theta, scored), also)
+    except (NoRoot, FoldError) as reason:
+        return SplitFit(tally, failure=reason.with_traceback(None))
     except np.linalg.LinAlgError:
-        return SplitFit(tally, failure="the Jacobian is singular on the scored rows")
+        return SplitFit(tally, failure=NoRoot("the Jacobian is singular on the scored rows"))

@@ -1,46 +1,37 @@
-"""The variance of a cross-fitted estimate, and the summary of repeated splits."""
+"""What one split says about the variance."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from .._linalg.matrices import Array, inverse, unit_diagonal, whitener
+from .._inference.sandwich import counted_once
+from .._inference.splits import Solution, Whole
+from .._linalg.matrices import Array, inverse
+from .._rows.design import Rows
 from .._rows.folds import Split
 from .._rows.network import group_sums
-from .._scores.base import Moment, Scored, jacobian_parts, mean_jacobian
+from .._scores.base import Eta, Moment, NoRoot, Scored, jacobian_parts, mean_jacobian
 
-#: With every pair scored, the node part of the variance is multiplied by 1 + this / N.
+#: For one split with every pair scored, the node part of the variance is multiplied by
+#: 1 + this / N. It is calibrated by simulation: one split cannot show what `pooled_rule` adds back.
 _SMALL_SAMPLE = 60
 
 
-@dataclass(frozen=True)
-class Solution:
-    """An estimate and its covariance. `influence` is what each node's rows add to the estimate."""
-
-    theta: Array
-    cov: Array
-    influence: Array
-
-
 def with_variance(moment: Moment, theta: Array, scored: Scored, split: Split) -> Solution:
-    """A split's estimate with the scheme's variance."""
+    """A split's estimate with its own variance."""
     network = scored.rows.network
     terms = moment.score(theta, scored.rows, scored.eta) * scored.weights[:, None]
-    sums = network.node_sums(terms)
     if split.scheme == "all":
-        shares = np.zeros((network.n_nodes, len(theta), len(theta)))
-        for part, values in jacobian_parts(moment, theta, scored):
-            shares += network.take(part).node_sums(values)
-        bread = inverse(shares.sum(axis=0) / 2)
-        rest = np.eye(len(theta)) - bread @ shares
-        influence = -np.linalg.solve(rest, (sums @ bread.T)[:, :, None])[:, :, 0]
-        pair = scored.rows.pair
-        by_pair = group_sums(pair, terms, int(pair.max()) + 1) @ bread.T
-        cov = _without_double_count(influence.T @ influence, by_pair.T @ by_pair, network.n_nodes)
-        return Solution(theta, cov, influence)
+        ends = Ends.both(scored.rows)
+        whole = ends.whole(terms, *ends.jacobians(moment, theta, scored))
+        nodes = counted_once(whole.changes.T @ whole.changes, whole.pair, whole.twice) - whole.pair
+        cov = whole.pair + (1 + _SMALL_SAMPLE / network.n_nodes) * nodes
+        return Solution(theta, cov, whole.changes)
     bread = inverse(mean_jacobian(moment, theta, scored))
-    influence = -sums @ bread.T
+    influence = -network.node_sums(terms) @ bread.T
     if split.scheme == "iid":
         root = terms @ bread.T
     else:
@@ -50,29 +41,62 @@ def with_variance(moment: Moment, theta: Array, scored: Scored, split: Split) ->
     return Solution(theta, root.T @ root, influence)
 
 
-def _without_double_count(jackknife: Array, pair: Array, n_nodes: int) -> Array:
-    """The pair-clustered variance once, plus what the nodes add to it.
+@dataclass(frozen=True)
+class Ends:
+    """Some rows, and for each whether it counts towards its first node and its second."""
 
-    The jackknife counts each pair's own variance twice, once for each node. What remains after
-    removing both is the part due to nodes, which cannot be negative. It is too small by a term
-    of order 1 / N: a node also moves the nuisances of the blocks that train on it, which no
-    node sum shows. The factor for that is calibrated by simulation.
-    """
-    white = whitener(pair)
-    values, vectors = np.linalg.eigh(white.T @ jackknife @ white - 2 * np.eye(white.shape[1]))
-    root = pair @ white @ vectors * np.sqrt(np.maximum(values, 0))
-    return pair + (1 + _SMALL_SAMPLE / n_nodes) * root @ root.T
+    rows: Rows
+    first: Array
+    second: Array
+
+    @classmethod
+    def both(cls, rows: Rows) -> Ends:
+        return cls(rows, np.ones(len(rows), dtype=bool), np.ones(len(rows), dtype=bool))
+
+    @cached_property
+    def share(self) -> Array:
+        """A row that is here once for each of its nodes counts a half each time."""
+        return np.where(self.first & self.second, 1, 0.5)
+
+    @cached_property
+    def _owners(self) -> tuple[Array, Array]:
+        network = self.rows.network
+        nobody = network.n_nodes
+        return np.where(self.first, network.i, nobody), np.where(self.second, network.other, nobody)
+
+    def _node_sums(self, values: Array, part: slice = slice(None)) -> Array:
+        size = self.rows.network.n_nodes + 1
+        return np.add(*(group_sums(owner[part], values, size) for owner in self._owners))[:-1]
+
+    def jacobians(self, moment: Moment, theta: Array, scored: Scored) -> tuple[Array, Array]:
+        """The Jacobian's inverse, and each node's part of the Jacobian."""
+        total = shares = np.zeros(1)
+        for part, values in jacobian_parts(moment, theta, scored):
+            total = total + np.tensordot(self.share[part], values, 1)
+            shares = shares + self._node_sums(values, part)
+        return inverse(total), shares
+
+    def whole(self, terms: Array, bread: Array, shares: Array) -> Whole:
+        """From the rows' weighted scores, and `jacobians`."""
+        network, sums = self.rows.network, self._node_sums(terms) @ bread.T
+        rest = np.eye(len(bread)) - bread @ shares
+        changes = -np.linalg.solve(rest, sums[:, :, None])[:, :, 0]
+        # A pair that is here twice is summed apart for each of its nodes.
+        key = 2 * self.rows.pair + np.where(network.i < network.j, self.first, self.second)
+        totals = group_sums(key, terms * np.sqrt(self.share)[:, None], int(key.max()) + 1)
+        loops = totals[np.unique(key[network.i == network.j])]
+        pair, once = (bread @ (one.T @ one) @ bread.T for one in (totals, loops))
+        return Whole(changes, pair, pair - once)
 
 
-def combine(solutions: Sequence[Solution]) -> Solution:
-    """The median over splits, with ``se^2 = median(se_s^2 + (theta_s - theta)^2)``.
-
-    An entry-wise median of matrices need not be positive semi-definite. The correlations are
-    therefore the mean of the splits' correlations, which no single wild split can dominate.
-    """
-    theta = np.median([s.theta for s in solutions], axis=0)
-    spreads = [s.cov + np.outer(s.theta - theta, s.theta - theta) for s in solutions]
-    se = np.sqrt(np.median([spread.diagonal() for spread in spreads], axis=0))
-    correlation = np.mean([unit_diagonal(spread)[0] for spread in spreads], axis=0)
-    influence = np.mean([s.influence for s in solutions], axis=0)
-    return Solution(theta, correlation * np.outer(se, se), influence)
+def see_whole(moment: Moment, ends: Ends, eta: Eta) -> Whole | None:
+    """The jackknife on these rows, about their own estimate; None if they have none."""
+    rows, moment, weights = ends.rows, moment.steadiest(), ends.share * ends.rows.weights
+    try:
+        theta, scored = moment.solve(Scored(rows, eta, weights / weights.sum()))
+        terms = moment.score(theta, rows, scored.eta) * rows.weights[:, None]
+        return ends.whole(
+            terms, *ends.jacobians(moment, theta, replace(scored, weights=rows.weights))
+        )
+    except (NoRoot, np.linalg.LinAlgError):
+        return None

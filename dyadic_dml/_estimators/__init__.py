@@ -8,18 +8,19 @@ from dataclasses import replace
 
 from .checks import warn_if_one_node, warn_if_weak
 from .dml import fit_dml
+from .double_selection import fit_double_selection
 from .estimate import Estimate
 from .options import Options
 from .specification import Specification
 from .unpenalised import fit_unpenalised
 
-_ESTIMATORS = {"dml": fit_dml, "mle": fit_unpenalised}
+_ESTIMATORS = {"dml": fit_dml, "double-selection": fit_double_selection, "mle": fit_unpenalised}
 
 
 def run_estimator(spec: Specification, options: Options) -> tuple[Estimate, Specification]:
     """The estimate, and the model on the rows that it used."""
     estimate, data = _ESTIMATORS[options.method](spec.with_rows(), options)
     warn_if_weak(estimate)
-    if estimate.cov_type in ("dyadic", "node"):
+    if estimate.cov_type in ("dyadic", "node", "median", "jackknife"):
         warn_if_one_node(data)
     return estimate, replace(spec, data=data)

@@ -1,12 +1,18 @@
-"""Warnings that apply to every estimator."""
+"""Checks and warnings that several estimators share."""
 
 import numpy as np
 
 from .._data.prepared import Prepared
-from .._messages import warn
-from ..exceptions import CovarianceWarning, WeakInstrumentWarning
+from .._messages import listing, warn
+from .._regression.base import SPANNED
+from .._rows.design import Design
+from .._rows.rank import spanned
+from ..exceptions import CovarianceWarning, EstimationError, WeakInstrumentWarning
 from .estimate import Estimate
 
+#: Up to this many columns, targets are checked against the span of all controls before the
+#: fit. Beyond it the check would cost more than the fit, whose own residuals then show it.
+_SPAN_CHECK = 600
 _ONE_NODE, _WEAK_BELOW = 0.8, 10
 
 
@@ -39,3 +45,14 @@ def warn_if_weak(estimate: Estimate) -> None:
                 f"below {_WEAK_BELOW}. Report anderson_rubin() in place of conf_int().",
                 WeakInstrumentWarning,
             )
+
+
+def check_not_spanned(design: Design) -> None:
+    """Refuse a target or an instrument that the controls span."""
+    others = np.concatenate([design.constant, design.always])
+    if len(others) + len(design.controls) < min(_SPAN_CHECK, design.network.n_pairs // 2):
+        others = np.concatenate([others, design.controls])
+    for cols, noun in ((design.targets, "target"), (design.instruments, "instrument")):
+        if len(cols) and len(lost := spanned(design, cols, others)):
+            names = listing(design.names[col] for col in lost)
+            raise EstimationError(SPANNED.replace("target", noun).format(names))

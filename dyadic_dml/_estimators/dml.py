@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from .._crossfit.repetitions import cross_fit
-from .._crossfit.split import Job, Tally
+from .._crossfit.split import Job
+from .._crossfit.tally import Tally
 from .._data.prepared import Prepared
 from .._learners.postlasso import PostLasso
 from .._learners.scikit import resolve_learners
@@ -15,23 +16,19 @@ from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, POISSON
 from .._messages import listing
 from .._parallel import one_thread
-from .._regression.base import SPANNED
 from .._rows.design import Design
-from .._rows.rank import spanned
 from .._scores.base import Moment
 from .._scores.index import IndexScore
 from .._scores.linear import IVType, PartiallingOut
 from .._scores.own import OwnMoment
-from ..exceptions import EstimationError, SpecificationError
+from ..exceptions import SpecificationError
+from .checks import check_not_spanned
 from .draws import make_draws
 from .estimate import Estimate
-from .labels import common_fields, reduced_form_fields
+from .labels import common_fields, describe_learner, reduced_form_fields
 from .options import Options
 from .specification import Specification
 
-#: Up to this many columns, targets are checked against the span of all controls before the
-#: fit. Beyond it the check would cost more than the fit, whose own residuals then show it.
-_SPAN_CHECK = 600
 _LOSSES = {"gaussian": "squared error", "poisson": "deviance"}
 
 
@@ -46,7 +43,7 @@ def _centre(design: Design, options: Options) -> Array | None:
     return np.average(design.raw(design.targets), axis=0, weights=design.weights)
 
 
-def _moment(spec: Specification, design: Design, options: Options) -> Moment:
+def choose_moment(spec: Specification, design: Design, options: Options) -> Moment:
     if spec.own_score is not None:
         if options.changed("score"):
             raise SpecificationError("Give DyadicModel its score when you build it, not in fit().")
@@ -82,13 +79,7 @@ def _check_for_dml(data: Prepared, design: Design) -> None:
             'DML cannot use: a held-out node has no dummy to predict from. Use method="mle", or '
             "replace them with the nodes' characteristics."
         )
-    others = np.concatenate([design.constant, design.always])
-    if len(others) + len(design.controls) < min(_SPAN_CHECK, design.network.n_pairs // 2):
-        others = np.concatenate([others, design.controls])
-    for cols, noun in ((design.targets, "target"), (design.instruments, "instrument")):
-        if len(cols) and len(lost := spanned(design, cols, others)):
-            names = listing(design.names[col] for col in lost)
-            raise EstimationError(SPANNED.replace("target", noun).format(names))
+    check_not_spanned(design)
 
 
 def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
@@ -96,15 +87,15 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     data, design = spec.data, spec.design("dml")
     if not len(design.targets):
         raise SpecificationError("The formula has no terms for DML to estimate. Add a target.")
-    moment = _moment(spec, design, options)
+    moment = choose_moment(spec, design, options)
     keep_order = options.crossfit == "iid" and options.folds is not None
     learners = resolve_learners(options.learner, moment.roles, keep_order)
     draws = make_draws(options, data)
     with one_thread():
         _check_for_dml(data, design)
-    fit = cross_fit(
-        Job(design, moment, learners, options.crossfit), draws, options.n_jobs, options.progress
-    )
+    pooled = options.cov_type != "median" and options.crossfit != "iid" and len(draws) > 1
+    job = Job(design, moment, learners, options.crossfit, pooled)
+    fit = cross_fit(job, draws, options.n_jobs, options.progress)
     targets = [design.names[col] for col in design.targets]
     names, size = moment.names(targets), len(fit.solution.theta)
     if len(set(names)) != size:
@@ -113,13 +104,14 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     companions = [split.companion for split in fit.splits if split.companion]
     extra = _describe_nuisances(design, fit.tally)
     if companions:
-        coef, cov = [c.theta for c in companions], [c.cov for c in companions]
+        coef, cov = [c.theta for c in companions], [(fit.companion or c).cov for c in companions]
         extra |= reduced_form_fields(design, coef, cov, design.excluded)
     estimate = Estimate(
         **common_fields(data, options, design.targets if names == targets else None, names),
         params=fit.solution.theta,
         cov=fit.solution.cov,
-        cov_type="HC0" if options.crossfit == "iid" else "dyadic",
+        cov_type="HC0" if options.crossfit == "iid" else options.cov_type,
+        pooled=fit.pooled,
         primary=np.ones(size, dtype=bool),
         influence=fit.solution.influence,
         omitted=dict.fromkeys(data.constant, "constant"),
@@ -128,7 +120,7 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
         n_rep=len(draws),
         seed=str(options.rng) if isinstance(options.rng, Integral) else type(options.rng).__name__,
         own_folds=options.folds is not None,
-        learner=_describe_learner(options.learner),
+        learner=describe_learner(options.learner),
         score=options.score,
         center=bool(options.center),
         split_params=np.array([s.solution.theta if s.solution else blank for s in fit.splits]),
@@ -136,14 +128,6 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
         **extra,
     )
     return estimate, data
-
-
-def _describe_learner(learner: Any) -> str:
-    if learner is None:
-        return "PostLasso()"
-    if isinstance(learner, dict):
-        return ", ".join(f"{role}: {_describe_learner(item)}" for role, item in learner.items())
-    return " ".join(repr(learner).split())
 
 
 def _describe_nuisances(design: Design, tally: Tally) -> dict[str, Any]:

@@ -43,6 +43,10 @@ class Estimate:
     repaired: bool = False
     llf: float | None = None
     rsquared: float | None = None
+    #: Beside the dyadic sandwich: the errors that the jackknife gives.
+    jackknife_bse: Array | None = None
+    #: Under double selection: the refit's coefficient on every column of the design.
+    refit: Array | None = None
 
     # Cross-fitted ones.
     crossfit: str | None = None
@@ -53,6 +57,8 @@ class Estimate:
     learner: str | None = None
     score: str | None = None
     center: bool | None = None
+    #: Whether the splits share one covariance, in place of the median rule on their own.
+    pooled: bool = False
     #: Repetitions by parameters; NaN where a split failed.
     split_params: Array | None = None
     split_bse: Array | None = None
@@ -74,4 +80,4 @@ class Estimate:
     def reduced_forms(self) -> ReducedForms:
         if self.reduced_coef is None or self.reduced_cov is None:
             raise AttributeError("Only the results of dyadic_iv have a first stage.")
-        return ReducedForms(self.reduced_coef, self.reduced_cov)
+        return ReducedForms(self.reduced_coef, self.reduced_cov, self.pooled)

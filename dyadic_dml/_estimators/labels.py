@@ -60,3 +60,11 @@ def reduced_form_fields(
         "reduced_coef": coefs[:, :, pick],
         "reduced_cov": covs[:, :, pick][..., pick],
     }
+
+
+def describe_learner(learner: Any) -> str:
+    if learner is None:
+        return "PostLasso()"
+    if isinstance(learner, dict):
+        return ", ".join(f"{role}: {describe_learner(item)}" for role, item in learner.items())
+    return " ".join(repr(learner).split())

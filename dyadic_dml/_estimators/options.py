@@ -6,12 +6,18 @@ from typing import Any
 import numpy as np
 
 from .._inference.sandwich import COV_TYPES, PSD_RULES
-from .._messages import check_choice, check_count, generator
+from .._messages import check_choice, check_count, generator, listing
 from .._rows.folds import SCHEMES
 from ..exceptions import SpecificationError
+from .specification import Specification
 
-_DML_ONLY = ("n_folds", "n_rep", "crossfit", "folds", "learner", "center", "score")
-_MLE_ONLY = ("cov_type", "psd")
+_SPLITTING = ("n_folds", "n_rep", "crossfit", "folds", "center", "score")
+#: By method: the keywords that do not apply, and the kinds of error that do, the default first.
+_METHODS = {
+    "dml": (("psd",), ("dyadic", "median")),
+    "mle": ((*_SPLITTING, "learner"), COV_TYPES),
+    "double-selection": (_SPLITTING, ("jackknife", *COV_TYPES)),
+}
 
 
 @dataclass(frozen=True)
@@ -36,10 +42,9 @@ class Options:
         return value is not None if default is None else bool(value != default)
 
     def __post_init__(self) -> None:
-        check_choice("method", self.method, ("dml", "mle"))
         check_choice("crossfit", self.crossfit, SCHEMES)
         check_choice("score", self.score, ("partialling-out", "iv-type"))
-        check_choice("cov_type", self.cov_type, COV_TYPES)
+        check_choice("cov_type", self.cov_type, (*COV_TYPES, "median"))
         check_choice("psd", self.psd, PSD_RULES)
         check_count("n_folds", self.n_folds, 2)
         check_count("n_rep", self.n_rep, 1)
@@ -47,14 +52,36 @@ class Options:
         for name in ("center", "use_t", "progress"):
             if self.changed(name) and not isinstance(getattr(self, name), bool | np.bool_):
                 raise SpecificationError(f"{name}={getattr(self, name)!r} must be True or False.")
-        dml = self.method == "dml"
-        for name in filter(self.changed, _MLE_ONLY if dml else _DML_ONLY):
-            hint = (
-                'For independent-row errors use crossfit="iid".' if dml else "DML needs controls=."
-            )
+        self._check_for_method()
+
+    def _check_for_method(self) -> None:
+        foreign, cov_types = _METHODS[self.method]
+        for name in filter(self.changed, foreign):
+            hint = 'It is for method="dml", with controls=.' if name != "psd" else "Leave it out."
             raise SpecificationError(f'{name}= does not apply to method="{self.method}". {hint}')
+        if self.cov_type not in cov_types:
+            hint = ' For independent-row errors use crossfit="iid".' * (self.method == "dml")
+            raise SpecificationError(
+                f'cov_type="{self.cov_type}" does not apply to method="{self.method}". Choose '
+                f"from {listing(dict.fromkeys(cov_types), 9)}.{hint}"
+            )
         if self.changed("psd") and self.cov_type != "dyadic":
             raise SpecificationError('psd= applies only to cov_type="dyadic". Leave it out.')
+
+
+def choose_options(
+    spec: Specification, method: str | None, cov_type: str | None, use_t: bool | None, **rest: Any
+) -> Options:
+    """The options, with the defaults that depend on the model and on each other."""
+    if method is None:
+        method = "dml" if len(spec.data.design.controls) or spec.own_score else "mle"
+    check_choice("method", method, list(_METHODS))
+    if spec.own_score is not None and method != "dml":
+        raise SpecificationError('DyadicModel has only method="dml".')
+    cov_type = _METHODS[method][1][0] if cov_type is None else cov_type
+    if use_t is None:
+        use_t = cov_type == "jackknife" or method == "double-selection"
+    return Options(method, cov_type=cov_type, use_t=use_t, **rest)
 
 
 KEYWORDS = [field.name for field in fields(Options)]

@@ -30,7 +30,7 @@ class Specification:
         return self
 
     def design(self, method: str) -> Design:
-        """What to fit. Arrays have no formula to remove the intercept, so under DML it stays."""
+        """What to fit. Arrays have no formula to remove the intercept, so lassos keep it."""
         data = self.with_rows().data
-        keeps = data.has_intercept or (method == "dml" and data.formula is None)
+        keeps = data.has_intercept or (method != "mle" and data.formula is None)
         return data.design if keeps else data.design.without_intercept()

@@ -5,86 +5,70 @@ from typing import Any
 import numpy as np
 
 from .._data.prepared import Prepared
-from .._inference.sandwich import Sandwich
-from .._linalg.matrices import Array, submatrix
-from .._losses.families import GAUSSIAN
+from .._linalg.matrices import Array
+from .._losses.families import GAUSSIAN, Family
 from .._messages import listing, plural, warn
-from .._regression.base import Unpenalised
 from .._regression.likelihood import fit_likelihood
 from .._regression.two_stage import fit_2sls
-from ..exceptions import CollinearityWarning, SeparationWarning, SpecificationError
+from ..exceptions import CollinearityWarning, SeparationWarning
+from .errors import error_fields, reduced_form_errors
 from .estimate import Estimate
-from .labels import common_fields, reduced_form_fields
+from .labels import common_fields
 from .options import Options
 from .specification import Specification
 
 
-def _covariance(
-    fit: Unpenalised, order: Array, options: Options, primary: Array
-) -> tuple[Array, bool]:
-    if options.cov_type == "nonrobust":
-        return submatrix(fit.nonrobust, order), False
-    parts = fit.sandwich
-    parts = Sandwich(
-        parts.influence[:, order], submatrix(parts.pair, order), submatrix(parts.row, order)
-    )
-    return parts.covariance(options.cov_type, options.psd, primary)
-
-
 def fit_unpenalised(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     """The estimate, and the data without the rows that were predicted perfectly."""
-    if spec.own_score is not None:
-        raise SpecificationError('DyadicModel has only method="dml".')
-    data, family, design, extra = spec.data, spec.family, spec.design("mle"), dict[str, Any]()
-    protected = np.setdiff1d(design.targets, data.node_dummies)
-    if len(design.instruments):
-        fit, reduced = fit_2sls(design, protected)
-        everything = np.arange(len(reduced.coef))
-        cov = _covariance(reduced, everything, options, everything >= 0)[0]
-        extra = reduced_form_fields(design, [reduced.coef], [cov], np.arange(len(reduced.cols)))
-    else:
-        fit = fit_likelihood(design, family, protected)
-    wanted = data.all_columns
-    cols = wanted[np.isin(wanted, fit.cols)]
-    order = np.argsort(fit.cols)[np.searchsorted(np.sort(fit.cols), cols)]
-    omitted = _report_omitted(data, fit, wanted[~np.isin(wanted, cols)])
-    primary = np.isin(cols, protected)
-    cov, repaired = _covariance(fit, order, options, primary)
-
-    network = design.network.take(fit.rows)
-    present = network.node_sums(np.ones(len(fit.rows))) > 0
-    data = data.take(fit.rows, "predicted perfectly")
-    if not len(design.instruments):
-        y, weights = data.design.y, data.design.weights
-        index = data.design.index(cols, fit.coef[order])
-        extra["llf"] = float(
-            np.average(family.loglike(y, index, weights), weights=weights) * len(y)
-        )
-        if family is GAUSSIAN:
-            centre = np.average(y, weights=weights) if design.intercept else 0
-            left, total = (np.average((y - v) ** 2, weights=weights) for v in (index, centre))
-            extra["rsquared"] = float(1 - left / total)
-    estimate = Estimate(
-        **common_fields(data, options, cols, [design.names[col] for col in cols]),
-        params=fit.coef[order],
-        cov=cov,
-        cov_type=options.cov_type,
-        primary=primary,
-        influence=fit.sandwich.influence[present][:, order],
-        omitted=omitted,
-        columns=cols,
-        node_effects=[design.names[col] for col in cols[np.isin(cols, data.node_dummies)]],
-        psd=options.psd,
-        repaired=repaired,
-        **extra,
-    )
+    estimate, data = fit_all_columns(spec, options)
+    warn_of_omitted(estimate)
     return estimate, data
 
 
-def _report_omitted(data: Prepared, fit: Unpenalised, lost: Array) -> dict[str, str]:
-    names = data.design.names
+def fit_all_columns(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
+    """`fit_unpenalised`, without its warnings of what was left out."""
+    data, design = spec.data, spec.design("mle")
+    protected = np.setdiff1d(design.targets, data.node_dummies)
+    if len(design.instruments):
+        fit, reduced = fit_2sls(design, protected)
+    else:
+        fit = fit_likelihood(design, spec.family, protected)
+    cols = data.all_columns[np.isin(data.all_columns, fit.cols)]
+    order = np.argsort(fit.cols)[np.searchsorted(np.sort(fit.cols), cols)]
+    names, primary = [design.names[col] for col in cols], np.isin(cols, protected)
     omitted = dict.fromkeys(data.constant, "constant")
-    omitted |= {names[c]: "collinear" if c in fit.collinear else "separating" for c in lost}
+    for col in data.all_columns[~np.isin(data.all_columns, cols)]:
+        omitted[design.names[col]] = "collinear" if col in fit.collinear else "separating"
+    used = data.take(fit.rows, "predicted perfectly")
+    if len(design.instruments):
+        extra = reduced_form_errors(reduced, design, options)
+    else:
+        extra = _goodness(used, spec.family, used.design.index(cols, fit.coef[order]))
+    estimate = Estimate(
+        **common_fields(used, options, cols, names),
+        **error_fields(fit, order, primary, options, data, names),
+        **extra,
+        params=fit.coef[order],
+        primary=primary,
+        omitted=omitted,
+        columns=cols,
+        node_effects=[design.names[col] for col in cols[np.isin(cols, data.node_dummies)]],
+    )
+    return estimate, used
+
+
+def _goodness(data: Prepared, family: Family, index: Array) -> dict[str, Any]:
+    y, weights = data.design.y, data.design.weights
+    out = {"llf": float(np.average(family.loglike(y, index, weights), weights=weights) * len(y))}
+    if family is GAUSSIAN:
+        centre = np.average(y, weights=weights) if data.has_intercept else 0
+        left, total = (np.average((y - v) ** 2, weights=weights) for v in (index, centre))
+        out["rsquared"] = float(1 - left / total)
+    return out
+
+
+def warn_of_omitted(estimate: Estimate) -> None:
+    omitted = estimate.omitted
     if redundant := [name for name, reason in omitted.items() if reason != "separating"]:
         warn(
             f"Left out {plural(len(redundant), 'constant or collinear column')}: "
@@ -92,7 +76,7 @@ def _report_omitted(data: Prepared, fit: Unpenalised, lost: Array) -> dict[str, 
             "lists them all.",
             CollinearityWarning,
         )
-    if gone := len(data.design) - len(fit.rows):
+    if gone := estimate.dropped.get("predicted perfectly"):
         warn(
             f"Dropped {plural(gone, 'row')} whose outcome is predicted perfectly, and the columns "
             f"that then say nothing: {listing(n for n in omitted if n not in redundant)}. "
@@ -100,4 +84,3 @@ def _report_omitted(data: Prepared, fit: Unpenalised, lost: Array) -> dict[str, 
             "new reference level.",
             SeparationWarning,
         )
-    return omitted

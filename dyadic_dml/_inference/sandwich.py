@@ -1,4 +1,4 @@
-"""Sandwich covariances for unpenalised fits, and the repair of an indefinite one."""
+"""Sandwich covariances, and the repair of those that are too small to be true."""
 
 from __future__ import annotations
 
@@ -13,17 +13,22 @@ from .._messages import warn
 from .._rows.network import Network, group_sums
 from .._rows.tuning import chunks
 from ..exceptions import CovarianceWarning
+from .jackknife import jackknife_variance
 
-COV_TYPES = ("dyadic", "nonrobust", "HC0", "pair", "node")
+COV_TYPES = ("dyadic", "nonrobust", "HC0", "pair", "node", "jackknife")
 PSD_RULES = ("repair", "clip", "none")
 
 
 @dataclass(frozen=True)
 class Sandwich:
-    """An estimate's error as a sum over rows: by node, and its squares by pair and by row."""
+    """An estimate's error as a sum over rows: by node, and its squares by pair and by row.
+
+    `twice` is the part of `pair` that two nodes' sums hold: all but the self-pairs'.
+    """
 
     influence: Array
     pair: Array
+    twice: Array
     row: Array
 
     @classmethod
@@ -37,27 +42,39 @@ class Sandwich:
         # Chunks end where a pair ends.
         cuts = np.unique([np.searchsorted(pair, pair[p.start]) for p in chunks(len(pair), width)])
         sums = np.zeros((network.n_nodes, width))
-        by_pair, by_row = np.zeros((2, width, width))
+        by_pair, by_loop, by_row = np.zeros((3, width, width))
         for start, stop in pairwise([*cuts, len(pair)]):
             values, local = scores(order[start:stop]), pair[start:stop] - pair[start]
             totals = group_sums(local, values, local[-1] + 1)
-            sums += network.take(order[start:stop]).node_sums(values)
+            part = network.take(order[start:stop])
+            sums += part.node_sums(values)
+            loops = totals[np.unique(local[part.i == part.j])]
+            by_loop += loops.T @ loops
             by_pair += totals.T @ totals
             by_row += values.T @ values
-        return cls(sums @ bread.T, bread @ by_pair @ bread.T, bread @ by_row @ bread.T)
+        squares = (bread @ meat @ bread.T for meat in (by_pair, by_pair - by_loop, by_row))
+        return cls(sums @ bread.T, *squares)
+
+    def select(self, nodes: Array, parameters: Array) -> Sandwich:
+        squares = (submatrix(one, parameters) for one in (self.pair, self.twice, self.row))
+        return Sandwich(self.influence[nodes][:, parameters], *squares)
+
+    def jackknife(self, changes: Array, primary: Array) -> Array:
+        """The covariance from the changes that leaving out each node makes."""
+        return counted_once(jackknife_variance(changes), self.pair, self.twice, primary)
 
     def covariance(self, cov_type: str, psd: str, primary: Array) -> tuple[Array, bool]:
         """The covariance, and whether `psd` changed it. `primary` flags the terms of interest."""
         node = self.influence.T @ self.influence
         if cov_type != "dyadic":
             return {"node": node, "pair": self.pair, "HC0": self.row}[cov_type], False
-        cov = node - self.pair
+        cov = node - self.twice
         cov = (cov + cov.T) / 2
         if psd == "repair":
             return _repair(cov, self.pair, primary)
         if psd == "clip":
             values, vectors = np.linalg.eigh(cov)
-            if values.min() < 0 and _deficit(cov, self.pair).size:
+            if values.min() < 0 and _deficit(cov, self.pair, 0).size:
                 return (vectors * np.maximum(values, 0)) @ vectors.T, True
         elif (cov.diagonal() < 0).any():
             warn(
@@ -67,40 +84,54 @@ class Sandwich:
         return cov, False
 
 
-def _deficit(cov: Array, reference: Array) -> Array:
-    """Contrasts with a negative variance, scaled so that adding them restores the reference's."""
+def counted_once(by_node: Array, pair: Array, twice: Array, primary: Array | None = None) -> Array:
+    """A variance summed over nodes, less its double count of pairs, and never below `pair`.
+
+    What it has beyond `pair` is the part due to nodes, which cannot be negative.
+    """
+    primary = np.ones(len(pair), dtype=bool) if primary is None else primary
+    return _raised(by_node - twice, pair, primary, 1)[0]
+
+
+def _deficit(cov: Array, reference: Array, floor: float) -> Array:
+    """Contrasts under `floor` times the reference, scaled so that adding them restores it."""
     white = whitener(reference)
     values, vectors = np.linalg.eigh(white.T @ cov @ white)
-    negative = values < -1e-8
-    return white @ vectors[:, negative] * np.sqrt(1 - values[negative])
+    low = values < floor - 1e-8
+    return white @ vectors[:, low] * np.sqrt(1 - values[low])
 
 
-def _repair(cov: Array, pair: Array, primary: Array) -> tuple[Array, bool]:
-    """Give each direction whose variance is negative its pair-clustered variance.
+def _raised(cov: Array, pair: Array, primary: Array, floor: float) -> tuple[Array, bool, bool]:
+    """Give each direction under `floor` times its pair-clustered variance that variance.
 
     The directions are eigenvectors relative to the pair-clustered matrix, so units play no
     part. The primary terms are mended first and alone. The others (the intercept, controls,
     node dummies) are then mended given them, so that hundreds of meaningless fixed-effect
-    variances cannot inflate a target's error.
+    variances cannot inflate a target's error. The flags say whether each group changed.
     """
     first, rest = np.flatnonzero(primary), np.flatnonzero(~primary)
-    lift = pair[:, first] @ _deficit(submatrix(cov, first), submatrix(pair, first))
+    lift = pair[:, first] @ _deficit(submatrix(cov, first), submatrix(pair, first), floor)
     cov = cov + lift @ lift.T
     white = whitener(submatrix(cov, first))
     given = np.eye(len(cov))[rest]
     given[:, first] = -cov[np.ix_(rest, first)] @ white @ white.T
     reference = given @ pair @ given.T
-    other = reference @ _deficit(given @ cov @ given.T, reference)
+    other = reference @ _deficit(given @ cov @ given.T, reference, floor)
     cov[np.ix_(rest, rest)] += other @ other.T
-    if lift.size or other.size:
+    return cov, bool(lift.size), bool(other.size)
+
+
+def _repair(cov: Array, pair: Array, primary: Array) -> tuple[Array, bool]:
+    cov, targets, others = _raised(cov, pair, primary, 0)
+    if targets or others:
         effect = (
             "Errors have risen: the pair-clustered variance stands in where it was negative."
-            if lift.size
+            if targets
             else "Only the errors of the intercept, controls or node dummies have changed."
         )
         warn(
             f'The dyadic covariance was indefinite and has been repaired. {effect} psd="none" '
-            'leaves it as it is, and cov_type="node" is never indefinite.',
+            'leaves it as it is, and cov_type="jackknife" is never indefinite.',
             CovarianceWarning,
         )
-    return cov, bool(lift.size or other.size)
+    return cov, targets or others

@@ -13,21 +13,25 @@ class ReducedForms:
     """The excluded instruments' coefficients in each split.
 
     `coef` is splits by equations by instruments; the outcome's equation is first, then each
-    endogenous target's. `cov` is splits by (equations, instruments) twice.
+    endogenous target's. `cov` is splits by (equations, instruments) twice. If `pooled`, all
+    splits have the covariance of their median.
     """
 
     coef: Array
     cov: Array
+    pooled: bool = False
 
     def wald(self, contrast: Array) -> float:
         """The statistic for "this combination of the equations is unrelated to the instruments".
 
         Over splits it treats the combination as the estimate is treated: the median, with the
-        spread over splits added to the variance.
+        pooled variance or by the median rule.
         """
         values = contrast @ self.coef
         cov = np.einsum("a,saqbr,b->sqr", contrast, self.cov, contrast)
         centre = np.median(values, axis=0)
+        if self.pooled:
+            return float(centre @ solve_psd(cov[0], centre))
         cov += np.einsum("sq,sr->sqr", values - centre, values - centre)
         return float(np.median([centre @ solve_psd(one, centre) for one in cov]))
 

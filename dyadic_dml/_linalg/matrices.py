@@ -81,11 +81,11 @@ def inverse(matrix: Array) -> Array:
     return out * right[:, None] * left
 
 
-def whitener(reference: Array) -> Array:
+def whitener(reference: Array, tol: float = 1e-12) -> Array:
     """W with ``W' reference W = I``, on the directions where the reference is not zero."""
     unit, scale = unit_diagonal(reference)
     values, vectors = np.linalg.eigh(unit)
-    keep = values > 1e-12 * values.max(initial=0)
+    keep = values > tol * values.max(initial=0)
     return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
 
 

@@ -16,7 +16,7 @@ from .._data.prepare import MAX_GB, Request, prepare
 from .._data.prepared import Frozen, Prepared
 from .._data.table import Table
 from .._estimators import run_estimator
-from .._estimators.options import KEYWORDS, Options
+from .._estimators.options import KEYWORDS, choose_options
 from .._estimators.specification import Specification
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, Family
@@ -160,9 +160,9 @@ class PairModel(LikelihoodModel):
         learner: Any = None,
         center: bool = True,
         score: str = "partialling-out",
-        cov_type: str = "dyadic",
+        cov_type: str | None = None,
         psd: str = "repair",
-        use_t: bool = False,
+        use_t: bool | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
         **unknown: Any,
@@ -173,9 +173,10 @@ class PairModel(LikelihoodModel):
 
         Parameters
         ----------
-        method : {"dml", "mle"}, optional
+        method : {"dml", "double-selection", "mle"}, optional
             ``"dml"`` if there are `controls`, else ``"mle"``, which fits every column without a
-            penalty (OLS and 2SLS for the linear models).
+            penalty (OLS and 2SLS for the linear models). ``"double-selection"`` does that on
+            the controls that the lassos select on all rows.
         n_folds, n_rep : int
             Folds, and repeated random splits. The estimate is the median over splits.
         crossfit : {"within", "all", "iid"}
@@ -192,12 +193,13 @@ class PairModel(LikelihoodModel):
             Subtract each target's mean in the score. False is the paper to the letter.
         score : {"partialling-out", "iv-type"}
             The form of a linear model's score.
-        cov_type : {"dyadic", "nonrobust", "HC0", "pair", "node"}
-            The covariance under ``"mle"``.
+        cov_type : {"dyadic", "jackknife", "pair", "node", "HC0", "nonrobust", "median"}, optional
+            ``"dyadic"`` by default, and ``"jackknife"`` under double selection. DML takes only
+            ``"dyadic"`` and ``"median"``, the median over splits of each one's own error.
         psd : {"repair", "clip", "none"}
             What to do if that dyadic covariance is indefinite: see :func:`cov_dyadic`.
-        use_t : bool
-            Use Student's t, with one degree of freedom fewer than there are nodes.
+        use_t : bool, optional
+            Use Student's t on the nodes. It is the default for the jackknife and double selection.
         n_jobs : int, optional
             Workers, as in joblib. It changes no number.
         progress : bool, optional
@@ -209,11 +211,10 @@ class PairModel(LikelihoodModel):
         """
         reject_keywords("fit()", unknown, KEYWORDS)
         spec = self._spec.with_rows()
-        if method is None:
-            method = "dml" if len(spec.data.design.controls) or spec.own_score else "mle"
-        options = Options(
-            method, n_folds, n_rep, crossfit, rng, folds, learner, center, score, cov_type, psd,
-            use_t, n_jobs, progress,
+        options = choose_options(
+            spec, method, cov_type, use_t, n_folds=n_folds, n_rep=n_rep, crossfit=crossfit,
+            rng=rng, folds=folds, learner=learner, center=center, score=score, psd=psd,
+            n_jobs=n_jobs, progress=progress,
         )  # fmt: skip
         estimate, spec = run_estimator(spec, options)
         fitted = Fitted(spec, estimate, Frozen({"learner": learner}))

@@ -4,118 +4,128 @@ import copy
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from statsmodels.discrete.discrete_model import Logit, Poisson, Probit
+from scipy import linalg
+from statsmodels.base.elastic_net import RegularizedResults
+from statsmodels.discrete.discrete_model import (
+    L1BinaryResults,
+    L1CountResults,
+    Logit,
+    Poisson,
+    Probit,
+)
 from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import OLS, WLS
 
-from .._data.nodes import number_nodes
-from .._data.table import Table
+from .._inference.jackknife import leave_nodes_out, warn_if_lost
 from .._inference.sandwich import PSD_RULES, Sandwich
-from .._linalg.matrices import Array, inverse
-from .._messages import check_choice, plural
+from .._linalg.matrices import Array, inverse, submatrix
+from .._messages import check_choice
 from .._rows.network import Network
 from .._rows.rank import node_dummies
 from ..exceptions import DataError, EstimationError, SpecificationError
+from .stock_ids import network_of
 
 _SUPPORTED = (OLS, WLS, GLM, Logit, Probit, Poisson)
+_PENALISED = (RegularizedResults, L1BinaryResults, L1CountResults)
+#: How far from the optimum, in standard errors, a solver may have stopped.
+_NEAR = 0.05
 
 
-def _ids(model: Any, ids: Any, where: str) -> pd.Series:
-    """The ids of the rows that the model kept, in its order."""
-    frame, labels, n_kept = (
-        getattr(model.data, "frame", None),
-        model.data.row_labels,
-        len(model.endog),
-    )
-    if isinstance(ids, str):
-        if frame is None:
-            raise SpecificationError(
-                f"{where}={ids!r} is a name, but the model has no formula data. Pass the column."
-            )
-        ids = Table(frame).column(ids, where)
-    dropped = list(getattr(model.data, "missing_row_idx", []))
-    if isinstance(ids, pd.Series) and labels is not None:
-        if ids.index.equals(labels):
-            return ids
-        if len(ids) == n_kept + len(dropped):
-            kept = ids.iloc[np.delete(np.arange(len(ids)), dropped)]
-            if kept.index.equals(labels):
-                return kept
-        if ids.index.is_unique and labels.is_unique and labels.isin(ids.index).all():
-            return ids.reindex(labels)
-        raise DataError(
-            f"The index of {where} does not identify the model's rows. Pass the column's name, or "
-            "the column of the very frame that the model was fitted on."
+def _check_supported(results: Any) -> None:
+    model = getattr(results, "model", None)
+    inner = getattr(results, "_results", results)
+    if type(model) not in _SUPPORTED or isinstance(inner, _PENALISED):
+        found = type(inner).__name__ + ("" if model is None else f" of a {type(model).__name__}")
+        raise SpecificationError(
+            "Dyadic errors need the unpenalised results of statsmodels' OLS, WLS, GLM, Logit, "
+            f"Probit or Poisson, not a {found}."
         )
-    if np.ndim(ids) != 1 or len(ids) not in (n_kept, n_kept + len(dropped)):
-        raise DataError(
-            f"{where} has shape {np.shape(ids)}, but the model kept {n_kept:,} of "
-            f"{n_kept + len(dropped):,} rows. Pass the column's name, or the column as a Series."
-        )
-    ids = pd.Series(ids)
-    return ids if len(ids) == n_kept else ids.iloc[np.delete(np.arange(len(ids)), dropped)]
+    if results.model.exog is None:
+        raise DataError("Dyadic errors need the data, which remove_data() has discarded.")
 
 
-def _network(model: Any, node_i: Any, node_j: Any) -> Network:
-    names = "node_i", "node_j"
-    i, j, labels = number_nodes(_ids(model, node_i, names[0]), _ids(model, node_j, names[1]), names)
-    if absent := np.count_nonzero((i < 0) | (j < 0)):
-        raise DataError(
-            f"The model used {plural(absent, 'row')} with a missing id (pandas reads Namibia's NA "
-            "as missing). Fill in the ids, or fit without those rows."
-        )
-    if (i == j).all():
-        raise DataError("node_i and node_j are the same on every row. Give the pair's two ids.")
-    return Network(i, j, len(labels))
-
-
-def _scores_and_bread(results: Any) -> tuple[Array, Array]:
+def _row_terms(results: Any, observed: bool = True) -> tuple[Array, Array, Array]:
+    """The regressors, and each row's first and (less) second derivative in its index."""
     model, params = results.model, np.asarray(results.params)
     if isinstance(model, WLS):
-        scores = model.wexog * (model.wendog - model.wexog @ params)[:, None]
-        hessian = -model.wexog.T @ model.wexog
-    else:
-        options = {"scale": 1.0} if isinstance(model, GLM) else {}
-        scores, hessian = model.score_obs(params, **options), model.hessian(params, **options)
+        return model.wexog, model.wendog - model.wexog @ params, np.ones(len(model.wexog))
+    if not isinstance(model, GLM):
+        return model.exog, model.score_factor(params), np.abs(model.hessian_factor(params))
+    with np.errstate(invalid="ignore"):  # statsmodels divides by the weights.
+        curvature = model.hessian_factor(params, scale=1.0, observed=observed)
+    return model.exog, model.score_factor(params, scale=1.0), np.where(model.iweights, curvature, 0)
+
+
+def _bread(x: Array, curvature: Array) -> Array:
+    """The Hessian's inverse; for redundant columns, the pseudo-inverse that statsmodels takes."""
+    hessian, used = (x.T * curvature) @ x, x[curvature != 0]
+    scale = np.maximum(np.linalg.norm(used, axis=0), 1e-300)
+    null = linalg.null_space(np.linalg.qr(used / scale, mode="r"), 1e-11) / scale[:, None]
+    kept = np.arange(len(scale))
+    if null.size:
+        kept = np.delete(
+            kept, linalg.qr((null * scale[:, None]).T, pivoting=True)[2][: null.shape[1]]
+        )
+    project = (np.eye(len(scale)) - null @ np.linalg.pinv(null))[:, kept]
     try:
-        return scores, inverse(-hessian)
+        return project @ inverse(submatrix(hessian, kept)) @ project.T
     except np.linalg.LinAlgError:
         raise EstimationError(
-            "The model's columns are collinear, or badly scaled, or predict the outcome perfectly. "
-            "Remove those at fault, or fit with dyadic_dml's own model, which deals with them."
+            "The model's columns are nearly collinear, or predict the outcome perfectly. Remove "
+            "those at fault, or fit with dyadic_dml's own model, which deals with them."
         ) from None
 
 
-def _covariance(results: Any, node_i: Any, node_j: Any, psd: str) -> tuple[Array, Network]:
-    check_choice("psd", psd, PSD_RULES)
-    model = getattr(results, "model", None)
-    if (
-        type(model) not in _SUPPORTED
-        or "Regularized" in type(results).__name__
-        or "L1" in type(results).__name__
-    ):
+def _check_optimum(results: Any, step: Array, parts: Sandwich) -> None:
+    """A sandwich describes the point where the score is zero, and no other."""
+    slack = _NEAR * np.sqrt(np.abs(parts.row.diagonal())) + 1e-9 * np.abs(results.params).max()
+    if getattr(results, "constraints", None) is not None or (np.abs(step) > slack).any():
         raise SpecificationError(
-            "Dyadic errors need the unpenalised results of statsmodels' OLS, WLS, GLM, Logit, "
-            f"Probit or Poisson, not a {type(results).__name__}."
+            "These coefficients are not the model's unconstrained optimum, which dyadic errors "
+            "need. If the fit stopped early, raise maxiter. Write a constraint as an offset, or "
+            "into the columns."
         )
-    assert model is not None
-    if model.exog is None:
-        raise DataError("Dyadic errors need the data, which remove_data() has discarded.")
-    network = _network(model, node_i, node_j)
-    scores, bread = _scores_and_bread(results)
-    primary = np.ptp(model.exog, axis=0) > 0
-    primary[node_dummies(model.exog, np.flatnonzero(primary), network)] = False
-    # A self-pair belongs to one node. With a stand-in for the other, the stand-in's sum cancels
-    # the pair's term, and the row counts once.
-    second = np.where(network.i == network.j, network.j + network.n_nodes, network.j)
-    parts = Sandwich.from_scores(
-        Network(network.i, second, 2 * network.n_nodes), scores.__getitem__, bread
-    )
-    return parts.covariance("dyadic", psd, primary)[0], network
 
 
-def cov_dyadic(results: Any, node_i: Any, node_j: Any, psd: str = "repair") -> Any:
+def _covariance(
+    results: Any, node_i: Any, node_j: Any, psd: str, kind: str
+) -> tuple[Array, Network]:
+    check_choice("psd", psd, PSD_RULES)
+    check_choice("kind", kind, ("dyadic", "jackknife"))
+    if kind == "jackknife" and psd != "repair":
+        raise SpecificationError('psd= applies only to kind="dyadic". Leave it out.')
+    _check_supported(results)
+    x, residual, curvature = _row_terms(results)
+    if kind == "jackknife" and curvature.min() < 0:
+        x, residual, curvature = _row_terms(results, observed=False)
+    # Rows of zero weight are no rows, and their nodes may be no nodes.
+    used = np.flatnonzero((residual != 0) | (curvature != 0) & x.any(axis=1))
+    network, labels = network_of(results.model, node_i, node_j, used)
+    x, residual, curvature = x[used], residual[used, None], curvature[used]
+    bread = _bread(x, curvature)
+    parts = Sandwich.from_scores(network, lambda rows: x[rows] * residual[rows], bread)
+    _check_optimum(results, bread @ (residual[:, 0] @ x), parts)
+    primary = np.ptp(results.model.exog, axis=0) > 0
+    primary[node_dummies(x, np.flatnonzero(primary), network)] = False
+    if kind == "dyadic":
+        return parts.covariance("dyadic", psd, primary)[0], network
+    hessian = (x.T * curvature) @ x
+    without = leave_nodes_out(network, x.__getitem__, curvature, residual, hessian, bread @ hessian)
+    warn_if_lost(without.lost & primary, labels, results.model.exog_names)
+    return parts.jackknife(without.changes, primary), network
+
+
+def _detached(original: Any) -> Any:
+    """A copy with its own attributes, lists and dicts. `copy` would evaluate formulas again."""
+    new = object.__new__(type(original))
+    for name, value in vars(original).items():
+        vars(new)[name] = copy.copy(value) if isinstance(value, list | dict) else value
+    return new
+
+
+def cov_dyadic(
+    results: Any, node_i: Any, node_j: Any, psd: str = "repair", *, kind: str = "dyadic"
+) -> Any:
     r"""The dyadic-clustered covariance of a fitted statsmodels model.
 
     The meat is :math:`\sum_i T_i T_i' - \sum_{\{i,j\}} P_{ij} P_{ij}'`, where T sums the score
@@ -132,6 +142,8 @@ def cov_dyadic(results: Any, node_i: Any, node_j: Any, psd: str = "repair") -> A
         If the matrix is indefinite, ``"repair"`` warns and gives each offending direction its
         pair-clustered variance, which does not depend on units. ``"clip"`` sets negative
         eigenvalues to zero, as other packages do, which does. ``"none"`` leaves it.
+    kind : {"dyadic", "jackknife"}
+        The published sandwich, or the node jackknife, which is the right size with few nodes.
 
     Returns
     -------
@@ -146,17 +158,23 @@ def cov_dyadic(results: Any, node_i: Any, node_j: Any, psd: str = "repair") -> A
     >>> bool(cov_dyadic(ols, "node_i", "node_j").loc["d", "d"] > 10 * ols.bse["d"] ** 2)
     True
     """
-    cov = _covariance(results, node_i, node_j, psd)[0]
+    cov = _covariance(results, node_i, node_j, psd, kind)[0]
     return results.model.data.wrap_output(cov, "cov")
 
 
 def with_dyadic_cov(
-    results: Any, node_i: Any, node_j: Any, psd: str = "repair", *, use_t: bool = False
+    results: Any,
+    node_i: Any,
+    node_j: Any,
+    psd: str = "repair",
+    *,
+    use_t: bool | None = None,
+    kind: str = "dyadic",
 ) -> Any:
     """A copy of fitted statsmodels results whose errors, tests and summary are dyadic.
 
     The arguments are those of :func:`cov_dyadic`. With `use_t`, tests use Student's t with one
-    degree of freedom fewer than there are nodes.
+    degree of freedom fewer than there are nodes. That is the default for the jackknife.
 
     Examples
     --------
@@ -166,14 +184,21 @@ def with_dyadic_cov(
     >>> "dyadic" in str(with_dyadic_cov(ols, "node_i", "node_j").summary())
     True
     """
-    cov, network = _covariance(results, node_i, node_j, psd)
+    cov, network = _covariance(results, node_i, node_j, psd, kind)
     original = getattr(results, "_results", results)
-    new = copy.copy(original)
+    new = _detached(original)
+    new.params, new.model = original.params.copy(), _detached(original.model)
+    new.model.data = _detached(original.model.data)
     for name in ("_summary_statistics_cache", "diagn"):
         vars(new).pop(name, None)
-    new._cache, new.cov_params_default, new.cov_type, new.use_t = {}, cov, "dyadic", use_t
+    new._cache, new.cov_params_default, new.cov_type = {}, cov, kind
+    new.use_t = kind == "jackknife" if use_t is None else use_t
     new.n_nodes, new.df_resid_inference = network.n_nodes, min(map(len, network.sides)) - 1
-    new.cov_kwds = {
-        "description": f"Standard errors are dyadic-clustered over {network.n_nodes:,} nodes."
-    }
+    how = "dyadic-clustered" if kind == "dyadic" else "from a dyadic jackknife"
+    new.cov_kwds = {"description": f"Standard errors are {how} over {network.n_nodes:,} nodes."}
+    if new.use_t:
+        # Predictions read `df_resid`, on which the fit's other statistics rest too.
+        twin = _detached(new)
+        twin.df_resid, twin._cache = new.df_resid_inference, {"scale": original.scale}
+        new.get_prediction = twin.get_prediction
     return new if original is results else type(results)(new)

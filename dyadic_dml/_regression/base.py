@@ -1,9 +1,11 @@
 """What an unpenalised fit returns, and the checks that all share."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._inference.jackknife import LeaveOut
 from .._inference.sandwich import Sandwich
 from .._linalg.matrices import Array
 from .._messages import listing
@@ -20,6 +22,8 @@ class Unpenalised:
     #: The covariance if rows were independent and the model's variance right.
     nonrobust: Array
     sandwich: Sandwich
+    #: Makes the jackknife's pass over the rows.
+    leave_out: Callable[[], LeaveOut]
     #: The rows used: all but those predicted perfectly.
     rows: Array
     #: Columns left out because others span them on all rows.

@@ -1,7 +1,10 @@
 """Maximum likelihood, of which least squares is a case."""
 
+from functools import partial
+
 import numpy as np
 
+from .._inference.jackknife import leave_nodes_out
 from .._inference.sandwich import Sandwich
 from .._linalg.matrices import Array, solve_psd
 from .._linalg.newton import minimise
@@ -54,19 +57,29 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
             "columns.",
             ConvergenceWarning,
         )
-    residual = family.residual(objective.y, index)
-    back = unshift(design, cols, basis)
-    bread = back @ solve_psd(local(fit.coef)[2], np.eye(len(cols)))
-    weighted = rows.weights * residual
+    _, residual, curvature = family.terms(objective.y, index)
+    back, hessian = unshift(design, cols, basis), local(fit.coef)[2]
+    bread, weighted = (
+        back @ solve_psd(hessian, np.eye(len(cols))),
+        (rows.weights * residual)[:, None],
+    )
 
-    def scores(places: Array) -> Array:
+    def read(places: Array) -> Array:
         x = rows.matrix.read(cols, places)
-        return (x if basis is None else x @ basis) * weighted[places, None]
+        return x if basis is None else x @ basis
 
     dispersion = _dispersion(rows, residual, len(cols)) if family is GAUSSIAN else 1 / len(rows)
-    coef = back @ fit.coef + offset * (cols == CONSTANT)
-    sandwich = Sandwich.from_scores(rows.network, scores, bread)
-    return Unpenalised(cols, coef, bread @ back.T * dispersion, sandwich, rows.index, collinear)
+    return Unpenalised(
+        cols,
+        back @ fit.coef + offset * (cols == CONSTANT),
+        bread @ back.T * dispersion,
+        Sandwich.from_scores(rows.network, lambda places: read(places) * weighted[places], bread),
+        partial(
+            leave_nodes_out, rows.network, read, rows.weights * curvature, weighted, hessian, back
+        ),
+        rows.index,
+        collinear,
+    )
 
 
 def _dispersion(rows: Rows, residual: Array, n_columns: int) -> float:

@@ -1,11 +1,15 @@
 """Two-stage least squares."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
+from .._inference.jackknife import LeaveOut, leave_nodes_out, loses, solve_rest, step_without
 from .._inference.sandwich import Sandwich
-from .._linalg.matrices import Array, inverse, outer_sum
+from .._linalg.matrices import Array, inverse, outer_sum, whitener
 from .._rows.design import CONSTANT, OUTCOME, Design, Rows
-from .._rows.rank import column_gram, independent
+from .._rows.rank import independent
 from ..exceptions import EstimationError
 from .base import SPANNED, Unpenalised, check_size, ordered, require, unshift
 
@@ -22,53 +26,92 @@ def fit_2sls(design: Design, protected: Array) -> tuple[Unpenalised, Unpenalised
     require(design, np.union1d(protected, inside), cols, SPANNED)
     z, basis = independent(rows, np.concatenate([cols[~np.isin(cols, inside)], outside]))
     require(design, outside, z, SPANNED.replace("target", "instrument"))
-    basis = np.eye(len(z)) if basis is None else basis
+    stages = _Stages(rows, z, np.eye(len(z)) if basis is None else basis)
+    main = replace(stages.structural(cols), collinear=np.setdiff1d(everything, cols))
+    return main, stages.reduced(np.array([OUTCOME, *inside]), outside)
 
-    def instruments(places: Array) -> Array:
-        return design.matrix.read(z, places) @ basis
 
-    def products(x: Array, weights: Array) -> tuple[Array, Array]:
-        root = basis.T @ x[z]
-        return outer_sum(root, weights), x @ (root * weights).T
+class _Stages:
+    """The instruments ``X[:, z] @ basis``, and their products with every column."""
 
-    zz, cross = rows.matrix.total(design.everything, products, rows.weights)
-    zz_inverse = inverse(zz)
-    first = zz_inverse @ cross.T
-    # Least squares of the projected outcome on the projected regressors, by QR for its digits.
-    root = np.linalg.cholesky(zz).T
-    scale = np.sqrt(column_gram(rows, cols).diagonal())
-    q, r = np.linalg.qr(root @ first[:, cols] / scale)
-    if np.abs(r.diagonal()).min() < 1e-10:
-        raise EstimationError(
-            "The instruments do not move the endogenous targets independently of the other "
-            "columns, so the model is not identified. Add a relevant instrument."
-        )
-    bread = np.linalg.solve(r, q.T @ root @ zz_inverse) / scale[:, None]
-    shifted, back = bread @ cross[OUTCOME], unshift(design, cols, None)
+    def __init__(self, rows: Rows, z: Array, basis: Array) -> None:
+        self._rows, self._z, self._basis = rows, z, basis
 
-    def residual(left: int, right: Array, coef: Array) -> Array:
-        full = np.zeros(len(cross))
+        def products(x: Array, weights: Array) -> tuple[Array, Array]:
+            root = basis.T @ x[z]
+            return outer_sum(root, weights), (root * weights) @ x.T
+
+        self._zz, self._zx = rows.matrix.total(rows.design.everything, products, rows.weights)
+
+    def _instruments(self, places: Array) -> Array:
+        return self._rows.matrix.read(self._z, places) @ self._basis
+
+    def _residual(self, left: int, right: Array, coef: Array) -> Array:
+        full = np.zeros(self._zx.shape[1])
         full[right], full[left] = -coef, 1
-        return rows.matrix.times(full)
+        return self._rows.matrix.times(full)
 
-    def result(coef: Array, errors: Array, bread: Array, cols: Array, df: int) -> Unpenalised:
+    def _errors(self, errors: Array, bread: Array, df: int) -> tuple[Array, Sandwich]:
+        rows = self._rows
         weighted = errors * rows.weights[:, None]
 
         def scores(places: Array) -> Array:
-            return (weighted[places, :, None] * instruments(places)[:, None]).reshape(
-                len(places), -1
-            )
+            each = weighted[places, :, None] * self._instruments(places)[:, None]
+            return each.reshape(len(places), -1)
 
-        nonrobust = np.kron(weighted.T @ errors / (len(rows) - df), bread @ zz @ bread.T)
+        nonrobust = np.kron(weighted.T @ errors / (len(rows) - df), bread @ self._zz @ bread.T)
         stacked = np.kron(np.eye(errors.shape[1]), bread)
-        sandwich = Sandwich.from_scores(design.network, scores, stacked)
+        return nonrobust, Sandwich.from_scores(rows.network, scores, stacked)
+
+    def structural(self, cols: Array) -> Unpenalised:
+        """Least squares of the projected outcome on the projected regressors, by QR for digits."""
+        rows, design = self._rows, self._rows.design
+        white, scale = whitener(self._zz, 1e-15), np.sqrt(rows.matrix.squares(rows.weights, cols))
+        q, r = np.linalg.qr(white.T @ self._zx[:, cols] / scale)
+        if np.abs(r.diagonal()).min() < 1e-10:
+            raise EstimationError(
+                "The instruments do not move the endogenous targets independently of the other "
+                "columns, so the model is not identified. Add a relevant instrument."
+            )
+        solver = np.linalg.inv(r) / scale[:, None]
+        bread, back = solver @ q.T @ white.T, unshift(design, cols, None)
+        shifted = bread @ self._zx[:, OUTCOME]
+        errors = self._residual(OUTCOME, cols, shifted)
         return Unpenalised(
-            cols, coef, nonrobust, sandwich, rows.index, np.setdiff1d(everything, cols)
+            cols,
+            back @ shifted + design.shift[OUTCOME] * (cols == CONSTANT),
+            *self._errors(errors[:, None], back @ bread, len(cols)),
+            partial(self._refits, cols, errors, white, solver, back @ solver),
+            rows.index,
         )
 
-    coef = back @ shifted + design.shift[OUTCOME] * (cols == CONSTANT)
-    main = result(coef, residual(OUTCOME, cols, shifted)[:, None], back @ bread, cols, len(cols))
-    left, pick = [OUTCOME, *inside], basis[-len(outside) :]
-    errors = np.column_stack([residual(col, z, basis @ first[:, col]) for col in left])
-    reduced = (pick @ first[:, left]).T.ravel()
-    return main, result(reduced, errors, pick @ zz_inverse, outside, len(z))
+    def _refits(
+        self, cols: Array, errors: Array, white: Array, solver: Array, outputs: Array
+    ) -> LeaveOut:
+        """Both stages again without each node. On ``X @ solver`` the whole Hessian is I."""
+        rows, shape = self._rows, (self._rows.network.n_nodes, len(cols))
+        moments = rows.matrix.cross(rows.weights * errors)[self._z] @ self._basis
+        whole = np.column_stack([self._zx[:, cols] @ solver, moments])
+        changes, lost = np.zeros(shape), np.zeros(shape, dtype=bool)
+        for node, own in enumerate(rows.network.rows_by_node()):
+            z, weights = self._instruments(own), rows.weights[own, None]
+            values = np.column_stack([rows.matrix.read(cols, own) @ solver, errors[own]])
+            cross = whole - (z * weights).T @ values
+            products = (white.T @ cross).T @ step_without(z * np.sqrt(weights), cross, white)[0]
+            step, gone = solve_rest(np.eye(len(cols)) - products[:-1, :-1], -products[:-1, -1])
+            changes[node], lost[node] = outputs @ step, loses(outputs, gone)
+        return LeaveOut(changes, lost)
+
+    def reduced(self, left: Array, outside: Array) -> Unpenalised:
+        rows, pick, zz_inverse = self._rows, self._basis[-len(outside) :], inverse(self._zz)
+        first = zz_inverse @ self._zx[:, left]
+        pairs = zip(left, (self._basis @ first).T, strict=True)
+        errors = np.column_stack([self._residual(col, self._z, coef) for col, coef in pairs])
+        terms = rows.weights, errors * rows.weights[:, None], self._zz, pick
+        return Unpenalised(
+            outside,
+            (pick @ first).T.ravel(),
+            *self._errors(errors, pick @ zz_inverse, len(self._z)),
+            partial(leave_nodes_out, rows.network, self._instruments, *terms),
+            rows.index,
+        )

@@ -40,6 +40,8 @@ class Fitted:
             raise NotImplementedError("A moment condition does not say how to predict.")
         if self.known_index is None and e.columns is not None:
             self.known_index = Index(np.bincount(e.columns, e.params, len(spec.data.design.names)))
+        elif self.known_index is None and e.refit is not None:
+            self.known_index = Index(e.refit)
         elif self.known_index is None:
             design, learner = spec.design("dml"), self.learners.get("the learners")["learner"]
             self.known_index = refit_controls(design, spec.family, e, learner)
@@ -48,7 +50,7 @@ class Fitted:
     def without_data(self) -> Fitted:
         """Predictions from a linear index outlive the data, so it is fitted now."""
         spec, data, e = self.spec, self.spec.data, self.estimate
-        linear = spec.own_score is None and len(e.selected) == len(e.losses)
+        linear = spec.own_score is None and len(e.selected) >= len(e.losses)
         none, packed = np.zeros(0, dtype=int), data.blueprint.memory.pack()
         empty = Dense(np.zeros((0, len(data.design.names))))
         memory = Frozen(packed=packed if packed and len(packed) <= _SMALL else None)

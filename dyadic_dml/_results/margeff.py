@@ -68,9 +68,9 @@ class MarginalEffects:
 
 
 def _check_available(estimate: Estimate, family: Family) -> None:
-    if estimate.method == "dml":
+    if estimate.method != "mle":
         raise SpecificationError(
-            "Marginal effects are not offered under DML. They depend on the controls' fitted "
+            "Marginal effects are not offered after selection. They depend on the controls' fitted "
             "index, in which they are not Neyman orthogonal, so delta-method errors would ignore "
             'the bias of selection. Report params or odds_ratios(), or fit with method="mle".'
         )
@@ -107,5 +107,10 @@ def marginal_effects(
         passed_on = solve_psd((x.T * (weights * curvature)) @ x, gradient.T)
         rows = weights[:, None] * (found.deviations + residual[:, None] * (x @ passed_on))
         parts = Sandwich.from_scores(design.network, rows.__getitem__, np.eye(len(wanted)))
-        cov = parts.covariance(estimate.cov_type, estimate.psd or "repair", wanted >= 0)[0]
+        if estimate.cov_type == "jackknife":
+            sums = design.network.node_sums(weights[:, None] * found.deviations)
+            averaging = sums / (1 - design.network.node_sums(weights))[:, None]
+            cov = parts.jackknife(estimate.influence @ found.gradient.T + averaging, wanted >= 0)
+        else:
+            cov = parts.covariance(estimate.cov_type, estimate.psd or "repair", wanted >= 0)[0]
     return MarginalEffects([estimate.names[k] for k in wanted], found.effects, cov, estimate, at)

@@ -25,6 +25,7 @@ from .fitted import Fitted
 from .prediction import predict_new
 from .printing import PlainSummary, PlainSummary2, coefficient_table, facts_table, inference_heads
 
+_SUFFIXES = {"dml": " DML", "double-selection": " DS"}
 Seed = int | np.random.Generator | None
 
 
@@ -32,7 +33,8 @@ class DyadicResults(LikelihoodModelResults):
     """What ``fit`` returns.
 
     It has statsmodels' ``params``, ``bse``, ``tvalues``, ``pvalues``, ``conf_int``,
-    ``cov_params``, ``t_test``, ``f_test`` and ``nobs``. Under DML they cover the targets alone.
+    ``cov_params``, ``t_test``, ``f_test`` and ``nobs``. Under DML and double selection they
+    cover the targets alone.
 
     Attributes
     ----------
@@ -58,7 +60,7 @@ class DyadicResults(LikelihoodModelResults):
             estimate.cov_type,
             estimate.crossfit,
         )
-        self.estimator = self._title + " DML" * (estimate.method == "dml")
+        self.estimator = self._title + _SUFFIXES.get(estimate.method, "")
         self.n_folds, self.n_rep = estimate.n_folds, estimate.n_rep
         self.nobs, self.n_pairs = estimate.nobs, estimate.n_pairs
         self.n_nodes, self.n_controls = len(estimate.node_labels), estimate.n_controls
@@ -100,7 +102,7 @@ class DyadicResults(LikelihoodModelResults):
     def splits(self) -> pd.DataFrame:
         """Each repetition's ``["estimate"]`` and ``["se"]``, by target. NaN if it has no root."""
         e = self._recorded
-        self._only("splits", e.split_params, 'method="mle" does not split the sample')
+        self._only("splits", e.split_params, 'only method="dml" splits the sample')
         parts = {"estimate": e.split_params, "se": e.split_bse}
         frames = {key: pd.DataFrame(values, columns=e.names) for key, values in parts.items()}
         return pd.concat(frames, axis=1).rename_axis("repetition")
@@ -109,15 +111,17 @@ class DyadicResults(LikelihoodModelResults):
     def selected(self) -> pd.DataFrame:
         """The share of fits that kept each candidate, by equation (those fitted by PostLasso)."""
         e = self._recorded
-        self._only("selected", e.crossfit, 'method="mle" selects nothing')
+        self._only("selected", e.learner, 'method="mle" selects nothing')
         frame = pd.DataFrame(e.selected, index=e.candidates)
-        return frame.reindex([*e.candidates, *e.omitted], fill_value=0.0).rename_axis("control")
+        return frame.reindex(
+            list(dict.fromkeys([*e.candidates, *e.omitted])), fill_value=0.0
+        ).rename_axis("control")
 
     @property
     def nuisance_loss(self) -> pd.DataFrame:
         """Each equation's out-of-fold loss. With one seed, learners meet the same scored rows."""
         e = self._recorded
-        self._only("nuisance_loss", e.crossfit, 'method="mle" has no nuisance equations')
+        self._only("nuisance_loss", e.crossfit, 'only method="dml" holds rows out')
         frame = pd.DataFrame.from_dict(e.losses, orient="index", columns=["metric", "loss"])
         return frame.rename_axis("equation")
 
@@ -214,10 +218,10 @@ class DyadicResults(LikelihoodModelResults):
         places = (
             np.unique([k for t in terms for k in known[t]]) if terms else np.flatnonzero(e.primary)
         )
-        if e.cov_type in ("dyadic", "node"):
+        if e.cov_type in ("dyadic", "node", "median") and not e.pooled:
             influence = e.influence[:, places]
         else:
-            # Normal multipliers on independent rows or pairs have exactly this distribution.
+            # Normal draws with the reported covariance.
             values, vectors = np.linalg.eigh(unit_diagonal(submatrix(e.cov, places))[0])
             influence = (vectors * np.sqrt(np.maximum(values, 0))).T
         df = e.df_inference if self.use_t else None
@@ -231,7 +235,7 @@ class DyadicResults(LikelihoodModelResults):
         n_boot: int = 9999,
         rng: Seed = 0,
     ) -> pd.DataFrame:
-        """Intervals that cover all targets (or `terms`) at once, by a bootstrap over nodes."""
+        """Intervals that cover all targets (or `terms`) at once, from simulated t statistics."""
         check_level(alpha)
         places, draws = self._bootstrap(terms, n_boot, rng)
         pointwise = self.conf_int(alpha)[places, 1] - self.params[places]

@@ -12,8 +12,11 @@ from .printing import WIDTH, figure
 
 #: Below this many nodes, simulated intervals were too short.
 _FEW_NODES = 30
+#: A jackknife error this many times the sandwich's is worth a note.
+_NOTABLE = 1.1
 _ERRORS = {
     "dyadic": "allow for dependence between all rows that share a node (dyadic clustering)",
+    "jackknife": "come from leaving out each node in turn (a dyadic jackknife)",
     "node": "are clustered by node, which counts each pair twice and is conservative",
     "pair": "are clustered by pair. They ignore dependence between pairs that share a node",
     "HC0": "treat rows as independent. They ignore dependence between pairs that share a node",
@@ -31,6 +34,8 @@ def facts(estimate: Estimate, model: str) -> list[tuple[str, str]]:
     e = estimate
     if e.method == "dml":
         method = "conventional DML" if e.crossfit == "iid" else "dyadic DML"
+    elif e.method == "double-selection":
+        method = "double selection"
     else:
         method = {"OLS": "OLS", "IV": "2SLS", "Poisson": "PPML"}.get(model, "MLE")
     left = [
@@ -56,6 +61,10 @@ def facts(estimate: Estimate, model: str) -> list[tuple[str, str]]:
             ("Unpenalised controls:", f"{e.n_always:,}"),
             ("Seed:", str(e.seed)),
         ]
+    elif e.method == "double-selection":
+        kept = np.any(list(e.selected.values()), axis=0).sum()
+        left.append(("Always included:", f"{e.n_always:,}"))
+        right.append(("Selected controls:", f"{kept:,} of {e.n_controls:,}"))
     else:
         right.append(("Controls:", f"{e.n_controls + e.n_always:,}"))
         if e.rsquared is not None:
@@ -109,24 +118,43 @@ def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
     return [_table(frame, title) for title, frame in _diagnostics(estimate).items()]
 
 
+def _how_errors_were_made(e: Estimate) -> str:
+    if e.pooled:
+        return (
+            "Standard errors come from a dyadic jackknife, averaged over splits, and include the "
+            "noise that the splits leave in the median."
+        )
+    text = f"Standard errors {_ERRORS[e.cov_type] if e.crossfit is None else _SCHEMES[e.crossfit]}."
+    if e.n_rep and e.n_rep > 1:
+        return f"{text} They include the variation over splits, by the median rule."
+    return text + " With one split they can be too small." * (e.crossfit == "within")
+
+
+def _jackknife_note(e: Estimate) -> list[str]:
+    if e.jackknife_bse is None:
+        return []
+    larger = e.primary & ~(e.jackknife_bse**2 <= _NOTABLE**2 * e.cov.diagonal())
+    found = [f"{figure(e.jackknife_bse[k])} for {e.names[k]}" for k in np.flatnonzero(larger)]
+    if len(found) > 8:
+        found[8:] = [f"and more for {len(found) - 8:,} others"]
+    text = f"They may be too small: the node jackknife gives {', '.join(found)}."
+    return [f'{text} To report it, use cov_type="jackknife".'] if found else []
+
+
 def notes(estimate: Estimate, model: str) -> list[str]:
     """The sentences under the summary."""
     e, n_nodes = estimate, len(estimate.node_labels)
-    out = [
-        f"Standard errors {_ERRORS[e.cov_type] if e.crossfit is None else _SCHEMES[e.crossfit]}."
-    ]
-    if e.n_rep and e.n_rep > 1:
-        out[0] += " They include the variation over splits."
-    elif e.crossfit == "within":
-        out[0] += " With one split they can be too small."
+    out = [_how_errors_were_made(e), *_jackknife_note(e)]
     if e.repaired:
         out.append(f'The covariance was indefinite and was mended (psd="{e.psd}").')
     if e.use_t:
         out.append(
             f"Tests and intervals use Student's t with {e.df_inference:,} degrees of freedom."
         )
-    if n_nodes < _FEW_NODES:
+    if n_nodes < _FEW_NODES and not (e.pooled or e.cov_type == "jackknife"):
         out.append(f"With only {n_nodes} nodes, the intervals may be too short.")
+    if e.method == "double-selection":
+        out.append(f"Learner: {e.learner}.")
     if e.method == "dml":
         form = f" Score: {e.score}." if model in ("OLS", "IV") else ""
         out.append(f"Learner: {e.learner}.{form}{'' if e.center else ' Targets are not centred.'}")

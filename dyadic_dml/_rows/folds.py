@@ -7,7 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from .._linalg.matrices import Array
-from .design import Design, Rows
+from ..exceptions import FoldError
+from .design import OUTCOME, Design, Rows
 from .matrix import Gram
 from .network import Network
 
@@ -72,8 +73,39 @@ class Split:
     def train(self, block: tuple[int, int]) -> Array:
         return np.flatnonzero(self.training_cells(block).take(self.cell))
 
+    def touching(self, fold: int) -> Array:
+        """The rows with a node in the fold."""
+        return np.flatnonzero((~self.training_cells((fold, fold))).take(self.cell))
+
     def scored(self, block: tuple[int, int]) -> Array:
         return np.flatnonzero(self.cell == block[0] * self.n_folds + block[1])
+
+    def check(self, design: Design) -> None:
+        """Refuse a split with a block that cannot be trained or scored."""
+        y = design.y
+        if self.scheme == "within":
+            empty = np.count_nonzero(self.sizes.diagonal() == 0)
+            if empty:
+                raise FoldError(
+                    f"In {empty} of the {self.n_folds} folds no row has both nodes in the fold, "
+                    'so there is nothing to score. Lower n_folds, or use crossfit="all", which '
+                    "scores every row."
+                )
+        # An outcome varies on a set of cells unless its extremes there agree.
+        low, high = np.full(self.n_folds**2, np.inf), np.full(self.n_folds**2, -np.inf)
+        np.minimum.at(low, self.cell, y)
+        np.maximum.at(high, self.cell, y)
+        for block in self.blocks:
+            cells = self.training_cells(block)
+            if not low[cells].min(initial=np.inf) < high[cells].max(initial=-np.inf):
+                name = design.names[OUTCOME]
+                lacks = f"no links: {name!r} does not vary on its training rows"
+                lacks = lacks if self.sizes.ravel()[cells].any() else "no training rows"
+                raise FoldError(
+                    f"A fold has {lacks}. Raise n_folds, so that each fold trains on more nodes. "
+                    "If the links belong to one or two nodes, no split by node can work: use "
+                    'method="mle".'
+                )
 
 
 class SplitRows:

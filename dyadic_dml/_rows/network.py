@@ -58,10 +58,22 @@ class Network:
             return [np.flatnonzero(first | second)]
         return sorted([np.flatnonzero(first), np.flatnonzero(second)], key=lambda side: side[0])
 
+    @cached_property
+    def other(self) -> Array:
+        """`j`, but `n_nodes` for a self-pair, which belongs to its one node once."""
+        return np.where(self.i == self.j, self.n_nodes, self.j).astype(self.j.dtype)
+
     def take(self, rows: Array | slice) -> Network:
         """Some rows, with the same node numbers."""
         return Network(self.i[rows], self.j[rows], self.n_nodes)
 
     def node_sums(self, values: Array) -> Array:
         """For each node, the sum of `values` over the rows that touch it."""
-        return group_sums(self.i, values, self.n_nodes) + group_sums(self.j, values, self.n_nodes)
+        first = group_sums(self.i, values, self.n_nodes)
+        return first + group_sums(self.other, values, self.n_nodes + 1)[:-1]
+
+    def rows_by_node(self) -> list[Array]:
+        """For each node, the rows that touch it."""
+        ends = np.concatenate([self.i, self.other])
+        cuts = np.cumsum(np.bincount(ends, minlength=self.n_nodes + 1))[:-1]
+        return np.split(np.argsort(ends, kind="stable") % len(self.i), cuts)[:-1]

@@ -59,6 +59,10 @@ class Moment(ABC):
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         """Rows by equations by parameters."""
 
+    def steadiest(self) -> Moment:
+        """The form of this moment in which a node's part in the estimate is measured."""
+        return self
+
     def second_stage(self, theta: Array) -> Moment | None:
         """A moment to cross-fit again on the same split, now that theta is roughly known."""
         return None

@@ -100,6 +100,9 @@ class IndexScore(Moment):
         own = -self.family.slope(rest + d * theta) * d * instrument
         return own[:, :, None] * np.eye(len(theta))
 
+    def steadiest(self) -> Moment:
+        return replace(self, monotone=True)
+
     def _roots(self, scored: Scored) -> Array:
         """For each target: the root nearest the folds' mean estimate, and how steeply it falls."""
         weights, y = scored.weights, scored.rows.y

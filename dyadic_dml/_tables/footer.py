@@ -38,6 +38,8 @@ _COUNTS = {"n_folds", "n_rep", "n_controls", "nobs", "n_pairs", "n_nodes"}
 _WORDS = {
     "cov_type": {
         "dyadic": "Dyadic",
+        "jackknife": "Jackknife",
+        "median": "Median rule",
         "nonrobust": "Classical",
         "pair": "By pair",
         "node": "By node",

@@ -48,6 +48,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--size", choices=("gdp", "gdpcap"), default="gdp", help="GDP (default) or GDP per capita")
     add("--n-rep", type=int, default=50, help="splits per DML column (default: 50)")
     add("--all-pairs", action="store_true", help='add a column for crossfit="all"')
+    add("--double-selection", action="store_true", help="add a column for double selection")
     add("--output", type=Path, default="output/fta.tex", help="LaTeX file (default: %(default)s)")
     fta.set_defaults(run=_fta)
     simulate = commands.add_parser("simulate", help="Table 1: the Monte Carlo study")
@@ -90,6 +91,7 @@ def _fta(args: argparse.Namespace) -> str:
         print("\n".join(f"  {k}: {column}" for k, column in data.columns.items() if k != column))
         print("\n".join(textwrap.fill(note, 100) for note in data.notes))
     options = {"n_rep": args.n_rep, "all_pairs": args.all_pairs, "rng": args.seed}
+    options["double_selection"] = args.double_selection
     for in_the_footer in _IN_THE_FOOTER:
         warnings.filterwarnings("ignore", in_the_footer, DyadicWarning)
     table = fta_table(

@@ -12,9 +12,10 @@ from .._tables import RegressionTable, regression_table
 from ._fta_data import FTAData, load_fta
 from ._published import TABLE_2, TABLE_2_DIMENSION, TABLE_2_SAMPLE
 
-_NAMES = ("(I)", "(II)", "(III)", "(IV)", "(V)", "(VI)", "(VII)")
-_GROUPS = ("Logit", "Full logit", *["Conventional ML"] * 2, *["Dyadic ML"] * 2, "All pairs")
+_NAMES = ("(I)", "(II)", "(III)", "(IV)", "(V)", "(VI)", "(VII)", "(VIII)")
+_GROUPS = ("Logit", "Full logit", *["Conventional ML"] * 2, *["Dyadic ML"] * 2)
 _CROSS_FITS = (("iid", 5), ("iid", 10), ("within", 5), ("within", 10), ("all", 5))
+_BY_ROW = ("nonrobust", "HC0")
 _LABELS = {
     "dist": "(A) Distance",
     "size": "(B) Size",
@@ -52,6 +53,7 @@ def fta_table(
     *,
     n_rep: int = 50,
     all_pairs: bool = False,
+    double_selection: bool = False,
     rng: int = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
@@ -68,6 +70,8 @@ def fta_table(
         Repeated splits for each DML column.
     all_pairs : bool
         Add a column (VII) for ``crossfit="all"``, which is not in the paper.
+    double_selection : bool
+        Add a last column for ``method="double-selection"``, which is not in it either.
     rng, n_jobs, progress
         As in ``fit``.
     """
@@ -76,9 +80,11 @@ def fta_table(
     formula = "fta ~ " + " + ".join(data.targets)
     plain = DyadicLogit.from_formula(formula, data.frame, always=data.always)
     rich = DyadicLogit.from_formula(formula, data.frame, always=data.always, controls=data.controls)
-    runs = {"n_rep": n_rep, "rng": rng, "n_jobs": n_jobs, "progress": progress}
+    runs: dict[str, Any] = {"n_rep": n_rep, "rng": rng, "n_jobs": n_jobs, "progress": progress}
     fits = [model.fit(method="mle", cov_type="nonrobust") for model in (plain, rich)]
     fits += [rich.fit(crossfit=s, n_folds=k, **runs) for s, k in _CROSS_FITS[: 4 + all_pairs]]
+    if double_selection:
+        fits.append(rich.fit(method="double-selection"))
     return FTATable(_table(data, fits), dict(zip(_NAMES, fits, strict=False)), data)
 
 
@@ -98,7 +104,7 @@ def _table(data: FTAData, fits: list[Any]) -> RegressionTable:
     blank = [""] * (len(fits) - len(TABLE_2_SAMPLE))
     least = len(data.targets) + len(data.always)
     footer: dict[str, list[Any]] = {
-        "Effective sample size": [f.n_nodes if f.cov_type == "dyadic" else f.nobs for f in fits],
+        "Effective sample size": [f.nobs if f.cov_type in _BY_ROW else f.n_nodes for f in fits],
         "Published sample size": [*TABLE_2_SAMPLE, *blank],
         "Dimension of (D, X)": [least] + [least + len(data.controls)] * (len(fits) - 1),
         "Published dimension": [*TABLE_2_DIMENSION, *blank],
@@ -107,7 +113,10 @@ def _table(data: FTAData, fits: list[Any]) -> RegressionTable:
     return regression_table(
         [_column(data, fit, place) for place, fit in enumerate(fits)],
         names=_NAMES[: len(fits)],
-        groups=_GROUPS[: len(fits)],
+        groups=[
+            *_GROUPS,
+            *("All pairs" if f.n_folds else "Selection" for f in fits[len(_GROUPS) :]),
+        ],
         stars=False,
         extra_rows={k: v for k, v in footer.items() if not (data.synthetic and "Published" in k)},
         notes=_notes(data, fits),
@@ -121,18 +130,20 @@ def _notes(data: FTAData, fits: list[Any]) -> list[str]:
         f"DML columns are medians over {plural(fits[2].n_rep, 'split')}. Columns (I) to (IV) "
         "ignore the dependence between pairs that share a country."
     ]
-    if len(fits) > len(TABLE_2_SAMPLE):
-        notes.append("Column (VII) scores every pair. It is an extension, not in the paper.")
+    for name, fit in list(zip(_NAMES, fits, strict=False))[len(_GROUPS) :]:
+        what = "scores every pair" if fit.n_folds else "is double selection, with jackknife errors"
+        notes.append(f"Column {name} {what}. It is an extension, not in the paper.")
     if data.truth is not None:
         truth = ", ".join(f"{_LABELS[name][:3]} {data.truth[name]:g}" for name in data.targets)
         notes.append(
             f"These data are synthetic, not the paper's. The true coefficients are {truth}."
         )
-    if gone := fits[1].dropped.get("predicted perfectly"):
-        notes.append(
-            f"Column (II) leaves out {plural(gone, 'perfectly predicted pair')} and "
-            f"{plural(len(fits[1].omitted), 'collinear or separating column')}."
-        )
+    for name, fit in zip(_NAMES, fits, strict=False):
+        if gone := fit.dropped.get("predicted perfectly"):
+            notes.append(
+                f"Column {name} leaves out {plural(gone, 'perfectly predicted pair')} and "
+                f"{plural(len(fit.omitted), 'collinear or separating column')}."
+            )
     for target in data.targets:
         counts = [
             f"{n} in {name}"

@@ -103,7 +103,7 @@ def test_repetitions_are_combined_by_the_median_rule():
     data = make("logit")
     splits = [folds_of(data, rng=seed) for seed in range(4)]
     each = [model("logit", data, "y ~ d + x1").fit(folds=one) for one in splits]
-    fit = model("logit", data, "y ~ d + x1").fit(folds=splits)
+    fit = model("logit", data, "y ~ d + x1").fit(folds=splits, cov_type="median")
     theta, se = np.array([f.params for f in each]), np.array([f.bse for f in each])
     assert_allclose(fit.splits["estimate"], theta)
     assert_allclose(fit.splits["se"], se)
@@ -117,9 +117,9 @@ def blocks(monkeypatch):
     """Every (training sample, scored sample, nuisance values) that the engine makes."""
     seen, original = [], split._fit_block
 
-    def spy(score, train, test):
-        fit = original(score, train, test)
-        seen.append((train.rows, test, fit.eta))
+    def spy(score, train, test, touching):
+        fit = original(score, train, test, touching)
+        seen.append((train.rows, test, fit.scored.eta))
         return fit
 
     monkeypatch.setattr(split, "_fit_block", spy)

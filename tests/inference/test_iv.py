@@ -108,12 +108,11 @@ def test_dml_with_several_targets_and_more_instruments_is_near_2sls():
     built = model(
         "iv", data.assign(e=data["z1"] - data["z3"] + data["x3"] ** 2), "y ~ d + e", instruments=Z
     )
-    plain = built.fit(method="mle")
+    plain = built.fit(method="mle", cov_type="jackknife")
     for score in ("partialling-out", "iv-type"):
         fit = built.fit(crossfit="all", n_rep=2, learner=PostLasso(0), score=score)
         assert (abs(fit.params - plain.params[fit.params.index]) < 0.5 * fit.bse).all()
-        # Scoring every pair has a small-sample factor, and the plain sandwich has none.
-        assert_allclose(fit.bse, plain.bse[fit.params.index] * (1 + 60 / 150) ** 0.5, rtol=0.2)
+        assert_allclose(fit.bse, plain.bse[fit.params.index], rtol=0.2)
 
 
 @pytest.mark.parametrize(

@@ -1,6 +1,8 @@
 """Dyadic errors for statsmodels' own results."""
 
 import os
+import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -104,3 +106,74 @@ def test_cov_dyadic_refuses_what_it_cannot_line_up_or_does_not_know():
     for other in (smf.rlm(FORMULA, data).fit(), smf.ols(FORMULA, data).fit_regularized(alpha=0.1)):
         with pytest.raises(SpecificationError, match="unpenalised results"):
             cov_dyadic(other, "node_i", "node_j")
+
+
+IDS = "node_i", "node_j"
+
+
+def test_a_fit_that_is_not_the_optimum_is_refused():
+    data = make("poisson")
+    glm = smf.glm("y ~ d + x1", data, family=sm.families.Poisson())
+    nearly_true = f"d = {glm.fit().params['d']:.6f}"
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        early = smf.poisson("y ~ d + x1", data).fit(disp=0, method="bfgs", maxiter=2)
+    for fit in (glm.fit_constrained("d = 0"), glm.fit_constrained(nearly_true), early):
+        with pytest.raises(SpecificationError, match="unconstrained optimum"):
+            cov_dyadic(fit, *IDS)
+
+
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
+@pytest.mark.parametrize("formula", ["y ~ d", "np.exp(y) ~ np.abs(d)", "y ~ 1"])
+def test_a_frame_that_changed_after_the_fit(formula):
+    data = make("ols")
+    fit = smf.ols(formula, data).fit()
+    expected = cov_dyadic(fit, *IDS)
+    data.sort_values("x2", inplace=True)
+    data["d"] *= 2
+    assert_allclose(cov_dyadic(fit, *IDS), expected)
+    data.reset_index(drop=True, inplace=True)
+    for ids in (IDS, (data["node_i"], data["node_j"])):
+        with pytest.raises(DataError, match="reordered"):
+            cov_dyadic(fit, *ids)
+
+
+@pytest.mark.parametrize("kind", ["dyadic", "jackknife"])
+def test_zero_weights_and_redundant_dummies(kind):
+    data = make("poisson").assign(a=lambda f: 1.0 * (f["x1"] > 0), b=lambda f: 1.0 * (f["x1"] <= 0))
+    data["w"] = (data.index % 3) * (data["node_i"] != 0) * (data["node_j"] != 0)
+
+    def errors(formula, rows, glm):
+        if glm:
+            built = smf.glm(formula, rows, family=sm.families.Poisson(), freq_weights=rows["w"])
+        else:
+            built = smf.wls(formula, rows, weights=rows["w"])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            return with_dyadic_cov(built.fit(), *IDS, kind=kind)
+
+    for glm in (True, False):
+        found, clean = (
+            errors("y ~ d + a + b", data, glm),
+            errors("y ~ 0 + d + a + b", data[data["w"] > 0], glm),
+        )
+        assert_allclose(found.conf_int().loc["d"], clean.conf_int().loc["d"], rtol=1e-6)
+        assert_allclose(found.t_test("a - b").sd, clean.t_test("a - b").sd, rtol=1e-6)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_copy_shares_no_state_and_predicts_with_the_nodes_df(kind):
+    original = stock(kind, make(kind, 12), "y ~ d")
+    new = with_dyadic_cov(original, *IDS, use_t=True)
+    which = {} if kind == "ols" else {"which": "linear"}
+    limits = new.get_prediction(pd.DataFrame({"d": [0.0]}), **which).conf_int()[0]
+    assert_allclose(limits, new.conf_int().iloc[0])
+    assert new.df_resid == original.df_resid
+    pickle.loads(pickle.dumps(new)).remove_data()
+    new.remove_data()
+    assert len(original.model.exog) == len(original.model.data.frame) == len(original.predict())
+
+
+def test_a_refusal_names_the_model():
+    with pytest.raises(SpecificationError, match="of a QuantReg"):
+        cov_dyadic(smf.quantreg("y ~ d", make("ols")).fit(), *IDS)

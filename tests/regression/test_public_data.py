@@ -80,7 +80,7 @@ def test_the_plain_fta_logit(fta):
 
 
 def test_the_default_fit_is_stable_over_seeds(rich):
-    fits = [rich.fit(rng=seed) for seed in range(3)]
+    fits = [rich.fit(rng=seed, cov_type="median") for seed in range(3)]
     estimates = np.concatenate([fit.splits["estimate"] for fit in fits])
     errors = np.concatenate([fit.splits["se"] for fit in fits])
     assert (np.ptp([fit.params for fit in fits], axis=0) < fits[0].bse).all()

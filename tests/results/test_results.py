@@ -127,7 +127,13 @@ def test_a_wald_test_does_not_depend_on_units():
 
 @pytest.mark.parametrize(
     "options",
-    [{"n_rep": 1}, {"method": "mle", "cov_type": "node"}, {"n_rep": 1, "crossfit": "iid"}],
+    [
+        {"n_rep": 1},
+        {"n_rep": 3},
+        {"method": "mle", "cov_type": "node"},
+        {"method": "mle", "cov_type": "jackknife", "use_t": False},
+        {"n_rep": 1, "crossfit": "iid"},
+    ],
 )
 def test_simultaneous_inference_against_the_normal_integral(options):
     data = make("ols", 40, theta=0.3).assign(x4=lambda f: f["d"] + f["x4"] / 2)

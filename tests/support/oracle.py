@@ -95,3 +95,16 @@ def meat(scores, i, j, cov_type="dyadic"):
     shared = sum(np.equal.outer(a, b).astype(int) for a in (i, j) for b in (i, j))
     linked = {"dyadic": shared > 0, "node": shared, "pair": shared == 2, "HC0": np.eye(len(i))}
     return scores.T @ linked[cov_type] @ scores
+
+
+def counted_once(nodes, pair):
+    """``pair + (nodes - 2 pair)+``, with the positive part taken relative to `pair`."""
+    root = np.linalg.cholesky(pair)
+    values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, nodes).T))
+    return root @ vectors * (1 + np.maximum(values - 2, 0)) @ vectors.T @ root.T
+
+
+def jackknife(changes):
+    changes = np.array(changes).reshape(len(changes), -1)
+    centred = changes - changes.mean(axis=0)
+    return (len(changes) - 2) / len(changes) * centred.T @ centred

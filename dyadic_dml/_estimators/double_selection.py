@@ -1,0 +1,115 @@
+"""The estimator ``method="double-selection"``, of Belloni, Chernozhukov and Hansen (2014)."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._crossfit.tally import Tally, report_fits
+from .._data.prepared import Prepared
+from .._inference.jackknife import effective_nodes
+from .._learners.base import Context
+from .._learners.postlasso import LassoLearner
+from .._learners.scikit import resolve_learners
+from .._learners.training import Training
+from .._linalg.matrices import Array, submatrix
+from .._messages import generator, warn
+from .._parallel import one_thread
+from .._rows.design import Design, Rows
+from ..exceptions import CovarianceWarning, SpecificationError
+from .checks import check_not_spanned
+from .dml import choose_moment
+from .estimate import Estimate
+from .labels import common_fields, describe_learner
+from .options import Options
+from .specification import Specification
+from .unpenalised import fit_all_columns, warn_of_omitted
+
+#: With more candidates than this for each node, selection leaves a bias that the error cannot see.
+_CANDIDATES_PER_NODE = 1.5
+
+
+def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
+    """Run DML's lassos once on all rows, and fit without a penalty on all that any selects."""
+    data, design = spec.data, spec.design(options.method)
+    if not len(design.targets):
+        raise SpecificationError("The formula has no terms to estimate. Add a target.")
+    tally = _select(spec, design, options)
+    chosen = design.controls[np.any(list(tally.kept.values()), axis=0)[design.controls]]
+    exog = np.union1d(data.exog, design.constant)
+    narrow = replace(data, design=replace(data.design, controls=chosen), exog=exog)
+    whole, used = fit_all_columns(replace(spec, data=narrow), options)
+    assert whole.columns is not None
+    candidates = [design.names[col] for col in design.controls]
+    # Candidates may be redundant: that is the lasso's business, and no news to the user.
+    spare = {*candidates, *data.constant}
+    omitted = {k: why for k, why in whole.omitted.items() if why == "separating" or k not in spare}
+    warn_of_omitted(replace(whole, omitted=omitted))
+    used = replace(used, design=replace(used.design, controls=design.controls), exog=data.exog)
+    estimate = replace(
+        _targets_alone(whole, used, options),
+        refit=np.bincount(whole.columns, whole.params, len(design.names)),
+        omitted=omitted | dict.fromkeys(data.constant, "constant"),
+        learner=describe_learner(options.learner),
+        candidates=candidates,
+        selected={name: 1.0 * kept[design.controls] for name, kept in tally.kept.items()},
+    )
+    _warn_if_too_many(estimate)
+    return estimate, used
+
+
+def _select(spec: Specification, design: Design, options: Options) -> Tally:
+    if len(np.intersect1d(spec.data.node_dummies, design.controls)):
+        raise SpecificationError("Node dummies cannot be selected among. Give them in always=.")
+    moment = choose_moment(
+        spec, design, replace(options, method="dml", cov_type="dyadic", psd="repair", center=False)
+    )
+    learners = resolve_learners(options.learner, moment.roles, keep_order=False)
+    if not all(isinstance(learner, LassoLearner) for learner in learners.values()):
+        raise SpecificationError(
+            'Double selection needs a learner that selects: PostLasso. For others use method="dml".'
+        )
+    with one_thread():
+        check_not_spanned(design)
+        train = Training(Rows(design), learners, Context(generator(options.rng), dyadic=True))
+        tally = Tally.of(moment.fit(train), train.rows)
+    report_fits(design, tally, 1)
+    return tally
+
+
+def _targets_alone(whole: Estimate, data: Prepared, options: Options) -> Estimate:
+    """The selected controls' own coefficients have no valid errors, so they are not reported."""
+    assert whole.columns is not None
+    places = np.flatnonzero(np.isin(whole.columns, data.design.targets))
+    names, influence = [whole.names[k] for k in places], whole.influence[:, places]
+    fields = common_fields(data, options, whole.columns[places], names)
+    if options.cov_type == "jackknife":
+        fields["df_inference"] = _degrees_of_freedom(influence, fields["df_inference"])
+    return replace(
+        whole,
+        **fields,
+        params=whole.params[places],
+        cov=submatrix(whole.cov, places),
+        primary=whole.primary[places],
+        influence=influence,
+        jackknife_bse=None if whole.jackknife_bse is None else whole.jackknife_bse[places],
+        node_effects=[name for name in whole.node_effects if name in names],
+        columns=None,
+        llf=None,
+        rsquared=None,
+    )
+
+
+def _degrees_of_freedom(changes: Array, most: int) -> int:
+    """One number for all targets: Student's quantile is near linear in 1 / df."""
+    return int(np.clip(1 / np.mean(1 / np.maximum(effective_nodes(changes), 1)), 1, most))
+
+
+def _warn_if_too_many(estimate: Estimate) -> None:
+    n_nodes = len(estimate.node_labels)
+    if estimate.n_controls > _CANDIDATES_PER_NODE * n_nodes:
+        warn(
+            f"Double selection chose among {estimate.n_controls:,} controls with only {n_nodes:,} "
+            "nodes. The estimate is then biased by chance selections, which its error does not "
+            'see, and intervals are too short. Use method="dml".',
+            CovarianceWarning,
+        )

@@ -1,0 +1,106 @@
+"""The change in an estimate when a node and all its rows are left out."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy.linalg import lapack
+
+from .._linalg.matrices import Array, whitener
+from .._messages import listing, warn
+from .._rows.network import Network
+from ..exceptions import CovarianceWarning
+
+#: A direction belongs to one node when the other rows hold less than this share of its information.
+_OWN = 1e-8
+
+
+@dataclass(frozen=True)
+class LeaveOut:
+    """Nodes by parameters: the estimate less the estimate without the node; and where none is."""
+
+    changes: Array
+    lost: Array
+
+    def select(self, nodes: Array, parameters: Array) -> LeaveOut:
+        return LeaveOut(self.changes[nodes][:, parameters], self.lost[nodes][:, parameters])
+
+
+def jackknife_variance(changes: Array) -> Array:
+    """A node takes 2 / N of the rows with it, hence (N - 2) / N in place of (N - 1) / N."""
+    centred = changes - changes.mean(axis=0)
+    return (len(changes) - 2) / len(changes) * centred.T @ centred
+
+
+def solve_rest(share: Array, sums: Array) -> tuple[Array, Array]:
+    """Solve ``(I - share) x = sums``; and the directions in which `share` leaves nothing."""
+    rest = np.eye(len(share)) - share
+    factor, solution, info = lapack.dposv(rest, sums)
+    if info == 0 and factor.diagonal().min() ** 2 > 1e-3:
+        return solution, rest[:, :0]
+    values, vectors = np.linalg.eigh(rest)
+    left = values > _OWN
+    return vectors[:, left] / values[left] @ (vectors[:, left].T @ sums), vectors[:, ~left]
+
+
+def step_without(root: Array, sums: Array, white: Array) -> tuple[Array, Array]:
+    """`solve_rest` for a node's Hessian ``root' root``, in the coordinates `white` of the whole."""
+    if len(root) >= len(white):
+        return solve_rest(white.T @ (root.T @ root) @ white, white.T @ sums)
+    # With fewer rows than columns, Woodbury's identity gives a system of the rows' size.
+    root, sums = root @ white, white.T @ sums
+    solution, own = solve_rest(root @ root.T, root @ sums)
+    return sums + root.T @ solution, root.T @ own
+
+
+def loses(outputs: Array, own: Array) -> Array:
+    """For each row of `outputs`, whether it moves along the orthonormal directions `own`."""
+    return ((outputs @ own) ** 2).sum(axis=1) > _OWN * (outputs**2).sum(axis=1)
+
+
+def leave_nodes_out(
+    network: Network,
+    read: Callable[[Array], Array],
+    curvature: Array,
+    residuals: Array,
+    hessian: Array,
+    outputs: Array,
+) -> LeaveOut:
+    """One Newton step from the estimate, with the whole Hessian less the node's part.
+
+    `read` gives some rows of the regressors. `residuals` has a column for each equation on them,
+    and `outputs` maps one equation's coefficients to its parameters.
+    """
+    white = whitener(hessian, 1e-15)
+    outputs = outputs @ white
+    shape = network.n_nodes, residuals.shape[1], len(outputs)
+    changes, lost = np.zeros(shape), np.zeros(shape, dtype=bool)
+    for node, rows in enumerate(network.rows_by_node()):
+        if len(rows):
+            x = read(rows)
+            root = x * np.sqrt(curvature[rows])[:, None]
+            step, own = step_without(root, x.T @ residuals[rows], white)
+            changes[node], lost[node] = (outputs @ step).T, loses(outputs, own)
+    return LeaveOut(changes.reshape(len(lost), -1), lost.reshape(len(lost), -1))
+
+
+def warn_if_lost(lost: Array, nodes: Sequence[Any], names: Sequence[str]) -> None:
+    """`lost` flags, nodes by parameters, where leaving out the node leaves no estimate."""
+    for place in np.flatnonzero(lost.any(axis=0)).tolist():
+        needed = listing(itertools.compress(nodes, lost[:, place]), 3)
+        warn(
+            f"Without the node {needed}, the coefficient of {names[place]!r} is not identified. "
+            "The jackknife cannot see what it owes to that node, so its error may be far too "
+            "small. Read it as a fact about the node, or move the term to always=.",
+            CovarianceWarning,
+        )
+
+
+def effective_nodes(changes: Array) -> Array:
+    """For each parameter, Satterthwaite's degrees of freedom for a sum of squared changes."""
+    squares = (changes - changes.mean(axis=0)) ** 2
+    return squares.sum(axis=0) ** 2 / np.maximum((squares**2).sum(axis=0), 1e-300)
