@@ -17,7 +17,6 @@ import statsmodels.formula.api as _smf
 
 from . import exceptions
 from ._learners.postlasso import PostLasso
-from ._models import storage as _storage  # noqa: F401 (it makes results picklable)
 from ._models.models import (
     DyadicIV,
     DyadicLogit,
@@ -27,6 +26,7 @@ from ._models.models import (
     DyadicProbit,
 )
 from ._models.stock import cov_dyadic, with_dyadic_cov
+from ._models.storage import restore
 from ._results.results import DyadicResults
 from ._scores.own import Sample, Score
 from ._version import __version__
@@ -59,6 +59,7 @@ __all__ = [
     "plots",
     "regression_table",
     "replication",
+    "restore",
     "with_dyadic_cov",
 ]
 

@@ -4,7 +4,7 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral, Real
 from typing import Any, SupportsIndex
 
@@ -52,10 +52,16 @@ def check_choice(option: str, value: Any, choices: Sequence[str]) -> None:
         raise SpecificationError(f"{option}={value!r} is not known. {hint}")
 
 
-def reject_keywords(function: str, extra: Iterable[str], known: Iterable[str]) -> None:
-    """Refuse any keyword in `extra`, suggesting the nearest known one."""
+def reject_keywords(
+    function: str,
+    extra: Iterable[str],
+    known: Iterable[str],
+    elsewhere: Mapping[str, str] | None = None,
+) -> None:
+    """Refuse any keyword in `extra`, giving its place from `elsewhere`, or the nearest known."""
     for name in extra:
-        raise KeywordError(f"{function} has no keyword {name!r}. {nearest(name, known)}")
+        hint = (elsewhere or {}).get(name) or nearest(name, known)
+        raise KeywordError(f"{function} has no keyword {name!r}. {hint}")
 
 
 def check_count(name: str, value: Any, least: int) -> None:

@@ -1,16 +1,18 @@
 """Runs tasks through joblib, so that the workers never change a number or hide a warning."""
 
+import importlib
 import os
 import sys
 import threading
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from functools import cache
 from numbers import Integral
 from typing import Any, TypeVar
 
+from ._limits import check_limit
 from ._messages import warn
 from .exceptions import SpecificationError
 
@@ -25,15 +27,34 @@ def _controller() -> Any:
     return ThreadpoolController()
 
 
+def _may_change_the_process() -> bool:
+    """Warning filters and BLAS's threads are the process's. Only its main thread sets them."""
+    return threading.current_thread() is threading.main_thread()
+
+
 def one_thread() -> AbstractContextManager[Any]:
     """Keep BLAS to one thread: its rounding depends on the count, and workers would compete."""
-    return _controller().limit(limits=1, user_api="blas")
+    return (
+        _controller().limit(limits=1, user_api="blas")
+        if _may_change_the_process()
+        else nullcontext()
+    )
+
+
+@contextmanager
+def ignoring(category: type[Warning]) -> Iterator[None]:
+    """Silence a warning that the caller replaces with a check of its own."""
+    with warnings.catch_warnings() if _may_change_the_process() else nullcontext():
+        if _may_change_the_process():
+            warnings.simplefilter("ignore", category)
+        yield
 
 
 def count_workers(n_jobs: int | None) -> int:
     """How many tasks joblib would run at once."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise SpecificationError(f"n_jobs={n_jobs!r}: give a number of workers, or -1 for all.")
+    check_limit("workers", n_jobs or 1, "Lower n_jobs.")
     from joblib import effective_n_jobs
 
     return int(effective_n_jobs(n_jobs))
@@ -88,15 +109,21 @@ def _recorded(caught: Caught) -> Iterator[None]:
 
 
 def _call(
-    function: Callable[..., Result], shared: Any, task: Any, home: int
+    function: Callable[..., Result],
+    shared: Any,
+    task: Any,
+    home: int,
+    config: dict[str, Any] | None,
 ) -> tuple[Result, Caught]:
     shared = shared.fetch() if isinstance(shared, _OnWorkers) else shared
     caught: Caught = []
-    # Warning filters belong to the process, so the caller's own threads leave them alone.
-    # Their warnings reach the caller's record directly.
-    if os.getpid() == home and threading.current_thread() is not threading.main_thread():
-        return function(shared, task), caught
-    with one_thread(), _recorded(caught):
+    with ExitStack() as stack:
+        if config is not None:
+            stack.enter_context(importlib.import_module("sklearn").config_context(**config))
+        # In the caller's own process, warnings reach the caller directly.
+        if os.getpid() != home:
+            stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+            stack.enter_context(_recorded(caught))
         result = function(shared, task)
     return result, caught
 
@@ -105,7 +132,7 @@ def _call(
 def warn_once() -> Iterator[None]:
     """Hold back the warnings raised inside, then raise each distinct one once."""
     caught: Caught = []
-    with _recorded(caught):
+    with _recorded(caught) if _may_change_the_process() else nullcontext():
         yield
     for message, category in dict.fromkeys(caught):
         warn(message, category)
@@ -126,13 +153,14 @@ def run_tasks(
     Threads are not preferred: too much of a fit holds the interpreter's lock.
     """
     from joblib import Parallel, delayed
+    from joblib.parallel import get_active_backend
 
-    pool = Parallel(
-        n_jobs=n_jobs,
-        batch_size=batch_size,
-        return_as="generator" if ordered else "generator_unordered",
-    )
-    for result, caught in pool(delayed(_call)(function, shared, t, os.getpid()) for t in tasks):
+    streams = get_active_backend()[0].supports_return_generator
+    form = "list" if not streams else "generator" if ordered else "generator_unordered"
+    pool = Parallel(n_jobs=n_jobs, batch_size=batch_size, return_as=form)
+    config = sys.modules["sklearn"].get_config() if "sklearn" in sys.modules else None
+    calls = (delayed(_call)(function, shared, task, os.getpid(), config) for task in tasks)
+    for result, caught in pool(calls):
         for message, category in dict.fromkeys(caught):
             warn(message, category)
         yield result

@@ -35,6 +35,7 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from ._limits import check_limit
 from ._linalg.matrices import Array
 from ._losses.families import LOGIT, PROBIT, Family
 from ._messages import check_count, generator
@@ -44,6 +45,7 @@ __all__ = ["make_iv", "make_linear", "make_logit", "make_poisson", "make_probit"
 
 _RHO = 1 / 5
 _CONFOUNDERS = 5
+_SMALLER = "Ask for fewer nodes or columns."
 Seed = int | np.random.Generator
 
 
@@ -62,6 +64,8 @@ class _World:
     ) -> None:
         check_count("n_nodes", n_nodes, 2)
         check_count("n_controls", n_controls, 0)
+        check_limit("simulated numbers", int(n_nodes) ** 2 * (int(n_controls) + 4), _SMALLER)
+        check_limit("terms or columns", n_controls, _SMALLER)
         if not 0 < observed <= 1:
             raise SpecificationError(f"observed={observed!r} must be above 0 and at most 1.")
         self.rng, self.n_nodes, self.node_effects = (generator(rng), n_nodes, node_effects)
@@ -207,6 +211,7 @@ def make_iv(
     their number, enters ``d`` with the coefficient `strength`.
     """
     check_count("n_instruments", n_instruments, 1)
+    check_limit("terms or columns", n_instruments, _SMALLER)
     world = _World(n_nodes, n_controls, directed, observed, node_effects, confounding, rng)
     common = world.x[:1].sum(axis=0) / 2 + world.gamma @ world.x
     z = {f"z{k}": common + world.normal() for k in range(1, 1 + n_instruments)}

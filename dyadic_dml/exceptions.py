@@ -36,7 +36,7 @@ class KeywordError(SpecificationError, TypeError):
 
 
 class DesignSizeError(DyadicError):
-    """The design matrix would exceed the memory limit."""
+    """The design matrix, or another size, would exceed its limit."""
 
 
 class FoldError(DyadicError):

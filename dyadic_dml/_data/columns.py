@@ -3,23 +3,38 @@
 import itertools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import patsy
+from patsy.contrasts import code_contrast_matrix
+from patsy.redundancy import pick_contrasts_for_term
 
+from .._limits import check_limit
 from .._linalg.matrices import Array
 from .._rows.tuning import chunks
 from ..exceptions import SpecificationError
-from .factors import Values
 from .parse import Factor, Term
+from .values import Values
+
+
+@dataclass(frozen=True)
+class Level:
+    """The dummy for a factor's level, by its number."""
+
+    number: int
+
+
+#: How a factor enters a column: one of its numeric columns, a dummy, or a value for each level.
+Pick = int | Level | Array
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """A column: the product of its parts, each a factor's column or a value for each level."""
+    """A column: the product of its parts."""
 
     name: str
-    parts: tuple[tuple[Factor, int | Array], ...] = ()
+    parts: tuple[tuple[Factor, Pick], ...] = ()
 
     @property
     def term(self) -> str:
@@ -29,60 +44,69 @@ class Recipe:
 INTERCEPT = Recipe("Intercept")
 
 
-def listed_columns(terms: Sequence[Term], values: Mapping[Factor, Values]) -> list[Recipe]:
-    """Columns named in a list: numbers and flags as they are, others as dummies."""
-    recipes = []
-    for (factor,) in terms:
-        found = values[factor]
-        if found.levels is None:
-            recipes.append(Recipe(factor.name, ((factor, 0),)))
-            continue
-        for k, level in enumerate(found.levels[1:], 1):
-            name = factor.name if found.is_bool else f"{factor.name}[T.{level}]"
-            recipes.append(Recipe(name, ((factor, 1.0 * (np.arange(found.width) == k)),)))
-    return recipes
+def identity(factor: Factor, values: Mapping[Factor, Values]) -> tuple[str, bool]:
+    """What makes two factors the same, however they are spelt."""
+    return factor.subject, values[factor].levels is not None
 
 
-def formula_columns(terms: Sequence[Term], values: Mapping[Factor, Values]) -> list[Recipe]:
-    """A formula's columns, with patsy's names, order and contrasts.
+def patsy_order(terms: Sequence[Term], values: Mapping[Factor, Values]) -> list[Term]:
+    """Terms with the same numeric factors together, those with none first, and each by degree."""
+    groups: dict[frozenset[Any], list[Term]] = {frozenset(): []}
+    for term in terms:
+        numeric = frozenset(f.subject for f in term if values[f].levels is None)
+        groups.setdefault(numeric, []).append(term)
+    return [term for group in groups.values() for term in sorted(group, key=len)]
 
-    patsy is shown one stand-in row per factor, which is all that it needs to choose the coding.
-    """
-    factors = {factor.name: factor for term in terms for factor in term}
-    if all(values[f].levels is None and values[f].width == 1 for f in factors.values()):
+
+def code_terms(terms: Sequence[Term], values: Mapping[Factor, Values]) -> dict[Term, list[Recipe]]:
+    """Each term's columns when these are one formula, with patsy's names and contrasts."""
+    covered: dict[frozenset[Any], set[Any]] = {}
+    out: dict[Term, list[Recipe]] = {}
+    for term in patsy_order(terms, values):
+        keys = {factor: identity(factor, values) for factor in term}
+        numeric = frozenset(key for key in keys.values() if not key[1])
+        check_limit("categorical factors in one term", len(term) - len(numeric), "Use fewer.")
+        stand_in, out[term] = patsy.Term(list(keys.values())), []
+        for full in pick_contrasts_for_term(stand_in, numeric, covered.setdefault(numeric, set())):
+            present = [f for f in term if keys[f] in numeric or keys[f] in full]
+            choices = [_choices(f, values[f], full.get(keys[f], False)) for f in present]
+            # In patsy's order the leftmost factor varies fastest.
+            for chosen in (c[::-1] for c in itertools.product(*choices[::-1])):
+                parts = tuple(zip(present, (pick for _, pick in chosen), strict=True))
+                name = ":".join(name for name, _ in chosen)
+                out[term].append(Recipe(name, parts) if parts else INTERCEPT)
+    return out
+
+
+def _choices(factor: Factor, values: Values, full: bool) -> list[tuple[str, Pick]]:
+    """A factor's columns, by name. If not `full`, a categorical one leaves out a level."""
+    name, levels = factor.name, values.levels
+    if levels is None:
+        return [(name if values.width == 1 else f"{name}[{k}]", k) for k in range(values.width)]
+    if values.contrast is not None:
+        check_limit("levels with a contrast of their own", len(levels), "Leave the contrast out.")
+        try:
+            coded = code_contrast_matrix(full, levels, values.contrast)
+            if len(coded.matrix) != len(levels):
+                raise ValueError(f"the contrast needs a row for each of {len(levels)} levels")
+        except Exception as error:
+            raise SpecificationError(f"{name} cannot be coded: {error}") from None
         return [
-            Recipe(":".join(f.name for f in term), tuple((f, 0) for f in term))
-            if term
-            else INTERCEPT
-            for term in sorted(terms, key=bool)
+            (name + end, pick)
+            for end, pick in zip(coded.column_suffixes, coded.matrix.T, strict=True)
         ]
-    row = {name: _stand_in(values[factor]) for name, factor in factors.items()}
-    stand_ins = [patsy.Term([patsy.LookupFactor(f.name) for f in term]) for term in terms]
-    try:
-        (info,) = patsy.design_matrix_builders(
-            [stand_ins], lambda: iter([row]), patsy.EvalEnvironment([])
-        )
-    except patsy.PatsyError as error:
-        raise SpecificationError(f"A categorical term cannot be coded: {error}") from None
-    all_parts: list[tuple[tuple[Factor, int | Array], ...]] = []
-    for subterm in itertools.chain.from_iterable(info.term_codings.values()):
-        choices = []
-        for stand_in in subterm.factors:
-            factor, contrast = factors[stand_in.name()], subterm.contrast_matrices.get(stand_in)
-            picks = range(values[factor].width) if contrast is None else contrast.matrix.T
-            choices.append([(factor, pick) for pick in picks])
-        # In patsy's order the leftmost factor varies fastest.
-        all_parts.extend(parts[::-1] for parts in itertools.product(*choices[::-1]))
+    if factor.literal and values.is_bool and not full:
+        return [(name, Level(1))]
+    labels = (v if isinstance(v, str) or factor.literal else repr(v) for v in levels)
     return [
-        Recipe(name, parts) if parts else INTERCEPT
-        for name, parts in zip(info.column_names, all_parts, strict=True)
+        (f"{name}[{'' if full else 'T.'}{v}]", Level(k)) for k, v in enumerate(labels) if full or k
     ]
 
 
-def _stand_in(values: Values) -> object:
-    if values.levels is None:
-        return np.zeros((1, values.width))
-    return patsy.builtins.C(values.levels[:1], values.contrast, values.levels)
+def _part(values: Values, pick: Pick, rows: Array | slice) -> Array:
+    if isinstance(pick, Level):
+        return values.data[rows] == pick.number
+    return values.data[rows, pick] if isinstance(pick, int) else pick[values.data[rows]]
 
 
 def assemble(
@@ -91,23 +115,15 @@ def assemble(
     """The row-major matrix of the rows `rows` (None for all), and each column's range."""
     matrix = np.empty((n_rows, len(recipes)))
     low, high = np.full(len(recipes), np.inf), np.full(len(recipes), -np.inf)
-    sources = [
-        [
-            (values[factor].data[:, pick], None)
-            if isinstance(pick, int)
-            else (values[factor].data, pick)
-            for factor, pick in recipe.parts
-        ]
-        for recipe in recipes
-    ]
+    sources = [[(values[factor], pick) for factor, pick in recipe.parts] for recipe in recipes]
     buffer = None
     for part in chunks(n_rows, len(recipes), least=1200):
         where = part if rows is None else rows[part]
         buffer = np.ones((len(recipes), part.stop)) if buffer is None else buffer
         piece = buffer[:, : part.stop - part.start]
         for out, parts in zip(piece, sources, strict=True):
-            for k, (data, lookup) in enumerate(parts):
-                column = data[where] if lookup is None else lookup[data[where]]
+            for k, (found, pick) in enumerate(parts):
+                column = _part(found, pick, where)
                 if k:
                     with np.errstate(over="ignore", invalid="ignore"):
                         out *= column

@@ -3,7 +3,8 @@
 import ast
 import builtins
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,49 +12,16 @@ import pandas as pd
 import patsy.builtins
 from pandas.api import types
 
+from .._limits import check_limit
 from .._linalg.matrices import Array
-from .._messages import listing, nearest
-from ..exceptions import DataError, DyadicError, SpecificationError
+from .._messages import nearest
+from ..exceptions import DyadicError, SpecificationError
+from .expressions import Run, nullable, swallowed_gaps, without_overflow
 from .parse import Factor, called
 from .table import Table, plain, refuse_numbers_as_text
+from .values import Values, as_levels, classify
 
-#: Code that uses one of these deals with missing values itself.
-_HANDLES_MISSING = frozenset(
-    ("fillna", "isna", "isnull", "isnan", "notna", "notnull", "nan_to_num", "isfinite")
-)
 _STANDARD = {"np": np} | {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
-
-
-@dataclass
-class Values:
-    """A factor on the rows: numbers (rows by columns), or codes for `levels` (-1 if missing)."""
-
-    data: Array
-    missing: Array | None = None
-    levels: list[Any] | None = None
-    contrast: Any = None
-    #: Whether the levels are to be kept even if no row has them.
-    fixed: bool = False
-
-    @property
-    def is_bool(self) -> bool:
-        return self.levels is not None and all(isinstance(v, bool) for v in self.levels)
-
-    @property
-    def width(self) -> int:
-        return self.data.shape[1] if self.levels is None else len(self.levels)
-
-    def keep_levels_of(self, keep: Array) -> None:
-        """Forget the levels that occur only in dropped rows."""
-        if self.levels is not None and not self.fixed:
-            used = np.unique(self.data[keep])
-            self.recode([self.levels[k] for k in used])
-
-    def recode(self, levels: list[Any]) -> None:
-        """Number the levels as in `levels`; others get -1."""
-        place = {level: k for k, level in enumerate(levels)}
-        self.data = np.array([*(place.get(v, -1) for v in self.levels or []), -1])[self.data]
-        self.levels = levels
 
 
 @dataclass
@@ -61,6 +29,23 @@ class _Categorical:
     data: Any
     contrast: Any = None
     levels: Any = None
+
+
+def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> _Categorical:
+    if isinstance(data, _Categorical):
+        inner = data.contrast if contrast is None else contrast
+        return _Categorical(data.data, inner, data.levels if levels is None else levels)
+    if hasattr(levels, "__len__"):
+        check_limit("terms or columns", len(levels), "Give C() fewer levels.")
+    return _Categorical(data, contrast, levels)
+
+
+def _data_of(result: Any) -> Any:
+    return result.data if isinstance(result, _Categorical) else result
+
+
+def _bare(run: Run) -> Run:
+    return lambda code, changes: _data_of(run(code, changes))
 
 
 @dataclass
@@ -72,7 +57,7 @@ class Memory:
 
 
 def _is_stateful(value: Any) -> bool:
-    return hasattr(value, "__patsy_stateful_transform__")
+    return callable(value) and hasattr(value, "__patsy_stateful_transform__")
 
 
 class Evaluator:
@@ -115,74 +100,114 @@ class Evaluator:
         """The factor's values. Stateful transforms learn from the rows flagged in `keep`."""
         if factor.literal or (factor.code.isidentifier() and factor.code in self._table.names):
             column = self._take(self._table.column(factor.code, where))
-            return _classify(factor.name, column, text_ok or self._replay)
-        scope, missing = self._scope(factor, where, keep)
-        try:
+            return classify(factor.name, column, text_ok or self._replay)
+        scope, columns = self._scope(factor, where)
+        states = self.memory.transforms.setdefault(factor.code, [])
+
+        def run(code: Any, changes: Mapping[str, Any], learnt: list[Any] | None = None) -> Any:
+            """Only the run that is given `learnt` leaves a trace of its transforms."""
+            shared = keep, [] if learnt is None else learnt, iter(states)
+            names = {
+                k: self._stateful(v, *shared) if _is_stateful(v) else v for k, v in scope.items()
+            }
+            names |= {k: v for k, v in changes.items() if k in scope or k not in columns}
+            if "Q" in scope and "Q" not in columns:
+                names["Q"] = lambda name: changes.get(name, self._quoted(name, where, columns))
             with np.errstate(all="ignore"):
-                result = eval(factor.code, scope)
+                return eval(code, names)
+
+        result = self._first_run(run, factor, where, columns, states)
+        if floats := without_overflow(_bare(run), factor.code, columns, _data_of(result)):
+            if not self._replay:
+                states.clear()
+            result, columns = run(factor.code, floats, states), columns | floats
+        values = self._values(result, factor, text_ok)
+        own = np.zeros(self.n_rows, dtype=bool) if values.missing is None else values.missing
+        missing = own | swallowed_gaps(self._aligned(_bare(run), factor), factor.code, columns, own)
+        values.missing = missing if missing.any() else None
+        return values
+
+    def _values(self, result: Any, factor: Factor, text_ok: bool) -> Values:
+        try:
+            column = self._rowwise(_data_of(result), factor)
+            if not isinstance(result, _Categorical):
+                return classify(factor.name, column, text_ok or self._replay)
+            return replace(as_levels(factor.name, column, result.levels), contrast=result.contrast)
+        except DyadicError:
+            raise
+        except (TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise SpecificationError(
+                f"{factor.code!r} must give numbers, or one column of categories: {error}."
+            ) from error
+
+    def _first_run(
+        self, run: Any, factor: Factor, where: str, columns: dict[str, pd.Series], states: list[Any]
+    ) -> Any:
+        try:
+            return run(factor.code, {}, states)
         except DyadicError:
             raise
         except Exception as error:
-            for name, value in scope.items():
-                if isinstance(value, pd.Series) and value.dtype == object:
-                    refuse_numbers_as_text(name, value.dropna().unique())
-            raise SpecificationError(self._failure(factor, where, error)) from error
-        if isinstance(result, _Categorical):
-            column = self._rowwise(result.data, factor)
-            values = _levels(factor.name, column, result.levels)
-            values.contrast = result.contrast
-        else:
-            values = _classify(factor.name, self._rowwise(result, factor), text_ok or self._replay)
-        if missing.any():
-            values.missing = missing if values.missing is None else missing | values.missing
-        return values
+            with suppress(Exception):  # Flags with gaps are objects, on which ~ and & fail.
+                return run(factor.code, nullable(columns), states)
+            for name, column in columns.items():
+                if column.dtype == object and types.infer_dtype(column, skipna=True) != "boolean":
+                    refuse_numbers_as_text(name, column.dropna().unique())
+            dotted = factor.code in self._table.names
+            hint = f' Write this name as Q("{factor.code}").' if dotted else ""
+            raise SpecificationError(
+                f"{factor.code!r} in {where} failed with {type(error).__name__}: {error}.{hint}"
+            ) from error
 
-    def _failure(self, factor: Factor, where: str, error: Exception) -> str:
-        dotted = factor.code in self._table.names
-        hint = f' Write this name as Q("{factor.code}").' if dotted else ""
-        return f"{factor.code!r} in {where} failed with {type(error).__name__}: {error}.{hint}"
+    def _aligned(self, run: Run, factor: Factor) -> Run:
+        def aligned(code: Any, changes: Mapping[str, Any]) -> Any:
+            result = run(code, changes)
+            return self._rowwise(result, factor) if isinstance(result, pd.Series) else result
 
-    def _scope(
-        self, factor: Factor, where: str, keep: Array | None
-    ) -> tuple[dict[str, Any], Array]:
-        """The names that the code uses, and the rows on which one of its columns is missing."""
+        return aligned
+
+    def _quoted(self, name: Any, where: str, columns: dict[str, pd.Series]) -> Any:
+        """``Q(name)``: a column, which joins `columns`, or else one of the caller's objects."""
+        if name not in columns:
+            if name not in self._table.names and name in self._namespace:
+                return self._object(name, self._namespace[name])
+            columns[name] = self._take(self._table.column(name, where))
+        return columns[name]
+
+    def _scope(self, factor: Factor, where: str) -> tuple[dict[str, Any], dict[str, pd.Series]]:
+        """The names that the code uses, and those among them that have a value for each row."""
         nodes = list(ast.walk(ast.parse(factor.code)))
         functions = {called(node) for node in nodes}
         bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
         bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        names = {n.id for n in nodes if isinstance(n, ast.Name)} - bound
-        words = names | {n.attr for n in nodes if isinstance(n, ast.Attribute)}
-        missing = np.zeros(self.n_rows, dtype=bool)
-
-        def column(name: str) -> pd.Series:
-            values = self._take(self._table.column(name, where))
-            if not words & _HANDLES_MISSING:
-                missing[values.isna().to_numpy()] = True
-            return values
-
         scope: dict[str, Any] = {}
-        states = self.memory.transforms.setdefault(factor.code, [])
-        replayed = iter(states)
-        for name in sorted(names):
+        for name in sorted({n.id for n in nodes if isinstance(n, ast.Name)} - bound):
             if name in functions and name in ("C", "Q"):
-                scope[name] = _Categorical if name == "C" else column
+                scope[name] = _categorical
             elif name in self._table.names and name not in functions:
-                scope[name] = column(name)
+                scope[name] = self._take(self._table.column(name, where))
             elif (value := self._outside(name)) is None and name not in self._namespace:
                 dotted = f' Write this name as Q("{factor.code}").'
                 hint = (
                     dotted if factor.code in self._table.names else nearest(name, self._table.names)
                 )
                 raise SpecificationError(f"{name!r} in {where} is not a column of the data. {hint}")
-            elif isinstance(value, pd.Series | np.ndarray) and value.shape == (len(self._table),):
-                scope[name] = self._take(self._table.aligned(value, name))
             else:
-                stateful = _is_stateful(value)
-                scope[name] = self._stateful(value, keep, states, replayed) if stateful else value
-                # Data held outside the table belong to these rows, not to a later prediction's.
-                if name in self._namespace and not self._is_data(value):
-                    self.memory.objects[name] = value
-        return scope, missing
+                scope[name] = self._object(name, value)
+        rowwise = {k: v for k, v in scope.items() if isinstance(v, pd.Series)}
+        return scope, {k: v for k, v in rowwise.items() if k not in self.memory.objects}
+
+    def _object(self, name: str, value: Any) -> Any:
+        if (
+            isinstance(value, pd.Series | np.ndarray)
+            and value.shape == (len(self._table),)
+            and not self._replay
+        ):
+            return self._take(self._table.aligned(value, name))
+        # Data held outside the table belong to these rows, not to a later prediction's.
+        if name in self._namespace and not self._is_data(value):
+            self.memory.objects[name] = value
+        return value
 
     def _is_data(self, value: Any) -> bool:
         return isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == (
@@ -217,7 +242,11 @@ class Evaluator:
     def _rowwise(self, result: Any, factor: Factor) -> Any:
         """A result with one entry per evaluated row."""
         shape = np.shape(result)
-        if len(shape) not in (1, 2) or shape[0] not in (self.n_rows, len(self._table)):
+        if (
+            len(shape) not in (1, 2)
+            or 0 in shape[1:]
+            or shape[0] not in (self.n_rows, len(self._table))
+        ):
             hint = "It must give one value per row."
             if factor.code.isidentifier():
                 hint = f"It is not a column of the data. {nearest(factor.code, self._table.names)}"
@@ -231,43 +260,3 @@ class Evaluator:
         if shape[0] == len(self._table):
             return self._take(self._table.aligned(result, factor.code))
         return plain(pd.Series(result))
-
-
-def _classify(name: str, column: Any, text_ok: bool) -> Values:
-    if isinstance(column, pd.Series):
-        if column.dtype.kind in "mMc":
-            raise DataError(f"{name!r} has the type {column.dtype}. Convert it to numbers.")
-        if column.dtype.kind not in "if":
-            values = _levels(name, column)
-            if column.dtype == object and not values.is_bool and not text_ok:
-                refuse_numbers_as_text(name, values.levels)
-            return values
-        column = column.to_numpy()[:, None]
-    return numbers(column)
-
-
-def numbers(data: Array) -> Values:
-    """Numeric values, rows by columns."""
-    suspect = data.dtype.kind == "f" and np.isnan(data.min(initial=0))
-    return Values(data, np.asarray(np.isnan(data).any(axis=1)) if suspect else None)
-
-
-def _levels(name: str, column: pd.Series, levels: Any = None) -> Values:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes, found = column.cat.codes.to_numpy(), column.cat.categories.tolist()
-    else:
-        codes, uniques = pd.factorize(column)
-        found = [v.item() if isinstance(v, np.generic) else v for v in uniques.tolist()]
-    values = Values(codes, codes < 0 if codes.min(initial=0) < 0 else None, found)
-    if levels is not None:
-        unknown = [found[k] for k in np.unique(codes[codes >= 0]) if found[k] not in set(levels)]
-        if unknown:
-            raise DataError(f"{name} has values outside its levels: {listing(unknown)}. Add them.")
-        values.recode(list(levels))
-        values.fixed = True
-    elif values.is_bool and types.infer_dtype(found) == "boolean":
-        values.recode([False, True])
-        values.fixed = True
-    elif not isinstance(column.dtype, pd.CategoricalDtype):
-        values.recode(sorted(found, key=lambda v: (isinstance(v, str), v)))
-    return values

@@ -9,8 +9,8 @@ from .._linalg.matrices import Array
 from .._losses.families import POISSON, Family
 from .._messages import listing, plural
 from ..exceptions import DataError
-from .factors import Values
 from .table import refuse_numbers_as_text
+from .values import Values
 
 _NEGATIVE = re.compile(r"\s*(0|n|no|non|none|not|false|absent)\b", re.IGNORECASE)
 

@@ -3,16 +3,19 @@
 import ast
 import keyword
 import math
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import patsy
 from patsy.infix_parser import ParseNode
 from patsy.parse_formula import parse_formula
 
+from .._limits import check_limit
 from .._messages import warn
-from ..exceptions import DataWarning, SpecificationError
+from ..exceptions import DataWarning, DyadicError, SpecificationError
 
 
 @dataclass(frozen=True)
@@ -26,7 +29,7 @@ class Factor:
     def name(self) -> str:
         return str(self.code)
 
-    @property
+    @cached_property
     def subject(self) -> str:
         """The same for ``x``, ``Q("x")``, ``C(x)`` and ``I(x)``."""
         if self.literal or self.code.isidentifier():
@@ -34,10 +37,22 @@ class Factor:
         node = ast.parse(self.code, mode="eval").body
         while called(node) in ("C", "I", "Q") and isinstance(node, ast.Call) and node.args:
             node = node.args[0]
-        return str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
+        return _spelling(node)
+
+    @cached_property
+    def contents(self) -> frozenset[str]:
+        """The subject, and every expression inside it."""
+        if self.literal or self.code.isidentifier():
+            return frozenset([self.name])
+        nodes = ast.walk(ast.parse(self.code, mode="eval"))
+        return frozenset(_spelling(node) for node in nodes if isinstance(node, ast.expr))
 
 
 Term = tuple[Factor, ...]
+
+
+def _spelling(node: ast.AST) -> str:
+    return str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
 
 
 def called(node: ast.AST) -> str | None:
@@ -45,10 +60,16 @@ def called(node: ast.AST) -> str | None:
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
-def _tree(text: str, where: str) -> ParseNode:
+@contextmanager
+def _reading(where: str) -> Iterator[None]:
+    """patsy reports some faults of a formula by Python's own errors."""
     try:
-        return parse_formula(text)
-    except patsy.PatsyError as error:
+        yield
+    except (DyadicError, Warning):
+        raise
+    except (RecursionError, MemoryError):
+        raise SpecificationError(f"{where} is nested too deeply. Give a list of columns.") from None
+    except Exception as error:
         raise SpecificationError(f"{where} cannot be read: {error}") from None
 
 
@@ -83,7 +104,7 @@ def _balanced(node: ParseNode, where: str) -> ParseNode:
     run: list[ParseNode] = []
     for link in reversed(chain):
         right = _balanced(link.args[1], where)
-        if link.type == "+" and right.type in ("PYTHON_EXPR", ":"):
+        if link.type == "+" and not _touches_intercept(right):
             run.append(right)
         else:
             left = total([result, total(run)]) if run else result
@@ -91,12 +112,17 @@ def _balanced(node: ParseNode, where: str) -> ParseNode:
     return total([result, total(run)]) if run else result
 
 
+def _touches_intercept(node: ParseNode) -> bool:
+    operands = node.args[:1] if node.type == "**" else node.args
+    return node.type in ("ZERO", "ONE") or any(map(_touches_intercept, operands))
+
+
 def _check_code(code: str, where: str) -> None:
     if code.isidentifier() and not keyword.iskeyword(code):
         return
     try:
         top = ast.parse(code, mode="eval").body
-    except SyntaxError:
+    except (SyntaxError, ValueError):
         top = None
     if (isinstance(top, ast.BinOp) and isinstance(top.op, ast.BitOr)) or (
         top is None and "|" in code
@@ -118,18 +144,26 @@ def _check_code(code: str, where: str) -> None:
         )
 
 
-def _count(node: ParseNode) -> int:
-    """An upper bound on the number of terms, found without listing them."""
+def _count(node: ParseNode, limited: bool = False) -> tuple[int, set[str]]:
+    """An upper bound on the number of terms, found without listing them; and their factors.
+
+    If `limited`, no step on the way may have too many terms either.
+    """
     if not node.args:
-        return int(node.type == "PYTHON_EXPR")
-    first, last = _count(node.args[0]), _count(node.args[-1]) if len(node.args) > 1 else 0
+        return (1, {node.token.extra}) if node.type == "PYTHON_EXPR" else (0, set())
+    (first, factors), *rest = (_count(argument, limited) for argument in node.args)
+    last, more = rest[0] if rest else (0, set())
     if node.type == "**":
-        power = node.args[1].token.extra if node.args[1].token else "1"
-        most = min(int(power) if str(power).isdigit() else 1, first)
-        return sum(math.comb(first, k) for k in range(1, most + 1))
-    if node.type == "-":
-        return first if len(node.args) > 1 else 0
-    return {":": first * last, "*": first + last + first * last}.get(node.type, first + last)
+        power = str(node.args[1].token.extra) if node.args[1].token else "1"
+        most = min(int(power) if power.isdigit() else 1, first, 64)
+        count = sum(math.comb(first, k) for k in range(1, most + 1))
+    elif node.type == "-":
+        count = first if rest else 0
+    else:
+        count = {":": first * last, "*": first + last + first * last}.get(node.type, first + last)
+    if limited:
+        check_limit("terms or columns", count, "Use fewer interactions.")
+    return min(count, 2 ** min(len(factors | more), 64)), factors | more
 
 
 class Side:
@@ -141,7 +175,8 @@ class Side:
         #: The outcome's column, where a list stands in for the formula.
         self.outcome: str | None = None
         if isinstance(spec, str):
-            self._tree = _balanced(_tree(spec, where), where)
+            with _reading(where):
+                self._tree = _balanced(parse_formula(spec), where)
             if (len(self._tree.args) == 2) != outcome:
                 shape = '"y ~ d1 + d2"' if outcome else '"x1 + x2", with no outcome'
                 raise SpecificationError(f"{where} must have the form {shape}.")
@@ -156,7 +191,10 @@ class Side:
             raise SpecificationError(f"{where} must be {what}, not a {type(spec).__name__}.")
         elif spec is not None:
             self._names = sorted(spec, key=str) if isinstance(spec, set) else list(spec)
-        self.size = len(self._names) if self._tree is None else _count(self._tree)
+            if not all(isinstance(name, Hashable) for name in self._names):
+                raise SpecificationError(f"{where} must list column names, and nothing else.")
+        with _reading(where):
+            self.size = len(self._names) if self._tree is None else _count(self._tree)[0]
 
     @property
     def is_list(self) -> bool:
@@ -167,10 +205,9 @@ class Side:
         if self._tree is None:
             outcome: list[Term] = [(Factor(self.outcome, True),)] if self.outcome else []
             return outcome, [(Factor(name, literal=True),) for name in dict.fromkeys(self._names)]
-        try:
+        with _reading(self.where):
+            _count(self._tree, limited=True)
             model = patsy.ModelDesc.from_formula(self._tree)
-        except patsy.PatsyError as error:
-            raise SpecificationError(f"{self.where} cannot be read: {error}") from None
         left, right = (
             [tuple(Factor(factor.code) for factor in term.factors) for term in terms]
             for terms in (model.lhs_termlist, model.rhs_termlist)

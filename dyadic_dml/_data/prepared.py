@@ -2,58 +2,23 @@
 
 from __future__ import annotations
 
-import pickle
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from .._frozen import Frozen
 from .._linalg.matrices import Array
 from .._messages import listing
 from .._rows.design import OUTCOME, Design
 from .._rows.network import Network
-from ..exceptions import DataError, SpecificationError
+from ..exceptions import DataError
 from .columns import INTERCEPT, Recipe, assemble
 from .factors import Evaluator, Memory
 from .nodes import renumber
 from .parse import Factor
 from .table import Table
-
-
-class Frozen:
-    """A user's object, which pickles as bytes and is unpacked only when needed.
-
-    It may hold local functions, which belong to one Python version. Results must open without it.
-    """
-
-    def __init__(self, value: Any = None, packed: bytes | None = None) -> None:
-        self._value, self._packed = value, packed
-
-    def pack(self) -> bytes | None:
-        if self._packed is None and self._value is not None:
-            import cloudpickle
-
-            try:
-                return bytes(cloudpickle.dumps(self._value))
-            except Exception:  # The results are saved without it, and `get` will say so.
-                return None
-        return self._packed
-
-    def __reduce__(self) -> tuple[Callable[..., Frozen], tuple[None, bytes | None]]:
-        return Frozen, (None, self.pack())
-
-    def get(self, what: str) -> Any:
-        if self._value is None:
-            try:
-                self._value = pickle.loads(self._packed or b"")
-            except Exception as error:
-                raise SpecificationError(
-                    f"This needs {what}, which were too large to keep, or could not be saved or "
-                    "restored. Fit the model again."
-                ) from error
-        return self._value
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +28,12 @@ class Blueprint:
     recipes: list[Recipe]
     levels: dict[Factor, list[Any]]
     memory: Frozen
+
+    def available(self, data: Any) -> Array:
+        """For each column, whether these new rows have its variables."""
+        names = Table(data.to_frame().T if isinstance(data, pd.Series) else data).names
+        given = {str(name) for name in names}
+        return np.array([all(f.contents & given for f, _ in r.parts) for r in self.recipes])
 
     def build(self, data: Any, cols: Array) -> tuple[Array, Array, pd.Index]:
         """New rows with the columns `cols` filled in, which are complete, and their index."""

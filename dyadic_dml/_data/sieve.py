@@ -8,8 +8,9 @@ import pandas as pd
 
 from .._linalg.matrices import Array
 from .._messages import check_choice, plural, warn
+from .._rows.network import Network
 from ..exceptions import DataError, DataWarning, SpecificationError
-from .nodes import number_nodes
+from .nodes import number_nodes, renumber
 from .table import Table, plain
 
 
@@ -83,6 +84,21 @@ class Sieve:
             raise DataError(f"{name!r} is negative or infinite in {plural(bad, 'row')}. Mend them.")
         self.drop("zero weight", weights == 0)
         return weights
+
+    def network(self) -> tuple[Network, list[Any]]:
+        """The rows kept, and their nodes' labels."""
+        i, j, labels = renumber(self.i[self.keep], self.j[self.keep], self.labels)
+        if len(labels) < 3:
+            raise DataError(
+                f"The rows used have only {len(labels)} nodes. Check nodes= and subset=."
+            )
+        return Network(i, j, len(labels)), labels
+
+    def used(self) -> Array:
+        """For each row of the table, whether it is kept."""
+        used = np.zeros(len(self._table), dtype=bool)
+        used[slice(None) if self.rows is None else self.rows] = self.keep
+        return used
 
     def check_some_left(self) -> None:
         if not self.keep.any():

@@ -115,7 +115,10 @@ def plain(column: pd.Series) -> pd.Series:
         return column
     missing = column.isna().to_numpy()
     kind = types.infer_dtype(column[~missing] if missing.any() else column)
-    if kind in ("boolean", "integer") and not missing.any():
+    fits = kind == "boolean" or (
+        kind == "integer" and np.abs(column.dropna().astype(float)).max() < 2**63
+    )
+    if fits and not missing.any():
         return column.astype(bool if kind == "boolean" else np.int64)
     values = column.to_numpy(dtype=object, copy=True) if dtype.kind not in "iuf" else None
     if values is None:

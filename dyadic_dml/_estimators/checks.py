@@ -3,11 +3,12 @@
 import numpy as np
 
 from .._data.prepared import Prepared
+from .._data.roles import entangled
 from .._messages import listing, warn
 from .._regression.base import SPANNED
 from .._rows.design import Design
 from .._rows.rank import spanned
-from ..exceptions import CovarianceWarning, EstimationError, WeakInstrumentWarning
+from ..exceptions import CovarianceWarning, DataWarning, EstimationError, WeakInstrumentWarning
 from .estimate import Estimate
 
 #: Up to this many columns, targets are checked against the span of all controls before the
@@ -56,3 +57,15 @@ def check_not_spanned(design: Design) -> None:
         if len(cols) and len(lost := spanned(design, cols, others)):
             names = listing(design.names[col] for col in lost)
             raise EstimationError(SPANNED.replace("target", noun).format(names))
+
+
+def warn_if_entangled(data: Prepared) -> None:
+    """With ``d:x`` in the model, d's coefficient is its effect at x = 0; without, an average."""
+    design = data.design
+    if found := entangled(data.blueprint.recipes, design.targets, design.controls):
+        warn(
+            f"The target {found[0][1]!r} is part of the candidate {listing(dict(found), 3)}, so "
+            "what its coefficient means depends on what is selected. Move such terms into the "
+            "formula or always=, or leave them out.",
+            DataWarning,
+        )

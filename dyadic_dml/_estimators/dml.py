@@ -10,19 +10,21 @@ from .._crossfit.repetitions import cross_fit
 from .._crossfit.split import Job
 from .._crossfit.tally import Tally
 from .._data.prepared import Prepared
+from .._inference.sandwich import warn_if_zero
 from .._learners.postlasso import PostLasso
 from .._learners.scikit import resolve_learners
+from .._limits import check_limit
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, POISSON
 from .._messages import listing
 from .._parallel import one_thread
-from .._rows.design import Design
+from .._rows.design import OUTCOME, Design
 from .._scores.base import Moment
 from .._scores.index import IndexScore
 from .._scores.linear import IVType, PartiallingOut
 from .._scores.own import OwnMoment
 from ..exceptions import SpecificationError
-from .checks import check_not_spanned
+from .checks import check_not_spanned, warn_if_entangled
 from .draws import make_draws
 from .estimate import Estimate
 from .labels import common_fields, describe_learner, reduced_form_fields
@@ -73,6 +75,8 @@ def _linear_moment(design: Design, options: Options) -> Moment:
 
 
 def _check_for_dml(data: Prepared, design: Design) -> None:
+    check_limit("cross-fitted targets", len(design.targets), "Move some to controls=.")
+    warn_if_entangled(data)
     if len(data.node_dummies):
         raise SpecificationError(
             f"{listing((design.names[c] for c in data.node_dummies), 3)} are node dummies, which "
@@ -127,7 +131,14 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
         split_bse=np.sqrt([s.solution.cov.diagonal() if s.solution else blank for s in fit.splits]),
         **extra,
     )
+    exact = _is_predicted_exactly(design, fit.tally)
+    warn_if_zero(names, estimate.params, estimate.cov, np.full(size, np.inf if exact else 0))
     return estimate, data
+
+
+def _is_predicted_exactly(design: Design, tally: Tally) -> bool:
+    loss, weight = tally.loss.get(design.names[OUTCOME], (1, 0))
+    return bool(loss <= 1e-20 * weight * design.y.var())
 
 
 def _describe_nuisances(design: Design, tally: Tally) -> dict[str, Any]:

@@ -6,17 +6,17 @@ import numpy as np
 
 from .._crossfit.tally import Tally, report_fits
 from .._data.prepared import Prepared
-from .._inference.jackknife import effective_nodes
 from .._learners.base import Context
 from .._learners.postlasso import LassoLearner
 from .._learners.scikit import resolve_learners
 from .._learners.training import Training
 from .._linalg.matrices import Array, submatrix
-from .._messages import generator, warn
+from .._losses.families import Family
+from .._messages import generator, plural, warn
 from .._parallel import one_thread
 from .._rows.design import Design, Rows
 from ..exceptions import CovarianceWarning, SpecificationError
-from .checks import check_not_spanned
+from .checks import check_not_spanned, warn_if_entangled
 from .dml import choose_moment
 from .estimate import Estimate
 from .labels import common_fields, describe_learner
@@ -24,8 +24,11 @@ from .options import Options
 from .specification import Specification
 from .unpenalised import fit_all_columns, warn_of_omitted
 
-#: With more candidates than this for each node, selection leaves a bias that the error cannot see.
-_CANDIDATES_PER_NODE = 1.5
+#: With more candidates for each node, or fewer links, simulated intervals covered under 0.92.
+_CANDIDATES_PER_NODE, _LINKS_PER_NODE = 1.5, 3
+#: A node's change is a product of two node effects, its target's and its error's. If they are
+#: normal its square has 8 times its squared mean for a variance, where a chi-square has 2.
+_NODES_PER_DEGREE = 4
 
 
 def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
@@ -53,13 +56,14 @@ def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimat
         candidates=candidates,
         selected={name: 1.0 * kept[design.controls] for name, kept in tally.kept.items()},
     )
-    _warn_if_too_many(estimate)
+    _warn_if_it_cannot_cover(estimate, design.y, spec.family)
     return estimate, used
 
 
 def _select(spec: Specification, design: Design, options: Options) -> Tally:
     if len(np.intersect1d(spec.data.node_dummies, design.controls)):
         raise SpecificationError("Node dummies cannot be selected among. Give them in always=.")
+    warn_if_entangled(spec.data)
     moment = choose_moment(
         spec, design, replace(options, method="dml", cov_type="dyadic", psd="repair", center=False)
     )
@@ -83,7 +87,7 @@ def _targets_alone(whole: Estimate, data: Prepared, options: Options) -> Estimat
     names, influence = [whole.names[k] for k in places], whole.influence[:, places]
     fields = common_fields(data, options, whole.columns[places], names)
     if options.cov_type == "jackknife":
-        fields["df_inference"] = _degrees_of_freedom(influence, fields["df_inference"])
+        fields["df_inference"] = max((fields["df_inference"] + 1) // _NODES_PER_DEGREE, 2)
     return replace(
         whole,
         **fields,
@@ -99,17 +103,16 @@ def _targets_alone(whole: Estimate, data: Prepared, options: Options) -> Estimat
     )
 
 
-def _degrees_of_freedom(changes: Array, most: int) -> int:
-    """One number for all targets: Student's quantile is near linear in 1 / df."""
-    return int(np.clip(1 / np.mean(1 / np.maximum(effective_nodes(changes), 1)), 1, most))
-
-
-def _warn_if_too_many(estimate: Estimate) -> None:
-    n_nodes = len(estimate.node_labels)
+def _warn_if_it_cannot_cover(estimate: Estimate, y: Array, family: Family) -> None:
+    n_nodes, n_rare = len(estimate.node_labels), min(np.count_nonzero(y), np.count_nonzero(1 - y))
     if estimate.n_controls > _CANDIDATES_PER_NODE * n_nodes:
-        warn(
-            f"Double selection chose among {estimate.n_controls:,} controls with only {n_nodes:,} "
-            "nodes. The estimate is then biased by chance selections, which its error does not "
-            'see, and intervals are too short. Use method="dml".',
-            CovarianceWarning,
-        )
+        cause = f"chose among {estimate.n_controls:,} controls"
+    elif family.binary and n_rare < _LINKS_PER_NODE * n_nodes:
+        cause = f"had {plural(n_rare, 'row')} of the rarer outcome"
+    else:
+        return
+    warn(
+        f"Double selection {cause} with only {n_nodes:,} nodes. Chance selections then move the "
+        'estimate, which its error does not see, so intervals are too short. Use method="dml".',
+        CovarianceWarning,
+    )

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._crossfit.split import Draw
 from .._data.prepared import Prepared
+from .._limits import check_limit
 from .._linalg.matrices import Array
 from .._messages import generator, listing, warn
 from .._rows.folds import draw_node_folds, draw_row_folds
@@ -21,8 +22,10 @@ def make_draws(options: Options, data: Prepared) -> list[Draw]:
     if options.folds is not None:
         given = _given_folds(options.folds, data, by_row)
         _check_given(options, given)
+        _check_work(options.crossfit, int(given[0].max()) + 1, len(given), data)
         return [Draw(labels, int(rng.integers(2**63))) for labels in given]
     _check_enough(options.crossfit, options.n_folds, data)
+    _check_work(options.crossfit, options.n_folds, options.n_rep, data)
     draws = []
     for _ in range(options.n_rep):
         if by_row:
@@ -31,6 +34,14 @@ def make_draws(options: Options, data: Prepared) -> list[Draw]:
             labels = draw_node_folds(design.network, options.n_folds, rng)
         draws.append(Draw(labels, int(rng.integers(2**63))))
     return draws
+
+
+def _check_work(crossfit: str, n_folds: int, n_rep: int, data: Prepared) -> None:
+    n_blocks = n_folds * (n_folds + 1) // 2 if crossfit == "all" else n_folds
+    n_labels = len(data.design) if crossfit == "iid" else len(data.node_labels)
+    check_limit("folds", n_folds, "Use fewer.")
+    check_limit("nuisance fits", int(n_rep) * int(n_blocks), "Lower n_folds or n_rep.")
+    check_limit("fold labels", int(n_rep) * n_labels, "Lower n_rep.")
 
 
 def _check_three(crossfit: str, n_folds: int) -> None:

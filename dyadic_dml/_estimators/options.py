@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from .._inference.sandwich import COV_TYPES, PSD_RULES
+from .._limits import check_limit
 from .._messages import check_choice, check_count, generator, listing
 from .._rows.folds import SCHEMES
 from ..exceptions import SpecificationError
@@ -48,6 +49,7 @@ class Options:
         check_choice("psd", self.psd, PSD_RULES)
         check_count("n_folds", self.n_folds, 2)
         check_count("n_rep", self.n_rep, 1)
+        check_limit("repetitions", self.n_rep, "Lower n_rep.")
         generator(self.rng)
         for name in ("center", "use_t", "progress"):
             if self.changed(name) and not isinstance(getattr(self, name), bool | np.bool_):

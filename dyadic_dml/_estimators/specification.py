@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from .._data.prepared import Frozen, Prepared
+from .._data.prepared import Prepared
+from .._frozen import Frozen
 from .._losses.families import Family
 from .._rows.design import Design
 from ..exceptions import SpecificationError

@@ -5,12 +5,14 @@ from typing import Any
 import numpy as np
 
 from .._data.prepared import Prepared
-from .._linalg.matrices import Array
+from .._inference.sandwich import warn_if_zero
+from .._linalg.matrices import Array, submatrix
 from .._losses.families import GAUSSIAN, Family
 from .._messages import listing, plural, warn
 from .._regression.likelihood import fit_likelihood
 from .._regression.two_stage import fit_2sls
-from ..exceptions import CollinearityWarning, SeparationWarning
+from .._rows.design import OUTCOME
+from ..exceptions import CollinearityWarning, SeparationWarning, SpecificationError
 from .errors import error_fields, reduced_form_errors
 from .estimate import Estimate
 from .labels import common_fields
@@ -28,6 +30,7 @@ def fit_unpenalised(spec: Specification, options: Options) -> tuple[Estimate, Pr
 def fit_all_columns(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     """`fit_unpenalised`, without its warnings of what was left out."""
     data, design = spec.data, spec.design("mle")
+    _check_levels(data)
     protected = np.setdiff1d(design.targets, data.node_dummies)
     if len(design.instruments):
         fit, reduced = fit_2sls(design, protected)
@@ -54,7 +57,24 @@ def fit_all_columns(spec: Specification, options: Options) -> tuple[Estimate, Pr
         columns=cols,
         node_effects=[design.names[col] for col in cols[np.isin(cols, data.node_dummies)]],
     )
+    shown = np.flatnonzero(primary | (options.method == "mle") & ~np.isin(cols, data.node_dummies))
+    usual = fit.nonrobust.diagonal()[order[shown]]
+    warn_if_zero(
+        [names[k] for k in shown], estimate.params[shown], submatrix(estimate.cov, shown), usual
+    )
     return estimate, used
+
+
+def _check_levels(data: Prepared) -> None:
+    coded = [
+        factor.name for factor, levels in data.blueprint.levels.items() if levels != [False, True]
+    ]
+    coded = [name for name in coded if name != data.design.names[OUTCOME]]
+    if coded and data.formula is None and not data.has_intercept:
+        raise SpecificationError(
+            f"The categories in {listing(coded)} leave out a level, and exog has no constant to "
+            "stand for it. Add one with sm.add_constant, or pass a dummy for every level."
+        )
 
 
 def _goodness(data: Prepared, family: Family, index: Array) -> dict[str, Any]:

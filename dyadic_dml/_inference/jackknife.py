@@ -98,9 +98,3 @@ def warn_if_lost(lost: Array, nodes: Sequence[Any], names: Sequence[str]) -> Non
             "small. Read it as a fact about the node, or move the term to always=.",
             CovarianceWarning,
         )
-
-
-def effective_nodes(changes: Array) -> Array:
-    """For each parameter, Satterthwaite's degrees of freedom for a sum of squared changes."""
-    squares = (changes - changes.mean(axis=0)) ** 2
-    return squares.sum(axis=0) ** 2 / np.maximum((squares**2).sum(axis=0), 1e-300)

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
 
 from .._linalg.matrices import Array, submatrix, whitener
-from .._messages import warn
+from .._messages import listing, warn
 from .._rows.network import Network, group_sums
 from .._rows.tuning import chunks
 from ..exceptions import CovarianceWarning
@@ -135,3 +136,17 @@ def _repair(cov: Array, pair: Array, primary: Array) -> tuple[Array, bool]:
             CovarianceWarning,
         )
     return cov, targets or others
+
+
+def warn_if_zero(names: Sequence[str], params: Array, cov: Array, usual: Array) -> None:
+    """`usual` are variances that assume independent rows: far below them, one is only rounding."""
+    variances = cov.diagonal()
+    zero = np.abs(variances) <= np.maximum(1e-12 * usual, (1e-12 * params) ** 2)
+    if zero.any():
+        warn(
+            f"The standard error of {listing(itertools.compress(names, zero))} is zero, so its "
+            "test and interval mean nothing. The rows that decide it are fitted exactly, or the "
+            "covariance was clipped. Look for a term that restates the outcome, and leave psd= "
+            "at its default.",
+            CovarianceWarning,
+        )

@@ -1,14 +1,13 @@
 """glmnet and scikit-learn, as solvers of a small lasso with one common penalty."""
 
 import importlib.util
-import threading
-import warnings
 from collections.abc import Callable
 from functools import cache
 
 import numpy as np
 
 from .._linalg.matrices import Array
+from .._parallel import ignoring
 from ..exceptions import SpecificationError
 
 #: Minimises ``|b - A x|^2 / 2 + |x|_1``, given A and b.
@@ -16,7 +15,6 @@ Engine = Callable[[Array, Array], Array]
 
 # Descent only has to find the signs; `quadratic` supplies the digits and checks the result.
 _THRESH, _SWEEPS = 1e-12, 2000
-_FILTERS = threading.Lock()
 
 
 def glmnet_public(root: Array, response: Array) -> Array:
@@ -30,8 +28,7 @@ def glmnet_public(root: Array, response: Array) -> Array:
         fit_intercept=False,
         control=FastNetControl(thresh=_THRESH, maxit=_SWEEPS),
     )
-    with _FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
+    with ignoring(UserWarning):
         return net.fit(root, response).coefs_[-1]
 
 
@@ -64,8 +61,7 @@ def sklearn_descent(root: Array, response: Array) -> Array:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import lasso_path
 
-    with _FILTERS, warnings.catch_warnings():
-        warnings.simplefilter("ignore", ConvergenceWarning)
+    with ignoring(ConvergenceWarning):
         path = lasso_path(
             np.asfortranarray(root),
             response,

@@ -44,7 +44,8 @@ def _finish(gram: Array, linear: Array, penalty: Array, coef: Array) -> Array:
         if excess[worst] <= slack:
             break
         sign[worst] = np.sign(pull[worst])
-    return coef
+    # A column that is just about to enter must not do so by one engine's rounding.
+    return np.where(np.abs(coef) > slack, coef, 0)
 
 
 def _with_signs(gram: Array, linear: Array, penalty: Array, guess: Array) -> Array | None:

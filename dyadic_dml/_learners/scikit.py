@@ -1,6 +1,5 @@
 """scikit-learn estimators as learners."""
 
-import importlib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,70 +12,19 @@ from .._messages import check_choice
 from .._rows.design import Rows
 from ..exceptions import SpecificationError
 from .base import Context, Learner, Predictor, Task
+from .cloning import Fit, configured, fit_estimator
 from .postlasso import LassoLearner, PostLasso
+from .traits import ignores_positions, is_classifier, is_restricted, regressor_twin, weight_keyword
 
-#: Inner folds: for the index of every training row, for linear terms, and for a `*CV` estimator.
-_INDEX_FOLDS, _SLOPE_FOLDS, _TUNING_FOLDS = 4, 2, 3
-
-
-def _is_classifier(estimator: Any) -> bool:
-    return hasattr(estimator, "predict_proba")
-
-
-def _needs_counts(estimator: Any) -> bool:
-    """Whether its loss refuses negative outcomes."""
-    last = estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator
-    losses = [getattr(last, name, None) for name in ("loss", "criterion")]
-    return "poisson" in losses or type(last).__name__ in ("PoissonRegressor", "TweedieRegressor")
-
-
-def _is_restricted(estimator: Any) -> bool:
-    return _is_classifier(estimator) or _needs_counts(estimator)
-
-
-def _regressor_twin(estimator: Any) -> Any:
-    """A classifier's or count model's least-squares sibling, with its settings; or None."""
-    from sklearn.base import clone
-
-    if hasattr(estimator, "steps"):
-        name, last = estimator.steps[-1]
-        twin = _regressor_twin(last)
-        return None if twin is None else clone(estimator).set_params(**{name: twin})
-    for name in ("loss", "criterion"):
-        if getattr(estimator, name, None) == "poisson":
-            return clone(estimator).set_params(**{name: "squared_error"})
-    kind = type(estimator)
-    package = importlib.import_module(kind.__module__.split("._")[0])
-    other = getattr(package, kind.__name__.replace("Classifier", "Regressor"), kind)
-    if other is kind or any(map(_is_classifier, estimator.get_params(deep=False).values())):
-        return None
-    try:
-        defaults, twin = kind().get_params(deep=False), other()
-    except TypeError:
-        return None
-    chosen = {k: v for k, v in estimator.get_params(deep=False).items() if v != defaults[k]}
-    portable = set(twin.get_params()) - {"criterion", "loss", "objective"}
-    return twin.set_params(**chosen) if set(chosen) <= portable else None
-
-
-def _weight_keyword(estimator: Any) -> str | None:
-    """The keyword by which `fit` takes row weights, if it does."""
-    from sklearn.utils.validation import has_fit_parameter
-
-    if hasattr(estimator, "steps"):
-        name, last = estimator.steps[-1]
-        inner = _weight_keyword(last)
-        return None if inner is None else f"{name}__{inner}"
-    if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
-        return _weight_keyword(estimator.estimator)
-    return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else None
+#: Inner folds: for the index of every training row, and for linear terms.
+_INDEX_FOLDS, _SLOPE_FOLDS = 4, 2
 
 
 @dataclass
 class _EstimatorIndex(Predictor):
     """A fitted estimator (or None) plus a constant and linear terms in the columns `linear`."""
 
-    model: Any
+    model: Fit | None
     features: Array
     family: Family
     bounds: tuple[float, float]
@@ -88,12 +36,8 @@ class _EstimatorIndex(Predictor):
         index = self.constant + rows.raw(self.linear) @ self.coef
         if self.model is None:
             return index
-        x = rows.raw(self.features)
-        if _is_classifier(self.model):
-            mean = self.model.predict_proba(x)[:, 1]
-        else:
-            mean = np.ravel(self.model.predict(x))
-        return index + self.family.link(np.clip(mean.astype(float), *self.bounds))
+        mean = self.model.mean(rows.raw(self.features))
+        return index + self.family.link(np.clip(mean, *self.bounds))
 
 
 @dataclass
@@ -115,6 +59,7 @@ class EstimatorLearner(Learner):
     """
 
     estimator: Any
+    role: str
     regressor: Learner | None = None
     keep_order: bool = False
 
@@ -123,10 +68,8 @@ class EstimatorLearner(Learner):
         linear = np.concatenate([task.given, design.always])
         if task.family is not GAUSSIAN and len(linear):
             return self._partially_linear_index(rows, task, context)
-        fits = (
-            np.isin(task.y, (0, 1)).all() if _is_classifier(self.estimator) else task.y.min() >= 0
-        )
-        if _is_restricted(self.estimator) and (len(linear) or not fits):
+        fits = np.isin(task.y, (0, 1)).all() if is_classifier(self.estimator) else task.y.min() >= 0
+        if is_restricted(self.estimator) and (len(linear) or not fits):
             return self._regression().fit(rows, task, context)
         coef = self._slopes(rows, task, context, linear) if len(linear) else np.zeros(0)
         y = task.y - rows.raw(linear) @ coef
@@ -135,13 +78,13 @@ class EstimatorLearner(Learner):
         return fit
 
     def _regression(self) -> Learner:
-        if not _is_restricted(self.estimator):
+        if not is_restricted(self.estimator):
             return self
         if self.regressor is None:
             raise SpecificationError(
-                f"{type(self.estimator).__name__} cannot fit every outcome, and this model also "
-                'needs a regression. Give one learner each: learner={"outcome": that one, '
-                '"target": regressor}.'
+                f"{type(self.estimator).__name__}, the learner for {self.role!r}, cannot fit every "
+                "outcome, and this model also needs a regression. Give one learner each: "
+                'learner={"outcome": that one, "target": regressor}.'
             )
         return self.regressor
 
@@ -166,11 +109,13 @@ class EstimatorLearner(Learner):
         partially linear regression of that index then separates the targets from the controls.
         """
         design = rows.design
-        features = np.concatenate([task.given, design.always, design.controls])
         regression, index = self._regression(), np.empty(len(rows))
-        first = self if task.family.binary or not _is_classifier(self.estimator) else regression
+        first = self if task.family.binary or not is_classifier(self.estimator) else regression
         if not isinstance(first, EstimatorLearner):
             return first.fit(rows, task, context)
+        # An estimator that may pick columns must find each control where it always is.
+        groups = [np.concatenate([task.given, design.always]), design.controls]
+        features = np.concatenate(groups if ignores_positions(first.estimator) else groups[::-1])
         for train, test in context.inner(rows, _INDEX_FOLDS, "all"):
             inner = rows.take(train)
             fit = first._plain(
@@ -208,12 +153,11 @@ class EstimatorLearner(Learner):
         if not len(used) or np.ptp(y[used]) == 0 or not len(features):
             fit.constant = float(family.link(np.clip(level, *bounds)))
             return fit
-        keyword, options = _weight_keyword(self.estimator), {}
-        if keyword is not None and np.ptp(weights[used]) > 0:
-            options[keyword] = weights[used] / weights[used].mean()
-        chosen = rows.take(used)
-        fit.model = self._configured(chosen, context)
-        fit.model.fit(chosen.raw(features), y[used], **options)
+        chosen, names = rows.take(used), [rows.design.names[col] for col in features]
+        model = configured(self.estimator, chosen, context)
+        n_last = 0 if ignores_positions(model) else len(features) - len(rows.design.controls)
+        x = chosen.raw(features)
+        fit.model = fit_estimator(model, x, names, n_last, y[used], weights[used], self.role)
         return fit
 
     def _rows_to_fit(self, rows: Rows, context: Context, weights: Array) -> Array:
@@ -221,30 +165,11 @@ class EstimatorLearner(Learner):
         used = np.flatnonzero(weights)
         if not self.keep_order:
             used = used[np.argsort(rows.design.rank_of_rows[rows.index[used]])]
-        if _weight_keyword(self.estimator) is None and np.ptp(weights[used]) > 0:
+        if weight_keyword(self.estimator) is None and np.ptp(weights[used]) > 0:
             reach = np.cumsum(weights[used])
             marks = (np.arange(len(used)) + context.rng.random()) / len(used)
             used = used[np.searchsorted(reach, marks * reach[-1])]
         return used
-
-    def _configured(self, rows: Rows, context: Context) -> Any:
-        """A clone, with unset seeds drawn from the fit's and cross-validation split by node."""
-        from sklearn.base import clone
-
-        model = clone(self.estimator)
-        parts = {"": model, **{f"{k}__": v for k, v in model.get_params().items()}}
-        for prefix, part in parts.items():
-            if not hasattr(part, "get_params") or isinstance(part, type):
-                continue
-            own = part.get_params(deep=False)
-            if own.get("random_state", 0) is None:
-                part.set_params(random_state=int(context.rng.integers(2**31 - 1)))
-            tunes = type(part).__name__.endswith("CV") and "cv" in own
-            # An estimator nested in a search sees other rows, which these positions do not fit.
-            nested = "estimator__" in prefix
-            if context.dyadic and tunes and not nested and isinstance(own["cv"], int | None):
-                part.set_params(cv=context.inner(rows, own["cv"] or _TUNING_FOLDS))
-        return model
 
 
 def resolve_learners(learner: Any, roles: Sequence[str], keep_order: bool) -> dict[str, Learner]:
@@ -256,28 +181,36 @@ def resolve_learners(learner: Any, roles: Sequence[str], keep_order: bool) -> di
     else:
         given = dict.fromkeys(roles, learner)
 
-    def wrap(item: Any, fallback: Any = None) -> Learner:
+    def wrap(role: str, item: Any, fallback: Any = None) -> Learner:
         if item is None or isinstance(item, PostLasso):
             return LassoLearner(item or PostLasso())
-        if isinstance(item, type) or not all(
-            hasattr(item, name) for name in ("fit", "predict", "get_params")
-        ):
-            raise SpecificationError(
-                f"learner={item!r} is not a learner. Give PostLasso(), an instance of a "
-                f"scikit-learn estimator, or a dict of them with keys among {list(roles)}."
-            )
-        if not _is_restricted(item):
-            from sklearn.base import is_classifier
+        _check_estimator(item, roles)
+        if not is_restricted(item):
+            return EstimatorLearner(item, role, None, keep_order)
+        twin = regressor_twin(item)
+        if twin is None and hasattr(fallback, "get_params") and is_restricted(fallback):
+            return EstimatorLearner(item, role, None, keep_order)
+        return EstimatorLearner(
+            item, role, wrap(role, fallback if twin is None else twin), keep_order
+        )
 
-            if is_classifier(item):
-                raise SpecificationError(
-                    f"{type(item).__name__} gives no probabilities. Wrap it in "
-                    "CalibratedClassifierCV, or use a regressor."
-                )
-            return EstimatorLearner(item, None, keep_order)
-        twin = _regressor_twin(item)
-        if twin is None and _is_restricted(fallback):
-            return EstimatorLearner(item, None, keep_order)
-        return EstimatorLearner(item, wrap(fallback if twin is None else twin), keep_order)
+    return {role: wrap(role, item, given.get("target", item)) for role, item in given.items()}
 
-    return {role: wrap(item, given.get("target", item)) for role, item in given.items()}
+
+def _check_estimator(item: Any, roles: Sequence[str]) -> None:
+    from sklearn.base import ClassifierMixin, RegressorMixin
+
+    # A stack has no `predict` until it is fitted.
+    predicts = hasattr(item, "predict") or isinstance(item, ClassifierMixin | RegressorMixin)
+    if isinstance(item, type) or not (
+        predicts and hasattr(item, "fit") and hasattr(item, "get_params")
+    ):
+        raise SpecificationError(
+            f"learner={item!r} is not a learner. Give PostLasso(), an instance of a scikit-learn "
+            f"estimator, or a dict of them with keys among {list(roles)}."
+        )
+    if is_classifier(item) and hasattr(item, "predict") and not hasattr(item, "predict_proba"):
+        raise SpecificationError(
+            f"{type(item).__name__} gives no probabilities. Wrap it in CalibratedClassifierCV, or "
+            "use a regressor."
+        )

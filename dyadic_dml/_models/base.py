@@ -13,11 +13,13 @@ from statsmodels.base.model import LikelihoodModel
 from .._data.from_arrays import prepare_arrays
 from .._data.parse import Side
 from .._data.prepare import MAX_GB, Request, prepare
-from .._data.prepared import Frozen, Prepared
+from .._data.prepared import Prepared
 from .._data.table import Table
 from .._estimators import run_estimator
 from .._estimators.options import KEYWORDS, choose_options
 from .._estimators.specification import Specification
+from .._frozen import Frozen
+from .._learners.postlasso import PostLasso
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, Family
 from .._messages import reject_keywords
@@ -28,6 +30,21 @@ from ..exceptions import SpecificationError
 
 _Model = TypeVar("_Model", bound="PairModel")
 _KEYWORDS = ("nodes", "controls", "always", "weights", "missing", "max_gb")
+
+_LEARNERS = {
+    name: f"It belongs to the learner: fit(learner=PostLasso({name}=...))."
+    for name in PostLasso.__dataclass_fields__
+} | {"alpha": "Give the level to conf_int() or summary(), and a penalty to PostLasso(penalty=...)."}
+#: For a keyword in the wrong place, the right one.
+_NOT_FITS = _LEARNERS | {
+    name: f"Give it when you build the model: dyadic_logit(formula, data, {name}=...).fit()."
+    for name in (*_KEYWORDS, "subset")
+}
+_NOT_THE_MODELS = _LEARNERS | {name: f"Give it to fit(): .fit({name}=...)." for name in KEYWORDS}
+_NOT_THE_MODELS["subset"] = "It belongs to from_formula. Select the arrays' rows yourself."
+_NOT_FITS["instruments"] = _NOT_THE_MODELS["instruments"] = (
+    "Give it when you build an IV model: dyadic_iv(formula, data, instruments=...)."
+)
 
 
 def caller_namespace() -> Mapping[str, Any]:
@@ -42,6 +59,7 @@ class PairModel(LikelihoodModel):
     _family: ClassVar[Family] = GAUSSIAN
     _title: ClassVar[str]
     _extras: ClassVar[tuple[str, ...]] = ()
+    _targets_only = False
 
     def __init__(
         self,
@@ -68,9 +86,8 @@ class PairModel(LikelihoodModel):
 
     @classmethod
     def _check_keywords(cls, extras: Mapping[str, Any], known: tuple[str, ...]) -> None:
-        reject_keywords(
-            cls.__name__, [k for k in extras if k not in cls._extras], known + cls._extras
-        )
+        unknown = [name for name in extras if name not in cls._extras]
+        reject_keywords(cls.__name__, unknown, known + cls._extras, _NOT_THE_MODELS)
 
     @classmethod
     def from_formula(
@@ -209,7 +226,7 @@ class PairModel(LikelihoodModel):
         -------
         DyadicResults
         """
-        reject_keywords("fit()", unknown, KEYWORDS)
+        reject_keywords("fit()", unknown, KEYWORDS, _NOT_FITS)
         spec = self._spec.with_rows()
         options = choose_options(
             spec, method, cov_type, use_t, n_folds=n_folds, n_rep=n_rep, crossfit=crossfit,
@@ -223,11 +240,20 @@ class PairModel(LikelihoodModel):
     def _results(self, fitted: Fitted) -> DyadicResults:
         """Results with their own copy of the model, whose columns are those of `params`."""
         model = copy.copy(self)
+        model._targets_only = fitted.estimate.columns is None
         model._show(fitted.spec, fitted.columns, fitted.estimate.names)
         return DyadicResults(model, fitted)
 
+    def _check_whole(self, params: Any) -> None:
+        if self._targets_only and len(params) == len(self._columns):
+            raise SpecificationError(
+                "After selection, params holds the targets alone, which do not make an index. Use "
+                "the results' predict()."
+            )
+
     def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
         """The design, the columns that `params` belongs to, the index and the rows' weights."""
+        self._check_whole(params)
         data = self._spec.with_rows().data
         cols = self._columns if len(params) == len(self._columns) else data.all_columns
         if len(params) != len(cols):
@@ -261,5 +287,6 @@ class PairModel(LikelihoodModel):
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """The mean at the coefficients `params`."""
+        self._check_whole(params)
         index = self._at(params)[2] if exog is None else np.asarray(exog) @ np.asarray(params)
         return self._family.mean(index)

@@ -17,11 +17,11 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import OLS, WLS
 
 from .._inference.jackknife import leave_nodes_out, warn_if_lost
-from .._inference.sandwich import PSD_RULES, Sandwich
+from .._inference.sandwich import PSD_RULES, Sandwich, warn_if_zero
 from .._linalg.matrices import Array, inverse, submatrix
 from .._messages import check_choice
 from .._rows.network import Network
-from .._rows.rank import node_dummies
+from .._rows.rank import dummy_sets
 from ..exceptions import DataError, EstimationError, SpecificationError
 from .stock_ids import network_of
 
@@ -106,13 +106,18 @@ def _covariance(
     parts = Sandwich.from_scores(network, lambda rows: x[rows] * residual[rows], bread)
     _check_optimum(results, bread @ (residual[:, 0] @ x), parts)
     primary = np.ptp(results.model.exog, axis=0) > 0
-    primary[node_dummies(x, np.flatnonzero(primary), network)] = False
+    primary[dummy_sets(x, np.flatnonzero(primary), network, exact=False)] = False
+    names = results.model.exog_names
     if kind == "dyadic":
-        return parts.covariance("dyadic", psd, primary)[0], network
-    hessian = (x.T * curvature) @ x
-    without = leave_nodes_out(network, x.__getitem__, curvature, residual, hessian, bread @ hessian)
-    warn_if_lost(without.lost & primary, labels, results.model.exog_names)
-    return parts.jackknife(without.changes, primary), network
+        cov = parts.covariance("dyadic", psd, primary)[0]
+    else:
+        hessian = (x.T * curvature) @ x
+        out = leave_nodes_out(network, x.__getitem__, curvature, residual, hessian, bread @ hessian)
+        warn_if_lost(out.lost & primary, labels, names)
+        cov = parts.jackknife(out.changes, primary)
+    usual = bread.diagonal() * (residual**2).sum() / curvature.sum()
+    warn_if_zero(names, np.asarray(results.params), cov, usual)
+    return cov, network
 
 
 def _detached(original: Any) -> Any:

@@ -1,11 +1,11 @@
 """The saved form of results.
 
-A pickle of results is one call, ``restore(format, state, wrapped)``. `state` holds builtins and
-numpy arrays only, so it does not depend on the classes of this package, pandas or statsmodels.
-The user's own functions and learners are nested as bytes, and unpacked only for ``predict``.
+A pickle of results is one call, ``dyadic_dml.restore(format, state, wrapped)``. `state` holds
+builtins only (see `plain`). The user's own functions and learners are nested as bytes, and
+unpacked only when needed.
 
-Saved files name `restore` by its path, so it must not move. To change what `state` holds, raise
-`FORMAT`, have `restore` upgrade the older forms, and add a file to ``tests/fixtures``.
+Format 1 names `restore` by this module's path, so it must stay here. To change what `state` means,
+raise `FORMAT`, have `restore` upgrade the older forms, and add a file to ``tests/fixtures``.
 """
 
 import copyreg
@@ -17,9 +17,10 @@ import pandas as pd
 
 from .._data.columns import Recipe
 from .._data.parse import Factor
-from .._data.prepared import Blueprint, Frozen, Prepared
+from .._data.prepared import Blueprint, Prepared
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
+from .._frozen import Frozen
 from .._results.fitted import Fitted
 from .._results.prediction import Index
 from .._results.results import DyadicResults, DyadicResultsWrapper
@@ -28,8 +29,9 @@ from .._rows.design import Design
 from .._rows.network import Network
 from ..exceptions import DataError
 from .models import MODELS
+from .plain import from_plain, to_plain
 
-FORMAT = 1
+FORMAT = 2
 _DESIGN = ("shift", "names", "targets", "always", "controls", "instruments", "weights")
 _PREPARED = (
     "node_labels", "exog", "used", "dropped", "node_dummies", "constant", "outcome_level",
@@ -67,16 +69,25 @@ def state(results: Any) -> dict[str, Any]:
         "memory": blueprint.memory.pack(),
         "extras": fitted.learners.pack(),
         "score": own and own.pack(),
-        "index": index.coef if index is not None and index.rest is None else None,
+        "index": None if index is None or index.rest else (index.coef, index.aliases),
     }
 
 
+def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
+    """It has numpy arrays, bytecode with no version, and no record of what cannot be predicted."""
+    packed = {k: saved[k] and (None, saved[k]) for k in ("memory", "extras", "score")}
+    lean = saved["index"] is not None and not len(saved["design"]["matrix"])
+    return saved | packed | {"index": (saved["index"], None) if lean else None}
+
+
 def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
+    """Rebuild saved results. `pickle` calls this; to open a file, use `DyadicResults.load`."""
     if version > FORMAT:
         raise DataError(
             f"These results are in format {version}, and this release reads up to {FORMAT}. "
             "Upgrade dyadic_dml."
         )
+    saved = _from_format_1(saved) if version == 1 else from_plain(saved)
     recipes = [
         Recipe(name, tuple((Factor(code, literal), pick) for code, literal, pick in parts))
         for name, parts in saved["recipes"]
@@ -94,13 +105,16 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
     estimate, kind = Estimate(**saved["estimate"]), MODELS[saved["model"]]
     own = Frozen(packed=saved["score"]) if saved["model"] == "DyadicModel" else None
     spec = Specification(kind._title, kind._family, data, own)
-    index = None if saved["index"] is None else Index(saved["index"])
+    index = None if saved["index"] is None else Index(*saved["index"])
     results = kind.__new__(kind)._results(
         Fitted(spec, estimate, Frozen(packed=saved["extras"]), index)
     )
     return DyadicResultsWrapper(results) if wrapped else results
 
 
+restore.__module__ = "dyadic_dml"
 # Registered here, so that results need not know of the models that `restore` builds.
-copyreg.pickle(DyadicResults, lambda bare: (restore, (FORMAT, state(bare), False)))
-copyreg.pickle(DyadicResultsWrapper, lambda wrapped: (restore, (FORMAT, state(wrapped), True)))
+copyreg.pickle(DyadicResults, lambda bare: (restore, (FORMAT, to_plain(state(bare)), False)))
+copyreg.pickle(
+    DyadicResultsWrapper, lambda wrapped: (restore, (FORMAT, to_plain(state(wrapped)), True))
+)

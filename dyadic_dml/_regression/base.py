@@ -7,6 +7,7 @@ import numpy as np
 
 from .._inference.jackknife import LeaveOut
 from .._inference.sandwich import Sandwich
+from .._limits import check_limit
 from .._linalg.matrices import Array
 from .._messages import listing
 from .._rows.design import CONSTANT, Design, Rows
@@ -56,6 +57,7 @@ def unshift(design: Design, cols: Array, basis: Array | None) -> Array:
 
 
 def check_size(rows: Rows, cols: Array) -> None:
+    check_limit("columns without a penalty", len(cols), 'Use method="dml", or fewer controls.')
     if len(rows) <= len(cols):
         raise EstimationError(
             f"{len(rows):,} rows cannot fit {len(cols):,} columns without a penalty. Use "

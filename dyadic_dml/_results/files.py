@@ -5,7 +5,7 @@ import pickle
 from typing import Any
 
 from .._files import replacing
-from ..exceptions import DataError
+from ..exceptions import DataError, DyadicError
 
 
 def save(results: Any, target: Any) -> None:
@@ -21,7 +21,9 @@ def load(source: Any, kinds: tuple[type, ...]) -> Any:
 
     try:
         results = load_pickle(source)
-    except (pickle.UnpicklingError, EOFError) as error:
+    except (OSError, DyadicError):
+        raise
+    except Exception as error:  # Any bytes may be taken for a pickle's instructions.
         raise DataError(f"{source} is cut short, or is not a file that save() wrote.") from error
     if not isinstance(results, kinds):
         raise DataError(f"{source} holds a {type(results).__name__}, not dyadic_dml results.")

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from .._data.prepared import Frozen
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
+from .._frozen import Frozen
 from .._linalg.matrices import Array
 from .._rows.dense import Dense
-from .prediction import Index, refit_controls
+from .prediction import Index, refit_controls, unpenalised_index
 
 #: After `remove_data`, a user's object is kept only up to this size: a closure can hold the data.
 _SMALL = 2**15
@@ -38,10 +38,10 @@ class Fitted:
         spec, e = self.spec, self.estimate
         if spec.own_score is not None:
             raise NotImplementedError("A moment condition does not say how to predict.")
-        if self.known_index is None and e.columns is not None:
-            self.known_index = Index(np.bincount(e.columns, e.params, len(spec.data.design.names)))
-        elif self.known_index is None and e.refit is not None:
-            self.known_index = Index(e.refit)
+        if self.known_index is None and e.method != "dml":
+            width = len(spec.data.design.names)
+            coef = np.bincount(self.columns, e.params, width) if e.refit is None else e.refit
+            self.known_index = unpenalised_index(spec.design(e.method), coef, e.omitted)
         elif self.known_index is None:
             design, learner = spec.design("dml"), self.learners.get("the learners")["learner"]
             self.known_index = refit_controls(design, spec.family, e, learner)
@@ -53,7 +53,7 @@ class Fitted:
         linear = spec.own_score is None and len(e.selected) >= len(e.losses)
         none, packed = np.zeros(0, dtype=int), data.blueprint.memory.pack()
         empty = Dense(np.zeros((0, len(data.design.names))))
-        memory = Frozen(packed=packed if packed and len(packed) <= _SMALL else None)
+        memory = Frozen(packed=packed if packed and len(packed[1]) <= _SMALL else None)
         data = replace(
             data,
             design=replace(

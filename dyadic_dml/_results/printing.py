@@ -1,9 +1,15 @@
 """statsmodels' summary objects, with the user's names kept as text in LaTeX and HTML."""
 
+import copy
+import csv
 import html
+import io
 import textwrap
-from collections.abc import Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import zip_longest
+from typing import Any
 
 import pandas as pd
 from statsmodels.iolib import summary, summary2
@@ -11,9 +17,69 @@ from statsmodels.iolib.table import SimpleTable
 from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 
 from .._latex_text import escape
+from ..exceptions import SpecificationError
 
 WIDTH = 78
 Grid = list[list[str]]
+
+
+class _PlainText(ABC):
+    """Every route to LaTeX, HTML and CSV. statsmodels' own would take names for markup."""
+
+    @abstractmethod
+    def _content(self) -> tuple[str, list[Grid], Sequence[str]]:
+        """The title, the tables and the notes."""
+
+    def as_latex(self) -> str:
+        return _latex(*self._content())
+
+    def as_html(self) -> str:
+        return _html(*self._content())
+
+    def as_csv(self) -> str:
+        title, grids, notes = self._content()
+        return _csv([[title], *(row for grid in grids for row in grid), *([n] for n in notes)])
+
+    def _repr_html_(self) -> str:
+        return self.as_html()
+
+    def _repr_latex_(self) -> str | None:
+        """A notebook asks for this of every object, and can do without it."""
+        with suppress(SpecificationError):
+            return self.as_latex()
+        return None
+
+
+class PlainTable(SimpleTable):
+    """One table of a summary, which hands statsmodels' writers text that is already escaped."""
+
+    def _escaped(self, escape_text: Callable[[str], str]) -> SimpleTable:
+        table = copy.deepcopy(self)
+        table.__class__, table.title = SimpleTable, self.title and escape_text(self.title)
+        for cell in (cell for row in table for cell in row):
+            cell.data = escape_text(str(cell.data).strip())
+        return table
+
+    def as_html(self, **formats: Any) -> str:
+        return self._escaped(html.escape).as_html(**formats)
+
+    def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        table = self._escaped(lambda text: "{}" + escape(text))
+        return table.as_latex_tabular(center, **formats | {"replacements": {}})
+
+    def as_csv(self, **formats: Any) -> str:
+        return self._escaped(lambda text: _csv([[text]]).strip() if text else "").as_csv(**formats)
+
+    def _repr_latex_(self, center: bool = True, **formats: Any) -> str | None:
+        with suppress(SpecificationError):
+            return self.as_latex_tabular(center, **formats)
+        return None
+
+
+def _csv(rows: Grid) -> str:
+    file = io.StringIO()
+    csv.writer(file, lineterminator="\n").writerows(rows)
+    return file.getvalue()
 
 
 def figure(value: float, digits: int = 4) -> str:
@@ -33,7 +99,7 @@ def facts_table(title: str, facts: Sequence[tuple[str, str]]) -> SimpleTable:
         "colwidths": [18, 18, 23, 16],
         "colsep": " ",
     }
-    return SimpleTable(rows, stubs=[left[0] for left, _ in pairs], title=title, txt_fmt=style)
+    return PlainTable(rows, stubs=[left[0] for left, _ in pairs], title=title, txt_fmt=style)
 
 
 def inference_heads(use_t: bool, alpha: float) -> list[str]:
@@ -48,15 +114,19 @@ def coefficient_table(frame: pd.DataFrame, head: str, use_t: bool, alpha: float)
         [figure(b), figure(se), f"{t:.3f}", f"{p:.3f}", figure(low), figure(high)]
         for b, se, t, p, low, high in frame.to_numpy()
     ]
-    return SimpleTable(rows, heads, [str(name) for name in frame.index], txt_fmt=fmt_params)
+    return PlainTable(rows, heads, [str(name) for name in frame.index], txt_fmt=fmt_params)
+
+
+def _tabular(grid: Grid) -> str:
+    lines = [rf"\begin{{tabular}}{{l{'r' * (len(grid[0]) - 1)}}}", r"\toprule"]
+    lines += ["{}" + " & ".join(escape(cell) for cell in row) + r" \\" for row in grid]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
 
 
 def _latex(title: str, grids: Sequence[Grid], notes: Sequence[str]) -> str:
     lines = [r"\begin{center}", rf"\textbf{{{escape(title)}}}", ""]
     for grid in grids:
-        lines += [r"\medskip", rf"\begin{{tabular}}{{l{'r' * (len(grid[0]) - 1)}}}", r"\toprule"]
-        lines += ["{}" + " & ".join(escape(cell) for cell in row) + r" \\" for row in grid]
-        lines += [r"\bottomrule", r"\end{tabular}", ""]
+        lines += [r"\medskip", _tabular(grid), ""]
     return "\n".join([*lines, r"\end{center}", *(rf"\noindent {escape(n)}\par" for n in notes)])
 
 
@@ -64,7 +134,7 @@ def _html(title: str, grids: Sequence[Grid], notes: Sequence[str]) -> str:
     lines = []
     for k, grid in enumerate(grids):
         lines.append('<table class="simpletable">')
-        if not k:
+        if title and not k:
             lines.append(f"<caption>{html.escape(title)}</caption>")
         for stub, *cells in grid:
             body = "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
@@ -77,8 +147,8 @@ def _grid(table: SimpleTable) -> Grid:
     return [[str(cell.data).strip() for cell in row] for row in table]
 
 
-class PlainSummary(summary.Summary):
-    """statsmodels' ``Summary``, whose own LaTeX and HTML would take names for markup."""
+class PlainSummary(_PlainText, summary.Summary):
+    """statsmodels' ``Summary``."""
 
     def __init__(self, tables: list[SimpleTable], notes: Sequence[str]) -> None:
         super().__init__()
@@ -86,17 +156,14 @@ class PlainSummary(summary.Summary):
         if notes:
             self.add_extra_txt([textwrap.fill(note, WIDTH) for note in notes])
 
-    def as_latex(self) -> str:
-        return _latex(self.tables[0].title, [_grid(t) for t in self.tables], self._notes)
-
-    def as_html(self) -> str:
-        return _html(self.tables[0].title, [_grid(t) for t in self.tables], self._notes)
+    def _content(self) -> tuple[str, list[Grid], Sequence[str]]:
+        return self.tables[0].title, [_grid(table) for table in self.tables], self._notes
 
 
-class PlainSummary2(summary2.Summary):
+class PlainSummary2(_PlainText, summary2.Summary):
     """The same for ``summary2``. Its tables are frames."""
 
-    def _grids(self) -> list[Grid]:
+    def _content(self) -> tuple[str, list[Grid], Sequence[str]]:
         grids = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
             grid = [
@@ -107,15 +174,12 @@ class PlainSummary2(summary2.Summary):
                 grid = [[str(stub), *row] for stub, row in zip(frame.index, grid, strict=True)]
                 grid.insert(0, ["", *map(str, frame.columns)])
             grids.append(grid)
-        return grids
+        return self.title, grids, self.extra_txt
 
     def as_latex(self, label: str = "") -> str:
-        text = _latex(self.title, self._grids(), self.extra_txt)
+        text = super().as_latex()
         if not label:
             return text
         return "\n".join(
             [r"\begin{table}", rf"\refstepcounter{{table}}\label{{{label}}}", text, r"\end{table}"]
         )
-
-    def as_html(self) -> str:
-        return _html(self.title, self._grids(), self.extra_txt)

@@ -11,11 +11,12 @@ import numpy as np
 import pandas as pd
 import patsy
 from statsmodels.base import wrapper
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModelResults, Results
 from statsmodels.stats.contrast import WaldTestResults
 
 from .._estimators.estimate import Estimate
 from .._inference.multiple import bootstrap_t, step_down
+from .._limits import check_limit
 from .._linalg.matrices import Array, cholesky, solve_psd, submatrix, unit_diagonal
 from .._losses.families import GAUSSIAN, LOGIT
 from .._messages import check_choice, check_count, check_level, generator
@@ -52,7 +53,8 @@ class DyadicResults(LikelihoodModelResults):
 
     def __init__(self, model: Any, fitted: Fitted) -> None:
         estimate = fitted.estimate
-        super().__init__(model, estimate.params.copy(), estimate.cov.copy(), use_t=estimate.use_t)
+        Results.__init__(self, model, estimate.params.copy())
+        self.cov_params_default, self.use_t = estimate.cov.copy(), estimate.use_t
         self._fitted, self._recorded, self._title = fitted, estimate, fitted.spec.title
         self._cache: dict[str, Any] = {}
         self.method, self.cov_type, self.crossfit = (
@@ -95,6 +97,39 @@ class DyadicResults(LikelihoodModelResults):
     def rsquared(self) -> float:
         """R-squared, for OLS."""
         return self._only("rsquared", self._recorded.rsquared, "it is defined for plain OLS")
+
+    @property
+    def scale(self) -> float:
+        """The residual variance of OLS; 1 for logit, probit and Poisson."""
+        if self._fitted.spec.family is not GAUSSIAN:
+            return 1.0
+        llf = self._only("scale", self._recorded.llf, "it is defined for plain OLS")
+        return float(np.exp(-2 * llf / self.nobs - 1) / (2 * np.pi) * self.nobs / self.df_resid)
+
+    @property
+    def normalized_cov_params(self) -> Array:
+        """The covariance, divided by `scale` where there is one."""
+        return self.cov_params_default / getattr(self, "scale", 1.0)
+
+    def cov_params(
+        self,
+        r_matrix: Any = None,
+        column: Any = None,
+        scale: float | None = None,
+        cov_p: Any = None,
+        other: Any = None,
+    ) -> Array:
+        """The covariance of the parameters, or statsmodels' functions of it."""
+        if cov_p is None:
+            own = self.cov_params_default.copy()
+            cov_p = own if scale is None else self.normalized_cov_params * scale
+        return super().cov_params(r_matrix, column, None, cov_p, other)
+
+    def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
+        """Called once, when the results are made."""
+        if hasattr(self, "params"):
+            raise NotImplementedError("Results cannot be given new coefficients. Fit again.")
+        super().initialize(model, params, **kwargs)
 
     # Diagnostics
 
@@ -218,6 +253,7 @@ class DyadicResults(LikelihoodModelResults):
         places = (
             np.unique([k for t in terms for k in known[t]]) if terms else np.flatnonzero(e.primary)
         )
+        check_limit("bootstrap statistics", int(n_boot) * len(places), "Lower n_boot.")
         if e.cov_type in ("dyadic", "node", "median") and not e.pooled:
             influence = e.influence[:, places]
         else:

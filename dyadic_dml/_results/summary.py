@@ -8,7 +8,7 @@ from statsmodels.iolib.tableformatting import fmt_params
 from .._estimators.estimate import Estimate
 from .._messages import listing, plural
 from .iv import first_stage
-from .printing import WIDTH, figure
+from .printing import WIDTH, PlainTable, figure
 
 #: Below this many nodes, simulated intervals were too short.
 _FEW_NODES = 30
@@ -83,7 +83,7 @@ def _table(frame: pd.DataFrame, corner: str) -> SimpleTable:
     widths = [first, *[54 // count - 1] * count]
     style = fmt_params | {"data_aligns": "l" + "r" * count, "colwidths": widths}
     corner = corner.ljust(first)
-    return SimpleTable(rows, [corner, *frame.columns], txt_fmt=style)
+    return PlainTable(rows, [corner, *frame.columns], txt_fmt=style)
 
 
 def _diagnostics(estimate: Estimate) -> dict[str, pd.DataFrame]:

@@ -17,15 +17,15 @@ def column_gram(rows: Rows, cols: Array) -> Array:
     return rows.matrix.total(cols, lambda x, weights: (outer_sum(x, weights),), rows.weights)[0]
 
 
-def independent(rows: Rows, cols: Array) -> tuple[Array, Array | None]:
-    """The columns that earlier ones do not span, and a well-conditioned basis if they need one.
+def _factor(rows: Rows, cols: Array) -> tuple[list[int], Array, Array] | None:
+    """The places of the columns that earlier ones do not span, and ``X / scale = Q R`` as R, scale.
 
-    The Gram matrix settles clear cases. It has only half the digits of the columns, so a QR
-    factorisation settles the rest.
+    The Gram matrix settles the clear cases, which give None. It has only half the digits of the
+    columns, so a QR factorisation settles the rest.
     """
     unit, scale = unit_diagonal(column_gram(rows, cols))
     if len(cholesky(unit, tol=1e-6)[0]) == len(cols):
-        return cols, None
+        return None
     upper = np.zeros((0, len(cols)))
     for part in chunks(len(rows), len(cols), least=8 * len(cols)):
         piece = rows.design.matrix.read(cols, rows.index[part])
@@ -40,10 +40,32 @@ def independent(rows: Rows, cols: Array) -> tuple[Array, Array | None]:
         if length > _LENGTH_TOL:
             found[:, len(kept)] = column / length
             kept.append(place)
-    triangle = np.triu(found[:, : len(kept)].T @ upper[:, kept])
+    return kept, found[:, : len(kept)].T @ upper, scale
+
+
+def independent(rows: Rows, cols: Array) -> tuple[Array, Array | None]:
+    """The columns that earlier ones do not span, and a well-conditioned basis if they need one."""
+    if (factored := _factor(rows, cols)) is None:
+        return cols, None
+    kept, upper, scale = factored
+    triangle = np.triu(upper[:, kept])
     if not kept or triangle.diagonal().min() > 1e-3:
         return cols[kept], None
     return cols[kept], linalg.solve_triangular(triangle, np.eye(len(kept))) / scale[kept, None]
+
+
+def null_space(rows: Rows, cols: Array) -> Array:
+    """For each of `cols` that earlier ones span, coefficients on all columns that give zero."""
+    if (factored := _factor(rows, cols)) is None:
+        return np.zeros((0, rows.matrix.shape[1]))
+    kept, upper, scale = factored
+    loose = np.delete(np.arange(len(cols)), kept)
+    out = np.zeros((len(loose), rows.matrix.shape[1]))
+    out[np.arange(len(loose)), cols[loose]] = 1 / scale[loose]
+    if kept:
+        parts = linalg.solve_triangular(upper[:, kept], upper[:, loose]).T
+        out[:, cols[kept]] = -np.where(np.abs(parts) > _LENGTH_TOL, parts, 0) / scale[kept]
+    return out
 
 
 def spanned(design: Design, cols: Array, others: Array) -> Array:
@@ -81,3 +103,21 @@ def node_dummies(matrix: Array, cols: Array, network: Network) -> Array:
             local.append(col)
             covered[rows] = True
     return np.array(local if covered.mean() > 0.5 and len(local) > 2 else [], dtype=int)
+
+
+def dummy_sets(matrix: Array, cols: Array, network: Network, exact: bool) -> Array:
+    """Those of `node_dummies` that come as a set, with a column for at least half of one side.
+
+    A set of plain dummies, each on all of a node's rows as first, as second or as either, leaves
+    the other columns out. Unless `exact`, a set of finer ones (exporter by year) counts too.
+    """
+    local, least = node_dummies(matrix, cols, network), min(map(len, network.sides)) / 2
+
+    def is_plain(column: Array) -> bool:
+        row = np.flatnonzero(column)[0]
+        ends = [(network.i == n, network.j == n) for n in (network.i[row], network.j[row])]
+        return any(np.array_equal(column, v) for a, b in ends for v in (a, b, a | b))
+
+    plain = local[[is_plain(matrix[:, col]) for col in local]] if len(local) else local
+    found = plain if exact or len(plain) >= least else local
+    return found if len(found) >= least else found[:0]

@@ -11,9 +11,10 @@ import numpy as np
 from joblib import parallel_config
 from scipy import stats
 
+from .._limits import check_limit
 from .._linalg.matrices import Array
 from .._messages import check_count
-from .._parallel import count_workers, progress_bar, run_tasks
+from .._parallel import count_workers, one_thread, progress_bar, run_tasks
 from ..exceptions import EstimationError, FoldError
 from ._checkpoint import Checkpoint, Draws
 
@@ -66,6 +67,7 @@ def run(
 ) -> dict[str, Array]:
     """Each row's numbers, draws by values. Draws already in the checkpoint are not made again."""
     check_count("draws", draws, 2)
+    check_limit("simulated networks", draws, "Lower draws.")
     check_count("seed", seed, 0)
     count_workers(n_jobs)
     store, tasks = Checkpoint(checkpoint, int(seed)), []
@@ -75,7 +77,10 @@ def run(
             if rows := [k for k, key in enumerate(keys) if (key, draw) not in store.draws]:
                 tasks.append((which, draw, rows))
     total = draws * len(experiments)
-    with progress_bar(total, progress, "Simulating", "draw", total - len(tasks)) as bar:
+    with (
+        one_thread(),
+        progress_bar(total, progress, "Simulating", "draw", total - len(tasks)) as bar,
+    ):
         for result in run_tasks(_draw, (experiments, seed), tasks, n_jobs, ordered=False):
             store.add(result)
             bar.update()

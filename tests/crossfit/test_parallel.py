@@ -2,6 +2,8 @@
 
 import os
 import signal
+import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +13,9 @@ from joblib import parallel_config
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 from sklearn.neural_network import MLPRegressor
+from threadpoolctl import threadpool_info, threadpool_limits
 
+from dyadic_dml import DyadicModel, Score
 from dyadic_dml.replication import simulation_table
 
 
@@ -86,3 +90,35 @@ def test_a_dask_cluster_even_when_a_worker_is_killed(tmp_path):
         assert_identical(fit, built.fit(n_rep=fit.n_rep))
     assert_identical(survived, linear.fit(learner=Ridge(), n_rep=8))
     assert table.equals(simulation_table(2, crossfit=["within"], progress=False))
+
+
+def test_joblibs_multiprocessing_backend():
+    built = model("ols", make("ols"))
+    with parallel_config(backend="multiprocessing"):
+        assert_identical(built.fit(n_rep=2, n_jobs=2), built.fit(n_rep=2, n_jobs=1))
+
+
+def test_a_fit_on_a_users_thread_changes_nothing_of_the_process():
+    def state():
+        blas = [pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"]
+        return blas, warnings.showwarning, warnings._showwarnmsg_impl, list(warnings.filters)
+
+    class Watching(Score):
+        def fit(self, train):
+            seen.append(state())
+            return {"y": train.learn(lambda rows: rows.y)}
+
+        def score(self, theta, rows, eta):
+            return rows.y - eta["y"] - theta[0]
+
+    built, seen = (
+        DyadicModel.from_formula("y ~ d", make("ols"), controls="x1", score=Watching()),
+        [],
+    )
+    built.fit(n_rep=1)
+    seen.clear()
+    with threadpool_limits(2), ThreadPoolExecutor(2) as pool:
+        before = state()
+        fits = [pool.submit(built.fit, n_rep=n) for n in (2, 3)]
+        assert [fit.result().n_rep for fit in fits] == [2, 3]
+        assert [*seen, state()] == [before] * 26

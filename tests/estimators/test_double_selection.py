@@ -26,9 +26,7 @@ def test_it_is_the_refit_on_the_union(kind):
     refit = model(kind, data, controls=chosen, always="x21").fit(method="mle", cov_type="jackknife")
     assert_allclose([*fit.params, *fit.bse], [refit.params["d"], refit.bse["d"]])
     assert_allclose(fit.predict(data), refit.predict(data))
-    squares = (fit.node_influence["d"] - fit.node_influence["d"].mean()) ** 2
-    df = int(squares.sum() ** 2 / (squares**2).sum())
-    assert_allclose(fit.pvalues, 2 * stats.t.sf(abs(fit.tvalues), df))
+    assert_allclose(fit.pvalues, 2 * stats.t.sf(abs(fit.tvalues), 60 / 4))
     assert f"{len(chosen)} of 20" in str(fit.summary())
     assert_same(fit, model(kind, data.iloc[::-1], controls=CONTROLS, always="x21").fit(**DS, rng=5))
     dyadic_dml.plots.selection(fit)
@@ -47,6 +45,11 @@ def test_arrays_get_an_intercept_and_node_dummies_may_be_always_there():
     assert_same(arrays.fit(**DS), model("ols", data, controls=CONTROLS).fit(**DS))
     fit = model("ols", data, controls=CONTROLS, always="C(node_i) + C(node_j)").fit(**DS)
     assert abs(fit.params["d"] - 1) < 3 * fit.bse["d"] < 0.3
+
+
+def test_with_few_links_it_points_to_dml():
+    with pytest.warns(CovarianceWarning, match=r"rows of the rarer outcome with only 50 nodes"):
+        model("logit", make("logit", 50, link_rate=0.03)).fit(**DS)
 
 
 def test_with_many_more_controls_than_nodes_it_points_to_dml():

@@ -3,7 +3,7 @@
 import io
 import json
 import pickle
-import pickletools
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -98,12 +98,50 @@ def test_after_remove_data_the_size_does_not_grow_with_the_rows(options):
     assert sizes[0] < 10_000
 
 
-def test_the_saved_form_names_no_class_that_could_move():
-    data = make("logit").assign(g=lambda f: pd.Categorical(f["x1"] > 0)).set_index("x4", drop=False)
-    fit = model("logit", data, "y ~ d + g", always="center(x1)").fit(n_rep=1)
-    words = {arg for _, arg, _ in pickletools.genops(pickle.dumps(fit)) if isinstance(arg, str)}
-    modules = {w for w in words if w.startswith(("dyadic_dml", "pandas", "statsmodels", "patsy"))}
-    assert modules == {"dyadic_dml._models.storage"}
+LABELS = {
+    "dates": lambda k: pd.to_datetime(k, unit="D"),
+    "zoned": lambda k: pd.to_datetime(k, unit="D", utc=True).tz_convert("Europe/Paris"),
+    "durations": lambda k: pd.to_timedelta(k, unit="D"),
+    "periods": lambda k: pd.to_datetime(40 * k, unit="D").to_period("M"),
+    "bins": lambda k: pd.Index(pd.cut(k, 3)),
+    "text": lambda k: k.astype(str) + "a",
+}
+
+
+@pytest.mark.parametrize("kind", LABELS)
+def test_the_saved_form_names_only_public_paths_and_plain_types(kind):
+    data = make("logit")
+    data = data.assign(t=LABELS[kind](data.index % 3)).set_index(
+        [LABELS[kind](data.index), "x4"], drop=False
+    )
+    fit = model("logit", data, "y ~ d + C(t)").fit(n_rep=1, learner=dyadic_dml.PostLasso(0.01))
+    content, named = pickle.dumps(fit), []
+
+    class Spy(pickle.Unpickler):
+        def find_class(self, module, name):
+            named.append(f"{module}.{name}")
+            return super().find_class(module, name)
+
+    loaded = Spy(io.BytesIO(content)).load()
+    assert named == ["dyadic_dml.restore"]
+    assert not re.search(rb"(dyadic_dml|pandas|numpy)\._", content)
+    assert list(loaded.predict().index) == list(data.index)
+    assert_allclose(loaded.predict(data), fit.predict())
+
+
+def test_another_pythons_bytecode_is_not_run(monkeypatch):
+    def above(x):
+        return x > 0
+
+    data = make("ols")
+    fits = dyadic_dml.dyadic_ols("y ~ above(d)", data), dyadic_dml.dyadic_ols("y ~ np.exp(d)", data)
+    own, plain = (pickle.loads(pickle.dumps(built.fit())) for built in fits)
+    with monkeypatch.context() as patch:
+        patch.setattr(sys, "version_info", (3, sys.version_info[1] + 1, 0))
+        with pytest.raises(SpecificationError, match=r"saved by Python 3\.\d+"):
+            own.predict(data)
+        assert_allclose(plain.predict(data), plain.predict())
+    assert_allclose(own.predict(data), own.predict())
 
 
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("results_*.pickle")), ids=lambda p: p.stem)
@@ -129,6 +167,8 @@ def test_files_that_cannot_be_read(monkeypatch):
     whole = pickle.dumps(fit)
     with pytest.raises(DataError, match="cut short"):
         DyadicResults.load(io.BytesIO(whole[:500]))
+    with pytest.raises(DataError, match="not a file that save"):
+        DyadicResults.load(io.BytesIO(b"country,year\nFRA,2000\n"))
     with pytest.raises(DataError, match="holds a dict"):
         DyadicResults.load(io.BytesIO(pickle.dumps({})))
     monkeypatch.setattr(storage, "FORMAT", 0)

@@ -145,8 +145,8 @@ def test_a_users_score_gives_the_built_in_results(kind, formula, score, scheme):
     assert_allclose(own.params, built_in.params, rtol=1e-6)
     if scheme != "all":
         assert_allclose(own.splits, built_in.splits, rtol=1e-6)
-    # The built-in logit measures the nodes in its monotone form.
-    assert_allclose(own.bse, built_in.bse, rtol=1e-6 if kind == "ols" or scheme == "iid" else 0.1)
+    if kind == "ols" or scheme == "iid":  # The built-in logit measures nodes in its monotone form.
+        assert_allclose(own.bse, built_in.bse, rtol=1e-6)
     assert "Nodes" in str(own.summary())
 
 

@@ -1,0 +1,29 @@
+"""Sizes beyond which a request is surely a slip. Each is checked before the work begins."""
+
+from typing import Any
+
+from .exceptions import DesignSizeError
+
+LIMITS = {
+    "terms or columns": 100_000,
+    "categorical factors in one term": 10,
+    "levels with a contrast of their own": 5_000,
+    "columns without a penalty": 10_000,
+    "cross-fitted targets": 1_000,
+    "folds": 1_000,
+    "repetitions": 10_000,
+    "nuisance fits": 1_000_000,
+    "fold labels": 500_000_000,
+    "workers": 1_024,
+    "simulated networks": 1_000_000,
+    "bootstrap statistics": 100_000_000,
+    "simulated numbers": 2_000_000_000,
+}
+
+
+def check_limit(what: str, size: Any, remedy: str) -> None:
+    if size > LIMITS[what]:
+        asked = f"{int(size):,}" if size < 10**15 else "over 1e15"
+        raise DesignSizeError(
+            f"This asks for {asked} {what}, over the limit of {LIMITS[what]:,}. {remedy}"
+        )

@@ -1,0 +1,77 @@
+"""Values as builtins, so that a saved file names no class of numpy's or pandas'.
+
+Anything else becomes a tuple that starts with a tag. A tuple is tagged too.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._data.columns import Level
+
+_READERS: dict[str, Callable[..., Any]] = {
+    "tuple": lambda *items: items,
+    "range": range,
+    "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
+    "level": Level,
+    "timestamp": lambda time, zone: (
+        pd.Timestamp(time).tz_convert(zone) if zone else pd.Timestamp(time)
+    ),
+    "timedelta": pd.Timedelta,
+    "period": lambda ordinal, freq: pd.Period(ordinal=ordinal, freq=freq),
+    "interval": pd.Interval,
+    "NA": lambda: pd.NA,
+    "NaT": lambda: pd.NaT,
+    "object": lambda value: value,
+}
+
+
+def _parts(value: Any) -> tuple[Any, ...]:
+    match value:
+        case tuple():
+            return "tuple", *value
+        case range():
+            return "range", value.start, value.stop, value.step
+        case np.ndarray():
+            return "array", value.dtype.str, value.shape, value.tobytes()
+        case Level():
+            return "level", value.number
+        case pd.Timestamp():
+            known = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)
+            return "timestamp", value.isoformat(), known
+        case pd.Timedelta():
+            return "timedelta", value.value
+        case pd.Period():
+            return "period", value.ordinal, value.freqstr
+        case pd.Interval():
+            return "interval", value.left, value.right, value.closed
+    return ("NA" if value is pd.NA else "NaT",)
+
+
+def to_plain(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is None or type(value) in (bool, int, float, str, bytes):
+        return value
+    if isinstance(value, list):
+        return [to_plain(item) for item in value]
+    if isinstance(value, dict):
+        return {str(key): to_plain(item) for key, item in value.items()}
+    tagged = (
+        tuple | range | np.ndarray | Level | pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval
+    )
+    if isinstance(value, tagged) or value is pd.NA or value is pd.NaT:
+        return tuple(map(to_plain, _parts(value)))
+    # A label of the user's own choosing, such as a date or a Decimal.
+    return "object", value
+
+
+def from_plain(value: Any) -> Any:
+    if isinstance(value, list):
+        return [from_plain(item) for item in value]
+    if isinstance(value, dict):
+        return {key: from_plain(item) for key, item in value.items()}
+    if isinstance(value, tuple):
+        return _READERS[value[0]](*map(from_plain, value[1:]))
+    return value

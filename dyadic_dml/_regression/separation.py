@@ -1,0 +1,81 @@
+"""Which rows a likelihood can fit perfectly, by sending coefficients to infinity.
+
+A row is separated if some direction moves its index towards its outcome, and no row's away.
+That is a linear program (Konis 2007; Correia, Guimaraes and Zylkin 2019).
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import optimize, sparse
+
+from .._linalg.matrices import Array
+from .._losses.families import GAUSSIAN, Family
+from .._losses.objectives import Likelihood
+from .._rows.design import Rows
+from .._rows.rank import null_space
+from ..exceptions import EstimationError
+
+#: A fitted mean this near its outcome, relative to the outcome's spread, may be on its way there.
+_NEAR = 1e-4
+
+
+def pull(y: Array, family: Family) -> Array:
+    """The way in which each row's index could run off: 1, -1, or 0 if it cannot."""
+    if family is GAUSSIAN:
+        return np.zeros(len(y))
+    return 1.0 * (family.binary & (y == 1)) - (y == 0)
+
+
+def movable(moves: Any) -> Array:
+    """The rows of ``moves @ b`` that can be positive while none is negative."""
+    n_rows, n_directions = moves.shape
+    cost = np.concatenate([np.zeros(n_directions), -np.ones(n_rows)])
+    program = optimize.linprog(
+        cost,
+        A_ub=sparse.hstack([-sparse.csr_matrix(moves), sparse.identity(n_rows)]),
+        b_ub=np.zeros(n_rows),
+        # The bound keeps rounding from being blown up into a margin.
+        bounds=[(-1e7, 1e7)] * n_directions + [(0, 1)] * n_rows,
+    )
+    if not program.success:
+        raise EstimationError(
+            f"The test for perfect prediction failed: {program.message} Look for extreme values."
+        )
+    return program.x[n_directions:] > 0.5
+
+
+def separated(rows: Rows, cols: Array, pulls: Array, doubt: Array) -> Array:
+    """Flags for the rows in `doubt` that are separated, by directions that move no other row."""
+    out = np.zeros(len(rows), dtype=bool)
+    if not doubt.any():
+        return out
+    if doubt.all():
+        free = np.eye(rows.matrix.shape[1])[cols]
+    elif not len(free := null_space(rows.take(~doubt), cols)):
+        return out
+    used, suspects = np.flatnonzero(free.any(axis=0)), np.flatnonzero(doubt)
+    x, free = rows.matrix.read(used, suspects), free[:, used].T
+    moves = x @ free * pulls[suspects, None]
+    moves[np.abs(moves) <= 1e-9 * (np.abs(x) @ np.abs(free))] = 0
+    moves /= np.maximum(np.abs(moves).max(axis=0), 1e-300)
+    moving = moves.any(axis=1)
+    if moving.any():
+        moves = moves[moving] / np.abs(moves[moving]).max(axis=1, keepdims=True)
+        distinct, places = np.unique(moves, axis=0, return_inverse=True)
+        out[suspects[moving]] = movable(distinct)[places.ravel()]
+    return out
+
+
+def separated_at(objective: Likelihood, cols: Array, index: Array, settled: bool) -> Array:
+    """The separated rows, given the index at which Newton's method stopped.
+
+    The residuals of a `settled` fit sum to zero against every column, so no direction can move
+    only forwards the rows whose residuals are not near zero. Those rows need no program.
+    """
+    rows, y, family = objective.rows, objective.y, objective.family
+    pulls = pull(y, family)
+    if (pulls * index > 0).all():
+        return pulls != 0
+    near = np.abs(y - family.mean(index)) < _NEAR * objective.scale
+    return separated(rows, cols, pulls, (pulls != 0) & (near | (not settled)))
