@@ -9,7 +9,7 @@ import argparse
 from functools import partial
 
 import numpy as np
-from designs import CASES, build, build_plain
+from designs import CASES, build, build_absorbed, build_gravity, build_links, build_plain
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
 from dyadic_dml.replication._montecarlo import Experiment, run
@@ -67,12 +67,35 @@ def learners():
         yield Experiment("linear | paper's", partial(build, "linear", "paper's"), fits, measure)
 
 
+def absorbed():
+    fits = {name: {"cov_type": name} for name in ("jackknife", "dyadic", "pair")}
+    yield Experiment("three-way Poisson", partial(build_gravity, 0), fits, measure)
+    yield Experiment(
+        "three-way Poisson | 20 provisions", partial(build_gravity, 20), SELECTION, measure
+    )
+    both = {"dml": {"method": "dml"}} | SELECTION
+    yield Experiment("linear | node effects absorbed", partial(build_absorbed, 25), both, measure)
+
+
+def corrections():
+    fits = {"uncorrected": {}, "corrected": {"bias_correction": True}}
+    for model in ("logit", "probit"):
+        for effects in ("node_i + node_j", "node(node_i, node_j)"):
+            yield Experiment(
+                f"{model} | {effects}", partial(build_links, model, effects), fits, measure
+            )
+    three_way = partial(build_links, "logit", "node_i:t + node_j:t + node_i:node_j")
+    yield Experiment("logit | three-way", three_way, fits, measure)
+
+
 #: By name: the experiments, and their number of draws.
 GROUPS = {
     "default": (partial(on_every_design, {"default": {}}), 500),
     "selection": (partial(on_every_design, SELECTION), 1000),
     "all": (partial(on_every_design, {"all pairs": {"crossfit": "all", "n_rep": 3}}), 200),
     "plain": (plain, 1000),
+    "absorbed": (absorbed, 300),
+    "corrections": (corrections, 200),
     "joint": (joint, 200),
     "learners": (learners, 100),
 }

@@ -104,3 +104,66 @@ def build_plain(model, design, rng):
     """With the seven true controls, and no others."""
     always = [f"x{k}" for k in range(1, 8)]
     return MODELS[model][1]("y ~ d", draw(model, design, rng), always=always)
+
+
+def gravity(rng, n_nodes=60, n_periods=5, n_provisions=0):
+    """A panel of flows with domestic ones. Country sizes are log-normal, with a log-sd of 1.5.
+
+    Agreements start at random times, mostly between open countries. The error lasts over time
+    within a pair, and a country has its own response to agreements, around 1. The
+    first three provisions come with agreements, and raise trade.
+    """
+    i, j, t = (grid.ravel() for grid in np.indices((n_nodes, n_nodes, n_periods)))
+    size = 1.5 * rng.standard_normal(n_nodes)[:, None] + 0.2 * rng.standard_normal(
+        (2, n_nodes, n_periods)
+    )
+    openness = rng.standard_normal(n_nodes)
+
+    def symmetric():
+        upper = np.triu(rng.standard_normal((n_nodes, n_nodes)), 1)
+        return (upper + upper.T)[i, j]
+
+    start = n_periods + 1 + 2 * symmetric() - openness[i] - openness[j]
+    frame = pd.DataFrame({"node_i": i, "node_j": j, "t": t, "d": 1.0 * ((t >= start) & (i != j))})
+    index = size[0, i, t] + size[1, j, t] + symmetric() + 4 * (i == j) + frame["d"]
+    for k in range(1, n_provisions + 1):
+        frame[f"x{k}"] = 1.0 * ((t >= start + 1.5 * symmetric()) & (symmetric() > 0) & (i != j))
+        index += 0.3 * frame[f"x{k}"] * (k <= 3)
+    shocks = rng.standard_normal((n_nodes, n_nodes, n_periods))
+    for period in range(1, n_periods):
+        shocks[:, :, period] = 0.5 * shocks[:, :, period - 1] + np.sqrt(0.75) * shocks[:, :, period]
+    response = 0.1 * rng.standard_normal(n_nodes)
+    error = np.where(i == j, 0.05, 0.3) * shocks.ravel() + (response[i] + response[j]) * frame["d"]
+    return frame.assign(y=np.exp(index + error))
+
+
+def build_gravity(n_provisions, rng):
+    frame = gravity(rng, n_provisions=n_provisions)
+    effects = "node_i:t + node_j:t + node_i:node_j"
+    controls = [name for name in frame if name.startswith("x")]
+    return dyadic_dml.dyadic_poisson("y ~ d", frame, absorb=effects, controls=controls)
+
+
+def links_with_effects(model, directed, rng, n_nodes=40, n_periods=1):
+    """Links that follow `d` and the nodes' effects; in a panel, the pair's too."""
+    i, j, t = (grid.ravel() for grid in np.indices((n_nodes, n_nodes, n_periods)))
+    i, j, t = (values[(i != j) if directed else (i < j)] for values in (i, j, t))
+    first = 0.5 * rng.standard_normal((n_nodes, n_periods))
+    second = 0.5 * rng.standard_normal(first.shape) if directed else first
+    effects = first[i, t] + second[j, t]
+    if n_periods > 1:
+        effects += 0.5 * rng.standard_normal((n_nodes, n_nodes))[i, j]
+    d = effects / 2 + rng.standard_normal(len(i))
+    noise = rng.logistic(size=len(i)) if model == "logit" else rng.standard_normal(len(i))
+    return pd.DataFrame({"node_i": i, "node_j": j, "t": t, "d": d, "y": 1 * (d + effects > noise)})
+
+
+def build_links(model, effects, rng):
+    periods = 10 if ":t" in effects else 1
+    frame = links_with_effects(model, "node(" not in effects, rng, n_periods=periods)
+    return MODELS[model][1]("y ~ d", frame, absorb=effects)
+
+
+def build_absorbed(n_controls, rng):
+    frame = datasets.make_linear(n_controls=n_controls, confounding=1.0, rng=rng)
+    return dyadic_dml.dyadic_ols("y ~ d | node_i + node_j", frame, controls=frame.columns[4:])

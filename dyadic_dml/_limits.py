@@ -9,6 +9,8 @@ LIMITS = {
     "categorical factors in one term": 10,
     "levels with a contrast of their own": 5_000,
     "columns without a penalty": 10_000,
+    "absorbed terms": 100,
+    "pairs times periods": 100_000_000,
     "cross-fitted targets": 1_000,
     "folds": 1_000,
     "repetitions": 10_000,

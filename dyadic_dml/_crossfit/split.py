@@ -103,11 +103,14 @@ def _join(design: Design, parts: Sequence[Evaluated]) -> tuple[Rows, Eta]:
     return Rows(design, np.concatenate([part.index for part in parts])), eta
 
 
-def _pool(job: Job, fits: Sequence[BlockFit]) -> Scored:
+def _pool(job: Job, split: Split, fits: Sequence[BlockFit]) -> Scored:
     """The scored rows of all blocks. The paper's scheme weights folds equally, the others rows."""
     rows, eta = _join(job.design, [fit.scored for fit in fits])
     weights = rows.sampling
     if job.scheme == "within":
+        # Every self-pair is scored, but of a node's other rows only those within its fold.
+        loops, sizes = rows.network.i == rows.network.j, np.bincount(split.labels)
+        weights[loops] *= (sizes[split.labels[rows.network.i[loops]]] - 1) / (sizes.sum() - 1)
         for part in np.split(weights, np.cumsum([len(fit.scored.index) for fit in fits])[:-1]):
             part /= part.sum()
     return Scored(rows, eta, weights / weights.sum())
@@ -135,7 +138,7 @@ def fit_split(job: Job, draw: Draw, run_blocks: BlockRunner = fit_blocks) -> Spl
         fits = list(run_blocks(job, moment, draw, split.blocks))
         for fit in fits:
             tally.add(fit.tally)
-        theta, scored = moment.solve(_pool(job, fits))
+        theta, scored = moment.solve(_pool(job, split, fits))
         tally.alerts.update(scored.alerts)
         if (second := moment.second_stage(theta)) is not None:
             return fit_split(replace(job, moment=second), draw, run_blocks)

@@ -75,6 +75,11 @@ def prepare_arrays(
             columns[name] = column
             names.append(name)
         lists[role] = names
+    if options["absorb"] is not None:
+        effects = _frame(options["absorb"], "f", "absorb", index).rename(columns=str)
+        if clash := [name for name in effects if name in columns]:
+            raise DataError(f"absorb has another column named {clash[0]!r}. Rename one of them.")
+        columns, options["absorb"] = columns | dict(effects.items()), list(effects)
     sides = {role: Side(names, _ARGUMENTS.get(role, role)) for role, names in lists.items()}
     sides["targets"].outcome = y_name
     table = Table(pd.DataFrame({k: v.array for k, v in columns.items()}, index=index, copy=False))
@@ -83,7 +88,7 @@ def prepare_arrays(
         data,
         labelled=any(isinstance(v, pd.Series | pd.DataFrame) for v in (endog, blocks["targets"])),
     )
-    if constant is None:
+    if constant is None or data.absorbed:
         return data
     data.design.names[CONSTANT] = constant[1]
     return replace(data, exog=np.insert(data.exog[data.exog != CONSTANT], constant[0], CONSTANT))

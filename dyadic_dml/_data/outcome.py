@@ -40,11 +40,11 @@ def check_outcome(name: str, y: Array, family: Family) -> None:
     low, high = y.min(), y.max()
     if low == high:
         raise DataError(f"The outcome {name!r} is {low:g} on every row used. It must vary.")
-    if family.binary and not ((y == 0) | (y == 1)).all():
+    if family.binary and (low < 0 or high > 1):
         found = listing((float(v) if v % 1 else int(v) for v in np.unique(y)), 8)
         raise DataError(
-            f"A {family.name} outcome must be 0 or 1, but {name!r} has the values {found}. Recode "
-            f"it, as in I({name} > 0)."
+            f"A {family.name} outcome must be from 0 to 1, but {name!r} has the values {found}. "
+            f"Recode it, as in I({name} > 0)."
         )
     if family is POISSON and low < 0:
         raise DataError(

@@ -129,7 +129,7 @@ def _check_code(code: str, where: str) -> None:
     ):
         raise SpecificationError(
             f"{where} has a '|' (in {code!r}), which would be computed as a bitwise OR. Give "
-            "controls as controls=..., fixed effects as always='C(name)' and instruments as "
+            "controls as controls=..., fixed effects as absorb=... and instruments as "
             "instruments=.... For an OR, write I(a | b)."
         )
     powers = [] if top is None else [n for n in ast.walk(top) if isinstance(n, ast.BinOp)]

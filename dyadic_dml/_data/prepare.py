@@ -11,13 +11,15 @@ import numpy as np
 from .._frozen import Frozen
 from .._limits import check_limit
 from .._linalg.matrices import Array
-from .._losses.families import Family
-from .._messages import listing, plural
+from .._losses.families import GAUSSIAN, POISSON, Family
+from .._messages import check_choice, listing, plural
 from .._rows.dense import Dense
 from .._rows.design import CONSTANT, OUTCOME, Design, exact_shift
 from ..exceptions import DataError, DesignSizeError, SpecificationError
+from .absorb import number_levels, parse_absorb, read_parts
 from .columns import INTERCEPT, Recipe, assemble
 from .factors import Evaluator
+from .offsets import total_offset
 from .outcome import check_outcome, code_levels
 from .parse import Factor, Side, Term
 from .prepared import Blueprint, Prepared
@@ -41,6 +43,10 @@ class Request:
     subset: Any = None
     missing: str = "drop"
     max_gb: float = MAX_GB
+    absorb: Any = None
+    self_pairs: str | None = None
+    offset: Any = None
+    exposure: Any = None
 
 
 def _check_size(n_rows: int, n_columns: int, max_gb: float) -> None:
@@ -50,18 +56,26 @@ def _check_size(n_rows: int, n_columns: int, max_gb: float) -> None:
     if size > max_gb:
         raise DesignSizeError(
             f"The design would have {n_rows:,} rows and up to {n_columns:,} columns: {size:,.3g} "
-            f"GB, over the limit of {max_gb:g} GB. Use fewer terms, or raise max_gb= if this "
-            "machine has half as much memory again."
+            f"GB, over the limit of {max_gb:g} GB. Give fixed effects as absorb=, use fewer "
+            "terms, or raise max_gb= if this machine has half as much memory again."
         )
-    check_limit("terms or columns", n_columns, "Use fewer interactions, or fewer levels.")
+    check_limit("terms or columns", n_columns, "Give fixed effects as absorb=, or use fewer terms.")
 
 
 def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None) -> Prepared:
     """Check the data and build the design."""
-    sieve = Sieve(request.table, request.nodes, request.subset, request.missing)
+    absorbed = parse_absorb(request.absorb, request.table)
+    if request.self_pairs is not None:
+        check_choice("self_pairs", request.self_pairs, ("drop", "keep"))
+    self_pairs = request.self_pairs or ("keep" if absorbed else None)
+    sieve = Sieve(request.table, request.nodes, request.subset, request.missing, self_pairs)
     _check_size(len(sieve.keep), sum(side.size for side in request.sides.values()), request.max_gb)
     sieve.check_some_left()
     weights = sieve.weights(request.weights)
+    sources = _offset_sources(request)
+    offsets = {name: sieve.numbers(given, name) for name, given in sources.items()}
+    parts = read_parts(absorbed, sieve)
+    sieve.check_some_left()
     outcome, terms = _terms(request.sides)
     evaluate = Evaluator(request.table, sieve.rows, namespace)
     values = _evaluate(request.sides, terms, outcome, evaluate, sieve)
@@ -72,14 +86,26 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     pick, level = code_levels(outcome.name, values[outcome])
     recipes = [INTERCEPT, Recipe(outcome.name, ((outcome, pick),))]
     # Arrays have no formula to remove the intercept, so their categories drop a level.
-    cols = number_columns(recipes, code_roles(terms, values, intercept=formula is None))
+    cols = number_columns(
+        recipes, code_roles(terms, values, intercept=formula is None or bool(absorbed))
+    )
     kept = None if sieve.keep.all() else np.flatnonzero(sieve.keep)
     matrix, low, high = assemble(recipes, values, kept, int(sieve.keep.sum()))
     names = [recipe.name for recipe in recipes]
     _check_finite(matrix, names, low, high)
     check_outcome(outcome.name, matrix[:, OUTCOME], request.family)
-    cols, constant = _find_intercept(cols, names, low, high)
+    offset = total_offset(offsets, sieve.keep) if offsets else None
+    if offset is not None and request.family is GAUSSIAN:
+        matrix[:, OUTCOME] -= offset
+        low[OUTCOME], high[OUTCOME] = matrix[:, OUTCOME].min(), matrix[:, OUTCOME].max()
+    constant = np.setdiff1d(np.flatnonzero(low == high), [CONSTANT, OUTCOME])
+    if absorbed:
+        cols["targets"] = cols["targets"][cols["targets"] != CONSTANT]
+    else:
+        cols, constant = _find_intercept(cols, names, low, constant)
     _check_targets(terms["targets"], values, names, cols, constant)
+    if not len(cols["targets"]) and not absorbed:
+        raise SpecificationError("The formula has nothing on the right of the ~. Add a target.")
     exog = cols["targets"]
     cols = {
         role: np.setdiff1d(c, [CONSTANT, *constant], assume_unique=True) for role, c in cols.items()
@@ -87,7 +113,8 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
 
     network, labels = sieve.network()
     by_id = {f for f, found in values.items() if found.levels and f.subject in sieve.id_names}
-    effects = node_effects(matrix, recipes, cols, by_id, network, formula is not None)
+    effects, absorbed_terms = number_levels(absorbed, parts, sieve.keep)
+    dummies = node_effects(matrix, recipes, cols, by_id, network, formula is not None)
     shift = exact_shift(low, high)
     shift[CONSTANT] = 0
     if shift.any():
@@ -97,7 +124,15 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     used = sieve.used()
     return Prepared(
         design=Design(
-            Dense(matrix), shift, names, network=network, weights=weights, intercept=True, **cols
+            Dense(matrix),
+            shift,
+            names,
+            network=network,
+            weights=weights,
+            intercept=True,
+            effects=effects,
+            offset=None if request.family is GAUSSIAN else offset,
+            **cols,
         ),
         node_labels=labels,
         row_labels=request.table.index if used.all() else request.table.index[used],
@@ -105,11 +140,21 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
         used=used,
         dropped=sieve.dropped,
         blueprint=Blueprint(recipes, levels, Frozen(vars(evaluate.memory))),
-        node_dummies=effects,
+        node_dummies=dummies,
         constant=[names[col] for col in constant],
         outcome_level=level,
         formula=formula,
+        absorbed=absorbed_terms,
+        offset=offset,
+        offset_sources={k: v if isinstance(v, str) else None for k, v in sources.items()},
     )
+
+
+def _offset_sources(request: Request) -> dict[str, Any]:
+    if request.exposure is not None and request.family is not POISSON:
+        raise SpecificationError("exposure= is for dyadic_poisson. Give this model offset=.")
+    given = {"offset": request.offset, "exposure": request.exposure}
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def _terms(sides: Mapping[str, Side]) -> tuple[Factor, dict[str, list[Term]]]:
@@ -137,11 +182,10 @@ def _evaluate(
 
 
 def _find_intercept(
-    cols: Mapping[str, Array], names: list[str], low: Array, high: Array
+    cols: Mapping[str, Array], names: list[str], low: Array, constant: Array
 ) -> tuple[dict[str, Array], Array]:
     """The roles, and the constant columns. Without an intercept, a constant stands in for it."""
-    cols, constant = dict(cols), np.flatnonzero(low == high)[1:]
-    targets = np.isin(constant, cols["targets"])
+    cols, targets = dict(cols), np.isin(constant, cols["targets"])
     stand_ins = constant[np.where(targets, low[constant] == 1, low[constant] != 0)]
     stand_ins = stand_ins[~np.isin(stand_ins, cols["instruments"])]
     if CONSTANT in cols["targets"] or not len(stand_ins):
@@ -186,5 +230,3 @@ def _check_targets(
                 f"The {noun} {listing(flat)} is constant on the rows used, so it has no "
                 "coefficient. Remove it."
             )
-    if not len(cols["targets"]):
-        raise SpecificationError("The formula has nothing on the right of the ~. Add a target.")

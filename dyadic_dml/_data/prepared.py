@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from .._messages import listing
 from .._rows.design import OUTCOME, Design
 from .._rows.network import Network
 from ..exceptions import DataError
+from .absorb import AbsorbedTerm
 from .columns import INTERCEPT, Recipe, assemble
 from .factors import Evaluator, Memory
 from .nodes import renumber
@@ -29,15 +31,13 @@ class Blueprint:
     levels: dict[Factor, list[Any]]
     memory: Frozen
 
-    def available(self, data: Any) -> Array:
+    def available(self, table: Table) -> Array:
         """For each column, whether these new rows have its variables."""
-        names = Table(data.to_frame().T if isinstance(data, pd.Series) else data).names
-        given = {str(name) for name in names}
+        given = {str(name) for name in table.names}
         return np.array([all(f.contents & given for f, _ in r.parts) for r in self.recipes])
 
-    def build(self, data: Any, cols: Array) -> tuple[Array, Array, pd.Index]:
-        """New rows with the columns `cols` filled in, which are complete, and their index."""
-        table = Table(data.to_frame().T if isinstance(data, pd.Series) else data)
+    def build(self, table: Table, cols: Array) -> tuple[Array, Array]:
+        """New rows with the columns `cols` filled in, and which of them are complete."""
         wanted = set(cols.tolist())
         recipes = [r if k in wanted else INTERCEPT for k, r in enumerate(self.recipes)]
         factors = dict.fromkeys(factor for recipe in recipes for factor, _ in recipe.parts)
@@ -61,7 +61,7 @@ class Blueprint:
                         f"{listing(sorted(new, key=str))}. Leave those rows out."
                     )
                 found.recode(known or [])
-        return assemble(recipes, values, None, len(table))[0], complete, table.index
+        return assemble(recipes, values, None, len(table))[0], complete
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +86,10 @@ class Prepared:
     formula: str | None = None
     #: Whether results are pandas objects, as they are unless the model was given bare arrays.
     labelled: bool = True
+    absorbed: list[AbsorbedTerm] = field(default_factory=list)
+    #: The offset plus the log of the exposure; and of each that was given, its column's name.
+    offset: Array | None = None
+    offset_sources: dict[str, str | None] = field(default_factory=dict)
 
     @property
     def has_intercept(self) -> bool:
@@ -96,21 +100,20 @@ class Prepared:
         """The columns of an unpenalised fit, in the order in which they are reported."""
         return np.concatenate([self.exog, self.design.always, self.design.controls])
 
-    def take(self, rows: Array, reason: str) -> Prepared:
-        """Only these rows. The others count as dropped."""
+    def take(self, rows: Array, dropped: Mapping[str, int]) -> Prepared:
+        """Only these rows. `dropped` counts the others, by reason."""
         if len(rows) == len(self.design):
             return self
         old = self.design
         i, j, labels = renumber(old.network.i[rows], old.network.j[rows], self.node_labels)
-        weights = None if old.weights is None else old.weights[rows]
-        network = Network(i, j, len(labels))
         used = np.zeros_like(self.used)
         used[np.flatnonzero(self.used)[rows]] = True
         return replace(
             self,
-            design=replace(old, matrix=old.matrix.take(rows), network=network, weights=weights),
+            design=old.take(rows, Network(i, j, len(labels))),
             node_labels=labels,
             row_labels=self.row_labels[rows],
             used=used,
-            dropped={**self.dropped, reason: len(old) - len(rows)},
+            dropped={**self.dropped, **dropped},
+            offset=None if self.offset is None else self.offset[rows],
         )

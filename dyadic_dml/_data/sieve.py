@@ -11,13 +11,16 @@ from .._messages import check_choice, plural, warn
 from .._rows.network import Network
 from ..exceptions import DataError, DataWarning, SpecificationError
 from .nodes import number_nodes, renumber
-from .table import Table, plain
+from .table import Table, read_numbers
 
 
 class Sieve:
     """The rows in play, and a count of those that leave."""
 
-    def __init__(self, table: Table, nodes: Any, subset: Any, missing: str) -> None:
+    def __init__(
+        self, table: Table, nodes: Any, subset: Any, missing: str, self_pairs: str | None
+    ) -> None:
+        """With `self_pairs` None they are dropped, and the user is told."""
         check_choice("missing", missing, ("drop", "raise"))
         self._table, self._strict = table, missing == "raise"
         chosen = table.subset(subset)
@@ -38,13 +41,15 @@ class Sieve:
                 DataWarning,
             )
         loops = self.keep & (self.i == self.j)
-        if loops.any():
+        if loops.any() and self_pairs is None:
             warn(
                 f"Dropped {plural(int(loops.sum()), 'self-pair')}: rows where {names[0]!r} equals "
-                f"{names[1]!r}, such as {self.labels[self.i[loops][0]]!r}. If the two columns "
-                "number different kinds of node, give each its own prefix.",
+                f"{names[1]!r}, such as {self.labels[self.i[loops][0]]!r}. To keep them, use "
+                'self_pairs="keep". If the two columns number different kinds of node, give each '
+                "its own prefix.",
                 DataWarning,
             )
+        if self_pairs != "keep":
             self.drop("self-pair", loops)
         if not self.keep.all():
             # Terms are not evaluated on these rows: a country's distance to itself may be 0.
@@ -70,16 +75,33 @@ class Sieve:
             )
         self.drop("missing", flags)
 
+    def nodes_of(self, first: str, second: str) -> tuple[Array, Array, list[Any]]:
+        """Two columns of ids as node numbers, and the labels."""
+        if (first, second) == self.id_names:
+            return self.i, self.j, self.labels
+        columns = (self.select(self._table.column(name, "absorb=")) for name in (first, second))
+        return number_nodes(next(columns), next(columns), (first, second))
+
+    def factorised(self, name: str) -> tuple[Array, list[Any]]:
+        """A column as positions (-1 if missing) in its sorted values."""
+        if name in self.id_names:
+            return (self.i, self.j)[self.id_names.index(name)], self.labels
+        codes, labels = pd.factorize(self.select(self._table.column(name, "absorb=")), sort=True)
+        return codes, labels.tolist()
+
+    def numbers(self, given: Any, where: str) -> Array:
+        """A number for each row, from a column's name or values. Rows where it is missing leave."""
+        name = given if isinstance(given, str) else where
+        values = read_numbers(self.select(self._table.aligned(given, where)), name, where)
+        self.drop_missing(name, np.isnan(values))
+        return values
+
     def weights(self, given: Any) -> Array | None:
         """The sampling weights. Rows where they are missing or zero leave."""
         if given is None:
             return None
         name = given if isinstance(given, str) else "weights"
-        column = plain(self.select(self._table.aligned(given, "weights")))
-        if column.dtype.kind not in "bif":
-            raise DataError(f"{name!r} must hold numbers to serve as weights. Use pd.to_numeric.")
-        weights = column.to_numpy(dtype=float)
-        self.drop_missing(name, np.isnan(weights))
+        weights = self.numbers(given, "weights")
         if bad := np.count_nonzero((weights < 0) | np.isinf(weights)):
             raise DataError(f"{name!r} is negative or infinite in {plural(bad, 'row')}. Mend them.")
         self.drop("zero weight", weights == 0)

@@ -140,3 +140,10 @@ def refuse_numbers_as_text(name: str, values: Any) -> None:
         "it with pd.to_numeric, or read the file with decimal=, thousands= or na_values=. If "
         f"these are categories, write C({name}) or use .astype('category')."
     )
+
+
+def read_numbers(column: pd.Series, name: str, where: str) -> Array:
+    column = plain(column)
+    if column.dtype.kind not in "bif":
+        raise DataError(f"{name!r} must hold numbers to serve as {where}. Use pd.to_numeric.")
+    return column.to_numpy(dtype=float)

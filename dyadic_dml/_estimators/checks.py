@@ -5,9 +5,9 @@ import numpy as np
 from .._data.prepared import Prepared
 from .._data.roles import entangled
 from .._messages import listing, warn
-from .._regression.base import SPANNED
+from .._regression.base import ABSORBED, SPANNED
 from .._rows.design import Design
-from .._rows.rank import spanned
+from .._rows.rank import LENGTH_TOL, spanned
 from ..exceptions import CovarianceWarning, DataWarning, EstimationError, WeakInstrumentWarning
 from .estimate import Estimate
 
@@ -48,15 +48,19 @@ def warn_if_weak(estimate: Estimate) -> None:
             )
 
 
-def check_not_spanned(design: Design) -> None:
+def check_not_spanned(design: Design, cleared: bool) -> None:
     """Refuse a target or an instrument that the controls span."""
     others = np.concatenate([design.constant, design.always])
     if len(others) + len(design.controls) < min(_SPAN_CHECK, design.network.n_pairs // 2):
         others = np.concatenate([others, design.controls])
     for cols, noun in ((design.targets, "target"), (design.instruments, "instrument")):
-        if len(cols) and len(lost := spanned(design, cols, others)):
+        if len(cols) and len(
+            lost := spanned(design, cols, others, 1e-6 if cleared else LENGTH_TOL)
+        ):
             names = listing(design.names[col] for col in lost)
-            raise EstimationError(SPANNED.replace("target", noun).format(names))
+            raise EstimationError(
+                (ABSORBED if cleared else SPANNED).replace("target", noun).format(names)
+            )
 
 
 def warn_if_entangled(data: Prepared) -> None:

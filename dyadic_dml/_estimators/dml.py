@@ -1,6 +1,7 @@
 """The estimator ``method="dml"``."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
@@ -11,13 +12,14 @@ from .._crossfit.split import Job
 from .._crossfit.tally import Tally
 from .._data.prepared import Prepared
 from .._inference.sandwich import warn_if_zero
-from .._learners.postlasso import PostLasso
+from .._learners.postlasso import LassoLearner, PostLasso
 from .._learners.scikit import resolve_learners
 from .._limits import check_limit
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, POISSON
 from .._messages import listing
 from .._parallel import one_thread
+from .._regression.absorbed import cleared_for_selection
 from .._rows.design import OUTCOME, Design
 from .._scores.base import Moment
 from .._scores.index import IndexScore
@@ -74,16 +76,29 @@ def _linear_moment(design: Design, options: Options) -> Moment:
     return PartiallingOut(iv, conventional, then=second) if conventional else second
 
 
+def _cleared(spec: Specification, design: Design, options: Options) -> Design:
+    """A held-out node has no effect to predict from, so the effects are taken out beforehand."""
+    learners = resolve_learners(options.learner, ("outcome", "target", "instrument"), False)
+    if spec.family is not GAUSSIAN or not all(
+        isinstance(v, LassoLearner) for v in learners.values()
+    ):
+        raise SpecificationError(
+            'With absorb=, method="dml" is for the linear and IV models with PostLasso, whose '
+            'columns can be cleared of the effects. Use method="double-selection".'
+        )
+    return replace(cleared_for_selection(design), intercept=True)
+
+
 def _check_for_dml(data: Prepared, design: Design) -> None:
     check_limit("cross-fitted targets", len(design.targets), "Move some to controls=.")
     warn_if_entangled(data)
     if len(data.node_dummies):
         raise SpecificationError(
             f"{listing((design.names[c] for c in data.node_dummies), 3)} are node dummies, which "
-            'DML cannot use: a held-out node has no dummy to predict from. Use method="mle", or '
-            "replace them with the nodes' characteristics."
+            "DML cannot use: a held-out node has no dummy to predict from. Give the effects as "
+            "absorb=, or replace them with the nodes' characteristics."
         )
-    check_not_spanned(design)
+    check_not_spanned(design, bool(data.absorbed))
 
 
 def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
@@ -91,6 +106,8 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     data, design = spec.data, spec.design("dml")
     if not len(design.targets):
         raise SpecificationError("The formula has no terms for DML to estimate. Add a target.")
+    if data.absorbed:
+        design = _cleared(spec, design, options)
     moment = choose_moment(spec, design, options)
     keep_order = options.crossfit == "iid" and options.folds is not None
     learners = resolve_learners(options.learner, moment.roles, keep_order)

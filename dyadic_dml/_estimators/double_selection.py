@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._absorb.solver import Solver
 from .._crossfit.tally import Tally, report_fits
 from .._data.prepared import Prepared
 from .._learners.base import Context
@@ -11,10 +12,12 @@ from .._learners.postlasso import LassoLearner
 from .._learners.scikit import resolve_learners
 from .._learners.training import Training
 from .._linalg.matrices import Array, submatrix
-from .._losses.families import Family
+from .._losses.families import GAUSSIAN, Family
 from .._messages import generator, plural, warn
 from .._parallel import one_thread
+from .._regression.absorbed import absorbs_nodes, cleared_design, cleared_for_selection, settle
 from .._rows.design import Design, Rows
+from .._scores.index import IndexScore
 from ..exceptions import CovarianceWarning, SpecificationError
 from .checks import check_not_spanned, warn_if_entangled
 from .dml import choose_moment
@@ -29,6 +32,7 @@ _CANDIDATES_PER_NODE, _LINKS_PER_NODE = 1.5, 3
 #: A node's change is a product of two node effects, its target's and its error's. If they are
 #: normal its square has 8 times its squared mean for a variance, where a chi-square has 2.
 _NODES_PER_DEGREE = 4
+_ROUNDS = 3
 
 
 def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
@@ -36,9 +40,12 @@ def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimat
     data, design = spec.data, spec.design(options.method)
     if not len(design.targets):
         raise SpecificationError("The formula has no terms to estimate. Add a target.")
-    tally = _select(spec, design, options)
-    chosen = design.controls[np.any(list(tally.kept.values()), axis=0)[design.controls]]
-    exog = np.union1d(data.exog, design.constant)
+    if len(np.intersect1d(data.node_dummies, design.controls)):
+        raise SpecificationError("Node dummies cannot be selected among. Give them as absorb=.")
+    warn_if_entangled(data)
+    tally = (_select_under_effects if data.absorbed else _select)(spec, design, options)
+    chosen = _chosen(design, tally)
+    exog = np.union1d(data.exog, design.constant).astype(int)
     narrow = replace(data, design=replace(data.design, controls=chosen), exog=exog)
     whole, used = fit_all_columns(replace(spec, data=narrow), options)
     assert whole.columns is not None
@@ -56,24 +63,47 @@ def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimat
         candidates=candidates,
         selected={name: 1.0 * kept[design.controls] for name, kept in tally.kept.items()},
     )
-    _warn_if_it_cannot_cover(estimate, design.y, spec.family)
+    if not absorbs_nodes(design):
+        _warn_if_it_cannot_cover(estimate, design.y, spec.family)
     return estimate, used
 
 
-def _select(spec: Specification, design: Design, options: Options) -> Tally:
-    if len(np.intersect1d(spec.data.node_dummies, design.controls)):
-        raise SpecificationError("Node dummies cannot be selected among. Give them in always=.")
-    warn_if_entangled(spec.data)
-    moment = choose_moment(
-        spec, design, replace(options, method="dml", cov_type="dyadic", psd="repair", center=False)
-    )
+def _chosen(design: Design, tally: Tally) -> Array:
+    return design.controls[np.any(list(tally.kept.values()), axis=0)[design.controls]]
+
+
+def _select_under_effects(spec: Specification, design: Design, options: Options) -> Tally:
+    """The lassos run on columns cleared of the effects, which are thus never penalised.
+
+    A likelihood is replaced by its weighted least-squares form at a fit without candidates, and
+    then at the refit, until the selection repeats.
+    """
+    if spec.family is GAUSSIAN:
+        return _select(spec, cleared_for_selection(design), options)
+    chosen = design.controls[:0]
+    for _ in range(_ROUNDS):
+        fit = settle(replace(design, controls=chosen), spec.family, design.targets)[0]
+        rows, solver = fit.rows, Solver(fit.layout, fit.curvature)
+        working = fit.index - rows.offset + fit.residual / fit.curvature
+        cleared = cleared_design(design.take(rows.index, rows.network), solver, working)
+        tally, before = _select(spec, cleared, options, linearised=True), chosen
+        if np.array_equal(chosen := _chosen(design, tally), before):
+            break
+    return tally
+
+
+def _select(
+    spec: Specification, design: Design, options: Options, linearised: bool = False
+) -> Tally:
+    plain = Options("dml", learner=options.learner, center=False)
+    moment = IndexScore(GAUSSIAN, None) if linearised else choose_moment(spec, design, plain)
     learners = resolve_learners(options.learner, moment.roles, keep_order=False)
     if not all(isinstance(learner, LassoLearner) for learner in learners.values()):
         raise SpecificationError(
             'Double selection needs a learner that selects: PostLasso. For others use method="dml".'
         )
     with one_thread():
-        check_not_spanned(design)
+        check_not_spanned(design, bool(spec.data.absorbed))
         train = Training(Rows(design), learners, Context(generator(options.rng), dyadic=True))
         tally = Tally.of(moment.fit(train), train.rows)
     report_fits(design, tally, 1)
@@ -85,8 +115,8 @@ def _targets_alone(whole: Estimate, data: Prepared, options: Options) -> Estimat
     assert whole.columns is not None
     places = np.flatnonzero(np.isin(whole.columns, data.design.targets))
     names, influence = [whole.names[k] for k in places], whole.influence[:, places]
-    fields = common_fields(data, options, whole.columns[places], names)
-    if options.cov_type == "jackknife":
+    fields = common_fields(data, options, whole.columns[places], names, whole.n_effects)
+    if options.cov_type == "jackknife" and not absorbs_nodes(data.design):
         fields["df_inference"] = max((fields["df_inference"] + 1) // _NODES_PER_DEGREE, 2)
     return replace(
         whole,

@@ -28,7 +28,7 @@ def error_fields(
     nodes = np.flatnonzero(data.design.network.take(fit.rows).node_sums(np.ones(len(fit.rows))))
     parts, kind = fit.sandwich.select(nodes, order), options.cov_type
     out: dict[str, Any] = {"cov_type": kind, "psd": options.psd, "influence": parts.influence}
-    if kind == "nonrobust":
+    if kind == "nonrobust" or not len(order):
         return out | {"cov": submatrix(fit.nonrobust, order)}
     if kind != "jackknife":
         out["cov"], out["repaired"] = parts.covariance(kind, options.psd, primary)

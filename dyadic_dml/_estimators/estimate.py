@@ -1,4 +1,4 @@
-"""The record of a fit: plain values and arrays, none of which grows with the rows."""
+"""The record of a fit: plain values and arrays, none of which has an entry for each row."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -47,6 +47,15 @@ class Estimate:
     jackknife_bse: Array | None = None
     #: Under double selection: the refit's coefficient on every column of the design.
     refit: Array | None = None
+
+    # Absorbed effects.
+    absorbed: list[str] = field(default_factory=list)
+    #: Every term's levels, one term after another. NaN for a level with no rows left.
+    effects: Array | None = None
+    n_effects: int = 0
+    #: Whether a correction for their bias is known, and whether it was made.
+    correctable: bool = False
+    bias_corrected: bool = False
 
     # Cross-fitted ones.
     crossfit: str | None = None

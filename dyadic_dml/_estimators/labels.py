@@ -12,7 +12,7 @@ from .options import Options
 
 
 def common_fields(
-    data: Prepared, options: Options, cols: Array | None, names: list[str]
+    data: Prepared, options: Options, cols: Array | None, names: list[str], n_effects: int = 0
 ) -> dict[str, Any]:
     design, terms = data.design, dict[str, list[int]]()
     for place, name in enumerate(names):
@@ -24,7 +24,7 @@ def common_fields(
         terms.setdefault(term, []).append(place)
     by_row = options.crossfit == "iid" or options.cov_type in ("nonrobust", "HC0")
     if by_row:
-        df = len(design) - len(names)
+        df = len(design) - len(names) - n_effects
     elif options.cov_type == "pair":
         df = design.network.n_pairs - 1
     else:
@@ -44,6 +44,7 @@ def common_fields(
         "dropped": data.dropped,
         "outcome": design.names[OUTCOME],
         "outcome_level": data.outcome_level,
+        "absorbed": [term.name for term in data.absorbed],
     }
 
 
@@ -68,3 +69,15 @@ def describe_learner(learner: Any) -> str:
     if isinstance(learner, dict):
         return ", ".join(f"{role}: {describe_learner(item)}" for role, item in learner.items())
     return " ".join(repr(learner).split())
+
+
+def reported_effects(design: Design, coef: Array) -> Array:
+    """Absorbed effects, with a mean of zero in every term but the first."""
+    assert design.effects is not None
+    effects = design.effects
+    out = np.where(effects.sums(np.ones(len(design))) > 0, coef, np.nan)
+    for own, codes in zip(effects.split(out)[1:], effects.codes[1:], strict=True):
+        mean = np.nanmean(own)
+        own -= mean
+        out += effects.constant(mean * codes.shape[1])
+    return out

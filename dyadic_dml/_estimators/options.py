@@ -15,7 +15,7 @@ from .specification import Specification
 _SPLITTING = ("n_folds", "n_rep", "crossfit", "folds", "center", "score")
 #: By method: the keywords that do not apply, and the kinds of error that do, the default first.
 _METHODS = {
-    "dml": (("psd",), ("dyadic", "median")),
+    "dml": (("psd", "bias_correction"), ("dyadic", "median")),
     "mle": ((*_SPLITTING, "learner"), COV_TYPES),
     "double-selection": (_SPLITTING, ("jackknife", *COV_TYPES)),
 }
@@ -37,6 +37,7 @@ class Options:
     use_t: bool = False
     n_jobs: int | None = None
     progress: bool | None = None
+    bias_correction: bool = False
 
     def changed(self, name: str) -> bool:
         value, default = getattr(self, name), getattr(Options, name)
@@ -51,7 +52,7 @@ class Options:
         check_count("n_rep", self.n_rep, 1)
         check_limit("repetitions", self.n_rep, "Lower n_rep.")
         generator(self.rng)
-        for name in ("center", "use_t", "progress"):
+        for name in ("center", "use_t", "progress", "bias_correction"):
             if self.changed(name) and not isinstance(getattr(self, name), bool | np.bool_):
                 raise SpecificationError(f"{name}={getattr(self, name)!r} must be True or False.")
         self._check_for_method()
@@ -59,7 +60,11 @@ class Options:
     def _check_for_method(self) -> None:
         foreign, cov_types = _METHODS[self.method]
         for name in filter(self.changed, foreign):
-            hint = 'It is for method="dml", with controls=.' if name != "psd" else "Leave it out."
+            hint = (
+                'It is for method="dml", with controls=.'
+                if self.method != "dml"
+                else "Leave it out."
+            )
             raise SpecificationError(f'{name}= does not apply to method="{self.method}". {hint}')
         if self.cov_type not in cov_types:
             hint = ' For independent-row errors use crossfit="iid".' * (self.method == "dml")
@@ -75,12 +80,15 @@ def choose_options(
     spec: Specification, method: str | None, cov_type: str | None, use_t: bool | None, **rest: Any
 ) -> Options:
     """The options, with the defaults that depend on the model and on each other."""
+    absorbs = bool(spec.data.absorbed)
     if method is None:
-        method = "dml" if len(spec.data.design.controls) or spec.own_score else "mle"
+        selects = "double-selection" if absorbs else "dml"
+        method = selects if len(spec.data.design.controls) or spec.own_score else "mle"
     check_choice("method", method, list(_METHODS))
     if spec.own_score is not None and method != "dml":
         raise SpecificationError('DyadicModel has only method="dml".')
-    cov_type = _METHODS[method][1][0] if cov_type is None else cov_type
+    if cov_type is None:
+        cov_type = "jackknife" if absorbs and method == "mle" else _METHODS[method][1][0]
     if use_t is None:
         use_t = cov_type == "jackknife" or method == "double-selection"
     return Options(method, cov_type=cov_type, use_t=use_t, **rest)

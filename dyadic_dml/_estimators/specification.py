@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._data.prepared import Prepared
 from .._frozen import Frozen
@@ -33,5 +33,7 @@ class Specification:
     def design(self, method: str) -> Design:
         """What to fit. Arrays have no formula to remove the intercept, so lassos keep it."""
         data = self.with_rows().data
+        if data.absorbed:
+            return replace(data.design, intercept=False)
         keeps = data.has_intercept or (method != "mle" and data.formula is None)
         return data.design if keeps else data.design.without_intercept()

@@ -6,16 +6,19 @@ import numpy as np
 
 from .._data.prepared import Prepared
 from .._inference.sandwich import warn_if_zero
-from .._linalg.matrices import Array, submatrix
+from .._linalg.matrices import submatrix
 from .._losses.families import GAUSSIAN, Family
 from .._messages import listing, plural, warn
+from .._regression.absorbed import fit_absorbed
+from .._regression.base import PERFECT, Unpenalised
+from .._regression.bias import obstacle
 from .._regression.likelihood import fit_likelihood
 from .._regression.two_stage import fit_2sls
-from .._rows.design import OUTCOME
+from .._rows.design import OUTCOME, Rows
 from ..exceptions import CollinearityWarning, SeparationWarning, SpecificationError
 from .errors import error_fields, reduced_form_errors
 from .estimate import Estimate
-from .labels import common_fields
+from .labels import common_fields, reported_effects
 from .options import Options
 from .specification import Specification
 
@@ -32,8 +35,12 @@ def fit_all_columns(spec: Specification, options: Options) -> tuple[Estimate, Pr
     data, design = spec.data, spec.design("mle")
     _check_levels(data)
     protected = np.setdiff1d(design.targets, data.node_dummies)
+    if options.bias_correction and (reason := obstacle(design, spec.family)):
+        raise SpecificationError(f"{reason}. Leave bias_correction= out.")
     if len(design.instruments):
         fit, reduced = fit_2sls(design, protected)
+    elif data.absorbed:
+        fit = fit_absorbed(design, spec.family, protected, options.bias_correction)
     else:
         fit = fit_likelihood(design, spec.family, protected)
     cols = data.all_columns[np.isin(data.all_columns, fit.cols)]
@@ -42,19 +49,23 @@ def fit_all_columns(spec: Specification, options: Options) -> tuple[Estimate, Pr
     omitted = dict.fromkeys(data.constant, "constant")
     for col in data.all_columns[~np.isin(data.all_columns, cols)]:
         omitted[design.names[col]] = "collinear" if col in fit.collinear else "separating"
-    used = data.take(fit.rows, "predicted perfectly")
+    used = data.take(fit.rows, fit.dropped)
     if len(design.instruments):
         extra = reduced_form_errors(reduced, design, options)
     else:
-        extra = _goodness(used, spec.family, used.design.index(cols, fit.coef[order]))
+        extra = _goodness(used, spec.family, fit)
     estimate = Estimate(
-        **common_fields(used, options, cols, names),
+        **common_fields(used, options, cols, names, fit.n_effects),
         **error_fields(fit, order, primary, options, data, names),
         **extra,
         params=fit.coef[order],
         primary=primary,
         omitted=omitted,
         columns=cols,
+        effects=None if fit.effects is None else reported_effects(used.design, fit.effects),
+        n_effects=fit.n_effects,
+        correctable=spec.family.binary and obstacle(design, spec.family) is None,
+        bias_corrected=bool(options.bias_correction),
         node_effects=[design.names[col] for col in cols[np.isin(cols, data.node_dummies)]],
     )
     shown = np.flatnonzero(primary | (options.method == "mle") & ~np.isin(cols, data.node_dummies))
@@ -70,18 +81,21 @@ def _check_levels(data: Prepared) -> None:
         factor.name for factor, levels in data.blueprint.levels.items() if levels != [False, True]
     ]
     coded = [name for name in coded if name != data.design.names[OUTCOME]]
-    if coded and data.formula is None and not data.has_intercept:
+    if coded and data.formula is None and not (data.has_intercept or data.absorbed):
         raise SpecificationError(
             f"The categories in {listing(coded)} leave out a level, and exog has no constant to "
             "stand for it. Add one with sm.add_constant, or pass a dummy for every level."
         )
 
 
-def _goodness(data: Prepared, family: Family, index: Array) -> dict[str, Any]:
-    y, weights = data.design.y, data.design.weights
+def _goodness(data: Prepared, family: Family, fit: Unpenalised) -> dict[str, Any]:
+    design, y, weights = data.design, data.design.y, data.design.weights
+    index = design.index(fit.cols, fit.coef) + Rows(design).offset
+    if design.effects is not None and fit.effects is not None:
+        index += design.effects.times(fit.effects)
     out = {"llf": float(np.average(family.loglike(y, index, weights), weights=weights) * len(y))}
     if family is GAUSSIAN:
-        centre = np.average(y, weights=weights) if data.has_intercept else 0
+        centre = np.average(y, weights=weights) if data.has_intercept or data.absorbed else 0
         left, total = (np.average((y - v) ** 2, weights=weights) for v in (index, centre))
         out["rsquared"] = float(1 - left / total)
     return out
@@ -96,11 +110,11 @@ def warn_of_omitted(estimate: Estimate) -> None:
             "lists them all.",
             CollinearityWarning,
         )
-    if gone := estimate.dropped.get("predicted perfectly"):
+    if gone := estimate.dropped.get(PERFECT):
+        idle = listing(name for name in omitted if name not in redundant)
+        columns = f" Left out with them: {idle}. A set of dummies may have a new reference level."
         warn(
-            f"Dropped {plural(gone, 'row')} whose outcome is predicted perfectly, and the columns "
-            f"that then say nothing: {listing(n for n in omitted if n not in redundant)}. "
-            "The targets' coefficients are their limits on all rows. A set of dummies may have a "
-            "new reference level.",
+            f"Dropped {plural(gone, 'row')} whose outcome is predicted perfectly. The targets' "
+            f"coefficients are their limits on all rows.{columns if idle else ''}",
             SeparationWarning,
         )

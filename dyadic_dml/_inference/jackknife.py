@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .._linalg.matrices import Array, whitener
+from .._linalg.matrices import Array, outer_sum, whitener
 from .._messages import listing, warn
 from .._rows.network import Network
 from ..exceptions import CovarianceWarning
@@ -47,7 +47,7 @@ def solve_rest(share: Array, sums: Array) -> tuple[Array, Array]:
     return vectors[:, left] / values[left] @ (vectors[:, left].T @ sums), vectors[:, ~left]
 
 
-def step_without(root: Array, sums: Array, white: Array) -> tuple[Array, Array]:
+def _step_without(root: Array, sums: Array, white: Array) -> tuple[Array, Array]:
     """`solve_rest` for a node's Hessian ``root' root``, in the coordinates `white` of the whole."""
     if len(root) >= len(white):
         return solve_rest(white.T @ (root.T @ root) @ white, white.T @ sums)
@@ -83,7 +83,7 @@ def leave_nodes_out(
         if len(rows):
             x = read(rows)
             root = x * np.sqrt(curvature[rows])[:, None]
-            step, own = step_without(root, x.T @ residuals[rows], white)
+            step, own = _step_without(root, x.T @ residuals[rows], white)
             changes[node], lost[node] = (outputs @ step).T, loses(outputs, own)
     return LeaveOut(changes.reshape(len(lost), -1), lost.reshape(len(lost), -1))
 
@@ -98,3 +98,20 @@ def warn_if_lost(lost: Array, nodes: Sequence[Any], names: Sequence[str]) -> Non
             "small. Read it as a fact about the node, or move the term to always=.",
             CovarianceWarning,
         )
+
+
+def lost_with_rows(
+    network: Network, read: Callable[[Array], Array], weights: Array
+) -> Iterator[Array]:
+    """For each node, its rows' part of the Gram matrix of the columns that `read` gives."""
+    return (outer_sum(read(rows).T, weights[rows]) for rows in network.rows_by_node())
+
+
+def steps_without(hessian: Array, lost: Iterable[Array], outputs: Array) -> LeaveOut:
+    """`leave_nodes_out`, from each node's part of the Gram matrix of regressors and residuals."""
+    white, size, changes, gone = whitener(hessian, 1e-15), len(hessian), [], []
+    for one in lost:
+        step, own = solve_rest(white.T @ one[:size, :size] @ white, white.T @ one[:size, size:])
+        changes.append((outputs @ white @ step).T.ravel())
+        gone.append(np.tile(loses(outputs @ white, own), step.shape[1]))
+    return LeaveOut(np.array(changes), np.array(gone))

@@ -19,12 +19,19 @@ class Margins:
 
 
 def margins(
-    family: Family, x: Array, coef: Array, weights: Array, cols: Array, discrete: Array, at: str
+    family: Family,
+    x: Array,
+    coef: Array,
+    offset: Array,
+    weights: Array,
+    cols: Array,
+    discrete: Array,
+    at: str,
 ) -> Margins:
     """The effects of the columns `cols`: derivatives, or changes from 0 to 1 where `discrete`."""
     mean = weights @ x
     points, share = (x, weights) if at == "overall" else (mean[None], np.ones(1))
-    index = points @ coef
+    index = points @ coef + (offset if at == "overall" else weights @ offset)
     effects, gradient, deviations = [], [], []
     for col, jump in zip(cols, discrete, strict=True):
         if jump:
@@ -44,5 +51,5 @@ def margins(
             deviations.append(each - effects[-1])
         else:
             moving = np.where(jump & (np.arange(len(coef)) == col), 0, coef)
-            deviations.append(change[0] * (x @ moving - mean @ moving))
+            deviations.append(change[0] * (x @ moving - mean @ moving + offset - weights @ offset))
     return Margins(np.array(effects), np.array(gradient), np.column_stack(deviations))

@@ -5,14 +5,12 @@ from __future__ import annotations
 import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from .._linalg.matrices import Array, submatrix, whitener
 from .._messages import listing, warn
 from .._rows.network import Network, group_sums
-from .._rows.tuning import chunks
 from ..exceptions import CovarianceWarning
 from .jackknife import jackknife_variance
 
@@ -38,16 +36,12 @@ class Sandwich:
     ) -> Sandwich:
         """`scores` gives some rows' weighted scores, and `bread` maps them to the estimate."""
         width = bread.shape[1]
-        order = np.argsort(network.pair, kind="stable")
-        pair = network.pair[order]
-        # Chunks end where a pair ends.
-        cuts = np.unique([np.searchsorted(pair, pair[p.start]) for p in chunks(len(pair), width)])
         sums = np.zeros((network.n_nodes, width))
         by_pair, by_loop, by_row = np.zeros((3, width, width))
-        for start, stop in pairwise([*cuts, len(pair)]):
-            values, local = scores(order[start:stop]), pair[start:stop] - pair[start]
+        for rows in network.chunks_of_pairs(width):
+            values, local = scores(rows), network.pair[rows] - network.pair[rows[0]]
             totals = group_sums(local, values, local[-1] + 1)
-            part = network.take(order[start:stop])
+            part = network.take(rows)
             sums += part.node_sums(values)
             loops = totals[np.unique(local[part.i == part.j])]
             by_loop += loops.T @ loops

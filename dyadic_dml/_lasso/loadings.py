@@ -53,7 +53,7 @@ class NodeLoadings:
         sums -= sums[:, free] @ self._projection
         self._mean = sums.sum(axis=0) / 2
         degree = rows.network.node_sums(objective.weights)
-        sums -= np.outer(degree, self._mean)
+        sums = sums[:-1] - np.outer(degree, self._mean)
         # A selected control takes about two nodes' worth of variation out of the residuals: one
         # for its coefficient, and one for having been picked.
         n_nodes = np.count_nonzero(degree)

@@ -114,12 +114,13 @@ class Problem:
             working = np.sort(np.concatenate([working, rest[descending(pressure)[:most]]]))
             cols = np.concatenate([self.free, working])
             local = with_ridge(objective.on(cols), l2[cols])
-            coef[cols] = self._solve(local, l1[cols], coef[cols], tol)
+            if len(cols):
+                coef[cols] = self._solve(local, l1[cols], coef[cols], tol)
             score = objective.score(coef)
             excess = kkt_violation(score - l2 * coef, coef, l1) - limit
             if excess[everything].max(initial=0) <= 0:
                 return coef
-            if excess[cols].max() > 0:
+            if excess[cols].max(initial=0) > 0:
                 if tol < 1e-14 * objective.scale:
                     break
                 tol /= 1000

@@ -35,9 +35,11 @@ class LinearIndex(Predictor):
     #: For a post-lasso fit: gives the coefficients for another support.
     refit: Callable[[Array], Array] | None = None
     bounds: tuple[float, float] | None = None
+    #: Whether the design's offset is part of the index, as it is of the outcome's.
+    offset: bool = False
 
     def index(self, rows: Rows) -> Array:
-        index = rows.matrix.times(self.coef)
+        index = rows.matrix.times(self.coef) + (rows.offset if self.offset else 0)
         return index if self.bounds is None else np.clip(index, *self.bounds)
 
 
@@ -151,6 +153,7 @@ class LassoLearner(Learner):
             return problem.refit(np.intersect1d(used, problem.candidates), coef) + level
 
         fit = LinearIndex(coef + level, coef[task.given], np.flatnonzero(coef), alerts)
+        fit.offset = task.column == OUTCOME
         if problem.linear and settings.post:
             fit.refit = widen
         if problem.linear and settings.penalty != 0 and task.weights is not rows.weights:
@@ -171,7 +174,13 @@ class LassoLearner(Learner):
             y = task.y - offset if offset else task.y
             objective = LeastSquares(rows, y, task.weights, task.column)
         else:
-            objective = Likelihood(rows, task.y, task.weights, task.family)
+            objective = Likelihood(
+                rows,
+                task.y,
+                task.weights,
+                task.family,
+                rows.offset if task.column == OUTCOME else 0.0,
+            )
             if objective.scale < 1e-14 * abs(objective.level) or objective.scale == 0:
                 raise FoldError(
                     "A nuisance's outcome does not vary on the training rows of a fold. Use more "
@@ -209,6 +218,7 @@ class LassoLearner(Learner):
             for k, (inner, offset, test, held_out) in enumerate(folds):
                 starts[k], coef = self._at(inner, strength, starts[k])
                 index = held_out.matrix.times(coef) + offset
+                index += held_out.offset if task.column == OUTCOME else 0
                 total += task.weights[test] @ task.family.deviance(task.y[test], index)
                 problem.converged &= inner.converged
             losses.append(total)
@@ -225,6 +235,6 @@ def _alerts(problem: Problem, coef: Array, targets: Array) -> tuple[str, ...]:
     if not problem.separated:
         return ()
     objective = problem.objective
-    index = objective.rows.matrix.times(coef)
+    index = objective.index(coef)
     complete = objective.family.binary and np.array_equal(index > 0, objective.y > 0)
     return ("separated" if complete or np.isin(targets, problem.runaway).any() else "stabilised",)

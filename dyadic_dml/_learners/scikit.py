@@ -9,7 +9,7 @@ import numpy as np
 from .._linalg.matrices import Array, solve_psd
 from .._losses.families import GAUSSIAN, POISSON, Family
 from .._messages import check_choice
-from .._rows.design import Rows
+from .._rows.design import OUTCOME, Rows
 from ..exceptions import SpecificationError
 from .base import Context, Learner, Predictor, Task
 from .cloning import Fit, configured, fit_estimator
@@ -65,6 +65,11 @@ class EstimatorLearner(Learner):
 
     def fit(self, rows: Rows, task: Task, context: Context) -> Predictor:
         design = rows.design
+        if design.offset is not None and task.column == OUTCOME:
+            raise SpecificationError(
+                "A scikit-learn estimator takes no offset. Give the outcome's equation "
+                "PostLasso(), or make the offset a term in always=."
+            )
         linear = np.concatenate([task.given, design.always])
         if task.family is not GAUSSIAN and len(linear):
             return self._partially_linear_index(rows, task, context)
@@ -110,7 +115,8 @@ class EstimatorLearner(Learner):
         """
         design = rows.design
         regression, index = self._regression(), np.empty(len(rows))
-        first = self if task.family.binary or not is_classifier(self.estimator) else regression
+        binary = task.family.binary and np.isin(task.y, (0, 1)).all()
+        first = self if binary or not is_classifier(self.estimator) else regression
         if not isinstance(first, EstimatorLearner):
             return first.fit(rows, task, context)
         # An estimator that may pick columns must find each control where it always is.

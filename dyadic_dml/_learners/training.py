@@ -100,7 +100,9 @@ class Training:
 
 
 def _check_range(task: Task) -> None:
-    if task.family.binary and not np.isin(task.y, (0, 1)).all():
-        raise SpecificationError(f'family="{task.family.name}" needs an outcome of 0s and 1s.')
+    if task.family.binary and (task.y.min() < 0 or task.y.max() > 1):
+        raise SpecificationError(
+            f'family="{task.family.name}" needs an outcome of 0s and 1s, or shares.'
+        )
     if task.family.name == "poisson" and task.y.min() < 0:
         raise SpecificationError('family="poisson" needs an outcome that is not negative.')

@@ -97,15 +97,13 @@ class Logit(Family):
         return -self.slope(index) * np.tanh(index / 2)
 
     def terms(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
-        # Written in the probability of the outcome not seen, which keeps its precision
-        # when a row is predicted almost perfectly.
-        sign = 2 * y - 1
-        odds = np.exp(np.minimum(-sign * index, 700))
-        right = 1 / (1 + odds)
-        wrong = odds * right
-        right *= wrong
-        wrong *= sign
-        return np.log1p(odds, out=odds), wrong, right
+        # Written in the smaller probability, which keeps its precision when a row is predicted
+        # almost perfectly.
+        odds = np.exp(-np.abs(index))
+        larger = 1 / (1 + odds)
+        smaller, gap = odds * larger, y - (index >= 0)
+        residual = gap + np.copysign(smaller, index + 0.0)
+        return np.log1p(odds, out=odds) - gap * index, residual, smaller * larger
 
 
 def _log_density(index: Array) -> Array:
@@ -129,7 +127,13 @@ class Probit(Family):
         return -index * self.slope(index)
 
     def terms(self, y: Array, index: Array) -> tuple[Array, Array, Array]:
-        sign = 2 * y - 1
+        if ((y > 0) & (y < 1)).any():
+            sides = zip(self._terms(1, index), self._terms(-1, index), strict=True)
+            loss, residual, curvature = (y * one + (1 - y) * zero for one, zero in sides)
+            return loss, residual, curvature
+        return self._terms(2 * y - 1, index)
+
+    def _terms(self, sign: Array | int, index: Array) -> tuple[Array, Array, Array]:
         margin = np.clip(sign * index, -1e4, 1e4)
         log_right = special.log_ndtr(margin)
         mills = np.exp(_log_density(margin) - log_right)

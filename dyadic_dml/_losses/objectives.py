@@ -4,12 +4,20 @@ from abc import ABC, abstractmethod
 from functools import cached_property, partial
 
 import numpy as np
+from scipy import special
 
 from .._linalg.matrices import Array, outer_sum
 from .._linalg.newton import Local
 from .._rows.design import CONSTANT, Rows
 from .._rows.matrix import Gram
-from .families import GAUSSIAN, Family
+from .families import GAUSSIAN, POISSON, Family
+
+
+def level_of(family: Family, y: Array, weights: Array, offset: Array | float) -> float:
+    """About the constant that fits best. The weights sum to one."""
+    if family is POISSON and np.ndim(offset):
+        return float(np.log(weights @ y) - special.logsumexp(offset, b=weights))
+    return float(family.link(weights @ y) - (weights @ offset if np.ndim(offset) else offset))
 
 
 class Objective(ABC):
@@ -18,6 +26,7 @@ class Objective(ABC):
     family: Family
     #: The size of the loss's curvature, against which tolerances are set.
     scale: float
+    offset: Array | float = 0.0
 
     def __init__(self, rows: Rows, y: Array, weights: Array) -> None:
         self.rows, self.y, self.weights = rows, y, weights
@@ -33,8 +42,11 @@ class Objective(ABC):
         """The fit with a constant alone."""
         coef = np.zeros(self.width)
         if self.rows.design.intercept:
-            coef[CONSTANT] = self.family.link(np.array(self.level))
+            coef[CONSTANT] = level_of(self.family, self.y, self.weights, self.offset)
         return coef
+
+    def index(self, coef: Array) -> Array:
+        return self.rows.matrix.times(coef) + self.offset
 
     @abstractmethod
     def row_terms(self, coef: Array) -> tuple[Array, Array]:
@@ -79,39 +91,49 @@ class LeastSquares(Objective):
         return self._linear - self.gram.columns(cols) @ coef[cols]
 
     def row_terms(self, coef: Array) -> tuple[Array, Array]:
-        return self.weights * (self.y - self.rows.matrix.times(coef)), self.weights
+        return self.weights * (self.y - self.index(coef)), self.weights
 
 
 class Likelihood(Objective):
     """Minus a family's mean log-likelihood, computed from the rows."""
 
-    def __init__(self, rows: Rows, y: Array, weights: Array, family: Family) -> None:
+    def __init__(
+        self, rows: Rows, y: Array, weights: Array, family: Family, offset: Array | float = 0.0
+    ) -> None:
         super().__init__(rows, y, weights)
-        self.family = family
+        self.family, self.offset = family, offset
         self.scale = self.level * (1 - self.level) if family.binary else abs(self.level)
 
     def on(self, cols: Array, basis: Array | None = None) -> Local:
         """With a `basis`, the coefficients are those of the columns ``X[:, cols] @ basis``."""
 
+        vectors = [self.y, self.weights] + (
+            [self.offset] if isinstance(self.offset, np.ndarray) else []
+        )
+
         def local(coef: Array) -> tuple[float, Array, Array]:
             terms = partial(_likelihood_terms, self.family, basis, coef)
-            return self.rows.matrix.total(cols, terms, self.y, self.weights)
+            return self.rows.matrix.total(cols, terms, *vectors)
 
         return local
 
     def score(self, coef: Array) -> Array:
-        return self.rows.matrix.cross(
-            self.weights * self.family.residual(self.y, self.rows.matrix.times(coef))
-        )
+        return self.rows.matrix.cross(self.weights * self.family.residual(self.y, self.index(coef)))
 
     def row_terms(self, coef: Array) -> tuple[Array, Array]:
-        _, residual, curvature = self.family.terms(self.y, self.rows.matrix.times(coef))
+        _, residual, curvature = self.family.terms(self.y, self.index(coef))
         return self.weights * residual, self.weights * curvature
 
 
 def _likelihood_terms(
-    family: Family, basis: Array | None, coef: Array, x: Array, y: Array, weights: Array
+    family: Family,
+    basis: Array | None,
+    coef: Array,
+    x: Array,
+    y: Array,
+    weights: Array,
+    *offset: Array,
 ) -> tuple[float, Array, Array]:
     x = x if basis is None else basis.T @ x
-    loss, residual, curvature = family.terms(y, coef @ x)
+    loss, residual, curvature = family.terms(y, sum(offset, coef @ x))
     return float(weights @ loss), x @ (weights * residual), outer_sum(x, weights * curvature)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
+from .._data.absorb import split_formula
 from .._data.from_arrays import prepare_arrays
 from .._data.parse import Side
 from .._data.prepare import MAX_GB, Request, prepare
@@ -25,11 +26,22 @@ from .._losses.families import GAUSSIAN, Family
 from .._messages import reject_keywords
 from .._results.fitted import Fitted
 from .._results.results import DyadicResults, DyadicResultsWrapper
-from .._rows.design import OUTCOME, Design
+from .._rows.design import OUTCOME, Design, Rows
 from ..exceptions import SpecificationError
 
 _Model = TypeVar("_Model", bound="PairModel")
-_KEYWORDS = ("nodes", "controls", "always", "weights", "missing", "max_gb")
+_KEYWORDS = (
+    "nodes",
+    "controls",
+    "always",
+    "weights",
+    "missing",
+    "max_gb",
+    "absorb",
+    "self_pairs",
+    "offset",
+    "exposure",
+)
 
 _LEARNERS = {
     name: f"It belongs to the learner: fit(learner=PostLasso({name}=...))."
@@ -72,6 +84,10 @@ class PairModel(LikelihoodModel):
         weights: Any = None,
         missing: str = "drop",
         max_gb: float = MAX_GB,
+        absorb: Any = None,
+        self_pairs: str | None = None,
+        offset: Any = None,
+        exposure: Any = None,
         **extras: Any,
     ) -> None:
         self._check_keywords(extras, _KEYWORDS)
@@ -81,7 +97,8 @@ class PairModel(LikelihoodModel):
             "always": always,
             "controls": controls,
         }
-        options = {"weights": weights, "missing": missing, "max_gb": max_gb}
+        options = {"weights": weights, "missing": missing, "max_gb": max_gb, "absorb": absorb}
+        options |= {"self_pairs": self_pairs, "offset": offset, "exposure": exposure}
         self._setup(prepare_arrays(endog, blocks, nodes, self._family, **options), extras)
 
     @classmethod
@@ -102,6 +119,10 @@ class PairModel(LikelihoodModel):
         subset: Any = None,
         missing: str = "drop",
         max_gb: float = MAX_GB,
+        absorb: Any = None,
+        self_pairs: str | None = None,
+        offset: Any = None,
+        exposure: Any = None,
         **extras: Any,
     ) -> _Model:
         """Build a model of data on pairs from a formula.
@@ -110,7 +131,7 @@ class PairModel(LikelihoodModel):
         ----------
         formula : str
             ``"y ~ d1 + d2"``, in patsy's language. Its terms are the targets: each gets a
-            coefficient and a standard error.
+            coefficient and a standard error. Effects to absorb may follow a ``|``, as in fixest.
         data : DataFrame, polars.DataFrame or dict of arrays
             One row per pair, or several (both directions, a panel). It is never changed.
         nodes : pair of str
@@ -127,21 +148,42 @@ class PairModel(LikelihoodModel):
             What to do about rows with a missing value.
         max_gb : float
             Refuse a design matrix of more gigabytes than this.
+        absorb : str or list of str, optional
+            Fixed effects, as in ``"exporter:year + importer:year + pair(exporter, importer)"``.
+            ``node(i, j)`` is one effect for each node, whichever column it is in.
+        self_pairs : {"drop", "keep"}, optional
+            By default they are kept with `absorb`, and otherwise dropped with a warning.
+        offset, exposure : str or array_like, optional
+            Added to the index: the offset as it is, and a Poisson model's exposure in logs.
         **extras
             ``instruments`` for the IV model, in the form of `controls`; ``score`` for
             :class:`DyadicModel`.
         """
         namespace = caller_namespace()
         cls._check_keywords(extras, (*_KEYWORDS, "subset"))
+        given, (formula, absorb) = formula, split_formula(formula, absorb)
         sides = {
             "targets": Side(formula, "the formula", outcome=True),
             "instruments": Side(extras.get("instruments"), "instruments="),
             "always": Side(always, "always="),
             "controls": Side(controls, "controls="),
         }
-        request = Request(Table(data), sides, nodes, cls._family, weights, subset, missing, max_gb)
+        request = Request(
+            Table(data),
+            sides,
+            nodes,
+            cls._family,
+            weights,
+            subset,
+            missing,
+            max_gb,
+            absorb,
+            self_pairs,
+            offset,
+            exposure,
+        )
         model = cls.__new__(cls)
-        model._setup(prepare(request, namespace, formula), extras)
+        model._setup(prepare(request, namespace, given), extras)
         return model
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
@@ -152,6 +194,8 @@ class PairModel(LikelihoodModel):
         """Hand statsmodels the outcome and the columns `cols`, with the parameters' names."""
         data, design = spec.data, spec.data.design
         endog, exog = design.y, design.raw(cols)
+        if data.offset is not None and spec.family is GAUSSIAN:
+            endog = endog + data.offset
         xnames = [design.names[col] for col in cols]
         if data.labelled:
             endog = pd.Series(endog, index=data.row_labels, name=design.names[OUTCOME], copy=False)
@@ -182,6 +226,7 @@ class PairModel(LikelihoodModel):
         use_t: bool | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
+        bias_correction: bool = False,
         **unknown: Any,
     ) -> DyadicResultsWrapper:
         """Estimate the model. The model itself is not changed.
@@ -191,9 +236,10 @@ class PairModel(LikelihoodModel):
         Parameters
         ----------
         method : {"dml", "double-selection", "mle"}, optional
-            ``"dml"`` if there are `controls`, else ``"mle"``, which fits every column without a
-            penalty (OLS and 2SLS for the linear models). ``"double-selection"`` does that on
-            the controls that the lassos select on all rows.
+            ``"mle"`` fits every column without a penalty (OLS and 2SLS for the linear models).
+            ``"double-selection"`` does that on the controls that the lassos select on all rows.
+            The default is ``"mle"`` without `controls`. With them it is ``"dml"``, or
+            ``"double-selection"`` if effects are absorbed.
         n_folds, n_rep : int
             Folds, and repeated random splits. The estimate is the median over splits.
         crossfit : {"within", "all", "iid"}
@@ -211,8 +257,8 @@ class PairModel(LikelihoodModel):
         score : {"partialling-out", "iv-type"}
             The form of a linear model's score.
         cov_type : {"dyadic", "jackknife", "pair", "node", "HC0", "nonrobust", "median"}, optional
-            ``"dyadic"`` by default, and ``"jackknife"`` under double selection. DML takes only
-            ``"dyadic"`` and ``"median"``, the median over splits of each one's own error.
+            ``"dyadic"`` by default, but ``"jackknife"`` for double selection and absorbed effects.
+            DML takes only ``"dyadic"`` and ``"median"``, the median of the splits' own errors.
         psd : {"repair", "clip", "none"}
             What to do if that dyadic covariance is indefinite: see :func:`cov_dyadic`.
         use_t : bool, optional
@@ -221,6 +267,9 @@ class PairModel(LikelihoodModel):
             Workers, as in joblib. It changes no number.
         progress : bool, optional
             Show a progress bar. By default a terminal or a notebook shows one after a few seconds.
+        bias_correction : bool
+            Correct the bias that absorbed effects cause: in logit and probit with node effects,
+            and in three-way Poisson.
 
         Returns
         -------
@@ -231,7 +280,7 @@ class PairModel(LikelihoodModel):
         options = choose_options(
             spec, method, cov_type, use_t, n_folds=n_folds, n_rep=n_rep, crossfit=crossfit,
             rng=rng, folds=folds, learner=learner, center=center, score=score, psd=psd,
-            n_jobs=n_jobs, progress=progress,
+            n_jobs=n_jobs, progress=progress, bias_correction=bias_correction,
         )  # fmt: skip
         estimate, spec = run_estimator(spec, options)
         fitted = Fitted(spec, estimate, Frozen({"learner": learner}))
@@ -245,6 +294,10 @@ class PairModel(LikelihoodModel):
         return DyadicResults(model, fitted)
 
     def _check_whole(self, params: Any) -> None:
+        if self._spec.data.absorbed:
+            raise SpecificationError(
+                "params lacks the absorbed effects of the index. Use the results' predict()."
+            )
         if self._targets_only and len(params) == len(self._columns):
             raise SpecificationError(
                 "After selection, params holds the targets alone, which do not make an index. Use "
@@ -260,7 +313,8 @@ class PairModel(LikelihoodModel):
             raise SpecificationError(f"params has {len(params)} entries for {len(cols)} columns.")
         design = data.design
         weights = np.ones(len(design)) if design.weights is None else design.weights
-        return design, cols, design.index(cols, np.asarray(params, dtype=float)), weights
+        index = design.index(cols, np.asarray(params, dtype=float)) + Rows(design).offset
+        return design, cols, index, weights
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood, at coefficients on `exog` or on `exog` and all controls."""
@@ -288,5 +342,10 @@ class PairModel(LikelihoodModel):
     def predict(self, params: Any, exog: Any = None) -> Array:
         """The mean at the coefficients `params`."""
         self._check_whole(params)
-        index = self._at(params)[2] if exog is None else np.asarray(exog) @ np.asarray(params)
-        return self._family.mean(index)
+        offset = self._spec.data.offset
+        if exog is None:
+            linear = offset is not None and self._family is GAUSSIAN
+            return self._family.mean(self._at(params)[2] + (offset if linear else 0))
+        if offset is not None:
+            raise SpecificationError("The model has an offset. Use the results' predict().")
+        return self._family.mean(np.asarray(exog) @ np.asarray(params))

@@ -25,7 +25,9 @@ _ARRAYS = """
         The two ids of each row: an n-by-2 array or frame, or a pair of arrays.
     controls, always : array_like, optional
         The candidates for selection, and the controls that are never penalised.
-    weights, missing, max_gb
+    absorb : array_like, optional
+        Fixed effects: a column of categories for each term.
+    weights, missing, max_gb, self_pairs, offset, exposure
         As in `from_formula`.
     """
 
@@ -100,6 +102,10 @@ class DyadicModel(PairModel):
         if not isinstance(extras.get("score"), Score):
             raise SpecificationError(
                 "score= must be an instance of a subclass of dyadic_dml.Score."
+            )
+        if data.absorbed or data.offset is not None:
+            raise SpecificationError(
+                "A score of your own takes no absorb= or offset=. Write them into it."
             )
         super()._setup(data, extras)
 

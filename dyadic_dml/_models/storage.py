@@ -15,6 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._data.absorb import AbsorbedTerm, Part
 from .._data.columns import Recipe
 from .._data.parse import Factor
 from .._data.prepared import Blueprint, Prepared
@@ -22,20 +23,21 @@ from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
 from .._frozen import Frozen
 from .._results.fitted import Fitted
-from .._results.prediction import Index
+from .._results.index import Index
 from .._results.results import DyadicResults, DyadicResultsWrapper
 from .._rows.dense import Dense
 from .._rows.design import Design
+from .._rows.effects import Effects
 from .._rows.network import Network
 from ..exceptions import DataError
 from .models import MODELS
 from .plain import from_plain, to_plain
 
 FORMAT = 2
-_DESIGN = ("shift", "names", "targets", "always", "controls", "instruments", "weights")
+_DESIGN = ("shift", "names", "targets", "always", "controls", "instruments", "weights", "offset")
 _PREPARED = (
     "node_labels", "exog", "used", "dropped", "node_dummies", "constant", "outcome_level",
-    "formula", "labelled",
+    "formula", "labelled", "offset", "offset_sources",
 )  # fmt: skip
 
 
@@ -59,6 +61,10 @@ def state(results: Any) -> dict[str, Any]:
         "design": {name: getattr(design, name) for name in _DESIGN}
         | {"matrix": design.matrix.read(design.everything)},
         "network": (design.network.i, design.network.j, design.network.n_nodes),
+        "effects": design.effects and (design.effects.codes, design.effects.sizes),
+        "absorbed": [
+            ([(p.kind, p.columns) for p in t.parts], t.labels, t.keys) for t in data.absorbed
+        ],
         "data": {name: getattr(data, name) for name in _PREPARED},
         "rows": _pack_index(data.row_labels),
         "recipes": [
@@ -69,7 +75,9 @@ def state(results: Any) -> dict[str, Any]:
         "memory": blueprint.memory.pack(),
         "extras": fitted.learners.pack(),
         "score": own and own.pack(),
-        "index": None if index is None or index.rest else (index.coef, index.aliases),
+        "index": None
+        if index is None or index.rest
+        else (index.coef, index.aliases, index.effects),
     }
 
 
@@ -95,11 +103,16 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
     levels = {Factor(code, literal): values for code, literal, values in saved["levels"]}
     data = Prepared(
         design=Design(
+            effects=Effects(*saved["effects"]) if saved.get("effects") else None,
             network=Network(*saved["network"]),
             **saved["design"] | {"matrix": Dense(saved["design"]["matrix"])},
         ),
         row_labels=pd.Index(saved["rows"]["values"]).set_names(saved["rows"]["names"]),
         blueprint=Blueprint(recipes, levels, Frozen(packed=saved["memory"])),
+        absorbed=[
+            AbsorbedTerm(tuple(Part(*part) for part in parts), labels, keys)
+            for parts, labels, keys in saved.get("absorbed", [])
+        ],
         **saved["data"],
     )
     estimate, kind = Estimate(**saved["estimate"]), MODELS[saved["model"]]

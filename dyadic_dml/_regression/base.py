@@ -29,6 +29,11 @@ class Unpenalised:
     rows: Array
     #: Columns left out because others span them on all rows.
     collinear: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
+    #: The number of rows not used, by reason.
+    dropped: dict[str, int] = field(default_factory=dict)
+    #: The absorbed effects, and how many of them are free.
+    effects: Array | None = None
+    n_effects: int = 0
 
 
 def ordered(design: Design, protected: Array) -> Array:
@@ -47,6 +52,20 @@ SPANNED = (
     "The target {} is a linear combination of the other columns, so its coefficient is not "
     "identified. Remove it, or the columns that span it."
 )
+SEPARATED = (
+    "The outcome is predicted perfectly, and the target {} has no finite estimate. Remove the "
+    "term that restates the outcome, drop the rows it predicts with subset=, or move the "
+    "target to always=."
+)
+ABSORBED = (
+    "The absorbed effects span the target {}, alone or with the other columns, so its coefficient "
+    "is not identified. Remove it, or the effects that span it."
+)
+NOT_CONVERGED = (
+    "Maximum likelihood did not converge. Look for extreme values and nearly collinear columns."
+)
+#: Why rows are dropped.
+PERFECT, CONSTANT_GROUPS = "predicted perfectly", "in groups that cannot vary"
 
 
 def unshift(design: Design, cols: Array, basis: Array | None) -> Array:
@@ -56,10 +75,12 @@ def unshift(design: Design, cols: Array, basis: Array | None) -> Array:
     return out if basis is None else out @ basis
 
 
-def check_size(rows: Rows, cols: Array) -> None:
-    check_limit("columns without a penalty", len(cols), 'Use method="dml", or fewer controls.')
-    if len(rows) <= len(cols):
+def check_size(rows: Rows, cols: Array, n_effects: int = 0) -> None:
+    check_limit(
+        "columns without a penalty", len(cols), 'Give dummies as absorb=, or use method="dml".'
+    )
+    if len(rows) <= len(cols) + n_effects:
         raise EstimationError(
-            f"{len(rows):,} rows cannot fit {len(cols):,} columns without a penalty. Use "
-            'method="dml", or fewer controls.'
+            f"{len(rows):,} rows cannot fit {len(cols) + n_effects:,} columns without a penalty. "
+            'Use method="dml", or fewer controls.'
         )

@@ -14,14 +14,18 @@ from .._messages import warn
 from .._rows.design import CONSTANT, OUTCOME, Design, Rows
 from .._rows.rank import independent
 from ..exceptions import ConvergenceWarning
-from .base import SPANNED, Unpenalised, check_size, ordered, require, unshift
-from .separation import pull, separated, separated_at
-
-_SEPARATED = (
-    "The outcome is predicted perfectly, and the target {} has no finite estimate. Remove the "
-    "term that restates the outcome, drop the rows it predicts with subset=, or move the "
-    "target to always=."
+from .base import (
+    NOT_CONVERGED,
+    PERFECT,
+    SEPARATED,
+    SPANNED,
+    Unpenalised,
+    check_size,
+    ordered,
+    require,
+    unshift,
 )
+from .separation import pull, separated, separated_at
 
 
 def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenalised:
@@ -35,21 +39,21 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     cols, basis = independent(rows, everything)
     require(design, protected, cols, SPANNED)
     collinear = np.setdiff1d(everything, cols)
-    offset = design.shift[OUTCOME] if family is GAUSSIAN else 0.0
+    shift = design.shift[OUTCOME] if family is GAUSSIAN else 0.0
     # Only zeros can be separated in a Poisson model, so it is settled before the fit.
     perfect = separated(rows, cols, pull(rows.y, family), (rows.y == 0) & (family is POISSON))
     while True:
         if perfect.any():
             if perfect.all() or (family.binary and np.ptp(rows.y[~perfect]) == 0):
-                require(design, protected if len(protected) else cols, cols[:0], _SEPARATED)
+                require(design, protected if len(protected) else cols, cols[:0], SEPARATED)
             rows = rows.take(~perfect)
             cols, basis = independent(rows, cols)
-            require(design, protected, cols, _SEPARATED)
-        objective = Likelihood(rows, rows.y - offset, rows.weights, family)
+            require(design, protected, cols, SEPARATED)
+        objective = Likelihood(rows, rows.y - shift, rows.weights, family, rows.offset)
         local, transform = objective.on(cols, basis), np.eye(len(cols)) if basis is None else basis
         scale = rows.weights @ objective.y**2 if family is GAUSSIAN else objective.scale
         fit = minimise(local, np.linalg.solve(transform, objective.start()[cols]), 1e-16 * scale)
-        index = rows.matrix.times(np.bincount(cols, transform @ fit.coef, objective.width))
+        index = objective.index(np.bincount(cols, transform @ fit.coef, objective.width))
         hessian = local(fit.coef)[2]
         if not family.binary:
             break
@@ -60,11 +64,7 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
         if not perfect.any():
             break
     if not fit.converged:
-        warn(
-            "Maximum likelihood did not converge. Look for extreme values and nearly collinear "
-            "columns.",
-            ConvergenceWarning,
-        )
+        warn(NOT_CONVERGED, ConvergenceWarning)
     _, residual, curvature = family.terms(objective.y, index)
     back = unshift(design, cols, basis)
     bread, weighted = (
@@ -79,7 +79,7 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     dispersion = _dispersion(rows, residual, len(cols)) if family is GAUSSIAN else 1 / len(rows)
     return Unpenalised(
         cols,
-        back @ fit.coef + offset * (cols == CONSTANT),
+        back @ fit.coef + shift * (cols == CONSTANT),
         bread @ back.T * dispersion,
         Sandwich.from_scores(rows.network, lambda places: read(places) * weighted[places], bread),
         partial(
@@ -87,6 +87,7 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
         ),
         rows.index,
         collinear,
+        {PERFECT: len(design) - len(rows)} if len(rows) < len(design) else {},
     )
 
 

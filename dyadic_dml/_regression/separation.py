@@ -9,10 +9,14 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse
 
+from .._absorb.freedom import free_moves
+from .._absorb.layout import Layout
+from .._absorb.solver import Solver
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, Family
 from .._losses.objectives import Likelihood
 from .._rows.design import Rows
+from .._rows.effects import Effects
 from .._rows.rank import null_space
 from ..exceptions import EstimationError
 
@@ -58,24 +62,61 @@ def separated(rows: Rows, cols: Array, pulls: Array, doubt: Array) -> Array:
     x, free = rows.matrix.read(used, suspects), free[:, used].T
     moves = x @ free * pulls[suspects, None]
     moves[np.abs(moves) <= 1e-9 * (np.abs(x) @ np.abs(free))] = 0
-    moves /= np.maximum(np.abs(moves).max(axis=0), 1e-300)
-    moving = moves.any(axis=1)
-    if moving.any():
-        moves = moves[moving] / np.abs(moves[moving]).max(axis=1, keepdims=True)
-        distinct, places = np.unique(moves, axis=0, return_inverse=True)
-        out[suspects[moving]] = movable(distinct)[places.ravel()]
+    out[suspects] = _movable_rows(moves)
     return out
 
 
-def separated_at(objective: Likelihood, cols: Array, index: Array, settled: bool) -> Array:
-    """The separated rows, given the index at which Newton's method stopped.
+def _movable_rows(moves: Array) -> Array:
+    """`movable`, on the distinct rows that move at all, scaled alike."""
+    out = np.asarray(moves.any(axis=1))
+    if out.any():
+        moves = moves[out] / np.maximum(np.abs(moves[out]).max(axis=0), 1e-300)
+        moves /= np.abs(moves).max(axis=1, keepdims=True)
+        distinct, places = np.unique(moves, axis=0, return_inverse=True)
+        out[out] = movable(distinct)[places.ravel()]
+    return out
 
-    The residuals of a `settled` fit sum to zero against every column, so no direction can move
-    only forwards the rows whose residuals are not near zero. Those rows need no program.
+
+def in_constant_groups(effects: Effects, pulls: Array) -> Array:
+    """The rows of each level whose rows are all pulled one way, perhaps once others are gone."""
+    out = np.zeros(len(pulls), dtype=bool)
+    while True:
+        kept = 1.0 - out
+        counts = effects.sums(kept)
+        found = effects.times(1.0 * (np.abs(effects.sums(kept * pulls)) == counts)) > 0
+        # Taking out zeros leaves every other level its positive rows.
+        if not (found & ~out).any() or pulls.max() <= 0:
+            return out | found
+        out |= found
+
+
+def separated_under(layout: Layout, columns: Array, pulls: Array, doubt: Array) -> Array:
+    """`separated`, with absorbed effects beside the `columns` (columns by rows)."""
+    out = np.zeros(len(pulls), dtype=bool)
+    if doubt.any():
+        if doubt.all():
+            moves = sparse.hstack([layout.effects.incidence(), sparse.csr_matrix(columns.T)])
+            return movable(sparse.diags(pulls) @ moves)
+        moves = free_moves(Solver(layout, 1.0 - doubt), columns)
+        out[doubt] = _movable_rows(moves * pulls[doubt, None])
+    return out
+
+
+def near_the_edge(y: Array, family: Family, index: Array, weights: Array) -> Array:
+    """The rows of a binary outcome that may be separated, at a settled fit.
+
+    Its residuals sum to zero against every column, so no direction can move only forwards the
+    rows whose residuals are not near zero. Those rows need no program.
     """
+    level = weights @ y
+    return (pull(y, family) != 0) & (np.abs(y - family.mean(index)) < _NEAR * level * (1 - level))
+
+
+def separated_at(objective: Likelihood, cols: Array, index: Array, settled: bool) -> Array:
+    """The separated rows, given the index at which Newton's method stopped."""
     rows, y, family = objective.rows, objective.y, objective.family
     pulls = pull(y, family)
-    if (pulls * index > 0).all():
+    if (pulls * (index - rows.offset) > 0).all():
         return pulls != 0
-    near = np.abs(y - family.mean(index)) < _NEAR * objective.scale
-    return separated(rows, cols, pulls, (pulls != 0) & (near | (not settled)))
+    doubt = near_the_edge(y, family, index, objective.weights) if settled else pulls != 0
+    return separated(rows, cols, pulls, doubt)

@@ -1,17 +1,28 @@
 """Two-stage least squares."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from .._inference.jackknife import LeaveOut, leave_nodes_out, loses, solve_rest, step_without
+from .._absorb.leave_out import lost_with_nodes
+from .._absorb.rank import absorbed_rank
+from .._absorb.solver import Solver
+from .._inference.jackknife import (
+    LeaveOut,
+    loses,
+    lost_with_rows,
+    solve_rest,
+    steps_without,
+)
 from .._inference.sandwich import Sandwich
 from .._linalg.matrices import Array, inverse, outer_sum, whitener
 from .._rows.design import CONSTANT, OUTCOME, Design, Rows
-from .._rows.rank import independent
+from .._rows.rank import LENGTH_TOL, independent
 from ..exceptions import EstimationError
-from .base import SPANNED, Unpenalised, check_size, ordered, require, unshift
+from .absorbed import cleared_design, linear_solver
+from .base import ABSORBED, SPANNED, Unpenalised, check_size, ordered, require, unshift
 
 
 def fit_2sls(design: Design, protected: Array) -> tuple[Unpenalised, Unpenalised]:
@@ -19,23 +30,46 @@ def fit_2sls(design: Design, protected: Array) -> tuple[Unpenalised, Unpenalised
 
     These run equation after equation: the outcome's, then each endogenous target's.
     """
+    if design.effects is not None:
+        return _fit_absorbed(design, protected)
+    return _fit(design, protected, None, SPANNED)
+
+
+def _fit_absorbed(design: Design, protected: Array) -> tuple[Unpenalised, Unpenalised]:
+    solver = linear_solver(design)
+    main, reduced = _fit(cleared_design(design, solver, design.y), protected, solver, ABSORBED)
+    effects = solver.cleared((design.y - design.index(main.cols, main.coef))[None])[1][0]
+    return replace(main, effects=effects), reduced
+
+
+def _fit(
+    design: Design, protected: Array, solver: Solver | None, spanned: str
+) -> tuple[Unpenalised, Unpenalised]:
     rows, everything = Rows(design), ordered(design, protected)
     inside, outside = design.endogenous, design.instruments[design.excluded]
-    check_size(rows, np.union1d(everything, outside))
-    cols = independent(rows, everything)[0]
-    require(design, np.union1d(protected, inside), cols, SPANNED)
-    z, basis = independent(rows, np.concatenate([cols[~np.isin(cols, inside)], outside]))
-    require(design, outside, z, SPANNED.replace("target", "instrument"))
-    stages = _Stages(rows, z, np.eye(len(z)) if basis is None else basis)
-    main = replace(stages.structural(cols), collinear=np.setdiff1d(everything, cols))
+    n_effects = 0 if solver is None else absorbed_rank(solver.layout)
+    check_size(rows, np.union1d(everything, outside), n_effects)
+    # Cleared columns have the solver's digits, not the machine's.
+    tol = LENGTH_TOL if solver is None else 1e-6
+    cols = independent(rows, everything, tol)[0]
+    require(design, np.union1d(protected, inside), cols, spanned)
+    z, basis = independent(rows, np.concatenate([cols[~np.isin(cols, inside)], outside]), tol)
+    require(design, outside, z, spanned.replace("target", "instrument"))
+    stages = _Stages(rows, z, np.eye(len(z)) if basis is None else basis, solver, n_effects)
+    main = replace(
+        stages.structural(cols), collinear=np.setdiff1d(everything, cols), n_effects=n_effects
+    )
     return main, stages.reduced(np.array([OUTCOME, *inside]), outside)
 
 
 class _Stages:
     """The instruments ``X[:, z] @ basis``, and their products with every column."""
 
-    def __init__(self, rows: Rows, z: Array, basis: Array) -> None:
+    def __init__(
+        self, rows: Rows, z: Array, basis: Array, effects: Solver | None, n_effects: int
+    ) -> None:
         self._rows, self._z, self._basis = rows, z, basis
+        self._effects, self._df = effects, len(rows) - n_effects
 
         def products(x: Array, weights: Array) -> tuple[Array, Array]:
             root = basis.T @ x[z]
@@ -51,6 +85,16 @@ class _Stages:
         full[right], full[left] = -coef, 1
         return self._rows.matrix.times(full)
 
+    def _lost(self, values: Callable[[Array], Array]) -> Iterable[Array]:
+        """What each node takes with it of the Gram matrix of the instruments and these values."""
+
+        def read(places: Array) -> Array:
+            return np.column_stack([self._instruments(places), values(places)])
+
+        if self._effects is None:
+            return lost_with_rows(self._rows.network, read, self._rows.weights)
+        return lost_with_nodes(self._effects, read(self._rows.index).T.copy())
+
     def _errors(self, errors: Array, bread: Array, df: int) -> tuple[Array, Sandwich]:
         rows = self._rows
         weighted = errors * rows.weights[:, None]
@@ -59,7 +103,7 @@ class _Stages:
             each = weighted[places, :, None] * self._instruments(places)[:, None]
             return each.reshape(len(places), -1)
 
-        nonrobust = np.kron(weighted.T @ errors / (len(rows) - df), bread @ self._zz @ bread.T)
+        nonrobust = np.kron(weighted.T @ errors / (self._df - df), bread @ self._zz @ bread.T)
         stacked = np.kron(np.eye(errors.shape[1]), bread)
         return nonrobust, Sandwich.from_scores(rows.network, scores, stacked)
 
@@ -92,12 +136,14 @@ class _Stages:
         rows, shape = self._rows, (self._rows.network.n_nodes, len(cols))
         moments = rows.matrix.cross(rows.weights * errors)[self._z] @ self._basis
         whole = np.column_stack([self._zx[:, cols] @ solver, moments])
-        changes, lost = np.zeros(shape), np.zeros(shape, dtype=bool)
-        for node, own in enumerate(rows.network.rows_by_node()):
-            z, weights = self._instruments(own), rows.weights[own, None]
-            values = np.column_stack([rows.matrix.read(cols, own) @ solver, errors[own]])
-            cross = whole - (z * weights).T @ values
-            products = (white.T @ cross).T @ step_without(z * np.sqrt(weights), cross, white)[0]
+        changes, lost, size = np.zeros(shape), np.zeros(shape, dtype=bool), len(white)
+
+        def values(places: Array) -> Array:
+            return np.column_stack([rows.matrix.read(cols, places) @ solver, errors[places]])
+
+        for node, own in enumerate(self._lost(values)):
+            cross = white.T @ (whole - own[:size, size:])
+            products = cross.T @ solve_rest(white.T @ own[:size, :size] @ white, cross)[0]
             step, gone = solve_rest(np.eye(len(cols)) - products[:-1, :-1], -products[:-1, -1])
             changes[node], lost[node] = outputs @ step, loses(outputs, gone)
         return LeaveOut(changes, lost)
@@ -107,11 +153,10 @@ class _Stages:
         first = zz_inverse @ self._zx[:, left]
         pairs = zip(left, (self._basis @ first).T, strict=True)
         errors = np.column_stack([self._residual(col, self._z, coef) for col, coef in pairs])
-        terms = rows.weights, errors * rows.weights[:, None], self._zz, pick
         return Unpenalised(
             outside,
             (pick @ first).T.ravel(),
             *self._errors(errors, pick @ zz_inverse, len(self._z)),
-            partial(leave_nodes_out, rows.network, self._instruments, *terms),
+            lambda: steps_without(self._zz, self._lost(errors.__getitem__), pick),
             rows.index,
         )

@@ -12,7 +12,7 @@ from .._estimators.specification import Specification
 from .._frozen import Frozen
 from .._linalg.matrices import Array
 from .._rows.dense import Dense
-from .prediction import Index, refit_controls, unpenalised_index
+from .index import Index, absorbed_index, refit_controls, unpenalised_index
 
 #: After `remove_data`, a user's object is kept only up to this size: a closure can hold the data.
 _SMALL = 2**15
@@ -41,7 +41,11 @@ class Fitted:
         if self.known_index is None and e.method != "dml":
             width = len(spec.data.design.names)
             coef = np.bincount(self.columns, e.params, width) if e.refit is None else e.refit
-            self.known_index = unpenalised_index(spec.design(e.method), coef, e.omitted)
+            design = spec.design(e.method)
+            if e.effects is None:
+                self.known_index = unpenalised_index(design, coef, e.omitted)
+            else:
+                self.known_index = absorbed_index(design, coef, e.effects, e.omitted)
         elif self.known_index is None:
             design, learner = spec.design("dml"), self.learners.get("the learners")["learner"]
             self.known_index = refit_controls(design, spec.family, e, learner)
@@ -56,9 +60,8 @@ class Fitted:
         memory = Frozen(packed=packed if packed and len(packed[1]) <= _SMALL else None)
         data = replace(
             data,
-            design=replace(
-                data.design, matrix=empty, network=data.design.network.take(none), weights=None
-            ),
+            design=replace(data.design.take(none, data.design.network.take(none)), matrix=empty),
+            offset=None if data.offset is None else data.offset[none],
             row_labels=pd.RangeIndex(0),
             used=none > 0,
             blueprint=replace(data.blueprint, memory=memory),

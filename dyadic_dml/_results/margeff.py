@@ -11,6 +11,7 @@ from .._inference.sandwich import Sandwich
 from .._linalg.matrices import Array, solve_psd
 from .._losses.families import GAUSSIAN, Family
 from .._messages import check_choice, check_level
+from .._rows.design import Rows
 from ..exceptions import SpecificationError
 from .printing import PlainSummary, coefficient_table, facts_table
 
@@ -74,6 +75,8 @@ def _check_available(estimate: Estimate, family: Family) -> None:
             "index, in which they are not Neyman orthogonal, so delta-method errors would ignore "
             'the bias of selection. Report params or odds_ratios(), or fit with method="mle".'
         )
+    if estimate.absorbed:
+        raise SpecificationError("With absorb=, use average_effects().")
     if family is GAUSSIAN:
         raise SpecificationError("In a linear model the marginal effects are `params`.")
 
@@ -88,15 +91,19 @@ def marginal_effects(
     check_choice("method", method, ("dydx",))
     assert estimate.columns is not None
     design, wanted = data.design, np.flatnonzero(estimate.primary)
-    x, coef = design.raw(estimate.columns), estimate.params
+    x, coef, offset = (
+        design.raw(estimate.columns),
+        estimate.params,
+        Rows(design).offset + np.zeros(len(design)),
+    )
     weights = np.ones(len(x)) if design.weights is None else design.weights
     weights = weights / weights.sum()
     discrete = np.array([dummy and np.isin(x[:, k], (0, 1)).all() for k in wanted], dtype=bool)
-    found = margins(family, x, coef, weights, wanted, discrete, at)
+    found = margins(family, x, coef, offset, weights, wanted, discrete, at)
     if estimate.cov_type == "nonrobust":
         cov = found.gradient @ estimate.cov @ found.gradient.T
     else:
-        _, residual, curvature = family.terms(design.y, x @ coef)
+        _, residual, curvature = family.terms(design.y, x @ coef + offset)
         gradient = found.gradient
         if data.has_intercept:
             # The same algebra on the shifted columns, whose Hessian keeps its digits.

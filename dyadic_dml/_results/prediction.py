@@ -1,90 +1,64 @@
-"""Predictions. Under DML the controls' part of the index is refitted on all rows."""
+"""Predictions for new rows."""
 
-from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize
 
+from .._data.offsets import new_offset
 from .._data.prepared import Prepared
-from .._estimators.estimate import Estimate
-from .._learners.base import Context, Predictor
-from .._learners.postlasso import LinearIndex
-from .._learners.scikit import resolve_learners
-from .._learners.training import Column, Training
+from .._data.table import Table
 from .._linalg.matrices import Array
-from .._losses.families import GAUSSIAN, Family
 from .._messages import plural, warn
 from .._rows.dense import Dense
-from .._rows.design import CONSTANT, OUTCOME, Design, Rows
-from .._rows.rank import null_space
+from .._rows.design import CONSTANT
+from .._rows.effects import Effects
 from ..exceptions import DataError, DataWarning
+from .index import Index
 
 
-@dataclass(frozen=True)
-class Index:
-    """Coefficients on every column of the design, in the user's units, plus a non-linear part."""
-
-    coef: Array
-    #: Combinations of columns that are zero on every row fitted, and so have no coefficient.
-    aliases: Array | None = None
-    rest: Predictor | None = None
-
-    def __call__(self, design: Design) -> Array:
-        index = design.index(np.arange(len(self.coef)), self.coef)
-        return index if self.rest is None else index + self.rest.index(Rows(design))
-
-
-def refit_controls(design: Design, family: Family, estimate: Estimate, learner: Any) -> Index:
-    """The outcome equation fitted on all rows, with the targets' coefficients set to `params`."""
-    learners = resolve_learners(learner, ("outcome", "target", "instrument"), keep_order=False)
-    rows, coef = Rows(design), np.zeros(len(design.names))
-    train = Training(rows, learners, Context(np.random.default_rng(0), estimate.crossfit != "iid"))
-    coef[design.targets] = estimate.params
-    if family is GAUSSIAN:
-        fit = train.learn(lambda rows: rows.y - rows.d @ estimate.params).predictor
-    else:
-        fit = train.learn(Column(OUTCOME), family=family, given=design.targets).predictor
-        coef[design.targets] -= fit.slopes
-    if isinstance(fit, LinearIndex):
-        coef += fit.coef
-        coef[CONSTANT] -= fit.coef @ design.shift
-    result = Index(coef, None, None if isinstance(fit, LinearIndex) else fit)
-    if design.intercept and family is not GAUSSIAN:
-        # New slopes move the level, so it is set to match the outcome's mean again.
-        index, weights = result(design), rows.weights
-        reach = np.abs(index).max() + abs(family.link(np.average(rows.y, weights=weights))) + 1
-        coef[CONSTANT] += optimize.brentq(
-            lambda level: weights @ (rows.y - family.mean(index + level)),
-            -reach,
-            reach,
-            maxiter=999,
-        )
-    return result
-
-
-def predict_new(data: Prepared, index: Index, exog: Any, shown: Array) -> Any:
-    """The index on new rows; NaN where a value that it needs is missing.
+def predict_new(
+    data: Prepared, index: Index, exog: Any, shown: Array, offsets: Mapping[str, Any]
+) -> Any:
+    """The index on new rows; NaN where a value that it needs is missing, or it is not known.
 
     A bare array holds the model's `exog` (the columns `shown`) or, if the index needs more,
     the targets, the `always` controls and the candidates, in that order.
     """
-    design = data.design
+    design, width = data.design, len(data.design.names)
     regressors = np.concatenate([design.targets, design.always, design.controls])
     needed = regressors if index.rest is not None else regressors[index.coef[regressors] != 0]
-    if not (isinstance(exog, pd.DataFrame | pd.Series | dict) or hasattr(exog, "get_column")):
+    aliases = np.zeros((0, width)) if index.aliases is None else index.aliases
+    named = isinstance(exog, pd.DataFrame | pd.Series | dict) or hasattr(exog, "get_column")
+    if named:
+        table = Table(exog.to_frame().T if isinstance(exog, pd.Series) else exog)
+        # A column that was left out need not be given. If it is, it is checked.
+        aliases = aliases[
+            ~(aliases[:, :width] != 0)[:, ~data.blueprint.available(table)].any(axis=1)
+        ]
+        matrix, complete = data.blueprint.build(
+            table, np.union1d(needed, aliases[:, :width].nonzero()[1])
+        )
+    else:
         matrix, complete = _from_array(data, exog, needed, shown)
-        return _evaluate(design, index, matrix, complete)
-    aliases = np.zeros((0, len(design.names))) if index.aliases is None else index.aliases
-    # A column that was left out need not be given. If it is, it is checked.
-    known = data.blueprint.available(exog)
-    aliases = (
-        aliases[[bool(known[alias != 0].all()) for alias in aliases]] if len(aliases) else aliases
-    )
-    matrix, complete, labels = data.blueprint.build(exog, np.union1d(needed, aliases.nonzero()[1]))
-    return pd.Series(_evaluate(design, replace(index, aliases=aliases), matrix, complete), labels)
+        table = Table(pd.DataFrame(index=pd.RangeIndex(len(matrix))))
+    effects, unknown = None, np.zeros(len(matrix), dtype=bool)
+    if design.effects is not None and index.effects is not None:
+        effects = Effects([term.codes(table) for term in data.absorbed], design.effects.sizes)
+        unknown = (np.hstack(effects.codes) < 0).any(axis=1) | np.isnan(
+            effects.times(index.effects)
+        )
+    for alias in aliases:
+        unknown |= _is_off(alias, matrix, effects)
+    _warn_of_unknown(unknown & complete)
+    out, use = np.full(len(matrix), np.nan), np.flatnonzero(complete & ~unknown)
+    if len(use):
+        rows = Dense(np.nan_to_num(matrix[use] - design.shift))
+        out[use] = index(replace(design, matrix=rows, effects=effects and effects.take(use)))
+    out += new_offset(data.offset_sources, offsets, table)
+    return pd.Series(out, table.index) if named else out
 
 
 def _from_array(data: Prepared, exog: Any, needed: Array, shown: Array) -> tuple[Array, Array]:
@@ -104,30 +78,22 @@ def _from_array(data: Prepared, exog: Any, needed: Array, shown: Array) -> tuple
     return matrix, ~np.isnan(values).any(axis=1)
 
 
-def _evaluate(design: Design, index: Index, matrix: Array, complete: Array) -> Array:
-    unknown = np.zeros(len(matrix), dtype=bool)
-    for alias in [] if index.aliases is None else index.aliases:
-        terms = matrix[:, alias != 0] * alias[alias != 0]
-        unknown |= complete & (np.abs(terms.sum(axis=1)) > 1e-6 * np.abs(terms).sum(axis=1))
+def _is_off(alias: Array, matrix: Array, effects: Effects | None) -> Array:
+    """The rows on which a combination that was zero on every fitted row is not."""
+    cols = np.flatnonzero(alias[: matrix.shape[1]])
+    terms = matrix[:, cols] * alias[cols]
+    value, size = terms.sum(axis=1), np.abs(terms).sum(axis=1)
+    if effects is not None:
+        # These aliases are of size 1, and have the solver's digits.
+        value, size = value + effects.times(alias[matrix.shape[1] :]), size + 100
+    return np.abs(value) > 1e-6 * size
+
+
+def _warn_of_unknown(unknown: Array) -> None:
     if unknown.any():
         warn(
             f"The fit says nothing of {plural(int(unknown.sum()), 'row')}, whose predictions are "
-            "NaN. They need a column that was left out (see `omitted`): a cell with no data, or "
-            "one whose outcome never varied.",
+            "NaN. They need an effect or a column that was not estimated (see `omitted`): a group "
+            "that it never saw, or one whose outcome never varied.",
             DataWarning,
         )
-    out, use = np.full(len(matrix), np.nan), complete & ~unknown
-    if use.any():
-        out[use] = index(replace(design, matrix=Dense(np.nan_to_num(matrix[use] - design.shift))))
-    return out
-
-
-def unpenalised_index(design: Design, coef: Array, omitted: Iterable[str]) -> Index:
-    """The index, with each omitted column as the combination of the others that it is."""
-    lost = np.flatnonzero(np.isin(design.names, list(omitted)))
-    if not len(lost):
-        return Index(coef)
-    rows, kept = Rows(design), np.union1d(np.flatnonzero(coef), design.constant)
-    aliases = null_space(rows, np.concatenate([kept, lost]))
-    aliases[:, CONSTANT] -= aliases @ design.shift
-    return Index(coef, aliases)

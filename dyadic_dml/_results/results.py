@@ -49,6 +49,8 @@ class DyadicResults(LikelihoodModelResults):
         The columns left out, with the reason.
     node_effects : list of str
         The parameters that are node dummies. Summaries and tables do not print them.
+    absorbed : list of str
+        The absorbed terms.
     """
 
     def __init__(self, model: Any, fitted: Fitted) -> None:
@@ -68,8 +70,9 @@ class DyadicResults(LikelihoodModelResults):
         self.n_nodes, self.n_controls = len(estimate.node_labels), estimate.n_controls
         self.dropped, self.omitted = dict(estimate.dropped), dict(estimate.omitted)
         self.node_effects = list(estimate.node_effects)
+        self.absorbed = list(estimate.absorbed)
         self.df_model = len(estimate.names) - model.k_constant
-        self.df_resid = estimate.nobs - len(estimate.names)
+        self.df_resid = estimate.nobs - len(estimate.names) - estimate.n_effects
         self.df_resid_inference = estimate.df_inference
 
     @property
@@ -130,6 +133,21 @@ class DyadicResults(LikelihoodModelResults):
         if hasattr(self, "params"):
             raise NotImplementedError("Results cannot be given new coefficients. Fit again.")
         super().initialize(model, params, **kwargs)
+
+    @property
+    def fixed_effects(self) -> dict[str, pd.Series]:
+        """For each absorbed term, the effects of the levels that were fitted.
+
+        Only sums that a row could have are identified. Terms after the first have a mean of zero.
+        """
+        data, coef = self._fitted.spec.data, self._recorded.effects
+        effects = self._only("fixed_effects", data.design.effects, "the model has no absorb=")
+        pairs = zip(
+            data.absorbed,
+            effects.split(self._fitted.index().effects if coef is None else coef),
+            strict=True,
+        )
+        return {t.name: pd.Series(own, t.index(), name=t.name).dropna() for t, own in pairs}
 
     # Diagnostics
 
@@ -316,18 +334,25 @@ class DyadicResults(LikelihoodModelResults):
 
     # Prediction
 
-    def predict(self, exog: Any = None, *, which: str = "mean") -> Any:
+    def predict(
+        self, exog: Any = None, *, which: str = "mean", offset: Any = None, exposure: Any = None
+    ) -> Any:
         """The outcome's mean (the index, with ``which="linear"``), for new rows or those used.
 
         `exog` is a frame with the model's variables. Under DML the targets have the reported
-        coefficients, and the controls' part is refitted once on all rows.
+        coefficients, and the controls' part is refitted once on all rows. A model's `offset` and
+        `exposure` are read from the frame if it named their columns, and must be given otherwise.
         """
         check_choice("which", which, ("mean", "linear"))
         index, spec = self._fitted.index(), self._fitted.spec
-        if exog is None:
-            values = self.model.data.wrap_output(index(spec.with_rows().data.design), "rows")
+        offsets = {"offset": offset, "exposure": exposure}
+        if exog is not None:
+            values = predict_new(spec.data, index, exog, self._fitted.columns, offsets)
+        elif offset is None and exposure is None:
+            own = 0 if spec.data.offset is None else spec.data.offset
+            values = self.model.data.wrap_output(index(spec.with_rows().data.design) + own, "rows")
         else:
-            values = predict_new(spec.data, index, exog, self._fitted.columns)
+            raise SpecificationError("offset= and exposure= are for new rows. Give those too.")
         if which == "mean":
             values[:] = spec.family.mean(np.array(values))
         return values

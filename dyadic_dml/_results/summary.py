@@ -181,6 +181,15 @@ def notes(estimate: Estimate, model: str) -> list[str]:
         out.append(
             f"Left out {plural(len(e.omitted), kinds + ' column')}: {listing(e.omitted, 3)}."
         )
+    if e.absorbed:
+        out.append(f"Absorbed effects: {', '.join(e.absorbed)}.")
+    if e.bias_corrected:
+        out.append("The coefficients are corrected for the bias that the effects cause.")
+    elif model in ("Logit", "Probit") and (e.correctable or e.node_effects):
+        how = (
+            "fit(bias_correction=True)" if e.absorbed else "absorb= with fit(bias_correction=True)"
+        )
+        out.append(f"Node effects bias the coefficients away from zero. {how} corrects that.")
     if e.node_effects:
         out.append(f"The model has {len(e.node_effects):,} node dummies, which are in `params`.")
     return out

@@ -121,8 +121,8 @@ class Dense(Matrix):
         if len(cols) > 3:
             sums = self.node_cross(network, values, weights, cols[:0])[0]
             return sums, _LazyGram(self._values, self._index, weights).columns(cols)
-        n_nodes = network.n_nodes
-        owners = [network.i, network.j, *range(n_nodes, n_nodes + len(cols))]
+        n_nodes = network.n_nodes + 1
+        owners = [network.i, network.other, *range(n_nodes, n_nodes + len(cols))]
         terms = [values, values, *(weights * self._store.gather(cols, self._index))]
         sums = self._sums(owners, terms, n_nodes + len(cols))
         return sums[:n_nodes], sums[n_nodes:].T

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._linalg.matrices import Array
 from .dense import Dense
+from .effects import Effects
 from .matrix import Gram, Matrix
 from .network import Network
 
@@ -45,6 +46,9 @@ class Design:
     network: Network
     weights: Array | None
     intercept: bool = True
+    effects: Effects | None = None
+    #: Added to the index of a likelihood. A linear model has it taken out of its outcome.
+    offset: Array | None = None
 
     def __len__(self) -> int:
         return self.matrix.shape[0]
@@ -84,6 +88,14 @@ class Design:
     @cached_property
     def y(self) -> Array:
         return self.raw(np.array([OUTCOME]))[:, 0]
+
+    def take(self, rows: Array, network: Network) -> Design:
+        """Only these rows, on which `network` numbers the nodes."""
+        weights, offset = (None if v is None else v[rows] for v in (self.weights, self.offset))
+        effects, matrix = self.effects and self.effects.take(rows), self.matrix.take(rows)
+        return replace(
+            self, matrix=matrix, network=network, weights=weights, effects=effects, offset=offset
+        )
 
     def without_intercept(self) -> Design:
         """The design for fits through the origin, where a shift would change the model."""
@@ -127,6 +139,10 @@ class Rows:
     @cached_property
     def y(self) -> Array:
         return self.design.y[self.index]
+
+    @cached_property
+    def offset(self) -> Array | float:
+        return 0.0 if self.design.offset is None else self.design.offset[self.index]
 
     @cached_property
     def d(self) -> Array:

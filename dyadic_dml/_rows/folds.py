@@ -84,7 +84,9 @@ class Split:
         """Refuse a split with a block that cannot be trained or scored."""
         y = design.y
         if self.scheme == "within":
-            empty = np.count_nonzero(self.sizes.diagonal() == 0)
+            between = self.cell[self.network.i != self.network.j]
+            counts = np.bincount(between, minlength=self.n_folds**2)[:: self.n_folds + 1]
+            empty = np.count_nonzero(counts == 0)
             if empty:
                 raise FoldError(
                     f"In {empty} of the {self.n_folds} folds no row has both nodes in the fold, "

@@ -50,7 +50,10 @@ class Matrix(ABC):
     def node_cross(
         self, network: Network, values: Array, weights: Array, cols: Array
     ) -> tuple[Array, Array]:
-        """Each node's sum of ``values * x``, and from the same pass ``X' W X[:, cols]``."""
+        """Each node's sum of ``values * x``, and from the same pass ``X' W X[:, cols]``.
+
+        The sums have one more row, for the self-pairs, so that they hold every row twice.
+        """
 
     def squares(self, weights: Array, cols: Array) -> Array:
         """Some of the diagonal of ``X' W X``."""

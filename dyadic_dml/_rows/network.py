@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from .._linalg.matrices import Array
+from .tuning import chunks
 
 
 def group_sums(groups: Array, values: Array, n_groups: int) -> Array:
@@ -21,6 +22,15 @@ def group_sums(groups: Array, values: Array, n_groups: int) -> Array:
         parts = np.ones(size), groups, np.arange(size + 1)
         sums = sparse.csc_matrix(parts, shape=(n_groups, size)) @ flat
     return sums.reshape(n_groups, *values.shape[1:])
+
+
+def renumbered(keys: Array) -> Array:
+    """Each key's place among the distinct ones. Keys in a narrow range need no sorting."""
+    if not len(keys) or keys.max() > 8 * len(keys):
+        return np.unique(keys, return_inverse=True)[1]
+    seen = np.zeros(keys.max() + 1, dtype=bool)
+    seen[keys] = True
+    return (np.cumsum(seen) - 1).take(keys)
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +46,7 @@ class Network:
         """Each row's unordered pair, numbered from 0 in sorted order."""
         key = np.minimum(self.i, self.j).astype(np.int64) * self.n_nodes
         key += np.maximum(self.i, self.j)
-        if self.n_nodes**2 > 8 * len(key):
-            return np.unique(key, return_inverse=True)[1]
-        seen = np.zeros(self.n_nodes**2, dtype=bool)
-        seen[key] = True
-        return np.cumsum(seen)[key] - 1
+        return renumbered(key)
 
     @cached_property
     def n_pairs(self) -> int:
@@ -71,6 +77,13 @@ class Network:
         """For each node, the sum of `values` over the rows that touch it."""
         first = group_sums(self.i, values, self.n_nodes)
         return first + group_sums(self.other, values, self.n_nodes + 1)[:-1]
+
+    def chunks_of_pairs(self, width: int) -> list[Array]:
+        """The rows in the order of their pairs, in chunks that end where a pair ends."""
+        order = np.argsort(self.pair, kind="stable")
+        pair = self.pair[order]
+        starts = np.searchsorted(pair, [pair[part.start] for part in chunks(len(pair), width)])
+        return np.split(order, np.unique(starts)[1:])
 
     def rows_by_node(self) -> list[Array]:
         """For each node, the rows that touch it."""

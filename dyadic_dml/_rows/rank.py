@@ -9,7 +9,7 @@ from .network import Network
 from .tuning import chunks
 
 #: A column is redundant when earlier ones leave less than this share of its length.
-_LENGTH_TOL = 1e-9
+LENGTH_TOL = 1e-9
 
 
 def column_gram(rows: Rows, cols: Array) -> Array:
@@ -17,7 +17,9 @@ def column_gram(rows: Rows, cols: Array) -> Array:
     return rows.matrix.total(cols, lambda x, weights: (outer_sum(x, weights),), rows.weights)[0]
 
 
-def _factor(rows: Rows, cols: Array) -> tuple[list[int], Array, Array] | None:
+def _factor(
+    rows: Rows, cols: Array, tol: float = LENGTH_TOL
+) -> tuple[list[int], Array, Array] | None:
     """The places of the columns that earlier ones do not span, and ``X / scale = Q R`` as R, scale.
 
     The Gram matrix settles the clear cases, which give None. It has only half the digits of the
@@ -37,15 +39,15 @@ def _factor(rows: Rows, cols: Array) -> tuple[list[int], Array, Array] | None:
         for _ in range(2):
             column = column - found[:, : len(kept)] @ (found[:, : len(kept)].T @ column)
         length = np.linalg.norm(column)
-        if length > _LENGTH_TOL:
+        if length > tol:
             found[:, len(kept)] = column / length
             kept.append(place)
     return kept, found[:, : len(kept)].T @ upper, scale
 
 
-def independent(rows: Rows, cols: Array) -> tuple[Array, Array | None]:
+def independent(rows: Rows, cols: Array, tol: float = LENGTH_TOL) -> tuple[Array, Array | None]:
     """The columns that earlier ones do not span, and a well-conditioned basis if they need one."""
-    if (factored := _factor(rows, cols)) is None:
+    if (factored := _factor(rows, cols, tol)) is None:
         return cols, None
     kept, upper, scale = factored
     triangle = np.triu(upper[:, kept])
@@ -64,11 +66,11 @@ def null_space(rows: Rows, cols: Array) -> Array:
     out[np.arange(len(loose)), cols[loose]] = 1 / scale[loose]
     if kept:
         parts = linalg.solve_triangular(upper[:, kept], upper[:, loose]).T
-        out[:, cols[kept]] = -np.where(np.abs(parts) > _LENGTH_TOL, parts, 0) / scale[kept]
+        out[:, cols[kept]] = -np.where(np.abs(parts) > LENGTH_TOL, parts, 0) / scale[kept]
     return out
 
 
-def spanned(design: Design, cols: Array, others: Array) -> Array:
+def spanned(design: Design, cols: Array, others: Array, tol: float) -> Array:
     """Those of `cols` that `others` and the earlier `cols` span.
 
     Columns that are independent on some rows are independent on all, so a few rows are
@@ -77,7 +79,7 @@ def spanned(design: Design, cols: Array, others: Array) -> Array:
     everything = np.concatenate([others, cols])
     for step in dict.fromkeys([max(len(design) // (3 * len(everything) + 100), 1), 1]):
         rows = Rows(design, np.arange(0, len(design), step))
-        if not len(missing := np.setdiff1d(cols, independent(rows, everything)[0])):
+        if not len(missing := np.setdiff1d(cols, independent(rows, everything, tol)[0])):
             break
     return missing
 

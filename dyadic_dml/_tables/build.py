@@ -10,7 +10,7 @@ from .._messages import check_choice, reject_keywords
 from ..exceptions import SpecificationError
 from . import options
 from .estimates import Estimate, attribute, read_estimates
-from .footer import TITLES, builtin_rows, cell, read
+from .footer import TITLES, absorbed_terms, builtin_rows, cell, read
 from .layout import Cell, Figure, Layout, Row, Span, Text
 from .rounding import fixed, interval_end, to_scale
 from .table import RegressionTable
@@ -68,8 +68,9 @@ def regression_table(
     footer : sequence of str, optional
         Built-in rows, in order. The default is those that some result has among ``depvar``,
         ``estimator``, ``cov_type``, ``crossfit``, ``n_folds``, ``n_rep``, ``n_controls``,
-        ``node_effects``, ``nobs``, ``n_nodes`` and ``rsquared``. The others are ``n_pairs``,
-        ``rsquared_adj``, ``prsquared``, ``llf``, ``aic`` and ``bic``.
+        ``node_effects``, ``absorbed`` (a row for each set of effects), ``nobs``, ``n_nodes`` and
+        ``rsquared``. The others are ``n_pairs``, ``rsquared_adj``, ``prsquared``, ``llf``,
+        ``aic`` and ``bic``.
     extra_rows : mapping, optional
         Your own rows, above the built-in ones: a label and one value per column.
     notes : str or sequence of str, optional
@@ -132,7 +133,11 @@ def regression_table(
 
     columns = [read_estimates(r, k + 1, stat, alpha) for k, r in enumerate(results)]
     terms = list(dict.fromkeys(term for column in columns for term in column))
-    check_labels(titles, terms, [*filter(None, (read(r, "depvar") for r in results)), *TITLES])
+    check_labels(
+        titles,
+        terms + absorbed_terms(results),
+        [*filter(None, (read(r, "depvar") for r in results)), *TITLES],
+    )
     shown = select(
         terms,
         None if keep is None else options.as_list("keep", keep),

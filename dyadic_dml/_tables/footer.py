@@ -23,6 +23,7 @@ TITLES = {
     "n_rep": "Repetitions",
     "n_controls": "Controls",
     "node_effects": "Node fixed effects",
+    "absorbed": "",
     "nobs": "Observations",
     "n_pairs": "Pairs",
     "n_nodes": "Nodes",
@@ -58,6 +59,9 @@ def builtin_rows(
     rows = []
     for name in [n for n in TITLES if n not in _ON_REQUEST] if names is None else names:
         check_choice("footer", name, list(TITLES))
+        if name == "absorbed":
+            rows += _absorbed_rows(results, labels, required=names is not None)
+            continue
         values = [read(result, name) for result in results]
         absent = (None, 0) if name in ("n_controls", "node_effects") and names is None else (None,)
         if all(value in absent for value in values):
@@ -70,6 +74,27 @@ def builtin_rows(
         )
         rows.append(Row(labels.get(name, Text.of(TITLES[name])), cells))
     return rows
+
+
+def absorbed_terms(results: Sequence[Any]) -> list[str]:
+    return list(dict.fromkeys(t for result in results for t in attribute(result, "absorbed") or []))
+
+
+def _absorbed_rows(results: Sequence[Any], labels: Mapping[str, Text], required: bool) -> list[Row]:
+    """A row of Yes and No for each set of effects. The order of a term's parts does not count."""
+    own = [{frozenset(t.split(":")) for t in attribute(r, "absorbed") or []} for r in results]
+    terms: dict[frozenset[str], str] = {}
+    for term in absorbed_terms(results):
+        terms.setdefault(frozenset(term.split(":")), term)
+    if required and not terms:
+        raise SpecificationError("footer: none of the results has 'absorbed'. Leave it out.")
+    return [
+        Row(
+            labels.get(term) or label_of(term, labels) + Text.of(" effects"),
+            tuple(cell(key in one, 0) for one in own),
+        )
+        for key, term in terms.items()
+    ]
 
 
 def cell(value: Any, digits: int, escape: bool = True) -> Cell:

@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from cases import make, model, stock
+from cases import make, model, separation_examples, stock
 from numpy.testing import assert_allclose
 
 from dyadic_dml import cov_dyadic, dyadic_poisson
@@ -36,18 +36,9 @@ def test_without_doubt_no_program_is_run(monkeypatch, kind):
     assert model(kind, make(kind, 60, theta=3, **extra)).fit(method="mle").nobs == 3540
 
 
-def examples(public_data):
-    """Each public test file, with made-up nodes, its regressors and its effects."""
-    stacked = pd.read_csv(public_data / "gravity" / "ppmlhdfe_separation.csv.gz")
-    for name, data in stacked.groupby("example"):
-        data = data.dropna(axis=1, how="all").reset_index(drop=True)
-        data = data.assign(node_i=data.index % 3, node_j=3 + data.index % 5)
-        yield name, data, [c for c in data if c[0] == "x"], [c for c in data if c[:2] == "id"]
-
-
 def test_the_files_of_ppmlhdfe(public_data):
     checked = 0
-    for name, data, xs, ids in examples(public_data):
+    for name, data, xs, ids in separation_examples(public_data):
         if 1 + len(xs) + sum(data[ids].nunique() - 1) < len(data):
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore")

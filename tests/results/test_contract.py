@@ -75,6 +75,7 @@ class Case:
             "predict": kind != "own",
             "fittedvalues": kind != "own",
             "initialize": False,
+            "fixed_effects": False,
             "t_test_pairwise": False,
             "get_nlfun": False,
         }.get(name, True)
@@ -105,6 +106,7 @@ class Case:
             "dropped": {},
             "omitted": {},
             "node_effects": [],
+            "absorbed": [],
             "normalized_cov_params": self.cov / getattr(self.fit, "scale", 1),
         }
 

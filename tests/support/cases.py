@@ -1,6 +1,7 @@
 """Small data sets and fits that many tests share."""
 
 import numpy as np
+import pandas as pd
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
@@ -59,3 +60,12 @@ def pieces(fit):
     if hasattr(fit, "rsquared"):
         return fit.model.exog * fit.resid.to_numpy()[:, None], fit.normalized_cov_params.to_numpy()
     return fit.model.score_obs(fit.params.to_numpy()), fit.cov_params().to_numpy()
+
+
+def separation_examples(public_data):
+    """Each public test file, with made-up nodes, its regressors and its effects."""
+    stacked = pd.read_csv(public_data / "gravity" / "ppmlhdfe_separation.csv.gz")
+    for name, data in stacked.groupby("example"):
+        data = data.dropna(axis=1, how="all").reset_index(drop=True)
+        data = data.assign(node_i=data.index % 3, node_j=3 + data.index % 5)
+        yield name, data, [c for c in data if c[0] == "x"], [c for c in data if c[:2] == "id"]

@@ -1,0 +1,199 @@
+"""Reads ``absorb=`` and numbers the levels of its terms."""
+
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._limits import check_limit
+from .._linalg.matrices import Array
+from .._rows.effects import Effects
+from .._rows.network import renumbered
+from ..exceptions import SpecificationError
+from .sieve import Sieve
+from .table import Table
+
+_CALL = re.compile(r"(node|pair|C|Q)\((.*)\)", re.DOTALL)
+
+
+@dataclass(frozen=True)
+class Part:
+    """A factor of a term: a "column", or the "node" or "pair" of two columns."""
+
+    kind: str
+    columns: tuple[str, ...]
+
+    @property
+    def name(self) -> str:
+        return (
+            self.columns[0] if self.kind == "column" else f"{self.kind}({', '.join(self.columns)})"
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class AbsorbedTerm:
+    """A product of parts. A level has one key for each part, and two for a pair."""
+
+    parts: tuple[Part, ...]
+    #: For each part, its values.
+    labels: list[list[Any]]
+    #: Levels by keys: positions in `labels`.
+    keys: Array
+
+    @property
+    def name(self) -> str:
+        return ":".join(part.name for part in self.parts)
+
+    def index(self) -> pd.Index:
+        """The levels' labels."""
+        levels, names = list[pd.Index](), list[str]()
+        for part, labels in zip(self.parts, self.labels, strict=True):
+            own = ("node",) if part.kind == "node" else part.columns
+            levels, names = (
+                levels + [pd.Index(labels, tupleize_cols=False)] * len(own),
+                [*names, *own],
+            )
+        index = pd.MultiIndex(levels, list(self.keys.T), names=names)
+        return index if len(names) > 1 else index.get_level_values(0)
+
+    def codes(self, table: Table) -> Array:
+        """The levels of new rows; -1 for one that the fit never saw."""
+        found = [
+            [
+                pd.Index(labels, tupleize_cols=False).get_indexer(table.column(c, "absorb="))
+                for c in part.columns
+            ]
+            for part, labels in zip(self.parts, self.labels, strict=True)
+        ]
+        known = pd.MultiIndex.from_arrays(list(self.keys.T))
+        return np.column_stack(
+            [known.get_indexer(pd.MultiIndex.from_arrays(k)) for k in _keys(self.parts, found)]
+        )
+
+
+def split_outside(text: str, marks: str) -> list[str]:
+    """Split at the marks that are in no bracket and no quotes."""
+    pieces, depth = [""], 0
+    for token in re.findall(r"""\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'|.""", text, re.DOTALL):
+        depth += (token in "([{") - (token in ")]}")
+        if token in marks and not depth:
+            pieces.append("")
+        else:
+            pieces[-1] += token
+    return [piece.strip() for piece in pieces]
+
+
+def split_formula(formula: Any, absorb: Any) -> tuple[Any, Any]:
+    """fixest's ``y ~ x | effects`` as a formula and `absorb`."""
+    if not isinstance(formula, str) or len(pieces := split_outside(formula, "|")) == 1:
+        return formula, absorb
+    if len(pieces) > 2 or "~" in pieces[1] or "~" not in pieces[0]:
+        raise SpecificationError(
+            'A formula has the form "y ~ targets | effects". Give controls as controls=..., and '
+            "instruments as instruments=.... For an OR, write I(a | b)."
+        )
+    if absorb is not None:
+        raise SpecificationError("Effects are given both after | and in absorb=. Use one place.")
+    return pieces[0], None if pieces[1] == "0" else pieces[1]
+
+
+def _column(text: str, table: Table) -> str:
+    if text not in table.names and (call := _CALL.fullmatch(text)) and call[1] in "CQ":
+        return call[2].strip()[1:-1] if call[1] == "Q" else _column(call[2].strip(), table)
+    return text
+
+
+def _part(text: str, table: Table) -> Part:
+    call = None if text in table.names else _CALL.fullmatch(text)
+    if call and call[1] in ("node", "pair"):
+        columns = tuple(_column(name, table) for name in split_outside(call[2], ","))
+        if len(columns) != 2 or columns[0] == columns[1]:
+            raise SpecificationError(f"{text!r} in absorb= must name two columns of node ids.")
+        return Part(call[1], columns)
+    if (name := _column(text, table)) not in table.names and not name.isidentifier():
+        raise SpecificationError(
+            f"{text!r} in absorb= is not a column, node(i, j) or pair(i, j). Join these with : and "
+            "+, and give other terms as always= or controls=."
+        )
+    return Part("column", (name,))
+
+
+def parse_absorb(absorb: Any, table: Table) -> list[tuple[Part, ...]]:
+    """The distinct terms."""
+    if absorb is None:
+        return []
+    items = [absorb] if isinstance(absorb, str) else absorb
+    if not isinstance(items, list | tuple | pd.Index) or not all(
+        isinstance(item, str) for item in items
+    ):
+        raise SpecificationError(
+            'absorb= must be a sum of terms, as in "i:year + j:year", or a list of them.'
+        )
+    terms: dict[frozenset[Part], tuple[Part, ...]] = {}
+    for text in (
+        t for item in items for t in ([item] if item in table.names else split_outside(item, "+"))
+    ):
+        pieces = [text] if text in table.names else split_outside(text, ":^")
+        parts = tuple(dict.fromkeys(_part(piece, table) for piece in pieces))
+        if sum(part.kind == "node" for part in parts) > 1:
+            raise SpecificationError(f"{text!r} in absorb= has node() twice. Use pair(i, j).")
+        terms.setdefault(frozenset(parts), parts)
+    check_limit("absorbed terms", len(terms), "Absorb fewer.")
+    return list(terms.values())
+
+
+def read_parts(
+    terms: list[tuple[Part, ...]], sieve: Sieve
+) -> dict[Part, tuple[list[Array], list[Any]]]:
+    """Each part's columns as positions in its labels. Rows where one is missing leave the sieve."""
+    out = {}
+    for part in dict.fromkeys(part for term in terms for part in term):
+        if part.kind == "column":
+            codes, labels = sieve.factorised(part.name)
+            if odd := [v for v in labels if isinstance(v, float) and not v.is_integer()]:
+                raise SpecificationError(
+                    f"{part.name!r} is absorbed, so it counts as categories, but it holds numbers "
+                    f"such as {odd[0]:.6g}. Give it in controls= or always=."
+                )
+            out[part] = [codes], labels
+        else:
+            *ends, labels = sieve.nodes_of(part.columns[0], part.columns[1])
+            out[part] = ends, labels
+        sieve.drop_missing(part.name, np.minimum.reduce(out[part][0]) < 0)
+    return out
+
+
+def _keys(parts: tuple[Part, ...], found: list[list[Array]]) -> list[list[Array]]:
+    """The rows' keys: once, or for each of its two nodes if the term has ``node()``."""
+
+    def own(part: Part, codes: list[Array], end: int) -> list[Array]:
+        if part.kind == "pair":
+            return [np.minimum(*codes), np.maximum(*codes)]
+        return [codes[end if part.kind == "node" else 0]]
+
+    ends = range(1 + any(part.kind == "node" for part in parts))
+    return [
+        [key for pair in zip(parts, found, strict=True) for key in own(*pair, end)] for end in ends
+    ]
+
+
+def number_levels(
+    terms: list[tuple[Part, ...]], read: Mapping[Part, tuple[list[Array], list[Any]]], keep: Array
+) -> tuple[Effects | None, list[AbsorbedTerm]]:
+    """The rows' levels, numbered in the order of their keys, and the terms."""
+    codes, out = [], []
+    for parts in terms:
+        ends = _keys(parts, [[column[keep] for column in read[part][0]] for part in parts])
+        keys = [np.concatenate(key) for key in zip(*ends, strict=True)]
+        level = np.zeros(len(keys[0]), dtype=np.int64)
+        for key in keys:
+            level = renumbered(level * (int(key.max()) + 1) + key)
+        table = np.zeros((int(level.max()) + 1, len(keys)), dtype=np.int32)
+        for column, key in zip(table.T, keys, strict=True):
+            column[level] = key
+        codes.append(level.reshape(len(ends), -1).T)
+        out.append(AbsorbedTerm(parts, [read[part][1] for part in parts], table))
+    return Effects(codes, [len(term.keys) for term in out]) if terms else None, out

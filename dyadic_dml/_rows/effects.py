@@ -1,0 +1,63 @@
+"""Which absorbed effects each row has."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.matrices import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """For each term: its rows' levels, in one column or (for a_i + a_j) two; and how many exist.
+
+    A vector of coefficients has the terms' levels one after another.
+    """
+
+    codes: list[Array]
+    sizes: list[int]
+
+    def take(self, rows: Array) -> Effects:
+        return Effects([codes[rows] for codes in self.codes], self.sizes)
+
+    def split(self, coef: Array) -> list[Array]:
+        """Views of each term's coefficients."""
+        return np.split(coef, np.cumsum(self.sizes)[:-1])
+
+    def times(self, coef: Array) -> Array:
+        """Each row's sum of effects."""
+        pairs = zip(self.split(coef), self.codes, strict=True)
+        return reduce(
+            np.add, (own.take(column, axis=0) for own, codes in pairs for column in codes.T)
+        )
+
+    def sums(self, values: Array) -> Array:
+        """The sum of a vector over each level's rows."""
+        pairs = zip(self.codes, self.sizes, strict=True)
+        return np.concatenate([term_sums(codes, values, size) for codes, size in pairs])
+
+    def constant(self, value: float) -> Array:
+        """Coefficients that add `value` to every row."""
+        coef = np.zeros(sum(self.sizes))
+        coef[: self.sizes[0]] = value / self.codes[0].shape[1]
+        return coef
+
+    def incidence(self) -> Any:
+        """The sparse matrix of rows by levels."""
+        starts = np.cumsum([0, *self.sizes])
+        levels = np.hstack(
+            [codes + start for codes, start in zip(self.codes, starts.tolist(), strict=False)]
+        )
+        ends = np.arange(0, levels.size + 1, levels.shape[1])
+        return sparse.csr_matrix(
+            (np.ones(levels.size), levels.ravel(), ends), (len(levels), starts[-1])
+        )
+
+
+def term_sums(codes: Array, values: Array, size: int) -> Array:
+    return reduce(np.add, (np.bincount(column, values, size) for column in codes.T))
