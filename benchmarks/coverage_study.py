@@ -9,7 +9,17 @@ import argparse
 from functools import partial
 
 import numpy as np
-from designs import CASES, build, build_absorbed, build_gravity, build_links, build_plain
+from designs import (
+    CASES,
+    build,
+    build_absorbed,
+    build_gravity,
+    build_links,
+    build_plain,
+    build_treatment,
+    true_average_effect,
+    true_treatment_effect,
+)
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
 from dyadic_dml.replication._montecarlo import Experiment, run
@@ -37,6 +47,13 @@ def measure_joint(fit):
     """As `measure`, where to cover is for the simultaneous intervals to hold all four targets."""
     truth, bands = np.array(list(JOINT.values())), fit.simultaneous_conf_int(n_boot=2000)
     return [fit.params["d"], fit.bse["d"], ((bands[0] <= truth) & (truth <= bands[1])).all()]
+
+
+def measure_against(truth, fit):
+    """As `measure`, in units of the truth; for a model with an index, of its average effect."""
+    fit = fit if fit.estimator.startswith("AT") else fit.average_effects()
+    low, high = fit.conf_int().loc["d"]
+    return [fit.params["d"] / truth, fit.bse["d"] / truth, low <= truth <= high]
 
 
 def on_every_design(fits):
@@ -88,6 +105,19 @@ def corrections():
     yield Experiment("logit | three-way", three_way, fits, measure)
 
 
+def estimands():
+    for design in ("paper's", "strong confounding"):
+        against = partial(measure_against, true_average_effect(design))
+        builder = partial(build, "logit", design)
+        yield Experiment(
+            f"average effect | {design}", builder, {"default": {}} | SELECTION, against
+        )
+        for estimand in ("ate", "att"):
+            against = partial(measure_against, true_treatment_effect(design, estimand))
+            builder = partial(build_treatment, design, estimand)
+            yield Experiment(f"{estimand} | {design}", builder, {"default": {}}, against)
+
+
 #: By name: the experiments, and their number of draws.
 GROUPS = {
     "default": (partial(on_every_design, {"default": {}}), 500),
@@ -96,6 +126,7 @@ GROUPS = {
     "plain": (plain, 1000),
     "absorbed": (absorbed, 300),
     "corrections": (corrections, 200),
+    "estimands": (estimands, 300),
     "joint": (joint, 200),
     "learners": (learners, 100),
 }

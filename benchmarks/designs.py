@@ -167,3 +167,46 @@ def build_links(model, effects, rng):
 def build_absorbed(n_controls, rng):
     frame = datasets.make_linear(n_controls=n_controls, confounding=1.0, rng=rng)
     return dyadic_dml.dyadic_ols("y ~ d | node_i + node_j", frame, controls=frame.columns[4:])
+
+
+def _index_sd(confounding, theta):
+    """The standard deviation of the paper's index at 50 nodes."""
+    extra = confounding * (np.arange(1, 8) <= 5)
+    coef = np.append(theta, 2 * (-0.5) ** np.arange(1, 8) + (1 + theta) * extra)
+    return np.sqrt(coef @ 0.2 ** abs(np.subtract.outer(range(8), range(8))) @ coef / 3)
+
+
+def _normal_mean(function):
+    points, weights = special.roots_hermitenorm(80)
+    return np.average(function(points), weights=weights)
+
+
+def true_average_effect(design):
+    sd = _index_sd(KEYWORDS[design].get("confounding", 0), 1)
+    return _normal_mean(lambda z: special.expit(sd * z) * special.expit(-sd * z))
+
+
+def build_treatment(design, estimand, rng):
+    """The paper's linear design, with a treatment of 0 or 1 whose effect is 1 + x1 / 2.
+
+    Its propensity is the logistic function of x1 or, under strong confounding, of x1 + ... + x5
+    over the square root of 5. The draw that decides it has node effects.
+    """
+    frame = datasets.make_linear(theta=0, **KEYWORDS[design], rng=rng)
+    nodes = rng.standard_normal(50)
+    draw = nodes[frame["node_i"]] + nodes[frame["node_j"]] + rng.standard_normal(len(frame))
+    chance = special.expit(frame[["x1", "x2", "x3", "x4", "x5"]] @ _propensity_slopes(design))
+    frame["d"] = 1 * (special.ndtr(draw / np.sqrt(3)) < chance)
+    frame["y"] += frame["d"] * (1 + frame["x1"] / 2)
+    return dyadic_dml.dyadic_ate("y ~ d", frame, controls=frame.columns[4:], estimand=estimand)
+
+
+def _propensity_slopes(design):
+    return np.eye(5)[0] if design == "paper's" else np.ones(5) / np.sqrt(5)
+
+
+def true_treatment_effect(design, estimand):
+    slopes, cov = _propensity_slopes(design), 0.2 ** abs(np.subtract.outer(range(5), range(5))) / 3
+    sd = np.sqrt(slopes @ cov @ slopes)
+    x1_if_treated = cov[0] @ slopes / sd * _normal_mean(lambda z: z * special.expit(sd * z)) / 0.5
+    return 1 + x1_if_treated / 2 * (estimand == "att")

@@ -16,8 +16,10 @@ from typing import TYPE_CHECKING, Any
 import statsmodels.formula.api as _smf
 
 from . import exceptions
+from ._data.pairs import make_pairs
 from ._learners.postlasso import PostLasso
 from ._models.models import (
+    DyadicATE,
     DyadicIV,
     DyadicLogit,
     DyadicModel,
@@ -36,6 +38,7 @@ if TYPE_CHECKING:
     from ._tables import RegressionTable, regression_table
 
 __all__ = [
+    "DyadicATE",
     "DyadicIV",
     "DyadicLogit",
     "DyadicModel",
@@ -50,12 +53,14 @@ __all__ = [
     "__version__",
     "cov_dyadic",
     "datasets",
+    "dyadic_ate",
     "dyadic_iv",
     "dyadic_logit",
     "dyadic_ols",
     "dyadic_poisson",
     "dyadic_probit",
     "exceptions",
+    "make_pairs",
     "plots",
     "regression_table",
     "replication",
@@ -68,6 +73,7 @@ dyadic_probit = DyadicProbit.from_formula
 dyadic_poisson = DyadicPoisson.from_formula
 dyadic_ols = DyadicOLS.from_formula
 dyadic_iv = DyadicIV.from_formula
+dyadic_ate = DyadicATE.from_formula
 
 # statsmodels has no plug-in system. A name that it already has is left alone.
 for _name in __all__:

@@ -2,8 +2,12 @@
 
 from typing import Any
 
-from .exceptions import DesignSizeError
+import numpy as np
 
+from .exceptions import DesignSizeError, SpecificationError
+
+#: The default limit on a design or a frame of pairs, in gigabytes.
+MAX_GB = 4.0
 LIMITS = {
     "terms or columns": 100_000,
     "categorical factors in one term": 10,
@@ -29,3 +33,8 @@ def check_limit(what: str, size: Any, remedy: str) -> None:
         raise DesignSizeError(
             f"This asks for {asked} {what}, over the limit of {LIMITS[what]:,}. {remedy}"
         )
+
+
+def check_gigabytes(max_gb: Any) -> None:
+    if not (isinstance(max_gb, int | float | np.number) and max_gb > 0):
+        raise SpecificationError(f"max_gb={max_gb!r} must be a positive number of gigabytes.")

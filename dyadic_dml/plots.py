@@ -18,7 +18,15 @@ from .exceptions import SpecificationError
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["coefficient_frame", "coefficients", "influence", "selection", "splits"]
+__all__ = [
+    "coefficient_frame",
+    "coefficients",
+    "influence",
+    "overlap",
+    "selection",
+    "sensitivity",
+    "splits",
+]
 
 _MARKERS = "osD^vP"
 
@@ -52,7 +60,8 @@ def _legend(ax: Axes, handles: list[Any], names: Sequence[Any], title: str | Non
 
 def _names(results: Any) -> tuple[list[str], list[str]]:
     """All parameters, and those of interest."""
-    names = list(results.model.data.param_names)
+    labelled = isinstance(results.params, pd.Series)
+    names = list(results.params.index if labelled else results.model.data.param_names)
     record = getattr(results, "_recorded", None)
     flags = [n not in ("Intercept", "const") for n in names] if record is None else record.primary
     return names, [name for name, flag in zip(names, flags, strict=True) if flag]
@@ -169,6 +178,59 @@ def selection(results: Any, *, top: int = 15, ax: Axes | None = None) -> Axes:
         _name_rows(ax, frame.index.tolist())
         _legend(ax, bars, frame.columns.tolist(), "Equation")
     ax.set(xlabel="Share of fits that selected the control", xlim=(0, 1))
+    return ax
+
+
+def overlap(results: Any, *, ax: Axes | None = None) -> Axes:
+    """For ``dyadic_ate``: the out-of-fold propensities of the treated, and below of the others."""
+    record = getattr(results, "_recorded", None)
+    if record is None or record.propensities is None:
+        raise SpecificationError("This plot needs the results of dyadic_ate.")
+    shares = record.propensities / record.propensities.sum(axis=1, keepdims=True)
+    ax, edges = _axis(ax), np.linspace(0, 1, shares.shape[1] + 1)
+    bars = [
+        ax.stairs(sign * shares[k], edges, fill=True, color=f"C{1 - k}")
+        for k, sign in ((1, 1), (0, -1))
+    ]
+    for edge in (record.clip, 1 - record.clip):
+        line = ax.axvline(edge, color="0.3", lw=0.8, ls="--")
+    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.0%}")
+    ax.set(xlabel="Propensity", ylabel="Share of the group's rows", xlim=(-0.02, 1.02))
+    _legend(ax, [*bars, line], ["Treated", "Untreated", "Clipped here"])
+    return ax
+
+
+def sensitivity(found: Any, term: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """Contours of the bound that is nearer zero, over the confounder's strength.
+
+    `found` is what ``sensitivity()`` returned. Its benchmarks are marked.
+    """
+    if not hasattr(found, "robustness_value"):
+        raise SpecificationError("This plot needs what a fit's sensitivity() returns.")
+    term, estimate, _ = _one_term(found, term)
+    value, side = found.robustness_value[term], "lower" if estimate > 0 else "upper"
+    marks = {"Given": (found.cf_d, found.cf_y), "Robustness value": (value, value)}
+    marks |= {
+        name: (row["cf_d"], row["cf_y"])
+        for (name, of), row in found.benchmark.iterrows()
+        if of == term
+    }
+    grid = np.linspace(0, min(1.3 * np.max(list(marks.values())) + 0.01, 0.98), 30)
+    bounds = np.array([[found.bounds(y, d).loc[term, side] for d in grid] for y in grid])
+    ax = _axis(ax, 14)
+    ax.clabel(ax.contour(grid, grid, bounds, 8, colors="0.55", linewidths=0.8), fontsize=8)
+    if bounds.min() < 0 < bounds.max():
+        ax.clabel(ax.contour(grid, grid, bounds, [0], colors="C3"), fmt="%g")
+    points = [
+        ax.plot(*np.minimum(point, grid[-1]), _MARKERS[k % len(_MARKERS)], clip_on=False)[0]
+        for k, point in enumerate(marks.values())
+    ]
+    ax.set(
+        xlabel="Share of the target's residual variance (cf_d)",
+        ylabel="Share of the outcome's (cf_y)",
+    )
+    ax.set_title(f"The {side} bound for {_text(term)}", loc="left")
+    _legend(ax, points, list(marks))
     return ax
 
 

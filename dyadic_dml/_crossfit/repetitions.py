@@ -89,7 +89,8 @@ def cross_fit(
         return CrossFit(median_rule(solutions), None, False, fits, tally)
     per_node = int(draws[0].labels.max()) + 1 if job.scheme == "all" else 1
     companion = pooled_rule(companions, per_node) if companions else None
-    return CrossFit(pooled_rule(solutions, per_node), companion, True, fits, tally)
+    primary = job.moment.primary(len(solutions[0].theta))
+    return CrossFit(pooled_rule(solutions, per_node, primary), companion, True, fits, tally)
 
 
 def _report_failures(fits: Sequence[SplitFit]) -> None:

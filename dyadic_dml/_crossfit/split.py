@@ -140,6 +140,7 @@ def fit_split(job: Job, draw: Draw, run_blocks: BlockRunner = fit_blocks) -> Spl
             tally.add(fit.tally)
         theta, scored = moment.solve(_pool(job, split, fits))
         tally.alerts.update(scored.alerts)
+        tally.counts = moment.describe(scored)
         if (second := moment.second_stage(theta)) is not None:
             return fit_split(replace(job, moment=second), draw, run_blocks)
         whole = _every_row(split, fits, scored) if job.pooled else None

@@ -24,6 +24,8 @@ class Tally:
     kept: dict[str, Array] = field(default_factory=dict)
     #: The weighted sum of the out-of-fold loss, and the sum of the weights.
     loss: dict[str, Array] = field(default_factory=dict)
+    #: What the moment counts on the scored rows.
+    counts: dict[str, Array] = field(default_factory=dict)
     families: dict[str, str] = field(default_factory=dict)
     #: Counts by (alert, equation).
     alerts: Counter[tuple[str, str]] = field(default_factory=Counter)
@@ -43,7 +45,9 @@ class Tally:
 
     def add(self, other: Tally) -> None:
         self.n_blocks += other.n_blocks
-        for mine, theirs in ((self.kept, other.kept), (self.loss, other.loss)):
+        for mine, theirs in zip(
+            (self.kept, self.loss, self.counts), (other.kept, other.loss, other.counts), strict=True
+        ):
             for name, values in theirs.items():
                 mine[name] = mine.get(name, 0) + values
         self.families.update(other.families)

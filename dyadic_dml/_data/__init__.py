@@ -1,1 +1,1 @@
-"""From frames, formulas and arrays to one checked design. It may import `_losses` and below."""
+"""Which rows are used, and the checked design. It may import `_formula`, `_losses` and below."""

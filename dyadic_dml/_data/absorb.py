@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._formula.table import Table
 from .._limits import check_limit
 from .._linalg.matrices import Array
 from .._rows.effects import Effects
 from .._rows.network import renumbered
 from ..exceptions import SpecificationError
 from .sieve import Sieve
-from .table import Table
 
 _CALL = re.compile(r"(node|pair|C|Q)\((.*)\)", re.DOTALL)
 
@@ -152,7 +152,7 @@ def read_parts(
     out = {}
     for part in dict.fromkeys(part for term in terms for part in term):
         if part.kind == "column":
-            codes, labels = sieve.factorised(part.name)
+            codes, labels = sieve.factorised(part.name, "absorb=")
             if odd := [v for v in labels if isinstance(v, float) and not v.is_integer()]:
                 raise SpecificationError(
                     f"{part.name!r} is absorbed, so it counts as categories, but it holds numbers "

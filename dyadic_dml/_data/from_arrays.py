@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._formula.parse import Side
+from .._formula.table import Table
 from .._losses.families import Family
 from .._rows.design import CONSTANT
 from ..exceptions import DataError, SpecificationError
-from .parse import Side
 from .prepare import Request, prepare
 from .prepared import Prepared
-from .table import Table
 
 _STEMS = {"targets": "x", "instruments": "z", "always": "a", "controls": "c"}
 _ARGUMENTS = {"targets": "exog"}

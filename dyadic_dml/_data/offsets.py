@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from .._formula.table import Table, read_numbers
 from .._linalg.matrices import Array
 from .._messages import plural
 from ..exceptions import DataError, SpecificationError
-from .table import Table, read_numbers
 
 
 def total_offset(parts: Mapping[str, Array], used: Array) -> Array:

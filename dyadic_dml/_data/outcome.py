@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
+from .._formula.table import refuse_numbers_as_text
+from .._formula.values import Values
 from .._linalg.matrices import Array
 from .._losses.families import POISSON, Family
 from .._messages import listing, plural
 from ..exceptions import DataError
-from .table import refuse_numbers_as_text
-from .values import Values
 
 _NEGATIVE = re.compile(r"\s*(0|n|no|non|none|not|false|absent)\b", re.IGNORECASE)
 
@@ -39,7 +39,11 @@ def code_levels(name: str, values: Values) -> tuple[int | Array, Any]:
 def check_outcome(name: str, y: Array, family: Family) -> None:
     low, high = y.min(), y.max()
     if low == high:
-        raise DataError(f"The outcome {name!r} is {low:g} on every row used. It must vary.")
+        hint = " If this is a list of edges, make_pairs() adds the pairs with no link."
+        raise DataError(
+            f"The outcome {name!r} is {low:g} on every row used. It must vary."
+            + hint * (family.binary and bool(low == 1))
+        )
     if family.binary and (low < 0 or high > 1):
         found = listing((float(v) if v % 1 else int(v) for v in np.unique(y)), 8)
         raise DataError(

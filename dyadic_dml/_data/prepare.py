@@ -3,13 +3,19 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from .._formula.blueprint import Blueprint
+from .._formula.columns import INTERCEPT, Recipe, assemble
+from .._formula.factors import Evaluator
+from .._formula.parse import Factor, Side, Term
+from .._formula.roles import ROLES, Terms, assign_roles, code_roles, node_effects, number_columns
+from .._formula.table import Table
+from .._formula.values import Values
 from .._frozen import Frozen
-from .._limits import check_limit
+from .._limits import MAX_GB, check_gigabytes, check_limit
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, POISSON, Family
 from .._messages import check_choice, listing, plural
@@ -17,18 +23,10 @@ from .._rows.dense import Dense
 from .._rows.design import CONSTANT, OUTCOME, Design, exact_shift
 from ..exceptions import DataError, DesignSizeError, SpecificationError
 from .absorb import number_levels, parse_absorb, read_parts
-from .columns import INTERCEPT, Recipe, assemble
-from .factors import Evaluator
 from .offsets import total_offset
 from .outcome import check_outcome, code_levels
-from .parse import Factor, Side, Term
-from .prepared import Blueprint, Prepared
-from .roles import ROLES, Terms, assign_roles, code_roles, node_effects, number_columns
+from .prepared import Prepared
 from .sieve import Sieve
-from .table import Table
-from .values import Values
-
-MAX_GB = 4.0
 
 
 @dataclass(frozen=True)
@@ -47,11 +45,11 @@ class Request:
     self_pairs: str | None = None
     offset: Any = None
     exposure: Any = None
+    by: str | None = None
 
 
 def _check_size(n_rows: int, n_columns: int, max_gb: float) -> None:
-    if not (isinstance(max_gb, Real) and max_gb > 0):
-        raise SpecificationError(f"max_gb={max_gb!r} must be a positive number of gigabytes.")
+    check_gigabytes(max_gb)
     size = 8 * n_rows * min(n_columns, 10**100) / 1e9
     if size > max_gb:
         raise DesignSizeError(
@@ -78,6 +76,7 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     sieve.check_some_left()
     outcome, terms = _terms(request.sides)
     evaluate = Evaluator(request.table, sieve.rows, namespace)
+    groups = _add_groups(request.by, terms, sieve)
     values = _evaluate(request.sides, terms, outcome, evaluate, sieve)
     terms = assign_roles(terms, request.sides, values, outcome)
     widths = (math.prod(values[f].width for f in term) for role in ROLES for term in terms[role])
@@ -122,6 +121,8 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     weights = None if weights is None else weights[sieve.keep] / weights[sieve.keep].mean()
     levels = {f: found.levels for f, found in values.items() if found.levels is not None}
     used = sieve.used()
+    reads = {factor: list(map(str, columns)) for factor, columns in evaluate.inputs.items()}
+    blueprint = Blueprint(recipes, levels, Frozen(vars(evaluate.memory)), reads)
     return Prepared(
         design=Design(
             Dense(matrix),
@@ -139,7 +140,11 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
         exog=exog,
         used=used,
         dropped=sieve.dropped,
-        blueprint=Blueprint(recipes, levels, Frozen(vars(evaluate.memory))),
+        blueprint=blueprint,
+        variables=_variables(
+            blueprint, np.setdiff1d(cols["targets"], dummies), evaluate, sieve.keep
+        ),
+        groups=groups and _groups_kept(*groups, sieve.keep),
         node_dummies=dummies,
         constant=[names[col] for col in constant],
         outcome_level=level,
@@ -155,6 +160,37 @@ def _offset_sources(request: Request) -> dict[str, Any]:
         raise SpecificationError("exposure= is for dyadic_poisson. Give this model offset=.")
     given = {"offset": request.offset, "exposure": request.exposure}
     return {name: value for name, value in given.items() if value is not None}
+
+
+def _add_groups(
+    by: Any, terms: dict[str, list[Term]], sieve: Sieve
+) -> tuple[str, list[Any], Array] | None:
+    """The column `by` as categories. It joins the controls, unless it is among them."""
+    if by is None:
+        return None
+    if not isinstance(by, str):
+        raise SpecificationError("by= must name one column of the data.")
+    codes, labels = sieve.factorised(by, "by=")
+    sieve.drop_missing(by, codes < 0)
+    check_limit("cross-fitted targets", len(labels), "Give by= a column with few values.")
+    if not any(by in f.contents for role in ("always", "controls") for t in terms[role] for f in t):
+        terms["controls"].append((Factor(f"C({by if by.isidentifier() else f'Q({by!r})'})"),))
+    return by, labels, codes
+
+
+def _groups_kept(
+    by: str, labels: list[Any], codes: Array, keep: Array
+) -> tuple[str, list[Any], Array]:
+    present, codes = np.unique(codes[keep], return_inverse=True)
+    return by, [labels[k] for k in present], codes
+
+
+def _variables(
+    blueprint: Blueprint, targets: Array, evaluate: Evaluator, keep: Array
+) -> dict[str, Array]:
+    factors = blueprint.factors(blueprint.columns_with(blueprint.variables(targets)))
+    columns = {str(name): c for factor in factors for name, c in evaluate.inputs[factor].items()}
+    return {name: column.to_numpy()[keep] for name, column in columns.items()}
 
 
 def _terms(sides: Mapping[str, Side]) -> tuple[Factor, dict[str, list[Term]]]:

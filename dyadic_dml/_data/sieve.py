@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._formula.table import Table, read_numbers
 from .._linalg.matrices import Array
 from .._messages import check_choice, plural, warn
 from .._rows.network import Network
 from ..exceptions import DataError, DataWarning, SpecificationError
 from .nodes import number_nodes, renumber
-from .table import Table, read_numbers
 
 
 class Sieve:
@@ -82,11 +82,11 @@ class Sieve:
         columns = (self.select(self._table.column(name, "absorb=")) for name in (first, second))
         return number_nodes(next(columns), next(columns), (first, second))
 
-    def factorised(self, name: str) -> tuple[Array, list[Any]]:
+    def factorised(self, name: str, where: str) -> tuple[Array, list[Any]]:
         """A column as positions (-1 if missing) in its sorted values."""
         if name in self.id_names:
             return (self.i, self.j)[self.id_names.index(name)], self.labels
-        codes, labels = pd.factorize(self.select(self._table.column(name, "absorb=")), sort=True)
+        codes, labels = pd.factorize(self.select(self._table.column(name, where)), sort=True)
         return codes, labels.tolist()
 
     def numbers(self, given: Any, where: str) -> Array:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from .._data.prepared import Prepared
-from .._data.roles import entangled
+from .._formula.roles import entangled
 from .._messages import listing, warn
 from .._regression.base import ABSORBED, SPANNED
 from .._rows.design import Design
@@ -14,7 +14,7 @@ from .estimate import Estimate
 #: Up to this many columns, targets are checked against the span of all controls before the
 #: fit. Beyond it the check would cost more than the fit, whose own residuals then show it.
 _SPAN_CHECK = 600
-_ONE_NODE, _WEAK_BELOW = 0.8, 10
+_ONE_NODE, _WEAK_BELOW, _CLIPPED = 0.8, 10, 0.02
 
 
 def warn_if_one_node(data: Prepared) -> None:
@@ -73,3 +73,15 @@ def warn_if_entangled(data: Prepared) -> None:
             "formula or always=, or leave them out.",
             DataWarning,
         )
+
+
+def warn_if_poor_overlap(estimate: Estimate) -> None:
+    if estimate.propensities is not None:
+        share = estimate.n_clipped / estimate.propensities.sum()
+        if share > _CLIPPED:
+            warn(
+                f"Overlap is poor: {share:.1%} of the propensities were clipped. For such pairs "
+                "the effect rests on extrapolation. See plots.overlap, and restrict the sample "
+                'or use estimand="att".',
+                DataWarning,
+            )

@@ -20,9 +20,9 @@ from .._rows.design import Design, Rows
 from .._scores.index import IndexScore
 from ..exceptions import CovarianceWarning, SpecificationError
 from .checks import check_not_spanned, warn_if_entangled
-from .dml import choose_moment
 from .estimate import Estimate
 from .labels import common_fields, describe_learner
+from .moments import choose_moment
 from .options import Options
 from .specification import Specification
 from .unpenalised import fit_all_columns, warn_of_omitted
@@ -43,11 +43,8 @@ def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimat
     if len(np.intersect1d(data.node_dummies, design.controls)):
         raise SpecificationError("Node dummies cannot be selected among. Give them as absorb=.")
     warn_if_entangled(data)
-    tally = (_select_under_effects if data.absorbed else _select)(spec, design, options)
-    chosen = _chosen(design, tally)
-    exog = np.union1d(data.exog, design.constant).astype(int)
-    narrow = replace(data, design=replace(data.design, controls=chosen), exog=exog)
-    whole, used = fit_all_columns(replace(spec, data=narrow), options)
+    tally = select(spec, design, options)
+    whole, used = refit_on(spec, chosen_controls(design, tally), options)
     assert whole.columns is not None
     candidates = [design.names[col] for col in design.controls]
     # Candidates may be redundant: that is the lasso's business, and no news to the user.
@@ -68,8 +65,20 @@ def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimat
     return estimate, used
 
 
-def _chosen(design: Design, tally: Tally) -> Array:
+def chosen_controls(design: Design, tally: Tally) -> Array:
     return design.controls[np.any(list(tally.kept.values()), axis=0)[design.controls]]
+
+
+def refit_on(spec: Specification, chosen: Array, options: Options) -> tuple[Estimate, Prepared]:
+    """The unpenalised fit with these candidates."""
+    data = spec.data
+    exog = np.union1d(data.exog, spec.design(options.method).constant).astype(int)
+    narrow = replace(data, design=replace(data.design, controls=chosen), exog=exog)
+    return fit_all_columns(replace(spec, data=narrow), options)
+
+
+def select(spec: Specification, design: Design, options: Options) -> Tally:
+    return (_select_under_effects if spec.data.absorbed else _select)(spec, design, options)
 
 
 def _select_under_effects(spec: Specification, design: Design, options: Options) -> Tally:
@@ -87,7 +96,7 @@ def _select_under_effects(spec: Specification, design: Design, options: Options)
         working = fit.index - rows.offset + fit.residual / fit.curvature
         cleared = cleared_design(design.take(rows.index, rows.network), solver, working)
         tally, before = _select(spec, cleared, options, linearised=True), chosen
-        if np.array_equal(chosen := _chosen(design, tally), before):
+        if np.array_equal(chosen := chosen_controls(design, tally), before):
             break
     return tally
 

@@ -1,4 +1,4 @@
-"""The record of a fit: plain values and arrays, none of which has an entry for each row."""
+"""The record of a fit: plain values and arrays, under the names that files save."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -63,6 +63,9 @@ class Estimate:
     n_rep: int | None = None
     seed: str | None = None
     own_folds: bool = False
+    #: Each repetition's folds and seed, for a further fit on the same splits.
+    fold_labels: Array | None = None
+    fold_seeds: list[int] = field(default_factory=list)
     learner: str | None = None
     score: str | None = None
     center: bool | None = None
@@ -79,6 +82,13 @@ class Estimate:
     n_stabilised: int = 0
     #: By target: the splits in which the monotone form of the score was solved.
     no_root: dict[str, int] = field(default_factory=dict)
+
+    #: If the parameters are not coefficients: "average effects", "elasticities", "ate" or "att".
+    estimand: str | None = None
+    # Treatment effects: scored rows over all splits, by treatment and bin of the propensity.
+    propensities: Array | None = None
+    clip: float | None = None
+    n_clipped: int = 0
 
     # Instrumental variables (see `ReducedForms`).
     endogenous: list[str] = field(default_factory=list)

@@ -80,13 +80,14 @@ def choose_options(
     spec: Specification, method: str | None, cov_type: str | None, use_t: bool | None, **rest: Any
 ) -> Options:
     """The options, with the defaults that depend on the model and on each other."""
-    absorbs = bool(spec.data.absorbed)
+    absorbs, only_dml = bool(spec.data.absorbed), spec.own_score or spec.treatment
     if method is None:
         selects = "double-selection" if absorbs else "dml"
-        method = selects if len(spec.data.design.controls) or spec.own_score else "mle"
+        method = selects if len(spec.data.design.controls) or only_dml else "mle"
     check_choice("method", method, list(_METHODS))
-    if spec.own_score is not None and method != "dml":
-        raise SpecificationError('DyadicModel has only method="dml".')
+    if only_dml and method != "dml":
+        model = "DyadicModel" if spec.own_score else "dyadic_ate"
+        raise SpecificationError(f'{model} has only method="dml".')
     if cov_type is None:
         cov_type = "jackknife" if absorbs and method == "mle" else _METHODS[method][1][0]
     if use_t is None:

@@ -19,6 +19,8 @@ class Specification:
     family: Family
     data: Prepared
     own_score: Frozen | None = None
+    #: For a treatment effect: "ate" or "att", and where propensities are clipped.
+    treatment: tuple[str, float] | None = None
 
     @property
     def has_rows(self) -> bool:

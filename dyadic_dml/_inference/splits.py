@@ -46,7 +46,9 @@ def median_rule(solutions: Sequence[Solution]) -> Solution:
     return Solution(theta, correlation * np.outer(se, se), influence)
 
 
-def pooled_rule(solutions: Sequence[Solution], n_blocks_per_node: int) -> Solution:
+def pooled_rule(
+    solutions: Sequence[Solution], n_blocks_per_node: int, primary: Array | None = None
+) -> Solution:
     """The median over splits, with the variance of the network's estimate and the median's noise.
 
     A node also moves the nuisances of the blocks that train on it. Where one fit scores all its
@@ -59,6 +61,6 @@ def pooled_rule(solutions: Sequence[Solution], n_blocks_per_node: int) -> Soluti
     moving = np.sum([jackknife_variance(one - mean) for one in changes], axis=0)
     share = 1 / n_splits if n_blocks_per_node == 1 else (n_blocks_per_node - 1) / (n_splits - 1)
     pair, twice = np.mean([(whole.pair, whole.twice) for whole in wholes], axis=0)
-    cov = counted_once(jackknife_variance(mean) + share * moving, pair, twice)
+    cov = counted_once(jackknife_variance(mean) + share * moving, pair, twice, primary)
     noise = np.pi / 2 * np.atleast_2d(np.cov(thetas.T)) / len(thetas)
     return Solution(np.median(thetas, axis=0), cov + noise, mean)

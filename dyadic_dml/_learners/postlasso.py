@@ -32,8 +32,8 @@ class LinearIndex(Predictor):
     slopes: Array
     selected: Array | None = None
     alerts: tuple[str, ...] = ()
-    #: For a post-lasso fit: gives the coefficients for another support.
-    refit: Callable[[Array], Array] | None = None
+    #: For a post-lasso fit: fits it again on another support.
+    refit: Callable[[Array], None] | None = None
     bounds: tuple[float, float] | None = None
     #: Whether the design's offset is part of the index, as it is of the outcome's.
     offset: bool = False
@@ -49,7 +49,7 @@ def refit_on_union(predictors: Sequence[Predictor]) -> None:
     used = np.flatnonzero(np.any([fit.coef for fit in fits], axis=0))
     for fit in fits:
         if fit.refit is not None:
-            fit.coef = fit.refit(used)
+            fit.refit(used)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -149,12 +149,13 @@ class LassoLearner(Learner):
         alerts = _alerts(problem, coef, task.given)
         level = offset * (np.arange(len(coef)) == CONSTANT)
 
-        def widen(used: Array) -> Array:
-            return problem.refit(np.intersect1d(used, problem.candidates), coef) + level
+        def widen(used: Array) -> None:
+            wider = problem.refit(np.intersect1d(used, problem.candidates), coef)
+            fit.coef, fit.alerts = wider + level, _alerts(problem, wider, task.given)
 
         fit = LinearIndex(coef + level, coef[task.given], np.flatnonzero(coef), alerts)
         fit.offset = task.column == OUTCOME
-        if problem.linear and settings.post:
+        if settings.post:
             fit.refit = widen
         if problem.linear and settings.penalty != 0 and task.weights is not rows.weights:
             # Where the weights vanish nothing holds the fit, and it can reach any value.

@@ -12,15 +12,16 @@ from statsmodels.base.model import LikelihoodModel
 
 from .._data.absorb import split_formula
 from .._data.from_arrays import prepare_arrays
-from .._data.parse import Side
-from .._data.prepare import MAX_GB, Request, prepare
+from .._data.prepare import Request, prepare
 from .._data.prepared import Prepared
-from .._data.table import Table
 from .._estimators import run_estimator
 from .._estimators.options import KEYWORDS, choose_options
 from .._estimators.specification import Specification
+from .._formula.parse import Side
+from .._formula.table import Table
 from .._frozen import Frozen
 from .._learners.postlasso import PostLasso
+from .._limits import MAX_GB
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, Family
 from .._messages import reject_keywords
@@ -157,7 +158,7 @@ class PairModel(LikelihoodModel):
             Added to the index: the offset as it is, and a Poisson model's exposure in logs.
         **extras
             ``instruments`` for the IV model, in the form of `controls`; ``score`` for
-            :class:`DyadicModel`.
+            :class:`DyadicModel`; ``estimand``, ``clip`` and ``by`` for :class:`DyadicATE`.
         """
         namespace = caller_namespace()
         cls._check_keywords(extras, (*_KEYWORDS, "subset"))
@@ -181,6 +182,7 @@ class PairModel(LikelihoodModel):
             self_pairs,
             offset,
             exposure,
+            extras.get("by"),
         )
         model = cls.__new__(cls)
         model._setup(prepare(request, namespace, given), extras)
@@ -188,7 +190,11 @@ class PairModel(LikelihoodModel):
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
         own = Frozen(extras["score"]) if "score" in extras else None
-        self._show(Specification(self._title, self._family, data, own), data.exog)
+        spec = Specification(self._title, self._family, data, own, self._treatment(extras))
+        self._show(spec, data.exog)
+
+    def _treatment(self, extras: Mapping[str, Any]) -> tuple[str, float] | None:
+        return None
 
     def _show(self, spec: Specification, cols: Array, names: list[str] | None = None) -> None:
         """Hand statsmodels the outcome and the columns `cols`, with the parameters' names."""

@@ -1,12 +1,15 @@
 """The model classes."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from .._data.prepared import Prepared
 from .._linalg.matrices import Array
 from .._losses.families import LOGIT, POISSON, PROBIT
-from .._messages import plural
+from .._messages import check_choice, plural
 from .._rows.design import Design
 from .._scores.own import Score
 from ..exceptions import SpecificationError
@@ -113,7 +116,60 @@ class DyadicModel(PairModel):
         raise NotImplementedError("DyadicModel has a moment condition, but no likelihood.")
 
 
+class DyadicATE(PairModel):
+    __doc__ = (
+        "The doubly robust effect of a binary treatment, which is the one target."
+        + _ARRAYS
+        + """estimand : {"ate", "att"}
+        The average effect on all pairs (the default), or on the treated.
+    clip : float
+        Propensities are kept this far from 0 and 1. The default is 0.01.
+    by : str, optional
+        With a formula: a column whose groups each get their own effect.
+    """
+    )
+    _title = "ATE"
+    _extras = ("estimand", "clip", "by")
+
+    def _treatment(self, extras: Mapping[str, Any]) -> tuple[str, float]:
+        estimand, clip = extras.get("estimand", "ate"), extras.get("clip", 0.01)
+        check_choice("estimand", estimand, ("ate", "att"))
+        if not (isinstance(clip, Real) and 0 < float(clip) < 0.5):
+            raise SpecificationError(f"clip={clip!r} must be above 0 and below 0.5.")
+        return estimand, float(clip)
+
+    def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
+        targets = data.design.targets
+        if len(targets) != 1 or not np.isin(data.design.raw(targets), (0, 1)).all():
+            raise SpecificationError(
+                'dyadic_ate needs one treatment of 0s and 1s, as in "y ~ treaty". Give other '
+                "variables as controls= or by=. For a continuous treatment use dyadic_ols."
+            )
+        if (
+            data.absorbed
+            or data.offset is not None
+            or not (data.has_intercept or data.formula is None)
+        ):
+            raise SpecificationError(
+                "dyadic_ate takes no absorb= or offset=, and needs an intercept."
+            )
+        if extras.get("by") is not None and data.groups is None:
+            raise SpecificationError("by= names a column, so it needs a formula. Use dyadic_ate.")
+        super()._setup(data, extras)
+
+    def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
+        raise NotImplementedError("A treatment effect has a moment condition, but no likelihood.")
+
+
 MODELS = {
     model.__name__: model
-    for model in (DyadicLogit, DyadicProbit, DyadicPoisson, DyadicOLS, DyadicIV, DyadicModel)
+    for model in (
+        DyadicLogit,
+        DyadicProbit,
+        DyadicPoisson,
+        DyadicOLS,
+        DyadicIV,
+        DyadicModel,
+        DyadicATE,
+    )
 }

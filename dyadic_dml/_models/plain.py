@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._data.columns import Level
+from .._formula.columns import Level
 
 _READERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
     "range": range,
     "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
+    "labels": lambda codes, labels: pd.Series(labels, dtype=object).to_numpy()[codes],
     "level": Level,
     "timestamp": lambda time, zone: (
         pd.Timestamp(time).tz_convert(zone) if zone else pd.Timestamp(time)
@@ -34,6 +35,9 @@ def _parts(value: Any) -> tuple[Any, ...]:
             return "tuple", *value
         case range():
             return "range", value.start, value.stop, value.step
+        case np.ndarray() if value.dtype == object:
+            codes, labels = pd.factorize(value, use_na_sentinel=False)
+            return "labels", codes, labels.tolist()
         case np.ndarray():
             return "array", value.dtype.str, value.shape, value.tobytes()
         case Level():

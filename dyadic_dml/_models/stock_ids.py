@@ -8,7 +8,7 @@ import pandas as pd
 import patsy
 
 from .._data.nodes import number_nodes, renumber
-from .._data.table import Table
+from .._formula.table import Table
 from .._linalg.matrices import Array
 from .._messages import plural
 from .._rows.network import Network

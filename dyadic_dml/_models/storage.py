@@ -16,15 +16,18 @@ import numpy as np
 import pandas as pd
 
 from .._data.absorb import AbsorbedTerm, Part
-from .._data.columns import Recipe
-from .._data.parse import Factor
-from .._data.prepared import Blueprint, Prepared
+from .._data.prepared import Prepared
+from .._estimands.confounding import Confounded
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
+from .._formula.blueprint import Blueprint
+from .._formula.columns import Recipe
+from .._formula.parse import Factor
 from .._frozen import Frozen
 from .._results.fitted import Fitted
 from .._results.index import Index
 from .._results.results import DyadicResults, DyadicResultsWrapper
+from .._results.sensitivity import Sensitivity
 from .._rows.dense import Dense
 from .._rows.design import Design
 from .._rows.effects import Effects
@@ -37,7 +40,7 @@ FORMAT = 2
 _DESIGN = ("shift", "names", "targets", "always", "controls", "instruments", "weights", "offset")
 _PREPARED = (
     "node_labels", "exog", "used", "dropped", "node_dummies", "constant", "outcome_level",
-    "formula", "labelled", "offset", "offset_sources",
+    "formula", "labelled", "offset", "offset_sources", "variables", "groups",
 )  # fmt: skip
 
 
@@ -72,6 +75,8 @@ def state(results: Any) -> dict[str, Any]:
             for recipe in blueprint.recipes
         ],
         "levels": [(f.code, f.literal, levels) for f, levels in blueprint.levels.items()],
+        "reads": [(f.code, f.literal, names) for f, names in blueprint.reads.items()],
+        "treatment": fitted.spec.treatment,
         "memory": blueprint.memory.pack(),
         "extras": fitted.learners.pack(),
         "score": own and own.pack(),
@@ -96,11 +101,15 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
             "Upgrade dyadic_dml."
         )
     saved = _from_format_1(saved) if version == 1 else from_plain(saved)
+    if "strength" in saved:
+        cf_y, cf_d, rho = saved["strength"]
+        return Sensitivity(Confounded(**saved["found"]), cf_y, cf_d, rho, saved["gains"])
     recipes = [
         Recipe(name, tuple((Factor(code, literal), pick) for code, literal, pick in parts))
         for name, parts in saved["recipes"]
     ]
     levels = {Factor(code, literal): values for code, literal, values in saved["levels"]}
+    reads = {Factor(code, literal): names for code, literal, names in saved.get("reads", [])}
     data = Prepared(
         design=Design(
             effects=Effects(*saved["effects"]) if saved.get("effects") else None,
@@ -108,7 +117,7 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
             **saved["design"] | {"matrix": Dense(saved["design"]["matrix"])},
         ),
         row_labels=pd.Index(saved["rows"]["values"]).set_names(saved["rows"]["names"]),
-        blueprint=Blueprint(recipes, levels, Frozen(packed=saved["memory"])),
+        blueprint=Blueprint(recipes, levels, Frozen(packed=saved["memory"]), reads),
         absorbed=[
             AbsorbedTerm(tuple(Part(*part) for part in parts), labels, keys)
             for parts, labels, keys in saved.get("absorbed", [])
@@ -117,7 +126,7 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
     )
     estimate, kind = Estimate(**saved["estimate"]), MODELS[saved["model"]]
     own = Frozen(packed=saved["score"]) if saved["model"] == "DyadicModel" else None
-    spec = Specification(kind._title, kind._family, data, own)
+    spec = Specification(kind._title, kind._family, data, own, saved.get("treatment"))
     index = None if saved["index"] is None else Index(*saved["index"])
     results = kind.__new__(kind)._results(
         Fitted(spec, estimate, Frozen(packed=saved["extras"]), index)
@@ -131,3 +140,4 @@ copyreg.pickle(DyadicResults, lambda bare: (restore, (FORMAT, to_plain(state(bar
 copyreg.pickle(
     DyadicResultsWrapper, lambda wrapped: (restore, (FORMAT, to_plain(state(wrapped)), True))
 )
+copyreg.pickle(Sensitivity, lambda one: (restore, (FORMAT, to_plain(one.__getstate__()), False)))

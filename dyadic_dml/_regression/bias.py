@@ -9,6 +9,7 @@ from .._limits import check_limit
 from .._linalg.matrices import Array, outer_sum, solve_psd
 from .._losses.families import GAUSSIAN, POISSON, Family
 from .._rows.design import Design, Rows
+from .._rows.effects import Effects
 from ..exceptions import SpecificationError
 
 
@@ -21,7 +22,7 @@ def bias(family: Family, rows: Rows, layout: Layout, index: Array, columns: Arra
     parts = (
         _three_way(rows, layout, slope)
         if family is POISSON
-        else _binary(family, rows, layout, index)
+        else binary_bias(family, rows, layout.effects, index)[0]
     )
     return solve_psd(outer_sum(x, solver.weights), x @ parts)
 
@@ -40,19 +41,19 @@ def obstacle(design: Design, family: Family) -> str | None:
     return None
 
 
-def _binary(family: Family, rows: Rows, layout: Layout, index: Array) -> Array:
+def binary_bias(family: Family, rows: Rows, effects: Effects, index: Array) -> tuple[Array, Array]:
     """Fernandez-Val and Weidner (2016): each effect's noise, through the curve of the link.
 
-    The bias of the score is the sum over rows of this times the cleared regressors.
+    For each row: the bias of its weighted residual, and the variance of its index.
     """
-    effects, weights = layout.effects, rows.weights
+    weights = rows.weights
     gain, slope, bend = family.gain(index), family.slope(index), family.bend(index)
     # The gain's derivative times the slope. It is zero for the logit.
     drift = gain * bend - gain**2 * slope * (1 - 2 * family.mean(index))
     inverse_information = reciprocal(effects.sums(weights * gain * slope))
     variance = effects.times(effects.sums(weights**2 * gain * slope) * inverse_information**2)
     own_pull = weights * drift * effects.times(inverse_information)
-    return weights * (own_pull - variance * (drift + gain * bend / 2))
+    return weights * (own_pull - variance * (drift + gain * bend / 2)), variance
 
 
 def _three_way(rows: Rows, layout: Layout, mean: Array) -> Array:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,11 +34,23 @@ class Fitted:
         columns = self.estimate.columns
         return self.spec.data.design.targets if columns is None else columns
 
+    @property
+    def predicts(self) -> bool:
+        return self.spec.own_score is None and self.estimate.estimand is None
+
+    @property
+    def learner(self) -> Any:
+        """As it was given to ``fit``, for a further fit on the rows."""
+        self.spec.with_rows()
+        return (
+            None if self.estimate.method == "mle" else self.learners.get("the learners")["learner"]
+        )
+
     def index(self) -> Index:
         """The fitted index. Under DML it is made when first needed."""
         spec, e = self.spec, self.estimate
-        if spec.own_score is not None:
-            raise NotImplementedError("A moment condition does not say how to predict.")
+        if not self.predicts:
+            raise NotImplementedError("Effects and moment conditions do not say how to predict.")
         if self.known_index is None and e.method != "dml":
             width = len(spec.data.design.names)
             coef = np.bincount(self.columns, e.params, width) if e.refit is None else e.refit
@@ -47,14 +60,14 @@ class Fitted:
             else:
                 self.known_index = absorbed_index(design, coef, e.effects, e.omitted)
         elif self.known_index is None:
-            design, learner = spec.design("dml"), self.learners.get("the learners")["learner"]
+            design, learner = spec.design("dml"), self.learner
             self.known_index = refit_controls(design, spec.family, e, learner)
         return self.known_index
 
     def without_data(self) -> Fitted:
         """Predictions from a linear index outlive the data, so it is fitted now."""
         spec, data, e = self.spec, self.spec.data, self.estimate
-        linear = spec.own_score is None and len(e.selected) >= len(e.losses)
+        linear = self.predicts and len(e.selected) >= len(e.losses)
         none, packed = np.zeros(0, dtype=int), data.blueprint.memory.pack()
         empty = Dense(np.zeros((0, len(data.design.names))))
         memory = Frozen(packed=packed if packed and len(packed[1]) <= _SMALL else None)
@@ -64,7 +77,11 @@ class Fitted:
             offset=None if data.offset is None else data.offset[none],
             row_labels=pd.RangeIndex(0),
             used=none > 0,
+            variables={},
+            groups=None,
             blueprint=replace(data.blueprint, memory=memory),
         )
         spec = replace(spec, data=data, own_score=spec.own_score and Frozen())
-        return Fitted(spec, e, Frozen(), self.index() if linear else None)
+        return Fitted(
+            spec, replace(e, fold_labels=None), Frozen(), self.index() if linear else None
+        )

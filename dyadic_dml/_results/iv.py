@@ -11,7 +11,7 @@ from .._messages import check_choice
 from ..exceptions import SpecificationError
 
 
-def _distribution(estimate: Estimate, df: int) -> Any:
+def wald_distribution(estimate: Estimate, df: int) -> Any:
     """The null distribution of a Wald statistic with `df` restrictions."""
     return stats.f(df, estimate.df_inference, scale=df) if estimate.use_t else stats.chi2(df)
 
@@ -19,7 +19,7 @@ def _distribution(estimate: Estimate, df: int) -> Any:
 def first_stage(estimate: Estimate) -> pd.DataFrame:
     reduced = estimate.reduced_forms
     statistic, df = reduced.first_stage(), reduced.coef.shape[2] - len(estimate.endogenous) + 1
-    pvalue = _distribution(estimate, df).sf(statistic * df)
+    pvalue = wald_distribution(estimate, df).sf(statistic * df)
     return pd.DataFrame({"F": statistic, "df": df, "pvalue": pvalue}, index=estimate.endogenous)
 
 
@@ -31,5 +31,5 @@ def anderson_rubin(estimate: Estimate, term: str | None, alpha: float) -> list[t
     check_choice("term", term, names)
     places = [estimate.names.index(name) for name in names]
     se = np.sqrt(estimate.cov.diagonal()[places])
-    critical = _distribution(estimate, reduced.coef.shape[2]).isf(alpha)
+    critical = wald_distribution(estimate, reduced.coef.shape[2]).isf(alpha)
     return reduced.accepted(names.index(term), estimate.params[places], se, critical)

@@ -4,15 +4,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from .._data.prepared import Prepared
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
 from .._inference.margins import margins
 from .._inference.sandwich import Sandwich
 from .._linalg.matrices import Array, solve_psd
 from .._losses.families import GAUSSIAN, Family
-from .._messages import check_choice, check_level
+from .._messages import check_choice, check_level, listing, warn
 from .._rows.design import Rows
-from ..exceptions import SpecificationError
+from ..exceptions import DataWarning, SpecificationError
 from .printing import PlainSummary, coefficient_table, facts_table
 
 
@@ -69,16 +70,23 @@ class MarginalEffects:
 
 
 def _check_available(estimate: Estimate, family: Family) -> None:
-    if estimate.method != "mle":
+    if estimate.method != "mle" or estimate.absorbed or estimate.estimand:
         raise SpecificationError(
-            "Marginal effects are not offered after selection. They depend on the controls' fitted "
-            "index, in which they are not Neyman orthogonal, so delta-method errors would ignore "
-            'the bias of selection. Report params or odds_ratios(), or fit with method="mle".'
+            "get_margeff is for plain maximum likelihood: its effects are not Neyman orthogonal, "
+            "and know nothing of absorbed effects. Use the fit's average_effects()."
         )
-    if estimate.absorbed:
-        raise SpecificationError("With absorb=, use average_effects().")
     if family is GAUSSIAN:
         raise SpecificationError("In a linear model the marginal effects are `params`.")
+
+
+def _warn_if_shared(data: Prepared, cols: Array) -> None:
+    blueprint = data.blueprint
+    if shared := [v for v in blueprint.variables(cols) if len(blueprint.columns_with([v])) > 1]:
+        warn(
+            f"{listing(shared)} enters several columns, and get_margeff moves each alone, as "
+            "statsmodels does. For the variable's own effect, use average_effects().",
+            DataWarning,
+        )
 
 
 def marginal_effects(
@@ -91,6 +99,7 @@ def marginal_effects(
     check_choice("method", method, ("dydx",))
     assert estimate.columns is not None
     design, wanted = data.design, np.flatnonzero(estimate.primary)
+    _warn_if_shared(data, estimate.columns[wanted])
     x, coef, offset = (
         design.raw(estimate.columns),
         estimate.params,

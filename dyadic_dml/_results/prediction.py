@@ -9,7 +9,7 @@ import pandas as pd
 
 from .._data.offsets import new_offset
 from .._data.prepared import Prepared
-from .._data.table import Table
+from .._formula.table import Table
 from .._linalg.matrices import Array
 from .._messages import plural, warn
 from .._rows.dense import Dense

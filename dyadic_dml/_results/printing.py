@@ -117,6 +117,16 @@ def coefficient_table(frame: pd.DataFrame, head: str, use_t: bool, alpha: float)
     return PlainTable(rows, heads, [str(name) for name in frame.index], txt_fmt=fmt_params)
 
 
+def text_table(frame: pd.DataFrame, corner: str) -> SimpleTable:
+    rows = [[str(name), *row] for name, row in zip(frame.index, frame.to_numpy(), strict=True)]
+    count = frame.shape[1]
+    first = max(WIDTH - count * (54 // count), *(len(row[0]) for row in rows))
+    widths = [first, *[54 // count - 1] * count]
+    style = fmt_params | {"data_aligns": "l" + "r" * count, "colwidths": widths}
+    corner = corner.ljust(first)
+    return PlainTable(rows, [corner, *frame.columns], txt_fmt=style)
+
+
 def _tabular(grid: Grid) -> str:
     lines = [rf"\begin{{tabular}}{{l{'r' * (len(grid[0]) - 1)}}}", r"\toprule"]
     lines += ["{}" + " & ".join(escape(cell) for cell in row) + r" \\" for row in grid]

@@ -14,7 +14,10 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, Results
 from statsmodels.stats.contrast import WaldTestResults
 
+from .._estimands.average import average_effects
+from .._estimands.confounding import confounded, gains, without_controls
 from .._estimators.estimate import Estimate
+from .._frozen import Frozen
 from .._inference.multiple import bootstrap_t, step_down
 from .._limits import check_limit
 from .._linalg.matrices import Array, cholesky, solve_psd, submatrix, unit_diagonal
@@ -25,8 +28,8 @@ from . import files, iv, margeff, summary
 from .fitted import Fitted
 from .prediction import predict_new
 from .printing import PlainSummary, PlainSummary2, coefficient_table, facts_table, inference_heads
+from .sensitivity import Sensitivity, check_strength
 
-_SUFFIXES = {"dml": " DML", "double-selection": " DS"}
 Seed = int | np.random.Generator | None
 
 
@@ -64,7 +67,7 @@ class DyadicResults(LikelihoodModelResults):
             estimate.cov_type,
             estimate.crossfit,
         )
-        self.estimator = self._title + _SUFFIXES.get(estimate.method, "")
+        self.estimator = summary.estimator_name(estimate, self._title)
         self.n_folds, self.n_rep = estimate.n_folds, estimate.n_rep
         self.nobs, self.n_pairs = estimate.nobs, estimate.n_pairs
         self.n_nodes, self.n_controls = len(estimate.node_labels), estimate.n_controls
@@ -104,7 +107,7 @@ class DyadicResults(LikelihoodModelResults):
     @property
     def scale(self) -> float:
         """The residual variance of OLS; 1 for logit, probit and Poisson."""
-        if self._fitted.spec.family is not GAUSSIAN:
+        if self._fitted.spec.family is not GAUSSIAN and self._fitted.predicts:
             return 1.0
         llf = self._only("scale", self._recorded.llf, "it is defined for plain OLS")
         return float(np.exp(-2 * llf / self.nobs - 1) / (2 * np.pi) * self.nobs / self.df_resid)
@@ -141,6 +144,7 @@ class DyadicResults(LikelihoodModelResults):
         Only sums that a row could have are identified. Terms after the first have a mean of zero.
         """
         data, coef = self._fitted.spec.data, self._recorded.effects
+        self._only("fixed_effects", self._fitted.predicts or None, "read them from the fit itself")
         effects = self._only("fixed_effects", data.design.effects, "the model has no absorb=")
         pairs = zip(
             data.absorbed,
@@ -243,6 +247,8 @@ class DyadicResults(LikelihoodModelResults):
             if not places:
                 check_choice("combine_terms", part, list(terms))
             tests.append((part, identity[places]))
+        if self._recorded.estimand in ("ate", "att") and len(identity) > 1:
+            tests.append(("equal across groups", identity[1:] - identity[0]))
         rows = {}
         for name, constraint in [*tests, *(extra_constraints or [])]:
             test = self.wald_test(constraint, scalar=scalar)
@@ -311,7 +317,8 @@ class DyadicResults(LikelihoodModelResults):
         """The targets' marginal effects, for logit, probit and Poisson under ``method="mle"``.
 
         The errors allow for averaging over a sample of nodes, as well as for the coefficients.
-        As in statsmodels, each column moves alone, even if another is its square.
+        As in statsmodels, each column moves alone, even if another is its square: see
+        `average_effects`.
 
         Parameters
         ----------
@@ -323,9 +330,69 @@ class DyadicResults(LikelihoodModelResults):
         """
         return margeff.marginal_effects(self._fitted.spec, self._estimate, at, method, dummy)
 
+    def average_effects(
+        self, variables: str | Sequence[str] | None = None, *, elasticity: bool = False
+    ) -> DyadicResultsWrapper:
+        """The mean effect of each variable on the outcome's mean, over the rows used.
+
+        A variable moves in every term that it is in. One with two values or with categories gets
+        the change from its reference level, and any other the derivative. After selection the
+        effects are debiased. The errors allow for averaging over a sample of nodes.
+
+        Parameters
+        ----------
+        variables : str or list of str, optional
+            By default those of the targets. A factor of the formula, such as
+            ``"np.abs(age_i - age_j)"``, may be named to move it as a whole.
+        elasticity : bool
+            Give the effects on the log of the mean: of a variable's log, or of a discrete change.
+
+        Returns
+        -------
+        DyadicResults
+            Their ``params`` are the effects. They go into tables and plots, and can be saved.
+        """
+        fitted, variables = self._fitted, [variables] if isinstance(variables, str) else variables
+        found = average_effects(
+            fitted.spec, self._estimate, fitted.learner, variables, bool(elasticity)
+        )
+        return DyadicResultsWrapper(
+            self.model._results(Fitted(fitted.spec, found, Frozen()).without_data())
+        )
+
+    def sensitivity(
+        self,
+        cf_y: float = 0.03,
+        cf_d: float = 0.03,
+        rho: float = 1.0,
+        *,
+        benchmark: Sequence[str | Sequence[str]] | str | None = None,
+    ) -> Sensitivity:
+        """For ``dyadic_ols`` and ``dyadic_ate`` under DML: the bias from an omitted confounder.
+
+        It fits the nuisances again on the same splits, and once more for each benchmark.
+
+        Parameters
+        ----------
+        cf_y, cf_d : float
+            The shares of the outcome's residual variance, and of the target's, that it explains.
+        rho : float
+            The correlation of its two parts. 1 is the worst case.
+        benchmark : list, optional
+            Controls, each a variable's name or a list of them, whose own strength is to be shown.
+        """
+        check_strength(cf_y, cf_d, rho)
+        spec, estimate, learner = self._fitted.spec, self._estimate, self._fitted.learner
+        entries = [benchmark] if isinstance(benchmark, str) else benchmark or []
+        groups = [[entry] if isinstance(entry, str) else list(entry) for entry in entries]
+        shorter = {" + ".join(names): without_controls(spec, names) for names in groups}
+        found = confounded(spec, estimate, learner)
+        strengths = {k: gains(found, confounded(v, estimate, learner)) for k, v in shorter.items()}
+        return Sensitivity(found, cf_y, cf_d, rho, strengths)
+
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """For logit: ``exp(params)``, the exponential of each interval, and the p-values."""
-        if self._fitted.spec.family is not LOGIT:
+        if self._fitted.spec.family is not LOGIT or not self._fitted.predicts:
             raise SpecificationError("Only a logit's coefficients are log odds ratios.")
         with np.errstate(over="ignore"):
             ratios = np.exp(np.column_stack([self.params, self.conf_int(alpha)]))
@@ -434,6 +501,7 @@ class DyadicResults(LikelihoodModelResults):
         """
         if self._fitted.spec.has_rows:
             self._fitted = self._fitted.without_data()
+            self._recorded = self._fitted.estimate
             self.model._show(self._fitted.spec, self._fitted.columns, self._recorded.names)
 
     def save(self, fname: str | os.PathLike[str] | Any, remove_data: bool = False) -> None:

@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.table import SimpleTable
-from statsmodels.iolib.tableformatting import fmt_params
 
 from .._estimators.estimate import Estimate
+from .._linalg.matrices import solve_psd
 from .._messages import listing, plural
-from .iv import first_stage
-from .printing import WIDTH, PlainTable, figure
+from .iv import first_stage, wald_distribution
+from .printing import figure, text_table
 
 #: Below this many nodes, simulated intervals were too short.
 _FEW_NODES = 30
@@ -22,11 +22,25 @@ _ERRORS = {
     "HC0": "treat rows as independent. They ignore dependence between pairs that share a node",
     "nonrobust": "treat rows as independent and the model's variance as correct",
 }
+_ESTIMANDS = {
+    "average effects": "These are mean effects on the outcome's mean, in its own units.",
+    "elasticities": "These are mean elasticities; for a discrete change, mean log ratios.",
+    "ate": "The estimand is the treatment's mean effect on all pairs.",
+    "att": "The estimand is the treatment's mean effect on the treated pairs.",
+}
 _SCHEMES = {
     "within": "are the dyadic errors of Chiang, Ma, Rodrigue and Sasaki",
     "all": "come from a leave-one-node-out jackknife, with every pair scored",
     "iid": _ERRORS["HC0"],
 }
+
+
+def estimator_name(estimate: Estimate, model: str) -> str:
+    """Such as "Logit", "OLS DML", "ATT DML" or "Poisson DS elasticities"."""
+    name = "ATT" if estimate.estimand == "att" else model
+    method = {"dml": " DML", "double-selection": " DS"}.get(estimate.method, "")
+    kind = {"average effects": " effects", "elasticities": " elasticities"}
+    return name + method + kind.get(estimate.estimand or "", "")
 
 
 def facts(estimate: Estimate, model: str) -> list[tuple[str, str]]:
@@ -71,19 +85,9 @@ def facts(estimate: Estimate, model: str) -> list[tuple[str, str]]:
             left.append(("R-squared:", f"{e.rsquared:.3f}"))
         elif e.llf is not None:
             left.append(("Log-Likelihood:", f"{e.llf:.6g}"))
-        else:
+        elif e.endogenous:
             left.append(("Endogenous:", str(len(e.endogenous))))
     return left + right
-
-
-def _table(frame: pd.DataFrame, corner: str) -> SimpleTable:
-    rows = [[str(name), *row] for name, row in zip(frame.index, frame.to_numpy(), strict=True)]
-    count = frame.shape[1]
-    first = max(WIDTH - count * (54 // count), *(len(row[0]) for row in rows))
-    widths = [first, *[54 // count - 1] * count]
-    style = fmt_params | {"data_aligns": "l" + "r" * count, "colwidths": widths}
-    corner = corner.ljust(first)
-    return PlainTable(rows, [corner, *frame.columns], txt_fmt=style)
 
 
 def _diagnostics(estimate: Estimate) -> dict[str, pd.DataFrame]:
@@ -115,7 +119,7 @@ def _diagnostics(estimate: Estimate) -> dict[str, pd.DataFrame]:
 
 
 def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
-    return [_table(frame, title) for title, frame in _diagnostics(estimate).items()]
+    return [text_table(frame, title) for title, frame in _diagnostics(estimate).items()]
 
 
 def _how_errors_were_made(e: Estimate) -> str:
@@ -141,10 +145,29 @@ def _jackknife_note(e: Estimate) -> list[str]:
     return [f'{text} To report it, use cov_type="jackknife".'] if found else []
 
 
+def _estimand_notes(e: Estimate) -> list[str]:
+    if e.estimand is None:
+        return []
+    out = [_ESTIMANDS[e.estimand]]
+    if e.propensities is not None:
+        out.append(
+            f"Propensities are clipped at {e.clip:g}, which touched {e.n_clipped:,} of the "
+            f"{e.propensities.sum():,} rows scored over all splits."
+        )
+        if len(e.params) > 1:
+            contrasts = np.eye(len(e.params))[1:] - np.eye(len(e.params))[0]
+            gaps, df = contrasts @ e.params, len(contrasts)
+            pvalue = wald_distribution(e, df).sf(
+                gaps @ solve_psd(contrasts @ e.cov @ contrasts.T, gaps)
+            )
+            out.append(f"The test that all groups have one effect has a p-value of {pvalue:.3f}.")
+    return out
+
+
 def notes(estimate: Estimate, model: str) -> list[str]:
     """The sentences under the summary."""
     e, n_nodes = estimate, len(estimate.node_labels)
-    out = [_how_errors_were_made(e), *_jackknife_note(e)]
+    out = [*_estimand_notes(e), _how_errors_were_made(e), *_jackknife_note(e)]
     if e.repaired:
         out.append(f'The covariance was indefinite and was mended (psd="{e.psd}").')
     if e.use_t:
@@ -184,7 +207,7 @@ def notes(estimate: Estimate, model: str) -> list[str]:
     if e.absorbed:
         out.append(f"Absorbed effects: {', '.join(e.absorbed)}.")
     if e.bias_corrected:
-        out.append("The coefficients are corrected for the bias that the effects cause.")
+        out.append("The estimates are corrected for the bias that the effects cause.")
     elif model in ("Logit", "Probit") and (e.correctable or e.node_effects):
         how = (
             "fit(bias_correction=True)" if e.absorbed else "absorb= with fit(bias_correction=True)"

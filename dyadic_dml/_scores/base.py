@@ -59,6 +59,14 @@ class Moment(ABC):
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         """Rows by equations by parameters."""
 
+    def primary(self, size: int) -> Array:
+        """Flags for the parameters whose errors must not depend on the others'."""
+        return np.ones(size, dtype=bool)
+
+    def describe(self, scored: Scored) -> dict[str, Array]:
+        """Counts on a split's scored rows, to be added up over splits."""
+        return {}
+
     def steadiest(self) -> Moment:
         """The form of this moment in which a node's part in the estimate is measured."""
         return self

@@ -78,9 +78,12 @@ class PartiallingOut(Moment):
     def solve(self, scored: Scored) -> tuple[Array, Scored]:
         return _solution(self.equations(scored)), self._instrumented(scored)
 
-    def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+    def residual(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         response, regressors = self._parts(rows, eta)
-        return (response - regressors @ theta)[:, None] * eta["instruments"]
+        return response - regressors @ theta
+
+    def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        return self.residual(theta, rows, eta)[:, None] * eta["instruments"]
 
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         return -eta["instruments"][:, :, None] * self._parts(rows, eta)[1][:, None, :]

@@ -75,6 +75,8 @@ class Case:
             "predict": kind != "own",
             "fittedvalues": kind != "own",
             "initialize": False,
+            "average_effects": kind != "own",
+            "sensitivity": dml and kind == "ols",
             "fixed_effects": False,
             "t_test_pairwise": False,
             "get_nlfun": False,
@@ -198,6 +200,14 @@ class Case:
 
     def get_margeff(self, call):
         assert_allclose(call().margeff, self.stock.get_margeff().margeff[:1], rtol=1e-6)
+
+    def average_effects(self, call):
+        up, down = (self.fit.predict(self.data.assign(d=self.data["d"] + h)) for h in (1e-4, -1e-4))
+        found, plug_in = call(), (up - down).mean() / 2e-4
+        assert_allclose(found.params, plug_in, atol=1e-6 if self.plain else 2 * found.bse["d"])
+
+    def sensitivity(self, call):
+        assert_allclose(call(0, 0).conf_int(), self.fit.conf_int())
 
     def summary(self, call):
         made = call()

@@ -76,6 +76,8 @@ class Evaluator:
     ) -> None:
         self._table, self._rows, self._namespace = table, rows, namespace
         self._replay, self.memory = memory is not None, memory or Memory()
+        #: The columns that each factor has read.
+        self.inputs: dict[Factor, dict[Any, pd.Series]] = {}
         self.n_rows = len(table) if rows is None else len(rows)
 
     def _take(self, column: pd.Series) -> pd.Series:
@@ -100,6 +102,7 @@ class Evaluator:
         """The factor's values. Stateful transforms learn from the rows flagged in `keep`."""
         if factor.literal or (factor.code.isidentifier() and factor.code in self._table.names):
             column = self._take(self._table.column(factor.code, where))
+            self.inputs[factor] = {factor.code: column}
             return classify(factor.name, column, text_ok or self._replay)
         scope, columns = self._scope(factor, where)
         states = self.memory.transforms.setdefault(factor.code, [])
@@ -121,7 +124,7 @@ class Evaluator:
             if not self._replay:
                 states.clear()
             result, columns = run(factor.code, floats, states), columns | floats
-        values = self._values(result, factor, text_ok)
+        values, self.inputs[factor] = self._values(result, factor, text_ok), columns
         own = np.zeros(self.n_rows, dtype=bool) if values.missing is None else values.missing
         missing = own | swallowed_gaps(self._aligned(_bare(run), factor), factor.code, columns, own)
         values.missing = missing if missing.any() else None

@@ -1,0 +1,1 @@
+"""What is estimated after a fit. It may import `_estimators` and below."""

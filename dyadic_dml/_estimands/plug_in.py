@@ -1,0 +1,128 @@
+"""Average effects at an unpenalised fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, cast
+
+import numpy as np
+
+from .._absorb.layout import Layout
+from .._absorb.solver import Solver
+from .._estimators.estimate import Estimate
+from .._inference.sandwich import Sandwich
+from .._linalg.matrices import Array, outer_sum, solve_psd
+from .._losses.changes import Change
+from .._losses.families import Family
+from .._regression.bias import binary_bias
+from .._rows.design import Design, Rows
+from .._rows.effects import Effects
+
+
+@dataclass(frozen=True)
+class _Linearised:
+    """A fit to first order. `x` (rows by parameters) is cleared of any absorbed effects."""
+
+    index: Array
+    x: Array
+    #: Each row's weighted residual, and weighted curvature.
+    residual: Array
+    curvature: Array
+    solver: Solver | None
+
+    def passed_on(self, gradient: Array) -> Array:
+        """Rows by effects: the residuals' parts in some functions of the parameters."""
+        return self.x @ solve_psd(outer_sum(self.x.T, self.curvature), gradient.T)
+
+
+def fitted_index(design: Design, estimate: Estimate) -> Array:
+    coef = estimate.refit
+    if coef is None:
+        coef = np.bincount(cast(Array, estimate.columns), estimate.params, len(design.names))
+    index = design.index(design.everything, coef) + Rows(design).offset
+    return index + design.effects.times(cast(Array, estimate.effects)) if design.effects else index
+
+
+def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearised:
+    rows, cols, index = Rows(design), cast(Array, estimate.columns), fitted_index(design, estimate)
+    _, residual, curvature = (rows.weights * one for one in family.terms(design.y, index))
+    z = (
+        np.union1d(np.setdiff1d(cols, design.endogenous), design.instruments)
+        if estimate.endogenous
+        else cols
+    )
+    x, z, solver = design.matrix.read(cols), design.matrix.read(z), None
+    if design.effects is not None:
+        solver = Solver(Layout(design.effects, design.network), curvature)
+        x, z = (
+            (solver.cleared(one.T)[0].T for one in (x, z))
+            if estimate.endogenous
+            else (solver.cleared(x.T)[0].T, z)
+        )
+    if estimate.endogenous:
+        x = z @ solve_psd(outer_sum(z.T, curvature), (z.T * curvature) @ x)
+    return _Linearised(index, x, residual, curvature, solver)
+
+
+def plug_in_effects(
+    design: Design, family: Family, estimate: Estimate, cols: Array, changes: Sequence[Change]
+) -> dict[str, Any]:
+    """An `Estimate`'s fields. The errors add the fit's to those of averaging over these rows."""
+    fitted = cast(Array, estimate.columns)
+    weights, network, fit = (
+        Rows(design).weights,
+        design.network,
+        _linearise(design, family, estimate),
+    )
+    moving = 1.0 * (cols[:, None] == fitted)
+    found = [change.effect(family, fit.index, moving @ estimate.params) for change in changes]
+    values, by_index = (
+        np.column_stack([one[k] for one in found]) * weights[:, None] for k in (0, 1)
+    )
+    effects = values.sum(axis=0)
+    # The gradient is for the coefficients of `fit.x`, whose constant has absorbed any shift.
+    gradient = by_index.T @ fit.x + np.array([weights @ one.by_coef for one in found]) @ moving
+    averaging = values - np.outer(weights, effects)
+    if fit.solver is not None:
+        sums = np.column_stack(
+            [fit.solver.layout.effects.times(fit.solver.solve(u, 1e-9)) for u in by_index.T]
+        )
+        averaging += sums * fit.residual[:, None]
+        if estimate.bias_corrected and family.binary:
+            effects = effects - _bias(design, family, fit, sums, changes, moving @ estimate.params)
+    rows = averaging + fit.passed_on(gradient) * fit.residual[:, None]
+    parts, everything = (
+        Sandwich.from_scores(network, rows.__getitem__, np.eye(len(found))),
+        np.ones(len(found), dtype=bool),
+    )
+    # The same gradient, for the reported coefficients.
+    if design.effects is None:
+        gradient = gradient + np.outer(by_index.sum(axis=0), design.shift[fitted])
+    influence = parts.influence
+    if estimate.cov_type == "jackknife":
+        left = 1 - network.node_sums(weights)[:, None]
+        influence = estimate.influence @ gradient.T + network.node_sums(averaging) / left
+        cov = parts.jackknife(influence, everything)
+    elif estimate.cov_type == "nonrobust":
+        cov = gradient @ estimate.cov @ gradient.T + averaging.T @ averaging
+    else:
+        cov = parts.covariance(estimate.cov_type, estimate.psd or "repair", everything)[0]
+    return {"params": effects, "cov": cov, "influence": influence}
+
+
+def _bias(
+    design: Design,
+    family: Family,
+    fit: _Linearised,
+    sums: Array,
+    changes: Sequence[Change],
+    coef: Array,
+) -> Array:
+    """What the noise in the absorbed effects adds: through their own bias, and the curve."""
+    rows, step = Rows(design), 1e-4
+    parts, variance = binary_bias(family, rows, cast(Effects, design.effects), fit.index)
+    bends = [
+        np.subtract(*(c.effect(family, fit.index + h, coef).by_index for h in (step, -step)))
+        / (2 * step)
+        for c in changes
+    ]
+    return parts @ sums + np.array(bends) @ (rows.weights * variance) / 2

@@ -1,0 +1,71 @@
+"""The moment condition that a model and its options call for."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from .._learners.postlasso import PostLasso
+from .._linalg.matrices import Array
+from .._losses.families import GAUSSIAN, POISSON
+from .._rows.design import Design
+from .._scores.base import Moment
+from .._scores.index import IndexScore
+from .._scores.linear import IVType, PartiallingOut
+from .._scores.own import OwnMoment
+from .._scores.treatment import Treatment
+from ..exceptions import SpecificationError
+from .options import Options
+from .specification import Specification
+
+
+def _centre(design: Design, options: Options) -> Array | None:
+    if not options.center:
+        return None
+    if not design.intercept:
+        raise SpecificationError(
+            "center=True needs an intercept, and the formula removes it. Put it back, or use "
+            "center=False."
+        )
+    return np.average(design.raw(design.targets), axis=0, weights=design.weights)
+
+
+def choose_moment(spec: Specification, design: Design, options: Options) -> Moment:
+    if spec.own_score is not None:
+        if options.changed("score"):
+            raise SpecificationError("Give DyadicModel its score when you build it, not in fit().")
+        return OwnMoment(spec.own_score.get("the score's functions"))
+    if spec.treatment is not None:
+        return _treatment_moment(spec, *spec.treatment, options)
+    if spec.family is GAUSSIAN:
+        return _linear_moment(design, options)
+    if options.changed("score"):
+        raise SpecificationError("score= applies only to dyadic_ols and dyadic_iv.")
+    # Flows put their weight on a few large pairs, far from the targets' plain means, and there
+    # the centred score has wild roots.
+    monotone = options.center and (options.crossfit == "all" or spec.family is POISSON)
+    return IndexScore(spec.family, _centre(design, options), monotone)
+
+
+def _linear_moment(design: Design, options: Options) -> Moment:
+    iv, conventional = bool(len(design.instruments)), options.crossfit == "iid"
+    given = options.learner.values() if isinstance(options.learner, Mapping) else [options.learner]
+    if any(isinstance(one, PostLasso) and one.penalize_targets for one in given):
+        raise SpecificationError(
+            "penalize_targets=True does not apply to the linear models, whose nuisance equations "
+            "hold no target. Leave it out."
+        )
+    if options.score == "partialling-out":
+        return PartiallingOut(iv, conventional)
+    second = IVType(iv, conventional, centre=_centre(design, options))
+    return PartiallingOut(iv, conventional, then=second) if conventional else second
+
+
+def _treatment_moment(spec: Specification, estimand: str, clip: float, options: Options) -> Moment:
+    for name in filter(options.changed, ("score", "center")):
+        raise SpecificationError(f"{name}= does not apply to dyadic_ate. Leave it out.")
+    data = spec.data
+    name = data.blueprint.recipes[data.design.targets[0]].term
+    if data.groups is None:
+        return Treatment(estimand == "att", clip, [name])
+    by, levels, codes = data.groups
+    return Treatment(estimand == "att", clip, [f"{name}:{by}[{level}]" for level in levels], codes)

@@ -1,0 +1,79 @@
+"""What is needed to build a model's columns again: for new rows, or with a variable changed."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._frozen import Frozen
+from .._linalg.matrices import Array
+from .._messages import listing
+from .._rows.design import OUTCOME
+from ..exceptions import DataError
+from .columns import INTERCEPT, Recipe, assemble
+from .factors import Evaluator, Memory
+from .parse import Factor
+from .table import Table
+from .values import Values
+
+
+@dataclass(frozen=True, eq=False)
+class Blueprint:
+    """Each design column's recipe, each categorical factor's levels, and the formula's memory."""
+
+    recipes: list[Recipe]
+    levels: dict[Factor, list[Any]]
+    memory: Frozen
+    #: The variables that each factor reads. Files in format 1 lack them.
+    reads: dict[Factor, list[str]] = field(default_factory=dict)
+
+    def factors(self, cols: Iterable[int]) -> list[Factor]:
+        return list(dict.fromkeys(factor for col in cols for factor, _ in self.recipes[col].parts))
+
+    def variables(self, cols: Iterable[int]) -> list[str]:
+        return list(
+            dict.fromkeys(v for f in self.factors(cols) for v in self.reads.get(f, [f.subject]))
+        )
+
+    def columns_with(self, variables: Iterable[str]) -> Array:
+        """The regressors that depend on any of these."""
+        wanted, regressors = set(variables), range(OUTCOME + 1, len(self.recipes))
+        return np.array([c for c in regressors if not wanted.isdisjoint(self.variables([c]))], int)
+
+    def available(self, table: Table) -> Array:
+        """For each column, whether these new rows have its variables."""
+        given = {str(name) for name in table.names}
+        return np.array([all(f.contents & given for f, _ in r.parts) for r in self.recipes])
+
+    def evaluate(self, table: Table, factors: Sequence[Factor]) -> dict[Factor, Values]:
+        """The factors on new rows, with the fit's levels and transforms."""
+        simple = all(f.literal or f.code in table.names for f in factors)
+        memory = Memory() if simple else Memory(**self.memory.get("the formula's functions"))
+        evaluate = Evaluator(table, None, memory.objects, memory)
+        return {factor: self._recoded(factor, evaluate(factor, "the model")) for factor in factors}
+
+    def _recoded(self, factor: Factor, found: Values) -> Values:
+        known = self.levels.get(factor)
+        if known is not None and found.levels is None:
+            codes, uniques = pd.factorize(found.data[:, 0])
+            found.data, found.levels = codes, uniques.tolist()
+        if found.levels is not None:
+            present = found.data if found.missing is None else found.data[~found.missing]
+            if new := {found.levels[k] for k in np.unique(present)} - set(known or []):
+                raise DataError(
+                    f"{factor.name!r} has values that the fit never saw: "
+                    f"{listing(sorted(new, key=str))}. Leave those rows out."
+                )
+            found.recode(known or [])
+        return found
+
+    def build(self, table: Table, cols: Array) -> tuple[Array, Array]:
+        """New rows with the columns `cols` filled in, and which of them are complete."""
+        wanted, complete = set(cols.tolist()), np.ones(len(table), dtype=bool)
+        recipes = [r if k in wanted else INTERCEPT for k, r in enumerate(self.recipes)]
+        values = self.evaluate(table, self.factors(wanted))
+        for missing in (found.missing for found in values.values() if found.missing is not None):
+            complete &= ~missing
+        return assemble(recipes, values, None, len(table))[0], complete

@@ -1,0 +1,58 @@
+"""What a change in a variable does to a model's mean."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from .families import Family
+
+
+class RowEffects(NamedTuple):
+    """Each row's effect, and its derivatives in the index and in the moving columns' slopes."""
+
+    values: Array
+    by_index: Array
+    by_coef: Array
+
+
+@dataclass(frozen=True)
+class Change:
+    """How some columns move, rows by columns.
+
+    With `start`, they go from the observed values plus `start` to those plus `end`. Without it,
+    `end` is their derivative. With `logs`, the effect is on the log of the mean.
+    """
+
+    name: str
+    variable: str
+    end: Array
+    start: Array | None = None
+    logs: bool = False
+
+    def take(self, rows: Array) -> Change:
+        return replace(
+            self, end=self.end[rows], start=None if self.start is None else self.start[rows]
+        )
+
+    def _curve(self, family: Family, index: Array) -> tuple[Array, Array, Array]:
+        mean, slope, bend = family.mean(index), family.slope(index), family.bend(index)
+        if not self.logs:
+            return mean, slope, bend
+        mean = np.maximum(mean, 1e-300)
+        return np.log(mean), slope / mean, bend / mean - (slope / mean) ** 2
+
+    def effect(self, family: Family, index: Array, coef: Array) -> RowEffects:
+        """`coef` has the coefficients of the columns that move."""
+        if self.start is None:
+            _, slope, bend = self._curve(family, index)
+            speed = self.end @ coef
+            return RowEffects(slope * speed, bend * speed, slope[:, None] * self.end)
+        (high, rise, _), (low, fall, _) = (
+            self._curve(family, index + x @ coef) for x in (self.end, self.start)
+        )
+        by_coef = rise[:, None] * self.end - fall[:, None] * self.start
+        return RowEffects(high - low, rise - fall, by_coef)

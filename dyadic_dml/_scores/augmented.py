@@ -1,0 +1,159 @@
+"""Moments that add means to another one's parameters: average effects, and sensitivity."""
+
+from abc import abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import cast
+
+import numpy as np
+
+from .._learners.training import Column, RowFunction, Training
+from .._linalg.matrices import Array, inverse, outer_sum
+from .._losses.changes import Change
+from .._losses.families import GAUSSIAN, Family
+from .._rows.design import Rows
+from .base import Eta, Moment, Scored
+from .linear import PartiallingOut
+from .treatment import Treatment
+
+
+@dataclass(frozen=True)
+class Augmented(Moment):
+    """The `n_base` parameters of `base`, then the mean of each column of `values`."""
+
+    base: Moment
+    n_base: int
+
+    @property
+    def roles(self) -> Sequence[str]:
+        return self.base.roles
+
+    def fit(self, train: Training) -> Mapping[str, RowFunction]:
+        return self.base.fit(train)
+
+    def prepared(self, scored: Scored) -> Scored:
+        """`scored` with whatever `values` needs of all its rows at once."""
+        return scored
+
+    @abstractmethod
+    def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        """Rows by added parameters."""
+
+    def solve(self, scored: Scored) -> tuple[Array, Scored]:
+        theta, scored = self.base.solve(scored)
+        scored = self.prepared(scored)
+        return np.append(
+            theta, scored.weights @ self.values(theta, scored.rows, scored.eta)
+        ), scored
+
+    def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        own, means = np.split(theta, [self.n_base])
+        return np.hstack([self.base.score(own, rows, eta), self.values(own, rows, eta) - means])
+
+    def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        size, own = self.n_base, theta[: self.n_base]
+        out = np.tile(-np.eye(len(theta)), (len(rows), 1, 1))
+        out[:, :size, :size] = self.base.jacobian(own, rows, eta)
+        for k, step in enumerate(np.diag(1e-5 * np.where(own == 0, 1, np.abs(own)))):
+            up, down = (self.values(own + sign * step, rows, eta) for sign in (1, -1))
+            out[:, size:, k] = (up - down) / (2 * step[k])
+        return out
+
+    def steadiest(self) -> Moment:
+        return replace(self, base=self.base.steadiest())
+
+    def second_stage(self, theta: Array) -> Moment | None:
+        second = self.base.second_stage(theta[: self.n_base])
+        return None if second is None else replace(self, base=second)
+
+
+@dataclass(frozen=True)
+class AverageEffects(Augmented):
+    """Each effect, with a first-order correction for the controls' learnt part of the index.
+
+    The correction is the outcome's residual times its Riesz representer, which is the regression
+    on the controls of the effect's derivative in the index (Chernozhukov, Newey and Singh 2022).
+    """
+
+    family: Family
+    changes: Sequence[Change]
+
+    def primary(self, size: int) -> Array:
+        return np.arange(size) >= self.n_base
+
+    def fit(self, train: Training) -> Mapping[str, RowFunction]:
+        nuisances, family = dict(self.base.fit(train)), self.family
+        if family is GAUSSIAN:
+            return nuisances
+        index, slopes = nuisances["index"], nuisances["slopes"](train.rows)[0]
+
+        def weights(rows: Rows) -> Array:
+            return family.slope(index(rows)) * family.gain(index(rows))
+
+        def derivative(change: Change, rows: Rows) -> Array:
+            found = change.take(rows.index).effect(family, index(rows), slopes)
+            return found.by_index / np.maximum(weights(rows), 1e-12 * weights(rows).max())
+
+        for k, change in enumerate(self.changes):
+            nuisances[f"representer {k}"] = train.learn(
+                partial(derivative, change), "target", GAUSSIAN, weights
+            )
+        for k, col in enumerate(train.rows.design.targets.tolist()):
+            alone = self.n_base == 1
+            nuisances[f"mean {k}"] = (
+                nuisances["target 0"]
+                if alone
+                else train.learn(Column(col), "target", GAUSSIAN, weights)
+            )
+        return nuisances
+
+    def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        index = correction = np.zeros(len(rows))
+        if self.family is not GAUSSIAN:
+            means = np.column_stack([eta[f"mean {k}"] for k in range(self.n_base)])
+            index = eta["index"] + ((rows.d - means) * (theta - eta["slopes"])).sum(axis=1)
+            correction = (rows.y - self.family.mean(index)) * self.family.gain(eta["index"])
+        return np.column_stack([
+            change.take(rows.index).effect(self.family, index, theta).values
+            + eta.get(f"representer {k}", 0) * correction
+            for k, change in enumerate(self.changes)
+        ])  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Confounding(Augmented):
+    """The outcome's residual variance, then each target's squared Riesz representer.
+
+    Their product bounds the bias from a confounder (Chernozhukov, Cinelli, Newey, Sharma and
+    Syrgkanis).
+    """
+
+    def primary(self, size: int) -> Array:
+        return np.arange(size) < self.n_base
+
+    def prepared(self, scored: Scored) -> Scored:
+        rows, eta, weights = scored.rows, scored.eta, scored.weights
+        if isinstance(self.base, Treatment):
+            own, mean, p, _ = self.base.parts(rows, eta)
+            own, mean, spread = (
+                own / (weights @ own),
+                mean / (weights @ own),
+                (p * (1 - p))[:, None],
+            )
+            representer, moment = mean * (rows.d - p[:, None]) / spread, own * mean / spread
+        else:
+            residuals = eta["instruments"]
+            precision = inverse(outer_sum(residuals.T, weights))
+            representer, moment = residuals @ precision, precision.diagonal()
+        robust = 2 * moment - representer**2
+        # The orthogonal form can be negative where the propensity is poor. The plain one cannot.
+        squares = np.where(weights @ robust > 0, robust, representer**2)
+        return replace(scored, eta={**eta, "squares": squares})
+
+    def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        if isinstance(self.base, Treatment):
+            residual = self.base.parts(rows, eta)[3]
+        else:
+            residual = cast(PartiallingOut, self.base).residual(theta, rows, eta)
+        return np.column_stack([residual**2, eta["squares"]])
