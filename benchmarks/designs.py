@@ -106,42 +106,14 @@ def build_plain(model, design, rng):
     return MODELS[model][1]("y ~ d", draw(model, design, rng), always=always)
 
 
-def gravity(rng, n_nodes=60, n_periods=5, n_provisions=0):
-    """A panel of flows with domestic ones. Country sizes are log-normal, with a log-sd of 1.5.
-
-    Agreements start at random times, mostly between open countries. The error lasts over time
-    within a pair, and a country has its own response to agreements, around 1. The
-    first three provisions come with agreements, and raise trade.
-    """
-    i, j, t = (grid.ravel() for grid in np.indices((n_nodes, n_nodes, n_periods)))
-    size = 1.5 * rng.standard_normal(n_nodes)[:, None] + 0.2 * rng.standard_normal(
-        (2, n_nodes, n_periods)
-    )
-    openness = rng.standard_normal(n_nodes)
-
-    def symmetric():
-        upper = np.triu(rng.standard_normal((n_nodes, n_nodes)), 1)
-        return (upper + upper.T)[i, j]
-
-    start = n_periods + 1 + 2 * symmetric() - openness[i] - openness[j]
-    frame = pd.DataFrame({"node_i": i, "node_j": j, "t": t, "d": 1.0 * ((t >= start) & (i != j))})
-    index = size[0, i, t] + size[1, j, t] + symmetric() + 4 * (i == j) + frame["d"]
-    for k in range(1, n_provisions + 1):
-        frame[f"x{k}"] = 1.0 * ((t >= start + 1.5 * symmetric()) & (symmetric() > 0) & (i != j))
-        index += 0.3 * frame[f"x{k}"] * (k <= 3)
-    shocks = rng.standard_normal((n_nodes, n_nodes, n_periods))
-    for period in range(1, n_periods):
-        shocks[:, :, period] = 0.5 * shocks[:, :, period - 1] + np.sqrt(0.75) * shocks[:, :, period]
-    response = 0.1 * rng.standard_normal(n_nodes)
-    error = np.where(i == j, 0.05, 0.3) * shocks.ravel() + (response[i] + response[j]) * frame["d"]
-    return frame.assign(y=np.exp(index + error))
-
-
 def build_gravity(n_provisions, rng):
-    frame = gravity(rng, n_provisions=n_provisions)
-    effects = "node_i:t + node_j:t + node_i:node_j"
-    controls = [name for name in frame if name.startswith("x")]
-    return dyadic_dml.dyadic_poisson("y ~ d", frame, absorb=effects, controls=controls)
+    frame = datasets.make_gravity(n_controls=n_provisions, theta=1, rng=rng)
+    return dyadic_dml.dyadic_poisson(
+        "trade ~ d | exporter^year + importer^year + exporter^importer",
+        frame.rename(columns={"rta": "d"}),
+        ("exporter", "importer"),
+        controls=frame.columns[6:],
+    )
 
 
 def links_with_effects(model, directed, rng, n_nodes=40, n_periods=1):

@@ -1,4 +1,4 @@
-"""The contenders. Each goes from a frame to an estimate, on five folds and one split."""
+"""The contenders. Each goes from a frame to an estimate; DML, on five folds."""
 
 import doubleml
 import numpy as np
@@ -66,3 +66,22 @@ def statsmodels_logit(frame, controls):
     groups = np.column_stack([frame[name].factorize()[0] for name in ("node_i", "node_j")])
     model = sm.Logit(frame["y"], sm.add_constant(frame[["d", *controls]]))
     return model.fit(disp=0, cov_type="cluster", cov_kwds={"groups": groups}).bse
+
+
+def ppml(frame, cov_type):
+    formula = "trade ~ rta | exporter^year + importer^year + pair"
+    return dyadic_dml.dyadic_poisson(formula, frame, ("exporter", "importer")).fit(
+        cov_type=cov_type
+    )
+
+
+def fepois(frame):
+    import pyfixest
+
+    formula = "trade ~ rta | exporter^year + importer^year + pair"
+    return pyfixest.fepois(formula, frame, vcov={"CRV1": "pair"})
+
+
+def three_way_logit(frame):
+    formula = "trade ~ rta | exporter^year + importer^year + exporter^importer"
+    return dyadic_dml.dyadic_logit(formula, frame, ("exporter", "importer")).fit()

@@ -11,6 +11,7 @@ from functools import partial
 from statistics import median
 from unittest import mock
 
+import pandas as pd
 import peers
 from threadpoolctl import threadpool_limits
 
@@ -141,6 +142,43 @@ def bench_paths(data):
         print(f"{label}: {times['off'] / times['on']:.2f}x", flush=True)
 
 
+def gravity_panels(folder):
+    """The public panels in `folder`, or a generated one."""
+    if folder is None:
+        frame = datasets.make_gravity(200)
+        return {"generated": frame.assign(pair=200 * frame["exporter"] + frame["importer"])}
+    guide = pd.read_csv(f"{folder}/agtpa.csv.gz").query("year % 4 == 2")
+    wide = pd.read_csv(f"{folder}/penppml_trade.csv.gz").rename(
+        columns={"exp": "exporter", "imp": "importer", "time": "year", "export": "trade"}
+    )
+    return {
+        "agtpa": guide.assign(pair=guide["pair_id"]),
+        "penppml": wide.assign(rta=1 * (wide["id"] > 0), pair=wide["exporter"] + wide["importer"]),
+    }
+
+
+def bench_gravity(folder):
+    peers.fepois(datasets.make_gravity(10).eval("pair = 10 * exporter + importer"))
+    for name, frame in gravity_panels(folder).items():
+        ours = {kind: partial(peers.ppml, frame, kind) for kind in ("pair", "jackknife")}
+        times = medians(ours | {"pyfixest": partial(peers.fepois, frame)}, 5)
+        ratios = (f"{k} {times[k]:.3f} s ({times['pyfixest'] / times[k]:.1f}x)" for k in ours)
+        print(f"{name}: pyfixest {times['pyfixest']:.2f} s; {', '.join(ratios)}", flush=True)
+
+
+def bench_absorbed_scale():
+    for n_nodes in (173, 548):
+        frame = datasets.make_gravity(n_nodes, 10)
+        level = frame.groupby(["exporter", "importer"])["trade"].transform("mean")
+        fit = partial(peers.three_way_logit, frame.assign(trade=1 * (frame["trade"] > level)))
+        seconds = medians({"fit": fit}, 3 if n_nodes < 200 else 1)["fit"]
+        tracemalloc.start()
+        fit()
+        peak = tracemalloc.get_traced_memory()[1] / 1e9
+        tracemalloc.stop()
+        print(f"three-way logit, {len(frame):,} rows: {seconds:.1f} s, peak {peak:.2f} GB")
+
+
 def bench_import():
     shares = [float(subprocess.check_output([sys.executable, "-c", IMPORT])) for _ in range(7)]
     print(f"import dyadic_dml adds {median(shares):.1%} to statsmodels.formula.api")
@@ -148,9 +186,8 @@ def bench_import():
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument(
-        "parts", nargs="*", default=["peers", "scale", "workers", "table", "paths", "import"]
-    )
+    parser.add_argument("parts", nargs="*", help="only these parts")
+    parser.add_argument("--gravity", help="a folder of gravity panels (default: a generated one)")
     parser.add_argument("--data", help="the FTA data (default: the generated world)")
     parser.add_argument("--nodes", type=int, nargs="+", help="only the peers' cases of these sizes")
     args = parser.parse_args()
@@ -162,6 +199,8 @@ def main():
         "workers": bench_workers,
         "table": partial(bench_table, data),
         "paths": partial(bench_paths, data),
+        "gravity": partial(bench_gravity, args.gravity),
+        "absorbed": bench_absorbed_scale,
         "import": bench_import,
     }
     warnings.simplefilter("ignore")
@@ -170,7 +209,7 @@ def main():
         run(*simulated(datasets.make_logit, 30, 5))
     print(platform.platform(), "Python", platform.python_version())
     with threadpool_limits(1):
-        for part in args.parts:
+        for part in args.parts or parts:
             parts[part]()
 
 

@@ -1,11 +1,11 @@
 r"""Simulated networks with a known coefficient.
 
-All follow the design of Chiang, Ma, Rodrigue and Sasaki. The target and the controls are
-:math:`(a_i + a_j + a_{ij}) / 3`, where each :math:`a` is a normal vector with correlations
-:math:`5^{-|r - c|}`. Control *c* has the coefficient :math:`2 (-2)^{-c}` for
+All but :func:`make_gravity` follow the design of Chiang, Ma, Rodrigue and Sasaki. The target and
+the controls are :math:`(a_i + a_j + a_{ij}) / 3`, where each :math:`a` is a normal vector with
+correlations :math:`5^{-|r - c|}`. Control *c* has the coefficient :math:`2 (-2)^{-c}` for
 :math:`c \le \sqrt N`, and 0 beyond. A third of the error's variance comes from each node.
 
-Each function returns a frame with the columns ``node_i``, ``node_j``, ``y``, ``d`` and
+Each of them returns a frame with the columns ``node_i``, ``node_j``, ``y``, ``d`` and
 ``x1``, ``x2``, ..., and takes these arguments:
 
 n_nodes, n_controls : int
@@ -41,7 +41,7 @@ from ._losses.families import LOGIT, PROBIT, Family
 from ._messages import check_count, generator
 from .exceptions import SpecificationError
 
-__all__ = ["make_iv", "make_linear", "make_logit", "make_poisson", "make_probit"]
+__all__ = ["make_gravity", "make_iv", "make_linear", "make_logit", "make_poisson", "make_probit"]
 
 _RHO = 1 / 5
 _CONFOUNDERS = 5
@@ -218,3 +218,46 @@ def make_iv(
     error = world.normal()
     world.d += strength * sum(z.values()) / np.sqrt(n_instruments) + error / 2
     return world.frame(world.index(theta) + error, **z)
+
+
+def make_gravity(
+    n_nodes: int = 60, n_periods: int = 5, n_controls: int = 0, *, theta: float = 0.5, rng: Seed = 0
+) -> pd.DataFrame:
+    """A panel of trade flows, domestic ones included, among countries of very unequal size.
+
+    The columns are ``exporter``, ``importer``, ``year``, ``trade``, ``rta``, ``log_dist`` and the
+    provisions ``x1``, ``x2``, ... Beside exporter-year and importer-year effects and a bonus for
+    domestic flows, the log of mean trade has `theta` on ``rta``, -1 on ``log_dist``, and 0.3 on
+    each of the first three provisions.
+
+    Agreements start at random times, mostly between open countries, and provisions come with them.
+    The error lasts over time within a pair, and each country has its own response to agreements.
+    """
+    check_count("n_nodes", n_nodes, 2)
+    check_count("n_periods", n_periods, 1)
+    check_count("n_controls", n_controls, 0)
+    numbers = int(n_nodes) ** 2 * int(n_periods) * (int(n_controls) + 6)
+    check_limit("simulated numbers", numbers, _SMALLER)
+    check_limit("terms or columns", n_controls, _SMALLER)
+    normal, shape = generator(rng).standard_normal, (n_nodes, n_nodes, n_periods)
+    i, j, t = (grid.ravel() for grid in np.indices(shape))
+
+    def of_pairs() -> Array:
+        upper = np.triu(normal((n_nodes, n_nodes)), 1)
+        return (upper + upper.T)[i, j]
+
+    size, openness = 1.5 * normal((n_nodes, 1)) + 0.2 * normal((2, *shape[1:])), normal(n_nodes)
+    start = n_periods + 1 + 2 * of_pairs() - openness[i] - openness[j]
+    columns = {"rta": 1 * ((t >= start) & (i != j)), "log_dist": 8 - of_pairs()}
+    index = size[0, i, t] + size[1, j, t] + 4 * (i == j) + 8 - columns["log_dist"]
+    for k in range(1, 1 + n_controls):
+        columns[f"x{k}"] = 1 * ((t >= start + 1.5 * of_pairs()) & (of_pairs() > 0) & (i != j))
+        index += 0.3 * columns[f"x{k}"] * (k <= 3)
+    shocks = normal(shape)
+    for period in range(1, n_periods):
+        shocks[:, :, period] = 0.5 * shocks[:, :, period - 1] + np.sqrt(0.75) * shocks[:, :, period]
+    # Less half its variance, so that a response's exponential has a mean of 1.
+    response = 0.1 * normal(n_nodes) - 0.1**2 / 2
+    index += (theta + response[i] + response[j]) * columns["rta"]
+    trade = np.exp(index + np.where(i == j, 0.05, 0.3) * shocks.ravel())
+    return pd.DataFrame({"exporter": i, "importer": j, "year": 2000 + t, "trade": trade} | columns)

@@ -194,7 +194,7 @@ def overlap(results: Any, *, ax: Axes | None = None) -> Axes:
     ]
     for edge in (record.clip, 1 - record.clip):
         line = ax.axvline(edge, color="0.3", lw=0.8, ls="--")
-    ax.yaxis.set_major_formatter(lambda value, _: f"{abs(value):.0%}")
+    ax.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):g}%")
     ax.set(xlabel="Propensity", ylabel="Share of the group's rows", xlim=(-0.02, 1.02))
     _legend(ax, [*bars, line], ["Treated", "Untreated", "Clipped here"])
     return ax

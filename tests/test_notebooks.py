@@ -7,7 +7,12 @@ import pytest
 nbclient = pytest.importorskip("nbclient")
 nbformat = pytest.importorskip("nbformat")
 
-SHOWS = {"quick_start": "toprule", "fta_replication": "SYNTHETIC", "why_dyadic": "image/png"}
+SHOWS = {
+    "quick_start": "toprule",
+    "gravity": "toprule",
+    "fta_replication": "SYNTHETIC",
+    "why_dyadic": "image/png",
+}
 
 
 @pytest.mark.parametrize("name", SHOWS)

@@ -39,10 +39,8 @@ class Counterfactuals:
             )
         factors = self._blueprint.factors(targets)
         self._whole = {f.name: f for f in factors if f.name not in self._frame}
-        self._steps = [f for f in self._whole.values() if self._is_step(f)]
-        usual = [
-            v for f in factors for v in ([f.name] if f in self._steps else self._blueprint.reads[f])
-        ]
+        own = [f for f in self._whole.values() if self._is_step(f) or self._is_gap(f)]
+        usual = [v for f in factors for v in ([f.name] if f in own else self._blueprint.reads[f])]
         names = list(dict.fromkeys(usual if names is None else names))
         for name in names:
             check_choice("variables", name, [*usual, *self._whole])
@@ -60,6 +58,11 @@ class Counterfactuals:
     def _is_step(self, factor: Factor) -> bool:
         """Such as ``I(age > 40)`` or ``I(office_i == office_j)``: a variable of its own."""
         return factor in self._blueprint.levels and factor.subject not in self._frame
+
+    def _is_gap(self, factor: Factor) -> bool:
+        """Such as ``abs(age_i - age_j)``, whose effects through either age would cancel."""
+        absolute = factor.subject.startswith(("abs(", "np.abs("))
+        return absolute and len(self._blueprint.reads[factor]) > 1
 
     def _evaluate(
         self, frame: pd.DataFrame, factors: list[Factor] | None = None

@@ -342,8 +342,8 @@ class DyadicResults(LikelihoodModelResults):
         Parameters
         ----------
         variables : str or list of str, optional
-            By default those of the targets. A factor of the formula, such as
-            ``"np.abs(age_i - age_j)"``, may be named to move it as a whole.
+            By default those of the targets, where a comparison or ``abs(age_i - age_j)`` counts as
+            one variable. Any other factor of the formula may be named, to move it as a whole.
         elasticity : bool
             Give the effects on the log of the mean: of a variable's log, or of a discrete change.
 
@@ -455,7 +455,7 @@ class DyadicResults(LikelihoodModelResults):
         e = self._estimate
         facts = summary.facts(replace(e, outcome=yname or e.outcome), self._title)
         kind = "Conventional" if self.crossfit == "iid" else "Dyadic"
-        return title or f"{kind} {self.estimator} Results", facts
+        return title or f"{kind} {summary.subject(e, self._title)}", facts
 
     def summary(
         self,

@@ -1,5 +1,7 @@
 """What a summary says about a fit."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.table import SimpleTable
@@ -28,6 +30,7 @@ _ESTIMANDS = {
     "ate": "The estimand is the treatment's mean effect on all pairs.",
     "att": "The estimand is the treatment's mean effect on the treated pairs.",
 }
+_EFFECTS = {"average effects": " effects", "elasticities": " elasticities"}
 _SCHEMES = {
     "within": "are the dyadic errors of Chiang, Ma, Rodrigue and Sasaki",
     "all": "come from a leave-one-node-out jackknife, with every pair scored",
@@ -39,8 +42,15 @@ def estimator_name(estimate: Estimate, model: str) -> str:
     """Such as "Logit", "OLS DML", "ATT DML" or "Poisson DS elasticities"."""
     name = "ATT" if estimate.estimand == "att" else model
     method = {"dml": " DML", "double-selection": " DS"}.get(estimate.method, "")
-    kind = {"average effects": " effects", "elasticities": " elasticities"}
-    return name + method + kind.get(estimate.estimand or "", "")
+    return name + method + _EFFECTS.get(estimate.estimand or "", "")
+
+
+def subject(estimate: Estimate, model: str) -> str:
+    """Such as "Logit DML Results" or "Logit Average Effects"."""
+    if estimate.estimand in _EFFECTS:
+        fit = estimator_name(replace(estimate, estimand=None), model)
+        return f"{fit} {str(estimate.estimand).title()}"
+    return f"{estimator_name(estimate, model)} Results"
 
 
 def facts(estimate: Estimate, model: str) -> list[tuple[str, str]]:

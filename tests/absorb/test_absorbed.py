@@ -15,7 +15,7 @@ from scipy import special
 from sklearn.linear_model import Ridge
 
 import dyadic_dml
-from dyadic_dml import dyadic_logit, dyadic_ols, dyadic_poisson, regression_table
+from dyadic_dml import datasets, dyadic_logit, dyadic_ols, dyadic_poisson, regression_table
 from dyadic_dml._absorb import leave_out, solver
 from dyadic_dml.exceptions import (
     ConvergenceWarning,
@@ -383,3 +383,14 @@ class TestPublishedFigures:
             -0.0382,
             -0.0157,
         ]
+
+
+def test_the_generated_panel_has_the_coefficients_that_it_states():
+    panel = datasets.make_gravity(120, 4, 4, theta=0.7)
+    formula = "trade ~ rta + log_dist + x1 + x2 + x3 + x4 + I(exporter == importer)"
+    fit = dyadic_poisson(
+        formula, panel, ("exporter", "importer"), absorb="exporter:year + importer:year"
+    ).fit()
+    truth = {"rta": 0.7, "log_dist": -1, "x1": 0.3, "x2": 0.3, "x3": 0.3, "x4": 0}
+    assert_allclose(fit.params[list(truth)], list(truth.values()), atol=0.1)
+    assert fit.nobs == 120 * 120 * 4

@@ -152,6 +152,7 @@ def test_fuzzed_sizes():
             (fit.model.fit, {"n_rep": a, "n_folds": b, "crossfit": scheme}),
             (fit.romano_wolf, {"n_boot": a}),
             (datasets.make_iv, {"n_nodes": a, "n_controls": b, "n_instruments": rng.choice(sizes)}),
+            (datasets.make_gravity, {"n_nodes": a, "n_periods": b}),
             (lambda size: model("ols", DATA, max_gb=size), {"size": a}),
         ]
         for function, keywords in calls:

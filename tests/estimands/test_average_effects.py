@@ -231,3 +231,13 @@ def test_tables_plots_and_saving(options):
     for name in ("predict", "odds_ratios", "get_margeff", "average_effects", "sensitivity"):
         with pytest.raises((SpecificationError, NotImplementedError)):
             getattr(loaded, name)()
+
+
+def test_the_gap_between_two_nodes_is_a_variable_of_its_own():
+    data = make("logit").assign(gap=lambda f: abs(f["x1"] - f["x2"]))
+    inline, column = (
+        model("logit", data, f"y ~ {term}", controls=None).fit().average_effects()
+        for term in ("abs(x1 - x2)", "gap")
+    )
+    assert list(inline.params.index) == ["abs(x1 - x2)"]
+    assert_allclose([inline.params, inline.bse], [column.params, column.bse], rtol=1e-6)
