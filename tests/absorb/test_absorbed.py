@@ -307,7 +307,7 @@ def test_memory_is_linear_in_the_rows_of_a_sparse_panel():
 
 
 class TestPublishedFigures:
-    @pytest.fixture(scope="class")
+    @pytest.fixture
     def read(self, public_data):
         return lambda name: pd.read_csv(public_data / "gravity" / f"{name}.csv.gz")
 

@@ -186,8 +186,7 @@ def test_steps_whole_factors_and_reference_levels():
         "I(x1 > x2)",
         "region[T.east]",
         "region[T.north]",
-        "x3",
-        "x4",
+        "np.abs(x3 - x4)",
     ]
     assert_allclose(
         fit.average_effects(["I(x1 > x2)", "region", "np.abs(x3 - x4)"]).params, fit.params[1:]
