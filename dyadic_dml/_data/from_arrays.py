@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._formula.parse import Side
 from .._formula.table import Table
@@ -25,6 +26,8 @@ def _frame(values: Any, stem: str, where: str, index: pd.Index) -> pd.DataFrame:
         raise SpecificationError(f"{where} must be an array here. For formulas, use from_formula.")
     if isinstance(values, pd.Series):
         values = values.to_frame(f"{stem}1" if values.name is None else values.name)
+    if sparse.issparse(values):
+        values = _from_sparse(values, stem, index)
     if not isinstance(values, pd.DataFrame):
         array = np.asarray(values)
         if array.ndim not in (1, 2):
@@ -42,6 +45,20 @@ def _frame(values: Any, stem: str, where: str, index: pd.Index) -> pd.DataFrame:
     if not values.columns.is_unique:
         raise DataError(f"{where} has repeated column names, or two constants. Drop or rename one.")
     return values
+
+
+def _from_sparse(values: Any, stem: str, index: pd.Index) -> Any:
+    """The candidates as a frame of sparse columns. Other roles are dense in any case."""
+    if stem != _STEMS["controls"] or values.ndim == 1:
+        return values.toarray()
+    values = sparse.csc_matrix(values, dtype=float, copy=True)
+    values.sum_duplicates()
+    columns = {
+        f"{stem}{k + 1}": pd.arrays.SparseArray.from_spmatrix(values[:, [k]])
+        for k in range(values.shape[1])
+    }
+    n_rows = values.shape[0]
+    return pd.DataFrame(columns, index if n_rows == len(index) else range(n_rows), copy=False)
 
 
 def _is_constant(column: pd.Series) -> bool:

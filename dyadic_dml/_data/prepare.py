@@ -8,21 +8,21 @@ from typing import Any
 import numpy as np
 
 from .._formula.blueprint import Blueprint
-from .._formula.columns import INTERCEPT, Recipe, assemble
+from .._formula.columns import INTERCEPT, Recipe
 from .._formula.factors import Evaluator
 from .._formula.parse import Factor, Side, Term
 from .._formula.roles import ROLES, Terms, assign_roles, code_roles, node_effects, number_columns
-from .._formula.table import Table
+from .._formula.table import Table, plain
 from .._formula.values import Values
 from .._frozen import Frozen
-from .._limits import MAX_GB, check_gigabytes, check_limit
+from .._limits import MAX_GB, check_limit
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, POISSON, Family
-from .._messages import check_choice, listing, plural
-from .._rows.dense import Dense
+from .._messages import check_choice, listing
 from .._rows.design import CONSTANT, OUTCOME, Design, exact_shift
-from ..exceptions import DataError, DesignSizeError, SpecificationError
+from ..exceptions import DataError, SpecificationError
 from .absorb import number_levels, parse_absorb, read_parts
+from .columns import build_columns, check_size
 from .offsets import total_offset
 from .outcome import check_outcome, code_levels
 from .prepared import Prepared
@@ -48,18 +48,6 @@ class Request:
     by: str | None = None
 
 
-def _check_size(n_rows: int, n_columns: int, max_gb: float) -> None:
-    check_gigabytes(max_gb)
-    size = 8 * n_rows * min(n_columns, 10**100) / 1e9
-    if size > max_gb:
-        raise DesignSizeError(
-            f"The design would have {n_rows:,} rows and up to {n_columns:,} columns: {size:,.3g} "
-            f"GB, over the limit of {max_gb:g} GB. Give fixed effects as absorb=, use fewer "
-            "terms, or raise max_gb= if this machine has half as much memory again."
-        )
-    check_limit("terms or columns", n_columns, "Give fixed effects as absorb=, or use fewer terms.")
-
-
 def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None) -> Prepared:
     """Check the data and build the design."""
     absorbed = parse_absorb(request.absorb, request.table)
@@ -67,7 +55,8 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
         check_choice("self_pairs", request.self_pairs, ("drop", "keep"))
     self_pairs = request.self_pairs or ("keep" if absorbed else None)
     sieve = Sieve(request.table, request.nodes, request.subset, request.missing, self_pairs)
-    _check_size(len(sieve.keep), sum(side.size for side in request.sides.values()), request.max_gb)
+    sizes = {role: side.size for role, side in request.sides.items()}
+    _check_widths(len(sieve.keep), sizes, bool(absorbed), request.max_gb)
     sieve.check_some_left()
     weights = sieve.weights(request.weights)
     sources = _offset_sources(request)
@@ -79,8 +68,8 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     groups = _add_groups(request.by, terms, sieve)
     values = _evaluate(request.sides, terms, outcome, evaluate, sieve)
     terms = assign_roles(terms, request.sides, values, outcome)
-    widths = (math.prod(values[f].width for f in term) for role in ROLES for term in terms[role])
-    _check_size(int(sieve.keep.sum()), sum(widths), request.max_gb)
+    sizes = {k: sum(math.prod(values[f].width for f in term) for term in terms[k]) for k in ROLES}
+    _check_widths(int(sieve.keep.sum()), sizes, bool(absorbed), request.max_gb)
 
     pick, level = code_levels(outcome.name, values[outcome])
     recipes = [INTERCEPT, Recipe(outcome.name, ((outcome, pick),))]
@@ -88,15 +77,14 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     cols = number_columns(
         recipes, code_roles(terms, values, intercept=formula is None or bool(absorbed))
     )
-    kept = None if sieve.keep.all() else np.flatnonzero(sieve.keep)
-    matrix, low, high = assemble(recipes, values, kept, int(sieve.keep.sum()))
-    names = [recipe.name for recipe in recipes]
-    _check_finite(matrix, names, low, high)
-    check_outcome(outcome.name, matrix[:, OUTCOME], request.family)
+    candidates = cols["controls"][:0] if absorbed else np.setdiff1d(cols["controls"], CONSTANT)
+    matrix, low, high = build_columns(recipes, values, sieve.keep, candidates, request.max_gb)
+    names, y = [recipe.name for recipe in recipes], matrix.column(OUTCOME)
+    check_outcome(outcome.name, y, request.family)
     offset = total_offset(offsets, sieve.keep) if offsets else None
     if offset is not None and request.family is GAUSSIAN:
-        matrix[:, OUTCOME] -= offset
-        low[OUTCOME], high[OUTCOME] = matrix[:, OUTCOME].min(), matrix[:, OUTCOME].max()
+        y -= offset
+        low[OUTCOME], high[OUTCOME] = y.min(), y.max()
     constant = np.setdiff1d(np.flatnonzero(low == high), [CONSTANT, OUTCOME])
     if absorbed:
         cols["targets"] = cols["targets"][cols["targets"] != CONSTANT]
@@ -116,8 +104,6 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     dummies = node_effects(matrix, recipes, cols, by_id, network, formula is not None)
     shift = exact_shift(low, high)
     shift[CONSTANT] = 0
-    if shift.any():
-        matrix -= shift
     weights = None if weights is None else weights[sieve.keep] / weights[sieve.keep].mean()
     levels = {f: found.levels for f, found in values.items() if found.levels is not None}
     used = sieve.used()
@@ -125,7 +111,7 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     blueprint = Blueprint(recipes, levels, Frozen(vars(evaluate.memory)), reads)
     return Prepared(
         design=Design(
-            Dense(matrix),
+            matrix.less(shift),
             shift,
             names,
             network=network,
@@ -153,6 +139,12 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
         offset=offset,
         offset_sources={k: v if isinstance(v, str) else None for k, v in sources.items()},
     )
+
+
+def _check_widths(n_rows: int, sizes: Mapping[str, int], absorbs: bool, max_gb: float) -> None:
+    """Candidates may turn out to be sparse, unless effects are to be cleared out of them."""
+    n_columns = sum(sizes.values())
+    check_size(n_rows, n_columns, max_gb, n_columns - (0 if absorbs else sizes["controls"]))
 
 
 def _offset_sources(request: Request) -> dict[str, Any]:
@@ -190,7 +182,7 @@ def _variables(
 ) -> dict[str, Array]:
     factors = blueprint.factors(blueprint.columns_with(blueprint.variables(targets)))
     columns = {str(name): c for factor in factors for name, c in evaluate.inputs[factor].items()}
-    return {name: column.to_numpy()[keep] for name, column in columns.items()}
+    return {name: plain(column).to_numpy()[keep] for name, column in columns.items()}
 
 
 def _terms(sides: Mapping[str, Side]) -> tuple[Factor, dict[str, list[Term]]]:
@@ -234,21 +226,6 @@ def _find_intercept(
         cols = {role: own[own != first] for role, own in cols.items()}
         cols["targets"] = np.append(cols["targets"], CONSTANT)
     return cols, constant[constant != first]
-
-
-def _check_finite(matrix: Array, names: list[str], low: Array, high: Array) -> None:
-    for col in np.flatnonzero(~(np.isfinite(low) & np.isfinite(high))):
-        count = np.count_nonzero(~np.isfinite(matrix[:, col]))
-        raise DataError(
-            f"{names[col]!r} is infinite in {plural(count, 'row')}, often from the log of 0. Drop "
-            "those rows with subset=, or transform the variable another way. For trade flows "
-            "with zeros, use dyadic_poisson on the levels."
-        )
-    for col in np.flatnonzero(np.maximum(high, -low) > 1e100):
-        raise DataError(
-            f"{names[col]!r} reaches {max(high[col], -low[col]):.3g}, which may be a code for "
-            "missing values. Replace it with NaN, or rescale the column."
-        )
 
 
 def _check_targets(

@@ -103,10 +103,13 @@ def _choices(factor: Factor, values: Values, full: bool) -> list[tuple[str, Pick
     ]
 
 
-def _part(values: Values, pick: Pick, rows: Array | slice) -> Array:
+def part_on(values: Values, pick: Pick, rows: Array | slice) -> Array:
+    """One part of a column, on some rows."""
     if isinstance(pick, Level):
-        return values.data[rows] == pick.number
-    return values.data[rows, pick] if isinstance(pick, int) else pick[values.data[rows]]
+        return values.on(rows) == pick.number
+    if not isinstance(pick, int):
+        return pick[values.on(rows)]
+    return values.data[rows, pick] if values.support is None else values.on(rows)[:, 0]
 
 
 def assemble(
@@ -123,7 +126,7 @@ def assemble(
         piece = buffer[:, : part.stop - part.start]
         for out, parts in zip(piece, sources, strict=True):
             for k, (found, pick) in enumerate(parts):
-                column = _part(found, pick, where)
+                column = part_on(found, pick, where)
                 if k:
                     with np.errstate(over="ignore", invalid="ignore"):
                         out *= column

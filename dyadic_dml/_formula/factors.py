@@ -19,7 +19,7 @@ from ..exceptions import DyadicError, SpecificationError
 from .expressions import Run, nullable, swallowed_gaps, without_overflow
 from .parse import Factor, called
 from .table import Table, plain, refuse_numbers_as_text
-from .values import Values, as_levels, classify
+from .values import Values, as_levels, as_stored, classify
 
 _STANDARD = {"np": np} | {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
 
@@ -101,9 +101,7 @@ class Evaluator:
     ) -> Values:
         """The factor's values. Stateful transforms learn from the rows flagged in `keep`."""
         if factor.literal or (factor.code.isidentifier() and factor.code in self._table.names):
-            column = self._take(self._table.column(factor.code, where))
-            self.inputs[factor] = {factor.code: column}
-            return classify(factor.name, column, text_ok or self._replay)
+            return self._column(factor, where, text_ok or self._replay)
         scope, columns = self._scope(factor, where)
         states = self.memory.transforms.setdefault(factor.code, [])
 
@@ -128,6 +126,15 @@ class Evaluator:
         own = np.zeros(self.n_rows, dtype=bool) if values.missing is None else values.missing
         missing = own | swallowed_gaps(self._aligned(_bare(run), factor), factor.code, columns, own)
         values.missing = missing if missing.any() else None
+        return values
+
+    def _column(self, factor: Factor, where: str, text_ok: bool) -> Values:
+        """A column with no code around it needs no wider type, so a control is left as it is."""
+        column = self._table.column(factor.code, where)
+        column = column if self._rows is None else column.iloc[self._rows]
+        if text_ok or (values := as_stored(column)) is None:
+            values = classify(factor.name, column := plain(column), text_ok)
+        self.inputs[factor] = {factor.code: column}
         return values
 
     def _values(self, result: Any, factor: Factor, text_ok: bool) -> Values:

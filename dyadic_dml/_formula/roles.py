@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._linalg.matrices import Array
+from .._rows.mixed import Assembled
 from .._rows.network import Network
 from .._rows.rank import dummy_sets, node_dummies
 from ..exceptions import EstimationError, SpecificationError
@@ -86,7 +87,7 @@ def number_columns(recipes: list[Recipe], by_role: Mapping[str, list[Recipe]]) -
 
 
 def node_effects(
-    matrix: Array,
+    matrix: Assembled,
     recipes: list[Recipe],
     cols: Mapping[str, Array],
     by_id: set[Factor],

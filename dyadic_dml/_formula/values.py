@@ -23,6 +23,8 @@ class Values:
     contrast: Any = None
     #: Whether the levels are to be kept even if no row has them.
     fixed: bool = False
+    #: If given, `data` has these rows alone, in increasing order. On the others it would be 0.
+    support: Array | None = None
 
     @property
     def is_bool(self) -> bool:
@@ -31,6 +33,17 @@ class Values:
     @property
     def width(self) -> int:
         return self.data.shape[1] if self.levels is None else len(self.levels)
+
+    def on(self, rows: Array | slice) -> Array:
+        """`data` on some rows. A slice must have its start and its stop."""
+        if self.support is None:
+            return self.data[rows]
+        rows = np.arange(rows.start, rows.stop) if isinstance(rows, slice) else rows
+        places = np.searchsorted(self.support, rows)
+        found = np.append(self.support, -1)[places] == rows
+        out = np.zeros((len(rows), *self.data.shape[1:]), self.data.dtype)
+        out[found] = self.data[places[found]]
+        return out
 
     def keep_levels_of(self, keep: Array) -> None:
         """Forget the levels that occur only in dropped rows."""
@@ -56,6 +69,26 @@ def classify(name: str, column: Any, text_ok: bool) -> Values:
             return values
         column = column.to_numpy()[:, None]
     return numbers(column)
+
+
+def as_stored(column: pd.Series) -> Values | None:
+    """A narrow or sparse column with no gaps, without the wide copy that `classify` would need."""
+    dtype, support = column.dtype, None
+    if (
+        isinstance(dtype, pd.SparseDtype)
+        and dtype.fill_value is not pd.NA
+        and dtype.fill_value == 0
+    ):
+        data, support = column.array.sp_values, column.array.sp_index.to_int_index().indices
+    elif isinstance(dtype, np.dtype) and dtype.itemsize < 8:
+        data = column.to_numpy()
+    else:
+        return None
+    if data.dtype.kind == "b":
+        return Values(data.view(np.int8), levels=[False, True], fixed=True, support=support)
+    if data.dtype.kind not in "iuf" or (data.dtype.kind == "f" and np.isnan(data).any()):
+        return None
+    return Values(data[:, None], support=support)
 
 
 def numbers(data: Array) -> Values:

@@ -27,7 +27,8 @@ _ARRAYS = """
     nodes : array_like
         The two ids of each row: an n-by-2 array or frame, or a pair of arrays.
     controls, always : array_like, optional
-        The candidates for selection, and the controls that are never penalised.
+        The candidates for selection, and the controls that are never penalised. Each may be a
+        scipy sparse matrix.
     absorb : array_like, optional
         Fixed effects: a column of categories for each term.
     weights, missing, max_gb, self_pairs, offset, exposure

@@ -20,6 +20,7 @@ from .._inference.jackknife import leave_nodes_out, warn_if_lost
 from .._inference.sandwich import PSD_RULES, Sandwich, warn_if_zero
 from .._linalg.matrices import Array, inverse, submatrix
 from .._messages import check_choice
+from .._rows.mixed import Assembled
 from .._rows.network import Network
 from .._rows.rank import dummy_sets
 from ..exceptions import DataError, EstimationError, SpecificationError
@@ -106,7 +107,7 @@ def _covariance(
     parts = Sandwich.from_scores(network, lambda rows: x[rows] * residual[rows], bread)
     _check_optimum(results, bread @ (residual[:, 0] @ x), parts)
     primary = np.ptp(results.model.exog, axis=0) > 0
-    primary[dummy_sets(x, np.flatnonzero(primary), network, exact=False)] = False
+    primary[dummy_sets(Assembled(x), np.flatnonzero(primary), network, exact=False)] = False
     names = results.model.exog_names
     if kind == "dyadic":
         cov = parts.covariance("dyadic", psd, primary)[0]

@@ -31,6 +31,7 @@ from .._results.sensitivity import Sensitivity
 from .._rows.dense import Dense
 from .._rows.design import Design
 from .._rows.effects import Effects
+from .._rows.mixed import Mixed
 from .._rows.network import Network
 from ..exceptions import DataError
 from .models import MODELS
@@ -53,6 +54,15 @@ def _pack_index(index: pd.Index) -> dict[str, Any]:
     return {"values": values, "names": list(index.names)}
 
 
+def _pack_matrix(design: Design) -> Any:
+    matrix = design.matrix
+    return matrix.parts() if isinstance(matrix, Mixed) else matrix.read(design.everything)
+
+
+def _unpack_matrix(saved: Any) -> Dense | Mixed:
+    return Mixed.from_parts(saved) if isinstance(saved, dict) else Dense(saved)
+
+
 def state(results: Any) -> dict[str, Any]:
     fitted, estimate = results._fitted, replace(results._recorded, use_t=results.use_t)
     data, index, own = fitted.spec.data, fitted.known_index, fitted.spec.own_score
@@ -62,7 +72,7 @@ def state(results: Any) -> dict[str, Any]:
         "columns": fitted.columns,
         "estimate": {field.name: getattr(estimate, field.name) for field in fields(Estimate)},
         "design": {name: getattr(design, name) for name in _DESIGN}
-        | {"matrix": design.matrix.read(design.everything)},
+        | {"matrix": _pack_matrix(design)},
         "network": (design.network.i, design.network.j, design.network.n_nodes),
         "effects": design.effects and (design.effects.codes, design.effects.sizes),
         "absorbed": [
@@ -114,7 +124,7 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
         design=Design(
             effects=Effects(*saved["effects"]) if saved.get("effects") else None,
             network=Network(*saved["network"]),
-            **saved["design"] | {"matrix": Dense(saved["design"]["matrix"])},
+            **saved["design"] | {"matrix": _unpack_matrix(saved["design"]["matrix"])},
         ),
         row_labels=pd.Index(saved["rows"]["values"]).set_names(saved["rows"]["names"]),
         blueprint=Blueprint(recipes, levels, Frozen(packed=saved["memory"]), reads),

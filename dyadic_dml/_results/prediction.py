@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from .._data.offsets import new_offset
 from .._data.prepared import Prepared
@@ -62,7 +63,8 @@ def predict_new(
 
 
 def _from_array(data: Prepared, exog: Any, needed: Array, shown: Array) -> tuple[Array, Array]:
-    design, values = data.design, np.asarray(exog, dtype=float)
+    design = data.design
+    values = np.asarray(exog.toarray() if sparse.issparse(exog) else exog, dtype=float)
     regressors = np.concatenate([design.targets, design.always, design.controls])
     layouts = [shown] * bool(np.isin(needed, shown).all()) + [data.all_columns, regressors]
     one_column = values.ndim < 2 and len(layouts[0]) == 1

@@ -1,9 +1,9 @@
-"""A matrix in this machine's memory. A view of some rows never copies it."""
+"""A matrix held as one array. A view of some rows never copies it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
-from functools import cached_property, reduce
+from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,8 @@ from scipy import sparse
 
 from .._linalg.matrices import Array
 from . import tuning
-from .matrix import Gram, Matrix
+from .matrix import Gram
+from .memory import InMemory
 from .network import Network
 from .tuning import chunks
 
@@ -45,16 +46,14 @@ class _Store:
         return out
 
 
-class Dense(Matrix):
+class Dense(InMemory):
     """The rows `index` of an array."""
 
     def __init__(self, values: Array | _Store, index: Array | None = None) -> None:
         self._store = values if isinstance(values, _Store) else _Store(values)
         self._values = self._store.values
         self._index = np.arange(len(self._values)) if index is None else index
-        self.shape = len(self._index), self._values.shape[1]
-        self._held: dict[int, Array] = {}
-        self._last: tuple[list[int], list[tuple[slice, Array]]] | None = None
+        super().__init__((len(self._index), self._values.shape[1]), self._store.spare)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Dense, (self._values, self._index)
@@ -71,30 +70,13 @@ class Dense(Matrix):
             self._values.take(index[part], axis=0).take(cols, axis=1, out=out[part], mode="clip")
         return out
 
-    def _pieces(self, cols: Array) -> Iterable[tuple[slice, Array]]:
-        """Chunks of some columns, transposed. Solvers ask for the same ones again and again."""
-        wanted, parts = cols.tolist(), chunks(self.shape[0], max(len(cols), 16))
-        room = self._store.spare // max(self.shape[0], 1)
-        if not 0 < len(cols) <= room:
-            return ((part, self._store.gather(cols, self._index[part])) for part in parts)
-        if self._last is None or self._last[0] != wanted:
-            if len(self._held.keys() | wanted) > room:
-                self._held = {col: self._held[col] for col in wanted if col in self._held}
-            if new := [col for col in wanted if col not in self._held]:
-                found = self._store.gather(np.array(new), self._index)
-                self._held.update(zip(new, found, strict=True))
-            self._last = wanted, [(p, np.array([self._held[c][p] for c in wanted])) for p in parts]
-        return self._last[1]
+    def _gather(self, cols: Array, part: slice) -> Array:
+        return self._store.gather(cols, self._index[part])
 
-    def total(self, cols: Array, function: Callable[..., tuple], *vectors: Array) -> tuple:
-        found = (function(x, *(v[part] for v in vectors)) for part, x in self._pieces(cols))
-        return reduce(lambda a, b: tuple(map(np.add, a, b)), found)
-
-    def times(self, coef: Array) -> Array:
-        cols, out = coef.nonzero()[0], np.empty(self.shape[0])
-        for part, piece in self._pieces(cols):
-            np.dot(coef[cols], piece, out=out[part])
-        return out
+    def plus(self, shift: Array) -> Dense:
+        values = self._values[self._index]
+        values += shift
+        return Dense(values)
 
     def cross(self, values: Array) -> Array:
         return self._sums([0], [values], 1)[0]

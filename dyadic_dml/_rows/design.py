@@ -9,7 +9,6 @@ from functools import cached_property
 import numpy as np
 
 from .._linalg.matrices import Array
-from .dense import Dense
 from .effects import Effects
 from .matrix import Gram, Matrix
 from .network import Network
@@ -99,7 +98,7 @@ class Design:
 
     def without_intercept(self) -> Design:
         """The design for fits through the origin, where a shift would change the model."""
-        matrix = Dense(self.raw(self.everything)) if self.shift.any() else self.matrix
+        matrix = self.matrix.plus(self.shift) if self.shift.any() else self.matrix
         return replace(self, matrix=matrix, shift=np.zeros_like(self.shift), intercept=False)
 
     @cached_property

@@ -1,4 +1,4 @@
-"""The interface through which the statistics see the data. `dense` implements it."""
+"""The interface through which the statistics see the data. `dense` and `mixed` implement it."""
 
 from __future__ import annotations
 
@@ -29,6 +29,10 @@ class Matrix(ABC):
     @abstractmethod
     def take(self, rows: Array) -> Matrix:
         """A view of some rows. `cross` and `node_cross` need them in increasing order."""
+
+    @abstractmethod
+    def plus(self, shift: Array) -> Matrix:
+        """A copy with `shift` added to each row. Only a column with no zeros may be shifted."""
 
     @abstractmethod
     def read(self, cols: Array, rows: Array | None = None) -> Array:

@@ -5,6 +5,7 @@ from scipy import linalg
 
 from .._linalg.matrices import Array, cholesky, outer_sum, unit_diagonal
 from .design import Design, Rows
+from .mixed import Assembled
 from .network import Network
 from .tuning import chunks
 
@@ -84,22 +85,19 @@ def spanned(design: Design, cols: Array, others: Array, tol: float) -> Array:
     return missing
 
 
-def node_dummies(matrix: Array, cols: Array, network: Network) -> Array:
+def node_dummies(matrix: Assembled, cols: Array, network: Network) -> Array:
     """The columns that make up a set of node effects, or none.
 
     Each is non-zero only on the rows of one node, and together they cover most rows. A few
     such columns (the colonies of one empire) are ordinary controls.
     """
-    most = network.node_sums(np.ones(len(matrix))).max() if len(cols) else 0
-    counts = np.zeros(len(cols))
-    for part in chunks(*matrix.shape):
-        open_ = counts <= most
-        if not open_.any():
-            return cols[:0]
-        counts[open_] += np.count_nonzero(matrix[part, cols[open_]], axis=0)
+    if not len(cols):
+        return cols
+    most = network.node_sums(np.ones(len(matrix))).max()
+    counts = matrix.counts(cols, most)
     local, covered = [], np.zeros(len(matrix), dtype=bool)
     for col in cols[(counts > 0) & (counts <= most)]:
-        rows = np.flatnonzero(matrix[:, col])
+        rows = matrix.nonzero(col)
         i, j = network.i[rows], network.j[rows]
         if any(((i == node) | (j == node)).all() for node in (i[0], j[0])):
             local.append(col)
@@ -107,7 +105,7 @@ def node_dummies(matrix: Array, cols: Array, network: Network) -> Array:
     return np.array(local if covered.mean() > 0.5 and len(local) > 2 else [], dtype=int)
 
 
-def dummy_sets(matrix: Array, cols: Array, network: Network, exact: bool) -> Array:
+def dummy_sets(matrix: Assembled, cols: Array, network: Network, exact: bool) -> Array:
     """Those of `node_dummies` that come as a set, with a column for at least half of one side.
 
     A set of plain dummies, each on all of a node's rows as first, as second or as either, leaves
@@ -120,6 +118,6 @@ def dummy_sets(matrix: Array, cols: Array, network: Network, exact: bool) -> Arr
         ends = [(network.i == n, network.j == n) for n in (network.i[row], network.j[row])]
         return any(np.array_equal(column, v) for a, b in ends for v in (a, b, a | b))
 
-    plain = local[[is_plain(matrix[:, col]) for col in local]] if len(local) else local
+    plain = local[[is_plain(matrix.column(col)) for col in local]] if len(local) else local
     found = plain if exact or len(plain) >= least else local
     return found if len(found) >= least else found[:0]

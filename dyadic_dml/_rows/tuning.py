@@ -8,6 +8,10 @@ CHUNK = 2**17
 WHOLE_GRAM = 160
 #: Numbers in each store of copied columns or shared Gram matrices, or a sixteenth of the design.
 SPARE = 2**23
+#: A candidate control is stored sparsely if at most this share of it is not zero,
+SPARSE_SHARE = 0.05
+#: and if all such columns would otherwise take this many numbers.
+SPARSE_FROM = 2**23
 
 
 def chunks(n_rows: int, width: int, least: int = 512) -> Iterator[slice]:

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from cases import assert_same, make, model
 from numpy.testing import assert_allclose
+from scipy import sparse
 
 from dyadic_dml._rows import tuning
 from dyadic_dml._rows.dense import Dense
+from dyadic_dml._rows.mixed import Mixed, SparseColumns
 from dyadic_dml._rows.network import Network
 
 PATHS = {
@@ -23,16 +25,25 @@ def take_path(monkeypatch, name):
         monkeypatch.setattr(tuning, setting, value)
 
 
+def mixed(values):
+    flags = np.arange(values.shape[1]) % 3 > 0
+    columns = SparseColumns.of(flags, sparse.csc_matrix(values[:, flags]), 1)
+    return Mixed(Dense(values[:, ~flags]), columns)
+
+
+@pytest.mark.parametrize("kind", [Dense, mixed])
 @pytest.mark.parametrize("n_cols", [0, 2, 40])
 @pytest.mark.parametrize("path", PATHS)
-def test_reductions(monkeypatch, path, n_cols):
+def test_reductions(monkeypatch, path, n_cols, kind):
     take_path(monkeypatch, path)
     rng = np.random.default_rng(0)
     values, index = rng.normal(size=(2000, 50)), np.flatnonzero(rng.random(2000) < 0.7)
-    matrix, x, cols = Dense(values).take(index), values[index], rng.permutation(50)[:n_cols]
+    values[:, 1:] *= rng.random((2000, 49)) < 0.1
+    matrix, x, cols = kind(values).take(index), values[index], rng.permutation(50)[:n_cols]
     v, w, coef = rng.normal(size=len(x)), rng.random(len(x)), np.zeros(50)
     coef[cols], gram = rng.normal(size=n_cols), x.T * w @ x
     assert_allclose(matrix.read(cols, np.array([5, 2])), x[[5, 2]][:, cols])
+    assert_allclose(matrix.plus(np.eye(50)[0]).read(np.arange(50)), x + np.eye(50)[0])
     assert_allclose(matrix.times(coef), x @ coef)
     assert_allclose(matrix.cross(v), v @ x)
     assert_allclose(matrix.total(cols, lambda piece, u: (piece @ u,), v)[0], v @ x[:, cols])

@@ -1,0 +1,99 @@
+"""Finds the columns that are nearly all zeros, and builds them without ever filling them in."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import cache
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg.matrices import Array
+from .._rows import tuning
+from .columns import Level, Recipe, part_on
+from .parse import Factor
+from .values import Values
+
+
+class _Parts:
+    """Where the parts of columns are not zero, among the rows flagged in `keep`."""
+
+    def __init__(self, values: Mapping[Factor, Values], keep: Array) -> None:
+        self._values, self._keep, self.n_kept = values, keep, int(keep.sum())
+        self._count, self._is_finite = cache(self._counted), cache(self._checked)
+        self._sorted = cache(self._by_level)
+
+    def _by_level(self, factor: Factor) -> tuple[Array, Array]:
+        """The rows in the order of their levels, and where each level starts."""
+        found = self._values[factor]
+        order = np.argsort(found.data, kind="stable")
+        return order, np.searchsorted(found.data[order], np.arange(found.width + 1))
+
+    def _rows(self, factor: Factor, pick: int | Level) -> Array:
+        found = self._values[factor]
+        if isinstance(pick, int):
+            places = np.flatnonzero(found.data[:, pick] != 0)
+        elif found.width == 2:
+            places = np.flatnonzero(found.data == pick.number)
+        else:
+            order, starts = self._sorted(factor)
+            places = order[starts[pick.number] : starts[pick.number + 1]]
+        return places if found.support is None else found.support[places]
+
+    def _counted(self, factor: Factor, pick: int | Level) -> int:
+        """Its non-zeros; or all the rows, for a part that is plainly not a rare one."""
+        found = self._values[factor]
+        if found.support is None:
+            full = isinstance(pick, int) and bool(found.data[:1000, pick].all())
+        else:
+            full = pick == Level(0)
+        return len(self._keep) if full else len(self._rows(factor, pick))
+
+    def _checked(self, factor: Factor, pick: int) -> bool:
+        return not np.isinf(self._values[factor].data[:, pick]).any()
+
+    def entries(self, recipe: Recipe) -> tuple[Array, Array] | None:
+        """A column's rows and values where it is not zero, unless those are too many."""
+        plain = [(f, pick) for f, pick in recipe.parts if not isinstance(pick, np.ndarray)]
+        rarest = min(plain, key=lambda part: self._count(*part), default=None)
+        if rarest is None or 2 * self._count(*rarest) > len(self._keep):
+            return None
+        # Zero times infinity is an error, which the dense column will show.
+        if len(plain) > 1 and not all(
+            self._is_finite(f, p) for f, p in plain if isinstance(p, int)
+        ):
+            return None
+        rows = self._rows(*rarest)
+        rows = rows[self._keep[rows]]
+        column = np.ones(len(rows))
+        with np.errstate(over="ignore", invalid="ignore"):
+            for factor, pick in recipe.parts:
+                column *= part_on(self._values[factor], pick, rows)
+        rows, column = rows[column != 0], column[column != 0]
+        return (rows, column) if len(rows) <= tuning.SPARSE_SHARE * self.n_kept else None
+
+
+def sparse_columns(
+    recipes: Sequence[Recipe],
+    cols: Array,
+    values: Mapping[Factor, Values],
+    keep: Array,
+    check_size: Callable[[int, int], None],
+) -> tuple[Array, sparse.csc_matrix | None]:
+    """Flags for those of `cols` that are worth storing sparsely, and their rows `keep`.
+
+    `check_size` gets the dense columns and the non-zeros so far, and may refuse them.
+    """
+    parts, flags = _Parts(values, keep), np.zeros(len(recipes), dtype=bool)
+    if parts.n_kept * len(cols) < tuning.SPARSE_FROM:
+        return flags, None
+    number, rows, entries, starts = np.cumsum(keep, dtype=np.int32) - 1, [], [], [0]
+    for done, col in enumerate(np.sort(cols)):
+        if (found := parts.entries(recipes[col])) is not None:
+            flags[col] = True
+            rows.append(number[found[0]])
+            entries.append(found[1])
+            starts.append(starts[-1] + len(found[0]))
+        check_size(len(recipes) - len(cols) + done + 1 - len(rows), starts[-1])
+    if not rows or parts.n_kept * len(rows) < tuning.SPARSE_FROM:
+        return np.zeros_like(flags), None
+    arrays = np.concatenate(entries), np.concatenate(rows), starts
+    return flags, sparse.csc_matrix(arrays, (parts.n_kept, len(rows)))

@@ -1,0 +1,49 @@
+"""What the matrices in this machine's memory share: work on a few columns, chunk by chunk."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterable
+from functools import reduce
+
+import numpy as np
+
+from .._linalg.matrices import Array
+from .matrix import Matrix
+from .tuning import chunks
+
+
+class InMemory(Matrix):
+    """It may keep `spare` numbers in copies of the columns that were last asked for."""
+
+    def __init__(self, shape: tuple[int, int], spare: int) -> None:
+        self.shape, self._spare = shape, spare
+        self._held: dict[int, Array] = {}
+        self._last: tuple[list[int], list[tuple[slice, Array]]] | None = None
+
+    @abstractmethod
+    def _gather(self, cols: Array, part: slice) -> Array:
+        """A copy of some rows of some columns, transposed."""
+
+    def _pieces(self, cols: Array) -> Iterable[tuple[slice, Array]]:
+        """Chunks of some columns, transposed. Solvers ask for the same ones again and again."""
+        wanted, parts = cols.tolist(), chunks(self.shape[0], max(len(cols), 16))
+        room = self._spare // max(self.shape[0], 1)
+        if not 0 < len(cols) <= room:
+            return ((part, self._gather(cols, part)) for part in parts)
+        if self._last is None or self._last[0] != wanted:
+            if len(self._held.keys() | wanted) > room:
+                self._held = {col: self._held[col] for col in wanted if col in self._held}
+            if new := [col for col in wanted if col not in self._held]:
+                found = self._gather(np.array(new), slice(None))
+                self._held.update(zip(new, found, strict=True))
+            self._last = wanted, [(p, np.array([self._held[c][p] for c in wanted])) for p in parts]
+        return self._last[1]
+
+    def total(self, cols: Array, function: Callable[..., tuple], *vectors: Array) -> tuple:
+        found = (function(x, *(v[part] for v in vectors)) for part, x in self._pieces(cols))
+        return reduce(lambda a, b: tuple(map(np.add, a, b)), found)
+
+    def times(self, coef: Array) -> Array:
+        cols, out = coef.nonzero()[0], np.empty(self.shape[0])
+        for part, piece in self._pieces(cols):
+            np.dot(coef[cols], piece, out=out[part])
+        return out
