@@ -11,16 +11,18 @@ from functools import partial
 from statistics import median
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 import peers
+from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from dyadic_dml import datasets
+from dyadic_dml import DyadicLogit, datasets
 from dyadic_dml._rows import tuning
 from dyadic_dml.replication import fta_table, load_fta
 
 #: Nodes, controls and repeats.
-CASES = [(50, 25, 9), (200, 100, 7), (1000, 100, 1), (50, 2000, 3)]
+CASES = [(50, 25, 5), (200, 100, 1)]
 IMPORT = """
 import time
 start = time.perf_counter()
@@ -58,11 +60,7 @@ def race(label, binary, linear, repeats, with_mle):
     groups = [
         (
             binary,
-            {
-                "logit DML": peers.logit_dml,
-                "LPLR": peers.lplr,
-                "glmnet on rows": peers.glmnet_on_rows,
-            },
+            {"logit DML": peers.logit_dml, "LPLR": peers.lplr, "selection": peers.selection},
         ),
         (linear, {"linear DML": peers.linear_dml, "PLR": peers.plr}),
     ]
@@ -87,44 +85,60 @@ def bench_peers(data, cases):
             simulated(make, n_nodes, n_controls)
             for make in (datasets.make_logit, datasets.make_linear)
         )
-        race(f"N={n_nodes}, p={n_controls}", binary, linear, repeats, with_mle=n_controls < 1000)
-    race(f"FTA ({data.source})", fta_design(data), fta_design(data), 3, with_mle=False)
+        race(f"N={n_nodes}, p={n_controls}", binary, linear, repeats, with_mle=True)
+    race(f"FTA ({data.source})", fta_design(data), fta_design(data), 1, with_mle=False)
+
+
+def peak_gb(run):
+    """The most that `run` allocates at once."""
+    tracemalloc.start()
+    run()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak / 1e9
 
 
 def bench_scale():
-    frames = {n: simulated(datasets.make_logit, n, 100) for n in (317, 1000)}
-    times = medians({n: partial(peers.logit_dml, *frame) for n, frame in frames.items()}, 5)
-    print(f"N=317 {times[317]:.2f} s, N=1000 {times[1000]:.2f} s: {times[1000] / times[317]:.1f}x")
-    del frames
-    for n_nodes in (1000, 2000):
+    """One split, since ten cost ten times as much."""
+    for n_nodes in (317, 1000):
         frame, controls = simulated(datasets.make_logit, n_nodes, 100)
-        tracemalloc.start()
-        seconds = medians({"fit": partial(peers.logit_dml, frame, controls)}, 1)["fit"]
-        peak, design = tracemalloc.get_traced_memory()[1], 8 * len(frame) * (len(controls) + 1)
-        tracemalloc.stop()
-        print(
-            f"N={n_nodes}: {seconds:.1f} s, peak {peak / 1e9:.2f} GB ({peak / design:.2f} designs)",
-            flush=True,
-        )
+        fit = partial(peers.logit_dml, frame, controls, n_rep=1)
+        seconds, peak = medians({"fit": fit}, 1)["fit"], peak_gb(fit)
+        design = 8 * len(frame) * (len(controls) + 1) / 1e9
+        print(f"N={n_nodes}: {seconds:.1f} s, peak {peak:.2f} GB ({peak / design:.2f} designs)")
+
+
+def with_dummies(n_nodes, n_dummies, share):
+    """A logit fit whose controls are this many dummies, five of which matter."""
+    frame, rng = datasets.make_linear(n_nodes, 0), np.random.default_rng(0)
+    size = round(share * len(frame))
+    rows = np.concatenate([rng.choice(len(frame), size, replace=False) for _ in range(n_dummies)])
+    x = sparse.csc_matrix((np.ones(len(rows)), rows, np.arange(n_dummies + 1) * size))
+    x.resize(len(frame), n_dummies)
+    common, nodes = x[:, :5] @ np.ones(5), frame[["node_i", "node_j"]]
+    y, d = 1 * (frame["y"] + 3 * common > 0), frame["d"] + common
+    return lambda **options: DyadicLogit(y, d, nodes, controls=x).fit(progress=False, **options)
+
+
+def bench_sparse():
+    fit = with_dummies(501, 2000, 0.01)
+    seconds, peak = medians({"fit": fit}, 1)["fit"], peak_gb(partial(fit, n_rep=2))
+    print(f"2,000 dummies on 250,500 pairs: {seconds:.0f} s, peak {peak:.2f} GB")
 
 
 def bench_workers():
-    fit = partial(peers.logit_dml, *simulated(datasets.make_logit, 200, 100), n_rep=50)
+    fit = partial(peers.logit_dml, *simulated(datasets.make_logit, 200, 100))
     cold = medians({2: partial(fit, n_jobs=2)}, 1)[2]
     times = medians({n: partial(fit, n_jobs=n) for n in (1, 2)}, 3)
     print(
-        f"50 repetitions at N=200: one worker {times[1]:.1f} s, two {times[2]:.1f} s "
+        f"A default fit at N=200: one worker {times[1]:.1f} s, two {times[2]:.1f} s "
         f"({times[1] / times[2]:.2f}x); two at first call {cold:.1f} s ({times[1] / cold:.2f}x)"
     )
 
 
 def bench_table(data):
-    ours, peer = (
-        partial(fta_table, data, progress=False),
-        partial(peers.lplr, *fta_design(data), 50),
-    )
-    times = medians({"ours": ours, "peer": peer}, 1)
-    print(f"The FTA table {times['ours']:.0f} s; one LPLR fit of 50 splits {times['peer']:.0f} s")
+    seconds = medians({"table": partial(fta_table, data, progress=False)}, 1)["table"]
+    print(f"The FTA table {seconds:.0f} s")
 
 
 def bench_paths(data):
@@ -135,9 +149,10 @@ def bench_paths(data):
         ("Gram columns on demand", "WHOLE_GRAM", 10**9, peers.linear_dml, wide),
         ("copies of columns", "SPARE", 0, peers.logit_dml, usual),
         ("Gram matrices shared by folds", "SPARE", 0, peers.linear_dml, usual),
+        ("sparse columns", "SPARSE_FROM", np.inf, with_dummies(150, 500, tuning.SPARSE_SHARE), ()),
     ]
     for label, setting, value, fit, inputs in trials:
-        run = partial(fit, *inputs)
+        run = partial(fit, *inputs, n_rep=1)
         times = medians({"on": run, "off": mock.patch.object(tuning, setting, value)(run)}, 7)
         print(f"{label}: {times['off'] / times['on']:.2f}x", flush=True)
 
@@ -172,11 +187,7 @@ def bench_absorbed_scale():
         level = frame.groupby(["exporter", "importer"])["trade"].transform("mean")
         fit = partial(peers.three_way_logit, frame.assign(trade=1 * (frame["trade"] > level)))
         seconds = medians({"fit": fit}, 3 if n_nodes < 200 else 1)["fit"]
-        tracemalloc.start()
-        fit()
-        peak = tracemalloc.get_traced_memory()[1] / 1e9
-        tracemalloc.stop()
-        print(f"three-way logit, {len(frame):,} rows: {seconds:.1f} s, peak {peak:.2f} GB")
+        print(f"three-way logit, {len(frame):,} rows: {seconds:.1f} s, peak {peak_gb(fit):.2f} GB")
 
 
 def bench_import():
@@ -196,6 +207,7 @@ def main():
     parts = {
         "peers": partial(bench_peers, data, cases),
         "scale": bench_scale,
+        "sparse": bench_sparse,
         "workers": bench_workers,
         "table": partial(bench_table, data),
         "paths": partial(bench_paths, data),
@@ -205,7 +217,7 @@ def main():
     }
     warnings.simplefilter("ignore")
     # One small fit each, so that no timing includes an import.
-    for run in (peers.logit_dml, peers.lplr, peers.glmnet_on_rows):
+    for run in (peers.logit_dml, peers.lplr):
         run(*simulated(datasets.make_logit, 30, 5))
     print(platform.platform(), "Python", platform.python_version())
     with threadpool_limits(1):
