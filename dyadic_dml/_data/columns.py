@@ -24,7 +24,7 @@ def check_size(
     if size > max_gb:
         whole = 8 * n_rows * min(n_columns, 10**100) / 1e9
         raise DesignSizeError(
-            f"The design would have {n_rows:,} rows and up to {n_columns:,} columns: up to "
+            f"The design would have {n_rows:,} rows and up to {n_columns:,} columns: "
             f"{max(size, whole):,.3g} GB, over the limit of {max_gb:g} GB. Give fixed effects as "
             "absorb=, use fewer terms, or raise max_gb= if this machine has half as much memory "
             "again."

@@ -10,6 +10,7 @@ import numpy as np
 from .._formula.blueprint import Blueprint
 from .._formula.columns import INTERCEPT, Recipe
 from .._formula.factors import Evaluator
+from .._formula.nonzeros import is_full
 from .._formula.parse import Factor, Side, Term
 from .._formula.roles import ROLES, Terms, assign_roles, code_roles, node_effects, number_columns
 from .._formula.table import Table, plain
@@ -55,8 +56,8 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
         check_choice("self_pairs", request.self_pairs, ("drop", "keep"))
     self_pairs = request.self_pairs or ("keep" if absorbed else None)
     sieve = Sieve(request.table, request.nodes, request.subset, request.missing, self_pairs)
-    sizes = {role: side.size for role, side in request.sides.items()}
-    _check_widths(len(sieve.keep), sizes, bool(absorbed), request.max_gb)
+    size = sum(side.size for side in request.sides.values())
+    check_size(len(sieve.keep), size, request.max_gb, size - request.sides["controls"].size)
     sieve.check_some_left()
     weights = sieve.weights(request.weights)
     sources = _offset_sources(request)
@@ -68,8 +69,7 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     groups = _add_groups(request.by, terms, sieve)
     values = _evaluate(request.sides, terms, outcome, evaluate, sieve)
     terms = assign_roles(terms, request.sides, values, outcome)
-    sizes = {k: sum(math.prod(values[f].width for f in term) for term in terms[k]) for k in ROLES}
-    _check_widths(int(sieve.keep.sum()), sizes, bool(absorbed), request.max_gb)
+    _check_widths(int(sieve.keep.sum()), terms, values, bool(absorbed), request.max_gb)
 
     pick, level = code_levels(outcome.name, values[outcome])
     recipes = [INTERCEPT, Recipe(outcome.name, ((outcome, pick),))]
@@ -141,10 +141,19 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     )
 
 
-def _check_widths(n_rows: int, sizes: Mapping[str, int], absorbs: bool, max_gb: float) -> None:
-    """Candidates may turn out to be sparse, unless effects are to be cleared out of them."""
-    n_columns = sum(sizes.values())
-    check_size(n_rows, n_columns, max_gb, n_columns - (0 if absorbs else sizes["controls"]))
+def _check_widths(
+    n_rows: int, terms: Terms, values: Mapping[Factor, Values], absorbs: bool, max_gb: float
+) -> None:
+    """Candidates with zeros may turn out sparse, unless effects are to be cleared out of them."""
+    full = {factor for factor, found in values.items() if absorbs or is_full(found)}
+    widths = [
+        (math.prod(values[f].width for f in term), role != "controls" or full.issuperset(term))
+        for role in ROLES
+        for term in terms[role]
+    ]
+    # A term with a column for nearly every row is a slip, such as C() around a measurement.
+    n_dense = sum(width for width, dense in widths if dense or 2 * width > n_rows)
+    check_size(n_rows, sum(width for width, _ in widths), max_gb, n_dense)
 
 
 def _offset_sources(request: Request) -> dict[str, Any]:

@@ -13,6 +13,11 @@ from .parse import Factor
 from .values import Values
 
 
+def is_full(found: Values) -> bool:
+    """Whether a factor is numbers with no zero among the first rows, and so no source of zeros."""
+    return found.levels is None and found.support is None and bool(found.data[:1000].all())
+
+
 class _Parts:
     """Where the parts of columns are not zero, among the rows flagged in `keep`."""
 
@@ -41,10 +46,7 @@ class _Parts:
     def _counted(self, factor: Factor, pick: int | Level) -> int:
         """Its non-zeros; or all the rows, for a part that is plainly not a rare one."""
         found = self._values[factor]
-        if found.support is None:
-            full = isinstance(pick, int) and bool(found.data[:1000, pick].all())
-        else:
-            full = pick == Level(0)
+        full = is_full(found) or (found.support is not None and pick == Level(0))
         return len(self._keep) if full else len(self._rows(factor, pick))
 
     def _checked(self, factor: Factor, pick: int) -> bool:

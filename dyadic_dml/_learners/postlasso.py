@@ -19,7 +19,9 @@ from ..exceptions import FoldError, SpecificationError
 from .base import Context, Learner, Predictor, Task
 
 _CV_FOLDS = 3
-_CV_GRID = np.geomspace(1, 1e-3, 25)
+#: Shares of the penalty at which the first control enters. The first is clear of that edge, on
+#: which rounding would decide whether the control is refitted.
+_CV_GRID = np.append(1 + 1e-6, np.geomspace(1, 1e-3, 25)[1:])
 #: The search ends once the held-out loss has not improved for this many penalties.
 _CV_PATIENCE = 5
 
