@@ -39,7 +39,11 @@ def _run(
     job: Job, draws: Sequence[Draw], n_jobs: int | None, bar: Any, n_blocks: list[int]
 ) -> list[SplitFit]:
     """Share out the repetitions or, when there are fewer than workers, each one's blocks."""
-    workers = count_workers(n_jobs)
+    if n_jobs not in (None, 1):
+        job.design.matrix.check_local(
+            "n_jobs=", "Leave it out, since Dask's workers share each pass"
+        )
+    workers = count_workers(n_jobs) if job.design.matrix.is_local else 1
 
     def counted(fits: Iterable[BlockFit]) -> Iterator[BlockFit]:
         for fit in fits:

@@ -1,6 +1,8 @@
 """The design's columns, built within the limit on their size."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,25 +13,34 @@ from .._formula.values import Values
 from .._limits import check_gigabytes, check_limit
 from .._linalg.matrices import Array
 from .._messages import plural
-from .._rows.mixed import BYTES_PER_NONZERO, Assembled, SparseColumns
+from .._rows.assembled import Arrays, Assembled
+from .._rows.mixed import BYTES_PER_NONZERO, SparseColumns
 from ..exceptions import DataError, DesignSizeError
 
 
-def check_size(
-    n_rows: int, n_columns: int, max_gb: float, n_dense: int, n_nonzeros: int = 0
-) -> None:
-    """Refuse a design of which at least this much is known."""
-    check_gigabytes(max_gb)
-    size = (8 * n_rows * min(n_dense, 10**100) + BYTES_PER_NONZERO * n_nonzeros) / 1e9
-    if size > max_gb:
-        whole = 8 * n_rows * min(n_columns, 10**100) / 1e9
-        raise DesignSizeError(
-            f"The design would have {n_rows:,} rows and up to {n_columns:,} columns: "
-            f"{max(size, whole):,.3g} GB, over the limit of {max_gb:g} GB. Give fixed effects as "
-            "absorb=, use fewer terms, or raise max_gb= if this machine has half as much memory "
-            "again."
-        )
-    check_limit("terms or columns", n_columns, "Give fixed effects as absorb=, or use fewer terms.")
+@dataclass(frozen=True)
+class Room:
+    """The limit on a design's size, and how to speak of it."""
+
+    max_gb: float
+    subject: str = "The design"
+    remedy: str = (
+        "Give fixed effects as absorb=, use fewer terms, or raise max_gb= if this machine has half "
+        "as much memory again."
+    )
+
+    def check(self, n_rows: int, n_columns: int, n_dense: int, n_nonzeros: int = 0) -> None:
+        """Refuse a design of which at least this much is known."""
+        check_gigabytes(self.max_gb)
+        size = (8 * n_rows * min(n_dense, 10**100) + BYTES_PER_NONZERO * n_nonzeros) / 1e9
+        if size > self.max_gb:
+            whole = 8 * n_rows * min(n_columns, 10**100) / 1e9
+            raise DesignSizeError(
+                f"{self.subject} would have {n_rows:,} rows and up to {n_columns:,} columns: "
+                f"{max(size, whole):,.3g} GB, over the limit of {self.max_gb:g} GB. {self.remedy}"
+            )
+        remedy = "Give fixed effects as absorb=, or use fewer terms."
+        check_limit("terms or columns", n_columns, remedy)
 
 
 def build_columns(
@@ -37,28 +48,23 @@ def build_columns(
     values: Mapping[Factor, Values],
     keep: Array,
     candidates: Array,
-    max_gb: float,
-) -> tuple[Assembled, Array, Array]:
-    """The columns on the rows `keep`, and their ranges. The `candidates` may be sparse."""
+    room: Room,
+) -> Arrays:
+    """The columns on the rows `keep`. The `candidates` may be sparse."""
     n_rows, kept = int(keep.sum()), None if keep.all() else np.flatnonzero(keep)
-
-    def check(n_dense: int, n_nonzeros: int) -> None:
-        check_size(n_rows, len(recipes), max_gb, n_dense, n_nonzeros)
-
+    check = partial(room.check, n_rows, len(recipes))
     flags, rest = sparse_columns(recipes, candidates, values, keep, check)
     dense, (low, high) = np.flatnonzero(~flags).tolist(), np.zeros((2, len(recipes)))
     # As the formula counts them: without the constant and the outcome.
     check(len(dense) - 2, 0 if rest is None else rest.nnz)
     matrix, low[dense], high[dense] = assemble([recipes[c] for c in dense], values, kept, n_rows)
-    found = Assembled(matrix)
-    if rest is not None:
-        low[flags], high[flags] = (end(axis=0).toarray()[0] for end in (rest.min, rest.max))
-        found = Assembled(matrix, SparseColumns.of(flags, rest, max_gb))
-    _check_finite(found, [recipe.name for recipe in recipes], low, high)
-    return found, low, high
+    if rest is None:
+        return Arrays(matrix, None, (low, high))
+    low[flags], high[flags] = (end(axis=0).toarray()[0] for end in (rest.min, rest.max))
+    return Arrays(matrix, SparseColumns.of(flags, rest, room.max_gb), (low, high))
 
 
-def _check_finite(matrix: Assembled, names: list[str], low: Array, high: Array) -> None:
+def check_finite(matrix: Assembled, names: list[str], low: Array, high: Array) -> None:
     for col in np.flatnonzero(~(np.isfinite(low) & np.isfinite(high))).tolist():
         count = np.count_nonzero(~np.isfinite(matrix.column(col)))
         raise DataError(

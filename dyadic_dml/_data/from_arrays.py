@@ -9,12 +9,14 @@ import pandas as pd
 from scipy import sparse
 
 from .._formula.parse import Side
-from .._formula.table import Table
+from .._formula.table import Table, is_dask
 from .._losses.families import Family
+from .._messages import warn
 from .._rows.design import CONSTANT
-from ..exceptions import DataError, SpecificationError
+from ..exceptions import DataError, DataWarning, SpecificationError
 from .prepare import Request, prepare
 from .prepared import Prepared
+from .source import LocalSource
 
 _STEMS = {"targets": "x", "instruments": "z", "always": "a", "controls": "c"}
 _ARGUMENTS = {"targets": "exog"}
@@ -66,9 +68,15 @@ def _is_constant(column: pd.Series) -> bool:
 
 
 def prepare_arrays(
-    endog: Any, blocks: Mapping[str, Any], nodes: Any, family: Family, **options: Any
+    endog: Any, blocks: Mapping[str, Any], nodes: Any, family: Family, max_gb: float, **options: Any
 ) -> Prepared:
     """`blocks` has `exog` under "targets", and the other roles' arrays or None."""
+    if any(map(is_dask, (endog, *blocks.values()))):
+        warn(
+            "The model classes bring Dask's arrays into this process's memory. To leave the data "
+            "on the workers, give a Dask DataFrame and a formula.",
+            DataWarning,
+        )
     labelled = [v for v in (endog, *blocks.values()) if isinstance(v, pd.Series | pd.DataFrame)]
     index = labelled[0].index if labelled else pd.RangeIndex(len(endog))
     outcome = _frame(endog, "y", "endog", index)
@@ -100,7 +108,7 @@ def prepare_arrays(
     sides = {role: Side(names, _ARGUMENTS.get(role, role)) for role, names in lists.items()}
     sides["targets"].outcome = y_name
     table = Table(pd.DataFrame({k: v.array for k, v in columns.items()}, index=index, copy=False))
-    data = prepare(Request(table, sides, nodes, family, **options), {}, None)
+    data = prepare(Request(sides, nodes, family, **options), LocalSource(table, {}, max_gb), None)
     data = replace(
         data,
         labelled=any(isinstance(v, pd.Series | pd.DataFrame) for v in (endog, blocks["targets"])),

@@ -9,39 +9,37 @@ import numpy as np
 
 from .._formula.blueprint import Blueprint
 from .._formula.columns import INTERCEPT, Recipe
-from .._formula.factors import Evaluator
 from .._formula.nonzeros import is_full
 from .._formula.parse import Factor, Side, Term
 from .._formula.roles import ROLES, Terms, assign_roles, code_roles, node_effects, number_columns
-from .._formula.table import Table, plain
+from .._formula.table import plain, refuse_numbers_as_text
 from .._formula.values import Values
 from .._frozen import Frozen
-from .._limits import MAX_GB, check_limit
+from .._limits import check_limit
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, POISSON, Family
 from .._messages import check_choice, listing
 from .._rows.design import CONSTANT, OUTCOME, Design, exact_shift
 from ..exceptions import DataError, SpecificationError
 from .absorb import number_levels, parse_absorb, read_parts
-from .columns import build_columns, check_size
+from .columns import check_finite
 from .offsets import total_offset
 from .outcome import check_outcome, code_levels
 from .prepared import Prepared
 from .sieve import Sieve
+from .source import Source
 
 
 @dataclass(frozen=True)
 class Request:
     """What the user asked for. `sides` has the formula under "targets", and the other roles."""
 
-    table: Table
     sides: Mapping[str, Side]
     nodes: Any
     family: Family
     weights: Any = None
     subset: Any = None
     missing: str = "drop"
-    max_gb: float = MAX_GB
     absorb: Any = None
     self_pairs: str | None = None
     offset: Any = None
@@ -49,27 +47,27 @@ class Request:
     by: str | None = None
 
 
-def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None) -> Prepared:
+def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
     """Check the data and build the design."""
-    absorbed = parse_absorb(request.absorb, request.table)
+    table, absorbed = source.table, parse_absorb(request.absorb, source.table)
     if request.self_pairs is not None:
         check_choice("self_pairs", request.self_pairs, ("drop", "keep"))
     self_pairs = request.self_pairs or ("keep" if absorbed else None)
-    sieve = Sieve(request.table, request.nodes, request.subset, request.missing, self_pairs)
+    sieve = Sieve(table, request.nodes, request.subset, request.missing, self_pairs)
     size = sum(side.size for side in request.sides.values())
-    check_size(len(sieve.keep), size, request.max_gb, size - request.sides["controls"].size)
+    n_dense = size - request.sides["controls"].size
+    source.room.check(source.rows_at_once(len(sieve.keep)), size, n_dense)
     sieve.check_some_left()
     weights = sieve.weights(request.weights)
     sources = _offset_sources(request)
     offsets = {name: sieve.numbers(given, name) for name, given in sources.items()}
     parts = read_parts(absorbed, sieve)
     sieve.check_some_left()
-    outcome, terms = _terms(request.sides)
-    evaluate = Evaluator(request.table, sieve.rows, namespace)
+    outcome, terms = read_terms(request.sides)
     groups = _add_groups(request.by, terms, sieve)
-    values = _evaluate(request.sides, terms, outcome, evaluate, sieve)
+    values = _evaluate(request.sides, terms, outcome, source, sieve)
     terms = assign_roles(terms, request.sides, values, outcome)
-    _check_widths(int(sieve.keep.sum()), terms, values, bool(absorbed), request.max_gb)
+    _check_widths(source, int(sieve.keep.sum()), terms, values, bool(absorbed))
 
     pick, level = code_levels(outcome.name, values[outcome])
     recipes = [INTERCEPT, Recipe(outcome.name, ((outcome, pick),))]
@@ -78,13 +76,17 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
         recipes, code_roles(terms, values, intercept=formula is None or bool(absorbed))
     )
     candidates = cols["controls"][:0] if absorbed else np.setdiff1d(cols["controls"], CONSTANT)
-    matrix, low, high = build_columns(recipes, values, sieve.keep, candidates, request.max_gb)
+    levels = {f: found.levels for f, found in values.items() if found.levels is not None}
+    blueprint = Blueprint(recipes, levels, Frozen(vars(source.memory)), source.reads)
+    variables = source.variables(_moving(blueprint, cols["targets"]), sieve)
+    matrix = source.build(recipes, values, sieve, candidates)
+    low, high = matrix.ranges
     names, y = [recipe.name for recipe in recipes], matrix.column(OUTCOME)
+    check_finite(matrix, names, low, high)
     check_outcome(outcome.name, y, request.family)
     offset = total_offset(offsets, sieve.keep) if offsets else None
-    if offset is not None and request.family is GAUSSIAN:
-        y -= offset
-        low[OUTCOME], high[OUTCOME] = y.min(), y.max()
+    if linear := offset is not None and request.family is GAUSSIAN:
+        low[OUTCOME], high[OUTCOME] = (end(y - offset) for end in (np.min, np.max))
     constant = np.setdiff1d(np.flatnonzero(low == high), [CONSTANT, OUTCOME])
     if absorbed:
         cols["targets"] = cols["targets"][cols["targets"] != CONSTANT]
@@ -105,13 +107,11 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
     shift = exact_shift(low, high)
     shift[CONSTANT] = 0
     weights = None if weights is None else weights[sieve.keep] / weights[sieve.keep].mean()
-    levels = {f: found.levels for f, found in values.items() if found.levels is not None}
-    used = sieve.used()
-    reads = {factor: list(map(str, columns)) for factor, columns in evaluate.inputs.items()}
-    blueprint = Blueprint(recipes, levels, Frozen(vars(evaluate.memory)), reads)
+    used, moving = sieve.used(), _moving(blueprint, np.setdiff1d(cols["targets"], dummies))
+    wanted = dict.fromkeys(name for f in moving for name in source.reads[f] if name in variables)
     return Prepared(
         design=Design(
-            matrix.less(shift),
+            matrix.less(shift, offset if linear else None),
             shift,
             names,
             network=network,
@@ -122,14 +122,12 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
             **cols,
         ),
         node_labels=labels,
-        row_labels=request.table.index if used.all() else request.table.index[used],
+        row_labels=table.index if used.all() else table.index[used],
         exog=exog,
         used=used,
         dropped=sieve.dropped,
         blueprint=blueprint,
-        variables=_variables(
-            blueprint, np.setdiff1d(cols["targets"], dummies), evaluate, sieve.keep
-        ),
+        variables={name: plain(variables[name]).to_numpy()[sieve.keep] for name in wanted},
         groups=groups and _groups_kept(*groups, sieve.keep),
         node_dummies=dummies,
         constant=[names[col] for col in constant],
@@ -142,7 +140,7 @@ def prepare(request: Request, namespace: Mapping[str, Any], formula: str | None)
 
 
 def _check_widths(
-    n_rows: int, terms: Terms, values: Mapping[Factor, Values], absorbs: bool, max_gb: float
+    source: Source, n_rows: int, terms: Terms, values: Mapping[Factor, Values], absorbs: bool
 ) -> None:
     """Candidates with zeros may turn out sparse, unless effects are to be cleared out of them."""
     full = {factor for factor, found in values.items() if absorbs or is_full(found)}
@@ -153,7 +151,7 @@ def _check_widths(
     ]
     # A term with a column for nearly every row is a slip, such as C() around a measurement.
     n_dense = sum(width for width, dense in widths if dense or 2 * width > n_rows)
-    check_size(n_rows, sum(width for width, _ in widths), max_gb, n_dense)
+    source.room.check(source.rows_at_once(n_rows), sum(width for width, _ in widths), n_dense)
 
 
 def _offset_sources(request: Request) -> dict[str, Any]:
@@ -186,15 +184,12 @@ def _groups_kept(
     return by, [labels[k] for k in present], codes
 
 
-def _variables(
-    blueprint: Blueprint, targets: Array, evaluate: Evaluator, keep: Array
-) -> dict[str, Array]:
-    factors = blueprint.factors(blueprint.columns_with(blueprint.variables(targets)))
-    columns = {str(name): c for factor in factors for name, c in evaluate.inputs[factor].items()}
-    return {name: plain(column).to_numpy()[keep] for name, column in columns.items()}
+def _moving(blueprint: Blueprint, targets: Array) -> list[Factor]:
+    """The factors of the columns that share a variable with the targets."""
+    return blueprint.factors(blueprint.columns_with(blueprint.variables(targets)))
 
 
-def _terms(sides: Mapping[str, Side]) -> tuple[Factor, dict[str, list[Term]]]:
+def read_terms(sides: Mapping[str, Side]) -> tuple[Factor, dict[str, list[Term]]]:
     parsed = {role: sides[role].terms() for role in ROLES}
     left = parsed["targets"][0]
     if len(left) != 1 or len(left[0]) != 1:
@@ -202,19 +197,24 @@ def _terms(sides: Mapping[str, Side]) -> tuple[Factor, dict[str, list[Term]]]:
     return left[0][0], {role: right for role, (_, right) in parsed.items()}
 
 
+def places_of(sides: Mapping[str, Side], outcome: Factor, terms: Terms) -> dict[Factor, str]:
+    """Each factor, and the first argument that names it."""
+    places = {f: sides[role].where for role in ROLES[::-1] for term in terms[role] for f in term}
+    return places | {outcome: sides["targets"].where}
+
+
 def _evaluate(
-    sides: Mapping[str, Side], terms: Terms, outcome: Factor, evaluate: Evaluator, sieve: Sieve
+    sides: Mapping[str, Side], terms: Terms, outcome: Factor, source: Source, sieve: Sieve
 ) -> dict[Factor, Values]:
     """Each factor's values. The rows on which one is missing leave the sieve."""
-    places = {f: sides[role].where for role in ROLES[::-1] for term in terms[role] for f in term}
-    places[outcome] = sides["targets"].where
     values: dict[Factor, Values] = {}
-    for factor in sorted(places, key=evaluate.is_stateful):
-        values[factor] = evaluate(factor, places[factor], sieve.keep, text_ok=factor == outcome)
-        sieve.drop_missing(factor.name, values[factor].missing)
+    for factor, found in source.evaluate(places_of(sides, outcome, terms), outcome, sieve):
+        if found.is_text and factor != outcome:
+            refuse_numbers_as_text(factor.name, found.levels)
+        values[factor] = found
+        sieve.drop_missing(factor.name, found.missing)
         sieve.check_some_left()
-    for found in values.values():
-        found.keep_levels_of(sieve.keep)
+    source.keep_levels(values, sieve)
     return values
 
 

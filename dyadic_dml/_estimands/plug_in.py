@@ -10,28 +10,36 @@ from .._absorb.layout import Layout
 from .._absorb.solver import Solver
 from .._estimators.estimate import Estimate
 from .._inference.sandwich import Sandwich
-from .._linalg.matrices import Array, outer_sum, solve_psd
+from .._linalg.matrices import Array, outer_sum, solve_psd, submatrix
 from .._losses.changes import Change
 from .._losses.families import Family
 from .._regression.bias import binary_bias
+from .._rows.dense import Dense
 from .._rows.design import Design, Rows
 from .._rows.effects import Effects
+from .._rows.matrix import Matrix
 
 
 @dataclass(frozen=True)
 class _Linearised:
-    """A fit to first order. `x` (rows by parameters) is cleared of any absorbed effects."""
+    """A fit to first order. Its regressors are ``matrix @ basis``, cleared of absorbed effects."""
 
     index: Array
-    x: Array
-    #: Each row's weighted residual, and weighted curvature.
+    matrix: Matrix
+    basis: Array
+    hessian: Array
+    #: Each row's weighted residual.
     residual: Array
-    curvature: Array
     solver: Solver | None
+
+    def cross(self, values: Array) -> Array:
+        """The columns of `values` by the regressors."""
+        return np.array([self.matrix.cross(column) for column in values.T]) @ self.basis
 
     def passed_on(self, gradient: Array) -> Array:
         """Rows by effects: the residuals' parts in some functions of the parameters."""
-        return self.x @ solve_psd(outer_sum(self.x.T, self.curvature), gradient.T)
+        coef = self.basis @ solve_psd(self.hessian, gradient.T)
+        return np.column_stack([self.matrix.times(own) for own in coef.T])
 
 
 def fitted_index(design: Design, estimate: Estimate) -> Array:
@@ -45,22 +53,21 @@ def fitted_index(design: Design, estimate: Estimate) -> Array:
 def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearised:
     rows, cols, index = Rows(design), cast(Array, estimate.columns), fitted_index(design, estimate)
     _, residual, curvature = (rows.weights * one for one in family.terms(design.y, index))
-    z = (
-        np.union1d(np.setdiff1d(cols, design.endogenous), design.instruments)
-        if estimate.endogenous
-        else cols
-    )
-    x, z, solver = design.matrix.read(cols), design.matrix.read(z), None
+    exogenous = np.union1d(np.setdiff1d(cols, design.endogenous), design.instruments)
+    used, matrix, solver = np.union1d(cols, exogenous).astype(int), rows.matrix, None
+    places = used
     if design.effects is not None:
         solver = Solver(Layout(design.effects, design.network), curvature)
-        x, z = (
-            (solver.cleared(one.T)[0].T for one in (x, z))
-            if estimate.endogenous
-            else (solver.cleared(x.T)[0].T, z)
-        )
+        matrix, places = Dense(solver.cleared(matrix.read(used).T)[0].T), np.arange(len(used))
+    gram = matrix.total(places, lambda x, weights: (outer_sum(x, weights),), curvature)[0]
+    # The regressors, or under IV their fitted values, in terms of the columns used.
+    fitted = np.eye(len(used))[:, np.searchsorted(used, cols)]
     if estimate.endogenous:
-        x = z @ solve_psd(outer_sum(z.T, curvature), (z.T * curvature) @ x)
-    return _Linearised(index, x, residual, curvature, solver)
+        z = np.searchsorted(used, exogenous)
+        fitted = np.eye(len(used))[:, z] @ solve_psd(submatrix(gram, z), gram[z] @ fitted)
+    basis = np.zeros((matrix.shape[1], len(cols)))
+    basis[places] = fitted
+    return _Linearised(index, matrix, basis, fitted.T @ gram @ fitted, residual, solver)
 
 
 def plug_in_effects(
@@ -79,8 +86,8 @@ def plug_in_effects(
         np.column_stack([one[k] for one in found]) * weights[:, None] for k in (0, 1)
     )
     effects = values.sum(axis=0)
-    # The gradient is for the coefficients of `fit.x`, whose constant has absorbed any shift.
-    gradient = by_index.T @ fit.x + np.array([weights @ one.by_coef for one in found]) @ moving
+    # The gradient is for the coefficients of `fit`, whose constant has absorbed any shift.
+    gradient = fit.cross(by_index) + np.array([weights @ one.by_coef for one in found]) @ moving
     averaging = values - np.outer(weights, effects)
     if fit.solver is not None:
         sums = np.column_stack(

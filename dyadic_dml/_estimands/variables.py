@@ -33,6 +33,10 @@ class Counterfactuals:
         )
         targets = np.setdiff1d(data.design.targets, data.node_dummies)
         if not data.variables:
+            data.design.matrix.check_local(
+                "average_effects() with this many variables in the targets' terms",
+                "Move those whose effects you do not need to always=",
+            )
             raise SpecificationError(
                 "These results hold no variables to change: the formula has none, or an earlier "
                 "release saved them. Fit the model again."

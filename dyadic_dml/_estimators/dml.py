@@ -13,7 +13,7 @@ from .._crossfit.tally import Tally
 from .._data.prepared import Prepared
 from .._inference.sandwich import warn_if_zero
 from .._learners.postlasso import LassoLearner
-from .._learners.scikit import resolve_learners
+from .._learners.scikit import EstimatorLearner, resolve_learners
 from .._limits import check_limit
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN
@@ -69,6 +69,11 @@ def _job(spec: Specification, options: Options, n_rep: int, own_folds: bool) -> 
     learners = resolve_learners(
         options.learner, moment.roles, options.crossfit == "iid" and own_folds
     )
+    for one in learners.values():
+        if isinstance(one, EstimatorLearner):
+            design.matrix.check_local(
+                f"The learner {type(one.estimator).__name__}", "Use PostLasso"
+            )
     pooled = options.cov_type != "median" and options.crossfit != "iid" and n_rep > 1
     return Job(design, moment, learners, options.crossfit, pooled)
 

@@ -52,7 +52,7 @@ class Blueprint:
         simple = all(f.literal or f.code in table.names for f in factors)
         memory = Memory() if simple else Memory(**self.memory.get("the formula's functions"))
         evaluate = Evaluator(table, None, memory.objects, memory)
-        return {factor: self._recoded(factor, evaluate(factor, "the model")) for factor in factors}
+        return {f: self._recoded(f, evaluate(f, "the model", wide=True)) for f in factors}
 
     def _recoded(self, factor: Factor, found: Values) -> Values:
         known = self.levels.get(factor)

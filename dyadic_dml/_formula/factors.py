@@ -19,6 +19,7 @@ from ..exceptions import DyadicError, SpecificationError
 from .expressions import Run, nullable, swallowed_gaps, without_overflow
 from .parse import Factor, called
 from .table import Table, plain, refuse_numbers_as_text
+from .transforms import Lesson, learn
 from .values import Values, as_levels, as_stored, classify
 
 _STANDARD = {"np": np} | {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -54,6 +55,15 @@ class Memory:
 
     objects: dict[str, Any] = field(default_factory=dict)
     transforms: dict[str, list[Any]] = field(default_factory=dict)
+
+
+class _Unlearnt(DyadicError):
+    """Stops a replay at a transform that has not learnt yet. It carries the `Lesson`."""
+
+
+def is_column(factor: Factor, table: Table) -> bool:
+    """Whether the factor is a column with no code around it."""
+    return factor.literal or (factor.code.isidentifier() and factor.code in table.names)
 
 
 def _is_stateful(value: Any) -> bool:
@@ -97,11 +107,49 @@ class Evaluator:
         return any(name and _is_stateful(self._outside(name)) for name in calls)
 
     def __call__(
-        self, factor: Factor, where: str, keep: Array | None = None, text_ok: bool = False
+        self, factor: Factor, where: str, keep: Array | None = None, wide: bool = False
     ) -> Values:
-        """The factor's values. Stateful transforms learn from the rows flagged in `keep`."""
-        if factor.literal or (factor.code.isidentifier() and factor.code in self._table.names):
-            return self._column(factor, where, text_ok or self._replay)
+        """The factor's values. Stateful transforms learn from the rows flagged in `keep`.
+
+        Unless `wide`, a plain column keeps its narrow or sparse type.
+        """
+        if is_column(factor, self._table):
+            return self._column(factor, where, wide)
+        run, columns = self._runner(factor, where, keep)
+        states = self.memory.transforms[factor.code]
+        result = self._first_run(run, factor, where, columns, states)
+        if floats := without_overflow(_bare(run), factor.code, columns, _data_of(result)):
+            if not self._replay:
+                states.clear()
+            result, columns = run(factor.code, floats, states), columns | floats
+        values, self.inputs[factor] = self._values(result, factor), columns
+        own = np.zeros(self.n_rows, dtype=bool) if values.missing is None else values.missing
+        missing = own | swallowed_gaps(self._aligned(_bare(run), factor), factor.code, columns, own)
+        values.missing = missing if missing.any() else None
+        return values
+
+    def next_lesson(self, factor: Factor, where: str) -> Lesson | None:
+        """What these rows teach the factor's first transform that `memory` lacks, if any."""
+        run, columns = self._runner(factor, where, None)
+
+        def lesson(code: Any, changes: Mapping[str, Any]) -> Lesson | None:
+            try:
+                run(code, changes) if changes else self._first_run(run, factor, where, columns, [])
+            except _Unlearnt as stop:
+                return stop.args[0]
+            return None
+
+        if (found := lesson(factor.code, {})) is None:
+            return None
+        floats = without_overflow(
+            lambda *call: getattr(lesson(*call), "x", None), factor.code, columns, found.x
+        )
+        return lesson(factor.code, floats) if floats else found
+
+    def _runner(
+        self, factor: Factor, where: str, keep: Array | None
+    ) -> tuple[Callable[..., Any], dict[str, pd.Series]]:
+        """What runs code among the factor's names, and the columns that it reads."""
         scope, columns = self._scope(factor, where)
         states = self.memory.transforms.setdefault(factor.code, [])
 
@@ -117,31 +165,22 @@ class Evaluator:
             with np.errstate(all="ignore"):
                 return eval(code, names)
 
-        result = self._first_run(run, factor, where, columns, states)
-        if floats := without_overflow(_bare(run), factor.code, columns, _data_of(result)):
-            if not self._replay:
-                states.clear()
-            result, columns = run(factor.code, floats, states), columns | floats
-        values, self.inputs[factor] = self._values(result, factor, text_ok), columns
-        own = np.zeros(self.n_rows, dtype=bool) if values.missing is None else values.missing
-        missing = own | swallowed_gaps(self._aligned(_bare(run), factor), factor.code, columns, own)
-        values.missing = missing if missing.any() else None
-        return values
+        return run, columns
 
-    def _column(self, factor: Factor, where: str, text_ok: bool) -> Values:
+    def _column(self, factor: Factor, where: str, wide: bool) -> Values:
         """A column with no code around it needs no wider type, so a control is left as it is."""
         column = self._table.column(factor.code, where)
         column = column if self._rows is None else column.iloc[self._rows]
-        if text_ok or (values := as_stored(column)) is None:
-            values = classify(factor.name, column := plain(column), text_ok)
+        if wide or (values := as_stored(column)) is None:
+            values = classify(factor.name, column := plain(column))
         self.inputs[factor] = {factor.code: column}
         return values
 
-    def _values(self, result: Any, factor: Factor, text_ok: bool) -> Values:
+    def _values(self, result: Any, factor: Factor) -> Values:
         try:
             column = self._rowwise(_data_of(result), factor)
             if not isinstance(result, _Categorical):
-                return classify(factor.name, column, text_ok or self._replay)
+                return classify(factor.name, column)
             return replace(as_levels(factor.name, column, result.levels), contrast=result.contrast)
         except DyadicError:
             raise
@@ -184,26 +223,33 @@ class Evaluator:
             columns[name] = self._take(self._table.column(name, where))
         return columns[name]
 
-    def _scope(self, factor: Factor, where: str) -> tuple[dict[str, Any], dict[str, pd.Series]]:
-        """The names that the code uses, and those among them that have a value for each row."""
+    def check_names(self, factor: Factor, where: str) -> dict[str, bool]:
+        """The names that the code uses, which must be known; and whether it calls each."""
         nodes = list(ast.walk(ast.parse(factor.code)))
         functions = {called(node) for node in nodes}
         bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
         bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-        scope: dict[str, Any] = {}
-        for name in sorted({n.id for n in nodes if isinstance(n, ast.Name)} - bound):
-            if name in functions and name in ("C", "Q"):
-                scope[name] = _categorical
-            elif name in self._table.names and name not in functions:
-                scope[name] = self._take(self._table.column(name, where))
-            elif (value := self._outside(name)) is None and name not in self._namespace:
+        names = sorted({n.id for n in nodes if isinstance(n, ast.Name)} - bound)
+        for name in names:
+            known = name in self._table.names and name not in functions
+            if not known and self._outside(name) is None and name not in self._namespace:
                 dotted = f' Write this name as Q("{factor.code}").'
                 hint = (
                     dotted if factor.code in self._table.names else nearest(name, self._table.names)
                 )
                 raise SpecificationError(f"{name!r} in {where} is not a column of the data. {hint}")
+        return {name: name in functions for name in names}
+
+    def _scope(self, factor: Factor, where: str) -> tuple[dict[str, Any], dict[str, pd.Series]]:
+        """The names that the code uses, and those among them that have a value for each row."""
+        scope: dict[str, Any] = {}
+        for name, is_called in self.check_names(factor, where).items():
+            if is_called and name in ("C", "Q"):
+                scope[name] = _categorical
+            elif name in self._table.names and not is_called:
+                scope[name] = self._take(self._table.column(name, where))
             else:
-                scope[name] = self._object(name, value)
+                scope[name] = self._object(name, self._outside(name))
         rowwise = {k: v for k, v in scope.items() if isinstance(v, pd.Series)}
         return scope, {k: v for k, v in rowwise.items() if k not in self.memory.objects}
 
@@ -228,24 +274,14 @@ class Evaluator:
         self, function: Any, keep: Array | None, states: list[Any], replayed: Iterator[Any]
     ) -> Callable[..., Array]:
         def transform(x: Any, *args: Any, **kwargs: Any) -> Array:
-            x = np.asarray(x, dtype=float)
-            use = np.isfinite(x).reshape(len(x), -1).all(axis=1)
-            if self._replay:
-                kind, learnt = next(replayed)
-                state = kind.__new__(kind)
-                vars(state).update(learnt)
-            else:
-                use &= True if keep is None else keep
-                state = function.__patsy_stateful_transform__()
-                state.memorize_chunk(x[use], *args, **kwargs)
-                state.memorize_finish()
-                # patsy's transforms refuse to be pickled, but what they have learnt does not.
-                states.append((type(state), vars(state)))
-            part = np.asarray(state.transform(x[use], *args, **kwargs))
-            out = np.full((len(x), *part.shape[1:]), np.nan)
-            out[use] = part
-            out[np.isinf(x).reshape(len(x), -1).any(axis=1)] = np.inf
-            return out
+            kind = function.__patsy_stateful_transform__
+            lesson = Lesson(kind, np.asarray(x, dtype=float), args, kwargs, keep)
+            if not self._replay:
+                states.append(learn([lesson]))
+                return lesson.transformed(states[-1])
+            if (state := next(replayed, None)) is None:
+                raise _Unlearnt(lesson)
+            return lesson.transformed(state)
 
         return transform
 

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._linalg.matrices import Array
-from .._rows.mixed import Assembled
+from .._rows.assembled import Assembled
 from .._rows.network import Network
 from .._rows.rank import dummy_sets, node_dummies
 from ..exceptions import EstimationError, SpecificationError

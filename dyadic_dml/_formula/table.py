@@ -17,6 +17,11 @@ from ..exceptions import DataError, SpecificationError
 _NUMBER = re.compile(r"\s*[-+\u2212$€£]*\s*[\d.,'\s]*\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 
 
+def is_dask(value: Any) -> bool:
+    """Whether it is a Dask collection. Asking does not import Dask."""
+    return callable(getattr(type(value), "__dask_graph__", None))
+
+
 class Table:
     """A pandas or polars frame, or a dict of arrays. It is never written to."""
 
@@ -35,19 +40,23 @@ class Table:
             self.index, self.names = pd.RangeIndex(len(data)), dict.fromkeys(data.columns)
         else:
             raise DataError(
-                f"data is a {type(data).__name__}. Give a pandas or polars DataFrame, or a dict "
-                "of arrays."
+                f"data is a {type(data).__name__}. Give a pandas, polars or Dask DataFrame, or a "
+                "dict of arrays."
             )
 
     def __len__(self) -> int:
         return len(self.index)
 
-    def column(self, name: Any, where: str) -> pd.Series:
-        """A column as it is stored. `where` names the argument that asked for it."""
+    def check_name(self, name: Any, where: str) -> None:
+        """`where` names the argument that asked for the column."""
         if name not in self.names:
             raise SpecificationError(
                 f"{name!r} in {where} is not a column of the data. {nearest(name, self.names)}"
             )
+
+    def column(self, name: Any, where: str) -> pd.Series:
+        """A column as it is stored."""
+        self.check_name(name, where)
         if not isinstance(self._data, pd.DataFrame):
             return _from_polars(self._data.get_column(name))
         if name not in self._data.columns:

@@ -10,7 +10,6 @@ from pandas.api import types
 from .._linalg.matrices import Array
 from .._messages import listing
 from ..exceptions import DataError
-from .table import refuse_numbers_as_text
 
 
 @dataclass
@@ -25,6 +24,8 @@ class Values:
     fixed: bool = False
     #: If given, `data` has these rows alone, in increasing order. On the others it would be 0.
     support: Array | None = None
+    #: Whether it is categorical only for being text, and so may be numbers that were misread.
+    is_text: bool = False
 
     @property
     def is_bool(self) -> bool:
@@ -58,14 +59,13 @@ class Values:
         self.levels = levels
 
 
-def classify(name: str, column: Any, text_ok: bool) -> Values:
+def classify(name: str, column: Any) -> Values:
     if isinstance(column, pd.Series):
         if column.dtype.kind in "mMc":
             raise DataError(f"{name!r} has the type {column.dtype}. Convert it to numbers.")
         if column.dtype.kind not in "if":
             values = as_levels(name, column)
-            if column.dtype == object and not values.is_bool and not text_ok:
-                refuse_numbers_as_text(name, values.levels)
+            values.is_text = column.dtype == object and not values.is_bool
             return values
         column = column.to_numpy()[:, None]
     return numbers(column)
@@ -97,6 +97,10 @@ def numbers(data: Array) -> Values:
     return Values(data, np.asarray(np.isnan(data).any(axis=1)) if suspect else None)
 
 
+def in_order(levels: list[Any]) -> list[Any]:
+    return sorted(levels, key=lambda level: (isinstance(level, str), level))
+
+
 def as_levels(name: str, column: pd.Series, levels: Any = None) -> Values:
     if isinstance(column.dtype, pd.CategoricalDtype):
         codes, found = column.cat.codes.to_numpy(), column.cat.categories.tolist()
@@ -115,5 +119,5 @@ def as_levels(name: str, column: pd.Series, levels: Any = None) -> Values:
         values.recode([False, True])
         values.fixed = True
     elif not isinstance(column.dtype, pd.CategoricalDtype):
-        values.recode(sorted(found, key=lambda v: (isinstance(v, str), v)))
+        values.recode(in_order(found))
     return values

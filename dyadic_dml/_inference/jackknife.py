@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
-from .._linalg.matrices import Array, outer_sum, whitener
+from .._linalg.matrices import Array, whitener
 from .._messages import listing, warn
-from .._rows.network import Network
 from ..exceptions import CovarianceWarning
 
 #: A direction belongs to one node when the other rows hold less than this share of its information.
@@ -25,6 +24,12 @@ class LeaveOut:
 
     changes: Array
     lost: Array
+
+    @classmethod
+    def joined(cls, parts: Iterable[LeaveOut]) -> LeaveOut:
+        """From one for each run of nodes."""
+        changes, lost = zip(*((part.changes, part.lost) for part in parts), strict=True)
+        return cls(np.concatenate(changes), np.concatenate(lost))
 
     def select(self, nodes: Array, parameters: Array) -> LeaveOut:
         return LeaveOut(self.changes[nodes][:, parameters], self.lost[nodes][:, parameters])
@@ -63,8 +68,8 @@ def loses(outputs: Array, own: Array) -> Array:
 
 
 def leave_nodes_out(
-    network: Network,
     read: Callable[[Array], Array],
+    groups: Sequence[Array],
     curvature: Array,
     residuals: Array,
     hessian: Array,
@@ -72,14 +77,14 @@ def leave_nodes_out(
 ) -> LeaveOut:
     """One Newton step from the estimate, with the whole Hessian less the node's part.
 
-    `read` gives some rows of the regressors. `residuals` has a column for each equation on them,
-    and `outputs` maps one equation's coefficients to its parameters.
+    `read` gives some rows of the regressors, and `groups` has each node's. `residuals` has a
+    column for each equation, and `outputs` maps one equation's coefficients to its parameters.
     """
     white = whitener(hessian, 1e-15)
     outputs = outputs @ white
-    shape = network.n_nodes, residuals.shape[1], len(outputs)
+    shape = len(groups), residuals.shape[1], len(outputs)
     changes, lost = np.zeros(shape), np.zeros(shape, dtype=bool)
-    for node, rows in enumerate(network.rows_by_node()):
+    for node, rows in enumerate(groups):
         if len(rows):
             x = read(rows)
             root = x * np.sqrt(curvature[rows])[:, None]
@@ -98,13 +103,6 @@ def warn_if_lost(lost: Array, nodes: Sequence[Any], names: Sequence[str]) -> Non
             "small. Read it as a fact about the node, or move the term to always=.",
             CovarianceWarning,
         )
-
-
-def lost_with_rows(
-    network: Network, read: Callable[[Array], Array], weights: Array
-) -> Iterator[Array]:
-    """For each node, its rows' part of the Gram matrix of the columns that `read` gives."""
-    return (outer_sum(read(rows).T, weights[rows]) for rows in network.rows_by_node())
 
 
 def steps_without(hessian: Array, lost: Iterable[Array], outputs: Array) -> LeaveOut:

@@ -50,6 +50,10 @@ class Sandwich:
         squares = (bread @ meat @ bread.T for meat in (by_pair, by_pair - by_loop, by_row))
         return cls(sums @ bread.T, *squares)
 
+    def __add__(self, other: Sandwich) -> Sandwich:
+        """With the rows of other pairs."""
+        return Sandwich(*map(np.add, vars(self).values(), vars(other).values()))
+
     def select(self, nodes: Array, parameters: Array) -> Sandwich:
         squares = (submatrix(one, parameters) for one in (self.pair, self.twice, self.row))
         return Sandwich(self.influence[nodes][:, parameters], *squares)

@@ -14,15 +14,16 @@ from .._data.absorb import split_formula
 from .._data.from_arrays import prepare_arrays
 from .._data.prepare import Request, prepare
 from .._data.prepared import Prepared
+from .._data.source import LocalSource, Source
 from .._estimators import run_estimator
 from .._estimators.options import KEYWORDS, choose_options
 from .._estimators.specification import Specification
 from .._formula.parse import Side
-from .._formula.table import Table
+from .._formula.table import Table, is_dask
 from .._frozen import Frozen
 from .._learners.postlasso import PostLasso
 from .._limits import MAX_GB
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, outer_sum
 from .._losses.families import GAUSSIAN, Family
 from .._messages import reject_keywords
 from .._results.fitted import Fitted
@@ -64,6 +65,14 @@ def caller_namespace() -> Mapping[str, Any]:
     """The names visible where the function that calls this one was called."""
     frame = sys._getframe(2)
     return ChainMap(dict(frame.f_locals), frame.f_globals)
+
+
+def _source(data: Any, request: Request, namespace: Mapping[str, Any], max_gb: float) -> Source:
+    if not is_dask(data):
+        return LocalSource(Table(data), namespace, max_gb)
+    from .._cluster.source import ClusterSource
+
+    return ClusterSource(data, request, namespace, max_gb)
 
 
 class PairModel(LikelihoodModel):
@@ -133,7 +142,7 @@ class PairModel(LikelihoodModel):
         formula : str
             ``"y ~ d1 + d2"``, in patsy's language. Its terms are the targets: each gets a
             coefficient and a standard error. Effects to absorb may follow a ``|``, as in fixest.
-        data : DataFrame, polars.DataFrame or dict of arrays
+        data : pandas, polars or Dask DataFrame, or dict of arrays
             One row per pair, or several (both directions, a panel). It is never changed.
         nodes : pair of str
             The columns that hold the ids of each row's two nodes.
@@ -148,7 +157,7 @@ class PairModel(LikelihoodModel):
         missing : {"drop", "raise"}
             What to do about rows with a missing value.
         max_gb : float
-            Refuse a design matrix of more gigabytes than this.
+            Refuse a design matrix of more gigabytes than this; on a cluster, a partition of one.
         absorb : str or list of str, optional
             Fixed effects, as in ``"exporter:year + importer:year + pair(exporter, importer)"``.
             ``node(i, j)`` is one effect for each node, whichever column it is in.
@@ -170,14 +179,12 @@ class PairModel(LikelihoodModel):
             "controls": Side(controls, "controls="),
         }
         request = Request(
-            Table(data),
             sides,
             nodes,
             cls._family,
             weights,
             subset,
             missing,
-            max_gb,
             absorb,
             self_pairs,
             offset,
@@ -185,7 +192,7 @@ class PairModel(LikelihoodModel):
             extras.get("by"),
         )
         model = cls.__new__(cls)
-        model._setup(prepare(request, namespace, given), extras)
+        model._setup(prepare(request, _source(data, request, namespace, max_gb), given), extras)
         return model
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
@@ -199,19 +206,23 @@ class PairModel(LikelihoodModel):
     def _show(self, spec: Specification, cols: Array, names: list[str] | None = None) -> None:
         """Hand statsmodels the outcome and the columns `cols`, with the parameters' names."""
         data, design = spec.data, spec.data.design
-        endog, exog = design.y, design.raw(cols)
+        y = design.y
         if data.offset is not None and spec.family is GAUSSIAN:
-            endog = endog + data.offset
-        xnames = [design.names[col] for col in cols]
+            y = y + data.offset
+        # A cluster's columns stay there, so statsmodels is shown none of their rows.
+        local, xnames = design.matrix.is_local, [design.names[col] for col in cols]
+        endog, exog = (y, design.raw(cols)) if local else (y[:0], np.zeros((0, len(cols))))
         if data.labelled:
-            endog = pd.Series(endog, index=data.row_labels, name=design.names[OUTCOME], copy=False)
-            exog = pd.DataFrame(exog, index=data.row_labels, columns=xnames, copy=False)
+            labels = data.row_labels[: len(endog)]
+            endog = pd.Series(endog, index=labels, name=design.names[OUTCOME], copy=False)
+            exog = pd.DataFrame(exog, index=labels, columns=xnames, copy=False)
         LikelihoodModel.__init__(self, endog, exog, hasconst=False)
         self.data.ynames, self.data.xnames = design.names[OUTCOME], names or xnames
         self.k_constant = self.data.k_constant = int((cols < OUTCOME).any())
         self._spec, self._columns = spec, cols
-        if not spec.has_rows:
-            self.endog = self.exog = None
+        if not (spec.has_rows and local):
+            self.endog: Array | None = y if spec.has_rows else None
+            self.exog = None
         if data.formula is not None:
             self.formula = data.formula
 
@@ -336,14 +347,16 @@ class PairModel(LikelihoodModel):
         """The gradient of `loglike`."""
         design, cols, index, weights = self._at(params)
         residual = self._family.residual(design.y, index)
-        return (weights * residual) @ design.raw(cols) * self._precision(residual, weights)
+        terms = weights * residual * self._precision(residual, weights)
+        return (Rows(design).matrix.cross(terms) + design.shift * terms.sum())[cols]
 
     def hessian(self, params: Any) -> Array:
         """The second derivative of `loglike`, with a linear model's variance held fixed."""
         design, cols, index, weights = self._at(params)
         _, residual, curvature = self._family.terms(design.y, index)
-        x = design.raw(cols)
-        return -(x.T * (weights * curvature)) @ x * self._precision(residual, weights)
+        shift, terms = design.shift[cols, None], weights * curvature
+        gram = design.matrix.total(cols, lambda x, w: (outer_sum(x + shift, w),), terms)[0]
+        return -gram * self._precision(residual, weights)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
         """The mean at the coefficients `params`."""

@@ -20,7 +20,7 @@ from .._inference.jackknife import leave_nodes_out, warn_if_lost
 from .._inference.sandwich import PSD_RULES, Sandwich, warn_if_zero
 from .._linalg.matrices import Array, inverse, submatrix
 from .._messages import check_choice
-from .._rows.mixed import Assembled
+from .._rows.assembled import Arrays
 from .._rows.network import Network
 from .._rows.rank import dummy_sets
 from ..exceptions import DataError, EstimationError, SpecificationError
@@ -107,13 +107,14 @@ def _covariance(
     parts = Sandwich.from_scores(network, lambda rows: x[rows] * residual[rows], bread)
     _check_optimum(results, bread @ (residual[:, 0] @ x), parts)
     primary = np.ptp(results.model.exog, axis=0) > 0
-    primary[dummy_sets(Assembled(x), np.flatnonzero(primary), network, exact=False)] = False
+    primary[dummy_sets(Arrays(x), np.flatnonzero(primary), network, exact=False)] = False
     names = results.model.exog_names
     if kind == "dyadic":
         cov = parts.covariance("dyadic", psd, primary)[0]
     else:
         hessian = (x.T * curvature) @ x
-        out = leave_nodes_out(network, x.__getitem__, curvature, residual, hessian, bread @ hessian)
+        groups = network.rows_by_node()
+        out = leave_nodes_out(x.__getitem__, groups, curvature, residual, hessian, bread @ hessian)
         warn_if_lost(out.lost & primary, labels, names)
         cov = parts.jackknife(out.changes, primary)
     usual = bread.diagonal() * (residual**2).sum() / curvature.sum()

@@ -56,6 +56,7 @@ def _pack_index(index: pd.Index) -> dict[str, Any]:
 
 def _pack_matrix(design: Design) -> Any:
     matrix = design.matrix
+    matrix.check_local("Saving results with their data", "Use save(path, remove_data=True)")
     return matrix.parts() if isinstance(matrix, Mixed) else matrix.read(design.everything)
 
 

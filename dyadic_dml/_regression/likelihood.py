@@ -4,8 +4,6 @@ from functools import partial
 
 import numpy as np
 
-from .._inference.jackknife import leave_nodes_out
-from .._inference.sandwich import Sandwich
 from .._linalg.matrices import Array, cholesky, solve_psd, unit_diagonal
 from .._linalg.newton import minimise
 from .._losses.families import GAUSSIAN, POISSON, Family
@@ -25,6 +23,7 @@ from .base import (
     require,
     unshift,
 )
+from .errors import Scores
 from .separation import pull, separated, separated_at
 
 
@@ -67,24 +66,15 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
         warn(NOT_CONVERGED, ConvergenceWarning)
     _, residual, curvature = family.terms(objective.y, index)
     back = unshift(design, cols, basis)
-    bread, weighted = (
-        back @ solve_psd(hessian, np.eye(len(cols))),
-        (rows.weights * residual)[:, None],
-    )
-
-    def read(places: Array) -> Array:
-        x = rows.matrix.read(cols, places)
-        return x if basis is None else x @ basis
-
+    bread = back @ solve_psd(hessian, np.eye(len(cols)))
+    scores = Scores(rows, cols, basis, (rows.weights * residual)[:, None])
     dispersion = _dispersion(rows, residual, len(cols)) if family is GAUSSIAN else 1 / len(rows)
     return Unpenalised(
         cols,
         back @ fit.coef + shift * (cols == CONSTANT),
         bread @ back.T * dispersion,
-        Sandwich.from_scores(rows.network, lambda places: read(places) * weighted[places], bread),
-        partial(
-            leave_nodes_out, rows.network, read, rows.weights * curvature, weighted, hessian, back
-        ),
+        scores.sandwich(bread),
+        partial(scores.leave_out, rows.weights * curvature, hessian, back),
         rows.index,
         collinear,
         {PERFECT: len(design) - len(rows)} if len(rows) < len(design) else {},

@@ -4,6 +4,7 @@ A row is separated if some direction moves its index towards its outcome, and no
 That is a linear program (Konis 2007; Correia, Guimaraes and Zylkin 2019).
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,8 +16,10 @@ from .._absorb.solver import Solver
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, Family
 from .._losses.objectives import Likelihood
+from .._rows.batches import by_rows
 from .._rows.design import Rows
 from .._rows.effects import Effects
+from .._rows.matrix import Read
 from .._rows.rank import null_space
 from ..exceptions import EstimationError
 
@@ -55,15 +58,27 @@ def separated(rows: Rows, cols: Array, pulls: Array, doubt: Array) -> Array:
     if not doubt.any():
         return out
     if doubt.all():
-        free = np.eye(rows.matrix.shape[1])[cols]
-    elif not len(free := null_space(rows.take(~doubt), cols)):
+        rows.matrix.check_local(
+            "The test for perfect prediction, in a fit that does not settle,",
+            "Look for extreme values and for a column that restates the outcome",
+        )
+        return _movable_rows(rows.matrix.read(cols) * pulls[:, None])
+    if not len(free := null_space(rows.take(~doubt), cols)):
         return out
     used, suspects = np.flatnonzero(free.any(axis=0)), np.flatnonzero(doubt)
-    x, free = rows.matrix.read(used, suspects), free[:, used].T
-    moves = x @ free * pulls[suspects, None]
-    moves[np.abs(moves) <= 1e-9 * (np.abs(x) @ np.abs(free))] = 0
-    out[suspects] = _movable_rows(moves)
+    found = by_rows(rows.take(suspects), used, partial(_moves, free[:, used].T), suspects)
+    moving, moves = map(np.concatenate, zip(*found, strict=True))
+    out[moving] = _movable_rows(moves * pulls[moving, None])
     return out
+
+
+def _moves(directions: Array, read: Read, numbers: Array) -> tuple[Array, Array]:
+    """The numbers of the rows whose index moves along some direction, and by how much."""
+    x = read(np.arange(len(numbers)))
+    moves = x @ directions
+    moves[np.abs(moves) <= 1e-9 * (np.abs(x) @ np.abs(directions))] = 0
+    moving = moves.any(axis=1)
+    return numbers[moving], moves[moving]
 
 
 def _movable_rows(moves: Array) -> Array:

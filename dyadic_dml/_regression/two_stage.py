@@ -1,7 +1,7 @@
 """Two-stage least squares."""
 
-from collections.abc import Callable, Iterable
-from dataclasses import replace
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -9,20 +9,17 @@ import numpy as np
 from .._absorb.leave_out import lost_with_nodes
 from .._absorb.rank import absorbed_rank
 from .._absorb.solver import Solver
-from .._inference.jackknife import (
-    LeaveOut,
-    loses,
-    lost_with_rows,
-    solve_rest,
-    steps_without,
-)
+from .._inference.jackknife import LeaveOut, loses, solve_rest, steps_without
 from .._inference.sandwich import Sandwich
 from .._linalg.matrices import Array, inverse, outer_sum, whitener
+from .._rows.batches import by_nodes
 from .._rows.design import CONSTANT, OUTCOME, Design, Rows
+from .._rows.matrix import Read
 from .._rows.rank import LENGTH_TOL, independent
 from ..exceptions import EstimationError
 from .absorbed import cleared_design, linear_solver
 from .base import ABSORBED, SPANNED, Unpenalised, check_size, ordered, require, unshift
+from .errors import Scores
 
 
 def fit_2sls(design: Design, protected: Array) -> tuple[Unpenalised, Unpenalised]:
@@ -62,6 +59,42 @@ def _fit(
     return main, stages.reduced(np.array([OUTCOME, *inside]), outside)
 
 
+@dataclass(frozen=True)
+class _Refit:
+    """Both stages again without each node, from rows of the instruments' and regressors' columns.
+
+    `basis` makes the instruments and `white` whitens them. On ``X @ solver`` the whole Hessian is
+    I. `whole` has the instruments' products with those and with the errors, on all rows.
+    """
+
+    basis: Array
+    white: Array
+    solver: Array
+    whole: Array
+    outputs: Array
+
+    def values(self, x: Array, errors: Array) -> Array:
+        z, regressors = np.split(x, [len(self.basis)], axis=1)
+        return np.column_stack([z @ self.basis, regressors @ self.solver, errors])
+
+    def without(self, lost: Iterable[Array]) -> LeaveOut:
+        """From what each node takes with it of the Gram matrix of `values`."""
+        white, size, changes, gone = self.white, len(self.white), [], []
+        for own in lost:
+            cross = white.T @ (self.whole - own[:size, size:])
+            products = cross.T @ solve_rest(white.T @ own[:size, :size] @ white, cross)[0]
+            share = np.eye(len(self.solver)) - products[:-1, :-1]
+            step, directions = solve_rest(share, -products[:-1, -1])
+            changes.append(self.outputs @ step)
+            gone.append(loses(self.outputs, directions))
+        return LeaveOut(np.array(changes), np.array(gone))
+
+    def __call__(self, read: Read, groups: list[Array], weights: Array, errors: Array) -> LeaveOut:
+        return self.without(
+            outer_sum(self.values(read(g), errors[g]).T, weights[g]) for g in groups
+        )
+
+
 class _Stages:
     """The instruments ``X[:, z] @ basis``, and their products with every column."""
 
@@ -77,35 +110,18 @@ class _Stages:
 
         self._zz, self._zx = rows.matrix.total(rows.design.everything, products, rows.weights)
 
-    def _instruments(self, places: Array) -> Array:
-        return self._rows.matrix.read(self._z, places) @ self._basis
-
     def _residual(self, left: int, right: Array, coef: Array) -> Array:
         full = np.zeros(self._zx.shape[1])
         full[right], full[left] = -coef, 1
         return self._rows.matrix.times(full)
 
-    def _lost(self, values: Callable[[Array], Array]) -> Iterable[Array]:
-        """What each node takes with it of the Gram matrix of the instruments and these values."""
-
-        def read(places: Array) -> Array:
-            return np.column_stack([self._instruments(places), values(places)])
-
-        if self._effects is None:
-            return lost_with_rows(self._rows.network, read, self._rows.weights)
-        return lost_with_nodes(self._effects, read(self._rows.index).T.copy())
+    def _scores(self, errors: Array) -> Scores:
+        return Scores(self._rows, self._z, self._basis, errors * self._rows.weights[:, None])
 
     def _errors(self, errors: Array, bread: Array, df: int) -> tuple[Array, Sandwich]:
-        rows = self._rows
-        weighted = errors * rows.weights[:, None]
-
-        def scores(places: Array) -> Array:
-            each = weighted[places, :, None] * self._instruments(places)[:, None]
-            return each.reshape(len(places), -1)
-
-        nonrobust = np.kron(weighted.T @ errors / (self._df - df), bread @ self._zz @ bread.T)
-        stacked = np.kron(np.eye(errors.shape[1]), bread)
-        return nonrobust, Sandwich.from_scores(rows.network, scores, stacked)
+        scores = self._scores(errors)
+        variance = scores.residuals.T @ errors / (self._df - df)
+        return np.kron(variance, bread @ self._zz @ bread.T), scores.sandwich(bread)
 
     def structural(self, cols: Array) -> Unpenalised:
         """Least squares of the projected outcome on the projected regressors, by QR for digits."""
@@ -132,21 +148,20 @@ class _Stages:
     def _refits(
         self, cols: Array, errors: Array, white: Array, solver: Array, outputs: Array
     ) -> LeaveOut:
-        """Both stages again without each node. On ``X @ solver`` the whole Hessian is I."""
-        rows, shape = self._rows, (self._rows.network.n_nodes, len(cols))
+        rows, both = self._rows, np.concatenate([self._z, cols])
         moments = rows.matrix.cross(rows.weights * errors)[self._z] @ self._basis
         whole = np.column_stack([self._zx[:, cols] @ solver, moments])
-        changes, lost, size = np.zeros(shape), np.zeros(shape, dtype=bool), len(white)
+        refit = _Refit(self._basis, white, solver, whole, outputs)
+        if self._effects is None:
+            return LeaveOut.joined(by_nodes(rows, both, refit, rows.weights, errors))
+        values = refit.values(rows.matrix.read(both), errors)
+        return refit.without(lost_with_nodes(self._effects, values.T.copy()))
 
-        def values(places: Array) -> Array:
-            return np.column_stack([rows.matrix.read(cols, places) @ solver, errors[places]])
-
-        for node, own in enumerate(self._lost(values)):
-            cross = white.T @ (whole - own[:size, size:])
-            products = cross.T @ solve_rest(white.T @ own[:size, :size] @ white, cross)[0]
-            step, gone = solve_rest(np.eye(len(cols)) - products[:-1, :-1], -products[:-1, -1])
-            changes[node], lost[node] = outputs @ step, loses(outputs, gone)
-        return LeaveOut(changes, lost)
+    def _first_stage_refits(self, errors: Array, outputs: Array) -> LeaveOut:
+        if self._effects is None:
+            return self._scores(errors).leave_out(self._rows.weights, self._zz, outputs)
+        values = np.column_stack([self._rows.matrix.read(self._z) @ self._basis, errors])
+        return steps_without(self._zz, lost_with_nodes(self._effects, values.T.copy()), outputs)
 
     def reduced(self, left: Array, outside: Array) -> Unpenalised:
         rows, pick, zz_inverse = self._rows, self._basis[-len(outside) :], inverse(self._zz)
@@ -157,6 +172,6 @@ class _Stages:
             outside,
             (pick @ first).T.ravel(),
             *self._errors(errors, pick @ zz_inverse, len(self._z)),
-            lambda: steps_without(self._zz, self._lost(errors.__getitem__), pick),
+            partial(self._first_stage_refits, errors, pick),
             rows.index,
         )

@@ -95,6 +95,7 @@ def marginal_effects(
     """Effects whose errors add the coefficients' influence to that of averaging over the sample."""
     _check_available(estimate, spec.family)
     data, family = spec.with_rows().data, spec.family
+    data.design.matrix.check_local("get_margeff()", "Use average_effects()")
     check_choice("at", at, ("overall", "mean"))
     check_choice("method", method, ("dydx",))
     assert estimate.columns is not None

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._data.offsets import new_offset
 from .._data.prepared import Prepared
-from .._formula.table import Table
+from .._formula.table import Table, is_dask
 from .._linalg.matrices import Array
 from .._messages import plural, warn
 from .._rows.dense import Dense
@@ -26,8 +26,13 @@ def predict_new(
     """The index on new rows; NaN where a value that it needs is missing, or it is not known.
 
     A bare array holds the model's `exog` (the columns `shown`) or, if the index needs more,
-    the targets, the `always` controls and the candidates, in that order.
+    the targets, the `always` controls and the candidates, in that order. Dask's rows come here
+    one partition at a time.
     """
+    if is_dask(exog):
+        parts = (part.compute() for part in exog.partitions)
+        found = [predict_new(data, index, part, shown, offsets) for part in parts]
+        return pd.concat(found) if isinstance(found[0], pd.Series) else np.concatenate(found)
     design, width = data.design, len(data.design.names)
     regressors = np.concatenate([design.targets, design.always, design.controls])
     needed = regressors if index.rest is not None else regressors[index.coef[regressors] != 0]

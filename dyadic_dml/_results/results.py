@@ -417,7 +417,8 @@ class DyadicResults(LikelihoodModelResults):
             values = predict_new(spec.data, index, exog, self._fitted.columns, offsets)
         elif offset is None and exposure is None:
             own = 0 if spec.data.offset is None else spec.data.offset
-            values = self.model.data.wrap_output(index(spec.with_rows().data.design) + own, "rows")
+            values = index(spec.with_rows().data.design) + own
+            values = pd.Series(values, spec.data.row_labels) if spec.data.labelled else values
         else:
             raise SpecificationError("offset= and exposure= are for new rows. Give those too.")
         if which == "mean":

@@ -13,7 +13,7 @@ from .._linalg.matrices import Array
 from . import tuning
 from .matrix import Gram
 from .memory import InMemory
-from .network import Network
+from .network import Network, members
 from .tuning import chunks
 
 
@@ -116,12 +116,11 @@ class Dense(InMemory):
 
     def grouped_grams(self, groups: Array, weights: Array) -> Callable[[Array, float], Gram] | None:
         """Groups are added up and never subtracted, so not even rounding leaks between them."""
-        present, width = np.flatnonzero(sizes := np.bincount(groups)), self.shape[1]
+        present, width = np.flatnonzero(np.bincount(groups)), self.shape[1]
         if width > tuning.WHOLE_GRAM or len(present) * width**2 > self._store.spare:
             return None
-        members = np.split(np.argsort(groups, kind="stable"), np.cumsum(sizes[present])[:-1])
         grams = np.array(
-            [_weighted_gram(self._values, self._index[m], weights[m]) for m in members]
+            [_weighted_gram(self._values, self._index[m], weights[m]) for m in members(groups)]
         )
         return lambda flags, total: _WholeGram(grams[flags[present]].sum(axis=0) / total)
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -101,15 +101,30 @@ class Design:
         matrix = self.matrix.plus(self.shift) if self.shift.any() else self.matrix
         return replace(self, matrix=matrix, shift=np.zeros_like(self.shift), intercept=False)
 
+    def _keys(self) -> Iterator[Callable[[Array], Array]]:
+        """What rows are sorted by, as functions of some rows."""
+        for col in dict.fromkeys([OUTCOME, *self.targets, *self.everything[OUTCOME:]]):
+            yield partial(self._values, col)
+        if self.weights is not None:
+            yield self.weights.take
+
+    def _values(self, col: int, rows: Array) -> Array:
+        return self.matrix.read(np.array([col]), rows)[:, 0]
+
     @cached_property
     def rank_of_rows(self) -> Array:
         """Each row's place in an order that depends on its contents alone."""
-        keys = [*self.matrix.read(self.targets).T[::-1], self.y, self.network.pair]
-        order = np.lexsort(keys)
-        tied = np.logical_and.reduce([np.diff(key[order]) == 0 for key in keys])
-        if tied.any():
-            weights = [] if self.weights is None else [self.weights]
-            order = np.lexsort([*weights, *self.matrix.read(self.everything).T[::-1], *keys])
+        order = np.argsort(self.network.pair, kind="stable")
+        # Runs of equal rows are told apart by one further column at a time.
+        run, tied = self.network.pair[order], np.arange(len(self))
+        for values in self._keys():
+            repeated = np.bincount(run)[run] > 1
+            if not len(tied := tied[repeated]):
+                break
+            rows, run = order[tied], run[repeated]
+            within = np.lexsort([key := values(rows), run])
+            order[tied], key = rows[within], key[within]
+            run = np.cumsum(np.append(False, (np.diff(run) != 0) | (np.diff(key) != 0)))
         return np.argsort(order)
 
 

@@ -1,12 +1,27 @@
-"""The interface through which the statistics see the data. `dense` and `mixed` implement it."""
+"""The interface through which the statistics see the data.
+
+`dense` and `mixed` implement it in this machine's memory, and `_cluster` on Dask's workers.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 from .._linalg.matrices import Array
+from ..exceptions import SpecificationError
 from .network import Network
+
+#: From positions among some rows to a copy of those rows.
+Read = Callable[[Array], Array]
+
+
+def needs_local_data(what: str, remedy: str) -> SpecificationError:
+    return SpecificationError(
+        f"{what} needs the rows in this machine's memory, and data is a Dask DataFrame. {remedy}, "
+        "or give data.compute() if it fits."
+    )
 
 
 class Gram(ABC):
@@ -25,6 +40,17 @@ class Matrix(ABC):
     """A matrix X, known by its reductions. Callers hold only vectors with an entry per row."""
 
     shape: tuple[int, int]
+    #: The most rows that `apply` may be given at once, if this machine does not hold them all.
+    batch_size: int | None = None
+
+    @property
+    def is_local(self) -> bool:
+        return self.batch_size is None
+
+    def check_local(self, what: str, remedy: str) -> None:
+        """Refuse something that would bring a cluster's rows to this machine."""
+        if not self.is_local:
+            raise needs_local_data(what, remedy)
 
     @abstractmethod
     def take(self, rows: Array) -> Matrix:
@@ -41,6 +67,12 @@ class Matrix(ABC):
     @abstractmethod
     def total(self, cols: Array, function: Callable[..., tuple], *vectors: Array) -> tuple:
         """The sum over chunks of rows of ``function(X[chunk, cols].T, *vectors[chunk])``."""
+
+    @abstractmethod
+    def apply(
+        self, cols: Array, function: Callable[..., Any], jobs: Iterable[tuple[Array, tuple]]
+    ) -> Iterator[Any]:
+        """For each job's rows and arguments: ``function(read, *arguments)``. See `batches`."""
 
     @abstractmethod
     def times(self, coef: Array) -> Array:

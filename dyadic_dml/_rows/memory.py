@@ -1,8 +1,9 @@
 """What the matrices in this machine's memory share: work on a few columns, chunk by chunk."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable
-from functools import reduce
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial, reduce
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,11 @@ class InMemory(Matrix):
     def total(self, cols: Array, function: Callable[..., tuple], *vectors: Array) -> tuple:
         found = (function(x, *(v[part] for v in vectors)) for part, x in self._pieces(cols))
         return reduce(lambda a, b: tuple(map(np.add, a, b)), found)
+
+    def apply(
+        self, cols: Array, function: Callable[..., Any], jobs: Iterable[tuple[Array, tuple]]
+    ) -> Iterator[Any]:
+        return (function(partial(self.take(rows).read, cols), *rest) for rows, rest in jobs)
 
     def times(self, coef: Array) -> Array:
         cols, out = coef.nonzero()[0], np.empty(self.shape[0])

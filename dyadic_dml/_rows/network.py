@@ -24,6 +24,12 @@ def group_sums(groups: Array, values: Array, n_groups: int) -> Array:
     return sums.reshape(n_groups, *values.shape[1:])
 
 
+def members(groups: Array) -> list[Array]:
+    """The positions of each group that has any, in the order of the groups' numbers."""
+    sizes = np.bincount(groups)
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(sizes[sizes > 0])[:-1])
+
+
 def renumbered(keys: Array) -> Array:
     """Each key's place among the distinct ones. Keys in a narrow range need no sorting."""
     if not len(keys) or keys.max() > 8 * len(keys):
@@ -89,4 +95,6 @@ class Network:
         """For each node, the rows that touch it."""
         ends = np.concatenate([self.i, self.other])
         cuts = np.cumsum(np.bincount(ends, minlength=self.n_nodes + 1))[:-1]
-        return np.split(np.argsort(ends, kind="stable") % len(self.i), cuts)[:-1]
+        order = np.argsort(ends, kind="stable")
+        order %= len(self.i)
+        return np.split(order, cuts)[:-1]

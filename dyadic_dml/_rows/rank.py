@@ -1,11 +1,15 @@
 """Which columns are redundant, and which are dummies for single nodes."""
 
+from functools import partial, reduce
+
 import numpy as np
 from scipy import linalg
 
 from .._linalg.matrices import Array, cholesky, outer_sum, unit_diagonal
+from .assembled import Assembled
+from .batches import by_rows
 from .design import Design, Rows
-from .mixed import Assembled
+from .matrix import Read
 from .network import Network
 from .tuning import chunks
 
@@ -16,6 +20,19 @@ LENGTH_TOL = 1e-9
 def column_gram(rows: Rows, cols: Array) -> Array:
     """``X' W X`` for a few columns."""
     return rows.matrix.total(cols, lambda x, weights: (outer_sum(x, weights),), rows.weights)[0]
+
+
+def _stacked(upper: Array, below: Array) -> Array:
+    return np.asarray(np.linalg.qr(np.vstack([upper, below]), mode="r"))
+
+
+def _triangle(scale: Array, read: Read, weights: Array) -> Array:
+    """The R of some weighted rows."""
+    upper = np.zeros((0, len(scale)))
+    for part in chunks(len(weights), len(scale), least=8 * len(scale)):
+        piece = read(np.arange(part.start, part.stop))
+        upper = _stacked(upper, piece * (np.sqrt(weights[part])[:, None] / scale))
+    return upper
 
 
 def _factor(
@@ -29,11 +46,7 @@ def _factor(
     unit, scale = unit_diagonal(column_gram(rows, cols))
     if len(cholesky(unit, tol=1e-6)[0]) == len(cols):
         return None
-    upper = np.zeros((0, len(cols)))
-    for part in chunks(len(rows), len(cols), least=8 * len(cols)):
-        piece = rows.design.matrix.read(cols, rows.index[part])
-        piece *= np.sqrt(rows.weights[part])[:, None] / scale
-        upper = np.asarray(np.linalg.qr(np.vstack([upper, piece]), mode="r"))
+    upper = reduce(_stacked, by_rows(rows, cols, partial(_triangle, scale), rows.weights))
     found = np.zeros_like(upper)
     kept: list[int] = []
     for place, column in enumerate(upper.T):
@@ -93,11 +106,11 @@ def node_dummies(matrix: Assembled, cols: Array, network: Network) -> Array:
     """
     if not len(cols):
         return cols
-    most = network.node_sums(np.ones(len(matrix))).max()
+    most = network.node_sums(np.ones(len(network.i))).max()
     counts = matrix.counts(cols, most)
-    local, covered = [], np.zeros(len(matrix), dtype=bool)
-    for col in cols[(counts > 0) & (counts <= most)]:
-        rows = matrix.nonzero(col)
+    local, covered = [], np.zeros(len(network.i), dtype=bool)
+    rare = cols[(counts > 0) & (counts <= most)]
+    for col, rows in zip(rare, matrix.nonzeros(rare), strict=True):
         i, j = network.i[rows], network.j[rows]
         if any(((i == node) | (j == node)).all() for node in (i[0], j[0])):
             local.append(col)

@@ -69,3 +69,9 @@ def separation_examples(public_data):
         data = data.dropna(axis=1, how="all").reset_index(drop=True)
         data = data.assign(node_i=data.index % 3, node_j=3 + data.index % 5)
         yield name, data, [c for c in data if c[0] == "x"], [c for c in data if c[:2] == "id"]
+
+
+def partitioned(data, n_partitions=3):
+    import dask.dataframe as dd
+
+    return dd.from_pandas(data, npartitions=n_partitions, sort=False)

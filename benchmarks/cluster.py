@@ -1,0 +1,108 @@
+"""Fits on a local Dask cluster, from Parquet files that are larger than a worker's memory."""
+
+import os
+import signal
+import tempfile
+import threading
+import time
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from multiprocessing import get_context
+from unittest import mock
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import psutil
+from dask.distributed import Client, LocalCluster
+
+from dyadic_dml import datasets, dyadic_logit
+from dyadic_dml._cluster.parts import Scheduler
+
+N_NODES, N_CONTROLS, N_FILES = 1100, 100, 24
+N_WORKERS, WORKER_GB = 3, 0.9
+CONTROLS = [f"x{k + 1}" for k in range(N_CONTROLS)]
+FITS = {
+    "mle": {"method": "mle"},
+    "double selection": {"method": "double-selection"},
+    "DML, two splits": {"n_rep": 2, "progress": False},
+}
+
+
+def write_files(folder):
+    frame = datasets.make_logit(N_NODES, N_CONTROLS)
+    for k, rows in enumerate(np.array_split(np.arange(len(frame)), N_FILES)):
+        frame.iloc[rows].to_parquet(f"{folder}/{k:02}.parquet")
+
+
+@contextmanager
+def watching_memory(found):
+    """Append the most that this process, which also runs the scheduler, holds at once."""
+    done, process = threading.Event(), psutil.Process()
+
+    def watch():
+        peak = 0
+        while not done.wait(0.01):
+            peak = max(peak, process.memory_info().rss)
+        found.append(peak / 1e9)
+
+    (thread := threading.Thread(target=watch)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+
+
+def timed(model, options):
+    """A fit, its seconds, and how often it went to the cluster."""
+    compute, passes = Scheduler.compute, []
+
+    def counted(*arguments):
+        passes.append(1)
+        return compute(*arguments)
+
+    start = time.perf_counter()
+    with mock.patch.object(Scheduler, "compute", counted):
+        fit = model.fit(**options)
+    return np.append(fit.params, fit.bse), time.perf_counter() - start, len(passes)
+
+
+def on_cluster(folder):
+    settings = {"threads_per_worker": 1, "memory_limit": WORKER_GB * 1e9, "dashboard_address": None}
+    with LocalCluster(n_workers=N_WORKERS, **settings) as cluster, Client(cluster) as client:
+        before, peaks, start = psutil.Process().memory_info().rss / 1e9, [], time.perf_counter()
+        with watching_memory(peaks):
+            model = dyadic_logit("y ~ d", dd.read_parquet(folder), controls=CONTROLS)
+            print(f"  building the design {time.perf_counter() - start:.0f} s", flush=True)
+            found = {name: timed(model, options) for name, options in FITS.items()}
+        print(f"  the client held {before:.2f} GB, and at most {peaks[0] - before:.2f} GB more")
+        victim, (numbers, seconds, _) = (
+            min(client.run(os.getpid).values()),
+            found["double selection"],
+        )
+        threading.Timer(seconds / 3, os.kill, (victim, signal.SIGKILL)).start()
+        again = timed(model, FITS["double selection"])[0]
+        assert victim not in client.run(os.getpid).values()
+        print(f"  with a worker killed, the numbers move by {np.abs(again - numbers).max():.1e}")
+    return found
+
+
+def bench_cluster():
+    size = 8 * N_NODES * (N_NODES - 1) * (N_CONTROLS + 3) / 1e9
+    print(f"A design of {size:.2f} GB on {N_WORKERS} workers of {WORKER_GB} GB", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(write_files, folder).result()
+        found = on_cluster(folder)
+        model = dyadic_logit("y ~ d", pd.read_parquet(folder), controls=CONTROLS)
+    for name, (numbers, seconds, passes) in found.items():
+        local, local_seconds, _ = timed(model, FITS[name])
+        print(
+            f"  {name}: {passes} passes in {seconds:.0f} s; in memory {local_seconds:.1f} s; "
+            f"largest relative difference {np.abs(numbers / local - 1).max():.1e}"
+        )
+
+
+if __name__ == "__main__":
+    bench_cluster()

@@ -1,0 +1,82 @@
+"""Where a formula's factors are evaluated and its columns built."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from .._formula.columns import Recipe
+from .._formula.factors import Evaluator, Memory
+from .._formula.parse import Factor
+from .._formula.table import Table
+from .._formula.values import Values
+from .._linalg.matrices import Array
+from .._rows.assembled import Assembled
+from .columns import Room, build_columns
+from .sieve import Sieve
+
+
+class Source(ABC):
+    """The data and the caller's names, for one model. `prepare` calls the methods in this order."""
+
+    table: Table
+    room: Room
+    #: Set by `evaluate`: the formula's objects and transforms, and the columns each factor reads.
+    memory: Memory
+    reads: dict[Factor, list[str]]
+
+    def rows_at_once(self, n_rows: int) -> int:
+        """How many of this many rows must fit in the `room`."""
+        return n_rows
+
+    @abstractmethod
+    def evaluate(
+        self, places: Mapping[Factor, str], outcome: Factor, sieve: Sieve
+    ) -> Iterator[tuple[Factor, Values]]:
+        """Each factor, given where it was named. Stateful ones come last.
+
+        They learn from the rows that the sieve keeps when their turn comes.
+        """
+
+    @abstractmethod
+    def keep_levels(self, values: Mapping[Factor, Values], sieve: Sieve) -> None:
+        """Forget the levels that occur only in dropped rows."""
+
+    @abstractmethod
+    def variables(self, factors: Sequence[Factor], sieve: Sieve) -> dict[str, pd.Series]:
+        """The columns that these factors read, on the sieve's rows; none if they are too many."""
+
+    @abstractmethod
+    def build(
+        self, recipes: list[Recipe], values: Mapping[Factor, Values], sieve: Sieve, sparse: Array
+    ) -> Assembled:
+        """The columns on the rows kept. Those in `sparse` may be stored so."""
+
+
+class LocalSource(Source):
+    """A table in this machine's memory."""
+
+    def __init__(self, table: Table, namespace: Mapping[str, Any], max_gb: float) -> None:
+        self.table, self.room, self._namespace = table, Room(max_gb), namespace
+
+    def evaluate(
+        self, places: Mapping[Factor, str], outcome: Factor, sieve: Sieve
+    ) -> Iterator[tuple[Factor, Values]]:
+        evaluate = Evaluator(self.table, sieve.rows, self._namespace)
+        for factor in sorted(places, key=evaluate.is_stateful):
+            yield factor, evaluate(factor, places[factor], sieve.keep, wide=factor == outcome)
+        self.memory, self._inputs = evaluate.memory, evaluate.inputs
+        self.reads = {factor: list(map(str, own)) for factor, own in self._inputs.items()}
+
+    def keep_levels(self, values: Mapping[Factor, Values], sieve: Sieve) -> None:
+        for found in values.values():
+            found.keep_levels_of(sieve.keep)
+
+    def variables(self, factors: Sequence[Factor], sieve: Sieve) -> dict[str, pd.Series]:
+        return {str(name): own for f in factors for name, own in self._inputs[f].items()}
+
+    def build(
+        self, recipes: list[Recipe], values: Mapping[Factor, Values], sieve: Sieve, sparse: Array
+    ) -> Assembled:
+        return build_columns(recipes, values, sieve.keep, sparse, self.room)
