@@ -19,8 +19,8 @@ from dask.distributed import Client, LocalCluster
 from dyadic_dml import datasets, dyadic_logit
 from dyadic_dml._cluster.parts import Scheduler
 
-N_NODES, N_CONTROLS, N_FILES = 1100, 100, 24
-N_WORKERS, WORKER_GB = 3, 0.9
+N_NODES, N_CONTROLS, N_FILES = 800, 200, 24
+N_WORKERS, WORKER_GB = 4, 1.0
 CONTROLS = [f"x{k + 1}" for k in range(N_CONTROLS)]
 FITS = {
     "mle": {"method": "mle"},

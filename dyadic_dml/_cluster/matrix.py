@@ -12,7 +12,7 @@ import numpy as np
 from .._linalg.matrices import Array
 from .._rows import tuning
 from .._rows.assembled import Arrays, Assembled
-from .._rows.matrix import Gram, Matrix, needs_local_data
+from .._rows.matrix import Gram, LazyGram, Matrix, WholeGram, needs_local_data
 from .._rows.network import Network
 from .parts import Calls, Parts, Selection, cut
 
@@ -58,7 +58,7 @@ def _less(shift: Array, offset: Array | None, block: Arrays) -> Arrays:
 
 
 def _on_rows(function: Callable[..., Any], rows: Selection, vectors: list, block: Arrays) -> Any:
-    return function(block.matrix().take(rows.rows()), *vectors)
+    return function(block.matrix(keeps_copies=False).take(rows.rows()), *vectors)
 
 
 def _joined(function: Callable[..., Any], places: list, arguments: tuple, *pieces: Array) -> Any:
@@ -99,7 +99,7 @@ class Partitioned(Matrix):
             for k, (places, rows) in self._cuts.items()
         }
 
-    def sum(self, function: Callable[..., tuple], *vectors: Array) -> tuple:
+    def _sum(self, function: Callable[..., tuple], *vectors: Array) -> tuple:
         """The sum over partitions of ``function(matrix, *vectors)``."""
         return self._blocks.parts.sum(self._calls(function, *vectors))
 
@@ -124,7 +124,7 @@ class Partitioned(Matrix):
         return self._by_row(lambda matrix: matrix.read(cols))
 
     def total(self, cols: Array, function: Callable[..., tuple], *vectors: Array) -> tuple:
-        return self.sum(lambda matrix, *own: matrix.total(cols, function, *own), *vectors)
+        return self._sum(lambda matrix, *own: matrix.total(cols, function, *own), *vectors)
 
     def apply(
         self, cols: Array, function: Callable[..., Any], jobs: Iterable[tuple[Array, tuple]]
@@ -143,12 +143,12 @@ class Partitioned(Matrix):
         return self._by_row(lambda matrix: matrix.times(coef))
 
     def cross(self, values: Array) -> Array:
-        return self.sum(lambda matrix, own: (matrix.cross(own),), values)[0]
+        return self._sum(lambda matrix, own: (matrix.cross(own),), values)[0]
 
     def squares(self, weights: Array, cols: Array) -> Array:
         if not len(cols):
             return np.zeros(0)
-        return self.sum(lambda matrix, own: (matrix.squares(own, cols),), weights)[0]
+        return self._sum(lambda matrix, own: (matrix.squares(own, cols),), weights)[0]
 
     def node_cross(
         self, network: Network, values: Array, weights: Array, cols: Array
@@ -158,35 +158,17 @@ class Partitioned(Matrix):
         def sums(matrix: Matrix, i: Array, j: Array, values: Array, weights: Array) -> tuple:
             return matrix.node_cross(Network(i, j, n_nodes), values, weights, cols)
 
-        by_node, across = self.sum(sums, network.i, network.j, values, weights)
+        by_node, across = self._sum(sums, network.i, network.j, values, weights)
         return by_node, across
 
     def gram(self, weights: Array, few: bool = False) -> Gram:
-        return _SummedGram(self, weights, whole=not few and self.shape[1] <= tuning.WHOLE_GRAM)
+        if not few and self.shape[1] <= tuning.WHOLE_GRAM:
+            return WholeGram(self._products(weights, False, np.arange(self.shape[1]))[0])
+        return LazyGram(self, weights, lambda cols, _: self._products(weights, True, cols))
 
+    def _products(self, weights: Array, few: bool, cols: Array) -> tuple:
+        def part(matrix: Matrix, weights: Array) -> tuple[Array, Array]:
+            gram = matrix.gram(weights, few)
+            return gram.columns(cols), gram.diagonal
 
-class _SummedGram(Gram):
-    """Each request for new columns is one pass. If `whole`, the first gets them all."""
-
-    def __init__(self, matrix: Partitioned, weights: Array, whole: bool) -> None:
-        self._matrix, self._weights, self._whole = matrix, weights, whole
-        self._diagonal, self._columns = np.zeros(0), dict[int, Array]()
-
-    @property
-    def diagonal(self) -> Array:
-        if not self._columns:
-            self.columns(np.zeros(1, dtype=int))
-        return self._diagonal
-
-    def columns(self, cols: Array) -> Array:
-        width, few = self._matrix.shape[1], not self._whole
-        wanted = cols.tolist() if few else range(width)
-        if len(new := np.array(sorted(wanted - self._columns.keys()), dtype=int)):
-
-            def part(matrix: Matrix, weights: Array) -> tuple[Array, Array]:
-                gram = matrix.gram(weights, few)
-                return gram.columns(new), gram.diagonal
-
-            found, self._diagonal = self._matrix.sum(part, self._weights)
-            self._columns.update(zip(new.tolist(), found.T, strict=True))
-        return np.array([self._columns[col] for col in cols.tolist()]).reshape(-1, width).T
+        return self._sum(part, weights)

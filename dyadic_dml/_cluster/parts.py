@@ -3,7 +3,11 @@
 from __future__ import annotations
 
 import itertools
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import dask
@@ -19,39 +23,8 @@ from ..exceptions import SpecificationError
 Calls = Mapping[int, Callable[[Any], Any]]
 #: How many results are added at once.
 _FAN_IN = 8
-#: Vectors with an entry per row travel inside the graph, so that the scheduler can send them again
-#: if a worker dies. Scattered data would die with it.
-_LARGE_GRAPHS = {"distributed.admin.large-graph-warning-threshold": "1 PB"}
-
-
-class Scheduler:
-    """Dask's scheduler as it is now. Later work goes to the same one, which holds the parts."""
-
-    def __init__(self, collection: Any) -> None:
-        self._get = get_scheduler(collections=[collection])
-        self._client = getattr(self._get, "__self__", None)
-
-    @property
-    def is_cluster(self) -> bool:
-        return self._client is not None
-
-    def n_threads(self) -> int:
-        return 1 if self._client is None else max(sum(self._client.nthreads().values()), 1)
-
-    def compute(self, tasks: Iterable[Delayed]) -> list[Any]:
-        return self._run(dask.compute, tasks)
-
-    def persist(self, tasks: Iterable[Delayed]) -> list[Delayed]:
-        return self._run(dask.persist, tasks)
-
-    def _run(self, how: Callable[..., tuple], tasks: Iterable[Delayed]) -> list[Any]:
-        if self._client is not None and self._client.status != "running":
-            raise SpecificationError(
-                "This needs the design, and the Dask client that held it is closed. Build the "
-                "model again, or call the results' remove_data() while the client is open."
-            )
-        with dask.config.set(_LARGE_GRAPHS):
-            return list(how(*tasks, scheduler=self._get, optimize_graph=False))
+#: Seconds before each new try of a pass, in which the scheduler can notice a worker's death.
+_PAUSES = 0.1, 1, 4, 15
 
 
 class _Opaque:
@@ -60,17 +33,69 @@ class _Opaque:
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
 
+    def __sizeof__(self) -> int:
+        """Small, so that it is sent to its partition and never the partition to it."""
+        return 1
 
-def _run_opaque(opaque: _Opaque, *inputs: Any) -> Any:
+
+def _run(opaque: _Opaque, *inputs: Any) -> Any:
     return opaque.function(*inputs)
 
 
-def _task(function: Callable[..., Any], *inputs: Delayed) -> Delayed:
-    return delayed(_run_opaque, name="dyadic_dml")(_Opaque(function), *inputs)
+#: From a function, or a handle on one that was sent, and its inputs, to a task.
+_task = delayed(_run, name="dyadic_dml")
 
 
 def _add(*results: tuple) -> tuple:
     return tuple(sum(terms[1:], terms[0]) for terms in zip(*results, strict=True))
+
+
+class Scheduler:
+    """Dask's scheduler as it is now. Later work goes to the same one, which holds the parts."""
+
+    def __init__(self, collection: Any) -> None:
+        get = get_scheduler(collections=[collection])
+        self._client = getattr(get, "__self__", None)
+        self._options: dict[str, Any] = {"scheduler": get, "optimize_graph": False}
+
+    @property
+    def is_cluster(self) -> bool:
+        return self._client is not None
+
+    def n_threads(self) -> int:
+        return 1 if self._client is None else max(sum(self._client.nthreads().values()), 1)
+
+    def check_open(self) -> None:
+        if self._client is not None and self._client.status != "running":
+            raise SpecificationError(
+                "This needs the design, and the Dask client that held it is closed. Build the "
+                "model again, or call the results' remove_data() while the client is open."
+            )
+
+    def persist(self, tasks: Iterable[Delayed]) -> list[Delayed]:
+        self.check_open()
+        return list(dask.persist(*tasks, **self._options))
+
+    def compute(
+        self, functions: Iterable[Callable[..., Any]], plan: Callable[[list[Any]], list[Delayed]]
+    ) -> list[Any]:
+        """One pass: the tasks that `plan` makes from handles on the functions.
+
+        The functions carry vectors with an entry per row. In a graph those would stay in the
+        scheduler's logs, so they are scattered. They then die with a worker, and are sent again.
+        """
+        opaque = list(map(_Opaque, functions))
+
+        def attempt() -> list[Any]:
+            self.check_open()
+            sent = opaque if self._client is None else self._client.scatter(opaque, hash=False)
+            return list(dask.compute(*plan(sent), **self._options))
+
+        for pause in _PAUSES if self.is_cluster else ():
+            with suppress(CancelledError, OSError):
+                return attempt()
+            time.sleep(pause)
+        return attempt()
 
 
 class Parts:
@@ -82,36 +107,46 @@ class Parts:
     @classmethod
     def of(cls, frame: Any, function: Callable[[Any], Any], scheduler: Scheduler) -> Parts:
         """A function of each partition of a DataFrame."""
-        return cls((_task(function, part) for part in frame.to_delayed()), scheduler)
-
-    def __len__(self) -> int:
-        return len(self._parts)
+        return cls((_task(_Opaque(function), part) for part in frame.to_delayed()), scheduler)
 
     def each(self, function: Callable[[Any], Any]) -> Calls:
-        return dict.fromkeys(range(len(self)), function)
+        return dict.fromkeys(range(len(self._parts)), function)
 
-    def _tasks(self, calls: Calls) -> list[Delayed]:
-        return [_task(function, self._parts[k]) for k, function in calls.items()]
+    def _tasks(self, numbers: Iterable[int], functions: Iterable[Any]) -> list[Delayed]:
+        """It takes from `functions` only as many as it needs."""
+        return [_task(one, self._parts[k]) for k, one in zip(numbers, functions, strict=False)]
 
     def derive(self, calls: Calls) -> Parts:
-        """The results as new parts, which stay on the workers."""
-        return Parts(self._tasks(calls), self._scheduler)
+        """The results as new parts. Their functions go in the graph, which can remake them."""
+        return Parts(self._tasks(calls, map(_Opaque, calls.values())), self._scheduler)
 
     def map(self, calls: Calls) -> list[Any]:
-        return self._scheduler.compute(self._tasks(calls))
+        return self._scheduler.compute(calls.values(), partial(self._tasks, calls))
 
     def sum(self, calls: Calls) -> tuple:
         """The sum of results that are tuples. Its order is fixed, and so is its rounding."""
-        tasks = self._tasks(calls)
-        while len(tasks) > _FAN_IN:
-            tasks = [_task(_add, *tasks[k : k + _FAN_IN]) for k in range(0, len(tasks), _FAN_IN)]
-        return _add(*self._scheduler.compute(tasks))
+
+        def plan(sent: list[Any]) -> list[Delayed]:
+            tasks = self._tasks(calls, sent)
+            while len(tasks) > _FAN_IN:
+                starts = range(0, len(tasks), _FAN_IN)
+                tasks = [_task(_Opaque(_add), *tasks[k : k + _FAN_IN]) for k in starts]
+            return tasks
+
+        return _add(*self._scheduler.compute(calls.values(), plan))
 
     def regroup(self, jobs: Iterable[tuple[Calls, Callable[..., Any]]]) -> Iterator[Any]:
         """For each job, its function of its calls' results. Only a few jobs are held at once."""
+        self._scheduler.check_open()
         jobs, at_once = iter(jobs), self._scheduler.n_threads()
+
+        def plan(wave: list[Any], sent: list[Any]) -> list[Delayed]:
+            handles = iter(sent)
+            return [_task(next(handles), *self._tasks(calls, handles)) for calls, _ in wave]
+
         while wave := list(itertools.islice(jobs, at_once)):
-            yield from self._scheduler.compute(_task(f, *self._tasks(calls)) for calls, f in wave)
+            functions = [one for calls, last in wave for one in (last, *calls.values())]
+            yield from self._scheduler.compute(functions, partial(plan, wave))
 
 
 class Selection:

@@ -99,7 +99,8 @@ def _evaluate(nuisances: Mapping[str, RowFunction], rows: Rows) -> Evaluated:
 
 
 def _join(design: Design, parts: Sequence[Evaluated]) -> tuple[Rows, Eta]:
-    eta = {key: np.concatenate([part.eta[key] for part in parts]) for key in parts[0].eta}
+    """It empties the parts, so that their values are never all held twice."""
+    eta = {key: np.concatenate([part.eta.pop(key) for part in parts]) for key in [*parts[0].eta]}
     return Rows(design, np.concatenate([part.index for part in parts])), eta
 
 
@@ -122,8 +123,10 @@ def _every_row(split: Split, fits: Sequence[BlockFit], scored: Scored) -> tuple[
         return Ends.both(scored.rows), scored.eta
     parts = [fit.touching for fit in fits if fit.touching]
     rows, eta = _join(scored.rows.design, parts)
-    fold = np.repeat(np.arange(len(parts)), [len(part.index) for part in parts])
-    first, second = (split.labels[end] == fold for end in (rows.network.i, rows.network.j))
+    first, second = (
+        np.concatenate([split.labels[end[part.index]] == fold for fold, part in enumerate(parts)])
+        for end in (split.network.i, split.network.j)
+    )
     return Ends(rows, first, second), eta
 
 
@@ -136,8 +139,8 @@ def fit_split(job: Job, draw: Draw, run_blocks: BlockRunner = fit_blocks) -> Spl
     try:
         split.check(job.design)
         fits = list(run_blocks(job, moment, draw, split.blocks))
-        for fit in fits:
-            tally.add(fit.tally)
+        for own in [fit.tally for fit in fits]:
+            tally.add(own)
         theta, scored = moment.solve(_pool(job, split, fits))
         tally.alerts.update(scored.alerts)
         tally.counts = moment.describe(scored)

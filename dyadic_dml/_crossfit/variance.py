@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -13,7 +12,15 @@ from .._linalg.matrices import Array, inverse
 from .._rows.design import Rows
 from .._rows.folds import Split
 from .._rows.network import group_sums
-from .._scores.base import Eta, Moment, NoRoot, Scored, jacobian_parts, mean_jacobian
+from .._scores.base import (
+    Eta,
+    Moment,
+    NoRoot,
+    Scored,
+    jacobian_parts,
+    mean_jacobian,
+    weighted_scores,
+)
 
 #: For one split with every pair scored, the node part of the variance is multiplied by
 #: 1 + this / N. It is calibrated by simulation: one split cannot show what `pooled_rule` adds back.
@@ -53,26 +60,21 @@ class Ends:
     def both(cls, rows: Rows) -> Ends:
         return cls(rows, np.ones(len(rows), dtype=bool), np.ones(len(rows), dtype=bool))
 
-    @cached_property
-    def share(self) -> Array:
+    def share(self, part: slice = slice(None)) -> Array:
         """A row that is here once for each of its nodes counts a half each time."""
-        return np.where(self.first & self.second, 1, 0.5)
-
-    @cached_property
-    def _owners(self) -> tuple[Array, Array]:
-        network = self.rows.network
-        nobody = network.n_nodes
-        return np.where(self.first, network.i, nobody), np.where(self.second, network.other, nobody)
+        return np.where(self.first[part] & self.second[part], 1, 0.5)
 
     def _node_sums(self, values: Array, part: slice = slice(None)) -> Array:
-        size = self.rows.network.n_nodes + 1
-        return np.add(*(group_sums(owner[part], values, size) for owner in self._owners))[:-1]
+        network = self.rows.network.take(part)
+        ends, nobody = ((self.first, network.i), (self.second, network.other)), network.n_nodes
+        owners = (np.where(counts[part], end, nobody) for counts, end in ends)
+        return np.add(*(group_sums(owner, values, nobody + 1) for owner in owners))[:-1]
 
     def jacobians(self, moment: Moment, theta: Array, scored: Scored) -> tuple[Array, Array]:
         """The Jacobian's inverse, and each node's part of the Jacobian."""
         total = shares = np.zeros(1)
         for part, values in jacobian_parts(moment, theta, scored):
-            total = total + np.tensordot(self.share[part], values, 1)
+            total = total + np.tensordot(self.share(part), values, 1)
             shares = shares + self._node_sums(values, part)
         return inverse(total), shares
 
@@ -82,8 +84,9 @@ class Ends:
         rest = np.eye(len(bread)) - bread @ shares
         changes = -np.linalg.solve(rest, sums[:, :, None])[:, :, 0]
         # A pair that is here twice is summed apart for each of its nodes.
-        key = 2 * self.rows.pair + np.where(network.i < network.j, self.first, self.second)
-        totals = group_sums(key, terms * np.sqrt(self.share)[:, None], int(key.max()) + 1)
+        key = 2 * self.rows.design.network.pair[self.rows.index]
+        key += np.where(network.i < network.j, self.first, self.second)
+        totals = group_sums(key, terms * np.sqrt(self.share())[:, None], int(key.max()) + 1)
         loops = totals[np.unique(key[network.i == network.j])]
         pair, once = (bread @ (one.T @ one) @ bread.T for one in (totals, loops))
         return Whole(changes, pair, pair - once)
@@ -91,12 +94,19 @@ class Ends:
 
 def see_whole(moment: Moment, ends: Ends, eta: Eta) -> Whole | None:
     """The jackknife on these rows, about their own estimate; None if they have none."""
-    rows, moment, weights = ends.rows, moment.steadiest(), ends.share * ends.rows.weights
+    rows, moment = ends.rows, moment.steadiest()
     try:
-        theta, scored = moment.solve(Scored(rows, eta, weights / weights.sum()))
-        terms = moment.score(theta, rows, scored.eta) * rows.weights[:, None]
-        return ends.whole(
-            terms, *ends.jacobians(moment, theta, replace(scored, weights=rows.weights))
+        theta, scored = moment.solve(Scored(rows, eta, _to_one(ends.share() * rows.sampling)))
+        scored = replace(scored, weights=_to_one(rows.sampling))
+        terms, jacobians = (
+            weighted_scores(moment, theta, scored),
+            ends.jacobians(moment, theta, scored),
         )
+        del scored
+        return ends.whole(terms, *jacobians)
     except (NoRoot, np.linalg.LinAlgError):
         return None
+
+
+def _to_one(weights: Array) -> Array:
+    return weights / weights.sum()

@@ -10,7 +10,7 @@ from .._absorb.layout import Layout
 from .._absorb.solver import Solver
 from .._estimators.estimate import Estimate
 from .._inference.sandwich import Sandwich
-from .._linalg.matrices import Array, outer_sum, solve_psd, submatrix
+from .._linalg.matrices import Array, solve_psd, submatrix
 from .._losses.changes import Change
 from .._losses.families import Family
 from .._regression.bias import binary_bias
@@ -59,7 +59,7 @@ def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearise
     if design.effects is not None:
         solver = Solver(Layout(design.effects, design.network), curvature)
         matrix, places = Dense(solver.cleared(matrix.read(used).T)[0].T), np.arange(len(used))
-    gram = matrix.total(places, lambda x, weights: (outer_sum(x, weights),), curvature)[0]
+    gram = matrix.block(curvature, places)
     # The regressors, or under IV their fitted values, in terms of the columns used.
     fitted = np.eye(len(used))[:, np.searchsorted(used, cols)]
     if estimate.endogenous:

@@ -18,19 +18,20 @@ def is_full(found: Values) -> bool:
     return found.levels is None and found.support is None and bool(found.data[:1000].all())
 
 
+def _by_level(found: Values) -> tuple[Array, Array]:
+    """The rows in the order of their levels, and where each level starts."""
+    order = np.argsort(found.data, kind="stable")
+    return order, np.searchsorted(found.data[order], np.arange(found.width + 1))
+
+
 class _Parts:
     """Where the parts of columns are not zero, among the rows flagged in `keep`."""
 
     def __init__(self, values: Mapping[Factor, Values], keep: Array) -> None:
         self._values, self._keep, self.n_kept = values, keep, int(keep.sum())
-        self._count, self._is_finite = cache(self._counted), cache(self._checked)
-        self._sorted = cache(self._by_level)
-
-    def _by_level(self, factor: Factor) -> tuple[Array, Array]:
-        """The rows in the order of their levels, and where each level starts."""
-        found = self._values[factor]
-        order = np.argsort(found.data, kind="stable")
-        return order, np.searchsorted(found.data[order], np.arange(found.width + 1))
+        self._counts: dict[tuple[Factor, int | Level], int] = {}
+        self._sorted = cache(lambda factor: _by_level(values[factor]))
+        self._is_finite = cache(lambda f, pick: not np.isinf(values[f].data[:, pick]).any())
 
     def _rows(self, factor: Factor, pick: int | Level) -> Array:
         found = self._values[factor]
@@ -43,14 +44,13 @@ class _Parts:
             places = order[starts[pick.number] : starts[pick.number + 1]]
         return places if found.support is None else found.support[places]
 
-    def _counted(self, factor: Factor, pick: int | Level) -> int:
+    def _count(self, factor: Factor, pick: int | Level) -> int:
         """Its non-zeros; or all the rows, for a part that is plainly not a rare one."""
-        found = self._values[factor]
-        full = is_full(found) or (found.support is not None and pick == Level(0))
-        return len(self._keep) if full else len(self._rows(factor, pick))
-
-    def _checked(self, factor: Factor, pick: int) -> bool:
-        return not np.isinf(self._values[factor].data[:, pick]).any()
+        if (factor, pick) not in self._counts:
+            found = self._values[factor]
+            full = is_full(found) or (found.support is not None and pick == Level(0))
+            self._counts[factor, pick] = len(self._keep if full else self._rows(factor, pick))
+        return self._counts[factor, pick]
 
     def entries(self, recipe: Recipe) -> tuple[Array, Array] | None:
         """A column's rows and values where it is not zero, unless those are too many."""

@@ -35,8 +35,8 @@ def pilot(problem: Problem) -> Array:
     score = objective.score(coef)
     strength = score[problem.candidates] ** 2 / problem.left[problem.candidates]
     short = np.sort(problem.candidates[descending(strength)[:_SHORTLIST]])
-    columns = objective.gram.columns(short)
-    gram = columns[short] - columns[problem.free].T @ problem.projection[:, short]
+    size, block = len(problem.free), objective.gram.block(np.concatenate([problem.free, short]))
+    gram = block[size:, size:] - block[size:, :size] @ problem.projection[:, short]
     score, floor, chosen = score[short], 1e-6 * problem.left[short], []
     for _ in range(min(_PILOT_SIZE, len(short))):
         left = gram.diagonal()

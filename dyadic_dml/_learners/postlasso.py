@@ -34,8 +34,9 @@ class LinearIndex(Predictor):
     slopes: Array
     selected: Array | None = None
     alerts: tuple[str, ...] = ()
-    #: For a post-lasso fit: fits it again on another support.
-    refit: Callable[[Array], None] | None = None
+    #: For a post-lasso fit: its coefficients and alerts on another support. It must not refer to
+    #: the fit, or the fold's rows would stay in memory until Python looks for cycles.
+    refit: Callable[[Array], tuple[Array, tuple[str, ...]]] | None = None
     bounds: tuple[float, float] | None = None
     #: Whether the design's offset is part of the index, as it is of the outcome's.
     offset: bool = False
@@ -51,7 +52,7 @@ def refit_on_union(predictors: Sequence[Predictor]) -> None:
     used = np.flatnonzero(np.any([fit.coef for fit in fits], axis=0))
     for fit in fits:
         if fit.refit is not None:
-            fit.refit(used)
+            fit.coef, fit.alerts = fit.refit(used)
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -151,9 +152,9 @@ class LassoLearner(Learner):
         alerts = _alerts(problem, coef, task.given)
         level = offset * (np.arange(len(coef)) == CONSTANT)
 
-        def widen(used: Array) -> None:
+        def widen(used: Array) -> tuple[Array, tuple[str, ...]]:
             wider = problem.refit(np.intersect1d(used, problem.candidates), coef)
-            fit.coef, fit.alerts = wider + level, _alerts(problem, wider, task.given)
+            return wider + level, _alerts(problem, wider, task.given)
 
         fit = LinearIndex(coef + level, coef[task.given], np.flatnonzero(coef), alerts)
         fit.offset = task.column == OUTCOME

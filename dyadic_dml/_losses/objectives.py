@@ -78,7 +78,7 @@ class LeastSquares(Objective):
             self._linear = self.gram.columns(np.array([column]))[:, 0]
 
     def on(self, cols: Array) -> Local:
-        gram, linear = self.gram.columns(cols)[cols], self._linear[cols]
+        gram, linear = self.gram.block(cols), self._linear[cols]
 
         def local(coef: Array) -> tuple[float, Array, Array]:
             score = linear - gram @ coef
@@ -87,8 +87,7 @@ class LeastSquares(Objective):
         return local
 
     def score(self, coef: Array) -> Array:
-        cols = coef.nonzero()[0]
-        return self._linear - self.gram.columns(cols) @ coef[cols]
+        return self._linear - self.gram.times(coef)
 
     def row_terms(self, coef: Array) -> tuple[Array, Array]:
         return self.weights * (self.y - self.index(coef)), self.weights

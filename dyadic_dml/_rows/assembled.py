@@ -73,8 +73,9 @@ class Arrays(Assembled):
             for col in cols.tolist()
         ]
 
-    def matrix(self) -> Dense | Mixed:
-        return Dense(self.dense) if self.rest is None else Mixed(Dense(self.dense), self.rest)
+    def matrix(self, keeps_copies: bool = True) -> Dense | Mixed:
+        dense = Dense(self.dense, keeps_copies=keeps_copies)
+        return dense if self.rest is None else Mixed(dense, self.rest)
 
     def less(self, shift: Array, offset: Array | None = None) -> Dense | Mixed:
         if offset is not None:

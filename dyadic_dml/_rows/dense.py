@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -11,7 +11,7 @@ from scipy import sparse
 
 from .._linalg.matrices import Array
 from . import tuning
-from .matrix import Gram
+from .matrix import Gram, LazyGram, WholeGram
 from .memory import InMemory
 from .network import Network, members
 from .tuning import chunks
@@ -20,9 +20,9 @@ from .tuning import chunks
 class _Store:
     """A row-major array, and the copies that all its views share."""
 
-    def __init__(self, values: Array) -> None:
+    def __init__(self, values: Array, keeps_copies: bool) -> None:
         self.values, self._columns = np.ascontiguousarray(values), dict[int, Array]()
-        self.spare = max(tuning.SPARE, values.size // 16) if tuning.SPARE else 0
+        self.spare = max(tuning.SPARE, values.size // 16) if tuning.SPARE and keeps_copies else 0
 
     def gather(self, cols: Array, index: Array) -> Array:
         """Columns by rows. Columns that are read get contiguous copies, while there is room."""
@@ -47,10 +47,12 @@ class _Store:
 
 
 class Dense(InMemory):
-    """The rows `index` of an array."""
+    """The rows `index` of an array. For a single reduction, `keeps_copies` is best off."""
 
-    def __init__(self, values: Array | _Store, index: Array | None = None) -> None:
-        self._store = values if isinstance(values, _Store) else _Store(values)
+    def __init__(
+        self, values: Array | _Store, index: Array | None = None, keeps_copies: bool = True
+    ) -> None:
+        self._store = values if isinstance(values, _Store) else _Store(values, keeps_copies)
         self._values = self._store.values
         self._index = np.arange(len(self._values)) if index is None else index
         super().__init__((len(self._index), self._values.shape[1]), self._store.spare)
@@ -78,6 +80,11 @@ class Dense(InMemory):
         values += shift
         return Dense(values)
 
+    def _runs(self, width: int, least: int = 512) -> Iterator[tuple[slice, Array]]:
+        """Chunks of whole rows, which the caller may overwrite."""
+        for part in chunks(self.shape[0], width, least):
+            yield part, self._values.take(self._index[part], axis=0)
+
     def cross(self, values: Array) -> Array:
         return self._sums([0], [values], 1)[0]
 
@@ -100,74 +107,42 @@ class Dense(InMemory):
     def node_cross(
         self, network: Network, values: Array, weights: Array, cols: Array
     ) -> tuple[Array, Array]:
+        n_nodes, ends = network.n_nodes + 1, [network.i, network.other]
         if len(cols) > 3:
-            sums = self.node_cross(network, values, weights, cols[:0])[0]
-            return sums, _LazyGram(self._values, self._index, weights).columns(cols)
-        n_nodes = network.n_nodes + 1
-        owners = [network.i, network.other, *range(n_nodes, n_nodes + len(cols))]
+            return self._sums(ends, [values] * 2, n_nodes), self._products(weights, cols, False)[0]
         terms = [values, values, *(weights * self._store.gather(cols, self._index))]
-        sums = self._sums(owners, terms, n_nodes + len(cols))
+        sums = self._sums([*ends, *range(n_nodes, n_nodes + len(cols))], terms, n_nodes + len(cols))
         return sums[:n_nodes], sums[n_nodes:].T
+
+    def _products(self, weights: Array, cols: Array, diagonal: bool) -> tuple[Array, Array]:
+        """Some columns of ``X' W X`` and, if asked, its diagonal, in one pass."""
+        across, squares = np.zeros((len(cols), self.shape[1])), np.zeros(self.shape[1])
+        # BLAS has faster kernels for small products.
+        for part, piece in self._runs(5 * self.shape[1], least=128):
+            across += (piece[:, cols].T * weights[part]) @ piece
+            if diagonal:
+                squares += weights[part] @ np.square(piece, out=piece)
+        return across.T, squares
+
+    def _whole_gram(self, weights: Array) -> Array:
+        out, plain = np.zeros((self.shape[1],) * 2), (weights == 1).all()
+        for part, piece in self._runs(self.shape[1]):
+            if not plain:
+                piece *= np.sqrt(weights[part])[:, None]
+            out += piece.T @ piece
+        return out
 
     def gram(self, weights: Array, few: bool = False) -> Gram:
         if not few and self.shape[1] <= tuning.WHOLE_GRAM:
-            return _WholeGram(_weighted_gram(self._values, self._index, weights))
-        return _LazyGram(self._values, self._index, weights)
+            return WholeGram(self._whole_gram(weights))
+        return LazyGram(self, weights, lambda cols, first: self._products(weights, cols, first))
 
     def grouped_grams(self, groups: Array, weights: Array) -> Callable[[Array, float], Gram] | None:
         """Groups are added up and never subtracted, so not even rounding leaks between them."""
         present, width = np.flatnonzero(np.bincount(groups)), self.shape[1]
         if width > tuning.WHOLE_GRAM or len(present) * width**2 > self._store.spare:
             return None
-        grams = np.array(
-            [_weighted_gram(self._values, self._index[m], weights[m]) for m in members(groups)]
+        grams = np.array([self.take(m)._whole_gram(weights[m]).ravel() for m in members(groups)])
+        return lambda flags, total: WholeGram(
+            (flags[present] / total @ grams).reshape(width, width)
         )
-        return lambda flags, total: _WholeGram(grams[flags[present]].sum(axis=0) / total)
-
-
-def _weighted_gram(values: Array, index: Array, weights: Array) -> Array:
-    out, plain = np.zeros((values.shape[1],) * 2), (weights == 1).all()
-    for part in chunks(len(index), values.shape[1]):
-        piece = values.take(index[part], axis=0)
-        if not plain:
-            piece *= np.sqrt(weights[part])[:, None]
-        out += piece.T @ piece
-    return out
-
-
-class _WholeGram(Gram):
-    def __init__(self, whole: Array) -> None:
-        self._whole = whole
-
-    @property
-    def diagonal(self) -> Array:
-        return self._whole.diagonal()
-
-    def columns(self, cols: Array) -> Array:
-        return self._whole[cols].T
-
-
-class _LazyGram(Gram):
-    """Each request for new columns is one pass. The first also gets the diagonal and column 0."""
-
-    def __init__(self, values: Array, index: Array, weights: Array) -> None:
-        self._values, self._index, self._weights = values, index, weights
-        self._diagonal, self._columns = np.zeros(values.shape[1]), dict[int, Array]()
-
-    @property
-    def diagonal(self) -> Array:
-        self.columns(np.zeros(1, dtype=int))
-        return self._diagonal
-
-    def columns(self, cols: Array) -> Array:
-        first, width = not self._columns, self._values.shape[1]
-        if new := sorted({0, *cols.tolist()} - self._columns.keys()):
-            block = np.zeros((len(new), width))
-            # BLAS has faster kernels for small products.
-            for part in chunks(len(self._index), 5 * width, least=128):
-                piece, weights = self._values.take(self._index[part], axis=0), self._weights[part]
-                block += (piece[:, new].T * weights) @ piece
-                if first:
-                    self._diagonal += weights @ np.square(piece, out=piece)
-            self._columns.update(zip(new, block, strict=True))
-        return np.array([self._columns[col] for col in cols.tolist()]).reshape(-1, width).T

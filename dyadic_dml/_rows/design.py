@@ -145,7 +145,10 @@ class Rows:
         return len(self.index)
 
     def take(self, positions: Array | slice) -> Rows:
-        return Rows(self.design, self.index[positions])
+        taken = Rows(self.design, self.index[positions])
+        # What has been read already need not be read again.
+        vars(taken).update({k: v[positions] for k, v in vars(self).items() if k in ("d", "z")})
+        return taken
 
     def raw(self, columns: Array) -> Array:
         return self.design.raw(columns, self.index)

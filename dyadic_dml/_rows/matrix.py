@@ -9,7 +9,9 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
-from .._linalg.matrices import Array
+import numpy as np
+
+from .._linalg.matrices import Array, outer_sum, submatrix
 from ..exceptions import SpecificationError
 from .network import Network
 
@@ -34,6 +36,69 @@ class Gram(ABC):
     @abstractmethod
     def columns(self, cols: Array) -> Array:
         """All rows of these columns."""
+
+    def block(self, cols: Array) -> Array:
+        """The rows and columns `cols`."""
+        return self.columns(cols)[cols]
+
+    def times(self, coef: Array) -> Array:
+        cols = coef.nonzero()[0]
+        return self.columns(cols) @ coef[cols]
+
+
+class WholeGram(Gram):
+    def __init__(self, whole: Array) -> None:
+        self._whole = whole
+
+    @property
+    def diagonal(self) -> Array:
+        return self._whole.diagonal()
+
+    def columns(self, cols: Array) -> Array:
+        return self._whole.take(cols, axis=0).T
+
+
+class LazyGram(Gram):
+    """Each request for new columns is one pass. The first also gets the diagonal and column 0.
+
+    `products` gives some columns and, if told that it is the first call, the diagonal.
+    """
+
+    def __init__(
+        self, matrix: Matrix, weights: Array, products: Callable[[Array, bool], tuple]
+    ) -> None:
+        self._matrix, self._weights, self._products = matrix, weights, products
+        self._diagonal, self._columns = np.zeros(0), dict[int, Array]()
+        self._block = np.zeros(0, dtype=int), np.zeros((0, 0))
+
+    @property
+    def diagonal(self) -> Array:
+        self.columns(np.zeros(1, dtype=int))
+        return self._diagonal
+
+    def columns(self, cols: Array) -> Array:
+        if new := sorted({0, *cols.tolist()} - self._columns.keys()):
+            found, diagonal = self._products(np.array(new), not self._columns)
+            self._diagonal = self._diagonal if self._columns else diagonal
+            self._columns.update(zip(new, found.T, strict=True))
+        found = [self._columns[col] for col in cols.tolist()]
+        return np.array(found).reshape(-1, self._matrix.shape[1]).T
+
+    def _has(self, cols: Array) -> bool:
+        return self._columns.keys() >= set(cols.tolist())
+
+    def block(self, cols: Array) -> Array:
+        """It needs only these columns of X. Solvers go on to ask for parts of the last one."""
+        if self._has(cols):
+            return super().block(cols)
+        if not np.isin(cols, self._block[0]).all():
+            self._block = np.unique(cols), self._matrix.block(self._weights, np.unique(cols))
+        return submatrix(self._block[1], np.searchsorted(self._block[0], cols))
+
+    def times(self, coef: Array) -> Array:
+        if self._has(coef.nonzero()[0]):
+            return super().times(coef)
+        return self._matrix.cross(self._weights * self._matrix.times(coef))
 
 
 class Matrix(ABC):
@@ -94,6 +159,10 @@ class Matrix(ABC):
     def squares(self, weights: Array, cols: Array) -> Array:
         """Some of the diagonal of ``X' W X``."""
         return self.total(cols, lambda x, w: (x**2 @ w,), weights)[0]
+
+    def block(self, weights: Array, cols: Array) -> Array:
+        """The rows and columns `cols` of ``X' W X``."""
+        return self.total(cols, lambda x, w: (outer_sum(x, w),), weights)[0]
 
     @abstractmethod
     def gram(self, weights: Array, few: bool = False) -> Gram:

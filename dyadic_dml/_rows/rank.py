@@ -5,7 +5,7 @@ from functools import partial, reduce
 import numpy as np
 from scipy import linalg
 
-from .._linalg.matrices import Array, cholesky, outer_sum, unit_diagonal
+from .._linalg.matrices import Array, cholesky, unit_diagonal
 from .assembled import Assembled
 from .batches import by_rows
 from .design import Design, Rows
@@ -15,11 +15,6 @@ from .tuning import chunks
 
 #: A column is redundant when earlier ones leave less than this share of its length.
 LENGTH_TOL = 1e-9
-
-
-def column_gram(rows: Rows, cols: Array) -> Array:
-    """``X' W X`` for a few columns."""
-    return rows.matrix.total(cols, lambda x, weights: (outer_sum(x, weights),), rows.weights)[0]
 
 
 def _stacked(upper: Array, below: Array) -> Array:
@@ -43,7 +38,7 @@ def _factor(
     The Gram matrix settles the clear cases, which give None. It has only half the digits of the
     columns, so a QR factorisation settles the rest.
     """
-    unit, scale = unit_diagonal(column_gram(rows, cols))
+    unit, scale = unit_diagonal(rows.matrix.block(rows.weights, cols))
     if len(cholesky(unit, tol=1e-6)[0]) == len(cols):
         return None
     upper = reduce(_stacked, by_rows(rows, cols, partial(_triangle, scale), rows.weights))

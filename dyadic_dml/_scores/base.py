@@ -80,13 +80,25 @@ class Moment(ABC):
         return None
 
 
-def jacobian_parts(moment: Moment, theta: Array, scored: Scored) -> Iterator[tuple[slice, Array]]:
-    """The weighted per-row Jacobian, in chunks."""
-    for part in chunks(len(scored.rows), len(theta) ** 2 // 8):
+def _in_chunks(scored: Scored, width: int) -> Iterator[tuple[slice, Rows, Eta]]:
+    for part in chunks(len(scored.rows), width):
         whole = part.stop - part.start == len(scored.rows)
         rows = scored.rows if whole else scored.rows.take(part)
-        eta = {name: values[part] for name, values in scored.eta.items()}
+        yield part, rows, {name: values[part] for name, values in scored.eta.items()}
+
+
+def jacobian_parts(moment: Moment, theta: Array, scored: Scored) -> Iterator[tuple[slice, Array]]:
+    """The weighted per-row Jacobian, in chunks."""
+    for part, rows, eta in _in_chunks(scored, len(theta) ** 2 // 8):
         yield part, moment.jacobian(theta, rows, eta) * scored.weights[part, None, None]
+
+
+def weighted_scores(moment: Moment, theta: Array, scored: Scored) -> Array:
+    """Rows by equations."""
+    parts = _in_chunks(scored, len(theta))
+    return np.concatenate(
+        [moment.score(theta, r, e) * scored.weights[p, None] for p, r, e in parts]
+    )
 
 
 def mean_jacobian(moment: Moment, theta: Array, scored: Scored) -> Array:

@@ -10,6 +10,7 @@ from .._learners.training import Column, RowFunction, Training
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, Family
 from .._rows.design import OUTCOME, Rows
+from .._rows.tuning import chunks
 from .base import Eta, Moment, NoRoot, Scored
 
 #: The search for a root gives up once it has moved the index by this many units (root mean square).
@@ -72,9 +73,10 @@ class IndexScore(Moment):
         def along(direction: Array) -> Scored:
             return replace(scored, eta={**scored.eta, "direction": direction})
 
-        residuals = self._residuals(rows, scored.eta)
-        centred = rows.d if self.centre is None else rows.d - self.centre
-        scored = along(residuals if self.monotone else centred)
+        residuals = centred = self._residuals(rows, scored.eta)
+        if not self.monotone:
+            centred = rows.d if self.centre is None else rows.d - self.centre
+        scored = along(centred)
         theta, fall = self._roots(scored)
         if self.centre is not None and not self.monotone:
             curvature = scored.weights * self.family.slope(index) * self.family.gain(index)
@@ -88,8 +90,9 @@ class IndexScore(Moment):
 
     def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array, Array]:
         """Rows by targets: the direction, the rest of the index, and the instrument."""
-        d, index = eta["direction"], eta["index"][:, None]
-        return d, index - d * eta["slopes"], self._residuals(rows, eta) * self.family.gain(index)
+        d, index, instrument = eta["direction"], eta["index"][:, None], self._residuals(rows, eta)
+        instrument *= self.family.gain(index)
+        return d, index - d * eta["slopes"], instrument
 
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         d, rest, instrument = self._parts(rows, eta)
@@ -108,12 +111,17 @@ class IndexScore(Moment):
         weights, y = scored.weights, scored.rows.y
 
         def search(d: Array, rest: Array, z: Array, slopes: Array) -> tuple[float, float]:
-            z, spread = weights * z, np.sqrt(weights @ d**2)
-            start, unit = float(weights @ slopes), 1 / spread if spread > 0 else 0.0
-            return falling_root(lambda t: z @ (y - self.family.mean(rest + d * t)), start, unit)
+            def moment(t: float) -> float:
+                parts = chunks(len(y), 8)
+                return sum(z[p] @ (y[p] - self.family.mean(rest[p] + d[p] * t)) for p in parts)
 
-        parts = (*self._parts(scored.rows, scored.eta), scored.eta["slopes"])
-        return np.array([search(*own) for own in zip(*(p.T.copy() for p in parts), strict=True)]).T
+            spread = np.sqrt(np.einsum("r,r,r", weights, d, d))
+            return falling_root(moment, float(weights @ slopes), 1 / spread if spread > 0 else 0.0)
+
+        d, rest, instrument = self._parts(scored.rows, scored.eta)
+        instrument *= weights[:, None]
+        parts = (np.ascontiguousarray(p.T) for p in (d, rest, instrument, scored.eta["slopes"]))
+        return np.array([search(*own) for own in zip(*parts, strict=True)]).T
 
 
 def falling_root(moment: Curve, start: float, unit: float) -> tuple[float, float]:
@@ -127,7 +135,9 @@ def falling_root(moment: Curve, start: float, unit: float) -> tuple[float, float
     while distance < _REACH:
         far = start + sign * distance * unit
         if sign * moment(far) < 0:
-            root, step = optimize.brentq(moment, near, far, xtol=1e-14 * unit), 1e-5 * unit
+            # scipy holds its function in a cycle, so the rows go in as an argument.
+            root = optimize.brentq(lambda t, f: f(t), near, far, (moment,), xtol=1e-14 * unit)
+            step = 1e-5 * unit
             return root, (moment(root - step) - moment(root + step)) / (2 * step)
         near, distance = far, distance * 1.4
     return np.nan, 0.0
