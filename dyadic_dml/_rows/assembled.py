@@ -2,11 +2,12 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from .._linalg.matrices import Array
-from .dense import Dense
+from .dense import Dense, aligned
 from .design import OUTCOME
 from .matrix import Matrix
 from .mixed import BYTES_PER_NONZERO, Mixed, SparseColumns
@@ -44,6 +45,9 @@ class Arrays(Assembled):
     dense: Array
     rest: SparseColumns | None = None
     ranges: tuple[Array, Array] = field(default_factory=lambda: (np.zeros(0), np.zeros(0)))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, dense=aligned(state["dense"]))
 
     def __sizeof__(self) -> int:
         nonzeros = 0 if self.rest is None else self.rest.by_row.nnz

@@ -17,17 +17,24 @@ from .network import Network, members
 from .tuning import chunks
 
 
+def aligned(values: Array) -> Array:
+    """Dask delivers arrays at any address, and numpy then copies all of one to `take` from it."""
+    return np.require(values, requirements=["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
+
+
 class _Store:
     """A row-major array, and the copies that all its views share."""
 
     def __init__(self, values: Array, keeps_copies: bool) -> None:
-        self.values, self._columns = np.ascontiguousarray(values), dict[int, Array]()
+        self.values, self._columns = aligned(values), dict[int, Array]()
         self.spare = max(tuning.SPARE, values.size // 16) if tuning.SPARE and keeps_copies else 0
 
     def gather(self, cols: Array, index: Array) -> Array:
         """Columns by rows. Columns that are read get contiguous copies, while there is room."""
         new = [col for col in cols.tolist() if col not in self._columns]
-        if len(new) > 32 or (len(new) + len(self._columns)) * len(self.values) > self.spare:
+        if len(new) > 32:
+            return self.values[index[:, None], cols].T
+        if (len(new) + len(self._columns)) * len(self.values) > self.spare:
             return self._pick(cols, index)
         if new:
             copies = self._pick(np.array(new), np.arange(len(self.values)))
@@ -67,10 +74,7 @@ class Dense(InMemory):
         index = self._index if rows is None else self._index[rows]
         if len(cols) <= 3:
             return self._store.gather(cols, index).T
-        out = np.empty((len(index), len(cols)))
-        for part in chunks(len(index), self.shape[1]):
-            self._values.take(index[part], axis=0).take(cols, axis=1, out=out[part], mode="clip")
-        return out
+        return self._values[index[:, None], cols]
 
     def _gather(self, cols: Array, part: slice) -> Array:
         return self._store.gather(cols, self._index[part])

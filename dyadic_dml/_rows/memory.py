@@ -34,7 +34,7 @@ class InMemory(Matrix):
             if len(self._held.keys() | wanted) > room:
                 self._held = {col: self._held[col] for col in wanted if col in self._held}
             if new := [col for col in wanted if col not in self._held]:
-                found = self._gather(np.array(new), slice(None))
+                found = np.ascontiguousarray(self._gather(np.array(new), slice(None)))
                 self._held.update(zip(new, found, strict=True))
             self._last = wanted, [(p, np.array([self._held[c][p] for c in wanted])) for p in parts]
         return self._last[1]

@@ -1,5 +1,8 @@
 """Every reduction against plain numpy, and whole fits, on each path that a size can choose."""
 
+import pickle
+import tracemalloc
+
 import numpy as np
 import pytest
 from cases import assert_same, make, model
@@ -7,6 +10,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from dyadic_dml._rows import tuning
+from dyadic_dml._rows.assembled import Arrays
 from dyadic_dml._rows.dense import Dense
 from dyadic_dml._rows.mixed import Mixed, SparseColumns
 from dyadic_dml._rows.network import Network
@@ -50,6 +54,12 @@ def test_reductions(monkeypatch, path, n_cols, kind):
     assert_allclose(matrix.squares(w, cols), gram.diagonal()[cols])
     assert_allclose(matrix.gram(w).columns(cols), gram[:, cols])
     assert_allclose(matrix.gram(w).diagonal, gram.diagonal())
+    assert_allclose(matrix.gram(w).times(coef), gram @ coef)
+    if n_cols:
+        kept, jobs = matrix.gram(w), [(np.array([7, 3, 9]), (np.array([2, 0]),))]
+        for some in (cols, cols[::-2]):
+            assert_allclose(kept.block(some), gram[some][:, some])
+        assert_allclose(next(matrix.apply(cols, lambda read, k: read(k), jobs)), x[[9, 7]][:, cols])
     i, j = rng.integers(0, 4, len(x)), rng.integers(4, 9, len(x))
     sums, across = matrix.node_cross(Network(i, j, 9), v, w, cols)
     assert_allclose(sums[:-1], [(v * ((i == n) | (j == n))) @ x for n in range(9)])
@@ -78,3 +88,17 @@ def test_every_path_gives_the_same_fit(monkeypatch, path, kind, options):
 def test_pairs_are_numbered_alike_in_dense_and_sparse_networks():
     i, j = np.random.default_rng(0).integers(0, 6, (2, 50))
     assert np.array_equal(Network(i, j, 6).pair, Network(i, j, 6000).pair)
+
+
+@pytest.mark.parametrize("kind", [Dense, Arrays])
+def test_a_matrix_that_arrives_at_an_odd_address_is_not_copied_at_each_read(kind):
+    values, buffers = np.random.default_rng(0).normal(size=(4000, 100)), []
+    header = pickle.dumps(kind(values), protocol=5, buffer_callback=buffers.append)
+    moved = [memoryview(bytearray(b"." + buffer.raw()))[1:] for buffer in buffers]
+    arrived = pickle.loads(header, buffers=moved)
+    tracemalloc.start()
+    found = (arrived if kind is Dense else arrived.matrix()).read(np.array([3]))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert np.array_equal(found, values[:, [3]])
+    assert peak < values.nbytes / 4
