@@ -59,6 +59,7 @@ bench: $(VENV)/.dev
 coverage: $(VENV)/.run
 	$(PY) benchmarks/coverage_study.py $(ARGS)
 
-# The README's picture, and the notebooks' output.
+# The pictures, and the notebooks' output.
 showcase: $(VENV)/.dev
 	$(PY) docs/make_showcase.py
+	$(PY) benchmarks/picture.py

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from multiprocessing import get_context
 from unittest import mock
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -19,13 +20,13 @@ from dask.distributed import Client, LocalCluster
 from dyadic_dml import datasets, dyadic_logit
 from dyadic_dml._cluster.parts import Scheduler
 
-N_NODES, N_CONTROLS, N_FILES = 800, 200, 24
-N_WORKERS, WORKER_GB = 4, 1.0
+N_NODES, N_CONTROLS, N_FILES = 1500, 200, 72
+N_WORKERS, WORKER_GB = 6, 3.5
 CONTROLS = [f"x{k + 1}" for k in range(N_CONTROLS)]
 FITS = {
     "mle": {"method": "mle"},
     "double selection": {"method": "double-selection"},
-    "DML, two splits": {"n_rep": 2, "progress": False},
+    "DML, one split": {"n_rep": 1, "progress": False},
 }
 
 
@@ -70,17 +71,19 @@ def timed(model, options):
 
 def on_cluster(folder):
     settings = {"threads_per_worker": 1, "memory_limit": WORKER_GB * 1e9, "dashboard_address": None}
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
     with LocalCluster(n_workers=N_WORKERS, **settings) as cluster, Client(cluster) as client:
         before, peaks, start = psutil.Process().memory_info().rss / 1e9, [], time.perf_counter()
+        found = {}
         with watching_memory(peaks):
             model = dyadic_logit("y ~ d", dd.read_parquet(folder), controls=CONTROLS)
             print(f"  building the design {time.perf_counter() - start:.0f} s", flush=True)
-            found = {name: timed(model, options) for name, options in FITS.items()}
+            for name, options in FITS.items():
+                _, seconds, passes = found[name] = timed(model, options)
+                print(f"  {name}: {passes} passes in {seconds:.0f} s", flush=True)
         print(f"  the client held {before:.2f} GB, and at most {peaks[0] - before:.2f} GB more")
-        victim, (numbers, seconds, _) = (
-            min(client.run(os.getpid).values()),
-            found["double selection"],
-        )
+        victim = min(client.run(os.getpid).values())
+        numbers, seconds, _ = found["double selection"]
         threading.Timer(seconds / 3, os.kill, (victim, signal.SIGKILL)).start()
         again = timed(model, FITS["double selection"])[0]
         assert victim not in client.run(os.getpid).values()
@@ -96,13 +99,7 @@ def bench_cluster():
             pool.submit(write_files, folder).result()
         found = on_cluster(folder)
         model = dyadic_logit("y ~ d", pd.read_parquet(folder), controls=CONTROLS)
-    for name, (numbers, seconds, passes) in found.items():
-        local, local_seconds, _ = timed(model, FITS[name])
-        print(
-            f"  {name}: {passes} passes in {seconds:.0f} s; in memory {local_seconds:.1f} s; "
-            f"largest relative difference {np.abs(numbers / local - 1).max():.1e}"
-        )
-
-
-if __name__ == "__main__":
-    bench_cluster()
+    for name, (numbers, _, _) in found.items():
+        local, seconds, _ = timed(model, FITS[name])
+        gap = np.abs(numbers / local - 1).max()
+        print(f"  {name} in memory: {seconds:.1f} s; largest relative difference {gap:.1e}")

@@ -14,7 +14,9 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import peers
+from cluster import bench_cluster
 from scipy import sparse
+from stages import profile
 from threadpoolctl import threadpool_limits
 
 from dyadic_dml import DyadicLogit, datasets
@@ -22,7 +24,7 @@ from dyadic_dml._rows import tuning
 from dyadic_dml.replication import fta_table, load_fta
 
 #: Nodes, controls and repeats.
-CASES = [(50, 25, 5), (200, 100, 1)]
+CASES = [(50, 25, 5), (200, 100, 3)]
 IMPORT = """
 import time
 start = time.perf_counter()
@@ -58,10 +60,8 @@ def fta_design(data):
 def race(label, binary, linear, repeats, with_mle):
     x = binary[0][binary[1]].to_numpy()
     groups = [
-        (
-            binary,
-            {"logit DML": peers.logit_dml, "LPLR": peers.lplr, "selection": peers.selection},
-        ),
+        (binary, {"logit DML": peers.logit_dml, "LPLR": peers.lplr}),
+        (binary, {"double selection": peers.selection}),
         (linear, {"linear DML": peers.linear_dml, "PLR": peers.plr}),
     ]
     if with_mle:
@@ -73,10 +73,8 @@ def race(label, binary, linear, repeats, with_mle):
     for data, contenders in groups:
         times = medians({name: partial(run, *data) for name, run in contenders.items()}, repeats)
         (name, ours), *others = times.items()
-        ratios = ", ".join(
-            f"{other} {seconds:.3f} s ({seconds / ours:.1f}x)" for other, seconds in others
-        )
-        print(f"  {name} {ours:.3f} s ({ours / limit:.0f} X'X); {ratios}", flush=True)
+        ratios = (f"; {other} {seconds:.3f} s ({seconds / ours:.1f}x)" for other, seconds in others)
+        print(f"  {name} {ours:.3f} s ({ours / limit:.0f} X'X){''.join(ratios)}", flush=True)
 
 
 def bench_peers(data, cases):
@@ -87,6 +85,14 @@ def bench_peers(data, cases):
         )
         race(f"N={n_nodes}, p={n_controls}", binary, linear, repeats, with_mle=True)
     race(f"FTA ({data.source})", fta_design(data), fta_design(data), 1, with_mle=False)
+
+
+def bench_profile():
+    models = (datasets.make_logit, peers.logit_dml), (datasets.make_linear, peers.linear_dml)
+    for n_nodes, n_controls, _ in CASES:
+        for make, fit in models:
+            line = profile(partial(fit, *simulated(make, n_nodes, n_controls)))
+            print(f"{fit.__name__}, N={n_nodes}: {line}", flush=True)
 
 
 def peak_gb(run):
@@ -206,9 +212,11 @@ def main():
     cases = [case for case in CASES if not args.nodes or case[0] in args.nodes]
     parts = {
         "peers": partial(bench_peers, data, cases),
+        "profile": bench_profile,
         "scale": bench_scale,
         "sparse": bench_sparse,
         "workers": bench_workers,
+        "cluster": bench_cluster,
         "table": partial(bench_table, data),
         "paths": partial(bench_paths, data),
         "gravity": partial(bench_gravity, args.gravity),

@@ -9,6 +9,7 @@ from concurrent.futures import CancelledError
 from contextlib import suppress
 from functools import partial
 from typing import Any
+from uuid import uuid4
 
 import dask
 import numpy as np
@@ -42,8 +43,16 @@ def _run(opaque: _Opaque, *inputs: Any) -> Any:
     return opaque.function(*inputs)
 
 
-#: From a function, or a handle on one that was sent, and its inputs, to a task.
-_task = delayed(_run, name="dyadic_dml")
+_delayed_run = delayed(_run)
+
+
+def _task(kind: str, opaque: Any, *inputs: Any) -> Delayed:
+    """`opaque` may be a handle on one that was sent.
+
+    Dask expects tasks of one name to take equally long, and moves partitions to share out long
+    ones. So quick and slow work must be of different kinds.
+    """
+    return _delayed_run(opaque, *inputs, dask_key_name=f"dyadic_{kind}-{uuid4().hex}")
 
 
 def _add(*results: tuple) -> tuple:
@@ -107,30 +116,32 @@ class Parts:
     @classmethod
     def of(cls, frame: Any, function: Callable[[Any], Any], scheduler: Scheduler) -> Parts:
         """A function of each partition of a DataFrame."""
-        return cls((_task(_Opaque(function), part) for part in frame.to_delayed()), scheduler)
+        tasks = (_task("load", _Opaque(function), part) for part in frame.to_delayed())
+        return cls(tasks, scheduler)
 
     def each(self, function: Callable[[Any], Any]) -> Calls:
         return dict.fromkeys(range(len(self._parts)), function)
 
-    def _tasks(self, numbers: Iterable[int], functions: Iterable[Any]) -> list[Delayed]:
+    def _tasks(self, kind: str, numbers: Iterable[int], functions: Iterable[Any]) -> list[Delayed]:
         """It takes from `functions` only as many as it needs."""
-        return [_task(one, self._parts[k]) for k, one in zip(numbers, functions, strict=False)]
+        pairs = zip(numbers, functions, strict=False)
+        return [_task(kind, one, self._parts[k]) for k, one in pairs]
 
     def derive(self, calls: Calls) -> Parts:
         """The results as new parts. Their functions go in the graph, which can remake them."""
-        return Parts(self._tasks(calls, map(_Opaque, calls.values())), self._scheduler)
+        return Parts(self._tasks("build", calls, map(_Opaque, calls.values())), self._scheduler)
 
     def map(self, calls: Calls) -> list[Any]:
-        return self._scheduler.compute(calls.values(), partial(self._tasks, calls))
+        return self._scheduler.compute(calls.values(), partial(self._tasks, "map", calls))
 
     def sum(self, calls: Calls) -> tuple:
         """The sum of results that are tuples. Its order is fixed, and so is its rounding."""
 
         def plan(sent: list[Any]) -> list[Delayed]:
-            tasks = self._tasks(calls, sent)
+            tasks = self._tasks("reduce", calls, sent)
             while len(tasks) > _FAN_IN:
                 starts = range(0, len(tasks), _FAN_IN)
-                tasks = [_task(_Opaque(_add), *tasks[k : k + _FAN_IN]) for k in starts]
+                tasks = [_task("add", _Opaque(_add), *tasks[k : k + _FAN_IN]) for k in starts]
             return tasks
 
         return _add(*self._scheduler.compute(calls.values(), plan))
@@ -142,7 +153,10 @@ class Parts:
 
         def plan(wave: list[Any], sent: list[Any]) -> list[Delayed]:
             handles = iter(sent)
-            return [_task(next(handles), *self._tasks(calls, handles)) for calls, _ in wave]
+            return [
+                _task("batch", next(handles), *self._tasks("read", calls, handles))
+                for calls, _ in wave
+            ]
 
         while wave := list(itertools.islice(jobs, at_once)):
             functions = [one for calls, last in wave for one in (last, *calls.values())]
