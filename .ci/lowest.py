@@ -7,5 +7,5 @@ config = configparser.ConfigParser()
 config.read("setup.cfg")
 extras = config["options.extras_require"]
 wanted = "\n".join([config["options"]["install_requires"], extras["data"], extras["dask"]])
-for name, version in re.findall(r"^([\w-]+)(?:\[\w+\])?>=([\d.]+)", wanted, re.MULTILINE):
+for name, version in re.findall(r"^([\w-]+)(?:\[[\w,]+\])?>=([\d.]+)", wanted, re.MULTILINE):
     print(f"{name}=={version}")

@@ -10,6 +10,7 @@ from contextlib import contextmanager
 from multiprocessing import get_context
 from unittest import mock
 
+import cloudpickle
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -103,3 +104,21 @@ def bench_cluster():
         local, seconds, _ = timed(model, FITS[name])
         gap = np.abs(numbers / local - 1).max()
         print(f"  {name} in memory: {seconds:.1f} s; largest relative difference {gap:.1e}")
+
+
+def bench_traffic():
+    """What a default fit's passes carry between the client and the workers."""
+    frame, compute, sizes = datasets.make_logit(300, 100), Scheduler.compute, []
+
+    def measured(scheduler, functions, plan):
+        found = compute(scheduler, functions := list(functions), plan)
+        sizes.append(sum(len(cloudpickle.dumps(one)) for one in (*functions, *found)))
+        return found
+
+    with dask.config.set(scheduler="synchronous"):
+        model = dyadic_logit("y ~ d", dd.from_pandas(frame, 2), controls=CONTROLS[:100])
+        for options in ({"progress": False}, FITS["double selection"]):
+            sizes.clear()
+            with mock.patch.object(Scheduler, "compute", measured):
+                method = model.fit(**options).method
+            print(f"{method}: {len(sizes):,} passes, {sum(sizes) / len(frame):,.0f} bytes per row")

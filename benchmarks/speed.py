@@ -14,7 +14,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import peers
-from cluster import bench_cluster
+from cluster import bench_cluster, bench_traffic
 from scipy import sparse
 from stages import profile
 from threadpoolctl import threadpool_limits
@@ -217,6 +217,7 @@ def main():
         "sparse": bench_sparse,
         "workers": bench_workers,
         "cluster": bench_cluster,
+        "traffic": bench_traffic,
         "table": partial(bench_table, data),
         "paths": partial(bench_paths, data),
         "gravity": partial(bench_gravity, args.gravity),
