@@ -128,7 +128,7 @@ GROUPS = {
     "corrections": (corrections, 200),
     "estimands": (estimands, 300),
     "joint": (joint, 200),
-    "learners": (learners, 100),
+    "learners": (learners, 200),
 }
 
 
