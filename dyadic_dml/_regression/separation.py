@@ -25,6 +25,9 @@ from ..exceptions import EstimationError
 
 #: A fitted mean this near its outcome, relative to the outcome's spread, may be on its way there.
 _NEAR = 1e-4
+#: A bound on directions keeps rounding from being blown up into a margin. The solver in older
+#: releases of scipy can lose its digits at the first, and then needs a nearer one.
+_REACHES = 1e7, 1e6, 1e5
 
 
 def pull(y: Array, family: Family) -> Array:
@@ -38,18 +41,19 @@ def movable(moves: Any) -> Array:
     """The rows of ``moves @ b`` that can be positive while none is negative."""
     n_rows, n_directions = moves.shape
     cost = np.concatenate([np.zeros(n_directions), -np.ones(n_rows)])
-    program = optimize.linprog(
+    solve = partial(
+        optimize.linprog,
         cost,
         A_ub=sparse.hstack([-sparse.csr_matrix(moves), sparse.identity(n_rows)]),
         b_ub=np.zeros(n_rows),
-        # The bound keeps rounding from being blown up into a margin.
-        bounds=[(-1e7, 1e7)] * n_directions + [(0, 1)] * n_rows,
     )
-    if not program.success:
-        raise EstimationError(
-            f"The test for perfect prediction failed: {program.message} Look for extreme values."
-        )
-    return program.x[n_directions:] > 0.5
+    for reach in _REACHES:
+        program = solve(bounds=[(-reach, reach)] * n_directions + [(0, 1)] * n_rows)
+        if program.success:
+            return program.x[n_directions:] > 0.5
+    raise EstimationError(
+        f"The test for perfect prediction failed: {program.message} Look for extreme values."
+    )
 
 
 def separated(rows: Rows, cols: Array, pulls: Array, doubt: Array) -> Array:
