@@ -150,9 +150,11 @@ def bench_table(data):
 def bench_paths(data):
     """What each second code path gains: a fit's time without it, over its time with it."""
     usual, wide = simulated(datasets.make_logit, 200, 100), simulated(datasets.make_logit, 50, 2000)
+    by_rows = partial(peers.logit_dml, crossfit="iid")
     trials = [
         ("whole Gram matrices", "WHOLE_GRAM", 0, peers.linear_dml, fta_design(data)),
         ("Gram columns on demand", "WHOLE_GRAM", 10**9, peers.linear_dml, wide),
+        ("a small design held by columns", "SMALL", 0, by_rows, fta_design(data)),
         ("copies of columns", "SPARE", 0, peers.logit_dml, usual),
         ("Gram matrices shared by folds", "SPARE", 0, peers.linear_dml, usual),
         ("sparse columns", "SPARSE_FROM", np.inf, with_dummies(150, 500, tuning.SPARSE_SHARE), ()),

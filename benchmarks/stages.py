@@ -6,11 +6,12 @@ from contextlib import ExitStack
 from unittest import mock
 
 from dyadic_dml._rows.dense import Dense
+from dyadic_dml._rows.matrix import LazyGram
 
 STAGES = {
-    "passes over all columns": ("cross", "node_cross"),
-    "Gram matrices": ("gram", "grouped_grams"),
-    "work on a few columns": ("total", "times", "read"),
+    "passes over all columns": [(Dense, "cross"), (Dense, "node_cross")],
+    "Gram matrices": [(Dense, "gram"), (Dense, "grouped_grams"), (LazyGram, "columns")],
+    "work on a few columns": [(Dense, "total"), (Dense, "times"), (Dense, "read")],
 }
 
 
@@ -29,10 +30,10 @@ def profile(fit):
         return run
 
     with ExitStack() as stack:
-        for stage, names in STAGES.items():
-            for name in names:
-                method = watched(stage, getattr(Dense, name))
-                stack.enter_context(mock.patch.object(Dense, name, method))
+        for stage, methods in STAGES.items():
+            for owner, name in methods:
+                method = watched(stage, getattr(owner, name))
+                stack.enter_context(mock.patch.object(owner, name, method))
         start = time.perf_counter()
         fit()
         total = time.perf_counter() - start

@@ -161,14 +161,15 @@ class Partitioned(Matrix):
         by_node, across = self._sum(sums, network.i, network.j, values, weights)
         return by_node, across
 
-    def gram(self, weights: Array, few: bool = False) -> Gram:
-        if not few and self.shape[1] <= tuning.WHOLE_GRAM:
-            return WholeGram(self._products(weights, False, np.arange(self.shape[1]))[0])
-        return LazyGram(self, weights, lambda cols, _: self._products(weights, True, cols))
+    def gram(self, weights: Array, n_lassos: int) -> Gram:
+        """Passes cost more here, so that a whole matrix pays for one lasso as it does for two."""
+        if tuning.whole_gram_pays(self.shape[1], 2 * n_lassos):
+            return WholeGram(self._products(weights, 2, np.arange(self.shape[1]))[0])
+        return LazyGram(self, weights, lambda cols, _: self._products(weights, 0, cols))
 
-    def _products(self, weights: Array, few: bool, cols: Array) -> tuple:
+    def _products(self, weights: Array, n_lassos: int, cols: Array) -> tuple:
         def part(matrix: Matrix, weights: Array) -> tuple[Array, Array]:
-            gram = matrix.gram(weights, few)
+            gram = matrix.gram(weights, n_lassos)
             return gram.columns(cols), gram.diagonal
 
         return self._sum(part, weights)

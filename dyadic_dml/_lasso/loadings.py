@@ -23,9 +23,9 @@ class RowLoadings:
         matrix, free, projection = problem.objective.rows.matrix, problem.free, problem.projection
         residual, curvature = problem.objective.row_terms(coef)
         if not problem.linear:
-            across = matrix.gram(curvature, few=True).columns(free)
+            across = matrix.gram(curvature, n_lassos=0).columns(free)
             projection = solve_psd(across[free], across.T)
-        spread = matrix.gram(residual**2, few=True)
+        spread = matrix.gram(residual**2, n_lassos=0)
         across = spread.columns(free).T
         cleared = (across[:, free] @ projection - 2 * across) * projection
         self.score = problem.objective.score(coef)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from .._linalg.matrices import Array, descending
+from .._linalg.matrices import Array, descending, largest
 from .loadings import NodeLoadings, RowLoadings
 from .problem import Problem
 
@@ -40,12 +40,12 @@ def pilot(problem: Problem) -> Array:
     score, floor, chosen = score[short], 1e-6 * problem.left[short], []
     for _ in range(min(_PILOT_SIZE, len(short))):
         left = gram.diagonal()
-        best = descending(np.where(left > floor, score**2 / np.maximum(left, floor), -1))[0]
+        best = largest(np.where(left > floor, score**2 / np.maximum(left, floor), -1))
         if left[best] <= floor[best]:
             break
         chosen.append(best)
-        score = score - gram[best] * (score[best] / left[best])
-        gram = gram - np.outer(gram[best], gram[best] / left[best])
+        slopes = gram[best] / left[best]
+        score, gram = score - score[best] * slopes, gram - gram[best, :, None] * slopes
     return problem.refit(np.sort(short[chosen]), coef, rough=True)
 
 

@@ -34,8 +34,8 @@ class LinearIndex(Predictor):
     slopes: Array
     selected: Array | None = None
     alerts: tuple[str, ...] = ()
-    #: For a post-lasso fit: its coefficients and alerts on another support. It must not refer to
-    #: the fit, or the fold's rows would stay in memory until Python looks for cycles.
+    #: For a post-lasso fit: its coefficients and alerts on the columns flagged. It must not refer
+    #: to the fit, or the fold's rows would stay in memory until Python looks for cycles.
     refit: Callable[[Array], tuple[Array, tuple[str, ...]]] | None = None
     bounds: tuple[float, float] | None = None
     #: Whether the design's offset is part of the index, as it is of the outcome's.
@@ -49,7 +49,7 @@ class LinearIndex(Predictor):
 def refit_on_union(predictors: Sequence[Predictor]) -> None:
     """Refit each post-lasso among these on all the columns that any of them selected."""
     fits = [p for p in predictors if isinstance(p, LinearIndex)]
-    used = np.flatnonzero(np.any([fit.coef for fit in fits], axis=0))
+    used = np.any([fit.coef for fit in fits], axis=0)
     for fit in fits:
         if fit.refit is not None:
             fit.coef, fit.alerts = fit.refit(used)
@@ -153,7 +153,7 @@ class LassoLearner(Learner):
         level = offset * (np.arange(len(coef)) == CONSTANT)
 
         def widen(used: Array) -> tuple[Array, tuple[str, ...]]:
-            wider = problem.refit(np.intersect1d(used, problem.candidates), coef)
+            wider = problem.refit(problem.support(used), coef)
             return wider + level, _alerts(problem, wider, task.given)
 
         fit = LinearIndex(coef + level, coef[task.given], np.flatnonzero(coef), alerts)

@@ -91,7 +91,12 @@ def whitener(reference: Array, tol: float = 1e-12) -> Array:
 
 def descending(values: Array) -> Array:
     """Positions from largest to smallest; values equal up to rounding keep their order."""
-    return np.argsort(-values.astype(np.float32), kind="stable")
+    return (-values.astype(np.float32)).argsort(kind="stable")
+
+
+def largest(values: Array) -> int:
+    """The first of `descending`."""
+    return int(values.astype(np.float32).argmax())
 
 
 def outer_sum(columns: Array, weights: Array) -> Array:

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from .._linalg.matrices import Array
-from .dense import Dense, aligned
+from .dense import Dense
 from .design import OUTCOME
 from .matrix import Matrix
 from .mixed import BYTES_PER_NONZERO, Mixed, SparseColumns
+from .store import aligned
 from .tuning import chunks
 
 

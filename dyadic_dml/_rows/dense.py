@@ -14,52 +14,17 @@ from . import tuning
 from .matrix import Gram, LazyGram, WholeGram
 from .memory import InMemory
 from .network import Network, members
+from .store import Store
 from .tuning import chunks
-
-
-def aligned(values: Array) -> Array:
-    """Dask delivers arrays at any address, and numpy then copies all of one to `take` from it."""
-    return np.require(values, requirements=["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
-
-
-class _Store:
-    """A row-major array, and the copies that all its views share."""
-
-    def __init__(self, values: Array, keeps_copies: bool) -> None:
-        self.values, self._columns = aligned(values), dict[int, Array]()
-        self.spare = max(tuning.SPARE, values.size // 16) if tuning.SPARE and keeps_copies else 0
-
-    def gather(self, cols: Array, index: Array) -> Array:
-        """Columns by rows. Columns that are read get contiguous copies, while there is room."""
-        new = [col for col in cols.tolist() if col not in self._columns]
-        if len(new) > 32:
-            return self.values[index[:, None], cols].T
-        if (len(new) + len(self._columns)) * len(self.values) > self.spare:
-            return self._pick(cols, index)
-        if new:
-            copies = self._pick(np.array(new), np.arange(len(self.values)))
-            self._columns.update(zip(new, copies, strict=True))
-        out = np.empty((len(cols), len(index)))
-        for row, col in zip(out, cols.tolist(), strict=True):
-            self._columns[col].take(index, out=row, mode="clip")
-        return out
-
-    def _pick(self, cols: Array, index: Array) -> Array:
-        flat, out = self.values.reshape(-1), np.empty((len(cols), len(index)))
-        for part in chunks(len(index), 128):
-            out[:, part] = flat.take(
-                cols[:, None] + index[part] * self.values.shape[1], mode="clip"
-            )
-        return out
 
 
 class Dense(InMemory):
     """The rows `index` of an array. For a single reduction, `keeps_copies` is best off."""
 
     def __init__(
-        self, values: Array | _Store, index: Array | None = None, keeps_copies: bool = True
+        self, values: Array | Store, index: Array | None = None, keeps_copies: bool = True
     ) -> None:
-        self._store = values if isinstance(values, _Store) else _Store(values, keeps_copies)
+        self._store = values if isinstance(values, Store) else Store(values, keeps_copies)
         self._values = self._store.values
         self._index = np.arange(len(self._values)) if index is None else index
         super().__init__((len(self._index), self._values.shape[1]), self._store.spare)
@@ -72,9 +37,9 @@ class Dense(InMemory):
 
     def read(self, cols: Array, rows: Array | None = None) -> Array:
         index = self._index if rows is None else self._index[rows]
-        if len(cols) <= 3:
+        if len(cols) <= tuning.FEW_COLUMNS:
             return self._store.gather(cols, index).T
-        return self._values[index[:, None], cols]
+        return self._store.by_rows(cols, index)
 
     def _gather(self, cols: Array, part: slice) -> Array:
         return self._store.gather(cols, self._index[part])
@@ -89,7 +54,18 @@ class Dense(InMemory):
         for part in chunks(self.shape[0], width, least):
             yield part, self._values.take(self._index[part], axis=0)
 
+    @property
+    def _by_columns(self) -> bool:
+        """Memory delivers long columns twice as fast as rows, which pays for reading all rows."""
+        return self._store.is_small and 2 * self.shape[0] >= len(self._values)
+
+    def _padded(self, values: Array) -> Array:
+        """A zero for each other row of the array, which then adds exactly nothing to a sum."""
+        return np.bincount(self._index, values, len(self._values))
+
     def cross(self, values: Array) -> Array:
+        if self._by_columns:
+            return self._store.transpose @ self._padded(values)
         return self._sums([0], [values], 1)[0]
 
     def _sums(self, owners: list[Any], terms: list[Array], n_owners: int) -> Array:
@@ -112,15 +88,20 @@ class Dense(InMemory):
         self, network: Network, values: Array, weights: Array, cols: Array
     ) -> tuple[Array, Array]:
         n_nodes, ends = network.n_nodes + 1, [network.i, network.other]
-        if len(cols) > 3:
+        if len(cols) > tuning.FEW_COLUMNS:
             return self._sums(ends, [values] * 2, n_nodes), self._products(weights, cols, False)[0]
         terms = [values, values, *(weights * self._store.gather(cols, self._index))]
         sums = self._sums([*ends, *range(n_nodes, n_nodes + len(cols))], terms, n_nodes + len(cols))
         return sums[:n_nodes], sums[n_nodes:].T
 
     def _products(self, weights: Array, cols: Array, diagonal: bool) -> tuple[Array, Array]:
-        """Some columns of ``X' W X`` and, if asked, its diagonal, in one pass."""
+        """Some columns of ``X' W X`` and, if asked, its diagonal."""
         across, squares = np.zeros((len(cols), self.shape[1])), np.zeros(self.shape[1])
+        if self._by_columns and len(cols) <= tuning.SINGLE_PRODUCTS:
+            columns, padded = self._store.transpose, self._padded(weights)
+            for row, col in zip(across, cols.tolist(), strict=True):
+                np.dot(columns, columns[col] * padded, out=row)
+            return across.T, self._store.squares @ padded if diagonal else squares
         # BLAS has faster kernels for small products.
         for part, piece in self._runs(5 * self.shape[1], least=128):
             across += (piece[:, cols].T * weights[part]) @ piece
@@ -136,15 +117,15 @@ class Dense(InMemory):
             out += piece.T @ piece
         return out
 
-    def gram(self, weights: Array, few: bool = False) -> Gram:
-        if not few and self.shape[1] <= tuning.WHOLE_GRAM:
+    def gram(self, weights: Array, n_lassos: int) -> Gram:
+        if tuning.whole_gram_pays(self.shape[1], n_lassos):
             return WholeGram(self._whole_gram(weights))
         return LazyGram(self, weights, lambda cols, first: self._products(weights, cols, first))
 
     def grouped_grams(self, groups: Array, weights: Array) -> Callable[[Array, float], Gram] | None:
         """Groups are added up and never subtracted, so not even rounding leaks between them."""
         present, width = np.flatnonzero(np.bincount(groups)), self.shape[1]
-        if width > tuning.WHOLE_GRAM or len(present) * width**2 > self._store.spare:
+        if not tuning.whole_gram_pays(width, 2) or len(present) * width**2 > self._store.spare:
             return None
         grams = np.array([self.take(m)._whole_gram(weights[m]).ravel() for m in members(groups)])
         return lambda flags, total: WholeGram(

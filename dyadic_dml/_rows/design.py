@@ -199,12 +199,12 @@ class Rows:
     @cached_property
     def _plain_gram(self) -> Gram:
         known = None if self._known_gram is None else self._known_gram(self.sampling.sum())
-        return known or self.matrix.gram(self.weights)
+        return known or self.matrix.gram(self.weights, 1 + len(self.design.targets))
 
     def gram(self, weights: Array) -> Gram:
         """The Gram matrix under these weights, shared by the equations that use them."""
         if weights is self.weights:
             return self._plain_gram
         if self._last_gram is None or not np.array_equal(self._last_gram[0], weights):
-            self._last_gram = weights, self.matrix.gram(weights)
+            self._last_gram = weights, self.matrix.gram(weights, len(self.design.targets))
         return self._last_gram[1]

@@ -57,9 +57,15 @@ class WholeGram(Gram):
     def columns(self, cols: Array) -> Array:
         return self._whole.take(cols, axis=0).T
 
+    def block(self, cols: Array) -> Array:
+        return submatrix(self._whole, cols)
+
+    def times(self, coef: Array) -> Array:
+        return self._whole @ coef
+
 
 class LazyGram(Gram):
-    """Each request for new columns is one pass. The first also gets the diagonal and column 0.
+    """Columns are computed on request. The first request also gets the diagonal and column 0.
 
     `products` gives some columns and, if told that it is the first call, the diagonal.
     """
@@ -165,8 +171,8 @@ class Matrix(ABC):
         return self.total(cols, lambda x, w: (outer_sum(x, w),), weights)[0]
 
     @abstractmethod
-    def gram(self, weights: Array, few: bool = False) -> Gram:
-        """``X' W X``. `few` says that only its diagonal and a few columns will be read."""
+    def gram(self, weights: Array, n_lassos: int) -> Gram:
+        """``X' W X``, for this many lassos. With none, only its diagonal and a few columns."""
 
     def grouped_grams(self, groups: Array, weights: Array) -> Callable[[Array, float], Gram] | None:
         """If it saves work: from a flag for each group of rows and a divisor, their Gram matrix."""

@@ -6,6 +6,7 @@ from functools import partial, reduce
 from typing import Any
 
 import numpy as np
+from scipy.linalg import blas
 
 from .._linalg.matrices import Array
 from .matrix import Matrix
@@ -24,19 +25,26 @@ class InMemory(Matrix):
     def _gather(self, cols: Array, part: slice) -> Array:
         """A copy of some rows of some columns, transposed."""
 
-    def _pieces(self, cols: Array) -> Iterable[tuple[slice, Array]]:
-        """Chunks of some columns, transposed. Solvers ask for the same ones again and again."""
-        wanted, parts = cols.tolist(), chunks(self.shape[0], max(len(cols), 16))
+    def _copies(self, cols: list[int]) -> list[Array] | None:
+        """These columns, if there is room to keep them. Solvers ask for the same ones again."""
         room = self._spare // max(self.shape[0], 1)
         if not 0 < len(cols) <= room:
-            return ((part, self._gather(cols, part)) for part in parts)
+            return None
+        if new := [col for col in cols if col not in self._held]:
+            if len(self._held) + len(new) > room:
+                self._held = {col: self._held[col] for col in cols if col in self._held}
+            found = np.ascontiguousarray(self._gather(np.array(new), slice(None)))
+            self._held.update(zip(new, found, strict=True))
+        return [self._held[col] for col in cols]
+
+    def _pieces(self, cols: Array) -> Iterable[tuple[slice, Array]]:
+        """Chunks of some columns, transposed."""
+        wanted = cols.tolist()
         if self._last is None or self._last[0] != wanted:
-            if len(self._held.keys() | wanted) > room:
-                self._held = {col: self._held[col] for col in wanted if col in self._held}
-            if new := [col for col in wanted if col not in self._held]:
-                found = np.ascontiguousarray(self._gather(np.array(new), slice(None)))
-                self._held.update(zip(new, found, strict=True))
-            self._last = wanted, [(p, np.array([self._held[c][p] for c in wanted])) for p in parts]
+            parts = chunks(self.shape[0], max(len(cols), 16))
+            if (copies := self._copies(wanted)) is None:
+                return ((part, self._gather(cols, part)) for part in parts)
+            self._last = wanted, [(p, np.array([one[p] for one in copies])) for p in parts]
         return self._last[1]
 
     def total(self, cols: Array, function: Callable[..., tuple], *vectors: Array) -> tuple:
@@ -49,7 +57,11 @@ class InMemory(Matrix):
         return (function(partial(self.take(rows).read, cols), *rest) for rows, rest in jobs)
 
     def times(self, coef: Array) -> Array:
-        cols, out = coef.nonzero()[0], np.empty(self.shape[0])
+        cols, out = coef.nonzero()[0], np.zeros(self.shape[0])
+        if len(out) and (copies := self._copies(cols.tolist())) is not None:
+            for column, factor in zip(copies, coef[cols].tolist(), strict=True):
+                blas.daxpy(column, out, a=factor)
+            return out
         for part, piece in self._pieces(cols):
             np.dot(coef[cols], piece, out=out[part])
         return out

@@ -147,12 +147,12 @@ class Mixed(InMemory):
         entries = np.tile(values, 2), (ends, np.tile(self._index, 2))
         rest = sparse.csr_matrix(entries, (network.n_nodes + 1, by_row.shape[0])) @ by_row
         dense = self._dense.node_cross(network, values, weights, cols[:0])[0]
-        return self._columns.joined(dense, rest.toarray()), self.gram(weights, True).columns(cols)
+        return self._columns.joined(dense, rest.toarray()), self.gram(weights, 0).columns(cols)
 
-    def gram(self, weights: Array, few: bool = False) -> Gram:
+    def gram(self, weights: Array, n_lassos: int) -> Gram:
         positions = np.full(self._columns.by_row.shape[0], -1)
         positions[self._index] = np.arange(len(self._index))
-        return _MixedGram(self._dense, self._columns, self._index, positions, weights, few)
+        return _MixedGram(self._dense, self._columns, self._index, positions, weights, n_lassos)
 
 
 class _MixedGram(Gram):
@@ -165,15 +165,16 @@ class _MixedGram(Gram):
         index: Array,
         positions: Array,
         weights: Array,
-        few: bool,
+        n_lassos: int,
     ) -> None:
         self._dense, self._columns, self._index = dense, columns, index
-        self._positions, self._weights, self._few = positions, weights, few
+        self._positions, self._weights, self._n_lassos = positions, weights, n_lassos
         self._known: dict[int, Array] = {}
 
     @cached_property
     def _of_dense(self) -> Gram:
-        return self._dense.gram(self._weights, self._few)
+        """Its columns are asked for one at a time, which makes single ones dearer."""
+        return self._dense.gram(self._weights, 2 * self._n_lassos)
 
     def _weighted(self, values: Array | float) -> Array:
         return np.bincount(self._index, self._weights * values, len(self._positions))

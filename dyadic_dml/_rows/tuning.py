@@ -4,8 +4,16 @@ from collections.abc import Iterator
 
 #: Numbers per chunk: 1 MiB, which stays in the processor's cache.
 CHUNK = 2**17
-#: Up to this width one whole Gram matrix costs less than a few passes for single columns.
-WHOLE_GRAM = 160
+#: A whole Gram matrix of this width costs about what one lasso's passes for single columns do.
+WHOLE_GRAM = 80
+#: A design of up to this many numbers is also held by columns, and so are its squares.
+SMALL = 2**23
+#: Up to this many vectors multiply those copies faster one by one than all together in a pass.
+SINGLE_PRODUCTS = 6
+#: Up to this many columns are read one by one, or ride along with a pass for node sums.
+FEW_COLUMNS = 3
+#: More columns than this at once are not worth copying.
+MANY_COLUMNS = 32
 #: Numbers in each store of copied columns or shared Gram matrices, or a sixteenth of the design.
 SPARE = 2**23
 #: A candidate control is stored sparsely if at most this share of it is not zero,
@@ -19,3 +27,8 @@ def chunks(n_rows: int, width: int, least: int = 512) -> Iterator[slice]:
     step = max(least, CHUNK // max(width, 1))
     for start in range(0, n_rows, step):
         yield slice(start, min(start + step, n_rows))
+
+
+def whole_gram_pays(width: int, n_lassos: int) -> bool:
+    """Lassos on one matrix read many of the same columns, so more than two count as two."""
+    return width <= min(n_lassos, 2) * WHOLE_GRAM

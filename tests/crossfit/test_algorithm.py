@@ -12,6 +12,7 @@ from sklearn.linear_model import Ridge
 
 from dyadic_dml import PostLasso
 from dyadic_dml._crossfit import split
+from dyadic_dml._rows import tuning
 from dyadic_dml._rows.folds import draw_node_folds
 from dyadic_dml._rows.network import Network
 from dyadic_dml._scores.index import falling_root
@@ -139,11 +140,15 @@ def test_no_scored_node_is_among_the_training_rows(blocks, kind, scheme):
         assert sorted(scored) == list(range(len(data)))
 
 
+@pytest.mark.parametrize("whole_gram", [0, 100])
 @pytest.mark.parametrize("learner", [None, PostLasso("cv"), Ridge()], ids=repr)
 @pytest.mark.parametrize("scheme", ["within", "all"])
 @pytest.mark.parametrize("kind", ["logit", "ols"])
-def test_rows_of_held_out_nodes_do_not_reach_their_nuisances(blocks, kind, scheme, learner):
-    """Shared Gram matrices and cached columns must not carry anything across either."""
+def test_rows_of_held_out_nodes_do_not_reach_their_nuisances(
+    monkeypatch, blocks, kind, scheme, learner, whole_gram
+):
+    """Shared Gram matrices, cached columns and products over all rows must carry nothing across."""
+    monkeypatch.setattr(tuning, "WHOLE_GRAM", whole_gram)
     data = make(kind, 48)
     folds = folds_of(data, 4)
     touched = (data["node_i"].map(folds) == 0).astype(int) + (data["node_j"].map(folds) == 0)

@@ -17,8 +17,10 @@ from dyadic_dml._rows.network import Network
 
 PATHS = {
     "small": {},
-    "many chunks": {"CHUNK": 1},
+    "large": {"SMALL": 0},
+    "many chunks": {"CHUNK": 1, "SMALL": 0},
     "wide": {"WHOLE_GRAM": 0},
+    "wide and large": {"WHOLE_GRAM": 0, "SMALL": 0},
     "little room": {"SPARE": 5000},
     "no room": {"SPARE": 0},
 }
@@ -37,11 +39,12 @@ def mixed(values):
 
 @pytest.mark.parametrize("kind", [Dense, mixed])
 @pytest.mark.parametrize("n_cols", [0, 2, 40])
+@pytest.mark.parametrize("share", [0.3, 0.7])
 @pytest.mark.parametrize("path", PATHS)
-def test_reductions(monkeypatch, path, n_cols, kind):
+def test_reductions(monkeypatch, path, share, n_cols, kind):
     take_path(monkeypatch, path)
     rng = np.random.default_rng(0)
-    values, index = rng.normal(size=(2000, 50)), np.flatnonzero(rng.random(2000) < 0.7)
+    values, index = rng.normal(size=(2000, 50)), np.flatnonzero(rng.random(2000) < share)
     values[:, 1:] *= rng.random((2000, 49)) < 0.1
     matrix, x, cols = kind(values).take(index), values[index], rng.permutation(50)[:n_cols]
     v, w, coef = rng.normal(size=len(x)), rng.random(len(x)), np.zeros(50)
@@ -52,11 +55,11 @@ def test_reductions(monkeypatch, path, n_cols, kind):
     assert_allclose(matrix.cross(v), v @ x)
     assert_allclose(matrix.total(cols, lambda piece, u: (piece @ u,), v)[0], v @ x[:, cols])
     assert_allclose(matrix.squares(w, cols), gram.diagonal()[cols])
-    assert_allclose(matrix.gram(w).columns(cols), gram[:, cols])
-    assert_allclose(matrix.gram(w).diagonal, gram.diagonal())
-    assert_allclose(matrix.gram(w).times(coef), gram @ coef)
+    assert_allclose(matrix.gram(w, 1).columns(cols), gram[:, cols])
+    assert_allclose(matrix.gram(w, 1).diagonal, gram.diagonal())
+    assert_allclose(matrix.gram(w, 1).times(coef), gram @ coef)
     if n_cols:
-        kept, jobs = matrix.gram(w), [(np.array([7, 3, 9]), (np.array([2, 0]),))]
+        kept, jobs = matrix.gram(w, 1), [(np.array([7, 3, 9]), (np.array([2, 0]),))]
         for some in (cols, cols[::-2]):
             assert_allclose(kept.block(some), gram[some][:, some])
         assert_allclose(next(matrix.apply(cols, lambda read, k: read(k), jobs)), x[[9, 7]][:, cols])
@@ -83,6 +86,16 @@ def test_every_path_gives_the_same_fit(monkeypatch, path, kind, options):
     small = fit()
     take_path(monkeypatch, path)
     assert_same(fit(), small, rtol=1e-7)
+
+
+@pytest.mark.parametrize("path", PATHS)
+def test_a_gram_matrix_counts_a_repeated_row_each_time(monkeypatch, path):
+    take_path(monkeypatch, path)
+    rng = np.random.default_rng(0)
+    values, index, w = rng.normal(size=(50, 6)), rng.integers(0, 50, 80), rng.random(80)
+    gram, x = Dense(values).take(index).gram(w, 0), values[index]
+    assert_allclose(gram.diagonal, w @ x**2)
+    assert_allclose(gram.columns(np.array([0])), x.T * w @ x[:, :1])
 
 
 def test_pairs_are_numbered_alike_in_dense_and_sparse_networks():
