@@ -56,24 +56,35 @@ def watching_memory(found):
         thread.join()
 
 
+@contextmanager
+def each_pass(measure):
+    """A list, which gets ``measure(sent, received)`` whenever a fit goes to the cluster."""
+    compute, measures = Scheduler.compute, []
+
+    def watched(scheduler, functions, plan):
+        found = compute(scheduler, functions := list(functions), plan)
+        measures.append(measure(functions, found))
+        return found
+
+    with mock.patch.object(Scheduler, "compute", watched):
+        yield measures
+
+
 def timed(model, options):
     """A fit, its seconds, and how often it went to the cluster."""
-    compute, passes = Scheduler.compute, []
-
-    def counted(*arguments):
-        passes.append(1)
-        return compute(*arguments)
-
     start = time.perf_counter()
-    with mock.patch.object(Scheduler, "compute", counted):
+    with each_pass(lambda sent, received: 1) as passes:
         fit = model.fit(**options)
     return np.append(fit.params, fit.bse), time.perf_counter() - start, len(passes)
 
 
 def on_cluster(folder):
     settings = {"threads_per_worker": 1, "memory_limit": WORKER_GB * 1e9, "dashboard_address": None}
-    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
-    with LocalCluster(n_workers=N_WORKERS, **settings) as cluster, Client(cluster) as client:
+    with (
+        dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None}),
+        LocalCluster(n_workers=N_WORKERS, **settings) as cluster,
+        Client(cluster) as client,
+    ):
         before, peaks, start = psutil.Process().memory_info().rss / 1e9, [], time.perf_counter()
         found = {}
         with watching_memory(peaks):
@@ -108,17 +119,14 @@ def bench_cluster():
 
 def bench_traffic():
     """What a default fit's passes carry between the client and the workers."""
-    frame, compute, sizes = datasets.make_logit(300, 100), Scheduler.compute, []
+    frame = datasets.make_logit(300, 100)
 
-    def measured(scheduler, functions, plan):
-        found = compute(scheduler, functions := list(functions), plan)
-        sizes.append(sum(len(cloudpickle.dumps(one)) for one in (*functions, *found)))
-        return found
+    def size(sent, received):
+        return sum(len(cloudpickle.dumps(one)) for one in (*sent, *received))
 
     with dask.config.set(scheduler="synchronous"):
         model = dyadic_logit("y ~ d", dd.from_pandas(frame, 2), controls=CONTROLS[:100])
         for options in ({"progress": False}, FITS["double selection"]):
-            sizes.clear()
-            with mock.patch.object(Scheduler, "compute", measured):
+            with each_pass(size) as sizes:
                 method = model.fit(**options).method
             print(f"{method}: {len(sizes):,} passes, {sum(sizes) / len(frame):,.0f} bytes per row")
