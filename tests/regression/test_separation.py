@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from cases import make, model, separation_examples, stock
 from numpy.testing import assert_allclose
+from scipy import optimize
 
 from dyadic_dml import cov_dyadic, dyadic_poisson
 from dyadic_dml._regression import separation
@@ -82,3 +83,21 @@ def test_an_error_of_zero_warns():
         assert model("ols", data, "y ~ 1", controls=None).fit(psd="clip").bse.iloc[0] == 0
     with pytest.warns(CovarianceWarning, match="'Intercept' is zero"):
         cov_dyadic(stock("ols", data, "y ~ 1"), "node_i", "node_j", "clip")
+
+
+def test_a_failed_program_is_tried_with_nearer_bounds_and_then_reported(monkeypatch):
+    solve, moves = optimize.linprog, np.array([[1.0, 0], [0, 1], [0, -1]])
+
+    def failing_beyond(limit):
+        def linprog(*arguments, bounds, **options):
+            if bounds[0][1] > limit:
+                return optimize.OptimizeResult(success=False, message="Digits were lost.")
+            return solve(*arguments, bounds=bounds, **options)
+
+        return linprog
+
+    monkeypatch.setattr(optimize, "linprog", failing_beyond(1e5))
+    assert separation.movable(moves).tolist() == [True, False, False]
+    monkeypatch.setattr(optimize, "linprog", failing_beyond(0))
+    with pytest.raises(EstimationError, match=r"Digits were lost\. Look for extreme values"):
+        separation.movable(moves)
