@@ -30,20 +30,29 @@ class Frozen:
 
     def get(self, what: str) -> Any:
         if self._value is None:
-            python, content = self._packed or (None, b"")
-            if python is not None and python != tuple(sys.version_info[:2]):
-                raise SpecificationError(
-                    f"This needs {what}, which were saved by Python {python[0]}.{python[1]} and "
-                    "run under no other version. Use that one, or fit the model again."
-                )
-            try:
-                self._value = pickle.loads(content)
-            except Exception as error:
-                raise SpecificationError(
-                    f"This needs {what}, which were too large to keep, or could not be saved or "
-                    "restored. Fit the model again."
-                ) from error
+            self._value = _unpack(self._packed, what)
         return self._value
+
+
+def _unpack(packed: Packed | None, what: str) -> Any:
+    if not packed:
+        raise SpecificationError(
+            f"This needs {what}, which were too large to keep, or could not be saved. "
+            "Fit the model again."
+        )
+    python, content = packed
+    if python is not None and python != tuple(sys.version_info[:2]):
+        raise SpecificationError(
+            f"This needs {what}, which were saved by Python {python[0]}.{python[1]} and "
+            "run under no other version. Use that one, or fit the model again."
+        )
+    try:
+        return pickle.loads(content)
+    except Exception as error:
+        raise SpecificationError(
+            f"This needs {what}, which could not be restored ({error}). Install the versions of "
+            "the packages that they were saved with, or fit the model again."
+        ) from error
 
 
 def _pack(value: Any) -> Packed:

@@ -144,6 +144,22 @@ def test_another_pythons_bytecode_is_not_run(monkeypatch):
     assert_allclose(own.predict(data), own.predict())
 
 
+def test_a_package_that_a_saved_function_lacks_is_named(monkeypatch):
+    import colorsys
+
+    def grey(x):
+        return colorsys.rgb_to_yiq(x, x, x)[0]
+
+    data = make("ols")
+    fit = dyadic_dml.dyadic_ols("y ~ grey(d)", data).fit()
+    saved = pickle.dumps(fit)
+    monkeypatch.setitem(sys.modules, "colorsys", None)
+    loaded = pickle.loads(saved)
+    assert_allclose(loaded.params, fit.params)
+    with pytest.raises(SpecificationError, match=r"not be restored \(.*colorsys.*\)\. Install"):
+        loaded.predict(data)
+
+
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("results_*.pickle")), ids=lambda p: p.stem)
 def test_files_from_earlier_releases_open_whole(path):
     """Never rewrite these files: they stand for what users have saved."""
