@@ -143,12 +143,11 @@ def bench_workers():
 
 
 def bench_table(data):
-    seconds = medians({"table": partial(fta_table, data, progress=False)}, 1)["table"]
-    print(f"The FTA table {seconds:.0f} s")
+    print(f"The FTA table: {profile(partial(fta_table, data, progress=False))}", flush=True)
 
 
 def bench_paths(data):
-    """What each second code path gains: a fit's time without it, over its time with it."""
+    """What each second code path gains: a default fit's time without it, over that with it."""
     usual, wide = simulated(datasets.make_logit, 200, 100), simulated(datasets.make_logit, 50, 2000)
     by_rows = partial(peers.logit_dml, crossfit="iid")
     trials = [
@@ -160,7 +159,7 @@ def bench_paths(data):
         ("sparse columns", "SPARSE_FROM", np.inf, with_dummies(150, 500, tuning.SPARSE_SHARE), ()),
     ]
     for label, setting, value, fit, inputs in trials:
-        run = partial(fit, *inputs, n_rep=1)
+        run = partial(fit, *inputs)
         times = medians({"on": run, "off": mock.patch.object(tuning, setting, value)(run)}, 7)
         print(f"{label}: {times['off'] / times['on']:.2f}x", flush=True)
 
