@@ -1,5 +1,7 @@
 """Published figures, on data that the project does not distribute."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 import statsmodels.api as sm
@@ -105,10 +107,16 @@ def test_the_full_logit_is_the_limit_of_a_vanishing_ridge(fta):
     u, s, _ = np.linalg.svd(sm.add_constant(x[:, 4:]), full_matrices=False)
     x, y = np.column_stack([x[:, :4], u[:, s > 1e-9]]), fta.frame["fta"].to_numpy()
     coef = np.zeros(x.shape[1])
+
+    def loss(coef, ridge):
+        return np.logaddexp(0, (1 - 2 * y) * (x @ coef)).sum() + ridge * coef @ coef / 2
+
     for ridge in np.repeat(10.0 ** -np.arange(0, 13), 8):
         p = 0.5 + np.tanh(x @ coef / 2) / 2
-        coef += np.linalg.solve(
+        step = np.linalg.solve(
             (x.T * (p * (1 - p))) @ x + ridge * np.eye(len(coef)), x.T @ (y - p) - ridge * coef
         )
-    assert_allclose(made.results["(II)"].params[fta.targets], coef[:4], atol=2e-3)
+        # The rows are nearly separated, so that a full step can overshoot.
+        coef = min((coef + step / 2**k for k in range(12)), key=partial(loss, ridge=ridge))
+    assert_allclose(made.results["(II)"].params[fta.targets], coef[:4], atol=2e-4)
     assert "-1.690" in made.table.as_text()
