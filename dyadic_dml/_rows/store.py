@@ -28,7 +28,10 @@ class Store:
 
     @cached_property
     def transpose(self) -> Array:
-        return np.ascontiguousarray(self.values.T)
+        """Once it is made, its rows also serve `gather`, which then copies no column again."""
+        columns = np.ascontiguousarray(self.values.T)
+        self._columns = dict(enumerate(columns))
+        return columns
 
     @cached_property
     def squares(self) -> Array:
