@@ -258,6 +258,10 @@ def record(commit):
         contents[name] = {
             k: {"estimates": estimates(f), "errors": errors(f)} for k, f in group.items()
         }
+    write(folder, contents)
+
+
+def write(folder, contents):
     for name, content in contents.items():
         lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in content.items())
         (folder / f"{name}.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")

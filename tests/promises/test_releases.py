@@ -5,6 +5,7 @@ import pickle
 import sys
 
 import numpy as np
+import programs_3ef8d83 as second
 import pytest
 import sklearn
 from numpy.testing import assert_allclose
@@ -24,8 +25,8 @@ CHANGED_LEARNERS = ("forest", "classifier", "boosting", "LassoCV", "search")
 OLD_SKLEARN = tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9)
 
 
-def recorded(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+def recorded(name, release=RELEASE):
+    return json.loads((release / f"{name}.json").read_text())
 
 
 def assert_equal(found, expected, rtol):
@@ -53,12 +54,13 @@ def test_errors_for_statsmodels_own_fits_are_the_same():
     assert_equal(stock(), recorded("stock"), 1e-7)
 
 
-def test_every_public_name_takes_the_same_arguments():
+@pytest.mark.parametrize("release", [RELEASE, second.FOLDER], ids=lambda folder: folder.name)
+def test_every_public_name_takes_the_same_arguments(release):
     now = surface()
-    for name, parameters in recorded("surface").items():
+    for name, parameters in recorded("surface", release).items():
         assert name in now
         named = [p for p in parameters or [] if p[1] != "VAR_KEYWORD"]
-        if name.endswith((".fit", ".with_dyadic_cov")):
+        if release == RELEASE and name.endswith((".fit", ".with_dyadic_cov")):
             # Their defaults now depend on the method. The tests above show that they mean the same.
             named = [[*p[:2], "None"] if p[0] in ("cov_type", "use_t") else p for p in named]
         positional = [p for p in named if p[1] != "KEYWORD_ONLY"]
@@ -90,3 +92,27 @@ def test_a_saved_file_opens_whole(name):
 def test_public_classes_unpickle_from_their_old_modules(path):
     found = pickle.loads(f"cdyadic_dml._core.{path}\n.".encode())
     assert found is getattr(dyadic_dml, path.split()[1])
+
+
+def assert_replayed(fit, expected, rtol=1e-6):
+    found = second.numbers(fit)
+    assert found["names"] == expected["names"]
+    assert_equal(found["estimates"], expected["estimates"], rtol)
+    assert_equal(found["errors"], expected["errors"], rtol)
+
+
+class TestSecondRelease:
+    @pytest.mark.parametrize("name", recorded("fits", second.FOLDER))
+    def test_a_fit_gives_the_same_numbers(self, name):
+        assert_replayed(second.FITS[name](), recorded("fits", second.FOLDER)[name])
+
+    def test_the_jackknife_for_statsmodels_own_fits_is_the_same(self):
+        assert_equal(second.stock(), recorded("stock", second.FOLDER), 1e-7)
+
+    @pytest.mark.parametrize("name", recorded("saved", second.FOLDER))
+    def test_a_saved_file_opens_whole(self, name):
+        fit = pickle.loads((second.FOLDER / f"{name}.pickle").read_bytes())
+        assert_replayed(fit, recorded("saved", second.FOLDER)[name], 1e-9)
+        assert fit.params.index[0] in str(fit.summary())
+        if later := recorded("later", second.FOLDER).get(name):
+            assert_replayed(fit.average_effects(), later)
