@@ -3,16 +3,16 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from .._linalg.matrices import Array, outer_sum, unit_diagonal
-from .layout import reciprocal
+from .._linalg.matrices import Array
 from .solver import Solver
+from .span import span_of
 
 #: The most levels that are searched directly. Those with the fewest rows come first.
 _DIRECT = 600
 _NOISE = 1e-6
 
 
-def free_moves(solver: Solver, columns: Array) -> Array:
+def free_moves(solver: Solver, columns: Array, precision: Array) -> Array:
     """A basis of the moves by effects and `columns`: the rows without weight, by directions.
 
     What a random sum of effects leaves after a fit on the other rows is a random such move. So
@@ -30,7 +30,7 @@ def free_moves(solver: Solver, columns: Array) -> Array:
         left = probe[free]
         left[used] -= basis[used] @ np.linalg.lstsq(basis[used], left[used], rcond=1e-10)[0]
         if np.abs(left).max() <= _NOISE:
-            return np.column_stack([basis, _by_columns(solver, columns)])
+            return np.column_stack([basis, span_of(solver, columns, precision).leftovers.T[free]])
         probe -= effects.times(solver.solve(solver.weights * probe, 1e-6))
         basis = np.column_stack([basis, _without_noise(probe[free])])
 
@@ -56,15 +56,3 @@ def _among_small_levels(solver: Solver) -> Array:
     _, vectors = linalg.eigh((held.T @ held).toarray(), subset_by_value=(-np.inf, 1e-9))
     found = _without_noise(moves[weights == 0] @ vectors)
     return found[:, found.any(axis=0)]
-
-
-def _by_columns(solver: Solver, columns: Array) -> Array:
-    """Moves by combinations of columns that the effects span on the rows with weight."""
-    spread = columns.std(axis=1, keepdims=True)
-    cleared = solver.cleared(columns * reciprocal(spread), 1e-3)[0]
-    unit, scale = unit_diagonal(outer_sum(cleared, solver.weights))
-    values, vectors = np.linalg.eigh(unit)
-    null = vectors[:, values < 1e-11] / scale[:, None]
-    moves = (null / np.abs(null).max(axis=0, initial=0)).T @ cleared
-    solver.clear(moves)
-    return _without_noise(moves[:, solver.weights == 0].T)

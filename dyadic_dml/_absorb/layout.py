@@ -12,81 +12,65 @@ from scipy.sparse import csgraph
 from .._linalg.matrices import Array
 from .._rows.effects import Effects
 from .._rows.network import Network, group_sums
+from .nesting import lies_within, owners, unnested
 
 #: The most levels in one block.
 _WIDEST = 64
 
 
-def _constant_within(codes: Array, values: Array, size: int) -> Array | None:
-    """Each level's one value (-1 if it has no rows), or None if some level has several."""
-    found = np.full(size, -1)
-    found[codes] = values
-    return found if np.array_equal(found[codes], values) else None
-
-
-def owners(codes: Array, size: int, network: Network) -> Array | None:
-    """Each level's node, if the term's levels belong to nodes, as exporter-years do."""
-    for ends in ((network.i, network.j), (network.j, network.i)):
-        if (
-            found := _constant_within(codes, np.column_stack(ends[: codes.shape[1]]), size)
-        ) is not None:
-            return found
-    return None
-
-
-def lies_within(codes: Array, size: int, values: Array) -> bool:
-    return codes.shape[1] == 1 and _constant_within(codes[:, 0], values, size) is not None
-
-
 class Layout:
     """The largest term whose levels lie within pairs is `swept` out exactly. The others are `rest`.
 
-    Their levels are put in blocks: a node's, as far as rows or swept levels tie them together.
-    Domestic flows tie its exporter-years to its importer-years, and are why a solver that takes
-    one term at a time crawls.
+    Terms that are nested in others are left out, and their effects are zero. The levels that belong
+    to nodes are put in blocks: a node's, as far as rows or swept levels tie them together. Domestic
+    flows tie its exporter-years to its importer-years, and are why a solver that takes one term at
+    a time crawls.
     """
 
     def __init__(self, effects: Effects, network: Network) -> None:
         self.effects, self.network = effects, network
-        terms = list(zip(effects.codes, effects.sizes, strict=True))
-        by_size = sorted(range(len(terms)), key=lambda k: -terms[k][1])
+        terms, kept = effects.terms, unnested(effects)
+        by_size = sorted(kept, key=lambda k: -terms[k][1])
         self.swept_term = next((k for k in by_size if lies_within(*terms[k], network.pair)), None)
-        self.swept = None if self.swept_term is None else terms.pop(self.swept_term)[0][:, 0]
-        # A term with one level adds nothing, and leaves something to solve for.
-        terms = terms or [(np.zeros((len(network.i), 1), dtype=np.int32), 1)]
-        self.rest = Effects(*map(list, zip(*terms, strict=True)))
+        self.swept = None if self.swept_term is None else terms[self.swept_term][0][:, 0]
+        self.rest_terms = [k for k in kept if k != self.swept_term]
+        # A term with one level adds nothing, and keeps the arrays' shapes.
+        nothing = [(np.zeros((len(network.i), 1), dtype=np.int32), 1)]
+        self.rest = Effects.of([terms[k] for k in self.rest_terms] or nothing)
         self.incidence = self.rest.incidence()
         self.levels = self.incidence.indices.reshape(len(network.i), -1)
-        found = [(owners(codes, size, network), size) for codes, size in terms]
+        found = [(owners(codes, size, network), size) for codes, size in self.rest.terms]
         #: Each of the rest's levels' node, or -1.
         self.owner = np.concatenate(
             [np.full(size, -1) if own is None else own for own, size in found]
         )
-        self.n_shared = sum(size for own, size in found if own is None and size > 1)
+        #: The sizes of the terms that belong to no node.
+        self.shared = [size for own, size in found if own is None and size > 1]
+        #: Each level's block (-1 if it has no node), and its place there.
         self.block, self.slot = self._blocks()
         self.width = int(self.slot.max()) + 1
 
     def _blocks(self) -> tuple[Array, Array]:
         n_levels, owner = len(self.owner), self.owner[self.levels]
         ties = np.arange(len(owner)) if self.swept is None else self.swept
-        ties = (
-            n_levels
-            + 2 * ties[:, None]
-            + (owner > np.minimum(self.network.i, self.network.j)[:, None])
-        )
-        edges, size = (ties[owner >= 0], self.levels[owner >= 0]), int(ties.max()) + 1
+        n_ties = int(ties.max()) + 1
+        second = owner > np.minimum(self.network.i, self.network.j)[:, None]
+        ties = n_levels + 2 * ties[:, None] + second
+        edges, size = (ties[owner >= 0], self.levels[owner >= 0]), n_levels + 2 * n_ties
         graph = sparse.coo_matrix((np.ones(len(edges[0])), edges), (size, size))
-        group = csgraph.connected_components(graph, directed=False)[1][:n_levels]
-        order = np.argsort(group, kind="stable")
-        place = np.empty(n_levels, dtype=int)
-        place[order] = np.arange(n_levels) - np.searchsorted(group[order], group[order])
-        # Each swept level holds a vector as wide as a block, which must not outgrow the rows.
-        n_ties = len(owner) if self.swept is None else int(self.swept.max()) + 1
-        width = int(np.clip(8 * len(owner) // n_ties, 8, _WIDEST))
-        block = np.unique(group.astype(np.int64) * n_levels + place // width, return_inverse=True)[
-            1
-        ]
-        return block, place % width
+        owned = np.flatnonzero(self.owner >= 0)
+        group = csgraph.connected_components(graph, directed=False)[1][owned]
+        order, place = np.argsort(group, kind="stable"), np.empty(len(owned), dtype=int)
+        place[order] = np.arange(len(owned)) - np.searchsorted(group[order], group[order])
+        # Each swept level holds a vector as wide as a block, and each block is padded to the
+        # widest. Neither may outgrow the rows.
+        width = min(max(8 * len(owner) // n_ties, 8), _WIDEST, int(place.max(initial=0)) + 1)
+        while np.count_nonzero(place % width == 0) * width**2 > _WIDEST * len(owner) + 2**22:
+            width //= 2
+        block, slot = np.full(n_levels, -1), np.zeros(n_levels, dtype=int)
+        keys = group.astype(np.int64) * n_levels + place // width
+        block[owned], slot[owned] = np.unique(keys, return_inverse=True)[1], place % width
+        return block, slot
 
     @cached_property
     def block_sums(self) -> BlockSums:
@@ -96,10 +80,13 @@ class Layout:
 
     def joined(self, swept: Array, rest: Array) -> Array:
         """One vector of coefficients, in the order of the terms."""
-        if self.swept_term is None:
-            return rest
-        parts = self.rest.split(rest)[: len(self.effects.sizes) - 1]
-        return np.concatenate([*parts[: self.swept_term], swept, *parts[self.swept_term :]])
+        out = np.zeros(sum(self.effects.sizes))
+        parts = self.effects.split(out)
+        for k, own in zip(self.rest_terms, self.rest.split(rest), strict=False):
+            parts[k][:] = own
+        if self.swept_term is not None:
+            parts[self.swept_term][:] = swept
+        return out
 
 
 class BlockSums:
@@ -118,7 +105,7 @@ class BlockSums:
             same = np.flatnonzero((keys[:, a] == keys[:, b]) & (keys[:, a] >= 0))
             self._shared.append((rows[same], places[same, a] * width + slots[same, b]))
         self._parents = None
-        if layout.swept is not None:
+        if layout.swept is not None and n_keys:
             ties = layout.swept[self._rows].astype(np.int64) * n_keys + keys[entries]
             ties, self._groups = np.unique(ties, return_inverse=True)
             self._parents = ties // n_keys

@@ -7,21 +7,38 @@ import numpy as np
 
 from .._linalg.matrices import Array, outer_sum
 from .._rows.network import group_sums
-from .layout import BlockSums, regularised
+from ..exceptions import DesignSizeError
+from .layout import BlockSums, Layout, regularised
 from .solver import Solver
 
 #: Up to this many rows times nodes, the effects are solved for again without each node.
 EXACT_UP_TO = 500_000
+#: The same where more levels belong to no node than there are nodes.
+_EXACT_IF_SHARED = 50_000_000
 
 
 def lost_with_nodes(solver: Solver, columns: Array) -> Array:
     """Nodes by columns by columns. `columns` (columns by rows) are cleared by `solver`."""
     layout, network = solver.layout, solver.layout.network
-    small = network.n_nodes * len(network.i) <= EXACT_UP_TO
-    # Effects that many nodes share are moved one at a time, which is safe if they are few.
-    moved = _exactly if small or layout.n_shared > network.n_nodes else _by_partner
+    moved = _exactly if _solves_again(layout) else _by_partner
     own = [outer_sum(columns[:, rows], solver.weights[rows]) for rows in network.rows_by_node()]
     return np.array(own) + moved(solver, columns)
+
+
+def _solves_again(layout: Layout) -> bool:
+    """Levels of no node are otherwise moved one at a time, which is safe if they are apart."""
+    n_nodes = layout.network.n_nodes
+    size = n_nodes * len(layout.levels)
+    if size <= EXACT_UP_TO:
+        return True
+    if sum(layout.shared) <= n_nodes or (layout.swept is None and layout.levels.shape[1] == 1):
+        return False
+    if size > _EXACT_IF_SHARED and sum(one > n_nodes for one in layout.shared) > 1:
+        raise DesignSizeError(
+            f"The jackknife would solve for {sum(layout.shared):,} effects that belong to no node, "
+            f'on {len(layout.levels):,} rows, {n_nodes:,} times. Use cov_type="dyadic".'
+        )
+    return size <= _EXACT_IF_SHARED
 
 
 def _exactly(solver: Solver, columns: Array) -> Array:
@@ -29,7 +46,7 @@ def _exactly(solver: Solver, columns: Array) -> Array:
     for rows in solver.layout.network.rows_by_node():
         weights, left = solver.weights.copy(), columns.copy()
         weights[rows] = 0
-        without = Solver(solver.layout, weights)
+        without = Solver(solver.layout, weights, solver)
         without.clear(left)
         solver.converged &= without.converged
         out.append(outer_sum(columns - left, weights))
@@ -65,11 +82,15 @@ def _by_shared_level(solver: Solver, weighted: Array) -> Array:
     """The same for each level that belongs to no node, such as a year's."""
     layout, network = solver.layout, solver.layout.network
     out = np.zeros((network.n_nodes, weighted.shape[1], weighted.shape[1]))
-    if layout.n_shared:
-        shared = layout.incidence[:, (layout.owner < 0) & (layout.rest.sums(solver.weights) > 0)]
-        totals = shared.T @ solver.weights
+    if layout.shared:
+        totals = layout.incidence.T @ solver.weights
         for node, rows in enumerate(network.rows_by_node()):
-            own = shared[rows].T
-            left = np.maximum(totals - own @ solver.weights[rows], 1e-9 * totals)
-            out[node] = outer_sum((own @ weighted[rows]).T, 1 / left)
+            levels = layout.levels[rows]
+            shared = (layout.owner[levels] < 0) & (totals[levels] > 0)
+            if shared.any():
+                rows = rows[shared.nonzero()[0]]
+                own, places = np.unique(levels[shared], return_inverse=True)
+                left = totals[own] - np.bincount(places, solver.weights[rows])
+                sums = group_sums(places, weighted[rows], len(own))
+                out[node] = outer_sum(sums.T, 1 / np.maximum(left, 1e-9 * totals[own]))
     return out

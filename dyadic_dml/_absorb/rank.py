@@ -1,44 +1,112 @@
-"""How many of the absorbed effects are free."""
+"""How many of the absorbed effects are free: the rank of their dummies, by sparse elimination."""
+
+from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from .._linalg.matrices import Array
+from .._linalg.matrices import Array, unit_diagonal
 from .._rows.effects import Effects
-from .layout import Layout, reciprocal
+from .._rows.network import members
+from .nesting import unnested
 
-#: Up to this many levels besides the swept term's, the rank is found exactly.
-_EXACT_UP_TO = 400
-
-
-def absorbed_rank(layout: Layout) -> int:
-    """Exact for few levels. Otherwise it sees only what pairs of terms share, as reghdfe does."""
-    effects, n_rows = layout.effects, len(layout.levels)
-    counts = effects.split(effects.sums(np.ones(n_rows)))
-    if len(layout.owner) > _EXACT_UP_TO:
-        shared = [
-            max((_n_shared(effects, counts, a, b) for a in range(b)), default=0)
-            for b in range(len(counts))
-        ]
-        return sum(map(np.count_nonzero, counts)) - sum(shared)
-    gram, n_swept = (layout.incidence.T @ layout.incidence).toarray(), 0
-    scale = reciprocal(np.sqrt(gram.diagonal()))
-    if layout.swept_term is not None:
-        own = counts[layout.swept_term]
-        root = reciprocal(np.sqrt(own))[layout.swept]
-        ties = sparse.csr_matrix((root, (layout.swept, np.arange(n_rows)))) @ layout.incidence
-        gram, n_swept = gram - (ties.T @ ties).toarray(), int(np.count_nonzero(own))
-    return int(
-        n_swept + np.count_nonzero(np.linalg.eigvalsh(gram * scale * scale[:, None]) > 1e-10)
-    )
+#: A connected set of more levels than this that elimination leaves is counted as all free.
+_LARGEST_CORE = 4_000
 
 
-def _n_shared(effects: Effects, counts: list[Array], a: int, b: int) -> int:
-    """The connected groups of two terms' levels. Each has a constant that both terms can fit."""
-    first, second = effects.codes[a], effects.codes[b] + effects.sizes[a]
-    ends = np.hstack([first, second])
-    size, edges = effects.sizes[a] + effects.sizes[b], (ends[:, :-1].ravel(), ends[:, 1:].ravel())
-    graph = sparse.coo_matrix((np.ones(len(edges[0])), edges), (size, size))
-    empty = size - np.count_nonzero(counts[a]) - np.count_nonzero(counts[b])
-    return int(csgraph.connected_components(graph, directed=False)[0] - empty)
+def absorbed_rank(effects: Effects) -> int:
+    """The largest term is differenced out, and the other levels are eliminated in rounds."""
+    terms = [effects.terms[k] for k in unnested(effects)]
+    single = [term for term in terms if term[0].shape[1] == 1]
+    if not single:
+        return _rank(Effects.of(terms).incidence())
+    group, size = largest = max(single, key=lambda term: term[1])
+    n_groups = int(np.count_nonzero(np.bincount(group[:, 0], minlength=size)))
+    if not (rest := [term for term in terms if term is not largest]):
+        return n_groups
+    return n_groups + _rank(_differenced(Effects.of(rest), group[:, 0], size))
+
+
+def _components(first: Array, second: Array, size: int) -> Array:
+    graph = sparse.csr_matrix((np.ones(len(first), dtype=bool), (first, second)), (size, size))
+    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+
+
+def _differenced(effects: Effects, group: Array, n_groups: int) -> Any:
+    """The dummies less those of one row of the same group, without their reference levels."""
+    base = np.zeros(n_groups, dtype=int)
+    base[group] = np.arange(len(group))
+    free = np.concatenate([~_references(*term, base[group]) for term in effects.terms])
+    dummies = effects.incidence()[:, free]
+    # A base row that has only reference levels leaves its group's rows as short as they were.
+    emptiest = np.argsort(-np.diff(dummies.indptr).astype(np.int16), kind="stable")
+    base[group[emptiest]] = emptiest
+    return dummies - dummies[base[group]]
+
+
+def _references(codes: Array, size: int, base: Array) -> Array:
+    """Flags for the commonest level of each set that the groups join. The groups span its sum."""
+    codes = np.sort(codes, axis=1) if codes.shape[1] > 1 else codes
+    joined = _components(codes.ravel(), codes[base].ravel(), size)
+    order = np.argsort(-np.bincount(codes.ravel(), minlength=size), kind="stable")
+    flags = np.zeros(size, dtype=bool)
+    flags[order[np.unique(joined[order], return_index=True)[1]]] = True
+    return flags
+
+
+def _rank(matrix: Any) -> int:
+    """The rank of a sparse matrix of small whole numbers."""
+    rank = 0
+    matrix.sum_duplicates()
+    while matrix.nnz:
+        shorter, solved = _without_short_rows(matrix)
+        matrix, peeled = _without_lone_entries(shorter)
+        if not solved + peeled:
+            return rank + _core_rank(matrix)
+        rank += solved + peeled
+    return rank
+
+
+def _without_short_rows(matrix: Any) -> tuple[Any, int]:
+    """Substitute the rows that say ``a = 0``, ``a = b`` or ``a = -b``; and their rank.
+
+    They are the edges of a graph on the unknowns and their negatives. An unknown that is joined
+    to its own negative is zero.
+    """
+    size, lengths = matrix.shape[1], np.diff(matrix.indptr)
+    rows = np.flatnonzero((lengths == 1) | (lengths == 2))
+    first, last = matrix.indptr[rows], matrix.indptr[rows + 1] - 1
+    alike = np.abs(matrix.data[first]) == np.abs(matrix.data[last])
+    rows, first, last = rows[alike], first[alike], last[alike]
+    a = matrix.indices[first]
+    b = matrix.indices[last] + size * (matrix.data[first] == matrix.data[last])
+    labels = _components(np.append(a, a + size), np.append(b, (b + size) % (2 * size)), 2 * size)
+    plus, minus = labels[:size], labels[size:]
+    left = np.flatnonzero(plus != minus)
+    merged, places = np.unique(np.minimum(plus, minus)[left], return_inverse=True)
+    signs = np.where(plus < minus, 1.0, -1.0)[left]
+    lengths[rows] = 0
+    out = matrix[lengths > 0] @ sparse.csr_matrix((signs, (left, places)), (size, len(merged)))
+    out.eliminate_zeros()
+    return out, size - len(merged)
+
+
+def _without_lone_entries(matrix: Any) -> tuple[Any, int]:
+    """Leave out the rows that have a column to themselves; and their number."""
+    lone = np.bincount(matrix.indices, minlength=matrix.shape[1]) == 1
+    own = abs(matrix) @ lone > 0
+    return matrix[~own], int(own.sum())
+
+
+def _core_rank(matrix: Any) -> int:
+    """By a pivoted Cholesky factorisation for each connected set of columns."""
+    matrix = matrix[:, np.unique(matrix.indices)]
+    gram, rank = (matrix.T @ matrix).tocsr(), 0
+    for own in members(csgraph.connected_components(gram, directed=False)[1]):
+        if len(own) > _LARGEST_CORE:
+            rank += len(own)
+        else:
+            rank += lapack.dpstrf(unit_diagonal(gram[own][:, own].toarray())[0], tol=1e-10)[2]
+    return int(rank)

@@ -1,21 +1,32 @@
-"""Weighted least squares on the effects, by conjugate gradients."""
+"""Weighted least squares on the effects, by preconditioned conjugate gradients."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from .._linalg.matrices import Array, cholesky, outer_sum, unit_diagonal
-from .layout import Layout, reciprocal, regularised
+from .._linalg.matrices import Array
+from .._rows.rank import LENGTH_TOL
+from .layout import Layout, reciprocal
+from .preconditioners import Preconditioner, by_blocks, by_factorisation
 
 MAX_ITERATIONS = 10_000
-#: A column is spanned when the effects leave less than this share of its sum of squares.
-SPANNED_SHARE = 1e-11
+#: A solve that needs more iterations than this goes on with a factorisation.
+FACTORISE_AFTER = 100
+#: Effects are redundant, so rounding can ask for a step that moves no row. This share of each
+#: level's weight on the diagonal keeps such a step finite.
+_RIDGE = 1e-14
 
 
 class Solver:
-    """For one set of weights. It may borrow the preconditioner of a solver with similar ones."""
+    """For one set of weights.
 
-    def __init__(self, layout: Layout, weights: Array, like: Solver | None = None) -> None:
+    It learns from a solver `like` it whether the effects need a factorisation. If the weights are
+    `near` that one's, it takes over its preconditioner too.
+    """
+
+    def __init__(
+        self, layout: Layout, weights: Array, like: Solver | None = None, near: bool = False
+    ) -> None:
         self.layout, self.weights = layout, weights
         #: False once any solve has stopped short.
         self.converged = True
@@ -24,21 +35,23 @@ class Solver:
         self.inverse_totals = (
             np.zeros(0) if swept is None else reciprocal(np.bincount(swept, weights, size))
         )
-        self.inverses: Array = self._invert_blocks() if like is None else like.inverses
-        self._places, self._transposed = (
-            layout.block * layout.width + layout.slot,
-            layout.incidence.T,
-        )
+        self._transposed = layout.incidence.T
+        #: Whether the preconditioner is a factorisation. None until one has been tried.
+        self.factorised: bool | None = like.factorised if like else None
+        self.totals: Array = like.totals if like and near else self._transposed @ weights
+        self.precondition: Preconditioner
+        if like and near:
+            self.precondition = like.precondition
+        elif not (self.factorised and self._factorise()):
+            self.precondition = by_blocks(layout, weights, self.totals, self.inverse_totals)
 
-    def _invert_blocks(self) -> Array:
-        blocks = self.layout.block_sums.hessians(self.weights, self.inverse_totals)
-        unit, scale = regularised(*blocks, 1e-6)
-        return np.linalg.inv(unit) * scale[:, :, None] * scale[:, None]
-
-    def _precondition(self, residual: Array) -> Array:
-        padded = np.zeros(self.inverses.shape[:2])
-        padded.reshape(-1)[self._places] = residual
-        return (self.inverses @ padded[:, :, None]).take(self._places)
+    def _factorise(self) -> bool:
+        totals = self._transposed @ self.weights
+        found = by_factorisation(self.layout, self.weights, totals, self.inverse_totals)
+        self.factorised = found is not None
+        if found is not None:
+            self.precondition = found
+        return self.factorised
 
     def _swept_means(self, weighted: Array) -> Array:
         if self.layout.swept is None:
@@ -59,23 +72,27 @@ class Solver:
         The error is `tol` relative to the fit or, given the vector's `total` sum of squares,
         to what is left of that.
         """
+        if not self.layout.rest_terms:
+            return self.layout.joined(self._swept_means(weighted), np.zeros(1))
         incidence, residual = self.layout.incidence, self._moments(weighted)
-        coef, direction = np.zeros(len(residual)), self._precondition(residual)
-        size = float(residual @ direction)
+        coef, direction, before = np.zeros(len(residual)), np.zeros(len(residual)), np.inf
         explained = float(self._swept_means(weighted) ** 2 @ reciprocal(self.inverse_totals))
-        for _ in range(MAX_ITERATIONS):
+        for count in range(MAX_ITERATIONS + 1):
+            if count == FACTORISE_AFTER and self.factorised is not False and self._factorise():
+                before = np.inf
+            steepest = self.precondition(residual)
+            size = float(residual @ steepest)
             against = explained if total is None else total - explained
-            if size <= max(tol**2 * against, 1e-22 * (total or explained)):
+            if not size > max(tol**2 * against, 1e-22 * (total or explained)):
                 break
+            direction, before = steepest + size / before * direction, size
             moved = self._moments(self.weights * (incidence @ direction))
-            if (curvature := float(direction @ moved)) <= 0:
+            moved += _RIDGE * self.totals * direction
+            if not (curvature := float(direction @ moved)) > 0:
                 break  # Only rounding is left.
             coef += size / curvature * direction
             residual -= size / curvature * moved
-            explained += size**2 / curvature
-            steepest = self._precondition(residual)
-            size, before = float(residual @ steepest), size
-            direction = steepest + size / before * direction
+            explained += size / curvature * size
         else:
             self.converged = False
         return self.layout.joined(
@@ -91,19 +108,25 @@ class Solver:
             column -= self.layout.effects.times(coef)
         return taken
 
-    def cleared(self, columns: Array, tol: float = 1e-9) -> tuple[Array, Array]:
-        """A cleared copy, and the effects taken out. A spanned column is zero where it has weight.
+    def lengths(self, columns: Array) -> Array:
+        """Each column's root mean square."""
+        return np.sqrt(columns**2 @ self.weights / self.weights.sum())
 
-        A loose `tol` is tightened if the copy is anywhere near collinear.
-        """
+    def centred(self, columns: Array) -> tuple[Array, Array]:
+        """A copy less each column's mean, and those means as effects."""
         means = columns @ self.weights / self.weights.sum()
-        out = np.ascontiguousarray(columns - means[:, None])
-        before = out**2 @ self.weights
-        taken = self.clear(out, tol) + np.outer(means, self.layout.effects.constant(1))
-        if tol > 1e-9 and len(out):
-            gram = outer_sum(out, self.weights)
-            small = (gram.diagonal() <= 1e3 * tol**2 * before).any()
-            if small or len(cholesky(unit_diagonal(gram)[0], 1e4 * tol**2)[0]) < len(out):
-                taken += self.clear(out)
-        out[out**2 @ self.weights <= SPANNED_SHARE * before] *= self.weights == 0
+        taken = np.outer(means, self.layout.effects.constant(1))
+        return np.ascontiguousarray(columns - means[:, None]), taken
+
+    def cleared(self, columns: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
+        """A cleared copy, and the effects taken out.
+
+        A column of which no more than its `noise` is left is spanned, and zero where it has weight.
+        """
+        out, taken = self.centred(columns)
+        before = self.lengths(out)
+        taken += self.clear(out, 1e-11)
+        for k in np.flatnonzero(self.lengths(out) < 1e-3 * before):
+            taken[k] += self.clear(out[k : k + 1], 1e-11)[0]
+        out[self.lengths(out) <= np.maximum(LENGTH_TOL * before, noise)] *= self.weights == 0
         return out, taken

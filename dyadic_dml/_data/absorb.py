@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -25,6 +25,8 @@ class Part:
 
     kind: str
     columns: tuple[str, ...]
+    #: Whether C() says that the column's numbers are categories.
+    declared: bool = field(default=False, compare=False)
 
     @property
     def name(self) -> str:
@@ -118,7 +120,7 @@ def _part(text: str, table: Table) -> Part:
             f"{text!r} in absorb= is not a column, node(i, j) or pair(i, j). Join these with : and "
             "+, and give other terms as always= or controls=."
         )
-    return Part("column", (name,))
+    return Part("column", (name,), declared=bool(call and call[1] == "C"))
 
 
 def parse_absorb(absorb: Any, table: Table) -> list[tuple[Part, ...]]:
@@ -149,14 +151,16 @@ def read_parts(
     terms: list[tuple[Part, ...]], sieve: Sieve
 ) -> dict[Part, tuple[list[Array], list[Any]]]:
     """Each part's columns as positions in its labels. Rows where one is missing leave the sieve."""
-    out = {}
+    out, declared = {}, {part for term in terms for part in term if part.declared}
     for part in dict.fromkeys(part for term in terms for part in term):
         if part.kind == "column":
             codes, labels = sieve.factorised(part.name, "absorb=")
-            if odd := [v for v in labels if isinstance(v, float) and not v.is_integer()]:
+            odd = [v for v in labels if isinstance(v, float) and not v.is_integer()]
+            if odd and not (part in declared or sieve.is_categorical(part.name, "absorb=")):
                 raise SpecificationError(
                     f"{part.name!r} is absorbed, so it counts as categories, but it holds numbers "
-                    f"such as {odd[0]:.6g}. Give it in controls= or always=."
+                    f"such as {odd[0]:.6g}. Give it in controls= or always=, or write "
+                    f"C({part.name}) if they are categories."
                 )
             out[part] = [codes], labels
         else:

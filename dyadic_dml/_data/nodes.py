@@ -1,5 +1,6 @@
-"""Turns two columns of ids into node numbers."""
+"""Turns two columns of ids into node numbers, and a column of categories into codes."""
 
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from .._linalg.matrices import Array
-from .._messages import listing, warn
+from .._messages import listing, plural, warn
 from ..exceptions import DataError, DataWarning
 
 
@@ -25,6 +26,52 @@ def _loosely(label: str) -> str:
     return whole.lstrip("0") if whole.isdigit() else text
 
 
+def _alike(labels: Iterable[Any]) -> list[list[Any]]:
+    """The sets of labels that differ only in case, outer spaces, zeros or being text."""
+    spellings: dict[str, list[Any]] = {}
+    for label in labels:
+        spellings.setdefault(_loosely(str(label)), []).append(label)
+    return [group for group in spellings.values() if len(group) > 1]
+
+
+def number_categories(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
+    """Each row's position (-1 if missing or blank) in the sorted values, checked as ids are."""
+    codes, uniques = pd.factorize(column)
+    labels = uniques.tolist()
+    if any(isinstance(label, str) for label in labels):
+        _check_spellings([label for label in map(_label, labels) if label is not None], name)
+    try:
+        place, ordered = pd.factorize(uniques, sort=True)
+    except TypeError:
+        raise DataError(f"{name!r} mixes types of value. Give it one with .astype().") from None
+    codes, labels = np.append(place, -1)[codes], ordered.tolist()
+    if blanks := [k for k, label in enumerate(labels) if _label(label) is None]:
+        blank = np.isin(codes, blanks)
+        warn(
+            f"{name!r} is blank in {plural(int(blank.sum()), 'row')}, which count as missing. If "
+            "they are a category, give it a name.",
+            DataWarning,
+        )
+        codes[blank] = -1
+    return codes, labels
+
+
+def _check_spellings(labels: list[Any], name: str) -> None:
+    alike = _alike(labels)
+    if mixed := [group for group in alike if not all(isinstance(v, str) for v in group)]:
+        raise DataError(
+            f"{name!r} holds the same value as a number and as text ({listing(mixed, 3)}), so one "
+            "category would count as two. Give it one type, with pd.to_numeric or .astype(str)."
+        )
+    if alike:
+        warn(
+            f"Some values of {name!r} differ only in case, outer spaces or zeros, and count as "
+            f"separate categories: {listing(alike, 3)}. If they are one, clean the column, as with "
+            ".str.strip().str.upper().",
+            DataWarning,
+        )
+
+
 def number_nodes(
     first: pd.Series, second: pd.Series, names: tuple[str, str]
 ) -> tuple[Array, Array, list[Any]]:
@@ -40,11 +87,7 @@ def number_nodes(
             f"text ({listing(texts, 3)}), so one node could count as two. Give both columns one "
             "type, with pd.to_numeric or .astype(str)."
         )
-    spellings: dict[str, list[str]] = {}
-    for label in texts:
-        spellings.setdefault(_loosely(label), []).append(label)
-    alike = [group for group in spellings.values() if len(group) > 1]
-    if alike:
+    if alike := _alike(texts):
         warn(
             f"Some ids in {names[0]!r} and {names[1]!r} differ only in case, outer spaces or "
             f"zeros, and count as separate nodes: {listing(alike, 3)}. If they are one node, clean "

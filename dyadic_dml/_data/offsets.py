@@ -8,8 +8,8 @@ import numpy as np
 
 from .._formula.table import Table, read_numbers
 from .._linalg.matrices import Array
-from .._messages import plural
-from ..exceptions import DataError, SpecificationError
+from .._messages import plural, warn
+from ..exceptions import DataError, DataWarning, SpecificationError
 
 
 def total_offset(parts: Mapping[str, Array], used: Array) -> Array:
@@ -23,6 +23,16 @@ def total_offset(parts: Mapping[str, Array], used: Array) -> Array:
             raise DataError(f"{name}= is {what} in {plural(bad, 'row')}. Drop them with subset=.")
         total += own
     return total
+
+
+def warn_if_in_levels(offset: Array) -> None:
+    """Under a log link, a wider range makes some rows' means vanish beside others' in any sum."""
+    if np.ptp(offset) > -np.log(np.finfo(float).eps):
+        warn(
+            f"offset= runs from {offset.min():.3g} to {offset.max():.3g}, and is added to the log "
+            "of the mean. If it is a size in levels, such as a population, give it as exposure=.",
+            DataWarning,
+        )
 
 
 def new_offset(sources: Mapping[str, str | None], given: Mapping[str, Any], table: Table) -> Array:

@@ -1,5 +1,6 @@
 """The one place where rows are dropped, values are checked and the design is built."""
 
+import keyword
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._formula.blueprint import Blueprint
-from .._formula.columns import INTERCEPT, Recipe
+from .._formula.columns import INTERCEPT, Recipe, precision_of, warn_if_read_as_position
 from .._formula.nonzeros import is_full
 from .._formula.parse import Factor, Side, Term
 from .._formula.roles import ROLES, Terms, assign_roles, code_roles, node_effects, number_columns
@@ -23,7 +24,8 @@ from .._rows.design import CONSTANT, OUTCOME, Design, exact_shift
 from ..exceptions import DataError, SpecificationError
 from .absorb import number_levels, parse_absorb, read_parts
 from .columns import check_finite
-from .offsets import total_offset
+from .margins import spanned_margins
+from .offsets import total_offset, warn_if_in_levels
 from .outcome import check_outcome, code_levels
 from .prepared import Prepared
 from .sieve import Sieve
@@ -71,9 +73,12 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
 
     pick, level = code_levels(outcome.name, values[outcome])
     recipes = [INTERCEPT, Recipe(outcome.name, ((outcome, pick),))]
+    network, labels = sieve.network()
+    effects, absorbed_terms = number_levels(absorbed, parts, sieve.keep)
+    spanned = spanned_margins(terms, values, sieve.keep, effects, network) if effects else []
     # Arrays have no formula to remove the intercept, so their categories drop a level.
     cols = number_columns(
-        recipes, code_roles(terms, values, intercept=formula is None or bool(absorbed))
+        recipes, code_roles(terms, values, formula is None or bool(absorbed), spanned)
     )
     candidates = cols["controls"][:0] if absorbed else np.setdiff1d(cols["controls"], CONSTANT)
     levels = {f: found.levels for f, found in values.items() if found.levels is not None}
@@ -85,6 +90,8 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
     check_finite(matrix, names, low, high)
     check_outcome(outcome.name, y, request.family)
     offset = total_offset(offsets, sieve.keep) if offsets else None
+    if request.family is POISSON and "offset" in offsets:
+        warn_if_in_levels(offsets["offset"][sieve.keep])
     if linear := offset is not None and request.family is GAUSSIAN:
         low[OUTCOME], high[OUTCOME] = (end(y - offset) for end in (np.min, np.max))
     constant = np.setdiff1d(np.flatnonzero(low == high), [CONSTANT, OUTCOME])
@@ -100,9 +107,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
         role: np.setdiff1d(c, [CONSTANT, *constant], assume_unique=True) for role, c in cols.items()
     }
 
-    network, labels = sieve.network()
     by_id = {f for f, found in values.items() if found.levels and f.subject in sieve.id_names}
-    effects, absorbed_terms = number_levels(absorbed, parts, sieve.keep)
     dummies = node_effects(matrix, recipes, cols, by_id, network, formula is not None)
     shift = exact_shift(low, high)
     shift[CONSTANT] = 0
@@ -118,6 +123,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
             weights=weights,
             intercept=True,
             effects=effects,
+            precision=np.array([precision_of(recipe.parts, values) for recipe in recipes]),
             offset=None if request.family is GAUSSIAN else offset,
             **cols,
         ),
@@ -173,8 +179,14 @@ def _add_groups(
     sieve.drop_missing(by, codes < 0)
     check_limit("cross-fitted targets", len(labels), "Give by= a column with few values.")
     if not any(by in f.contents for role in ("always", "controls") for t in terms[role] for f in t):
-        terms["controls"].append((Factor(f"C({by if by.isidentifier() else f'Q({by!r})'})"),))
+        terms["controls"].append((Factor(f"C({_quoted(by)})"),))
     return by, labels, codes
+
+
+def _quoted(name: str) -> str:
+    """A column's name as a formula takes it."""
+    plain = name.isidentifier() and not keyword.iskeyword(name) and name not in ("C", "Q")
+    return name if plain else f"Q({name!r})"
 
 
 def _groups_kept(
@@ -215,6 +227,8 @@ def _evaluate(
         sieve.drop_missing(factor.name, found.missing)
         sieve.check_some_left()
     source.keep_levels(values, sieve)
+    for factor, found in values.items():
+        warn_if_read_as_position(factor, found)
     return values
 
 

@@ -11,7 +11,7 @@ from .._linalg.matrices import Array
 from .._messages import check_choice, plural, warn
 from .._rows.network import Network
 from ..exceptions import DataError, DataWarning, SpecificationError
-from .nodes import number_nodes, renumber
+from .nodes import number_categories, number_nodes, renumber
 
 
 class Sieve:
@@ -86,8 +86,11 @@ class Sieve:
         """A column as positions (-1 if missing) in its sorted values."""
         if name in self.id_names:
             return (self.i, self.j)[self.id_names.index(name)], self.labels
-        codes, labels = pd.factorize(self.select(self._table.column(name, where)), sort=True)
-        return codes, labels.tolist()
+        return number_categories(self.select(self._table.column(name, where)), name)
+
+    def is_categorical(self, name: str, where: str) -> bool:
+        """Whether the column holds ids, or is stored as categories."""
+        return name in self.id_names or self._table.column(name, where).dtype == "category"
 
     def numbers(self, given: Any, where: str) -> Array:
         """A number for each row, from a column's name or values. Rows where it is missing leave."""

@@ -10,7 +10,7 @@ from .._formula.columns import Recipe
 from .._formula.factors import Evaluator, Memory
 from .._formula.parse import Factor
 from .._formula.table import Table
-from .._formula.values import Values
+from .._formula.values import Values, looks_single
 from .._linalg.matrices import Array
 from .._rows.assembled import Assembled
 from .columns import Room, build_columns
@@ -65,7 +65,9 @@ class LocalSource(Source):
     ) -> Iterator[tuple[Factor, Values]]:
         evaluate = Evaluator(self.table, sieve.rows, self._namespace)
         for factor in sorted(places, key=evaluate.is_stateful):
-            yield factor, evaluate(factor, places[factor], sieve.keep, wide=factor == outcome)
+            found = evaluate(factor, places[factor], sieve.keep, wide=factor == outcome)
+            found.is_single = any(map(looks_single, evaluate.inputs[factor].values()))
+            yield factor, found
         self.memory, self._inputs = evaluate.memory, evaluate.inputs
         self.reads = {factor: list(map(str, own)) for factor, own in self._inputs.items()}
 

@@ -95,7 +95,9 @@ def plug_in_effects(
         )
         averaging += sums * fit.residual[:, None]
         if estimate.bias_corrected and family.binary:
-            effects = effects - _bias(design, family, fit, sums, changes, moving @ estimate.params)
+            effects = effects - _bias(
+                design, family, fitted, fit, sums, changes, moving @ estimate.params
+            )
     rows = averaging + fit.passed_on(gradient) * fit.residual[:, None]
     parts, everything = (
         Sandwich.from_scores(network, rows.__getitem__, np.eye(len(found))),
@@ -119,6 +121,7 @@ def plug_in_effects(
 def _bias(
     design: Design,
     family: Family,
+    cols: Array,
     fit: _Linearised,
     sums: Array,
     changes: Sequence[Change],
@@ -126,7 +129,7 @@ def _bias(
 ) -> Array:
     """What the noise in the absorbed effects adds: through their own bias, and the curve."""
     rows, step = Rows(design), 1e-4
-    parts, variance = binary_bias(family, rows, cast(Effects, design.effects), fit.index)
+    parts, variance = binary_bias(family, rows, cols, cast(Effects, design.effects), fit.index)
     bends = [
         np.subtract(*(c.effect(family, fit.index + h, coef).by_index for h in (step, -step)))
         / (2 * step)

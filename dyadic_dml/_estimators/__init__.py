@@ -10,6 +10,7 @@ from .checks import warn_if_one_node, warn_if_poor_overlap, warn_if_weak
 from .dml import fit_dml
 from .double_selection import fit_double_selection
 from .estimate import Estimate
+from .instruments import without_redundant_instruments
 from .options import Options
 from .specification import Specification
 from .unpenalised import fit_unpenalised
@@ -19,7 +20,8 @@ _ESTIMATORS = {"dml": fit_dml, "double-selection": fit_double_selection, "mle": 
 
 def run_estimator(spec: Specification, options: Options) -> tuple[Estimate, Specification]:
     """The estimate, and the model on the rows that it used."""
-    estimate, data = _ESTIMATORS[options.method](spec.with_rows(), options)
+    spec = without_redundant_instruments(spec.with_rows(), options.method)
+    estimate, data = _ESTIMATORS[options.method](spec, options)
     warn_if_weak(estimate)
     warn_if_poor_overlap(estimate)
     if estimate.cov_type in ("dyadic", "node", "median", "jackknife"):

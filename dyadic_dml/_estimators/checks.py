@@ -7,7 +7,7 @@ from .._formula.roles import entangled
 from .._messages import listing, warn
 from .._regression.base import ABSORBED, SPANNED
 from .._rows.design import Design
-from .._rows.rank import LENGTH_TOL, spanned
+from .._rows.rank import spanned
 from ..exceptions import CovarianceWarning, DataWarning, EstimationError, WeakInstrumentWarning
 from .estimate import Estimate
 
@@ -54,9 +54,7 @@ def check_not_spanned(design: Design, cleared: bool) -> None:
     if len(others) + len(design.controls) < min(_SPAN_CHECK, design.network.n_pairs // 2):
         others = np.concatenate([others, design.controls])
     for cols, noun in ((design.targets, "target"), (design.instruments, "instrument")):
-        if len(cols) and len(
-            lost := spanned(design, cols, others, 1e-6 if cleared else LENGTH_TOL)
-        ):
+        if len(cols) and len(lost := spanned(design, cols, others)):
             names = listing(design.names[col] for col in lost)
             raise EstimationError(
                 (ABSORBED if cleared else SPANNED).replace("target", noun).format(names)

@@ -92,7 +92,7 @@ def _select_under_effects(spec: Specification, design: Design, options: Options)
     chosen = design.controls[:0]
     for _ in range(_ROUNDS):
         fit = settle(replace(design, controls=chosen), spec.family, design.targets)[0]
-        rows, solver = fit.rows, Solver(fit.layout, fit.curvature)
+        rows, solver = fit.rows, Solver(fit.layout, fit.curvature, fit.solver)
         working = fit.index - rows.offset + fit.residual / fit.curvature
         cleared = cleared_design(design.take(rows.index, rows.network), solver, working)
         tally, before = _select(spec, cleared, options, linearised=True), chosen

@@ -9,6 +9,7 @@ from .._inference.jackknife import warn_if_lost
 from .._linalg.matrices import Array, submatrix
 from .._regression.base import Unpenalised
 from .._rows.design import Design
+from ..exceptions import DesignSizeError
 from .labels import reduced_form_fields
 from .options import Options
 
@@ -33,7 +34,12 @@ def error_fields(
     if kind != "jackknife":
         out["cov"], out["repaired"] = parts.covariance(kind, options.psd, primary)
     if kind == "jackknife" or (kind == "dyadic" and primary.any()):
-        without = fit.leave_out().select(nodes, order)
+        try:
+            without = fit.leave_out().select(nodes, order)
+        except DesignSizeError:
+            if kind == "jackknife":
+                raise
+            return out  # It would only have been a note beside the sandwich.
         cov = parts.jackknife(without.changes, primary)
         if kind == "dyadic":
             return out | {"jackknife_bse": np.sqrt(cov.diagonal())}

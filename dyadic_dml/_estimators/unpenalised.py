@@ -6,7 +6,7 @@ import numpy as np
 
 from .._data.prepared import Prepared
 from .._inference.sandwich import warn_if_zero
-from .._linalg.matrices import submatrix
+from .._linalg.matrices import Array, submatrix
 from .._losses.families import GAUSSIAN, Family
 from .._messages import listing, plural, warn
 from .._regression.absorbed import fit_absorbed
@@ -14,7 +14,8 @@ from .._regression.base import PERFECT, Unpenalised
 from .._regression.bias import obstacle
 from .._regression.likelihood import fit_likelihood
 from .._regression.two_stage import fit_2sls
-from .._rows.design import OUTCOME, Rows
+from .._rows.design import CONSTANT, OUTCOME, Rows
+from .._rows.rank import spanned
 from ..exceptions import CollinearityWarning, SeparationWarning, SpecificationError
 from .errors import error_fields, reduced_form_errors
 from .estimate import Estimate
@@ -43,6 +44,11 @@ def fit_all_columns(spec: Specification, options: Options) -> tuple[Estimate, Pr
         fit = fit_absorbed(design, spec.family, protected, options.bias_correction)
     else:
         fit = fit_likelihood(design, spec.family, protected)
+    if options.bias_correction and np.isin(fit.cols, data.node_dummies).any():
+        raise SpecificationError(
+            "The correction would miss the effects that are written as node dummies. Give those "
+            "in absorb= too."
+        )
     cols = data.all_columns[np.isin(data.all_columns, fit.cols)]
     order = np.argsort(fit.cols)[np.searchsorted(np.sort(fit.cols), cols)]
     names, primary = [design.names[col] for col in cols], np.isin(cols, protected)
@@ -95,10 +101,17 @@ def _goodness(data: Prepared, family: Family, fit: Unpenalised) -> dict[str, Any
         index += design.effects.times(fit.effects)
     out = {"llf": float(np.average(family.loglike(y, index, weights), weights=weights) * len(y))}
     if family is GAUSSIAN:
-        centre = np.average(y, weights=weights) if data.has_intercept or data.absorbed else 0
+        centre = np.average(y, weights=weights) if _spans_constant(data, fit.cols) else 0
         left, total = (np.average((y - v) ** 2, weights=weights) for v in (index, centre))
         out["rsquared"] = float(1 - left / total)
     return out
+
+
+def _spans_constant(data: Prepared, cols: Array) -> bool:
+    """As a full set of dummies does, with no intercept."""
+    if data.has_intercept or data.absorbed:
+        return True
+    return len(spanned(data.design.without_intercept(), np.array([CONSTANT]), cols)) > 0
 
 
 def warn_of_omitted(estimate: Estimate) -> None:

@@ -1,19 +1,22 @@
 """From terms to named columns, and from those to one matrix."""
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
 from .._limits import check_limit
 from .._linalg.matrices import Array
+from .._messages import listing, warn
+from .._rows.design import DOUBLE, SINGLE
 from .._rows.tuning import chunks
-from ..exceptions import SpecificationError
+from ..exceptions import DataWarning, SpecificationError
 from .parse import Factor, Term
 from .values import Values
 
@@ -42,6 +45,12 @@ class Recipe:
 
 
 INTERCEPT = Recipe("Intercept")
+
+
+def precision_of(parts: Iterable[tuple[Factor, Any]], values: Mapping[Factor, Values]) -> float:
+    """The relative rounding error of a product of factors."""
+    numeric = (values[factor] for factor, _ in parts if values[factor].levels is None)
+    return SINGLE if any(found.is_single for found in numeric) else DOUBLE
 
 
 def identity(factor: Factor, values: Mapping[Factor, Values]) -> tuple[str, bool]:
@@ -101,6 +110,21 @@ def _choices(factor: Factor, values: Values, full: bool) -> list[tuple[str, Pick
     return [
         (f"{name}[{'' if full else 'T.'}{v}]", Level(k)) for k, v in enumerate(labels) if full or k
     ]
+
+
+def warn_if_read_as_position(factor: Factor, values: Values) -> None:
+    """patsy takes a whole number that is no level for a position, even among other numbers."""
+    levels = values.levels or []
+    named = (getattr(values.contrast, name, None) for name in ("reference", "omit"))
+    for place in (v for v in named if type(v) is int and v not in levels):
+        numbers = pd.to_numeric(pd.Series(levels, dtype=object).astype(str), errors="coerce")
+        if numbers.notna().any() and -len(levels) <= place < len(levels):
+            warn(
+                f"In {factor.name}, {place} is not one of the levels ({listing(levels)}), so it is "
+                f"read as a position, and the reference is {levels[place]!r}. Name the level that "
+                "you mean, in quotes if it is text.",
+                DataWarning,
+            )
 
 
 def part_on(values: Values, pick: Pick, rows: Array | slice) -> Array:

@@ -1,6 +1,6 @@
 """One formula whose terms have roles: targets, instruments, `always` controls and candidates."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -54,11 +54,15 @@ def assign_roles(
 
 
 def code_roles(
-    terms: Terms, values: Mapping[Factor, Values], intercept: bool
+    terms: Terms, values: Mapping[Factor, Values], intercept: bool, absorbed: Sequence[Term]
 ) -> dict[str, list[Recipe]]:
-    """Each role's columns, coded as one formula. The first stage's is another."""
+    """Each role's columns, coded as one formula. The first stage's is another.
+
+    The terms in `absorbed` get no column, but count as present when contrasts are chosen.
+    """
     shared = [*terms["always"], *terms["controls"]]
     start: list[Term] = [()] if intercept and () not in terms["targets"] else []
+    start += absorbed
     coded = code_terms([*start, *terms["targets"], *shared], values)
     if terms["instruments"]:
         own = [t for t in terms["targets"] if not t or t in terms["instruments"]]

@@ -26,6 +26,8 @@ class Values:
     support: Array | None = None
     #: Whether it is categorical only for being text, and so may be numbers that were misread.
     is_text: bool = False
+    #: Whether it was made from numbers that had been rounded to single precision.
+    is_single: bool = False
 
     @property
     def is_bool(self) -> bool:
@@ -95,6 +97,24 @@ def numbers(data: Array) -> Values:
     """Numeric values, rows by columns."""
     suspect = data.dtype.kind == "f" and np.isnan(data.min(initial=0))
     return Values(data, np.asarray(np.isnan(data).any(axis=1)) if suspect else None)
+
+
+def looks_single(column: pd.Series) -> bool:
+    """Whether the numbers were rounded to float32, whatever holds them now.
+
+    They then have no digit beyond its last. Whole numbers and quarters, which it holds exactly, do
+    not reach that digit.
+    """
+    if column.dtype.kind != "f":
+        return False
+    for some in (column.iloc[:64], column):
+        values = some.to_numpy(dtype=float, na_value=np.nan)
+        with np.errstate(over="ignore"):
+            narrow = values.astype(np.float32)
+        if not np.array_equal(narrow, values, equal_nan=True):
+            return False
+    rounded = (values != np.round(values)) | (np.abs(values) > 2**24)
+    return bool((narrow[rounded & np.isfinite(values)].view(np.uint32) & 0xFF).any())
 
 
 def in_order(levels: list[Any]) -> list[Any]:

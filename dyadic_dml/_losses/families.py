@@ -14,6 +14,10 @@ class Family(ABC):
     name: str
     binary = False
 
+    def __reduce__(self) -> str:
+        """Families are compared by identity, so a copy or a worker's must be the same object."""
+        return self.name.upper()
+
     @abstractmethod
     def mean(self, index: Array) -> Array:
         """The inverse link."""

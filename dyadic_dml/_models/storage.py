@@ -37,8 +37,11 @@ from ..exceptions import DataError
 from .models import MODELS
 from .plain import from_plain, to_plain
 
-FORMAT = 2
-_DESIGN = ("shift", "names", "targets", "always", "controls", "instruments", "weights", "offset")
+FORMAT = 3
+_DESIGN = (
+    "shift", "names", "targets", "always", "controls", "instruments", "weights", "offset",
+    "precision",
+)  # fmt: skip
 _PREPARED = (
     "node_labels", "exog", "used", "dropped", "node_dummies", "constant", "outcome_level",
     "formula", "labelled", "offset", "offset_sources", "variables", "groups",

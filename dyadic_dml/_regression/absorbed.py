@@ -1,4 +1,4 @@
-"""Maximum likelihood with absorbed effects: Newton's method on columns cleared of them."""
+"""Maximum likelihood with absorbed effects, and designs that are cleared of them."""
 
 import itertools
 from dataclasses import replace
@@ -6,121 +6,47 @@ from functools import partial
 
 import numpy as np
 
-from .._absorb.layout import Layout, lies_within, owners, reciprocal
+from .._absorb.layout import Layout, reciprocal
 from .._absorb.leave_out import lost_with_nodes
+from .._absorb.nesting import lies_within, owners
 from .._absorb.rank import absorbed_rank
 from .._absorb.solver import Solver
+from .._absorb.span import Span, span_of
 from .._inference.jackknife import LeaveOut, steps_without
 from .._inference.sandwich import Sandwich
-from .._linalg.matrices import Array, cholesky, outer_sum, solve_psd, unit_diagonal
+from .._linalg.matrices import Array, outer_sum, solve_psd
 from .._losses.families import GAUSSIAN, POISSON, Family
-from .._losses.objectives import level_of
-from .._messages import warn
 from .._rows.dense import Dense
 from .._rows.design import OUTCOME, Design, Rows
-from .._rows.effects import Effects, term_sums
-from ..exceptions import ConvergenceWarning, EstimationError
+from .._rows.rank import LENGTH_TOL
+from ..exceptions import EstimationError
 from .base import (
     ABSORBED,
     CONSTANT_GROUPS,
-    NOT_CONVERGED,
     PERFECT,
     SEPARATED,
     Unpenalised,
     check_size,
     ordered,
     require,
+    warn_not_converged,
 )
 from .bias import bias
+from .irls import MAX_STEPS, Absorbed
 from .separation import in_constant_groups, near_the_edge, pull, separated_under
 
-_MAX_STEPS, _GAIN_TOL = 100, 1e-14
-#: Rounds of proportional fitting for the start, and steps after which a fit is suspected.
-_ROUNDS, _PATIENCE = 4, 14
+#: Steps after which a binary outcome is suspected of being separated.
+_PATIENCE = 14
 
 
-class Absorbed:
-    """A fit in progress on some rows. `columns` (columns by rows) are kept cleared."""
-
-    def __init__(self, rows: Rows, family: Family, layout: Layout, cols: Array) -> None:
-        self.rows, self.family, self.layout = rows, family, layout
-        self.effects = _start(rows, family, layout.effects)
-        self.index = layout.effects.times(self.effects) + rows.offset
-        self._evaluate(self.index)
-        self.solver = Solver(layout, self.curvature)
-        columns, taken = self.solver.cleared(rows.raw(cols).T, 1e-3)
-        kept = (
-            cholesky(unit_diagonal(outer_sum(columns, self.curvature))[0])[0] if len(cols) else cols
-        )
-        self.cols, self.columns, self._taken = cols[kept], columns[kept], taken[kept]
-        self.coef, self.converged = np.zeros(len(kept)), False
-        self._scale = float(
-            rows.weights @ rows.y
-            if family is POISSON
-            else self.residual @ (self.residual / self.curvature)
-        )
-
-    def _evaluate(self, index: Array) -> float:
-        weights = self.rows.weights
-        loss, residual, curvature = self.family.terms(self.rows.y, index)
-        self.residual, self.curvature = weights * residual, weights * np.maximum(curvature, 1e-200)
-        self.loss = float(weights @ loss)
-        return self.loss
-
-    def reweight(self, tol: float, like: Solver | None = None) -> None:
-        """Clear the columns under the present curvature."""
-        self.solver = Solver(self.layout, self.curvature, like)
-        self._taken += self.solver.clear(self.columns, tol)
-
-    def run(self, n_steps: int) -> None:
-        """Early steps are solved loosely, since the weights will change anyway."""
-        tol, largest = 0.03, np.inf
-        for count in range(n_steps):
-            if count:
-                self.reweight(tol, self.solver if largest < 1 or self.family is GAUSSIAN else None)
-            effects = self.solver.solve(self.residual, tol)
-            move = self.layout.effects.times(effects)
-            pull_ = self.columns @ (self.residual - self.curvature * move)
-            step = solve_psd(outer_sum(self.columns, self.curvature), pull_)
-            move += step @ self.columns
-            gain = float(self.residual @ move) / self._scale
-            before, length = self.loss, 1.0
-            while (
-                self._evaluate(self.index + length * move) > before + 1e-12 * abs(before)
-                and length > 1e-9
-            ):
-                length /= 2
-            self.index, self.coef = self.index + length * move, self.coef + length * step
-            self.effects += length * (effects - step @ self._taken)
-            largest = np.sqrt(abs(gain)) if self.family is GAUSSIAN else np.abs(move).max()
-            self.converged = gain <= _GAIN_TOL and largest < 0.01
-            if self.converged:
-                return
-            tol = (
-                float(np.clip(np.sqrt(abs(gain)), 1e-3, 0.03))
-                if self.family is not GAUSSIAN
-                else 1e-5
-            )
+def _span(solver: Solver, rows: Rows, cols: Array) -> Span:
+    return span_of(solver, rows.raw(cols).T, rows.design.precision_of(cols))
 
 
-def _start(rows: Rows, family: Family, effects: Effects) -> Array:
-    """A constant; and for Poisson some rounds of proportional fitting, which need no solver."""
-    coef = effects.constant(level_of(family, rows.y, rows.weights, rows.offset))
-    if family is POISSON:
-        mean = rows.weights * family.mean(effects.times(coef) + rows.offset)
-        wanted = effects.split(effects.sums(rows.weights * rows.y))
-        terms = list(zip(effects.codes, effects.split(coef), wanted, strict=True))
-        for codes, own, total in terms * _ROUNDS:
-            ratio = np.where(total > 0, total * reciprocal(term_sums(codes, mean, len(own))), 1)
-            ratio **= 1 / codes.shape[1]
-            own += np.log(ratio)
-            for column in codes.T:
-                mean *= ratio.take(column)
-    return coef
-
-
-def settle(design: Design, family: Family, protected: Array) -> tuple[Absorbed, dict[str, Array]]:
-    """The converged fit on the rows that are not separated, and those that are, by reason."""
+def settle(
+    design: Design, family: Family, protected: Array
+) -> tuple[Absorbed, Array, dict[str, Array]]:
+    """The fit on the rows that are not separated, its columns, and the other rows by reason."""
     assert design.effects is not None
     rows, cols = Rows(design), ordered(design, protected)
     constant = in_constant_groups(design.effects, pull(rows.y, family))
@@ -134,28 +60,28 @@ def settle(design: Design, family: Family, protected: Array) -> tuple[Absorbed, 
                 "effects, or look for a term that restates the outcome."
             )
         layout, pulls = Layout(design.effects.take(rows.index), rows.network), pull(rows.y, family)
-        test = partial(separated_under, layout, rows.matrix.read(cols).T, pulls)
+        test = partial(separated_under, layout, rows, cols, pulls)
         # Only zeros can be separated in a Poisson model, so it is settled before the fit.
         if family is POISSON and not attempt and (perfect := test(pulls != 0)).any():
             continue
-        fit = Absorbed(rows, family, layout, cols)
-        if len(np.setdiff1d(protected, fit.cols)):
-            _refuse(design, protected, fit.cols)
-        for n_steps in (_PATIENCE, _MAX_STEPS) if family.binary else (_MAX_STEPS,):
+        solver = Solver(layout, rows.weights)
+        span = _span(solver, rows, cols)
+        if len(np.setdiff1d(protected, cols[span.kept])):
+            _refuse(design, protected, cols[span.kept])
+        fit = Absorbed(rows, family, solver, span)
+        for n_steps in (_PATIENCE, MAX_STEPS) if family.binary else (MAX_STEPS,):
             fit.run(n_steps)
             perfect = test(near_the_edge(rows.y, family, fit.index, rows.weights) & family.binary)
             if fit.converged or perfect.any():
                 break
         if not perfect.any():
-            return fit, gone
+            return fit, cols[span.kept], gone
     raise AssertionError("unreachable")
 
 
 def identified(design: Design, cols: Array) -> Array:
     """Those of `cols` that the effects and the earlier ones do not span, on all rows."""
-    solver = linear_solver(design)
-    cleared = solver.cleared(design.matrix.read(cols).T)[0]
-    return cols[cholesky(unit_diagonal(outer_sum(cleared, solver.weights))[0])[0]]
+    return cols[_span(linear_solver(design), Rows(design), cols).kept]
 
 
 def _refuse(design: Design, protected: Array, kept: Array) -> None:
@@ -165,22 +91,22 @@ def _refuse(design: Design, protected: Array, kept: Array) -> None:
 
 def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool) -> Unpenalised:
     """With `correct`, the coefficients are corrected for the bias that the effects cause."""
-    fit, gone = settle(design, family, protected)
-    rows, cols, everything = fit.rows, fit.cols, ordered(design, protected)
-    fit.reweight(1e-7, fit.solver)
+    fit, cols, gone = settle(design, family, protected)
+    rows, everything = fit.rows, ordered(design, protected)
+    fit.reweight(1e-7, near=True)
     if not (fit.converged and fit.solver.converged):
-        warn(NOT_CONVERGED, ConvergenceWarning)
+        warn_not_converged(design)
     x, residual, curvature = fit.columns, fit.residual, fit.curvature
-    hessian, rank = outer_sum(x, curvature), absorbed_rank(fit.layout)
+    hessian, rank = outer_sum(x, curvature), absorbed_rank(fit.layout.effects)
     check_size(rows, cols, rank if family is GAUSSIAN else 0)
-    bread, coef, effects = solve_psd(hessian, np.eye(len(cols))), fit.coef, fit.effects
+    bread, coef, effects = fit.basis @ solve_psd(hessian, np.eye(len(cols))), fit.coef, fit.effects
     if correct:
-        coef = coef - bias(family, rows, fit.layout, fit.index, x)
+        coef = coef - fit.basis @ bias(family, rows, cols, fit.solver, fit.index, x)
         effects = _effects_given(rows, family, fit.layout, rows.raw(cols) @ coef)
 
     def leave_out() -> LeaveOut:
         lost = lost_with_nodes(fit.solver, np.vstack([x, residual / curvature]))
-        return steps_without(hessian, lost, np.eye(len(cols)))
+        return steps_without(hessian, lost, fit.basis)
 
     linear = family is GAUSSIAN
     dispersion = (
@@ -194,7 +120,7 @@ def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool
     return Unpenalised(
         cols,
         coef,
-        bread * dispersion,
+        bread @ fit.basis.T * dispersion,
         Sandwich.from_scores(
             rows.network, lambda places: (x[:, places] * residual[places]).T, bread
         ),
@@ -211,22 +137,33 @@ def _effects_given(rows: Rows, family: Family, layout: Layout, index: Array) -> 
     """The effects that fit best beside this part of the index."""
     offset = np.zeros(len(rows.design))
     offset[rows.index] = rows.offset + index
-    fit = Absorbed(
-        Rows(replace(rows.design, offset=offset), rows.index), family, layout, rows.index[:0]
+    rows, solver = (
+        Rows(replace(rows.design, offset=offset), rows.index),
+        Solver(layout, rows.weights),
     )
-    fit.run(_MAX_STEPS)
+    fit = Absorbed(rows, family, solver, _span(solver, rows, rows.index[:0]))
+    fit.run(MAX_STEPS)
+    if not fit.converged:
+        warn_not_converged(rows.design)
     return fit.effects
 
 
 def cleared_design(design: Design, solver: Solver, outcome: Array) -> Design:
-    """A design without effects, whose weights are the solver's and whose columns are cleared."""
-    columns = design.matrix.read(design.everything).T
+    """A design without effects, whose weights are the solver's and whose columns are cleared.
+
+    Each column keeps its rounding error, and gains the solver's, though little may be left of it.
+    """
+    columns = design.raw(design.everything).T
     columns[OUTCOME] = outcome
-    columns[OUTCOME:] = solver.cleared(columns[OUTCOME:])[0]
+    noise = design.precision_of(design.everything) * solver.lengths(columns)
+    noise[OUTCOME] = 0
+    noise = np.maximum(noise, LENGTH_TOL * solver.lengths(solver.centred(columns)[0]))
+    columns[OUTCOME:] = solver.cleared(columns[OUTCOME:], noise[OUTCOME:])[0]
     if not solver.converged:
-        warn(NOT_CONVERGED, ConvergenceWarning)
+        warn_not_converged(design)
     weights, shift = solver.weights / solver.weights.mean(), np.zeros(len(columns))
-    plain = replace(design, effects=None, offset=None, intercept=False)
+    precision = noise * reciprocal(solver.lengths(columns))
+    plain = replace(design, effects=None, offset=None, intercept=False, precision=precision)
     return replace(plain, matrix=Dense(columns.T), shift=shift, weights=weights)
 
 
@@ -244,10 +181,7 @@ def absorbs_nodes(design: Design) -> bool:
     """Whether the absorbed effects give every node its own level, on each side that it is on."""
     if design.effects is None:
         return False
-    network, terms = (
-        design.network,
-        list(zip(design.effects.codes, design.effects.sizes, strict=True)),
-    )
+    network, terms = design.network, design.effects.terms
     if any(
         lies_within(*term, network.pair)
         or (term[0].shape[1] == 2 and owners(*term, network) is not None)

@@ -9,9 +9,9 @@ from .._inference.jackknife import LeaveOut
 from .._inference.sandwich import Sandwich
 from .._limits import check_limit
 from .._linalg.matrices import Array
-from .._messages import listing
+from .._messages import listing, warn
 from .._rows.design import CONSTANT, Design, Rows
-from ..exceptions import EstimationError
+from ..exceptions import ConvergenceWarning, EstimationError
 
 
 @dataclass(frozen=True)
@@ -61,11 +61,19 @@ ABSORBED = (
     "The absorbed effects span the target {}, alone or with the other columns, so its coefficient "
     "is not identified. Remove it, or the effects that span it."
 )
-NOT_CONVERGED = (
-    "Maximum likelihood did not converge. Look for extreme values and nearly collinear columns."
-)
 #: Why rows are dropped.
 PERFECT, CONSTANT_GROUPS = "predicted perfectly", "in groups that cannot vary"
+
+
+def warn_not_converged(design: Design) -> None:
+    causes = "extreme values and nearly collinear columns"
+    if design.offset is not None:
+        causes += ", and check that the offset is in logs (exposure= takes levels)"
+    warn(
+        "Maximum likelihood did not converge: the gradient is not zero where the search stopped, "
+        f"so the estimates cannot be trusted. Look for {causes}.",
+        ConvergenceWarning,
+    )
 
 
 def unshift(design: Design, cols: Array, basis: Array | None) -> Array:

@@ -1,87 +1,147 @@
-"""The bias of order 1 / N that estimating many effects leaves in the other coefficients."""
+"""The incidental parameter bias: what estimating many effects leaves in the other coefficients."""
+
+import itertools
 
 import numpy as np
 from scipy import linalg
 
-from .._absorb.layout import Layout, lies_within, owners, reciprocal
+from .._absorb.layout import reciprocal
+from .._absorb.nesting import lies_within, owners, unnested
+from .._absorb.rank import absorbed_rank
 from .._absorb.solver import Solver
 from .._limits import check_limit
 from .._linalg.matrices import Array, outer_sum, solve_psd
 from .._losses.families import GAUSSIAN, POISSON, Family
 from .._rows.design import Design, Rows
-from .._rows.effects import Effects
+from .._rows.effects import Effects, term_sums
+from .._rows.network import Network, renumbered
 from ..exceptions import SpecificationError
+from .copies import observation_weights
+
+Term = tuple[Array, int]
 
 
-def bias(family: Family, rows: Rows, layout: Layout, index: Array, columns: Array) -> Array:
-    """`columns` (columns by rows) differ from the regressors by sums of effects."""
+def bias(
+    family: Family, rows: Rows, cols: Array, like: Solver, index: Array, columns: Array
+) -> Array:
+    """Of the slopes of `columns` (columns by rows), which with the effects span `cols`."""
     gain, slope = family.gain(index), family.slope(index)
-    solver = Solver(layout, rows.weights * gain * slope)
-    x = columns.copy()
+    solver, x = Solver(like.layout, rows.weights * gain * slope, like), columns.copy()
     solver.clear(x)
-    parts = (
-        _three_way(rows, layout, slope)
-        if family is POISSON
-        else binary_bias(family, rows, layout.effects, index)[0]
-    )
+    if family is POISSON:
+        parts = _three_way(rows, like.layout.effects, slope)
+    else:
+        parts = binary_bias(family, rows, cols, like.layout.effects, index)[0]
     return solve_psd(outer_sum(x, solver.weights), x @ parts)
 
 
 def obstacle(design: Design, family: Family) -> str | None:
-    """Why there is no correction to make, if there is none."""
+    """Why there is no correction to make, as far as that shows before the fit."""
     if family is GAUSSIAN:
         return "Linear models have no bias from fixed effects"
     if design.effects is None:
         return "The correction is for node effects that are given as absorb="
-    terms = zip(design.effects.codes, design.effects.sizes, strict=True)
-    if all(owners(codes, size, design.network) is None for codes, size in terms):
-        return "No correction is known for effects that do not belong to nodes"
+    network = design.network
+    if not any(
+        lies_within(*term, network.pair) or owners(*term, network) is not None
+        for term in design.effects.terms
+    ):
+        return "No correction is known for effects that do not belong to nodes or pairs"
     if family.binary and not np.isin(design.y, (0, 1)).all():
         return "No correction is known for shares, whose variance the model leaves open"
     return None
 
 
-def binary_bias(family: Family, rows: Rows, effects: Effects, index: Array) -> tuple[Array, Array]:
+def _essential(effects: Effects) -> list[Term]:
+    """Terms with the same span, however the effects were spelt, of which none is redundant."""
+    rank, terms = absorbed_rank(effects), list[Term]()
+    for codes, size in effects.terms:
+        sides = [(end[:, None], size) for end in codes.T]
+        apart = len(sides) == 2 and absorbed_rank(Effects.of([*effects.terms, *sides])) == rank
+        terms += sides if apart else [(codes, size)]
+    terms = [terms[k] for k in unnested(Effects.of(terms))]
+    for term in sorted(terms, key=lambda term: len(np.unique(term[0]))):
+        others = [other for other in terms if other is not term]
+        if others and absorbed_rank(Effects.of(others)) == rank:
+            terms = others
+    return terms
+
+
+def _check_crossed(terms: list[Term], network: Network) -> None:
+    """The formula adds up the terms' noise, so it would count twice what two of them share."""
+
+    def sides(term: Term) -> set[str]:
+        if lies_within(*term, network.pair):
+            return {"pair"}
+        if term[0].shape[1] == 2:
+            return {"i", "j"}
+        return {
+            name for name, end in (("i", network.i), ("j", network.j)) if lies_within(*term, end)
+        }
+
+    if any(a & b for a, b in itertools.combinations(map(sides, terms), 2)):
+        raise SpecificationError(
+            "No correction is known for two sets of effects of the same nodes or pairs, such as "
+            "i:year + i:sector. Absorb their product, or leave bias_correction= out."
+        )
+
+
+def binary_bias(
+    family: Family, rows: Rows, cols: Array, effects: Effects, index: Array
+) -> tuple[Array, Array]:
     """Fernandez-Val and Weidner (2016): each effect's noise, through the curve of the link.
 
-    For each row: the bias of its weighted residual, and the variance of its index.
+    For each row: the bias of its weighted residual, and the variance of its index. An effect's
+    variance is its score's over its information squared, and copies of a row add no information.
     """
-    weights = rows.weights
+    _check_crossed(terms := _essential(effects), rows.network)
     gain, slope, bend = family.gain(index), family.slope(index), family.bend(index)
+    information, variance, own_pull = rows.weights * gain * slope, 0.0 * index, 0.0 * index
+    for codes, size in terms:
+        whole = observation_weights(rows, cols, codes)
+        inverse = reciprocal(term_sums(codes, information, size))
+        variance += (term_sums(codes, whole * information, size) * inverse**2)[codes].sum(axis=1)
+        own_pull += whole * inverse[codes].sum(axis=1)
     # The gain's derivative times the slope. It is zero for the logit.
     drift = gain * bend - gain**2 * slope * (1 - 2 * family.mean(index))
-    inverse_information = reciprocal(effects.sums(weights * gain * slope))
-    variance = effects.times(effects.sums(weights**2 * gain * slope) * inverse_information**2)
-    own_pull = weights * drift * effects.times(inverse_information)
-    return weights * (own_pull - variance * (drift + gain * bend / 2)), variance
+    return rows.weights * (drift * own_pull - variance * (drift + gain * bend / 2)), variance
 
 
-def _three_way(rows: Rows, layout: Layout, mean: Array) -> Array:
+def _three_way(rows: Rows, effects: Effects, mean: Array) -> Array:
     """Weidner and Zylkin (2021), for exporter-year, importer-year and directed pair effects."""
-    network, rest, pair = rows.network, layout.rest, layout.swept
-    if pair is None:
+    network, terms = rows.network, _essential(effects)
+    pairs = [term for term in terms if lies_within(*term, network.pair)]
+    if not pairs:
         raise SpecificationError(
             "Without pair effects a Poisson model has no such bias. Leave bias_correction= out."
         )
-    found = [owners(*term, network) for term in zip(rest.codes, rest.sizes, strict=True)]
+    pair, ends = renumbered(pairs[0][0][:, 0]), (network.i, network.j)
     sides = [
-        (c[:, 0], own)
-        for c, own in zip(rest.codes, found, strict=True)
-        if own is not None and c.shape[1] == 1
+        (codes[:, 0], end)
+        for end in ends
+        for codes, size in terms
+        if codes is not pairs[0][0] and lies_within(codes, size, end)
     ]
-    directed = lies_within(pair[:, None], int(pair.max()) + 1, network.i)
-    if not (directed and len(sides) == len(found) == 2):
+    shaped = len(terms) == 3 and [id(end) for _, end in sides] == list(map(id, ends))
+    if not (shaped and lies_within(*pairs[0], network.i) and _same_periods(pair, sides)):
         raise SpecificationError(
             'The Poisson correction is known only for absorb="i:t + j:t + i:j", with an effect '
             "for each direction of a pair. Use those, or leave bias_correction= out."
         )
-    pair = np.unique(pair, return_inverse=True)[1]
-    terms = rows.weights * mean, rows.weights * (rows.y - mean)
-    return _one_side(pair, *sides[0], *terms) + _one_side(pair, *sides[1], *terms)
+    parts = rows.weights * mean, rows.weights * (rows.y - mean)
+    return np.add(*(_one_side(pair, level, end, *parts) for level, end in sides))
 
 
-def _one_side(pair: Array, level: Array, owner: Array, mean: Array, residual: Array) -> Array:
+def _same_periods(pair: Array, sides: list[tuple[Array, Array]]) -> bool:
+    """Whether both sides' levels cut each pair's rows in the same way."""
+    first, second = (renumbered(pair * (int(own.max()) + 1) + own) for own, _ in sides)
+    return first.max() == second.max() and lies_within(first[:, None], first.max() + 1, second)
+
+
+def _one_side(pair: Array, level: Array, end: Array, mean: Array, residual: Array) -> Array:
     """The part due to one side's effects. Arrays run over pairs, then a node's periods."""
+    owner = np.full(int(level.max()) + 1, -1)
+    owner[level] = end
     order, period = np.argsort(owner, kind="stable"), np.empty(len(owner), dtype=int)
     period[order] = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
     period, n_pairs = period[level], int(pair.max()) + 1

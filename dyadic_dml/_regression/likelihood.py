@@ -8,12 +8,9 @@ from .._linalg.matrices import Array, cholesky, solve_psd, unit_diagonal
 from .._linalg.newton import minimise
 from .._losses.families import GAUSSIAN, POISSON, Family
 from .._losses.objectives import Likelihood
-from .._messages import warn
 from .._rows.design import CONSTANT, OUTCOME, Design, Rows
 from .._rows.rank import independent
-from ..exceptions import ConvergenceWarning
 from .base import (
-    NOT_CONVERGED,
     PERFECT,
     SEPARATED,
     SPANNED,
@@ -22,6 +19,7 @@ from .base import (
     ordered,
     require,
     unshift,
+    warn_not_converged,
 )
 from .errors import Scores
 from .separation import pull, separated, separated_at
@@ -63,7 +61,7 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
         if not perfect.any():
             break
     if not fit.converged:
-        warn(NOT_CONVERGED, ConvergenceWarning)
+        warn_not_converged(design)
     _, residual, curvature = family.terms(objective.y, index)
     back = unshift(design, cols, basis)
     bread = back @ solve_psd(hessian, np.eye(len(cols)))

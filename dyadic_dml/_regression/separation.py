@@ -70,17 +70,21 @@ def separated(rows: Rows, cols: Array, pulls: Array, doubt: Array) -> Array:
     if not len(free := null_space(rows.take(~doubt), cols)):
         return out
     used, suspects = np.flatnonzero(free.any(axis=0)), np.flatnonzero(doubt)
-    found = by_rows(rows.take(suspects), used, partial(_moves, free[:, used].T), suspects)
+    precision = 10 * rows.design.precision_of(used)
+    noise = np.maximum(precision, 1e-9), precision * np.abs(rows.design.shift[used])
+    found = by_rows(rows.take(suspects), used, partial(_moves, free[:, used].T, *noise), suspects)
     moving, moves = map(np.concatenate, zip(*found, strict=True))
     out[moving] = _movable_rows(moves * pulls[moving, None])
     return out
 
 
-def _moves(directions: Array, read: Read, numbers: Array) -> tuple[Array, Array]:
-    """The numbers of the rows whose index moves along some direction, and by how much."""
+def _moves(
+    directions: Array, relative: Array, absolute: Array, read: Read, numbers: Array
+) -> tuple[Array, Array]:
+    """The numbers of the rows whose index moves beyond the columns' noise, and by how much."""
     x = read(np.arange(len(numbers)))
     moves = x @ directions
-    moves[np.abs(moves) <= 1e-9 * (np.abs(x) @ np.abs(directions))] = 0
+    moves[np.abs(moves) <= (np.abs(x) * relative + absolute) @ np.abs(directions)] = 0
     moving = moves.any(axis=1)
     return numbers[moving], moves[moving]
 
@@ -109,14 +113,15 @@ def in_constant_groups(effects: Effects, pulls: Array) -> Array:
         out |= found
 
 
-def separated_under(layout: Layout, columns: Array, pulls: Array, doubt: Array) -> Array:
-    """`separated`, with absorbed effects beside the `columns` (columns by rows)."""
+def separated_under(layout: Layout, rows: Rows, cols: Array, pulls: Array, doubt: Array) -> Array:
+    """`separated`, with absorbed effects beside the columns."""
     out = np.zeros(len(pulls), dtype=bool)
     if doubt.any():
+        columns = rows.raw(cols).T
         if doubt.all():
             moves = sparse.hstack([layout.effects.incidence(), sparse.csr_matrix(columns.T)])
             return movable(sparse.diags(pulls) @ moves)
-        moves = free_moves(Solver(layout, 1.0 - doubt), columns)
+        moves = free_moves(Solver(layout, 1.0 - doubt), columns, rows.design.precision_of(cols))
         out[doubt] = _movable_rows(moves * pulls[doubt, None])
     return out
 

@@ -15,7 +15,7 @@ from .._linalg.matrices import Array, inverse, outer_sum, whitener
 from .._rows.batches import by_nodes
 from .._rows.design import CONSTANT, OUTCOME, Design, Rows
 from .._rows.matrix import Read
-from .._rows.rank import LENGTH_TOL, independent
+from .._rows.rank import independent
 from ..exceptions import EstimationError
 from .absorbed import cleared_design, linear_solver
 from .base import ABSORBED, SPANNED, Unpenalised, check_size, ordered, require, unshift
@@ -44,13 +44,11 @@ def _fit(
 ) -> tuple[Unpenalised, Unpenalised]:
     rows, everything = Rows(design), ordered(design, protected)
     inside, outside = design.endogenous, design.instruments[design.excluded]
-    n_effects = 0 if solver is None else absorbed_rank(solver.layout)
+    n_effects = 0 if solver is None else absorbed_rank(solver.layout.effects)
     check_size(rows, np.union1d(everything, outside), n_effects)
-    # Cleared columns have the solver's digits, not the machine's.
-    tol = LENGTH_TOL if solver is None else 1e-6
-    cols = independent(rows, everything, tol)[0]
+    cols = independent(rows, everything)[0]
     require(design, np.union1d(protected, inside), cols, spanned)
-    z, basis = independent(rows, np.concatenate([cols[~np.isin(cols, inside)], outside]), tol)
+    z, basis = independent(rows, np.concatenate([cols[~np.isin(cols, inside)], outside]))
     require(design, outside, z, spanned.replace("target", "instrument"))
     stages = _Stages(rows, z, np.eye(len(z)) if basis is None else basis, solver, n_effects)
     main = replace(

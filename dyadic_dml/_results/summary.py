@@ -222,7 +222,7 @@ def notes(estimate: Estimate, model: str) -> list[str]:
         how = (
             "fit(bias_correction=True)" if e.absorbed else "absorb= with fit(bias_correction=True)"
         )
-        out.append(f"Node effects bias the coefficients away from zero. {how} corrects that.")
+        out.append(f"Fixed effects bias the coefficients away from zero. {how} corrects that.")
     if e.node_effects:
         out.append(f"The model has {len(e.node_effects):,} node dummies, which are in `params`.")
     return out

@@ -14,6 +14,8 @@ from .matrix import Gram, Matrix
 from .network import Network
 
 CONSTANT, OUTCOME = 0, 1
+#: The relative error of a column that a few operations made, in each precision.
+SINGLE, DOUBLE = (2 * float(np.finfo(kind).eps) for kind in (np.float32, np.float64))
 
 
 def exact_shift(low: Array, high: Array) -> Array:
@@ -48,6 +50,8 @@ class Design:
     effects: Effects | None = None
     #: Added to the index of a likelihood. A linear model has it taken out of its outcome.
     offset: Array | None = None
+    #: Each column's rounding error, relative to its size. By default, that of doubles.
+    precision: Array | None = None
 
     def __len__(self) -> int:
         return self.matrix.shape[0]
@@ -71,6 +75,9 @@ class Design:
     def excluded(self) -> Array:
         """The positions, among the instruments, of those that are not targets."""
         return np.flatnonzero(~np.isin(self.instruments, self.targets))
+
+    def precision_of(self, columns: Array) -> Array:
+        return np.full(len(columns), DOUBLE) if self.precision is None else self.precision[columns]
 
     def raw(self, columns: Array, rows: Array | None = None) -> Array:
         """A copy of some columns, as the user gave them."""

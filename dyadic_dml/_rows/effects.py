@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Any
@@ -22,6 +23,15 @@ class Effects:
     codes: list[Array]
     sizes: list[int]
 
+    @classmethod
+    def of(cls, terms: Sequence[tuple[Array, int]]) -> Effects:
+        return cls([codes for codes, _ in terms], [size for _, size in terms])
+
+    @property
+    def terms(self) -> list[tuple[Array, int]]:
+        """Each term's codes, and its number of levels."""
+        return list(zip(self.codes, self.sizes, strict=True))
+
     def take(self, rows: Array) -> Effects:
         return Effects([codes[rows] for codes in self.codes], self.sizes)
 
@@ -38,8 +48,7 @@ class Effects:
 
     def sums(self, values: Array) -> Array:
         """The sum of a vector over each level's rows."""
-        pairs = zip(self.codes, self.sizes, strict=True)
-        return np.concatenate([term_sums(codes, values, size) for codes, size in pairs])
+        return np.concatenate([term_sums(codes, values, size) for codes, size in self.terms])
 
     def constant(self, value: float) -> Array:
         """Coefficients that add `value` to every row."""

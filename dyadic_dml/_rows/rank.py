@@ -30,33 +30,39 @@ def _triangle(scale: Array, read: Read, weights: Array) -> Array:
     return upper
 
 
-def _factor(
-    rows: Rows, cols: Array, tol: float = LENGTH_TOL
-) -> tuple[list[int], Array, Array] | None:
+def _noise(design: Design, cols: Array, scale: Array) -> Array:
+    """Each column's rounding error, as a share of its length `scale` once it is shifted."""
+    return design.precision_of(cols) * np.hypot(1, design.shift[cols] / scale)
+
+
+def _factor(rows: Rows, cols: Array) -> tuple[list[int], Array, Array] | None:
     """The places of the columns that earlier ones do not span, and ``X / scale = Q R`` as R, scale.
 
     The Gram matrix settles the clear cases, which give None. It has only half the digits of the
-    columns, so a QR factorisation settles the rest.
+    columns, so a QR factorisation settles the rest. A column is spanned too if what is left of it
+    is within the rounding errors of those that span it.
     """
     unit, scale = unit_diagonal(rows.matrix.block(rows.weights, cols))
-    if len(cholesky(unit, tol=1e-6)[0]) == len(cols):
+    noise = _noise(rows.design, cols, scale)
+    if len(cholesky(unit, tol=max(1e-6, 100 * noise @ noise))[0]) == len(cols):
         return None
     upper = reduce(_stacked, by_rows(rows, cols, partial(_triangle, scale), rows.weights))
-    found = np.zeros_like(upper)
+    # Below each column rides the rounding error that it has from every other.
+    found, size = np.zeros((len(upper) + len(cols), len(cols))), len(upper)
     kept: list[int] = []
-    for place, column in enumerate(upper.T):
+    for place, column in enumerate(np.vstack([upper, np.diag(noise)]).T):
         for _ in range(2):
-            column = column - found[:, : len(kept)] @ (found[:, : len(kept)].T @ column)
-        length = np.linalg.norm(column)
-        if length > tol:
+            column = column - found[:, : len(kept)] @ (found[:size, : len(kept)].T @ column[:size])
+        length = np.linalg.norm(column[:size])
+        if length > max(LENGTH_TOL, float(np.linalg.norm(column[size:]))):
             found[:, len(kept)] = column / length
             kept.append(place)
-    return kept, found[:, : len(kept)].T @ upper, scale
+    return kept, found[:size, : len(kept)].T @ upper, scale
 
 
-def independent(rows: Rows, cols: Array, tol: float = LENGTH_TOL) -> tuple[Array, Array | None]:
+def independent(rows: Rows, cols: Array) -> tuple[Array, Array | None]:
     """The columns that earlier ones do not span, and a well-conditioned basis if they need one."""
-    if (factored := _factor(rows, cols, tol)) is None:
+    if (factored := _factor(rows, cols)) is None:
         return cols, None
     kept, upper, scale = factored
     triangle = np.triu(upper[:, kept])
@@ -75,11 +81,13 @@ def null_space(rows: Rows, cols: Array) -> Array:
     out[np.arange(len(loose)), cols[loose]] = 1 / scale[loose]
     if kept:
         parts = linalg.solve_triangular(upper[:, kept], upper[:, loose]).T
-        out[:, cols[kept]] = -np.where(np.abs(parts) > LENGTH_TOL, parts, 0) / scale[kept]
+        noise = _noise(rows.design, cols, scale)
+        floor = np.maximum(LENGTH_TOL, noise[loose] + np.abs(parts) @ noise[kept])[:, None]
+        out[:, cols[kept]] = -np.where(np.abs(parts) > floor, parts, 0) / scale[kept]
     return out
 
 
-def spanned(design: Design, cols: Array, others: Array, tol: float) -> Array:
+def spanned(design: Design, cols: Array, others: Array) -> Array:
     """Those of `cols` that `others` and the earlier `cols` span.
 
     Columns that are independent on some rows are independent on all, so a few rows are
@@ -88,7 +96,7 @@ def spanned(design: Design, cols: Array, others: Array, tol: float) -> Array:
     everything = np.concatenate([others, cols])
     for step in dict.fromkeys([max(len(design) // (3 * len(everything) + 100), 1), 1]):
         rows = Rows(design, np.arange(0, len(design), step))
-        if not len(missing := np.setdiff1d(cols, independent(rows, everything, tol)[0])):
+        if not len(missing := np.setdiff1d(cols, independent(rows, everything)[0])):
             break
     return missing
 

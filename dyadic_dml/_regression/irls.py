@@ -1,0 +1,149 @@
+"""Iteratively reweighted least squares (IRLS) with absorbed effects.
+
+A step regresses the working residual, the score over the curvature, on the effects and the columns.
+By the Frisch-Waugh-Lovell theorem the columns' part comes from their demeaned copies.
+"""
+
+import numpy as np
+
+from .._absorb.layout import reciprocal
+from .._absorb.solver import Solver
+from .._absorb.span import Span
+from .._linalg.matrices import Array, outer_sum, solve_psd
+from .._losses.families import GAUSSIAN, POISSON, Family
+from .._losses.objectives import level_of
+from .._rows.design import Rows
+from .._rows.effects import term_sums
+from .separation import pull
+
+MAX_STEPS = 200
+#: At the maximum, no level's or column's score is over this share of the terms that it sums.
+_GRADIENT_TOL = 1e-7
+#: No step takes a row's index further than this from its outcome. A logit's or a Poisson's
+#: curvature changes by the exponential of the step, so Newton's model says nothing beyond it.
+_REACH = 6.0
+#: Rounds of proportional fitting for the start.
+_ROUNDS = 4
+
+
+class Absorbed:
+    """A fit in progress on some rows. `columns` (columns by rows) are kept cleared.
+
+    `solver` has the rows' sampling weights, and `span` was made by it.
+    """
+
+    def __init__(self, rows: Rows, family: Family, solver: Solver, span: Span) -> None:
+        self.rows, self.family, self.layout, self.solver = rows, family, solver.layout, solver
+        self.basis, self.columns, self._taken = span.basis, span.columns, span.taken
+        self.effects, self._coef = _start(rows, family, solver), np.zeros(len(span.kept))
+        self.index = self.layout.effects.times(self.effects) + rows.offset
+        self.converged = False
+        self._evaluate(self.index)
+        #: The unit of the index.
+        self._unit = float(solver.lengths(rows.y - self.index)) if family is GAUSSIAN else 1.0
+
+    @property
+    def coef(self) -> Array:
+        """The slopes of the columns as they were given."""
+        return self.basis @ self._coef
+
+    def _evaluate(self, index: Array) -> None:
+        weights = self.rows.weights
+        self._losses, residual, curvature = self.family.terms(self.rows.y, index)
+        if self.family is not GAUSSIAN:
+            # The working residual must keep some digits, however badly a row is fitted.
+            curvature = np.maximum(curvature, 1e-10 * np.abs(residual) + 1e-150)
+        self.residual, self.curvature = weights * residual, weights * curvature
+
+    def reweight(self, tol: float, near: bool) -> None:
+        """Clear the columns under the present curvature, which may be `near` the last."""
+        self.solver = Solver(self.layout, self.curvature, self.solver, near)
+        self._taken += self.solver.clear(self.columns, tol)
+
+    def run(self, n_steps: int) -> None:
+        """Early steps are solved loosely, since the weights will change anyway.
+
+        A small gradient is not enough to stop on, since a weak link's part in it is smaller still:
+        the steps must have become short too, or have stopped gaining.
+        """
+        linear, largest, before = self.family is GAUSSIAN, np.inf, np.inf
+        tol = 1e-5 if linear else 0.03
+        for _ in range(n_steps):
+            self.reweight(tol, near=linear or largest < 1)
+            effects, slopes, move = self._newton_step(tol)
+            gain = abs(float(self.residual @ move)) / self.curvature.sum() / self._unit**2
+            largest = np.abs(move).max() / self._unit
+            if not (length := self._line_search(move)):
+                break
+            self.index, self._coef = self.index + length * move, self._coef + length * slopes
+            self.effects += length * (effects - slopes @ self._taken)
+            if gain <= 1e-14 and (largest < 1e-4 or gain >= before) and self._is_stationary():
+                self.converged = True
+                return
+            tol, before = tol if linear else float(np.clip(np.sqrt(gain), 1e-3, 0.03)), gain
+        self.converged = not length and self._is_stationary()
+
+    def _newton_step(self, tol: float) -> tuple[Array, Array, Array]:
+        """The step in the effects, in the slopes of `columns`, and in the index."""
+        effects = self.solver.solve(self.residual, tol)
+        move = self.layout.effects.times(effects)
+        score = self.columns @ (self.residual - self.curvature * move)
+        slopes = solve_psd(outer_sum(self.columns, self.curvature), score)
+        return effects, slopes, move + slopes @ self.columns
+
+    def _line_search(self, move: Array) -> float:
+        """How much of the move does not lower the likelihood, where the fit is left; or zero."""
+        weights, before = self.rows.weights, self._losses
+        rounding = 1e-14 * float(weights @ np.abs(before))
+        if np.isfinite(move).all():
+            for length in self._longest(move) * 0.5 ** np.arange(30):
+                self._evaluate(self.index + length * move)
+                if self.family is GAUSSIAN or weights @ (self._losses - before) <= rounding:
+                    return float(length)
+        self._evaluate(self.index)
+        return 0.0
+
+    def _longest(self, move: Array) -> float:
+        """The most of the move that is within reach.
+
+        A zero or a one may move any distance towards its outcome, and come back as far as it went.
+        """
+        far = np.flatnonzero(np.abs(move) > _REACH)
+        if self.family is GAUSSIAN or not len(far):
+            return 1.0
+        y, move = self.rows.y, move[far]
+        edge = 0.0 if self.family.binary else np.log(y[y > 0].min())
+        towards = pull(y[far], self.family)
+        room = _REACH + np.maximum(towards * (self.index[far] - edge), 0)
+        return float((room / np.abs(move))[towards * move <= 0].min(initial=1))
+
+    def _is_stationary(self) -> bool:
+        """The first-order conditions, each against its own size, so that no small level hides."""
+        size = np.abs(self.residual) + self.curvature * (self._unit + 1e-7 * np.abs(self.index))
+        effects = self.layout.effects
+        scores = np.append(effects.sums(self.residual), self.columns @ self.residual)
+        sizes = np.append(effects.sums(size), [np.abs(x) @ size for x in self.columns])
+        return bool((np.abs(scores) <= _GRADIENT_TOL * sizes).all())
+
+
+def _start(rows: Rows, family: Family, solver: Solver) -> Array:
+    """Effects that undo what they can of the offset, and fit the outcome's mean."""
+    effects, offset = solver.layout.effects, rows.offset
+    coef = effects.constant(0)
+    if np.ndim(offset):
+        coef -= solver.solve(solver.weights * (offset - rows.weights @ offset), 1e-3)
+        offset = offset + effects.times(coef)
+    coef += effects.constant(level_of(family, rows.y, rows.weights, offset))
+    if family is POISSON:
+        # Proportional fitting needs no solver.
+        mean = rows.weights * family.mean(effects.times(coef) + rows.offset)
+        wanted = effects.split(effects.sums(rows.weights * rows.y))
+        terms = list(zip(effects.codes, effects.split(coef), wanted, strict=True))
+        for codes, own, total in terms * _ROUNDS:
+            fitted = term_sums(codes, mean, len(own))
+            ratio = total * reciprocal(np.maximum(fitted, 1e-100 * total))
+            ratio = np.where(total > 0, ratio, 1) ** (1 / codes.shape[1])
+            own += np.log(ratio)
+            for column in codes.T:
+                mean *= ratio.take(column)
+    return coef
