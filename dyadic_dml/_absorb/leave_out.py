@@ -13,8 +13,9 @@ from .solver import Solver
 
 #: Up to this many rows times nodes, the effects are solved for again without each node.
 EXACT_UP_TO = 500_000
-#: The same where more levels belong to no node than there are nodes.
-_EXACT_IF_SHARED = 50_000_000
+#: The same where more levels belong to no node than there are nodes. Up to this many nodes it
+#: is always done there, since it costs no more than some tens of fits.
+_EXACT_IF_SHARED, _FEW_NODES = 50_000_000, 200
 
 
 def lost_with_nodes(solver: Solver, columns: Array) -> Array:
@@ -33,12 +34,14 @@ def _solves_again(layout: Layout) -> bool:
         return True
     if sum(layout.shared) <= n_nodes or (layout.swept is None and layout.levels.shape[1] == 1):
         return False
-    if size > _EXACT_IF_SHARED and sum(one > n_nodes for one in layout.shared) > 1:
+    if size <= _EXACT_IF_SHARED or n_nodes <= _FEW_NODES:
+        return True
+    if sum(one > n_nodes for one in layout.shared) > 1:
         raise DesignSizeError(
             f"The jackknife would solve for {sum(layout.shared):,} effects that belong to no node, "
             f'on {len(layout.levels):,} rows, {n_nodes:,} times. Use cov_type="dyadic".'
         )
-    return size <= _EXACT_IF_SHARED
+    return False
 
 
 def _exactly(solver: Solver, columns: Array) -> Array:

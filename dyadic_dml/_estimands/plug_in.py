@@ -10,7 +10,7 @@ from .._absorb.layout import Layout
 from .._absorb.solver import Solver
 from .._estimators.estimate import Estimate
 from .._inference.sandwich import Sandwich
-from .._linalg.matrices import Array, solve_psd, submatrix
+from .._linalg.matrices import Array, outer_sum, solve_psd, submatrix
 from .._losses.changes import Change
 from .._losses.families import Family
 from .._regression.bias import binary_bias
@@ -89,11 +89,14 @@ def plug_in_effects(
     # The gradient is for the coefficients of `fit`, whose constant has absorbed any shift.
     gradient = fit.cross(by_index) + np.array([weights @ one.by_coef for one in found]) @ moving
     averaging = values - np.outer(weights, effects)
+    # The variance of the averaging and the absorbed effects, if the model's variance is right.
+    classical = averaging.T @ averaging
     if fit.solver is not None:
         sums = np.column_stack(
             [fit.solver.layout.effects.times(fit.solver.solve(u, 1e-9)) for u in by_index.T]
         )
         averaging += sums * fit.residual[:, None]
+        classical += outer_sum(sums.T, fit.solver.weights) / len(design)
         if estimate.bias_corrected and family.binary:
             effects = effects - _bias(
                 design, family, fitted, fit, sums, changes, moving @ estimate.params
@@ -112,7 +115,7 @@ def plug_in_effects(
         influence = estimate.influence @ gradient.T + network.node_sums(averaging) / left
         cov = parts.jackknife(influence, everything)
     elif estimate.cov_type == "nonrobust":
-        cov = gradient @ estimate.cov @ gradient.T + averaging.T @ averaging
+        cov = gradient @ estimate.cov @ gradient.T + classical
     else:
         cov = parts.covariance(estimate.cov_type, estimate.psd or "repair", everything)[0]
     return {"params": effects, "cov": cov, "influence": influence}

@@ -31,7 +31,7 @@ from .base import (
     require,
     warn_not_converged,
 )
-from .bias import bias
+from .bias import bias, warn_if_too_large
 from .irls import MAX_STEPS, Absorbed
 from .separation import in_constant_groups, near_the_edge, pull, separated_under
 
@@ -101,7 +101,10 @@ def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool
     check_size(rows, cols, rank if family is GAUSSIAN else 0)
     bread, coef, effects = fit.basis @ solve_psd(hessian, np.eye(len(cols))), fit.coef, fit.effects
     if correct:
-        coef = coef - fit.basis @ bias(family, rows, cols, fit.solver, fit.index, x)
+        correction = bias(family, rows, cols, fit.solver, fit.index, x)
+        if family.binary:
+            warn_if_too_large(correction, np.linalg.solve(fit.basis, coef), hessian)
+        coef = coef - fit.basis @ correction
         effects = _effects_given(rows, family, fit.layout, rows.raw(cols) @ coef)
 
     def leave_out() -> LeaveOut:

@@ -12,10 +12,11 @@ from .._absorb.solver import Solver
 from .._limits import check_limit
 from .._linalg.matrices import Array, outer_sum, solve_psd
 from .._losses.families import GAUSSIAN, POISSON, Family
+from .._messages import warn
 from .._rows.design import Design, Rows
 from .._rows.effects import Effects, term_sums
 from .._rows.network import Network, renumbered
-from ..exceptions import SpecificationError
+from ..exceptions import DataWarning, SpecificationError
 from .copies import observation_weights
 
 Term = tuple[Array, int]
@@ -33,6 +34,19 @@ def bias(
     else:
         parts = binary_bias(family, rows, cols, like.layout.effects, index)[0]
     return solve_psd(outer_sum(x, solver.weights), x @ parts)
+
+
+def warn_if_too_large(correction: Array, coef: Array, hessian: Array) -> None:
+    """Effects with two rows each, the fewest there can be, double a logit's coefficients.
+
+    A correction of over half the coefficients is thus beyond what the expansion describes.
+    """
+    if 4 * correction @ hessian @ correction > coef @ hessian @ coef:
+        warn(
+            "The bias correction is over half the size of the coefficients, so the effects have "
+            "too few rows each for it, and neither estimate can be trusted. Absorb coarser effects.",
+            DataWarning,
+        )
 
 
 def obstacle(design: Design, family: Family) -> str | None:

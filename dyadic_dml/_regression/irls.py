@@ -67,7 +67,7 @@ class Absorbed:
         the steps must have become short too, or have stopped gaining.
         """
         linear, largest, before = self.family is GAUSSIAN, np.inf, np.inf
-        tol = 1e-5 if linear else 0.03
+        tol, length = 1e-5 if linear else 0.03, 1.0
         for _ in range(n_steps):
             self.reweight(tol, near=linear or largest < 1)
             effects, slopes, move = self._newton_step(tol)

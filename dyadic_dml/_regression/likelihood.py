@@ -1,11 +1,12 @@
 """Maximum likelihood, of which least squares is a case."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from .._linalg.matrices import Array, cholesky, solve_psd, unit_diagonal
-from .._linalg.newton import minimise
+from .._linalg.newton import MAX_STEPS, Local, Minimum, minimise
 from .._losses.families import GAUSSIAN, POISSON, Family
 from .._losses.objectives import Likelihood
 from .._rows.design import CONSTANT, OUTCOME, Design, Rows
@@ -50,6 +51,8 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
         local, transform = objective.on(cols, basis), np.eye(len(cols)) if basis is None else basis
         scale = rows.weights @ objective.y**2 if family is GAUSSIAN else objective.scale
         fit = minimise(local, np.linalg.solve(transform, objective.start()[cols]), 1e-16 * scale)
+        if family is POISSON:
+            fit = _polished(fit, local, 1e-16 * scale, partial(_move, objective, cols, transform))
         index = objective.index(np.bincount(cols, transform @ fit.coef, objective.width))
         hessian = local(fit.coef)[2]
         if not family.binary:
@@ -77,6 +80,21 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
         collinear,
         {PERFECT: len(design) - len(rows)} if len(rows) < len(design) else {},
     )
+
+
+def _move(objective: Likelihood, cols: Array, transform: Array, step: Array) -> float:
+    """The most that a step moves any row's index."""
+    full = np.bincount(cols, transform @ step, objective.width)
+    return float(np.abs(objective.rows.matrix.times(full)).max())
+
+
+def _polished(fit: Minimum, local: Local, tol: float, move: Callable[[Array], float]) -> Minimum:
+    """The likelihood hardly sees small flows beside large ones, so steps go on until all rest."""
+    for _ in range(MAX_STEPS):
+        if not (fit.converged and 1e-5 < move(fit.step) < 2):
+            break
+        fit = minimise(local, fit.coef, tol)
+    return fit
 
 
 def _dispersion(rows: Rows, residual: Array, n_columns: int) -> float:

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, sparse
 
 from .._absorb.freedom import free_moves
-from .._absorb.layout import Layout
+from .._absorb.layout import Layout, reciprocal
 from .._absorb.solver import Solver
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, Family
@@ -25,9 +25,8 @@ from ..exceptions import EstimationError
 
 #: A fitted mean this near its outcome, relative to the outcome's spread, may be on its way there.
 _NEAR = 1e-4
-#: A bound on directions keeps rounding from being blown up into a margin. The solver in older
-#: releases of scipy can lose its digits at the first, and then needs a nearer one.
-_REACHES = 1e7, 1e6, 1e5
+#: A row moves if a direction of size 1 moves it by this much, and stays if by a hundredth of it.
+_MARGIN = 1e-7
 
 
 def pull(y: Array, family: Family) -> Array:
@@ -38,22 +37,29 @@ def pull(y: Array, family: Family) -> Array:
 
 
 def movable(moves: Any) -> Array:
-    """The rows of ``moves @ b`` that can be positive while none is negative."""
-    n_rows, n_directions = moves.shape
-    cost = np.concatenate([np.zeros(n_directions), -np.ones(n_rows)])
-    solve = partial(
-        optimize.linprog,
-        cost,
-        A_ub=sparse.hstack([-sparse.csr_matrix(moves), sparse.identity(n_rows)]),
-        b_ub=np.zeros(n_rows),
-    )
-    for reach in _REACHES:
-        program = solve(bounds=[(-reach, reach)] * n_directions + [(0, 1)] * n_rows)
-        if program.success:
-            return program.x[n_directions:] > 0.5
-    raise EstimationError(
-        f"The test for perfect prediction failed: {program.message} Look for extreme values."
-    )
+    """The rows of ``moves @ b`` that can be positive while none is negative.
+
+    Each program finds some, by the greatest sum over b in the unit cube. Those rows then bind no
+    longer, since enough of that b outweighs any other.
+    """
+    moves, out = sparse.csr_matrix(moves), np.zeros(moves.shape[0], dtype=bool)
+    while not out.all():
+        left = moves[~out]
+        program = optimize.linprog(
+            -np.asarray(left.sum(axis=0)).ravel(),
+            A_ub=-left,
+            b_ub=np.zeros(left.shape[0]),
+            bounds=(-1, 1),
+            options={"primal_feasibility_tolerance": _MARGIN / 100},
+        )
+        if not program.success:
+            raise EstimationError(
+                f"The test for perfect prediction failed: {program.message} Look for extreme values."
+            )
+        if not (found := left @ program.x > _MARGIN).any():
+            break
+        out[~out] = found
+    return out
 
 
 def separated(rows: Rows, cols: Array, pulls: Array, doubt: Array) -> Array:
@@ -119,6 +125,8 @@ def separated_under(layout: Layout, rows: Rows, cols: Array, pulls: Array, doubt
     if doubt.any():
         columns = rows.raw(cols).T
         if doubt.all():
+            columns -= columns.mean(axis=1, keepdims=True)
+            columns *= reciprocal(np.abs(columns).max(axis=1, keepdims=True))
             moves = sparse.hstack([layout.effects.incidence(), sparse.csr_matrix(columns.T)])
             return movable(sparse.diags(pulls) @ moves)
         moves = free_moves(Solver(layout, 1.0 - doubt), columns, rows.design.precision_of(cols))

@@ -85,19 +85,10 @@ def test_an_error_of_zero_warns():
         cov_dyadic(stock("ols", data, "y ~ 1"), "node_i", "node_j", "clip")
 
 
-def test_a_failed_program_is_tried_with_nearer_bounds_and_then_reported(monkeypatch):
-    solve, moves = optimize.linprog, np.array([[1.0, 0], [0, 1], [0, -1]])
-
-    def failing_beyond(limit):
-        def linprog(*arguments, bounds, **options):
-            if bounds[0][1] > limit:
-                return optimize.OptimizeResult(success=False, message="Digits were lost.")
-            return solve(*arguments, bounds=bounds, **options)
-
-        return linprog
-
-    monkeypatch.setattr(optimize, "linprog", failing_beyond(1e5))
-    assert separation.movable(moves).tolist() == [True, False, False]
-    monkeypatch.setattr(optimize, "linprog", failing_beyond(0))
+def test_a_failed_program_is_reported(monkeypatch):
+    moves = np.array([[1.0, 0, 0], [-1, 1e-3, 0], [0, 0, 1], [0, 0, -1]])
+    assert separation.movable(moves).tolist() == [True, True, False, False]
+    failure = optimize.OptimizeResult(success=False, message="Digits were lost.")
+    monkeypatch.setattr(optimize, "linprog", lambda *arguments, **options: failure)
     with pytest.raises(EstimationError, match=r"Digits were lost\. Look for extreme values"):
         separation.movable(moves)

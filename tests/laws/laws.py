@@ -1,0 +1,264 @@
+"""Laws: two ways of asking one question give one answer.
+
+Each takes a `Question` and its plain answer. It returns False where it does not apply.
+"""
+
+import copy
+import io
+import pickle
+from dataclasses import replace
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import statsmodels.api as sm
+from cases import partitioned
+from grid import EFFECTS, MODELS, attempt
+from numpy.testing import assert_allclose
+
+from dyadic_dml import DyadicResults
+from dyadic_dml._absorb import solver
+from dyadic_dml._rows import tuning
+
+LAWS = []
+REAL = ["d", "x1", "x2", "x3", "x4", "x5", "z1", "z2", "o"]
+FAMILIES = {
+    "logit": sm.families.Binomial(),
+    "probit": sm.families.Binomial(sm.families.links.Probit()),
+    "poisson": sm.families.Poisson(),
+    "ols": sm.families.Gaussian(),
+}
+
+
+def law(function):
+    LAWS.append(function)
+    return function
+
+
+def assert_same(found, plain, tol=1e-5, without=()):
+    """Estimates agree to `tol` of themselves or of their error, and refusals in their class."""
+    for stage, expected in plain.items():
+        if isinstance(expected, Exception) or isinstance(found[stage], Exception):
+            assert type(found[stage]) is type(expected), f"{stage}: {found[stage]!r}, {expected!r}"
+            continue
+        for name in (name for name in expected if name not in without):
+            ours, theirs = found[stage][name], expected[name]
+            assert list(ours.index) == list(theirs.index), f"{stage}: the labels of {name}"
+            floor = {"params": expected.get("bse"), "bse": 0, "sizes": 0}.get(name, 1)
+            scale = np.fmax(np.abs(theirs), floor) + 1e-300
+            assert_allclose(ours / scale, theirs / scale, 0, tol, err_msg=f"{stage}: {name}")
+
+
+def _row_counts(question):
+    """What may change with the number of rows."""
+    return ("sizes", "bse") if question.cell.counts_rows else ("sizes",)
+
+
+@law
+def a_copied_or_pickled_model(question, plain):
+    def fit():
+        return question.fit(pickle.loads(pickle.dumps(copy.deepcopy(question.model()))))
+
+    assert_same(question.answer(fit), plain, 1e-9)
+
+
+@law
+def saved_and_loaded_results(question, plain):
+    def fit():
+        question.fit().save(file := io.BytesIO())
+        return DyadicResults.load(io.BytesIO(file.getvalue()))
+
+    assert_same(question.answer(fit), plain, 1e-7)
+
+
+@law
+def two_workers(question, plain):
+    if not question.cell.is_dml:
+        return False
+    assert_same(question.answer(lambda: question.fit(n_jobs=2)), plain, 1e-9)
+
+
+@law
+def a_dask_frame(question, plain):
+    import dask
+
+    with dask.config.set(scheduler="synchronous"):
+        found = question.answer(lambda: question.fit(question.model(partitioned(question.data, 2))))
+    if question.keywords["absorb"]:
+        assert "absorb= needs the rows in this machine's memory" in str(found["fit"])
+    else:
+        assert_same(found, plain)
+
+
+@law
+def the_paths_of_large_data(question, plain):
+    small = {"CHUNK": 2**10, "WHOLE_GRAM": 0, "SPARE": 0, "SPARSE_FROM": 0}
+    with mock.patch.multiple(tuning, **small), mock.patch.object(solver, "FACTORISE_AFTER", 2):
+        assert_same(question.answer(), plain)
+
+
+@law
+def other_order_index_labels_and_sides(question, plain):
+    data, rng = question.data, np.random.default_rng(1)
+    nodes = np.unique(data[["i", "j"]])
+    labels = dict(zip(nodes, (f"n{k}" for k in rng.permutation(len(nodes))), strict=True))
+    data = data.assign(i=data["i"].map(labels), j=data["j"].map(labels)).sample(
+        frac=1, random_state=1
+    )
+    other = question.on(data.set_axis([f"r{k}" for k in range(len(data))]), nodes=("j", "i"))
+    assert_same(replace(other, labels=labels).answer(), plain)
+
+
+@law
+def other_units_and_types(question, plain):
+    data = question.data
+    data = data.assign(d=1e4 * (data["d"] + 50), x2=1e-9 * data["x2"], x3=1e6 + data["x3"])
+    data = data.assign(x1=(2000 + data["x1"]).astype("int16"), z1=-1e9 * data["z1"])
+    types = {"b": "category", "t": "category", "w": "int8", "link": bool, "i": float, "j": "Int64"}
+    found = question.on(data.astype(types)).answer()
+    for numbers in (one for one in found.values() if isinstance(one, dict) and "params" in one):
+        for name in ("params", "bse"):
+            numbers[name] = numbers[name] * np.where(numbers[name].index == "d", 1e4, 1)
+    assert_same(found, plain)
+
+
+def _with_spanned_control(question):
+    """One that the other controls span, with the effects if there are any."""
+    data, always = question.data, question.keywords["always"]
+    part = np.sqrt(1 + data["i"]) + np.sqrt(1 + data["j"]) if question.keywords["absorb"] else 0
+    return question.on(data.assign(extra=26 + data["x1"] / 3 + part), always=f"{always} + extra")
+
+
+@law
+def single_precision(question, plain):
+    other = _with_spanned_control(question)
+    narrow = other.data.astype(dict.fromkeys([*REAL, "extra"], "float32"))
+    assert_same(other.on(narrow).answer(), plain, 2e-3)
+
+
+@law
+def a_control_and_a_term_that_the_others_span(question, plain):
+    other, absorb = _with_spanned_control(question), question.keywords["absorb"]
+    if absorb:
+        coarser = "t + i + j" if ":t" in absorb else "one"
+        other = other.on(other.data.assign(one=1), absorb=f"node(j, i) + {absorb} + {coarser}")
+    assert_same(other.answer(), plain)
+
+
+def _dummies(question):
+    """A column for each level of each absorbed term."""
+    data, columns = question.data, []
+    low, high = (end(data["i"], data["j"]) for end in (np.minimum, np.maximum))
+    for term in filter(None, (question.keywords["absorb"] or "").split(" + ")):
+        if term == "node(i, j)":
+            nodes = np.unique(data[["i", "j"]])
+            columns.append(sum(1.0 * (data[[end]].to_numpy() == nodes) for end in "ij"))
+        else:
+            keys = [low, high] if term == "pair(i, j)" else term.split(":")
+            columns.append(1.0 * pd.get_dummies(data.groupby(keys).ngroup()).to_numpy())
+    return np.hstack([np.ones((len(data), 1)), *columns])
+
+
+@law
+def dummies_in_place_of_effects(question, plain):
+    if question.cell.method != "mle" or not question.keywords["absorb"]:
+        return False
+    dummies = pd.DataFrame(_dummies(question)[:, 1:]).add_prefix("level")
+    other = question.on(question.data.join(dummies), absorb=None, always=["x1", *dummies])
+    found = other.answer()
+    if question.cell.cov == "jackknife" and question.cell.model not in ("ols", "iv"):
+        # A curved mean is linearised in the dummies' changes, and in the effects' first-order ones.
+        for answer in (found, plain := copy.deepcopy(plain)):
+            if isinstance(answer.get("average effects"), dict):
+                answer["average effects"]["bse"][:] = 0
+    assert_same(found, plain)
+
+
+@law
+def statsmodels_on_the_rows_used(question, plain):
+    cell = question.cell
+    if cell.method != "mle" or cell.model not in FAMILIES or "predict" not in plain:
+        return False
+    used = plain["predict"]["used"]
+    data = question.data.loc[used.index].assign(b=lambda rows: 1.0 * (rows["b"] == "yes"))
+    x = np.hstack([data[["d", "b", *REAL[1:6]]], _dummies(question)[used.index]])
+    # The other columns are made orthonormal, so that statsmodels meets no redundant one.
+    u, values, _ = np.linalg.svd(x[:, 2:], full_matrices=False)
+    x = np.hstack([x[:, :2], u[:, values > 1e-9 * values[0]]])
+    weights, offset = (question.keywords.get(name) for name in ("weights", "offset"))
+    weights, offset = weights and data[weights], data[offset] if offset else 0 * data["o"]
+    model = sm.GLM(
+        data[MODELS[cell.model][1]], x, FAMILIES[cell.model], offset, var_weights=weights
+    )
+    coef = np.linalg.lstsq(x, used - offset, rcond=None)[0]
+    assert_allclose(x @ coef + offset, used, atol=1e-6 * np.abs(used).max())
+    # The likelihood is concave, so this is its maximum if statsmodels' step from here is none.
+    information = -model.hessian(coef, scale=1, observed=False)
+    unit = np.sqrt(information.diagonal())
+    step = np.linalg.lstsq(information / unit / unit[:, None], model.score(coef, 1) / unit, 1e-15)[
+        0
+    ]
+    theirs = pd.Series((coef + step / unit)[:2], ["d", "b[T.yes]"])
+    ours, errors = plain["fit"]["params"], plain["fit"]["bse"]
+    assert_allclose((ours - theirs) / np.fmax(ours.abs(), errors), 0, atol=1e-5)
+
+
+@law
+def pairs_listed_in_both_directions(question, plain):
+    if question.cell.method == "iid":
+        return False
+    data, once = question.data, question.on(question.data, absorb=EFFECTS[question.cell.effects][1])
+    both = pd.concat([data, data.rename(columns={"i": "j", "j": "i"})], ignore_index=True)
+    expected = plain if once.keywords == question.keywords else once.answer()
+    assert_same(once.on(both).answer(), expected, without=_row_counts(question))
+
+
+@law
+def repeated_rows_in_place_of_weights(question, plain):
+    if "weights" not in question.keywords or question.cell.method == "iid":
+        return False
+    data = question.data
+    repeated = data.loc[data.index.repeat(data["w"])].reset_index(drop=True)
+    assert_same(question.on(repeated, weights=None).answer(), plain, without=_row_counts(question))
+
+
+@law
+def an_exposure_in_place_of_an_offset(question, plain):
+    if "offset" not in question.keywords or question.cell.model != "poisson":
+        return False
+    data = question.data.assign(size=np.exp(question.data["o"])).drop(columns="o")
+    assert_same(question.on(data, offset=None, exposure="size").answer(), plain)
+
+
+@law
+def an_average_effect_is_what_predict_shows(question, plain):
+    """After selection or a bias correction, only a linear model's has nothing added."""
+    cell, effects = question.cell, plain.get("average effects")
+    if not isinstance(effects, dict) or (cell.method != "mle" and cell.model not in ("ols", "iv")):
+        return False
+    fit, data = attempt(question.fit), question.data.loc[plain["predict"]["used"].index]
+
+    def mean(**changed):
+        weights = data["w"] if "weights" in question.keywords else None
+        return np.average(attempt(fit.predict, data.assign(**changed)), weights=weights)
+
+    slope = (mean(d=data["d"] + 1e-5) - mean(d=data["d"] - 1e-5)) / 2e-5
+    expected = pd.Series({"d": slope, "b[T.yes]": mean(b="yes") - mean(b="no")})
+    assert_allclose(effects["params"][expected.index], expected, rtol=1e-5)
+
+
+@law
+def the_jackknife_is_refitting_without_each_node(question, plain):
+    """One step is exact for the linear models alone."""
+    cell, data = question.cell, question.data
+    if (cell.method, cell.cov) != ("mle", "jackknife") or cell.model not in ("ols", "iv"):
+        return False
+    if isinstance(plain["fit"], Exception):
+        return False
+    fit, names = attempt(question.fit), plain["fit"]["params"].index
+    for node in fit.node_influence.index[:3]:
+        without = question.on(data[(data["i"] != node) & (data["j"] != node)])
+        change = fit.params[names] - attempt(without.fit).params[names]
+        assert_allclose(
+            fit.node_influence.loc[node, names], change, atol=1e-6 * fit.bse[names].max()
+        )

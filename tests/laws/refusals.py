@@ -1,0 +1,75 @@
+"""What the package refuses in the grid. A refusal that is not listed here fails the suite."""
+
+from typing import NamedTuple
+
+from dyadic_dml.exceptions import EstimationError, SpecificationError
+
+DML, LINEAR = {"within", "all", "iid"}, {"ols", "iv"}
+ABSORBING = {"two-way", "nodes and years", "pairs", "three-way"}
+THIN = {"components", "blocs", "entry and exit"}
+UNPENALISED = {"mle", "corrected", "selection"}
+
+
+class Refusal(NamedTuple):
+    """At a stage, in the cells whose options are among those in `where`."""
+
+    stage: str
+    error: type
+    words: str
+    where: dict
+
+    def covers(self, cell):
+        return all(getattr(cell, axis) in values for axis, values in self.where.items())
+
+    def explains(self, error):
+        return isinstance(error, self.error) and self.words in str(error)
+
+
+def _never(words, stage="fit", error=SpecificationError, **where):
+    return Refusal(stage, error, words, where)
+
+
+#: Options that do not go together. Each of these cells must refuse.
+BY_DESIGN = [
+    _never("takes no absorb= or offset=", model={"ate"}, effects=ABSORBING),
+    _never("takes no absorb= or offset=", model={"ate"}, offset={"offset"}),
+    _never('has only method="dml"', model={"ate"}, method=UNPENALISED),
+    _never("does not apply to method", method=UNPENALISED, cov={"median"}),
+    _never("does not apply to", method=DML, cov={"jackknife", "pair", "node", "HC0", "nonrobust"}),
+    _never("double-selection", model={"logit", "probit", "poisson"}, method=DML, effects=ABSORBING),
+    _never("Linear models have no bias", method={"corrected"}, model=LINEAR),
+    _never("given as absorb=", method={"corrected"}, effects={"no effects"}),
+    _never("no such bias", method={"corrected"}, model={"poisson"}, effects={"two-way"}),
+    _never("no such bias", method={"corrected"}, model={"poisson"}, effects={"nodes and years"}),
+    _never("known only for", method={"corrected"}, model={"poisson"}, effects={"pairs"}),
+    _never("do not say how to predict", "predict", NotImplementedError, model={"ate"}),
+    _never("no index", "average effects", model={"ate"}),
+    _never("is for dyadic_ols", "sensitivity", model={"logit", "probit", "poisson", "iv"}),
+    _never("is for dyadic_ols", "sensitivity", method=UNPENALISED),
+]
+#: Data that hold no answer. These cells may refuse, and must then do so however they are asked.
+BY_DATA = [
+    # Three sets of effects predict a binary outcome, or a few counts, perfectly.
+    *(
+        _never(words, "fit", EstimationError, effects={"three-way"}, **where)
+        for words in ("has no finite estimate", "predict every row perfectly")
+        for where in (
+            {"model": {"logit", "probit"}, "network": THIN | {"rare events"}},
+            {"model": {"poisson"}, "network": {"rare events"}},
+        )
+    ),
+]
+
+
+def required(cell, stage):
+    return [one for one in BY_DESIGN if one.stage == stage and one.covers(cell)]
+
+
+def check(cell, answer):
+    for stage, found in answer.items():
+        if isinstance(found, Exception):
+            allowed = [one for one in BY_DATA if one.stage == stage and one.covers(cell)]
+            listed = required(cell, stage) or allowed
+            assert any(one.explains(found) for one in listed), f"{stage} is refused: {found!r}"
+        else:
+            assert not required(cell, stage), f"{stage} is no longer refused"
