@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse import csgraph
 
 from .._linalg.matrices import Array
 from .._rows.effects import Effects
-from .._rows.network import Network, group_sums
+from .._rows.network import Network, components, crossed, group_sums
 from .nesting import lies_within, owners, unnested
 
 #: The most levels in one block.
@@ -51,15 +50,15 @@ class Layout:
         self.width = int(self.slot.max()) + 1
 
     def _blocks(self) -> tuple[Array, Array]:
-        n_levels, owner = len(self.owner), self.owner[self.levels]
-        ties = np.arange(len(owner)) if self.swept is None else self.swept
-        n_ties = int(ties.max()) + 1
+        n_levels, owned = len(self.owner), np.flatnonzero(self.owner >= 0)
+        ties = np.arange(len(self.levels)) if self.swept is None else self.swept
+        n_ties, owner = int(ties.max()) + 1, self.owner[self.levels]
         second = owner > np.minimum(self.network.i, self.network.j)[:, None]
-        ties = n_levels + 2 * ties[:, None] + second
-        edges, size = (ties[owner >= 0], self.levels[owner >= 0]), n_levels + 2 * n_ties
-        graph = sparse.coo_matrix((np.ones(len(edges[0])), edges), (size, size))
-        owned = np.flatnonzero(self.owner >= 0)
-        group = csgraph.connected_components(graph, directed=False)[1][owned]
+        ties, levels = (2 * ties[:, None] + second)[owner >= 0], self.levels[owner >= 0]
+        # Each level is joined to one of those that the same tie holds for its node.
+        held = np.zeros(2 * n_ties, dtype=levels.dtype)
+        held[ties] = levels
+        group = components(levels, held[ties], n_levels)[owned]
         order, place = np.argsort(group, kind="stable"), np.empty(len(owned), dtype=int)
         place[order] = np.arange(len(owned)) - np.searchsorted(group[order], group[order])
         # Each swept level holds a vector as wide as a block, and each block is padded to the
@@ -96,19 +95,21 @@ class BlockSums:
     """
 
     def __init__(self, layout: Layout, rows: Array, keys: Array, n_keys: int) -> None:
-        width, slots = layout.width, layout.slot[layout.levels[rows]]
+        width, slots = layout.width, layout.slot.take(layout.levels.take(rows, axis=0))
         self._shape, places = (n_keys, width, width), keys * width + slots
-        entries = np.nonzero(keys >= 0)
-        self._rows, self._places, self._slots = rows[entries[0]], places[entries], slots[entries]
+        entries = slice(None) if keys.min(initial=0) >= 0 else np.flatnonzero(keys >= 0)
+        self._rows = rows.repeat(keys.shape[1])[entries]
+        self._places, self._slots = places.ravel()[entries], slots.ravel()[entries]
         self._shared = []
         for a, b in itertools.permutations(range(keys.shape[1]), 2):
             same = np.flatnonzero((keys[:, a] == keys[:, b]) & (keys[:, a] >= 0))
             self._shared.append((rows[same], places[same, a] * width + slots[same, b]))
         self._parents = None
         if layout.swept is not None and n_keys:
-            ties = layout.swept[self._rows].astype(np.int64) * n_keys + keys[entries]
-            ties, self._groups = np.unique(ties, return_inverse=True)
-            self._parents = ties // n_keys
+            parents = layout.swept.take(self._rows)
+            self._groups = crossed(parents, keys.ravel()[entries])
+            self._parents = np.zeros(self._groups.max(initial=-1) + 1, dtype=int)
+            self._parents[self._groups] = parents
 
     def moments(self, values: Array) -> Array:
         """Keys by slots by columns: sums of `values`, which has an entry for every row."""

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from .._linalg.matrices import Array, unit_diagonal
 from .._rows.effects import Effects
-from .._rows.network import members
+from .._rows.network import components, members
 from .nesting import unnested
 
 #: A connected set of more levels than this that elimination leaves is counted as all free.
@@ -29,11 +29,6 @@ def absorbed_rank(effects: Effects) -> int:
     return n_groups + _rank(_differenced(Effects.of(rest), group[:, 0], size))
 
 
-def _components(first: Array, second: Array, size: int) -> Array:
-    graph = sparse.csr_matrix((np.ones(len(first), dtype=bool), (first, second)), (size, size))
-    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
-
-
 def _differenced(effects: Effects, group: Array, n_groups: int) -> Any:
     """The dummies less those of one row of the same group, without their reference levels."""
     base = np.zeros(n_groups, dtype=int)
@@ -49,7 +44,7 @@ def _differenced(effects: Effects, group: Array, n_groups: int) -> Any:
 def _references(codes: Array, size: int, base: Array) -> Array:
     """Flags for the commonest level of each set that the groups join. The groups span its sum."""
     codes = np.sort(codes, axis=1) if codes.shape[1] > 1 else codes
-    joined = _components(codes.ravel(), codes[base].ravel(), size)
+    joined = components(codes.ravel(), codes[base].ravel(), size)
     order = np.argsort(-np.bincount(codes.ravel(), minlength=size), kind="stable")
     flags = np.zeros(size, dtype=bool)
     flags[order[np.unique(joined[order], return_index=True)[1]]] = True
@@ -82,7 +77,7 @@ def _without_short_rows(matrix: Any) -> tuple[Any, int]:
     rows, first, last = rows[alike], first[alike], last[alike]
     a = matrix.indices[first]
     b = matrix.indices[last] + size * (matrix.data[first] == matrix.data[last])
-    labels = _components(np.append(a, a + size), np.append(b, (b + size) % (2 * size)), 2 * size)
+    labels = components(np.append(a, a + size), np.append(b, (b + size) % (2 * size)), 2 * size)
     plus, minus = labels[:size], labels[size:]
     left = np.flatnonzero(plus != minus)
     merged, places = np.unique(np.minimum(plus, minus)[left], return_inverse=True)

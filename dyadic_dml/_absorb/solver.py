@@ -69,8 +69,8 @@ class Solver:
     def solve(self, weighted: Array, tol: float, total: float | None = None) -> Array:
         """The effects that fit a vector, given it times the weights.
 
-        The error is `tol` relative to the fit or, given the vector's `total` sum of squares,
-        to what is left of that.
+        The gradient falls to `tol` of the first one or, given the vector's `total` sum of squares,
+        of what is left of that.
         """
         if not self.layout.rest_terms:
             return self.layout.joined(self._swept_means(weighted), np.zeros(1))
@@ -82,8 +82,10 @@ class Solver:
                 before = np.inf
             steepest = self.precondition(residual)
             size = float(residual @ steepest)
-            against = explained if total is None else total - explained
-            if not size > max(tol**2 * against, 1e-22 * (total or explained)):
+            if not count:
+                first = explained + size
+            against = first if total is None else total - explained
+            if not size > max(tol**2 * against, 1e-22 * (total or first)):
                 break
             direction, before = steepest + size / before * direction, size
             moved = self._moments(self.weights * (incidence @ direction))

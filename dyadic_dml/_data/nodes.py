@@ -1,6 +1,6 @@
 """Turns two columns of ids into node numbers, and a column of categories into codes."""
 
-from collections.abc import Iterable
+import itertools
 from numbers import Real
 from typing import Any
 
@@ -26,27 +26,28 @@ def _loosely(label: str) -> str:
     return whole.lstrip("0") if whole.isdigit() else text
 
 
-def _alike(labels: Iterable[Any]) -> list[list[Any]]:
+def _alike(labels: list[Any]) -> list[list[Any]]:
     """The sets of labels that differ only in case, outer spaces, zeros or being text."""
-    spellings: dict[str, list[Any]] = {}
-    for label in labels:
-        spellings.setdefault(_loosely(str(label)), []).append(label)
+    loose, spellings = list(map(_loosely, map(str, labels))), dict[str, list[Any]]()
+    if len(set(loose)) < len(labels):
+        for key, label in zip(loose, labels, strict=True):
+            spellings.setdefault(key, []).append(label)
     return [group for group in spellings.values() if len(group) > 1]
 
 
 def number_categories(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
     """Each row's position (-1 if missing or blank) in the sorted values, checked as ids are."""
-    codes, uniques = pd.factorize(column)
-    labels = uniques.tolist()
-    if any(isinstance(label, str) for label in labels):
-        _check_spellings([label for label in map(_label, labels) if label is not None], name)
     try:
-        place, ordered = pd.factorize(uniques, sort=True)
+        codes, uniques = pd.factorize(column, sort=True)
     except TypeError:
         raise DataError(f"{name!r} mixes types of value. Give it one with .astype().") from None
-    codes, labels = np.append(place, -1)[codes], ordered.tolist()
-    if blanks := [k for k, label in enumerate(labels) if _label(label) is None]:
-        blank = np.isin(codes, blanks)
+    labels = uniques.tolist()
+    if str not in set(map(type, labels)):
+        return codes, labels
+    blanks = np.array([isinstance(label, str) and not label.strip() for label in labels])
+    _check_spellings(list(itertools.compress(labels, ~blanks)), name)
+    if blanks.any():
+        blank = np.append(blanks, False)[codes]
         warn(
             f"{name!r} is blank in {plural(int(blank.sum()), 'row')}, which count as missing. If "
             "they are a category, give it a name.",

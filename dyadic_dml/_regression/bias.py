@@ -15,7 +15,7 @@ from .._losses.families import GAUSSIAN, POISSON, Family
 from .._messages import warn
 from .._rows.design import Design, Rows
 from .._rows.effects import Effects, term_sums
-from .._rows.network import Network, renumbered
+from .._rows.network import Network, crossed, renumbered
 from ..exceptions import DataWarning, SpecificationError
 from .copies import observation_weights
 
@@ -44,7 +44,7 @@ def warn_if_too_large(correction: Array, coef: Array, hessian: Array) -> None:
     if 4 * correction @ hessian @ correction > coef @ hessian @ coef:
         warn(
             "The bias correction is over half the size of the coefficients, so the effects have "
-            "too few rows each for it, and neither estimate can be trusted. Absorb coarser effects.",
+            "too few rows each for it, and neither estimate can be trusted. Absorb coarser ones.",
             DataWarning,
         )
 
@@ -148,7 +148,7 @@ def _three_way(rows: Rows, effects: Effects, mean: Array) -> Array:
 
 def _same_periods(pair: Array, sides: list[tuple[Array, Array]]) -> bool:
     """Whether both sides' levels cut each pair's rows in the same way."""
-    first, second = (renumbered(pair * (int(own.max()) + 1) + own) for own, _ in sides)
+    first, second = (crossed(pair, own) for own, _ in sides)
     return first.max() == second.max() and lies_within(first[:, None], first.max() + 1, second)
 
 

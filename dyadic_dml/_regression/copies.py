@@ -4,13 +4,12 @@ import numpy as np
 
 from .._linalg.matrices import Array
 from .._rows.design import Rows
-from .._rows.network import renumbered
+from .._rows.network import crossed
 
 
 def _refined(groups: Array, values: Array) -> Array:
     """Numbers for the rows that agree in both."""
-    codes = np.unique(values, return_inverse=True)[1]
-    return renumbered(groups.astype(np.int64) * (int(codes.max()) + 1) + codes)
+    return crossed(groups, np.unique(values, return_inverse=True)[1])
 
 
 def observation_weights(rows: Rows, cols: Array, codes: Array) -> Array:

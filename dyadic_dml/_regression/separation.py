@@ -54,7 +54,8 @@ def movable(moves: Any) -> Array:
         )
         if not program.success:
             raise EstimationError(
-                f"The test for perfect prediction failed: {program.message} Look for extreme values."
+                f"The test for perfect prediction failed: {program.message} Look for extreme "
+                "values."
             )
         if not (found := left @ program.x > _MARGIN).any():
             break
@@ -109,7 +110,7 @@ def _movable_rows(moves: Array) -> Array:
 def in_constant_groups(effects: Effects, pulls: Array) -> Array:
     """The rows of each level whose rows are all pulled one way, perhaps once others are gone."""
     out = np.zeros(len(pulls), dtype=bool)
-    while True:
+    while pulls.any():
         kept = 1.0 - out
         counts = effects.sums(kept)
         found = effects.times(1.0 * (np.abs(effects.sums(kept * pulls)) == counts)) > 0
@@ -117,6 +118,7 @@ def in_constant_groups(effects: Effects, pulls: Array) -> Array:
         if not (found & ~out).any() or pulls.max() <= 0:
             return out | found
         out |= found
+    return out
 
 
 def separated_under(layout: Layout, rows: Rows, cols: Array, pulls: Array, doubt: Array) -> Array:

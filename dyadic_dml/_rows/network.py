@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from .._linalg.matrices import Array
 from .tuning import chunks
@@ -37,6 +38,31 @@ def renumbered(keys: Array) -> Array:
     seen = np.zeros(keys.max() + 1, dtype=bool)
     seen[keys] = True
     return (np.cumsum(seen) - 1).take(keys)
+
+
+def crossed(groups: Array, codes: Array) -> Array:
+    """A number for each distinct pair of the two. It sorts only where a group has over two codes."""
+    held, rest = np.zeros(int(groups.max(initial=0)) + 1, dtype=codes.dtype), np.arange(len(codes))
+    keys = 2 * groups.astype(np.int64)
+    for _ in range(2):
+        own, values = groups.take(rest), codes.take(rest)
+        held[own] = values
+        rest = rest[held.take(own) != values]
+        keys[rest] += 1
+    if len(rest):
+        more = groups[rest].astype(np.int64) * (int(codes.max()) + 1) + codes[rest]
+        keys[rest] = 2 * len(held) + renumbered(more)
+    return renumbered(keys)
+
+
+def components(first: Array, second: Array, size: int) -> Array:
+    """Each vertex's connected component, in the graph with these edges."""
+    if size**2 <= 16 * len(first):  # Repeated edges need no sorting then.
+        seen = np.zeros(size**2, dtype=bool)
+        seen[first.astype(np.int64) * size + second] = True
+        first, second = np.divmod(np.flatnonzero(seen), size)
+    graph = sparse.csr_matrix((np.ones(len(first), dtype=bool), (first, second)), (size, size))
+    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
 
 
 @dataclass(frozen=True, eq=False)

@@ -179,7 +179,8 @@ def statsmodels_on_the_rows_used(question, plain):
     cell = question.cell
     if cell.method != "mle" or cell.model not in FAMILIES or "predict" not in plain:
         return False
-    used = plain["predict"]["used"]
+    # statsmodels clips means at about this index. Rows beyond it add nothing to the score.
+    used = plain["predict"]["used"].loc[lambda index: (index > -30) | (cell.model == "ols")]
     data = question.data.loc[used.index].assign(b=lambda rows: 1.0 * (rows["b"] == "yes"))
     x = np.hstack([data[["d", "b", *REAL[1:6]]], _dummies(question)[used.index]])
     # The other columns are made orthonormal, so that statsmodels meets no redundant one.
