@@ -1,0 +1,107 @@
+"""Adjacency matrices."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ..._messages import plural, warn
+from ...exceptions import DataError, DataWarning
+from .nodes import positions
+
+WEIGHT = "weight"
+MATRIX_REMEDY = (
+    "If edges is an adjacency matrix, give it a row and a column for every node, labelled with the "
+    "ids, as in pd.DataFrame(matrix, nodes.index, nodes.index)."
+)
+
+
+def is_bare(labels: pd.Index) -> bool:
+    """Whether these are the labels that pandas makes up."""
+    return labels.equals(pd.RangeIndex(len(labels)))
+
+
+def _has_all_ids(table: pd.DataFrame, ids: pd.Index) -> bool:
+    """Whether each node labels a row and a column or, for two sides, one of the two."""
+    rows, columns = (np.sort(positions(labels, ids)) for labels in table.axes)
+    every = np.arange(len(ids))
+    square = np.array_equal(rows, every) and np.array_equal(columns, every)
+    return square or np.array_equal(np.sort(np.append(rows, columns)), every)
+
+
+def is_matrix(table: pd.DataFrame, ids: pd.Index) -> bool:
+    """Whether a table has the nodes on both axes, and is not also a sound list of edges."""
+    if table.empty or table.shape[1] > len(ids) or len(table) > len(ids):
+        return False
+    bare = table.shape == (len(ids),) * 2 and all(map(is_bare, table.axes))
+    if not (bare or _has_all_ids(table, ids)):
+        return False
+    if not all(map(pd.api.types.is_numeric_dtype, table.infer_objects().dtypes)):
+        return False
+    if table.shape[1] < 2 or not _could_list_edges(table, ids):
+        return True
+    warn(
+        "edges was read as a row for each edge, but it also has the shape of an adjacency matrix. "
+        "If it is one, pass it as a scipy.sparse matrix. If not, name its columns of ids node_i "
+        "and node_j.",
+        DataWarning,
+    )
+    return False
+
+
+def _could_list_edges(table: pd.DataFrame, ids: pd.Index) -> bool:
+    i, j = (positions(table.iloc[:, end], ids) for end in (0, 1))
+    if min(i.min(), j.min()) < 0 or table.iloc[:, :2].duplicated().any():
+        return False
+    return bool((i != j).all() or np.nan_to_num(table.to_numpy(dtype=float).diagonal()).any())
+
+
+def matrix_edges(
+    matrix: Any, ids: pd.Index, directed: bool | None, loops: bool, labelled: bool
+) -> pd.DataFrame:
+    """A row for each entry that is not zero, with its `WEIGHT`."""
+    if labelled and _has_all_ids(matrix, ids):
+        rows, columns = (positions(labels, ids) for labels in matrix.axes)
+    else:
+        _check_order(matrix.shape, ids)
+        rows = columns = np.arange(len(ids))
+    entries = sparse.coo_matrix(matrix if sparse.issparse(matrix) else _numbers(matrix), copy=True)
+    entries.sum_duplicates()
+    i, j, weight = rows[entries.row], columns[entries.col], entries.data
+    kept = (weight != 0) & (loops | (i != j) | ~np.isnan(weight))
+    i, j, weight = i[kept], j[kept], weight[kept]
+    if count := np.count_nonzero(np.isnan(weight)):
+        raise DataError(
+            f"The matrix has {plural(count, 'missing value')}. If those pairs have no link, fill "
+            "in zeros. If they were not observed, do so too, and drop their rows from the result."
+        )
+    if directed is None and len(rows) == len(ids):
+        _check_symmetric(sparse.csr_matrix((weight, (i, j)), matrix.shape))
+    return pd.DataFrame({"node_i": ids.take(i), "node_j": ids.take(j), WEIGHT: weight})
+
+
+def _numbers(table: pd.DataFrame) -> Any:
+    values = table.to_numpy()
+    return table.astype(float).to_numpy() if values.dtype == object else values
+
+
+def _check_order(shape: tuple[int, ...], ids: pd.Index) -> None:
+    if shape != (len(ids),) * 2:
+        raise DataError(
+            f"The matrix has shape {shape}, but there are {len(ids):,} nodes. {MATRIX_REMEDY}"
+        )
+    if not is_bare(ids) and (positions(pd.RangeIndex(len(ids)), ids) >= 0).all():
+        raise DataError(
+            "The ids count from 0, but nodes is in another order, so the matrix could follow "
+            "either. Pass nodes.sort_index() if it follows the ids, and otherwise "
+            "pd.DataFrame(matrix, nodes.index, nodes.index)."
+        )
+
+
+def _check_symmetric(matrix: Any) -> None:
+    if count := (matrix != matrix.T).nnz // 2:
+        raise DataError(
+            f"The matrix is not symmetric, in {plural(count, 'pair')}. Pass directed=True, or "
+            "directed=False to count an entry on either side as a link."
+        )

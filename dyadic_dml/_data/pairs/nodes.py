@@ -1,0 +1,184 @@
+"""The table of nodes: their ids, periods, groups and sides."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..._linalg.matrices import Array
+from ..._messages import listing, nearest, plural
+from ...exceptions import DataError, SpecificationError
+
+
+def graph_nodes(graph: Any) -> pd.DataFrame:
+    ids = pd.Index(list(graph.nodes), name="node", tupleize_cols=False)
+    return pd.DataFrame([own for _, own in graph.nodes(data=True)], index=ids)
+
+
+def node_table(nodes: Any, edges: Any, time: Any, within: Any) -> pd.DataFrame:
+    """The nodes with the id as their only index."""
+    if not isinstance(nodes, pd.DataFrame | pd.Series) or not len(nodes):
+        raise DataError(
+            "nodes must be a pandas DataFrame that is indexed by id, or a networkx graph."
+        )
+    nodes = pd.DataFrame(nodes)
+    if nodes.index.nlevels > 1:
+        periods = list(getattr(edges, "columns", [])[2:]) if time is None else [time]
+        nodes = _one_level(nodes, periods, within)
+    if nodes.index.hasnans:
+        raise DataError("Some nodes have no id. pandas reads Namibia's NA as missing.")
+    if nodes.columns.has_duplicates:
+        repeated = listing(nodes.columns[nodes.columns.duplicated()].unique())
+        raise DataError(f"nodes has two columns named {repeated}. Rename one.")
+    return nodes
+
+
+def _one_level(nodes: pd.DataFrame, periods: list[Any], within: Any) -> pd.DataFrame:
+    """The id is the first level that is not the group, nor has a name that the period may have."""
+    names = [f"level_{k}" if name is None else name for k, name in enumerate(nodes.index.names)]
+    panel = any(name in nodes or name in names for name in periods)
+    if not (any(nodes.index.names) or panel or nodes.index.get_level_values(0).is_unique):
+        # pandas makes such an index of ids that are tuples.
+        return nodes.set_axis(nodes.index.to_flat_index())
+    first = min(range(len(names)), key=lambda k: names[k] in (*periods, within))
+    others = [k for k in range(len(names)) if k != first]
+    nodes = nodes.drop(columns=[names[k] for k in others], errors="ignore")
+    return nodes.reset_index(others)
+
+
+def time_column(nodes: pd.DataFrame, values: pd.DataFrame, within: Any) -> Any:
+    shared = [name for name in values if name in nodes and name != within]
+    return shared[0] if not nodes.index.is_unique and len(shared) == 1 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The arrays have an entry for each row of `table`."""
+
+    table: pd.DataFrame
+    time: Any
+    within: Any
+    periods: pd.Index
+    #: Each row's place in `periods`; None if every row stands for all of them.
+    period: Array | None
+    group: Array
+    side: Array | None
+
+    @classmethod
+    def read(
+        cls, table: pd.DataFrame, values: pd.DataFrame, bipartite: Any, time: Any, within: Any
+    ) -> Nodes:
+        """`values` are the edges' attributes, which may give the periods."""
+        period, periods = _periods(table, values, time)
+        group = np.zeros(len(table), int) if within is None else _codes(table, "within", within)[0]
+        _check_unique(table.index, period, within)
+        return cls(table, time, within, periods, period, group, _sides(table, bipartite))
+
+    @property
+    def copies(self) -> int:
+        """The number of periods that a row stands for."""
+        return len(self.periods) if self.period is None else 1
+
+    def locate(self, ids: pd.Series, period: Array) -> Array:
+        """The rows of these nodes in these periods, or -1."""
+        own, known = self.table.index.factorize()
+        found = positions(ids, known)
+        if self.period is None:
+            return found
+        size = len(self.periods)
+        rows = pd.Index(own * size + self.period).get_indexer(found * size + period)
+        return np.where((found < 0) | (period < 0), -1, rows)
+
+    @property
+    def _attributes(self) -> list[Any]:
+        return [name for name in self.table if name not in (self.time, self.within)]
+
+    def column_names(self) -> list[Any]:
+        keys = [name for name in (self.time, self.within) if name is not None]
+        ends = [f"{name}_{end}" for name in self._attributes for end in "ij"]
+        return ["node_i", "node_j", *keys, "link", *ends]
+
+    def columns(self, i: Array, j: Array, copy: Array, link: Array) -> dict[Any, Any]:
+        """Those of `column_names`, for the pairs of rows `i` and `j`."""
+        table = self.table
+        found = [table.index.take(i), table.index.take(j)]
+        if self.time is not None:
+            found.append(
+                table[self.time].array.take(i) if self.time in table else self.periods.take(copy)
+            )
+        if self.within is not None:
+            found.append(table[self.within].array.take(i))
+        found.append(link)
+        found += [table[name].array.take(end) for name in self._attributes for end in (i, j)]
+        return dict(zip(self.column_names(), found, strict=True))
+
+
+def positions(values: Any, known: pd.Index) -> Array:
+    """Each value's place among the distinct `known`, or -1."""
+    try:
+        return known.get_indexer(pd.Index(values, tupleize_cols=False))
+    except TypeError:  # Lists and dicts are no ids.
+        return np.full(len(values), -1)
+
+
+def _codes(table: pd.DataFrame, option: str, name: Any) -> tuple[Array, pd.Index]:
+    if name not in table:
+        hint = nearest(name, table.columns) if table.shape[1] else "They have no attributes."
+        raise SpecificationError(f"{option}={name!r} is not in nodes. {hint}")
+    codes, values = pd.factorize(table[name], sort=True)
+    if count := np.count_nonzero(codes < 0):
+        raise DataError(
+            f"{name!r} is missing for {plural(count, 'node')}, such as "
+            f"{listing(table.index[codes < 0][:1])}. Fill it in, or leave those nodes out."
+        )
+    return codes, values
+
+
+def _periods(table: pd.DataFrame, values: pd.DataFrame, time: Any) -> tuple[Array | None, pd.Index]:
+    if time is None:
+        return None, pd.RangeIndex(1)
+    if time not in values:
+        hint = nearest(time, values.columns) if values.shape[1] else "Give each edge its period."
+        raise SpecificationError(f"time={time!r} is not in edges. {hint}")
+    if count := int(values[time].isna().sum()):
+        raise DataError(f"{time!r} is missing for {plural(count, 'edge')}. Fill it in.")
+    if time in table:
+        return _codes(table, "time", time)
+    if not len(values):
+        raise DataError(
+            f"edges is empty, so there are no periods. Check the filter that made it, or give "
+            f"nodes a row for each node and {time!r}."
+        )
+    return None, pd.factorize(pd.Series(list(values[time].drop_duplicates())), sort=True)[1]
+
+
+def _check_unique(ids: pd.Index, period: Array | None, within: Any) -> None:
+    again = pd.DataFrame({"id": ids.factorize()[0], "period": period}).duplicated().to_numpy()
+    if again.any():
+        apart = (
+            f" If ids start again in each {within!r}, join the two into one id, in edges too: a "
+            "fit takes one id for one node."
+        )
+        raise DataError(
+            f"nodes lists {listing(ids[again].unique().tolist(), 3)} more than once. Give each "
+            "node one row or, for a panel, one in each period, and name the column of periods in "
+            f"time=.{'' if within is None else apart}"
+        )
+
+
+def _sides(table: pd.DataFrame, bipartite: Any) -> Array | None:
+    if bipartite is None:
+        # A projection on one side keeps networkx's attribute.
+        varies = "bipartite" in table and table["bipartite"].nunique(dropna=False) > 1
+        bipartite = "bipartite" if varies else False
+    if bipartite is False:
+        return None
+    if bipartite in table and (table[bipartite].nunique() != 2 or table[bipartite].hasnans):
+        raise DataError(
+            f"{bipartite!r} must put every node on one of two sides. It has "
+            f"{listing(table[bipartite].unique())}. To pair all nodes, pass bipartite=False."
+        )
+    return _codes(table, "bipartite", bipartite)[0]
