@@ -13,8 +13,9 @@ from .estimates import Estimate, attribute, read_estimates
 from .footer import TITLES, absorbed_terms, builtin_rows, cell, read
 from .layout import Cell, Figure, Layout, Row, Span, Text
 from .rounding import fixed, interval_end, to_scale
+from .spelling import first_spellings
 from .table import RegressionTable
-from .terms import Selector, check_labels, label_of, select
+from .terms import Selector, match_labels, row_label, select
 
 
 def regression_table(
@@ -52,7 +53,7 @@ def regression_table(
     labels : mapping, optional
         Text to print for a term, a dependent variable or a built-in footer row. A factor's label
         carries over to its levels and interactions. Terms of different models that have the same
-        label share a row.
+        label share a row, as do two spellings of one term, such as ``x:z`` and ``z:x``.
     keep, drop, order : str, compiled regular expression or a sequence of them, optional
         The terms to show, to hide, and to put first. A string is a coefficient's name or a whole
         term such as ``"C(region)"``. Each must match something, and sees names, not labels.
@@ -132,12 +133,9 @@ def regression_table(
     }
 
     columns = [read_estimates(r, k + 1, stat, alpha) for k, r in enumerate(results)]
-    terms = list(dict.fromkeys(term for column in columns for term in column))
-    check_labels(
-        titles,
-        terms + absorbed_terms(results),
-        [*filter(None, (read(r, "depvar") for r in results)), *TITLES],
-    )
+    terms = first_spellings(columns)
+    others = [*filter(None, (read(r, "depvar") for r in results)), *TITLES]
+    titles = match_labels(titles, terms, others, absorbed_terms(results))
     shown = select(
         terms,
         None if keep is None else options.as_list("keep", keep),
@@ -145,12 +143,13 @@ def regression_table(
         options.as_list("order", order),
         hidden={name for r in results for name in attribute(r, "node_effects") or []},
     )
+    rows = {term: row_label(term, terms[term], titles) for term in shown}
 
     wanted = None if footer is None else options.as_list("footer", footer)
     layout = Layout(
         spans=() if groups is None else _spans(groups, n_columns, escape),
         names=tuple(heads),
-        body=_body(columns, shown, titles, stat, levels, digits),
+        body=_body(columns, rows, stat, levels, digits),
         footer=(
             *_extra_rows(extra_rows, n_columns, digits, escape),
             *builtin_rows(results, wanted, titles, digits),
@@ -182,15 +181,14 @@ def _spans(groups: Any, n_columns: int, escape: bool) -> tuple[Span, ...]:
 
 def _body(
     columns: list[dict[str, Estimate]],
-    shown: list[str],
     labels: Mapping[str, Text],
     stat: str,
     levels: list[float],
     digits: int,
 ) -> tuple[Row, ...]:
     by_label: dict[Text, list[str]] = {}
-    for term in shown:
-        by_label.setdefault(label_of(term, labels), []).append(term)
+    for term, label in labels.items():
+        by_label.setdefault(label, []).append(term)
     rows = []
     for label, terms in by_label.items():
         pairs: list[tuple[Cell, Cell]] = []

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.base.model import Model
 
 from .._messages import listing
 from ..exceptions import SpecificationError
@@ -32,10 +33,15 @@ def attribute(owner: Any, name: str) -> Any:
 def read_estimates(result: Any, column: int, stat: str, alpha: float) -> dict[str, Estimate]:
     """The estimates by term. `column` counts from 1, and is for messages."""
     who = f"Result {column} ({type(result).__name__})"
+    if isinstance(result, Model):
+        raise SpecificationError(f"{who} is a model. Pass the results that its fit() returns.")
     for needed in ("params", "bse"):
-        if attribute(result, needed) is None:
-            remedy = "Call its fit() first." if hasattr(result, "fit") else "Pass a fitted model."
-            raise SpecificationError(f"{who} has no {needed!r}. {remedy}")
+        if attribute(result, needed) is None or callable(getattr(result, needed)):
+            raise SpecificationError(
+                f"{who} has no {needed!r}. Give another package's estimates as "
+                "types.SimpleNamespace(params=..., bse=..., pvalues=...), each a pandas Series by "
+                "term. For pyfixest these are its coef(), se() and pvalue()."
+            )
     terms = _term_names(result, who)
 
     def by_term(values: Any, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
@@ -73,7 +79,7 @@ def read_estimates(result: Any, column: int, stat: str, alpha: float) -> dict[st
 
 def _term_names(result: Any, who: str) -> list[str]:
     params = result.params
-    if np.ndim(params) != 1 or len(params) == 0:
+    if np.ndim(params) != 1:
         raise SpecificationError(
             f"{who} does not have one vector of coefficients. Pass each equation as an object "
             "whose `params` and `bse` are pandas Series."

@@ -9,6 +9,7 @@ import pandas as pd
 
 from .._messages import check_choice
 from ..exceptions import SpecificationError
+from .effects import Term, has_node_dummies, has_node_effects, held, parse
 from .estimates import attribute
 from .layout import Cell, Figure, Row, Text
 from .rounding import to_scale
@@ -63,7 +64,9 @@ def builtin_rows(
             rows += _absorbed_rows(results, labels, required=names is not None)
             continue
         values = [read(result, name) for result in results]
-        absent = (None, 0) if name in ("n_controls", "node_effects") and names is None else (None,)
+        if name == "node_effects" and names is None and not any(map(has_node_dummies, results)):
+            continue  # Absorbed effects have rows of their own.
+        absent = (None, 0) if name == "n_controls" and names is None else (None,)
         if all(value in absent for value in values):
             if names is None:
                 continue
@@ -81,17 +84,17 @@ def absorbed_terms(results: Sequence[Any]) -> list[str]:
 
 
 def _absorbed_rows(results: Sequence[Any], labels: Mapping[str, Text], required: bool) -> list[Row]:
-    """A row of Yes and No for each set of effects. The order of a term's parts does not count."""
-    own = [{frozenset(t.split(":")) for t in attribute(r, "absorbed") or []} for r in results]
-    terms: dict[frozenset[str], str] = {}
+    """A row for each set of absorbed effects, which says of every model whether it holds them."""
+    terms: dict[Term, str] = {}
     for term in absorbed_terms(results):
-        terms.setdefault(frozenset(term.split(":")), term)
+        terms.setdefault(parse(term), term)
     if required and not terms:
         raise SpecificationError("footer: none of the results has 'absorbed'. Leave it out.")
+    own = list(map(held, results)) if terms else []
     return [
         Row(
             labels.get(term) or label_of(term, labels) + Text.of(" effects"),
-            tuple(cell(key in one, 0) for one in own),
+            tuple(cell(one.spans(key), 0) for one in own),
         )
         for key, term in terms.items()
     ]
@@ -125,11 +128,11 @@ def read(result: Any, name: str) -> Any:
         return "Kernel"  # It reports "nonrobust" even for its robust covariance.
     if name == "bic" and attribute(result, "bic_llf") is not None:
         return result.bic_llf  # A GLM's `bic` can be deviance-based, unlike other models'.
+    if name == "node_effects":
+        return has_node_effects(result)
     value = attribute(result, name)
     if _is_missing(value):
         return None
-    if name == "node_effects":
-        return bool(value)
     if name in _COUNTS and float(value).is_integer():
         return int(value)
     return _WORDS.get(name, {}).get(value, value)

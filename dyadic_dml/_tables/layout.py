@@ -86,10 +86,14 @@ class Layout:
     caption: Text | None
     label: str | None
 
+    def body_columns(self) -> list[list[Cell]]:
+        """Each model's cells. Models that hold only effects leave the body empty."""
+        return [[row.cells[k] for row in self.body] for k in range(len(self.names))]
+
     def margins(self) -> list[tuple[int, int]]:
         """Per column, the most characters left of the decimal point and from it onwards."""
         margins = []
-        for column in zip(*(row.cells for row in self.body), strict=True):
+        for column in self.body_columns():
             figures = [c for c in column if isinstance(c, Figure) and c.aligned]
             left = max((len(f.halves()[0]) for f in figures), default=0)
             right = max((len(f.halves()[1]) + f.stars for f in figures), default=0)

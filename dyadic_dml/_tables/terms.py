@@ -2,67 +2,49 @@
 
 import difflib
 import re
+from collections import Counter
 from collections.abc import Mapping, Sequence
 
 from .._messages import nearest
 from ..exceptions import SpecificationError
 from .layout import Text
+from .spelling import factors, meaning, whole_term
 
 Selector = str | re.Pattern[str]
 
-# A level may hold brackets of its own, as in "age[T.(20, 30]]".
-_LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|\Z)", re.DOTALL)
-
-
-def factors(name: str) -> list[tuple[str, str | None]]:
-    """Split ``C(g)[T.b]:x`` into ``[("C(g)", "b"), ("x", None)]``."""
-    found: list[tuple[str, str | None]] = []
-    start = at = depth = 0
-    while at < len(name):
-        depth += (name[at] == "(") - (name[at] == ")")
-        if depth == 0 and at > start and (level := _LEVEL.match(name, at)):
-            found.append((name[start:at], level[1]))
-            start = at = level.end() + 1
-        elif depth == 0 and name[at] == ":":
-            found.append((name[start:at], None))
-            start = at = at + 1
-        else:
-            at += 1
-    return found if start > len(name) else [*found, (name[start:], None)]
-
-
-def whole_term(name: str) -> str:
-    """The formula term that a column belongs to: its name without levels."""
-    return ":".join(factor for factor, _ in factors(name))
-
 
 def select(
-    terms: list[str],
+    terms: Mapping[str, str],
     keep: Sequence[Selector] | None,
     drop: Sequence[Selector],
     order: Sequence[Selector],
     hidden: set[str],
 ) -> list[str]:
-    """The terms to show, in the order to show them. The `hidden` ones must be asked for."""
+    """The terms to show, in the order to show them. The `hidden` ones must be asked for.
+
+    `terms` gives each name's first spelling.
+    """
     usual = set(terms) - hidden | set(_matches("order", order, terms))
     kept = usual if keep is None else set(_matches("keep", keep, terms))
     kept -= set(_matches("drop", drop, terms))
-    if not kept:
+    if not kept and (keep is not None or drop):
         raise SpecificationError("keep and drop leave no term to show. Keep at least one.")
     for selector in order:
         if kept.isdisjoint(_matches("order", [selector], terms)):
             raise SpecificationError(
                 f"order names {selector!r}, which keep or drop removes. Take it out of one of them."
             )
-    return [t for t in dict.fromkeys(_matches("order", order, terms) + terms) if t in kept]
+    return [t for t in dict.fromkeys([*_matches("order", order, terms), *terms]) if t in kept]
 
 
-def _matches(option: str, selectors: Sequence[Selector], terms: list[str]) -> list[str]:
+def _matches(option: str, selectors: Sequence[Selector], terms: Mapping[str, str]) -> list[str]:
     wholes = {term: whole_term(term) for term in terms}
     matches = []
     for selector in selectors:
         if isinstance(selector, str):
-            found = [term for term in terms if selector in (term, wholes[term])]
+            found = [term for term in terms if selector in (term, wholes[term])] or [
+                term for term in terms if meaning(selector) in map(meaning, (term, wholes[term]))
+            ]
         elif isinstance(selector, re.Pattern) and isinstance(selector.pattern, str):
             found = [term for term in terms if selector.search(term)]
         else:
@@ -73,7 +55,8 @@ def _matches(option: str, selectors: Sequence[Selector], terms: list[str]) -> li
             text = selector if isinstance(selector, str) else selector.pattern
             hint = nearest(text, dict.fromkeys([*wholes.values(), *terms]))
             raise SpecificationError(f"{option}: {selector!r} matches no term. {hint}")
-        matches += found
+        rows = {terms[term] for term in found}
+        matches += [term for term, first in terms.items() if first in rows]
     return matches
 
 
@@ -97,16 +80,30 @@ def label_of(name: str, labels: Mapping[str, Text]) -> Text:
     return label
 
 
-def check_labels(labels: Mapping[str, Text], terms: list[str], others: list[str]) -> None:
-    """Refuse labels that look misspelt.
+def row_label(term: str, first: str, labels: Mapping[str, Text]) -> Text:
+    """That of the term's `first` spelling, unless the two were given different labels."""
+    own, shared = (labels.get(name) or labels.get(whole_term(name)) for name in (term, first))
+    return label_of(first if own in (None, shared) else term, labels)
+
+
+def match_labels(
+    labels: Mapping[str, Text], spellings: Mapping[str, str], others: list[str], absorbed: list[str]
+) -> dict[str, Text]:
+    """The labels, also under the terms' other spellings. Those that look misspelt are refused.
 
     One mapping often serves all of a paper's tables, so a spare key is an error only if it is
     close to a name that has no label, or if no key is used.
     """
+    terms = [*spellings, *absorbed]
+    rows = Counter(map(meaning, set(spellings.values())))
     parts = [factor for term in terms for factor, _ in factors(term)]
-    known = dict.fromkeys([*terms, *map(whole_term, terms), *parts, *others])
-    spare = [key for key in labels if key not in known]
-    unlabelled = [n for n in known if n not in labels and label_of(n, labels) == Text.of(n)]
+    known = {name: meaning(name) for name in [*terms, *map(whole_term, terms), *parts, *others]}
+    meanings = set(known.values())
+    spare = [key for key in labels if meaning(key) not in meanings]
+    by_meaning = {meaning(key): text for key, text in labels.items()}
+    found = {name: by_meaning[key] for name, key in known.items() if key in by_meaning}
+    found = {name: text for name, text in found.items() if rows[known[name]] < 2} | dict(labels)
+    unlabelled = [n for n in known if n not in found and label_of(n, found) == Text.of(n)]
     for key in spare:
         close = difflib.get_close_matches(
             key.casefold(), [n.casefold() for n in unlabelled], 1, 0.8
@@ -114,3 +111,4 @@ def check_labels(labels: Mapping[str, Text], terms: list[str], others: list[str]
         if close or len(spare) == len(labels):
             hint = nearest(key, unlabelled)
             raise SpecificationError(f"labels: {key!r} matches no term. {hint}")
+    return found

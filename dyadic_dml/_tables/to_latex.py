@@ -42,8 +42,8 @@ def to_latex(layout: Layout) -> str:
 
 def _tabular(layout: Layout) -> list[str]:
     lines = [rf"\begin{{tabular}}{{l{'c' * len(layout.names)}}}", r"\toprule", *_head(layout)]
-    places = list(map(_places, zip(*(row.cells for row in layout.body), strict=True)))
-    lines.append(r"\midrule")
+    places = list(map(_places, layout.body_columns()))
+    lines += [r"\midrule"] if layout.body else []
     for k, row in enumerate(layout.body):
         if k and k % 2 == 0:
             lines.append(r"\addlinespace")

@@ -1,0 +1,125 @@
+"""A table's rows follow what the models hold, not how they were written."""
+
+import pickle
+from itertools import permutations
+from types import SimpleNamespace
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+from sklearn.linear_model import LinearRegression
+
+from dyadic_dml import dyadic_ols, regression_table
+from dyadic_dml.exceptions import SpecificationError
+
+
+@pytest.fixture(scope="module")
+def data():
+    rng = np.random.default_rng(0)
+    rows = [(i, j, 2000 + t) for i, j in permutations(range(16), 2) for t in range(3)]
+    frame = pd.DataFrame(rows, columns=["i", "j", "year"])
+    frame[["x", "z", "y"]] = rng.normal(size=(len(frame), 3))
+    return frame.assign(g=rng.choice(["a", "b"], len(frame)))
+
+
+def ols(formula, data, **keywords):
+    return dyadic_ols(formula, data, ("i", "j"), **keywords).fit(cov_type="pair")
+
+
+def rows(fits, **options):
+    lines = regression_table(fits, **options).as_markdown().replace("\\", "").splitlines()
+    cells = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if "|" in line]
+    return {row[0]: row[1:] for row in cells[2:] if row[0]}
+
+
+def test_a_model_with_effects_alone(data):
+    bare, full = (ols(f"y ~ {terms} | i + j", data) for terms in ("1", "x"))
+    assert [bool(cell) for cell in rows([bare, full])["x"]] == [False, True]
+    for fit in (bare, ols("y ~ 0 + C(i)", data)):
+        table = regression_table(fit)
+        for text in (table.as_text(), table.as_html(), table.as_latex(), table.as_markdown()):
+            assert f"{fit.rsquared:.3f}" in text
+
+
+@pytest.mark.parametrize(
+    ("first", "second"),
+    [
+        ("x:z", "z:x"),
+        ("x + x:C(g)", "x + g:x"),
+        ("x", "Q('x')"),
+        ("I(x*z)", "I(x * z)"),
+        ("C(g)", "g"),
+    ],
+)
+def test_two_spellings_share_a_row(data, first, second):
+    fits = [ols(f"y ~ {first}", data), smf.ols(f"y ~ {second}", data).fit()]
+    found = rows(fits, footer=[], stars=False)
+    assert list(found) == list(fits[0].params.index)
+    assert all(left == right for left, right in found.values())
+    for term in (fit.params.index[-1] for fit in fits):
+        for shown in (fits, fits[:1]):
+            named = rows(shown, keep=term, labels={term: "Own"}, footer=[])
+            assert list(named) == ["Own"]
+            assert all(named["Own"])
+
+
+def test_terms_that_differ_stay_apart(data):
+    fits = [ols(f"y ~ {terms}", data) for terms in ("g", "0 + g", "x:z", "z:x")]
+    assert rows(fits[:2])["g[T.b]"][1] == ""
+    assert list(rows(fits[2:], labels={"x:z": "A", "z:x": "B"}, footer=[])) == [
+        "Intercept",
+        "A",
+        "B",
+    ]
+    values = pd.Series({"USA:CAN": 1.0, "CAN:USA": 2.0})
+    routes = SimpleNamespace(params=values, bse=values)
+    assert list(rows(routes, labels={"USA:CAN": "North"})) == ["North", "CAN:USA"]
+    assert list(rows(routes, keep="CAN:USA")) == ["CAN:USA"]
+
+
+def test_node_effects_however_they_were_written(data):
+    dummies = ols("y ~ x", data, always="C(i) + C(j)")
+    terms = ("i + j", "node(i, j)", "i^year", "pair(i, j)", "year")
+    fits = [dummies, dummies.average_effects(), *(ols(f"y ~ x | {t}", data) for t in terms)]
+    lean = pickle.loads(pickle.dumps(fits))
+    for fit in lean:
+        fit.remove_data()
+    for shown in (fits, lean):
+        found = rows(shown)
+        assert found["Node fixed effects"] == ["Yes"] * 6 + ["No"]
+        assert found["i effects"] == ["Yes", "Yes", "Yes", "No", "Yes", "No", "No"]
+        assert found["node(i, j) effects"] == ["Yes", "Yes", "Yes", "Yes", "No", "Yes", "No"]
+    assert rows(fits[2], footer="node_effects")["Node fixed effects"] == ["Yes"]
+
+
+def test_other_effects_however_they_were_written(data):
+    plain = ols("y ~ x", data)
+    fits = [
+        ols("y ~ x | year", data),
+        ols("y ~ x | year^i", data),
+        ols("y ~ x + C(year)", data),
+        dyadic_ols("y ~ x", data, ("i", "j"), controls="C(year)").fit(
+            method="mle", cov_type="pair"
+        ),
+        smf.ols("y ~ x + C(year, Sum)", data).fit(),
+        ols("y ~ x:C(year)", data),
+        smf.ols("y ~ x + year", data).fit(),
+        SimpleNamespace(params=plain.params, bse=plain.bse),
+    ]
+    assert rows(fits)["year effects"] == ["Yes"] * 5 + ["No", "No", ""]
+
+
+def test_effects_that_the_network_makes_equal(data):
+    def says(frame, *terms):
+        return rows([ols(f"y ~ x | {term}", frame) for term in terms], footer="absorbed")
+
+    assert says(data, "i^j", "pair(i, j)")["i:j effects"] == ["Yes", "No"]
+    assert says(data.query("i < j"), "i^j", "pair(i, j)")["i:j effects"] == ["Yes", "Yes"]
+    assert says(data.query("i < 8 <= j"), "i", "node(i, j)")["i effects"] == ["Yes", "Yes"]
+    assert list(says(data, "pair(i, j)", "pair(j, i)")) == ["x", "pair(i, j) effects"]
+
+
+def test_another_packages_fit_is_not_called_unfitted(data):
+    with pytest.raises(SpecificationError, match=r"SimpleNamespace\(params="):
+        regression_table(LinearRegression().fit(data[["x"]], data["y"]))
