@@ -69,6 +69,8 @@ def _names(results: Any) -> tuple[list[str], list[str]]:
 
 def _one_term(results: Any, term: str | None) -> tuple[str, float, float]:
     names, targets = _names(results)
+    if not names:
+        raise SpecificationError("This plot needs a coefficient, and the fit has only effects.")
     term = (targets or names)[0] if term is None else term
     check_choice("term", term, names)
     place = names.index(term)

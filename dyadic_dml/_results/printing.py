@@ -1,9 +1,8 @@
 """statsmodels' summary objects, with the user's names kept as text in LaTeX and HTML."""
 
 import copy
-import csv
 import html
-import io
+import re
 import textwrap
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -21,6 +20,8 @@ from ..exceptions import SpecificationError
 
 WIDTH = 78
 Grid = list[list[str]]
+#: How a spreadsheet's formula starts. A number with a sign, and a lone dash, are none.
+_FORMULA = re.compile(r"\s*(?!-$|[-+](inf|[\d,]*\.?\d+([eE][-+]?\d+)?)$)[-+=@]")
 
 
 class _PlainText(ABC):
@@ -68,7 +69,9 @@ class PlainTable(SimpleTable):
         return table.as_latex_tabular(center, **formats | {"replacements": {}})
 
     def as_csv(self, **formats: Any) -> str:
-        return self._escaped(lambda text: _csv([[text]]).strip() if text else "").as_csv(**formats)
+        # statsmodels pads its cells, which would put spaces before an opening quote.
+        rows = [[self.title], *_grid(self)] if self.title else _grid(self)
+        return _csv(rows, formats.get("colsep", ",")).removesuffix("\n")
 
     def _repr_latex_(self, center: bool = True, **formats: Any) -> str | None:
         with suppress(SpecificationError):
@@ -76,10 +79,16 @@ class PlainTable(SimpleTable):
         return None
 
 
-def _csv(rows: Grid) -> str:
-    file = io.StringIO()
-    csv.writer(file, lineterminator="\n").writerows(rows)
-    return file.getvalue()
+def _csv(rows: Grid, separator: str = ",") -> str:
+    return "".join(separator.join(_field(cell, separator) for cell in row) + "\n" for row in rows)
+
+
+def _field(text: str | None, separator: str) -> str:
+    """One cell. An apostrophe keeps a spreadsheet from running text as a formula."""
+    text = text or ""
+    text = f"'{text}" if _FORMULA.match(text) else text
+    splits = separator in text or re.search(r'[,;"\t\r\n]', text)
+    return '"' + text.replace('"', '""') + '"' if splits else text
 
 
 def figure(value: float, digits: int = 4) -> str:

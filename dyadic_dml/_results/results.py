@@ -186,7 +186,8 @@ class DyadicResults(LikelihoodModelResults):
     def node_influence(self) -> pd.DataFrame:
         """Nodes by parameters: to first order, the estimate less the estimate without that node."""
         e = self._recorded
-        return pd.DataFrame(e.influence, pd.Index(e.node_labels, name="node"), e.names, copy=True)
+        nodes = pd.Index(e.node_labels, name="node", tupleize_cols=False)
+        return pd.DataFrame(e.influence, nodes, e.names, copy=True)
 
     @property
     def first_stage(self) -> pd.DataFrame:

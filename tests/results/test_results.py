@@ -1,5 +1,9 @@
 """What results offer, for every model."""
 
+import csv
+import io
+import os
+import pickle
 import re
 import shutil
 import subprocess
@@ -15,7 +19,8 @@ from oracle import meat
 from scipy import stats
 from statsmodels.tools.numdiff import approx_fprime
 
-from dyadic_dml import PostLasso, regression_table
+from dyadic_dml import DyadicOLS, PostLasso, dyadic_ols, plots, regression_table
+from dyadic_dml._files import replacing
 from dyadic_dml._inference.multiple import step_down
 from dyadic_dml._parallel import progress_bar
 from dyadic_dml.exceptions import SpecificationError
@@ -273,3 +278,60 @@ def test_iid_folds_may_be_given_for_all_rows_or_the_rows_used():
     fits = [built.fit(crossfit="iid", folds=folds) for folds in ways]
     assert len({fit.params["d"] for fit in fits}) == 1
     assert (fits[0].cov_type, fits[0].n_folds) == ("HC0", 4)
+
+
+@pytest.mark.parametrize("name", ["=1+1", "+a", "-1+a", "@a", " =a", "=a,=b", '=a;"b"'])
+def test_no_csv_cell_is_a_formula(name):
+    data = make("ols", 40)
+    exog = pd.DataFrame({name: -data["d"], "a,=b and a longer name": data["x1"]})
+    fit = DyadicOLS(data["y"], exog, nodes=data[["node_i", "node_j"]]).fit()
+    summary = fit.summary(yname=name, title=name)
+    for part in (summary, *summary.tables, fit.summary2(title=name)):
+        cells = [cell for row in csv.reader(io.StringIO(part.as_csv())) for cell in row]
+        assert name.strip() in [cell[1:].strip() for cell in cells if cell.startswith("'")]
+        signed = [cell for cell in cells if cell.strip().startswith(tuple("=+-@"))]
+        assert pd.to_numeric(pd.Series(signed), errors="coerce").notna().all()
+    assert f",{fit.params.iloc[0]:.4f}," in summary.as_csv()
+    assert fit.params.iloc[0] < 0
+
+
+@pytest.mark.skipif(os.name != "posix", reason="permissions are those of POSIX")
+@pytest.mark.parametrize("mode", [0o600, 0o640, 0o664, 0o400])
+def test_a_replaced_file_and_its_draft_keep_the_permissions(tmp_path, mode):
+    path, link = tmp_path / "fit.pickle", tmp_path / "link"
+    path.touch()
+    path.chmod(mode)
+    link.symlink_to(path)
+    with replacing(path):
+        assert [one.stat().st_mode & 0o777 for one in tmp_path.iterdir()] == [mode] * 3
+    two_targets("ols", "mle").save(link)
+    assert path.stat().st_mode & 0o777 == mode
+    assert path.stat().st_size
+    assert sorted(tmp_path.iterdir()) == [path, link]
+
+
+def test_a_new_file_has_the_usual_permissions(tmp_path):
+    (tmp_path / "usual").touch()
+    two_targets("ols", "mle").save(tmp_path / "fit")
+    assert (tmp_path / "fit").stat().st_mode == (tmp_path / "usual").stat().st_mode
+
+
+def test_ids_that_are_tuples():
+    data = make("ols", 30)
+    cells = data.assign(**{end: [divmod(k, 6) for k in data[end]] for end in ("node_i", "node_j")})
+    plain, fit = (dyadic_ols("y ~ d | node_i", frame).fit() for frame in (data, cells))
+    fit, nodes = pickle.loads(pickle.dumps(fit)), [divmod(k, 6) for k in range(30)]
+    assert list(fit.node_influence.index) == list(fit.fixed_effects["node_i"].index) == nodes
+    assert_allclose(fit.node_influence, plain.node_influence)
+    assert_allclose(fit.predict(cells), plain.predict(data))
+    assert plots.influence(fit).get_yticklabels()[0].get_text() in map(str, nodes)
+    plain, fit = (
+        dyadic_ols("y ~ d", frame, controls="x1").fit(folds={n: k % 3 for k, n in enumerate(ids)})
+        for frame, ids in ((data, range(30)), (cells, nodes))
+    )
+    assert_allclose(fit.params, plain.params)
+
+
+def test_a_plot_of_one_term_needs_one():
+    with pytest.raises(SpecificationError, match="only effects"):
+        plots.influence(dyadic_ols("y ~ 1 | node_i", make("ols", 20)).fit())
