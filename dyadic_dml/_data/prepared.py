@@ -17,6 +17,11 @@ from .absorb import AbsorbedTerm
 from .nodes import renumber
 
 
+def stored(column: pd.Series) -> Array | pd.Categorical:
+    """A variable's values. Categories keep their order, which a formula may compare by."""
+    return column.array if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
+
+
 @dataclass(frozen=True, eq=False)
 class Prepared:
     """A design with its labels."""
@@ -44,7 +49,7 @@ class Prepared:
     offset: Array | None = None
     offset_sources: dict[str, str | None] = field(default_factory=dict)
     #: The targets' variables as they were given, and those that share a term with them.
-    variables: dict[str, Array] = field(default_factory=dict)
+    variables: dict[str, Array | pd.Categorical] = field(default_factory=dict)
     #: For effects by group: the variable's name and levels, and each row's level.
     groups: tuple[str, list[Any], Array] | None = None
 

@@ -16,6 +16,9 @@ _READERS: dict[str, Callable[..., Any]] = {
     "range": range,
     "array": lambda dtype, shape, data: np.frombuffer(data, dtype).reshape(shape).copy(),
     "labels": lambda codes, labels: pd.Series(labels, dtype=object).to_numpy()[codes],
+    "categories": lambda codes, labels, ordered: pd.Categorical.from_codes(
+        codes, pd.Index(labels, tupleize_cols=False), ordered
+    ),
     "level": Level,
     "timestamp": lambda time, zone: (
         pd.Timestamp(time).tz_convert(zone) if zone else pd.Timestamp(time)
@@ -40,6 +43,8 @@ def _parts(value: Any) -> tuple[Any, ...]:
             return "labels", codes, labels.tolist()
         case np.ndarray():
             return "array", value.dtype.str, value.shape, value.tobytes()
+        case pd.Categorical():
+            return "categories", value.codes, value.categories.tolist(), bool(value.ordered)
         case Level():
             return "level", value.number
         case pd.Timestamp():
@@ -65,7 +70,7 @@ def to_plain(value: Any) -> Any:
     tagged = (
         tuple | range | np.ndarray | Level | pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval
     )
-    if isinstance(value, tagged) or value is pd.NA or value is pd.NaT:
+    if isinstance(value, tagged | pd.Categorical) or value is pd.NA or value is pd.NaT:
         return tuple(map(to_plain, _parts(value)))
     # A label of the user's own choosing, such as a date or a Decimal.
     return "object", value
