@@ -27,7 +27,7 @@ from .columns import check_finite
 from .margins import spanned_margins
 from .offsets import total_offset, warn_if_in_levels
 from .outcome import check_outcome, code_levels
-from .prepared import Prepared
+from .prepared import Prepared, stored
 from .sieve import Sieve
 from .source import Source
 
@@ -133,7 +133,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
         used=used,
         dropped=sieve.dropped,
         blueprint=blueprint,
-        variables={name: plain(variables[name]).to_numpy()[sieve.keep] for name in wanted},
+        variables={name: stored(plain(variables[name]))[sieve.keep] for name in wanted},
         groups=groups and _groups_kept(*groups, sieve.keep),
         node_dummies=dummies,
         constant=[names[col] for col in constant],
