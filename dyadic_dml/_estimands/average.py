@@ -25,8 +25,8 @@ from .._regression.base import PERFECT
 from .._rows.design import Design, Rows
 from .._scores.augmented import AverageEffects
 from ..exceptions import EstimationError, SpecificationError
+from .identified import Counterfactuals
 from .plug_in import fitted_index, plug_in_effects
-from .variables import Counterfactuals
 
 
 def average_effects(
@@ -40,13 +40,12 @@ def average_effects(
         raise SpecificationError("These results have no index to take average effects through.")
     if logs and spec.family is GAUSSIAN:
         raise SpecificationError("A linear mean may be negative. For elasticities, fit it in logs.")
-    found = Counterfactuals(spec.with_rows().data, variables, logs)
+    found = Counterfactuals(spec.with_rows(), estimate, variables, logs)
     if estimate.method == "mle":
-        _check_estimated(spec.design("mle"), estimate, found)
         own = plug_in_effects(spec.design("mle"), spec.family, estimate, found.cols, found.changes)
     else:
         after = _after_dml if estimate.method == "dml" else _after_selection
-        own = after(_with_targets(spec, found.cols), estimate, learner, found)
+        own = after(_with_targets(spec, found), estimate, learner, found)
     names, terms = [change.name for change in found.changes], dict[str, list[int]]()
     for place, change in enumerate(found.changes):
         terms.setdefault(change.variable, []).append(place)
@@ -74,11 +73,12 @@ def _check_estimated(design: Design, estimate: Estimate, found: Counterfactuals)
         )
 
 
-def _with_targets(spec: Specification, cols: Array) -> Specification:
+def _with_targets(spec: Specification, found: Counterfactuals) -> Specification:
     """A control that moves with a variable needs a valid coefficient, so it becomes a target."""
     design = spec.data.design
-    more = np.intersect1d(cols, np.append(design.always, design.controls))
-    always, controls = (own[~np.isin(own, more)] for own in (design.always, design.controls))
+    more = np.intersect1d(found.cols, np.append(design.always, design.controls))
+    gone = np.append(more, found.redundant)
+    always, controls = (own[~np.isin(own, gone)] for own in (design.always, design.controls))
     instruments = np.append(design.instruments, more if len(design.instruments) else more[:0])
     roles: dict[str, Any] = {"targets": np.append(design.targets, more), "instruments": instruments}
     design = replace(design, always=always, controls=controls, **roles)
@@ -91,11 +91,7 @@ def _after_dml(
     spec: Specification, estimate: Estimate, learner: Any, found: Counterfactuals
 ) -> dict[str, Any]:
     targets = spec.data.design.targets
-    onto = 1.0 * (found.cols[:, None] == targets)
-    changes = [
-        replace(c, end=c.end @ onto, start=None if c.start is None else c.start @ onto)
-        for c in found.changes
-    ]
+    changes = [change.onto(1.0 * (found.cols[:, None] == targets)) for change in found.changes]
     fit = cross_fit_again(
         spec,
         estimate,

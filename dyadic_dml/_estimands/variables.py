@@ -1,158 +1,226 @@
-"""How the design's columns move with a variable, found by running the formula again."""
+"""A formula's variables, and the places where each one stands."""
 
-from collections.abc import Mapping, Sequence
+import ast
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from .._data.prepared import Prepared
-from .._formula.columns import assemble
 from .._formula.parse import Factor
-from .._formula.table import Table
-from .._formula.values import Values
 from .._linalg.matrices import Array
-from .._losses.changes import Change
 from .._messages import check_choice
-from ..exceptions import SpecificationError
+from .replay import Expression, Replay
+from .shapes import Form, Shapes, multiple, same
 
-_STEP = 1e-5
+
+@dataclass(frozen=True, eq=False)
+class Variable:
+    """A column of the data, or an expression in some columns that moves while they stay."""
+
+    name: str
+    columns: frozenset[str]
+    #: For an expression: where it was found, and its values if they are numbers or flags.
+    origin: Expression | None = None
+    values: Array | None = None
+    #: Where it stands, and in what form.
+    places: Mapping[Expression, Form] = field(default_factory=dict)
+    is_gap: bool = False
 
 
-class Counterfactuals:
-    """The changes for some variables, all on the design's columns `cols`.
+class Variables:
+    """Those of the targets' `factors`. `others` are the factors that may share one with them."""
 
-    A variable is a column of the data, or a factor of the formula, which then moves as a whole.
-    """
+    def __init__(self, replay: Replay, factors: list[Factor], others: list[Factor]) -> None:
+        self._replay, self._shapes, self._factors = replay, Shapes(replay), factors
+        self._blueprint, self._everywhere = replay.blueprint, list(dict.fromkeys(factors + others))
 
-    def __init__(self, data: Prepared, names: Sequence[str] | None, logs: bool) -> None:
-        self._blueprint, self._frame, self._logs = (
-            data.blueprint,
-            pd.DataFrame(data.variables),
-            logs,
+    def named(self, name: str) -> Variable:
+        """One of the `usual`, any column that the targets read, or a factor as a whole."""
+        known = {v.name: v for v in self.usual}
+        columns = [c for f in self._factors for c in self._blueprint.reads[f]]
+        whole = {f.name: f for f in self._factors}
+        check_choice("variables", name, list(dict.fromkeys([*known, *columns, *whole])))
+        if name in known:
+            return known[name]
+        if name in columns:
+            return Variable(name, frozenset([name]))
+        return self._placed(self._own(self._replay.subject(whole[name])))
+
+    @cached_property
+    def usual(self) -> list[Variable]:
+        """Each step and each gap once, and the columns that stand outside them."""
+        found = [v for factor in self._factors for v in self._in_factor(factor)]
+        out: dict[str, Variable] = {}
+        simplest = sorted(found, key=self._complexity)
+        for one in found:
+            first = next((other for other in simplest if self._stands_for(other, one)), one)
+            out.setdefault(first.name, first)
+        return list(out.values())
+
+    def _stands_for(self, one: Variable, other: Variable) -> bool:
+        """Whether `other` is `one` in another spelling, or a function of it with many values."""
+        if one.origin is None or other.origin is None or one.columns != other.columns:
+            return False
+        if other.origin in one.places:
+            return True
+        many = other.values is not None and len(np.unique(other.values)) > 2
+        return many and not other.origin.columns_outside(list(one.places))
+
+    def _complexity(self, one: Variable) -> tuple[bool, int]:
+        """Of several spellings, a short one that is a whole factor names the row."""
+        if one.origin is None:
+            return False, 0
+        return one.name != one.origin.factor.name, len(list(one.origin.walk()))
+
+    def _in_factor(self, factor: Factor) -> list[Variable]:
+        subject, reads = self._replay.subject(factor), self._blueprint.reads[factor]
+        if not reads or (subject.parts and factor in self._blueprint.levels):
+            return [self._placed(self._own(subject))]
+        inner = list(self._inner(subject))
+        free = subject.columns_outside([v.origin for v in inner if v.origin])
+        # In ``x * (x > 0)`` the comparison only shapes the curve in x.
+        inner = [self._placed(v) for v in inner if v.is_gap or not v.columns <= free]
+        if len(inner) == 1 and self._only_in_other_units(inner[0], subject):
+            return [self._placed(self._own(subject))]
+        loose = free | (set(reads) - subject.columns)
+        return [*(Variable(c, frozenset([c])) for c in reads if c in loose), *inner]
+
+    def _inner(self, expression: Expression) -> Iterator[Variable]:
+        """The outermost steps, and the innermost gaps."""
+        if not expression.parts:
+            return
+        if self._is_own_step(expression):
+            yield self._own(expression)
+            return
+        inner = [v for part in expression.parts for v in self._inner(part)]
+        if any(v.is_gap for v in inner) or not (gap := self._shapes.gap(expression)):
+            yield from inner
+        elif gap[0] == expression.text or not self._is_signed(expression.columns, gap[1]):
+            name = self._own(expression).name if gap[0] == expression.text else gap[0]
+            yield Variable(name, expression.columns, expression, gap[1], is_gap=True)
+
+    def _is_signed(self, columns: frozenset[str], gap: Array) -> bool:
+        """Whether the difference also stands with its sign, as in a quadratic in ``a - b``."""
+
+        def holds(one: Expression) -> bool:
+            if not one.parts or self._shapes.gap(one):
+                return False
+            values = self._shapes.numbers(one) if one.columns == columns else None
+            found = values is not None and multiple(np.abs(values), gap) is not None
+            return found or any(map(holds, one.parts))
+
+        return any(holds(self._replay.subject(factor)) for factor in self._everywhere)
+
+    def _own(self, expression: Expression) -> Variable:
+        whole = expression is self._replay.subject(expression.factor)
+        name = expression.factor.name if whole else expression.text
+        return Variable(name, expression.columns, expression, self._shapes.numbers(expression))
+
+    def _is_own_step(self, expression: Expression) -> bool:
+        """A step, unless it only gives numbers to the levels of dummies and categories."""
+        if self._shapes.numbers(expression) is None or not self._shapes.is_step(expression):
+            return False
+        return any(
+            self._shapes.compares_columns(one) or self._cuts_a_scale(one)
+            for one in expression.walk()
         )
-        targets = np.setdiff1d(data.design.targets, data.node_dummies)
-        if not data.variables:
-            data.design.matrix.check_local(
-                "average_effects() with this many variables in the targets' terms",
-                "Move those whose effects you do not need to always=",
-            )
-            raise SpecificationError(
-                "These results hold no variables to change: the formula has none, or an earlier "
-                "release saved them. Fit the model again."
-            )
-        factors = self._blueprint.factors(targets)
-        self._whole = {f.name: f for f in factors if f.name not in self._frame}
-        own = [f for f in self._whole.values() if self._is_step(f) or self._is_gap(f)]
-        usual = [v for f in factors for v in ([f.name] if f in own else self._blueprint.reads[f])]
-        names = list(dict.fromkeys(usual if names is None else names))
-        for name in names:
-            check_choice("variables", name, [*usual, *self._whole])
-        inputs = [
-            v
-            for n in names
-            for v in (self._blueprint.reads[self._whole[n]] if n in self._whole else [n])
-        ]
-        self.cols = self._blueprint.columns_with(inputs)
-        self._values = self._evaluate(self._frame)
-        self._observed = self._columns(self._values)
-        self._check_rowwise(data.design.raw(self.cols))
-        self.changes = [change for name in names for change in self._changes(name)]
 
-    def _is_step(self, factor: Factor) -> bool:
-        """Such as ``I(age > 40)`` or ``I(office_i == office_j)``: a variable of its own."""
-        return factor in self._blueprint.levels and factor.subject not in self._frame
+    def _cuts_a_scale(self, expression: Expression) -> bool:
+        columns = [self._replay.frame[name] for name in expression.columns]
+        if isinstance(expression.node, ast.Compare):
+            return any(getattr(column.dtype, "ordered", False) for column in columns)
+        return any(
+            column.dtype.kind in "ifmM"
+            and not column.dropna().isin((0, 1)).all()
+            and self._coded(str(column.name)) is None
+            for column in columns
+        )
 
-    def _is_gap(self, factor: Factor) -> bool:
-        """Such as ``abs(age_i - age_j)``, whose effects through either age would cancel."""
-        absolute = factor.subject.startswith(("abs(", "np.abs("))
-        return absolute and len(self._blueprint.reads[factor]) > 1
+    def _only_in_other_units(self, gap: Variable, subject: Expression) -> bool:
+        """Such as ``I(abs(a - b) / 10)``, where no other factor has the gap."""
+        alone = all(place.factor == subject.factor for place in gap.places)
+        if not (gap.is_gap and alone and gap.origin and gap.columns == subject.columns):
+            return False
+        node = subject.node
+        while isinstance(node, ast.BinOp) and not isinstance(node.op, ast.Pow):
+            node = node.left
+        once = sum(one.text == gap.name for one in subject.walk()) == 1
+        return once and node is gap.origin.node
 
-    def _evaluate(
-        self, frame: pd.DataFrame, factors: list[Factor] | None = None
-    ) -> dict[Factor, Values]:
-        factors = self._blueprint.factors(self.cols) if factors is None else factors
-        return self._blueprint.evaluate(Table(frame), factors)
+    def _placed(self, variable: Variable) -> Variable:
+        """With its places, which are the expressions that have its columns and its values."""
+        assert variable.origin is not None
+        places = {variable.origin: self._form(variable, variable.origin) or Form()}
+        for factor in self._everywhere if variable.values is not None else []:
+            subject = self._replay.subject(factor)
+            forms = {one: form for one in subject.walk() if (form := self._form(variable, one))}
+            if variable.is_gap or not variable.columns <= subject.columns_outside(list(forms)):
+                places |= forms
+        return replace(variable, places=places)
 
-    def _columns(self, values: Mapping[Factor, Values]) -> Array:
-        recipes = [self._blueprint.recipes[col] for col in self.cols]
-        return assemble(recipes, values, None, len(next(iter(values.values())).data))[0]
+    def _form(self, variable: Variable, expression: Expression) -> Form | None:
+        if (
+            variable.values is None
+            or not expression.parts
+            or expression.columns != variable.columns
+        ):
+            return None
+        if (values := self._shapes.numbers(expression)) is None:
+            return None
+        if variable.is_gap:
+            signed = self._shapes.gap(expression) is None
+            return None if signed else multiple(values, variable.values)
+        if same(values, variable.values):
+            return Form()
+        flags = np.unique(variable.values)
+        if len(flags) != 2 or not self._shapes.is_step(expression):
+            return None
+        low, high = (values[np.argmax(variable.values == flag)] for flag in flags)
+        scale = (high - low) / (flags[1] - flags[0])
+        form = Form(scale, 1, low - scale * flags[0])
+        return form if scale and same(form(variable.values), values) else None
 
-    def _check_rowwise(self, design: Array) -> None:
-        """A row's value must come from that row, or it could not be changed alone."""
-        some = slice(None, len(design) // 3, -2)
-        again = self._columns(self._evaluate(self._frame.iloc[some]))
-        good = np.isclose(again, design[some], 1e-9, 1e-12 * np.abs(design).max(axis=0)).all(axis=0)
-        if not good.all():
-            term = self._blueprint.recipes[self.cols[~good][0]].term
-            raise SpecificationError(
-                f"{term!r} depends on other rows, as a lag or a mean does. Make it a column of the "
-                "data, or use center() or standardize()."
-            )
+    def _coded(self, name: str) -> Factor | None:
+        """The factor that makes categories of it."""
+        coded = (f for f in self._everywhere if f in self._blueprint.levels)
+        return next((f for f in coded if name in (f.name, f.subject)), None)
 
-    def _at(self, name: str, values: Array, smooth: bool = False) -> Array:
-        """The change in the columns at these values of the variable. If `smooth`, steps stay."""
-        if name in self._whole:
-            factor = self._whole[name]
-            levels = self._values[factor].levels
-            data = (
-                values[:, None] if levels is None else np.full(len(values), levels.index(values[0]))
-            )
-            changed = {factor: Values(data, levels=levels)}
-        else:
-            moving = [f for f in self._values if name in self._blueprint.reads[f]]
-            moving = [f for f in moving if not (smooth and self._is_step(f))]
-            changed = self._evaluate(self._frame.assign(**{name: values}), moving)
-        return self._columns(self._values | changed) - self._observed
-
-    def _levels(self, name: str) -> list[Any] | None:
+    def levels(self, variable: Variable, values: pd.Series) -> list[Any] | None:
         """A discrete variable's values, the reference first."""
-        coded = [
-            f for f in self._values if f in self._blueprint.levels and name in (f.name, f.subject)
-        ]
-        if coded:
-            levels = self._blueprint.levels[coded[0]]
-            parts = (self._blueprint.recipes[col].parts for col in self.cols)
-            picks = [
-                p for own in parts for f, p in own if f == coded[0] and isinstance(p, np.ndarray)
-            ]
-            zero = np.flatnonzero(~np.any(picks, axis=0) if picks else [])
-            first = zero[0] if len(zero) == 1 else 0
+        if (factor := self._coded(variable.name)) is not None:
+            levels, first = self._blueprint.levels[factor], self._reference(factor)
             return [levels[first], *levels[:first], *levels[first + 1 :]]
-        values = self._numbers(name)
-        if values.dtype.kind not in "if":
-            return sorted(pd.unique(values).tolist())
-        return [0, 1] if np.isin(values, (0, 1)).all() else None
+        present = values.dropna().drop_duplicates()
+        if values.dtype.kind in "iuf" and len(present) > 2:
+            return None
+        ordered = getattr(values.dtype, "ordered", False)
+        return present.sort_values().tolist() if ordered else sorted(present.tolist())
 
-    def _numbers(self, name: str) -> Array:
-        if name not in self._whole:
-            return self._frame[name].to_numpy()
-        if self._values[self._whole[name]].width != 1:
-            raise SpecificationError(f"{name!r} has several columns. Name the variable inside it.")
-        return self._values[self._whole[name]].data[:, 0]
+    def _reference(self, factor: Factor) -> int:
+        parts = (part for recipe in self._blueprint.recipes for part in recipe.parts)
+        picks = [p for f, p in parts if f == factor and isinstance(p, np.ndarray)]
+        zero = np.flatnonzero(~np.any(picks, axis=0) if picks else [])
+        return int(zero[0]) if len(zero) == 1 else 0
 
-    def _changes(self, name: str) -> list[Change]:
-        if (levels := self._levels(name)) is None:
-            return [self._derivative(name)]
-        start, *ends = (
-            self._at(name, pd.Series([level]).to_numpy().repeat(len(self._frame)))
-            for level in levels
+    def labels(self, variable: Variable, levels: list[Any]) -> list[str]:
+        """The rows' names. A dummy or a number with two values has its bare name."""
+        name, factor = variable.name, self._coded(variable.name)
+        flag = levels == [0, 1] and not any(f.name == f"C({name})" for f in self._everywhere)
+        number = factor is None and (
+            variable.origin is not None or self._replay.frame[name].dtype.kind in "if"
         )
-        plain = levels == [0, 1] and not any(f.name == f"C({name})" for f in self._values)
-        labels = [name] if plain else [f"{name}[T.{level}]" for level in levels[1:]]
-        return [
-            Change(label, name, end, start, self._logs)
-            for label, end in zip(labels, ends, strict=True)
-        ]
+        return [name] if flag or number else [f"{name}[T.{level}]" for level in levels[1:]]
 
-    def _derivative(self, name: str) -> Change:
-        """By central differences, which stay inside the observed range, where every term exists."""
-        values = self._numbers(name).astype(float)
-        step = _STEP * (np.minimum(values, values.std()) if values.min() > 0 else values.std())
-        up, down = (np.clip(values + sign * step, values.min(), values.max()) for sign in (1, -1))
-        slope = (self._at(name, up, smooth=True) - self._at(name, down, smooth=True)) / (up - down)[
-            :, None
-        ]
-        return Change(
-            name, name, slope * values[:, None] if self._logs else slope, None, self._logs
-        )
+    def held_by(self, variable: Variable) -> str | None:
+        """The discrete column that a step is a function of, if another term has that column."""
+        if variable.origin is None or len(variable.columns) != 1:
+            return None
+        (name,), places = variable.columns, list(variable.places)
+        subjects = (self._replay.subject(f) for f in self._everywhere)
+        if not any(not s.parts and s not in places and name in s.columns for s in subjects):
+            return None
+        column = Variable(name, variable.columns)
+        return name if self.levels(column, self._replay.frame[name]) is not None else None

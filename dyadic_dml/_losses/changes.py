@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,8 @@ class Change:
     """How some columns move, rows by columns.
 
     With `start`, they go from the observed values plus `start` to those plus `end`. Without it,
-    `end` is their derivative. With `logs`, the effect is on the log of the mean.
+    `end` is their derivative. With `logs`, the effect is on the log of the mean. The offset moves
+    likewise, by `end_offset` and `start_offset`.
     """
 
     name: str
@@ -32,11 +33,19 @@ class Change:
     end: Array
     start: Array | None = None
     logs: bool = False
+    end_offset: Array | float = 0.0
+    start_offset: Array | float = 0.0
 
     def take(self, rows: Array) -> Change:
-        return replace(
-            self, end=self.end[rows], start=None if self.start is None else self.start[rows]
-        )
+        arrays: dict[str, Any] = {
+            name: own[rows] for name, own in vars(self).items() if isinstance(own, np.ndarray)
+        }
+        return replace(self, **arrays)
+
+    def onto(self, places: Array) -> Change:
+        """On other columns. `places` is its own columns by those, with ones where they match."""
+        start = None if self.start is None else self.start @ places
+        return replace(self, end=self.end @ places, start=start)
 
     def _curve(self, family: Family, index: Array) -> tuple[Array, Array, Array]:
         mean, slope, bend = family.mean(index), family.slope(index), family.bend(index)
@@ -49,10 +58,9 @@ class Change:
         """`coef` has the coefficients of the columns that move."""
         if self.start is None:
             _, slope, bend = self._curve(family, index)
-            speed = self.end @ coef
+            speed = self.end @ coef + self.end_offset
             return RowEffects(slope * speed, bend * speed, slope[:, None] * self.end)
-        (high, rise, _), (low, fall, _) = (
-            self._curve(family, index + x @ coef) for x in (self.end, self.start)
-        )
+        high, rise, _ = self._curve(family, index + self.end @ coef + self.end_offset)
+        low, fall, _ = self._curve(family, index + self.start @ coef + self.start_offset)
         by_coef = rise[:, None] * self.end - fall[:, None] * self.start
         return RowEffects(high - low, rise - fall, by_coef)
