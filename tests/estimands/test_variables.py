@@ -341,7 +341,7 @@ def test_a_part_of_a_date_is_a_number_and_outside_data_have_no_row():
     fit = dyadic_dml.dyadic_logit("y ~ day.dt.year + outside.x1", data).fit()
     with pytest.warns(DataWarning, match="'outside.x1'.*no column of the data"):
         found = fit.average_effects().params
-    reference = stock("logit", data.assign(z=outside["x1"]), "y ~ I(year - 2000) + z")
+    reference = stock("logit", data.assign(x1=outside["x1"]), "y ~ I(year - 2000) + x1")
     assert_allclose(found.tolist(), [slope(reference, data, "year", 1e-4)], 1e-6)
 
 
