@@ -1,19 +1,17 @@
 """Columns with no coefficient of their own, and whether a change needs one."""
 
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
 from .._estimators.estimate import Estimate
-from .._linalg.matrices import Array, solve_psd
+from .._linalg.matrices import Array, outer_sum, solve_psd
 from .._losses.changes import Change
-from .._regression.absorbed import linear_solver
-from .._rows.dense import Dense
+from .._regression.absorbed import identified, linear_solver
 from .._rows.design import Design, Rows
-from .._rows.rank import LENGTH_TOL, spanned
+from .._rows.rank import spanned
 
-#: What is left of a column that absorbed effects span, and of a change that keeps a relation.
+#: What is left of a change that keeps a relation.
 _TOL = 1e-6
 
 
@@ -30,28 +28,23 @@ class Redundant:
             [design.constant, np.setdiff1d(design.always, more), design.targets]
         )
         self.lost = more
-        if len(more):
-            tol = LENGTH_TOL if design.effects is None else _TOL
-            self.lost = spanned(self._cleared(np.append(others, more)), more, others, tol)
+        if len(more) and design.effects is None:
+            self.lost = spanned(design, more, others)
+        elif len(more):
+            self.lost = np.setdiff1d(more, identified(design, np.append(others, more)))
         self._kept = np.append(others, np.setdiff1d(more, self.lost))
-
-    def _cleared(self, cols: Array) -> Design:
-        """The design with the absorbed effects taken out of these columns."""
-        design = self._design
-        if design.effects is None:
-            return design
-        given = design.matrix.read(cols)
-        spread, left = given.std(axis=0), linear_solver(design).cleared(given.T.copy())[0].T
-        matrix = np.zeros(design.matrix.shape)
-        matrix[:, cols] = left * (left.std(axis=0) > _TOL * spread) * (spread > 0)
-        return replace(design, matrix=Dense(matrix), effects=None)
 
     @cached_property
     def _relations(self) -> Array:
         """All columns by `lost`: each as a combination of those kept."""
         cols, size = np.append(self._kept, self.lost), len(self._kept)
-        rows = Rows(self._cleared(cols))
-        gram = rows.matrix.block(rows.weights, cols)
+        rows = Rows(self._design)
+        if self._design.effects is None:
+            gram = rows.matrix.block(rows.weights, cols)
+        else:
+            solver, x = linear_solver(self._design), rows.raw(cols).T
+            noise = self._design.precision_of(cols) * solver.lengths(x)
+            gram = outer_sum(solver.cleared(x, noise)[0], rows.weights)
         out = np.zeros((len(self._design.names), len(self.lost)))
         out[self._kept] = solve_psd(gram[:size, :size], gram[:size, size:])
         return out

@@ -57,6 +57,10 @@ def _pack_index(index: pd.Index) -> dict[str, Any]:
     return {"values": values, "names": list(index.names)}
 
 
+def _unpack_index(values: Any, names: list[Any]) -> pd.Index:
+    return pd.Index(values, tupleize_cols=len(names) > 1).set_names(names)
+
+
 def _pack_matrix(design: Design) -> Any:
     matrix = design.matrix
     matrix.check_local("Saving results with their data", "Use save(path, remove_data=True)")
@@ -130,7 +134,7 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
             network=Network(*saved["network"]),
             **saved["design"] | {"matrix": _unpack_matrix(saved["design"]["matrix"])},
         ),
-        row_labels=pd.Index(saved["rows"]["values"]).set_names(saved["rows"]["names"]),
+        row_labels=_unpack_index(**saved["rows"]),
         blueprint=Blueprint(recipes, levels, Frozen(packed=saved["memory"]), reads),
         absorbed=[
             AbsorbedTerm(tuple(Part(*part) for part in parts), labels, keys)

@@ -336,15 +336,18 @@ class DyadicResults(LikelihoodModelResults):
     ) -> DyadicResultsWrapper:
         """The mean effect of each variable on the outcome's mean, over the rows used.
 
-        A variable moves in every term that it is in. One with two values or with categories gets
-        the change from its reference level, and any other the derivative. After selection the
-        effects are debiased. The errors allow for averaging over a sample of nodes.
+        A variable moves in every term that it is in, and in an offset or exposure that names it.
+        One with two values or with categories gets the change from its reference level, and any
+        other the derivative. After selection the effects are debiased. The errors allow for
+        averaging over a sample of nodes. An effect that is not identified is left out with a
+        warning, or refused if `variables` names it.
 
         Parameters
         ----------
         variables : str or list of str, optional
-            By default those of the targets, where a comparison or ``abs(age_i - age_j)`` counts as
-            one variable. Any other factor of the formula may be named, to move it as a whole.
+            By default those of the targets, where a comparison, a rounding or a gap such as
+            ``abs(age_i - age_j)`` counts as one variable. Any column that the targets read may be
+            named, or any of their factors, to move it as a whole.
         elasticity : bool
             Give the effects on the log of the mean: of a variable's log, or of a discrete change.
 
