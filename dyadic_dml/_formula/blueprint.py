@@ -1,7 +1,8 @@
 """What is needed to build a model's columns again: for new rows, or with a variable changed."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,19 @@ from .._rows.design import OUTCOME
 from ..exceptions import DataError
 from .columns import INTERCEPT, Recipe, assemble
 from .factors import Evaluator, Memory
+from .locality import is_rowwise
 from .parse import Factor
 from .table import Table
-from .values import Values
+from .values import Values, numbers
+
+
+def _as_numbers(column: pd.Series) -> Array:
+    """Flags, and categories that are numbers, as floats. Other columns stay as they are."""
+    if column.dtype.kind in "bO" and all(
+        isinstance(value, Real | np.bool_) for value in column.dropna().unique()
+    ):
+        return column.to_numpy(dtype=float, na_value=np.nan)
+    return column.to_numpy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,15 +58,37 @@ class Blueprint:
         given = {str(name) for name in table.names}
         return np.array([all(f.contents & given for f, _ in r.parts) for r in self.recipes])
 
+    def is_rowwise(self, cols: Iterable[int], names: Collection[Any]) -> bool:
+        """Whether these columns can surely be built on one part of the rows at a time."""
+        coded = [f for f in self.factors(cols) if not (f.literal or f.code in names)]
+        objects = self.memory.get("the formula's functions")["objects"] if coded else {}
+        return all(is_rowwise(factor, names, objects) for factor in coded)
+
     def evaluate(self, table: Table, factors: Sequence[Factor]) -> dict[Factor, Values]:
         """The factors on new rows, with the fit's levels and transforms."""
         simple = all(f.literal or f.code in table.names for f in factors)
         memory = Memory() if simple else Memory(**self.memory.get("the formula's functions"))
         evaluate = Evaluator(table, None, memory.objects, memory)
-        return {f: self._recoded(f, evaluate(f, "the model", wide=True)) for f in factors}
+        return {f: self._recoded(f, self._found(f, evaluate, memory)) for f in factors}
+
+    def _found(self, factor: Factor, evaluate: Evaluator, memory: Memory) -> Values:
+        found = evaluate(factor, "the model", wide=True)
+        if factor in self.levels or found.levels is None:
+            return found
+        # The fit had numbers here, and True + True is not 2.
+        columns = {k: _as_numbers(v) for k, v in evaluate.inputs[factor].items()}
+        again = Evaluator(Table(pd.DataFrame(columns)), None, memory.objects, memory)
+        return again(factor, "the model", wide=True)
 
     def _recoded(self, factor: Factor, found: Values) -> Values:
         known = self.levels.get(factor)
+        if known is None and found.levels is not None:
+            if found.missing is not None and found.missing.all():
+                return numbers(np.full((len(found.data), 1), np.nan))
+            raise DataError(
+                f"{factor.name!r} held numbers in the fit, but here has {listing(found.levels)}. "
+                "Convert it with pd.to_numeric."
+            )
         if known is not None and found.levels is None:
             codes, uniques = pd.factorize(found.data[:, 0])
             found.data, found.levels = codes, uniques.tolist()

@@ -16,9 +16,12 @@ from .._linalg.matrices import Array
 #: From code, and names to replace or add, to its value.
 Run = Callable[[Any, Mapping[str, Any]], Any]
 #: Code that uses one of these deals with gaps itself.
-_SEES_GAPS = frozenset(
-    ("fillna", "isna", "isnull", "isnan", "notna", "notnull", "nan_to_num", "isfinite")
-)
+_SEES_GAPS = frozenset((
+    "fillna", "isna", "isnull", "isnan", "notna", "notnull", "nan_to_num", "isfinite",
+    "nansum", "nanprod", "nanmean", "nanmedian", "nanmax", "nanmin",
+))  # fmt: skip
+#: These give an answer for NaN, but pass pandas' NA on.
+_GAP_UFUNCS = np.isnan, np.isfinite, np.fmax, np.fmin
 _NULLABLE = {"floating": "Float64", "integer": "Int64", "boolean": "boolean", "string": "string"}
 
 
@@ -73,6 +76,11 @@ def nullable(columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
     return {k: columns[k].astype(_NULLABLE[kind]) for k, kind in kinds.items() if kind in _NULLABLE}
 
 
+def blank_as_text(columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+    """The columns that are all gaps, as text. No value shows their type, so it may be that."""
+    return {k: v.astype("string") for k, v in columns.items() if v.isna().all()}
+
+
 class _MarkComparisons(ast.NodeTransformer):
     """Turns ``a < b`` into ``_mark(_note(a) < _note(b))``, and ``a.isin(b)`` likewise."""
 
@@ -83,6 +91,10 @@ class _MarkComparisons(ast.NodeTransformer):
         return ast.Call(ast.Name(name, ast.Load()), [node], [])
 
     def visit_Compare(self, node: ast.Compare) -> ast.expr:
+        if list(map(ast.dump, node.comparators)) == [ast.dump(node.left)]:
+            # ``a != a`` asks where the gaps are.
+            node.left = node.comparators[0] = self._call("_with_nan", node.left)
+            return node
         self.generic_visit(node)
         node.left = self._call("_note", node.left)
         node.comparators = [self._call("_note", one) for one in node.comparators]
@@ -103,6 +115,15 @@ class _Gaps:
 
     def __init__(self, n_rows: int) -> None:
         self.seen, self._last = np.zeros((2, n_rows), dtype=bool)
+        #: The rows on which ``np.where`` took a value in place of a gap.
+        self.replaced = np.zeros(n_rows, dtype=bool)
+        #: Whether the code looked for gaps, or filled them.
+        self.handled = False
+
+    def choose(self, condition: Any, first: Any, second: Any) -> None:
+        if np.shape(condition) == self.seen.shape and not pd.isna(condition).any():
+            gaps = pd.isna(first), pd.isna(second)
+            self.replaced |= np.where(condition, *gaps[::-1]) & ~np.where(condition, *gaps)
 
     def note(self, operand: Any) -> Any:
         if np.shape(operand) == self.seen.shape:
@@ -117,6 +138,51 @@ class _Gaps:
         return pd.Series(result, dtype="boolean").mask(gaps)
 
 
+def _floats(value: Any) -> Any:
+    """A column with NaN for its gaps, and anything else as it is."""
+    return value.to_numpy(dtype=float, na_value=np.nan) if isinstance(value, pd.Series) else value
+
+
+def _with_nan(value: Any) -> Any:
+    """The same for a column of any type, which stays a column."""
+    if not isinstance(value, pd.Series):
+        return value
+    return pd.Series(value.to_numpy(dtype=object, na_value=np.nan), value.index, dtype=object)
+
+
+def _unwatched(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return type(value)(map(_unwatched, value))
+    return pd.Series(value) if isinstance(value, pd.Series) else value
+
+
+def _watching(gaps: _Gaps) -> type[pd.Series]:
+    """A type of column that tells `gaps` what is done to it, under any name or in any function."""
+
+    class Watched(pd.Series):
+        _constructor = property(type)
+
+        def fillna(self, *args: Any, **kwargs: Any) -> Any:
+            gaps.handled = True
+            return super().fillna(*args, **kwargs)
+
+        def __array_ufunc__(self, ufunc: Any, method: str, *args: Any, **kwargs: Any) -> Any:
+            if ufunc not in _GAP_UFUNCS or method != "__call__":
+                return super().__array_ufunc__(ufunc, method, *args, **kwargs)
+            gaps.handled = True
+            return Watched(ufunc(*map(_floats, args), **kwargs), self.index)
+
+        def __array_function__(self, function: Any, _: Any, args: Any, kwargs: Any) -> Any:
+            args, kwargs = _unwatched(args), {k: _unwatched(v) for k, v in kwargs.items()}
+            gaps.handled |= function is np.nan_to_num
+            if function is np.where and len(args) == 3:
+                gaps.choose(*args)
+            result = function(*args, **kwargs)
+            return Watched(result) if isinstance(result, pd.Series) else result
+
+    return Watched
+
+
 def swallowed_gaps(run: Run, code: str, columns: Mapping[str, pd.Series], own: Array) -> Array:
     """The rows on which a gap decided a comparison. `own` flags where the result is missing."""
     marker, gaps = _MarkComparisons(), _Gaps(len(own))
@@ -124,12 +190,17 @@ def swallowed_gaps(run: Run, code: str, columns: Mapping[str, pd.Series], own: A
     given = [column.isna().to_numpy() for column in columns.values() if column.hasnans]
     if not marker.found and not given:
         return own
-    names = {**nullable(columns), "_note": gaps.note, "_mark": gaps.mark}
+    names: dict[str, Any] = {"_note": gaps.note, "_mark": gaps.mark, "_with_nan": _with_nan}
+    if given:
+        watched = _watching(gaps)
+        names |= {k: watched(v) for k, v in {**columns, **nullable(columns)}.items()}
     result = _attempt(run, compile(tree, "<formula>", "eval"), names)
     if isinstance(result, pd.Series) and len(result) == len(own):
         return result.isna().to_numpy()
     # The code has left pandas, as np.where does, so the gaps cannot be followed to the result.
     words = {getattr(node, "attr", None) or getattr(node, "id", None) for node in ast.walk(tree)}
-    if words & _SEES_GAPS:
+    if words & _SEES_GAPS or (gaps.handled and not gaps.seen.any()):
         return own
-    return gaps.seen if gaps.seen.any() or own.any() or not given else np.any(given, axis=0)
+    if gaps.seen.any() or own.any() or not given:
+        return gaps.seen
+    return np.any(given, axis=0) & ~gaps.replaced

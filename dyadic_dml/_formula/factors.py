@@ -16,10 +16,11 @@ from .._limits import check_limit
 from .._linalg.matrices import Array
 from .._messages import nearest
 from ..exceptions import DyadicError, SpecificationError
-from .expressions import Run, nullable, swallowed_gaps, without_overflow
+from .expressions import Run, blank_as_text, nullable, swallowed_gaps, without_overflow
 from .parse import Factor, called
 from .table import Table, plain, refuse_numbers_as_text
 from .transforms import Lesson, learn
+from .unknown import unknown_function, unknown_name
 from .values import Values, as_levels, as_stored, classify
 
 _STANDARD = {"np": np} | {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
@@ -199,6 +200,11 @@ class Evaluator:
         except Exception as error:
             with suppress(Exception):  # Flags with gaps are objects, on which ~ and & fail.
                 return run(factor.code, nullable(columns), states)
+            if blank := blank_as_text(columns):
+                with suppress(Exception):
+                    result = run(factor.code, blank, states)
+                    columns.update(blank)
+                    return result
             for name, column in columns.items():
                 if column.dtype == object and types.infer_dtype(column, skipna=True) != "boolean":
                     refuse_numbers_as_text(name, column.dropna().unique())
@@ -231,14 +237,20 @@ class Evaluator:
         bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         names = sorted({n.id for n in nodes if isinstance(n, ast.Name)} - bound)
         for name in names:
-            known = name in self._table.names and name not in functions
-            if not known and self._outside(name) is None and name not in self._namespace:
-                dotted = f' Write this name as Q("{factor.code}").'
-                hint = (
-                    dotted if factor.code in self._table.names else nearest(name, self._table.names)
-                )
-                raise SpecificationError(f"{name!r} in {where} is not a column of the data. {hint}")
+            if name in functions:
+                if not callable(self._outside(name)) and name not in ("C", "Q"):
+                    raise unknown_function(name, where, self._table.names, self._functions())
+            elif not self._is_known(name):
+                raise unknown_name(name, factor.code, where, self._table.names)
         return {name: name in functions for name in names}
+
+    def _is_known(self, name: str) -> bool:
+        return any(name in own for own in (self._table.names, self._namespace)) or (
+            self._outside(name) is not None
+        )
+
+    def _functions(self) -> list[str]:
+        return [k for own in (_STANDARD, self._namespace) for k, v in own.items() if callable(v)]
 
     def _scope(self, factor: Factor, where: str) -> tuple[dict[str, Any], dict[str, pd.Series]]:
         """The names that the code uses, and those among them that have a value for each row."""

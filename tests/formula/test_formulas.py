@@ -108,3 +108,97 @@ def test_powers_as_other_languages_write_them(data):
         model("ols", data, "y ~ d + I(h ^ 2)")
     with pytest.warns(DataWarning, match=r"write I\(d \*\* 2\)"):
         model("ols", data, "y ~ d + d ** 2")
+
+
+def is_gap(values):
+    return np.isnan(values)
+
+
+def filled(values):
+    return np.where(values.isna(), 0, values)
+
+
+def is_high(values):
+    return values > 0
+
+
+@pytest.fixture(scope="module")
+def gappy(data):
+    return data.assign(z=data["x2"].where(data["flag"]))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.isnan(z)",
+        "I(~np.isfinite(z))",
+        "I(1 * np.isnan(z * x3))",
+        "I(np.isnan(z) | (z > 0))",
+        "I(z != z)",
+        "z.mask(np.isnan(z), 0)",
+        "np.fmax(z, 0)",
+        "np.nansum([z, x3], axis=0)",
+        "np.where(flag, z, 0)",
+        "is_gap(z)",
+        "filled(z)",
+        "zeroed(z)",
+    ],
+)
+def test_a_term_that_marks_or_fills_gaps_keeps_their_rows(gappy, term):
+    zeroed = np.nan_to_num  # noqa: F841
+    built = dyadic_dml.dyadic_ols(f"y ~ d + {term}", gappy)
+    assert_allclose(built.exog, patsy.dmatrix(f"d + {term}", gappy, NA_action="raise"))
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "I(z > 0)",
+        "is_high(z)",
+        "np.where(z > 0, 1, 0)",
+        "np.digitize(z, [0])",
+        "I(np.isfinite(x3) & (z > 0))",
+    ],
+)
+def test_a_gap_that_decides_a_comparison_drops_its_row(gappy, term):
+    assert len(dyadic_dml.dyadic_ols(f"y ~ d + {term}", gappy).endog) == gappy["flag"].sum()
+
+
+@pytest.mark.parametrize("term", ["t", "I(t + u)", "t:x1", "C(t)"])
+@pytest.mark.parametrize("dtype", [bool, "boolean", object, "category"])
+def test_new_rows_may_hold_flags_where_the_fit_had_numbers(data, term, dtype):
+    numbers = data.assign(t=1 * data["flag"], u=1 * (data["x2"] > 0))
+    fit = dyadic_dml.dyadic_ols(f"y ~ {term}", numbers).fit(cov_type="pair")
+    new = numbers.astype({"t": bool, "u": bool}).astype({"t": dtype})
+    if dtype == "category" and term == "I(t + u)":
+        with pytest.raises(SpecificationError, match="failed with TypeError"):
+            fit.predict(new)
+    else:
+        assert_allclose(fit.predict(new), fit.predict())
+
+
+def test_new_rows_of_another_type(data):
+    fit = dyadic_dml.dyadic_ols("y ~ h + g.str.upper()", data).fit(cov_type="pair")
+    assert_allclose(fit.predict(data.astype({"h": "category"})), fit.predict())
+    assert fit.predict(data.assign(g=None)).isna().all()
+    with pytest.raises(DataError, match="held numbers in the fit, but here has 'many'"):
+        fit.predict(data.assign(h="many"))
+
+
+@pytest.mark.parametrize(
+    ("term", "remedy"),
+    [
+        ("log(h)", r"log\(\) .* not a known function. Write np.log\("),
+        ("ln(h)", r"np.log\("),
+        ("I(2 * sqrt(h))", r"np.sqrt\("),
+        ("i(h, x1, ref=0)", r"write C\("),
+        ("factor(h)", r"write C\("),
+        ("x1(x2 + x3)", "It is a column"),
+        ("centre(x1)", "Did you mean 'center'"),
+        ("math.log(h)", "import it"),
+    ],
+)
+def test_an_unknown_function_is_called_one(data, term, remedy):
+    i = 3  # noqa: F841
+    with pytest.raises(SpecificationError, match=remedy):
+        dyadic_dml.dyadic_ols(f"y ~ {term}", data)
