@@ -1,7 +1,8 @@
 """Checks that a factor's value on a row comes from that row alone.
 
 A lag, a rank or a group's mean would otherwise be taken within each partition, and be wrong. The
-code is run again on other sets of rows, and must give the same values.
+code is run again on other sets of rows, and must give the same values. That is cheap, but can miss
+a dependence that shows in few rows, so `check_whole` has the last word.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -41,7 +42,7 @@ def _refusal(factor: Factor) -> SpecificationError:
     )
 
 
-def _on(found: Values, rows: Array) -> Array:
+def values_on(found: Values, rows: Array) -> Array:
     """The numbers, or the levels themselves, with NaN for what is missing."""
     if found.levels is None:
         out = found.data[rows].astype(float)
@@ -71,7 +72,7 @@ def _again(factor: Factor, evaluate: Evaluate, frame: pd.DataFrame, expected: Ar
         found = evaluate(Table(frame.reset_index(drop=True)))
     except DyadicError as error:
         raise _refusal(factor) from error
-    if not _same(expected, _on(found, np.arange(len(expected)))):
+    if not _same(expected, values_on(found, np.arange(len(expected)))):
         raise _refusal(factor)
     return found
 
@@ -84,11 +85,11 @@ def check_within(
         raise _refusal(factor)
     frame = pd.DataFrame({name: column.array for name, column in inputs.items()}, copy=False)
     again = np.append(np.arange(len(frame))[::-1], np.arange(len(frame) // 3 + 1))
-    _again(factor, evaluate, frame.iloc[again], _on(found, again))
+    _again(factor, evaluate, frame.iloc[again], values_on(found, again))
     present = np.ones(len(frame), dtype=bool) if found.missing is None else ~found.missing
     filled = present & frame.isna().any(axis=1).to_numpy()
     sampled = np.union1d(_spaced(present), _spaced(filled))
-    return Sample(frame.iloc[sampled], _on(found, sampled))
+    return Sample(frame.iloc[sampled], values_on(found, sampled))
 
 
 def _spaced(flags: Array) -> Array:
@@ -113,9 +114,16 @@ def check_across(factor: Factor, samples: Sequence[Sample], evaluate: Evaluate) 
         mixed[-1][name] = frame[name].array[shifted]
     with suppress(DyadicError):
         among = evaluate(Table(pd.concat(mixed, ignore_index=True)))
-    if not _same(expected, _on(among, np.arange(len(frame)))):
+    if not _same(expected, values_on(among, np.arange(len(frame)))):
         raise _refusal(factor)
     return found
+
+
+def check_whole(factor: Factor, whole: Array, parts: Sequence[Array]) -> None:
+    """The partitions' values, in turn, must be those that all the rows give together."""
+    ends = np.cumsum([len(part) for part in parts])
+    if not all(map(_same, np.split(whole, ends[:-1]), parts)):
+        raise _refusal(factor)
 
 
 def check_settings(factor: Factor, lessons: Sequence[Lesson]) -> None:

@@ -14,6 +14,7 @@ from .._data.sieve import Sieve
 from .._data.source import Source
 from .._formula.columns import Recipe
 from .._formula.factors import Evaluator, Memory, is_column
+from .._formula.locality import is_rowwise
 from .._formula.parse import Factor
 from .._formula.table import Table, is_dask
 from .._formula.transforms import learn
@@ -24,8 +25,8 @@ from .._rows.matrix import needs_local_data
 from ..exceptions import DataError, SpecificationError
 from .matrix import FEW, Blocks
 from .parts import Scheduler
-from .rowwise import check_settings
-from .survey import Formula, levels_used, merged, next_lesson, survey
+from .rowwise import check_settings, check_whole, values_on
+from .survey import Formula, levels_used, merged, next_lesson, row_values, survey
 from .table import DaskTable, names_of
 
 _DATA = np.ndarray, pd.Series, pd.DataFrame
@@ -72,6 +73,8 @@ class ClusterSource(Source):
         self, places: Mapping[Factor, str], outcome: Factor, sieve: Sieve
     ) -> Iterator[tuple[Factor, Values]]:
         self._formula, self.reads = Formula(dict(places), outcome, self.memory), {}
+        #: The factors that were checked on all rows together, and how many rows there were.
+        self._checked: dict[Factor, int] = {}
         stateful = list(
             filter(Evaluator(self.table, None, self.memory.objects).is_stateful, places)
         )
@@ -79,13 +82,28 @@ class ClusterSource(Source):
         for factor in stateful:
             self._learn(factor, sieve)
             yield from self._surveyed([factor], sieve)
+        # The columns are built from the rows that are left, which may give other values.
+        for factor, n_rows in self._checked.items():
+            if n_rows > sieve.keep.sum():
+                self._check_whole(factor, sieve, sieve.used())
+
+    def _check_whole(self, factor: Factor, sieve: Sieve, used: Array) -> None:
+        """Evaluate it here, as for data in memory, on the columns that it reads."""
+        names = [name for name in self.table.names if str(name) in self.reads[factor]]
+        table = self.table.gathered(names)
+        found = self._formula.values(factor, self._formula.evaluator(table, sieve.rows))
+        whole = values_on(found, np.flatnonzero(used if sieve.rows is None else used[sieve.rows]))
+        check_whole(factor, whole, self.table.map(partial(row_values, self._formula, factor), used))
 
     def _surveyed(self, factors: list[Factor], sieve: Sieve) -> Iterator[tuple[Factor, Values]]:
-        keep = sieve.keep.copy()
-        by_partition = self.table.map(partial(survey, self._formula, factors), sieve.used())
+        keep, used = sieve.keep.copy(), sieve.used()
+        by_partition = self.table.map(partial(survey, self._formula, factors), used)
         for factor, reports in zip(factors, zip(*by_partition, strict=True), strict=True):
             found = merged(self._formula, factor, reports)
             self.reads[factor] = [str(name) for name in max((r.reads for r in reports), key=len)]
+            if self.reads[factor] and not is_rowwise(factor, self.table.names, self.memory.objects):
+                self._check_whole(factor, sieve, used)
+                self._checked[factor] = int(keep.sum())
             found.missing = np.zeros(len(keep), dtype=bool)
             found.missing[keep] = np.concatenate([report.missing for report in reports])
             yield factor, found

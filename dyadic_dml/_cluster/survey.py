@@ -15,7 +15,7 @@ from .._formula.values import Values, in_order
 from .._limits import LIMITS, check_limit
 from .._linalg.matrices import Array
 from ..exceptions import DataError, SpecificationError
-from .rowwise import Sample, check_across, check_within
+from .rowwise import Sample, check_across, check_within, values_on
 
 Result = TypeVar("Result")
 
@@ -111,6 +111,13 @@ def levels_used(
     return [[(own.levels or [])[k] for k in np.unique(own.data)] for own in found]
 
 
+def row_values(formula: Formula, factor: Factor, table: Table, rows: Array | None) -> Array:
+    evaluator = formula.evaluator(table, rows)
+    found = _unless_empty(partial(formula.values, factor, evaluator), formula, factor, table, rows)
+    every = np.arange(evaluator.n_rows)
+    return np.full((len(every), 1), np.nan) if found is None else values_on(found, every)
+
+
 def merged(formula: Formula, factor: Factor, reports: Sequence[Report]) -> Values:
     """The factor's width, levels and contrast on all partitions, with the values of no row."""
     outlines = [report.outline for report in reports if report.outline is not None]
@@ -127,7 +134,12 @@ def merged(formula: Formula, factor: Factor, reports: Sequence[Report]) -> Value
         first = replace(first, contrast=together.contrast)
     if first.levels is None:
         return first
-    return replace(first, levels=_union([own.levels or [] for own in outlines]))
+    return replace(
+        first,
+        levels=_union([own.levels or [] for own in outlines]),
+        fixed=all(own.fixed for own in outlines),
+        is_text=any(own.is_text for own in outlines),
+    )
 
 
 def _union(lists: Sequence[list[Any]]) -> list[Any]:

@@ -1,4 +1,4 @@
-"""A Dask DataFrame as a `Table`, whose columns come to the client only one at a time."""
+"""A Dask DataFrame as a `Table`, whose columns come to the client only a few at a time."""
 
 import zlib
 from collections.abc import Callable, Collection, Sequence
@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._formula.table import Table, is_dask, plain
+from .._formula.table import Table, plain
 from .._linalg.matrices import Array
 from ..exceptions import DataError
+from .beside import PartitionedTable, with_series
 from .parts import Calls, Parts, Scheduler, Selection, cut
 
 
@@ -37,20 +38,29 @@ def _on_rows(function: Callable[..., Any], stamp: int, rows: Selection, part: _S
     return function(Table(part.frame), None if len(places) == len(part.frame) else places)
 
 
+def _plain_column(name: Any, table: Table, rows: None) -> pd.Series:
+    return plain(table.column(name, "data")).reset_index(drop=True)
+
+
 def _compact(name: Any, table: Table, rows: None) -> pd.Series:
     """A column without its index, and with text as categories."""
-    column = plain(table.column(name, "data")).reset_index(drop=True)
+    column = _plain_column(name, table, rows)
     is_text = column.dtype == object and types.infer_dtype(column) == "string"
     return column.astype("category") if is_text else column
 
 
 def _joined(columns: Sequence[pd.Series]) -> Any:
-    coded = [c.cat.categories for c in columns if isinstance(c.dtype, pd.CategoricalDtype)]
-    if coded:
+    """The result has categories only if every partition that has a value has them."""
+    filled = [column for column in columns if column.notna().any()] or columns
+    coded = [c.cat.categories for c in filled if isinstance(c.dtype, pd.CategoricalDtype)]
+    if len(coded) == len(filled):
         levels = coded[0].append(coded[1:]).unique()
         if not all(own.equals(levels) for own in coded):
-            levels = levels[levels.argsort()] if levels.inferred_type != "mixed-integer" else levels
+            levels = levels if "mixed" in levels.inferred_type else levels.sort_values()
         columns = [pd.Series(pd.Categorical(column, levels)) for column in columns]
+    elif len({column.dtype for column in columns}) > 1:
+        columns = [c.astype(object) if c.dtype == "category" else c for c in columns]
+        return plain(pd.concat(columns, ignore_index=True)).array
     return pd.concat(columns, ignore_index=True).array
 
 
@@ -58,22 +68,20 @@ def names_of(data: Any) -> dict[Any, None]:
     return dict.fromkeys([*data.columns, *filter(None, [data.index.name])])
 
 
-class DaskTable(Table):
+class DaskTable(PartitionedTable):
     """The columns `wanted` stay on the workers until `release`, with the Series among `others`."""
 
     def __init__(
         self, data: Any, wanted: Collection[Any], others: Sequence[Any], scheduler: Scheduler
     ) -> None:
         self.names = names_of(data)
-        # As columns, they keep in step with the rows however those are computed.
-        lazy = {f"<Series {k}>": v for k, v in enumerate(others) if is_dask(v) and v.ndim == 1}
-        self._lazy = {id(series): name for name, series in lazy.items()}
         columns = [name for name in dict.fromkeys(data.columns) if name in wanted]
-        frame = (data.assign(**lazy) if lazy else data)[[*columns, *lazy]]
+        frame, self._lazy = with_series(data, others)
+        frame = frame[[*columns, *self._lazy.values()]]
         self._parts = Parts.of(frame, _stamped, scheduler)
         found = self._parts.map(self._parts.each(lambda part: (part.frame.index, part.stamp)))
         indexes, self._stamps = zip(*found, strict=True)
-        self.sizes, self.index = [len(own) for own in indexes], indexes[0].append(list(indexes[1:]))
+        self._join(indexes)
 
     def release(self) -> None:
         del self._parts
@@ -90,21 +98,14 @@ class DaskTable(Table):
         """`map`, with results that stay on the workers."""
         return self._parts.derive(self._calls(function, flags))
 
+    def gathered(self, names: Sequence[Any]) -> Table:
+        """Some columns in this process, with text as text, as a formula's code expects."""
+        every = np.ones(len(self), dtype=bool)
+        found = {name: _joined(self.map(partial(_plain_column, name), every)) for name in names}
+        return Table(pd.DataFrame(found, copy=False))
+
     def column(self, name: Any, where: str) -> pd.Series:
         if name not in self._lazy.values():
             self.check_name(name, where)
         found = self.map(partial(_compact, name), np.ones(len(self), dtype=bool))
         return pd.Series(_joined(found) if found else [], self.index, copy=False)
-
-    def _collected(self, values: Any, where: str) -> Any:
-        if not is_dask(values):
-            return values
-        if id(values) not in self._lazy:
-            raise DataError(f"{where} must be the name of a column, or a Dask Series.")
-        return self.column(self._lazy[id(values)], where)
-
-    def aligned(self, values: Any, where: str) -> pd.Series:
-        return super().aligned(self._collected(values, where), where)
-
-    def subset(self, subset: Any) -> Array:
-        return super().subset(self._collected(subset, "subset"))

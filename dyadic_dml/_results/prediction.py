@@ -26,19 +26,71 @@ def predict_new(
     """The index on new rows; NaN where a value that it needs is missing, or it is not known.
 
     A bare array holds the model's `exog` (the columns `shown`) or, if the index needs more,
-    the targets, the `always` controls and the candidates, in that order. Dask's rows come here
-    one partition at a time.
+    the targets, the `always` controls and the candidates, in that order.
     """
     if is_dask(exog):
-        parts = (part.compute() for part in exog.partitions)
-        found = [predict_new(data, index, part, shown, offsets) for part in parts]
-        return pd.concat(found) if isinstance(found[0], pd.Series) else np.concatenate(found)
-    design, width = data.design, len(data.design.names)
+        values, unknown, table = _on_partitions(data, index, exog, shown, offsets)
+    else:
+        values, unknown, table = _without_offset(data, index, exog, shown)
+        offsets = {k: v.compute() if is_dask(v) else v for k, v in offsets.items()}
+    _warn_of_unknown(unknown)
+    values += new_offset(data.offset_sources, offsets, table)
+    return pd.Series(values, table.index) if _is_named(exog) else values
+
+
+def _is_named(exog: Any) -> bool:
+    if is_dask(exog):
+        return hasattr(exog, "columns")
+    return isinstance(exog, pd.DataFrame | pd.Series | dict) or hasattr(exog, "get_column")
+
+
+def _needed(data: Prepared, index: Index) -> Array:
+    design = data.design
     regressors = np.concatenate([design.targets, design.always, design.controls])
-    needed = regressors if index.rest is not None else regressors[index.coef[regressors] != 0]
+    return regressors if index.rest is not None else regressors[index.coef[regressors] != 0]
+
+
+def _on_partitions(
+    data: Prepared, index: Index, exog: Any, shown: Array, offsets: Mapping[str, Any]
+) -> tuple[Array, Array, Table]:
+    """`_without_offset` for Dask's rows. Of those, the table keeps only what the offsets need."""
+    from .._cluster.beside import Collected, with_series
+
+    if not _is_named(exog):
+        found = [_without_offset(data, index, part.compute(), shown) for part in exog.partitions]
+        values, unknown = (np.concatenate([own[k] for own in found]) for k in (0, 1))
+        return values, unknown, Table(pd.DataFrame(index=pd.RangeIndex(len(values))))
+    frame, lazy = with_series(exog, offsets.values())
+    given = [*offsets.values(), *data.offset_sources.values(), *lazy.values()]
+    names = {name for name in given if isinstance(name, str)}
+    rowwise = data.blueprint.is_rowwise(_needed(data, index), [*exog.columns, exog.index.name])
+    if not rowwise:  # A term may depend on other rows, so all must be here at once.
+        names |= _variables(data)
+    results, kept = [], []
+    for part in (part.compute() for part in frame.partitions):
+        kept.append(part[[name for name in dict.fromkeys(part.columns) if str(name) in names]])
+        if rowwise:
+            results.append(_without_offset(data, index, part, shown)[:2])
+    results = results or [_without_offset(data, index, pd.concat(kept), shown)[:2]]
+    values, unknown = map(np.concatenate, zip(*results, strict=True))
+    return values, unknown, Collected(kept, lazy)
+
+
+def _variables(data: Prepared) -> set[str]:
+    """Every name that may be a column that the model reads."""
+    blueprint, cols = data.blueprint, data.all_columns
+    words = {word for factor in blueprint.factors(cols) for word in factor.contents}
+    absorbed = {name for term in data.absorbed for part in term.parts for name in part.columns}
+    return {*blueprint.variables(cols), *words, *absorbed}
+
+
+def _without_offset(
+    data: Prepared, index: Index, exog: Any, shown: Array
+) -> tuple[Array, Array, Table]:
+    """The index, flags for the complete rows that the fit says nothing of, and the table."""
+    design, width, needed = data.design, len(data.design.names), _needed(data, index)
     aliases = np.zeros((0, width)) if index.aliases is None else index.aliases
-    named = isinstance(exog, pd.DataFrame | pd.Series | dict) or hasattr(exog, "get_column")
-    if named:
+    if _is_named(exog):
         table = Table(exog.to_frame().T if isinstance(exog, pd.Series) else exog)
         # A column that was left out need not be given. If it is, it is checked.
         aliases = aliases[
@@ -58,13 +110,11 @@ def predict_new(
         )
     for alias in aliases:
         unknown |= _is_off(alias, matrix, effects)
-    _warn_of_unknown(unknown & complete)
     out, use = np.full(len(matrix), np.nan), np.flatnonzero(complete & ~unknown)
     if len(use):
         rows = Dense(np.nan_to_num(matrix[use] - design.shift))
         out[use] = index(replace(design, matrix=rows, effects=effects and effects.take(use)))
-    out += new_offset(data.offset_sources, offsets, table)
-    return pd.Series(out, table.index) if named else out
+    return out, unknown & complete, table
 
 
 def _from_array(data: Prepared, exog: Any, needed: Array, shown: Array) -> tuple[Array, Array]:

@@ -8,7 +8,8 @@ import pytest
 from cases import assert_same, make, partitioned
 from numpy.testing import assert_allclose
 
-from dyadic_dml import dyadic_ols
+from dyadic_dml import dyadic_ols, dyadic_poisson
+from dyadic_dml._cluster.source import ClusterSource
 from dyadic_dml._cluster.table import _on_rows, _stamped
 from dyadic_dml.exceptions import DataError, DataWarning, SpecificationError
 
@@ -75,6 +76,7 @@ def check(data, formula, lazy=None, **options):
         "standardize(gdp * gdp)",
         "I(x3 > CUT) + doubled(Q('x1')) + np.abs(x1 - x2)",
         "region.isin(['a', 'c']) + pd.cut(x1, [-9, 0, 1, 9])",
+        "np.where(region > 'b', 1, 0) + doubled(region).str.contains('a')",
         "x3.fillna(0) + np.where(flag, x1, 0)",
     ],
 )
@@ -167,3 +169,105 @@ def test_a_column_whose_type_differs_among_partitions(panel):
 def test_a_partition_that_comes_back_in_another_order(panel):
     with pytest.raises(DataError, match="another order"):
         _on_rows(None, _stamped(panel).stamp, None, _stamped(panel[::-1]))
+
+
+def from_parts(parts):
+    with dask.config.set({"dataframe.convert-string": False}):
+        return dd.from_delayed(list(map(dask.delayed, parts)), parts[0][:0], verify_meta=False)
+
+
+def restarted(data, n_partitions=3):
+    """Each partition counts its index from 0, as those of read_csv do."""
+    cuts = np.array_split(np.arange(len(data)), n_partitions)
+    return from_parts([data.iloc[rows].reset_index(drop=True) for rows in cuts])
+
+
+def ever(flag, group):
+    return flag.groupby(group).transform("max")
+
+
+@pytest.mark.parametrize(
+    "term",
+    ["rare.groupby(pair).transform('max')", "ever(rare, pair)", "pair.isin(pair[rare == 1])"],
+)
+def test_a_dependence_that_shows_in_two_rows_is_refused(panel, term):
+    data = panel.assign(pair=panel.index % 182, rare=1.0 * (panel.index == 451))
+    with pytest.raises(SpecificationError, match="depends on other rows"):
+        dyadic_ols(f"y ~ d + {term}", partitioned(data))
+
+
+def test_plain_arithmetic_brings_no_column_here(panel, monkeypatch):
+    checked = []
+    monkeypatch.setattr(ClusterSource, "_check_whole", lambda _, f, *__: checked.append(f.code))
+    terms = "np.log(gdp) + I(x1 ** 2 > CUT) + C(region, Sum) + bs(x2, df=4) + doubled(x4)"
+    dyadic_ols(f"y ~ d + {terms}", partitioned(panel))
+    assert checked == ["doubled(x4)"]
+
+
+@pytest.mark.parametrize("blank", [np.nan, None, pd.NA])
+@pytest.mark.parametrize(
+    "term", ["region.str.upper()", "region.str.contains('b', na=False)", "I(region + '!')"]
+)
+def test_text_that_is_all_missing_in_a_partition(panel, term, blank):
+    parts = [panel[:182].assign(region=blank), panel[182:364], panel[364:]]
+    data = panel.assign(region=panel["region"].mask(panel.index < 182))
+    check(data, f"y ~ d + {term}", from_parts(parts))
+
+
+@pytest.mark.parametrize("term", ["np.isnan(late) + np.nan_to_num(late)", "np.where(flag, z, 0)"])
+def test_gaps_that_a_term_fills_in_one_partition(panel, term):
+    gap = ~panel["flag"] | (panel.index == 500)
+    check(panel.assign(z=panel["x2"].mask(gap)), f"y ~ d + {term}")
+
+
+@pytest.mark.parametrize("place", range(3))
+@pytest.mark.parametrize("column", ["node_i", "w"])
+def test_ids_or_weights_that_are_categories_in_one_partition(column, place):
+    data = make("ols", 15).assign(w=lambda f: 1 + f.index // 50)
+    parts = [data[k : k + 70] for k in (0, 70, 140)]
+    parts[place] = parts[place].astype({column: "category"})
+    check(data, "y ~ d", from_parts(parts), weights="w")
+
+
+def test_ids_that_are_text_in_one_partition():
+    data = make("ols", 15)
+    with pytest.raises(DataError, match="mix numbers"):
+        dyadic_ols("y ~ d", from_parts([data[:70], data[70:].astype({"node_i": str})]))
+
+
+@pytest.mark.parametrize("option", ["weights", "offset", "subset"])
+@pytest.mark.parametrize("wrap", [lambda one: one, partitioned], ids=["pandas", "dask"])
+def test_a_series_is_not_matched_with_an_index_that_restarts(panel, option, wrap):
+    values = panel["x1"] > 0 if option == "subset" else panel["x1"] ** 2
+    with pytest.raises(DataError, match="repeats its labels"):
+        dyadic_ols("y ~ d", restarted(panel), **{option: wrap(values)})
+
+
+def test_what_does_match_an_index_that_restarts(panel):
+    weights, lazy = panel["x1"] ** 2, restarted(panel)
+    expected = dyadic_ols("y ~ d", panel, weights=weights).fit()
+    for given in (weights.to_numpy(), lazy["x1"] ** 2, restarted(panel)["x1"] ** 2):
+        assert_same(dyadic_ols("y ~ d", lazy, weights=given).fit(), expected)
+    by_pair = dyadic_ols("y ~ d", lazy, weights=weights[:182]).fit()
+    assert_same(by_pair, dyadic_ols("y ~ d", panel, weights=np.tile(weights[:182], 3)).fit())
+    with pytest.warns(DataWarning, match="picks 300 rows"):
+        dyadic_ols("y ~ d", lazy, subset=panel.index[:100])
+
+
+@pytest.mark.parametrize("option", ["offset", "exposure"])
+def test_predictions_take_offsets_as_the_model_does(option):
+    data = make("poisson", 15).assign(size=lambda f: np.exp(f["x1"] / 3))
+    fit, lazy = dyadic_poisson("y ~ d", data, **{option: "size"}).fit(), partitioned(data)
+    size = data["size"]
+    for given in (None, "size", lazy["size"], partitioned(size, 2), size[::-1], size.to_numpy()):
+        pd.testing.assert_series_equal(fit.predict(lazy, **{option: given}), fit.predict())
+    assert_allclose(fit.predict(data, **{option: lazy["size"]}), fit.predict())
+    with pytest.raises(DataError, match="repeats its labels"):
+        fit.predict(restarted(data), **{option: size})
+
+
+@pytest.mark.parametrize("term", ["x1.rank()", "I(x1 - x1.mean()) | region", "np.exp(x1)"])
+def test_predictions_do_not_depend_on_the_partitions(panel, term):
+    data = panel.drop(400)
+    fit = dyadic_ols(f"y ~ d + {term}", data).fit(cov_type="pair")
+    assert_allclose(fit.predict(from_parts([data[:99], data[:0], data[99:]])), fit.predict())
