@@ -1,6 +1,7 @@
 """One fit of a user's estimator: a seeded clone, with inner splits by node."""
 
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ from .._linalg.matrices import Array
 from .._rows.design import Rows
 from ..exceptions import SpecificationError
 from .base import Context
-from .traits import is_classifier, parts, weight_keyword
+from .traits import held, is_classifier, is_pipeline, parts, sees_other_rows, weight_keyword
 
 #: A partition holds out two folds at a time, so it needs more of them.
 _TUNING_FOLDS, _PARTITION_FOLDS = 3, 5
@@ -20,25 +21,32 @@ def configured(estimator: Any, rows: Rows, context: Context) -> Any:
     """A clone, with unset seeds drawn from the fit's and cross-validation split by node."""
     from sklearn.base import clone
 
-    model, splitting = clone(estimator), list[str]()
-    for prefix, part in parts(model).items():
+    model = clone(estimator)
+    found = parts(model)
+    for prefix, part in found.items():
         own = part.get_params(deep=False)
-        if own.get("random_state", 0) is None:
-            part.set_params(random_state=_seed(context))
+        _seed(part, context.rng)
         if "cv" not in own:
             continue
-        # An estimator inside one that splits or resamples sees other rows than these.
-        nested = "estimator__" in prefix or any(prefix.startswith(outer) for outer in splitting)
-        splitting.append(prefix)
+        nested = sees_other_rows(prefix, found)
         if not nested and (splits := _own_splits(part, own["cv"], rows, context)) is not None:
             part.set_params(cv=splits)
-        elif getattr(own["cv"], "random_state", 0) is None and getattr(own["cv"], "shuffle", True):
-            own["cv"].random_state = _seed(context)  # `clone` has copied the splitter.
+        else:
+            _seed(own["cv"], context.rng)  # `clone` has copied the splitter.
+    # A grid's candidates draw from a stream of their own, so they move no split.
+    aside = np.random.default_rng(deepcopy(context.rng).integers(2**63))
+    for part in held(model):
+        _seed(part, aside)
     return model
 
 
-def _seed(context: Context) -> int:
-    return int(context.rng.integers(2**31 - 1))
+def _seed(part: Any, rng: np.random.Generator) -> None:
+    """Seed an estimator, or a splitter that shuffles, unless the user has."""
+    if hasattr(part, "get_params"):
+        if part.get_params(deep=False).get("random_state", 0) is None:
+            part.set_params(random_state=int(rng.integers(2**31 - 1)))
+    elif getattr(part, "random_state", 0) is None and getattr(part, "shuffle", True):
+        part.random_state = int(rng.integers(2**31 - 1))
 
 
 def _own_splits(part: Any, cv: Any, rows: Rows, context: Context) -> list[Any] | None:
@@ -66,7 +74,7 @@ def keeping_last_columns(model: Any, x: Any, y: Array, n_last: int) -> Any:
     from sklearn.compose import ColumnTransformer
     from sklearn.pipeline import Pipeline
 
-    if not hasattr(model, "steps"):
+    if not is_pipeline(model):
         if hasattr(model, "refit") and hasattr(model, "estimator"):
             model.set_params(estimator=keeping_last_columns(model.estimator, x, y, n_last))
         return model
@@ -80,7 +88,7 @@ def keeping_last_columns(model: Any, x: Any, y: Array, n_last: int) -> Any:
     if len(widths) == 2 and widths[0] > widths[1]:
         return model
     around = ColumnTransformer([("controls", head, first)], remainder="passthrough")
-    return Pipeline([("controls", around), model.steps[-1]])
+    return Pipeline([(f"before {model.steps[-1][0]}", around), model.steps[-1]])
 
 
 @dataclass(frozen=True)

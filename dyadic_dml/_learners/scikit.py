@@ -1,6 +1,6 @@
 """scikit-learn estimators as learners."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,9 +8,9 @@ import numpy as np
 
 from .._linalg.matrices import Array, solve_psd
 from .._losses.families import GAUSSIAN, POISSON, Family
-from .._messages import check_choice
+from .._messages import check_choice, warn
 from .._rows.design import OUTCOME, Rows
-from ..exceptions import SpecificationError
+from ..exceptions import DataWarning, SpecificationError
 from .base import Context, Learner, Predictor, Task
 from .cloning import Fit, configured, fit_estimator
 from .postlasso import LassoLearner, PostLasso
@@ -18,6 +18,8 @@ from .traits import ignores_positions, is_classifier, is_restricted, regressor_t
 
 #: Inner folds: for the index of every training row, and for linear terms.
 _INDEX_FOLDS, _SLOPE_FOLDS = 4, 2
+#: Linear terms may turn each fit of an estimator into this many without a warning.
+_MOST_REFITS = 20
 
 
 @dataclass
@@ -176,6 +178,20 @@ class EstimatorLearner(Learner):
             marks = (np.arange(len(used)) + context.rng.random()) / len(used)
             used = used[np.searchsorted(reach, marks * reach[-1])]
         return used
+
+
+def warn_of_refits(learners: Iterable[Learner], n_always: int, n_given: int) -> None:
+    """Each linear term is itself regressed on the controls, in every inner fold."""
+    names = [type(one.estimator).__name__ for one in learners if isinstance(one, EstimatorLearner)]
+    n_fits = 1 + _SLOPE_FOLDS * (n_always + n_given + 1)
+    if names and n_fits > _MOST_REFITS:
+        source = "always=" if n_always >= n_given else "the formula"
+        warn(
+            f"{n_always + n_given:,} columns enter linearly beside {names[0]}, which must predict "
+            f"each of them, so every fit of it becomes {n_fits:,}. Move terms from {source} to "
+            "controls=, or use PostLasso(), which needs no further fits.",
+            DataWarning,
+        )
 
 
 def resolve_learners(learner: Any, roles: Sequence[str], keep_order: bool) -> dict[str, Learner]:

@@ -4,8 +4,11 @@ scikit-learn is imported only when an estimator is given, to keep the package's 
 """
 
 import importlib
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 _LOSSES = ("loss", "criterion", "objective")
 _COUNT_LOSSES = ("poisson", "gamma", "tweedie")
@@ -20,7 +23,50 @@ def parts(estimator: Any) -> dict[str, Any]:
     """The estimator and those inside it, by the prefix of their parameters."""
     inner = {f"{name}__": value for name, value in estimator.get_params().items()}
     found = {"": estimator, **inner}
-    return {k: v for k, v in found.items() if hasattr(v, "get_params") and not isinstance(v, type)}
+    return {k: v for k, v in found.items() if _is_estimator(v)}
+
+
+def _is_estimator(value: Any) -> bool:
+    return hasattr(value, "get_params") and not isinstance(value, type)
+
+
+def held(value: Any) -> Iterator[Any]:
+    """Every estimator and splitter in a value, also in lists and dicts, as a search's grid has."""
+    if _is_estimator(value):
+        yield value
+        value = value.get_params(deep=False)
+    elif hasattr(value, "get_n_splits") and not isinstance(value, type):
+        yield value
+    if isinstance(value, Mapping):
+        value = list(value.values())
+    elif isinstance(value, np.ndarray) and value.dtype == object:
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        for item in value:
+            yield from held(item)
+
+
+def is_pipeline(estimator: Any) -> bool:
+    from sklearn.pipeline import Pipeline
+
+    return isinstance(estimator, Pipeline)
+
+
+def sees_other_rows(prefix: str, found: Mapping[str, Any]) -> bool:
+    """Whether the part `prefix` of `parts` is inside one that splits or may resample the rows."""
+    from sklearn.feature_selection import RFE, SelectFromModel
+    from sklearn.multiclass import OneVsRestClassifier
+
+    for outer, part in found.items():
+        if outer == prefix or not prefix.startswith(outer):
+            continue
+        own, slot = part.get_params(deep=False), prefix[len(outer) :].partition("__")[0]
+        # A meta-estimator fits this parameter as it likes. A step's name is no parameter.
+        wraps = slot in own and slot.endswith("estimator")
+        passes_rows_on = isinstance(part, RFE | SelectFromModel | OneVsRestClassifier)
+        if "cv" in own or (wraps and not passes_rows_on):
+            return True
+    return False
 
 
 def is_classifier(estimator: Any) -> bool:
@@ -59,7 +105,7 @@ def regressor_twin(estimator: Any) -> Any:
     """A classifier's or count model's least-squares sibling, with its settings; or None."""
     from sklearn.base import clone
 
-    if hasattr(estimator, "steps"):
+    if is_pipeline(estimator):
         name, last = estimator.steps[-1]
         twin = regressor_twin(last)
         return None if twin is None else clone(estimator).set_params(**{name: twin})
@@ -87,7 +133,7 @@ def weight_keyword(estimator: Any) -> str | None:
     from sklearn import get_config
     from sklearn.utils.validation import has_fit_parameter
 
-    if hasattr(estimator, "steps"):
+    if is_pipeline(estimator):
         name, last = estimator.steps[-1]
         inner = weight_keyword(last)
         return (

@@ -7,16 +7,24 @@ from cases import MODELS, assert_same, make, model
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import make_column_selector, make_column_transformer
-from sklearn.ensemble import StackingClassifier, StackingRegressor
-from sklearn.linear_model import LassoCV, LogisticRegression, PoissonRegressor, Ridge
-from sklearn.model_selection import GridSearchCV, GroupKFold, KFold
-from sklearn.pipeline import make_pipeline
+from sklearn.ensemble import (
+    BaggingRegressor,
+    RandomForestRegressor,
+    StackingClassifier,
+    StackingRegressor,
+)
+from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import LassoCV, LogisticRegression, PoissonRegressor, Ridge, RidgeCV
+from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, RandomizedSearchCV
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.svm import LinearSVC
 
 from dyadic_dml import PostLasso
 from dyadic_dml._learners.base import Context
-from dyadic_dml.exceptions import SpecificationError
+from dyadic_dml._learners.cloning import configured
+from dyadic_dml._rows.design import Rows
+from dyadic_dml.exceptions import DataWarning, SpecificationError
 
 ONCE = {"n_rep": 1, "n_folds": 3}
 
@@ -140,3 +148,52 @@ def test_the_engines_agree_under_cross_validation(kind, seed):
     assert_same(
         *(built.fit(learner=PostLasso("cv", engine=e), **ONCE) for e in ("glmnet", "sklearn"))
     )
+
+
+@pytest.mark.parametrize(
+    "search",
+    [
+        lambda steps, forest: GridSearchCV(steps, {"model": [forest]}, cv=2),
+        lambda steps, forest: GridSearchCV(steps, [{"model": (make_pipeline(forest),)}], cv=2),
+        lambda steps, forest: RandomizedSearchCV(steps, {"model": [forest]}, n_iter=1, cv=2),
+    ],
+    ids=["grid", "nested", "random"],
+)
+def test_the_candidates_of_a_search_are_seeded(search):
+    built, forest = model("ols", make("ols", 20)), RandomForestRegressor(2)
+    learner = search(Pipeline([("model", Ridge())]), forest)
+    assert_same(*(built.fit(learner=learner, n_rep=1, n_folds=2) for _ in range(2)), rtol=0)
+    assert forest.random_state is None
+
+
+@pytest.mark.parametrize("name", ["estimator", "final_estimator", "controls"])
+def test_a_steps_name_changes_nothing(name):
+    built = model("logit", make("logit", 24))
+    first = make_column_transformer(("passthrough", [0, 2]))
+    learners = (Pipeline([("first", first), (k, RidgeCV())]) for k in ("last", name))
+    assert_same(*(built.fit(learner=one, n_rep=1, n_folds=2) for one in learners), rtol=0)
+
+
+def test_cross_validation_is_by_node_wherever_it_sees_the_training_rows():
+    rows = Rows(model("ols", make("ols"))._spec.data.design)
+    learner = make_pipeline(SelectFromModel(LassoCV()), BaggingRegressor(LassoCV()))
+    found = configured(learner, rows, Context(np.random.default_rng(0), dyadic=True))
+    assert len(found[0].estimator.cv) == 3
+    assert found[1].estimator.cv is None
+
+
+def test_a_parameter_called_steps_makes_no_pipeline():
+    class Descent(Ridge):
+        def __init__(self, steps=100):
+            super().__init__()
+            self.steps = steps
+
+    built = model("ols", make("ols"))
+    assert_same(*(built.fit(learner=one, **ONCE) for one in (Descent(), Ridge())))
+
+
+def test_many_linear_terms_warn_of_their_refits():
+    data = make("ols").assign(year=lambda f: f.index % 12)
+    with pytest.warns(DataWarning, match="becomes 25. Move terms from always= to controls="):
+        model("ols", data, always="C(year)").fit(learner=Ridge(), **ONCE)
+    assert np.isfinite(model("ols", data, always="C(year)").fit(**ONCE).bse).all()
