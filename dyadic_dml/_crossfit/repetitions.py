@@ -15,6 +15,7 @@ from ..exceptions import (
     FoldError,
     SplitWarning,
 )
+from .sizes import check_sizes
 from .split import BlockFit, Draw, Job, SplitFit, fit_blocks, fit_split
 from .tally import Tally, report_fits
 
@@ -77,6 +78,7 @@ def cross_fit(
     job: Job, draws: Sequence[Draw], n_jobs: int | None, progress: bool | None
 ) -> CrossFit:
     """Run every repetition and combine those that have an estimate."""
+    check_sizes(job, len(draws))
     n_blocks = [len(Split(job.scheme, draw.labels, job.design.network).blocks) for draw in draws]
     bar = progress_bar(sum(n_blocks), progress, "Cross-fitting", "fold")
     with warn_once(), bar, one_thread():

@@ -13,6 +13,7 @@ from .._rows.design import Rows
 from .._rows.folds import Split
 from .._rows.network import group_sums
 from .._scores.base import (
+    ByGroup,
     Eta,
     Moment,
     NoRoot,
@@ -30,22 +31,35 @@ _SMALL_SAMPLE = 60
 def with_variance(moment: Moment, theta: Array, scored: Scored, split: Split) -> Solution:
     """A split's estimate with its own variance."""
     network = scored.rows.network
-    terms = moment.score(theta, scored.rows, scored.eta) * scored.weights[:, None]
     if split.scheme == "all":
-        ends = Ends.both(scored.rows)
-        whole = ends.whole(terms, *ends.jacobians(moment, theta, scored))
+        whole = Ends.both(scored.rows).whole(moment, theta, scored)
         nodes = counted_once(whole.changes.T @ whole.changes, whole.pair, whole.twice) - whole.pair
         cov = whole.pair + (1 + _SMALL_SAMPLE / network.n_nodes) * nodes
         return Solution(theta, cov, whole.changes)
-    bread = inverse(mean_jacobian(moment, theta, scored))
-    influence = -network.node_sums(terms) @ bread.T
-    if split.scheme == "iid":
-        root = terms @ bread.T
-    else:
-        # The weights carry 1 / (K m_k), so this is the paper's Gamma / N.
-        factor = split.n_folds * (np.bincount(split.labels) - 1) / network.n_nodes
-        root = influence * np.sqrt(factor[split.labels])[:, None]
+    influence, by_row = _influence(moment, theta, scored, split.scheme == "iid")
+    if by_row is not None:
+        return Solution(theta, by_row, influence)
+    # The weights carry 1 / (K m_k), so this is the paper's Gamma / N.
+    factor = split.n_folds * (np.bincount(split.labels) - 1) / network.n_nodes
+    root = influence * np.sqrt(factor[split.labels])[:, None]
     return Solution(theta, root.T @ root, influence)
+
+
+def _influence(
+    moment: Moment, theta: Array, scored: Scored, independent: bool
+) -> tuple[Array, Array | None]:
+    """What each node's rows add to the estimate; and its variance, if rows are `independent`."""
+    if (own := moment.by_group(theta, scored)) is not None:
+        terms = own.score / own.sums(own.slope)[own.group]
+        influence = -Ends.both(scored.rows).node_table(own, terms)
+        return influence, np.diag(own.sums(terms**2)) if independent else None
+    terms = moment.score(theta, scored.rows, scored.eta) * scored.weights[:, None]
+    bread = inverse(mean_jacobian(moment, theta, scored))
+    influence = -scored.rows.network.node_sums(terms) @ bread.T
+    if not independent:
+        return influence, None
+    root = terms @ bread.T
+    return influence, root.T @ root
 
 
 @dataclass(frozen=True)
@@ -64,32 +78,64 @@ class Ends:
         """A row that is here once for each of its nodes counts a half each time."""
         return np.where(self.first[part] & self.second[part], 1, 0.5)
 
-    def _node_sums(self, values: Array, part: slice = slice(None)) -> Array:
+    def _owners(self, part: slice = slice(None)) -> list[Array]:
+        """For each end, the node that a row counts towards, or else the number after the last."""
         network = self.rows.network.take(part)
-        ends, nobody = ((self.first, network.i), (self.second, network.other)), network.n_nodes
-        owners = (np.where(counts[part], end, nobody) for counts, end in ends)
-        return np.add(*(group_sums(owner, values, nobody + 1) for owner in owners))[:-1]
+        ends = (self.first, network.i), (self.second, network.other)
+        return [np.where(counts[part], end, network.n_nodes) for counts, end in ends]
 
-    def jacobians(self, moment: Moment, theta: Array, scored: Scored) -> tuple[Array, Array]:
-        """The Jacobian's inverse, and each node's part of the Jacobian."""
-        total = shares = np.zeros(1)
-        for part, values in jacobian_parts(moment, theta, scored):
-            total = total + np.tensordot(self.share(part), values, 1)
-            shares = shares + self._node_sums(values, part)
-        return inverse(total), shares
+    def _add_to_nodes(self, sums: Array, values: Array, part: slice = slice(None)) -> Array:
+        for owner in self._owners(part):
+            sums += group_sums(owner, values, len(sums) + 1)[:-1]
+        return sums
 
-    def whole(self, terms: Array, bread: Array, shares: Array) -> Whole:
-        """From the rows' weighted scores, and `jacobians`."""
-        network, sums = self.rows.network, self._node_sums(terms) @ bread.T
-        rest = np.eye(len(bread)) - bread @ shares
-        changes = -np.linalg.solve(rest, sums[:, :, None])[:, :, 0]
-        # A pair that is here twice is summed apart for each of its nodes.
+    def node_table(self, own: ByGroup, values: Array) -> Array:
+        """Sums of `values`, nodes by groups."""
+        size = self.rows.network.n_nodes + 1
+        first, second = (own.table(owner, values, size) for owner in self._owners())
+        return (first + second).toarray()[:-1]
+
+    def _pairs(self) -> tuple[Array, Array]:
+        """Each row's pair, and the self-pairs. One that is here twice is apart for each node."""
+        network = self.rows.network
         key = 2 * self.rows.design.network.pair[self.rows.index]
         key += np.where(network.i < network.j, self.first, self.second)
-        totals = group_sums(key, terms * np.sqrt(self.share())[:, None], int(key.max()) + 1)
-        loops = totals[np.unique(key[network.i == network.j])]
-        pair, once = (bread @ (one.T @ one) @ bread.T for one in (totals, loops))
+        return key, np.unique(key[network.i == network.j])
+
+    def _jacobians(self, moment: Moment, theta: Array, scored: Scored) -> tuple[Array, Array]:
+        """The Jacobian's inverse, and the share of the Jacobian that is left without each node."""
+        size = len(theta)
+        total, rest = np.zeros((size, size)), np.zeros((self.rows.network.n_nodes, size, size))
+        for part, values in jacobian_parts(moment, theta, scored):
+            total += np.tensordot(self.share(part), values, 1)
+            self._add_to_nodes(rest, values, part)
+        bread = inverse(total)
+        return bread, np.subtract(np.eye(size), bread @ rest, out=rest)
+
+    def whole(self, moment: Moment, theta: Array, scored: Scored) -> Whole:
+        """The node jackknife and the pairs' variance, where `scored` has these rows."""
+        if (own := moment.by_group(theta, scored)) is not None:
+            return self._whole_by_group(own)
+        bread, rest = self._jacobians(moment, theta, scored)
+        terms = weighted_scores(moment, theta, scored)
+        sums = self._add_to_nodes(np.zeros(rest.shape[:2]), terms) @ bread.T
+        changes = -np.linalg.solve(rest, sums[:, :, None])[:, :, 0]
+        terms *= np.sqrt(self.share())[:, None]
+        key, loops = self._pairs()
+        totals = group_sums(key, terms, int(key.max()) + 1)
+        pair, once = (bread @ (one.T @ one) @ bread.T for one in (totals, totals[loops]))
         return Whole(changes, pair, pair - once)
+
+    def _whole_by_group(self, own: ByGroup) -> Whole:
+        """The Jacobian is diagonal, so nothing need be rows by groups, or nodes by their square."""
+        total = own.sums(self.share() * own.slope)[own.group]
+        terms, rest = own.score / total, 1 - self.node_table(own, own.slope / total)
+        if np.abs(rest).min() < 1e-10:
+            raise NoRoot("all the scored rows of a group, or all its treated ones, have one node")
+        key, loops = self._pairs()
+        totals = own.table(key, terms * np.sqrt(self.share()), int(key.max()) + 1)
+        pair, once = ((one.T @ one).toarray() for one in (totals, totals[loops]))
+        return Whole(-self.node_table(own, terms) / rest, pair, pair - once)
 
 
 def see_whole(moment: Moment, ends: Ends, eta: Eta) -> Whole | None:
@@ -97,13 +143,7 @@ def see_whole(moment: Moment, ends: Ends, eta: Eta) -> Whole | None:
     rows, moment = ends.rows, moment.steadiest()
     try:
         theta, scored = moment.solve(Scored(rows, eta, _to_one(ends.share() * rows.sampling)))
-        scored = replace(scored, weights=_to_one(rows.sampling))
-        terms, jacobians = (
-            weighted_scores(moment, theta, scored),
-            ends.jacobians(moment, theta, scored),
-        )
-        del scored
-        return ends.whole(terms, *jacobians)
+        return ends.whole(moment, theta, replace(scored, weights=_to_one(rows.sampling)))
     except (NoRoot, np.linalg.LinAlgError):
         return None
 

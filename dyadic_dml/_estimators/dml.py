@@ -13,7 +13,7 @@ from .._crossfit.tally import Tally
 from .._data.prepared import Prepared
 from .._inference.sandwich import warn_if_zero
 from .._learners.postlasso import LassoLearner
-from .._learners.scikit import EstimatorLearner, resolve_learners
+from .._learners.scikit import EstimatorLearner, resolve_learners, warn_of_refits
 from .._limits import check_limit
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN
@@ -22,6 +22,8 @@ from .._parallel import one_thread
 from .._regression.absorbed import cleared_for_selection
 from .._rows.design import OUTCOME, Design
 from .._scores.base import Moment
+from .._scores.index import IndexScore
+from .._scores.treatment import Treatment
 from ..exceptions import SpecificationError
 from .checks import check_not_spanned, warn_if_entangled
 from .draws import make_draws
@@ -29,6 +31,7 @@ from .estimate import Estimate
 from .labels import common_fields, describe_learner, reduced_form_fields
 from .moments import choose_moment
 from .options import Options
+from .overlap import check_groups, warn_of_poor_overlap
 from .specification import Specification
 
 _LOSSES = {"gaussian": "squared error", "poisson": "deviance"}
@@ -57,6 +60,13 @@ def _check_for_dml(data: Prepared, design: Design) -> None:
             "absorb=, or replace them with the nodes' characteristics."
         )
     check_not_spanned(design, bool(data.absorbed))
+
+
+def _warn_of_refits(job: Job) -> None:
+    design = job.design
+    if len(design.controls):
+        given = len(design.targets) if isinstance(job.moment, IndexScore) else 0
+        warn_of_refits(job.learners.values(), len(design.always), given)
 
 
 def _job(spec: Specification, options: Options, n_rep: int, own_folds: bool) -> Job:
@@ -117,7 +127,12 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     design = job.design
     with one_thread():
         _check_for_dml(data, design)
+    _warn_of_refits(job)
+    if isinstance(job.moment, Treatment):
+        check_groups(job.moment, data)
     fit = cross_fit(job, draws, options.n_jobs, options.progress)
+    if isinstance(job.moment, Treatment):
+        warn_of_poor_overlap(job.moment, data, fit.tally.counts)
     targets = [design.names[col] for col in design.targets]
     names, size = job.moment.names(targets), len(fit.solution.theta)
     if len(set(names)) != size:

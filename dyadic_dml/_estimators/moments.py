@@ -1,9 +1,13 @@
 """The moment condition that a model and its options call for."""
 
+import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
+from .._formula.blueprint import Blueprint
+from .._formula.columns import Level
 from .._learners.postlasso import PostLasso
 from .._linalg.matrices import Array
 from .._losses.families import GAUSSIAN, POISSON
@@ -16,6 +20,12 @@ from .._scores.treatment import Treatment
 from ..exceptions import SpecificationError
 from .options import Options
 from .specification import Specification
+
+#: A level that says of itself that it is the lack of a treatment.
+_UNTREATED = re.compile(
+    r"\s*(0|n|no|non|none|not|false|absent|off|without|control|untreated|placebo)(?![^\W_])",
+    re.IGNORECASE,
+)
 
 
 def _centre(design: Design, options: Options) -> Array | None:
@@ -64,8 +74,28 @@ def _treatment_moment(spec: Specification, estimand: str, clip: float, options: 
     for name in filter(options.changed, ("score", "center")):
         raise SpecificationError(f"{name}= does not apply to dyadic_ate. Leave it out.")
     data = spec.data
-    name = data.blueprint.recipes[data.design.targets[0]].term
+    name = _treatment_name(data.blueprint, data.design.targets[0])
     if data.groups is None:
         return Treatment(estimand == "att", clip, [name])
     by, levels, codes = data.groups
     return Treatment(estimand == "att", clip, [f"{name}:{by}[{level}]" for level in levels], codes)
+
+
+def _treatment_name(blueprint: Blueprint, col: int) -> str:
+    """The column's name, which has the treated level; or the term's, where that is evident."""
+    recipe = blueprint.recipes[col]
+    for factor, pick in recipe.parts:
+        if isinstance(pick, Level) and not _is_evident(blueprint.levels[factor], factor.name):
+            return recipe.name
+    return recipe.term
+
+
+def _is_evident(levels: list[Any], code: str) -> bool:
+    """Whether a reader knows that the last of these levels is the treated one."""
+    first, last = levels[0], levels[-1]
+    if not isinstance(first, str) or not isinstance(last, str):
+        return True
+    if "levels=" in code.replace(" ", ""):
+        return True
+    # Levels that are not in the alphabet's order were put in theirs by the user.
+    return not _UNTREATED.match(last) and (bool(_UNTREATED.match(first)) or first > last)

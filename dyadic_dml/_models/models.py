@@ -119,7 +119,9 @@ class DyadicModel(PairModel):
 
 class DyadicATE(PairModel):
     __doc__ = (
-        "The doubly robust effect of a binary treatment, which is the one target."
+        """The doubly robust effect of a binary treatment, which is the one target.
+
+    Of two levels of text the second is the treated one, as in any formula."""
         + _ARRAYS
         + """estimand : {"ate", "att"}
         The average effect on all pairs (the default), or on the treated.

@@ -5,8 +5,10 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
+from scipy import sparse
 
 from .._learners.training import RowFunction, Training
 from .._linalg.matrices import Array
@@ -14,6 +16,8 @@ from .._rows.design import Rows
 from .._rows.tuning import chunks
 
 Eta = Mapping[str, Array]
+#: The most numbers in one chunk of per-row Jacobians: 128 MiB.
+_LARGEST_CHUNK = 2**24
 
 
 class NoRoot(Exception):
@@ -29,6 +33,23 @@ class Scored:
     weights: Array
     #: What the user must be told, as (alert, name).
     alerts: tuple[tuple[str, str], ...] = ()
+
+
+@dataclass(frozen=True)
+class ByGroup:
+    """Each row's group, of `size`, with its weighted score and that score's derivative."""
+
+    size: int
+    group: Array
+    score: Array
+    slope: Array
+
+    def sums(self, values: Array) -> Array:
+        return np.bincount(self.group, values, self.size)
+
+    def table(self, owner: Array, values: Array, n_owners: int) -> sparse.csr_matrix:
+        """Sums of `values`, owners by groups."""
+        return sparse.csr_matrix((values, (owner, self.group)), (n_owners, self.size))
 
 
 class Moment(ABC):
@@ -59,6 +80,10 @@ class Moment(ABC):
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         """Rows by equations by parameters."""
 
+    def by_group(self, theta: Array, scored: Scored) -> ByGroup | None:
+        """The same in vectors, if each row enters one equation, and that has one parameter."""
+        return None
+
     def primary(self, size: int) -> Array:
         """Flags for the parameters whose errors must not depend on the others'."""
         return np.ones(size, dtype=bool)
@@ -80,8 +105,8 @@ class Moment(ABC):
         return None
 
 
-def _in_chunks(scored: Scored, width: int) -> Iterator[tuple[slice, Rows, Eta]]:
-    for part in chunks(len(scored.rows), width):
+def _in_chunks(scored: Scored, width: int, least: int = 512) -> Iterator[tuple[slice, Rows, Eta]]:
+    for part in chunks(len(scored.rows), width, least):
         whole = part.stop - part.start == len(scored.rows)
         rows = scored.rows if whole else scored.rows.take(part)
         yield part, rows, {name: values[part] for name, values in scored.eta.items()}
@@ -89,7 +114,8 @@ def _in_chunks(scored: Scored, width: int) -> Iterator[tuple[slice, Rows, Eta]]:
 
 def jacobian_parts(moment: Moment, theta: Array, scored: Scored) -> Iterator[tuple[slice, Array]]:
     """The weighted per-row Jacobian, in chunks."""
-    for part, rows, eta in _in_chunks(scored, len(theta) ** 2 // 8):
+    least = min(512, max(_LARGEST_CHUNK // len(theta) ** 2, 1))
+    for part, rows, eta in _in_chunks(scored, len(theta) ** 2 // 8, least):
         yield part, moment.jacobian(theta, rows, eta) * scored.weights[part, None, None]
 
 
@@ -102,4 +128,4 @@ def weighted_scores(moment: Moment, theta: Array, scored: Scored) -> Array:
 
 
 def mean_jacobian(moment: Moment, theta: Array, scored: Scored) -> Array:
-    return np.sum([part.sum(axis=0) for _, part in jacobian_parts(moment, theta, scored)], axis=0)
+    return reduce(np.add, (part.sum(axis=0) for _, part in jacobian_parts(moment, theta, scored)))

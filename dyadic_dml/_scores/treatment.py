@@ -3,13 +3,14 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import sparse
 
 from .._learners.postlasso import refit_on_union
 from .._learners.training import Column, RowFunction, Training
 from .._linalg.matrices import Array
 from .._losses.families import LOGIT
 from .._rows.design import OUTCOME, Rows
-from .base import Eta, Moment, NoRoot, Scored
+from .base import ByGroup, Eta, Moment, NoRoot, Scored
 
 #: The edges of the bins in which propensities are counted.
 BINS = np.linspace(0, 1, 41)
@@ -56,38 +57,82 @@ class Treatment(Moment):
         refit_on_union([fit.predictor for fit in fits.values()])
         return dict(fits)
 
-    def parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array, Array, Array]:
-        """Rows by groups: a and its mean given the controls. Then p, and the outcome's residual."""
+    def group(self, rows: Rows) -> Array:
+        return np.zeros(len(rows), dtype=int) if self.groups is None else self.groups[rows.index]
+
+    def _vectors(self, rows: Rows, eta: Eta) -> tuple[Array, Array, Array, Array]:
+        """a and its mean given the controls, p, and the outcome's residual."""
         d, p = _treated(rows), np.clip(eta["propensity"], self.clip, 1 - self.clip)
-        inside = np.ones((len(rows), 1))
-        if self.groups is not None:
-            inside = np.eye(len(self.labels))[self.groups[rows.index]]
-        own, mean = (inside * v[:, None] if self.on_treated else inside for v in (d, p))
+        own, mean = (d, p) if self.on_treated else (np.ones(len(rows)),) * 2
         return own, mean, p, rows.y - np.where(d == 1, *self._means(rows, eta))
+
+    def _spread(self, rows: Rows, values: Array) -> Array:
+        """Rows by groups, with each value in its own group's column."""
+        out = np.zeros((len(rows), len(self.labels)))
+        out[np.arange(len(rows)), self.group(rows)] = values
+        return out
+
+    def parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array, Array, Array]:
+        """`_vectors`, with the first two as rows by groups."""
+        own, mean, p, residual = self._vectors(rows, eta)
+        return self._spread(rows, own), self._spread(rows, mean), p, residual
 
     def _means(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
         name = rows.design.names[OUTCOME]
         return eta[f"{name}, treated"], eta[f"{name}, untreated"]
 
+    def _own_score(self, theta: Array, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+        """Each row's score in its own group's equation, and the derivative."""
+        own, mean, p, residual = self._vectors(rows, eta)
+        gap = np.subtract(*self._means(rows, eta)) - theta[self.group(rows)]
+        return own * gap + mean * (_treated(rows) - p) / (p * (1 - p)) * residual, -own
+
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        own, mean, p, residual = self.parts(rows, eta)
-        d, effect = _treated(rows), np.subtract(*self._means(rows, eta))
-        return (
-            own * (effect[:, None] - theta) + mean * ((d - p) / (p * (1 - p)) * residual)[:, None]
-        )
+        return self._spread(rows, self._own_score(theta, rows, eta)[0])
 
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         return -self.parts(rows, eta)[0][:, :, None] * np.eye(len(theta))
 
+    def by_group(self, theta: Array, scored: Scored) -> ByGroup:
+        score, slope = self._own_score(theta, scored.rows, scored.eta)
+        weights = scored.weights
+        return ByGroup(len(theta), self.group(scored.rows), weights * score, weights * slope)
+
     def solve(self, scored: Scored) -> tuple[Array, Scored]:
-        shares = scored.weights @ self.parts(scored.rows, scored.eta)[0]
-        if not shares.all() or np.ptp(scored.rows.d) == 0:
-            raise NoRoot("a group, the treated or the untreated have no scored rows")
-        return scored.weights @ self.score(0 * shares, scored.rows, scored.eta) / shares, scored
+        size, rows = len(self.labels), scored.rows
+        total, slope = (
+            np.bincount(self.group(rows), scored.weights * values, size)
+            for values in self._own_score(np.zeros(size), rows, scored.eta)
+        )
+        if not slope.all():
+            lacks = "treated row" if self.on_treated else "row"
+            raise NoRoot(f"no {lacks} is scored for {self.labels[slope.argmax()]}")
+        if np.ptp(rows.d) == 0:
+            raise NoRoot("the treated or the untreated have no scored rows")
+        return -total / slope, scored
+
+    def pair_totals(self, rows: Rows, weights: Array) -> sparse.csr_matrix:
+        """Sums of `weights`, arms by pairs. Each group has two arms: untreated, then treated."""
+        arm = 2 * self.group(rows) + _treated(rows).astype(int)
+        shape = 2 * len(self.labels), rows.design.network.n_pairs
+        return sparse.csr_matrix((weights, (arm, rows.pair)), shape)
+
+    def weight_moments(self, rows: Rows, weights: Array) -> Array:
+        """The sum of those totals, then of their squares, each groups by arms."""
+        totals = self.pair_totals(rows, weights)
+        return np.array([one.sum(axis=1) for one in (totals, totals.power(2))]).reshape(2, -1, 2)
 
     def describe(self, scored: Scored) -> dict[str, Array]:
-        d, p = _treated(scored.rows), scored.eta["propensity"]
+        rows, p = scored.rows, scored.eta["propensity"]
+        d, group, sampling = _treated(rows), self.group(rows), rows.sampling
         # For the effect on the treated, an untreated row that is never treated gets no weight.
         clipped = (p > 1 - self.clip) | ((p < self.clip) & (not self.on_treated))
-        counts = [np.histogram(p[d == value], BINS)[0] for value in (0, 1)]
-        return {"propensities": np.array(counts), "clipped": np.array(clipped.sum())}
+        _, mean, bounded, _ = self._vectors(rows, scored.eta)
+        inverse = mean / np.where(d == 1, bounded, 1 - bounded)
+        return {
+            "propensities": np.array([np.histogram(p[d == value], BINS)[0] for value in (0, 1)]),
+            "clipped": np.array(clipped.sum()),
+            "clipped weight": np.bincount(group, sampling * clipped, len(self.labels)),
+            "sampling weights": self.weight_moments(rows, sampling),
+            "inverse weights": self.weight_moments(rows, sampling * inverse),
+        }

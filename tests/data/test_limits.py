@@ -5,13 +5,15 @@
 
 import os
 import random
+import tracemalloc
 from contextlib import suppress
 
 import numpy as np
 import pytest
 from cases import make, model
 
-from dyadic_dml import datasets, dyadic_logit, dyadic_ols
+from dyadic_dml import datasets, dyadic_ate, dyadic_logit, dyadic_ols
+from dyadic_dml._learners.training import Training
 from dyadic_dml.exceptions import DesignSizeError, DyadicError
 from dyadic_dml.replication import simulation_table
 
@@ -191,3 +193,33 @@ def test_each_limit_is_stated(call, what):
 def test_a_long_sum_of_products():
     built = model("ols", DATA, controls=" + ".join(f"x1 * I(x2 + {k})" for k in range(600)))
     assert built.fit(n_rep=1, n_folds=2).n_controls == 1201
+
+
+@pytest.fixture(scope="module")
+def grouped():
+    rng, data = np.random.default_rng(0), make("ols", 200, 1)
+    return data.assign(d=rng.integers(2, size=len(data)), g=rng.integers(800, size=len(data)))
+
+
+def test_many_groups_take_little_memory(grouped):
+    built = dyadic_ate("y ~ d", grouped.assign(g=grouped["g"] % 300), by="g")
+    tracemalloc.start()
+    try:
+        fit = built.fit(n_rep=2, n_folds=2)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert np.isfinite(fit.bse).all()
+    assert peak < 2 * 8 * len(grouped) * 300
+    with pytest.raises(DesignSizeError, match="rows times parameters"):
+        dyadic_ate("y ~ d", grouped.assign(g=grouped["g"] % 400), by="g").fit(
+            n_rep=1, n_folds=2
+        ).sensitivity()
+
+
+def test_products_of_sizes_are_refused_before_any_fit(grouped, monkeypatch):
+    monkeypatch.delattr(Training, "learn")
+    with pytest.raises(DesignSizeError, match="over all splits"):
+        dyadic_ate("y ~ d", grouped, by="g").fit(n_rep=500)
+    with pytest.raises(DesignSizeError, match="nodes times parameters squared"):
+        dyadic_ols("y ~ C(g)", grouped, controls="x1").fit()

@@ -3,16 +3,24 @@
 import pickle
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
-from cases import CONTROLS, make, model
+from cases import CONTROLS, assert_same, make, model
 from numpy.testing import assert_allclose
 from scipy import special, stats
 from sklearn.ensemble import RandomForestClassifier, RandomForestRegressor
 from sklearn.linear_model import LinearRegression, LogisticRegression
 
 from dyadic_dml import dyadic_ate, plots, regression_table
-from dyadic_dml.exceptions import DataWarning, SpecificationError
+from dyadic_dml._scores.base import Moment
+from dyadic_dml._scores.treatment import Treatment
+from dyadic_dml.exceptions import (
+    CovarianceWarning,
+    DataWarning,
+    EstimationError,
+    SpecificationError,
+)
 
 TREES = {"n_estimators": 5, "min_samples_leaf": 40, "random_state": 0}
 LEARNERS = {
@@ -176,3 +184,114 @@ def test_mistakes():
     for message, call in calls.items():
         with pytest.raises(SpecificationError, match=message):
             call()
+
+
+SHORT = {"n_rep": 2, "n_folds": 3}
+
+
+@pytest.mark.parametrize(
+    ("term", "levels", "name", "sign"),
+    [
+        ("t", ("No FTA", "FTA"), "t[T.No FTA]", -1),
+        ("t", ("untreated", "treated"), "t[T.untreated]", -1),
+        ("C(t)", ("ally", "rival"), "C(t)[T.rival]", 1),
+        ("t", ("no", "yes"), "t", 1),
+        ("t", ("control", "treated"), "t", 1),
+        ("C(t, levels=['No FTA', 'FTA'])", ("No FTA", "FTA"), "C(t, levels=['No FTA', 'FTA'])", 1),
+    ],
+)
+def test_the_row_names_the_treated_level_unless_it_is_evident(term, levels, name, sign):
+    data = treated().assign(t=lambda f: np.array(levels)[f["d"]])
+    fit, expected = (dyadic_ate(f"y ~ {k}", data, always="x1").fit(**SHORT) for k in (term, "d"))
+    assert_allclose(fit.params[name], sign * expected.params["d"])
+    grouped = dyadic_ate(f"y ~ {term}", data, always="x1", by="g").fit(**SHORT)
+    assert grouped.params.index[0] == f"{name}:g[a]"
+
+
+def with_group(data, flags, size=60):
+    chosen = data[flags].sample(size, random_state=0).index
+    return data.assign(g=data["g"].mask(data.index.isin(chosen), "odd"))
+
+
+@pytest.mark.parametrize(
+    ("estimand", "value", "lacks"),
+    [("ate", 0, "treated"), ("ate", 1, "untreated"), ("att", 1, "untreated"), ("att", 0, None)],
+)
+def test_a_group_with_one_arm(estimand, value, lacks):
+    data = treated()
+    data = with_group(data, data["d"] == value, 15)
+    built = dyadic_ate("y ~ d", data, always="x1", by="g", estimand=estimand)
+    if lacks is None:
+        with pytest.raises(EstimationError, match=r"No pair is treated for 'd:g\[odd\]'"):
+            built.fit(**SHORT)
+    else:
+        with pytest.warns(DataWarning, match=rf"No pair is {lacks} for 'd:g\[odd\]'"):
+            built.fit(**SHORT)
+
+
+def test_a_group_with_two_treated_pairs():
+    data = treated()
+    data = with_group(with_group(data, data["d"] == 0), data["d"] == 1, 2)
+    with pytest.warns(DataWarning, match=r"Overlap is poor for 'd:g\[odd\]':") as caught:
+        dyadic_ate("y ~ d", data, always="x1", by="g").fit(**SHORT)
+    assert "The treated pairs of 'd:g[odd]' number 2 " in str(caught[-1].message)
+
+
+def test_a_group_on_one_node():
+    data = treated(60)
+    data = with_group(data, (data["node_i"] == 0) | (data["node_j"] == 0), 100)
+    with pytest.warns(CovarianceWarning, match=r"'d:g\[odd\]' share one node"):
+        dyadic_ate("y ~ d", data, always="x1", by="g").fit(**SHORT)
+
+
+def skewed():
+    """Undirected pairs, of which a few untreated ones were almost sure to be treated."""
+    rng, (i, j) = np.random.default_rng(0), np.triu_indices(45, 1)
+    x = np.exp(1.5 * rng.normal(size=len(i))) / 5
+    d = 1 * (rng.logistic(size=len(i)) < -2 + 1.5 * np.minimum(x, 2))
+    columns = {"node_i": i, "node_j": j, "x": x, "d": d, "y": d + rng.normal(size=len(i))}
+    return pd.DataFrame(columns).assign(w=rng.integers(1, 4, len(i)))
+
+
+def test_a_few_heavy_pairs_warn_however_the_pairs_are_listed():
+    def fit(data, **options):
+        built = dyadic_ate("y ~ d", data, always="x", estimand="att", **options)
+        with pytest.warns(DataWarning, match="a few pairs carry the comparison") as caught:
+            found = built.fit(crossfit="all", **SHORT)
+        return found, [str(one.message) for one in caught]
+
+    data = skewed()
+    mirrored = data.rename(columns={"node_i": "node_j", "node_j": "node_i"})
+    for first, second in (
+        (fit(data), fit(pd.concat([data, mirrored]))),
+        (fit(data, weights="w"), fit(data.loc[data.index.repeat(data["w"])])),
+    ):
+        assert_same(first[0], second[0], rtol=1e-6)
+        assert first[1] == second[1]
+
+
+def test_overlap_among_allies(public_data):
+    data = pd.read_csv(public_data / "studies" / "russett_oneal.csv.gz")
+    controls = "smldmat + smldep + lcaprat2 + noncontg + logdstab"
+
+    def fit(controls):
+        nodes = "statea", "stateb"
+        return dyadic_ate("dispute1 ~ allies", data, nodes, always=controls, estimand="att").fit()
+
+    assert fit(controls).params["allies"] < 0
+    # Allies share many more international organisations, so few other pairs are like them.
+    with pytest.warns(DataWarning, match="untreated pairs of 'allies'"):
+        fit(f"{controls} + minrpwrs + py + smigoabi")
+
+
+@pytest.mark.parametrize("crossfit", ["within", "all", "iid"])
+@pytest.mark.parametrize("estimand", ["ate", "att"])
+def test_sums_by_group_equal_those_of_the_whole_jacobian(monkeypatch, estimand, crossfit):
+    data = treated()
+    data = pd.concat([data, data[::50].assign(node_j=lambda f: f["node_i"])])
+    built = dyadic_ate("y ~ d", data, always="x1", by="g", estimand=estimand, self_pairs="keep")
+    fit = built.fit(crossfit=crossfit, **SHORT)
+    monkeypatch.setattr(Treatment, "by_group", Moment.by_group)
+    expected = built.fit(crossfit=crossfit, **SHORT)
+    assert_allclose(fit.cov_params(), expected.cov_params(), rtol=1e-9, atol=1e-15)
+    assert_allclose(fit.node_influence, expected.node_influence, atol=1e-12)

@@ -1,0 +1,108 @@
+"""Whether each effect of a treatment has treated and untreated pairs to compare."""
+
+from collections.abc import Mapping
+from itertools import compress
+
+import numpy as np
+
+from .._data.prepared import Prepared
+from .._linalg.matrices import Array
+from .._messages import listing, warn
+from .._rows.design import Rows
+from .._scores.treatment import Treatment
+from ..exceptions import CovarianceWarning, DataWarning, EstimationError
+
+_ARMS = "untreated", "treated"
+#: The share of the weight whose propensities may be clipped without a warning.
+_CLIPPED = 0.02
+#: A variance from n pairs has a relative error of sqrt(2 / n), which is a half at this n.
+_FEWEST = 8
+
+
+def check_groups(moment: Treatment, data: Prepared) -> None:
+    """Before the fit: each group needs both arms, and more than one node's rows."""
+    if moment.groups is None:
+        return
+    rows = Rows(data.design)
+    empty = moment.weight_moments(rows, rows.sampling)[0] == 0
+    for arm in np.flatnonzero(empty.any(axis=0))[::-1]:
+        lack = f"No pair is {_ARMS[arm]} for {listing(compress(moment.labels, empty[:, arm]))}"
+        remedy = "Merge such a group with another, or leave it out with subset=."
+        if arm and moment.on_treated:
+            raise EstimationError(f"{lack}, so it has no effect on the treated. {remedy}")
+        warn(
+            f"{lack}, so the effect is not identified there: the number shown is extrapolated "
+            f"from the other groups, and its error leaves that out. {remedy}",
+            DataWarning,
+        )
+    if lone := list(compress(moment.labels, _on_one_node(moment, rows))):
+        warn(
+            f"All the pairs behind {listing(lone)} share one node. Dyadic errors need many nodes, "
+            "so these may be far too small. Use wider groups in by=.",
+            CovarianceWarning,
+        )
+
+
+def _on_one_node(moment: Treatment, rows: Rows) -> Array:
+    """For each group, whether one node is in all the rows that its effect averages over."""
+    if moment.on_treated:
+        rows = rows.take(np.flatnonzero(rows.d[:, 0]))
+    group, network = moment.group(rows), rows.network
+    # Such a node is one of the two in the group's first row.
+    first = np.unique(group, return_index=True)[1][group]
+    without = (
+        np.bincount(group, (network.i != end[first]) & (network.j != end[first]))
+        for end in (network.i, network.j)
+    )
+    return np.minimum(*without) == 0
+
+
+def _effective_size(moments: Array) -> Array:
+    """Kish's: the number of equal weights whose mean is as precise. NaN where there are none."""
+    total, squares = moments
+    return total**2 / np.where(squares > 0, squares, np.nan)
+
+
+def warn_of_poor_overlap(moment: Treatment, data: Prepared, counts: Mapping[str, Array]) -> None:
+    """After the fit, from `Treatment.describe` over all splits.
+
+    Everything is weighted and summed by pair, so it does not matter in how many rows a pair comes.
+    """
+    rows = Rows(data.design)
+    pairs = _effective_size(moment.weight_moments(rows, rows.sampling))
+    # `check_groups` has told of a group that lacks an arm.
+    pairs[np.isnan(pairs).any(axis=1)] = np.nan
+    clipped = counts["clipped weight"] / counts["sampling weights"][0].sum(axis=1)
+    _warn_of_clipping(moment, np.where(np.isnan(pairs[:, 0]), 0, clipped))
+    kept = _effective_size(counts["inverse weights"]) / _effective_size(counts["sampling weights"])
+    _warn_of_few_pairs(moment, rows, pairs, pairs * np.fmin(kept, 1))
+
+
+def _warn_of_clipping(moment: Treatment, clipped: Array) -> None:
+    instead = "" if moment.on_treated else ' or use estimand="att"'
+    remedy = f"See plots.overlap, and restrict the sample{instead}."
+    if (poor := clipped > _CLIPPED).any():
+        warn(
+            f"Overlap is poor for {listing(compress(moment.labels, poor))}: "
+            f"{'up to ' * int(poor.sum() > 1)}{clipped.max():.1%} of the propensities were "
+            f"clipped. For such pairs the effect rests on extrapolation. {remedy}",
+            DataWarning,
+        )
+
+
+def _warn_of_few_pairs(moment: Treatment, rows: Rows, pairs: Array, effective: Array) -> None:
+    """Effective sizes, groups by arms: before weighting by the propensities, and after."""
+    # n pairs take at least sqrt(2 n) nodes. With an effective size below that, a few pairs' own
+    # noise outweighs the nodes', whose number the errors rely on.
+    few = effective < np.maximum(np.sqrt(2 * pairs), _FEWEST)
+    if few.any():
+        group, arm = np.unravel_index(np.where(few, effective, np.inf).argmin(), few.shape)
+        n_pairs = moment.pair_totals(rows, rows.sampling)[2 * group + arm].nnz
+        warn(
+            f"Overlap is poor for {listing(compress(moment.labels, few.any(axis=1)))}: a few pairs "
+            f"carry the comparison. The {_ARMS[arm]} pairs of {moment.labels[group]!r} number "
+            f"{n_pairs:,} and, once weighted, count for {effective[group, arm]:.1f}, so the "
+            "estimate and its error are unreliable. See plots.overlap. Take logs of skewed "
+            "controls, raise clip=, restrict the sample, or merge small groups.",
+            DataWarning,
+        )
