@@ -91,9 +91,9 @@ class Ends:
 
     def node_table(self, own: ByGroup, values: Array) -> Array:
         """Sums of `values`, nodes by groups."""
-        size = self.rows.network.n_nodes + 1
-        first, second = (own.table(owner, values, size) for owner in self._owners())
-        return (first + second).toarray()[:-1]
+        n_cells = (self.rows.network.n_nodes + 1) * own.size
+        sums = (np.bincount(end * own.size + own.group, values, n_cells) for end in self._owners())
+        return np.add(*sums).reshape(-1, own.size)[:-1]
 
     def _pairs(self) -> tuple[Array, Array]:
         """Each row's pair, and the self-pairs. One that is here twice is apart for each node."""
@@ -133,8 +133,7 @@ class Ends:
         if np.abs(rest).min() < 1e-10:
             raise NoRoot("all the scored rows of a group, or all its treated ones, have one node")
         key, loops = self._pairs()
-        totals = own.table(key, terms * np.sqrt(self.share()), int(key.max()) + 1)
-        pair, once = ((one.T @ one).toarray() for one in (totals, totals[loops]))
+        pair, once = own.products(key, terms * np.sqrt(self.share()), loops)
         return Whole(-self.node_table(own, terms) / rest, pair, pair - once)
 
 

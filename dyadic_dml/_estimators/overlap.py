@@ -97,7 +97,7 @@ def _warn_of_few_pairs(moment: Treatment, rows: Rows, pairs: Array, effective: A
     few = effective < np.maximum(np.sqrt(2 * pairs), _FEWEST)
     if few.any():
         group, arm = np.unravel_index(np.where(few, effective, np.inf).argmin(), few.shape)
-        n_pairs = moment.pair_totals(rows, rows.sampling)[2 * group + arm].nnz
+        n_pairs = len(np.unique(rows.pair[moment.arm(rows) == 2 * group + arm]))
         warn(
             f"Overlap is poor for {listing(compress(moment.labels, few.any(axis=1)))}: a few pairs "
             f"carry the comparison. The {_ARMS[arm]} pairs of {moment.labels[group]!r} number "

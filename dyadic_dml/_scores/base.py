@@ -47,9 +47,13 @@ class ByGroup:
     def sums(self, values: Array) -> Array:
         return np.bincount(self.group, values, self.size)
 
-    def table(self, owner: Array, values: Array, n_owners: int) -> sparse.csr_matrix:
-        """Sums of `values`, owners by groups."""
-        return sparse.csr_matrix((values, (owner, self.group)), (n_owners, self.size))
+    def products(self, owner: Array, values: Array, some: Array) -> list[Array]:
+        """Of the owners' sums by group, the sum of outer products: over all, and over `some`."""
+        if self.size == 1:
+            totals = np.bincount(owner, values)[:, None]
+            return [one.T @ one for one in (totals, totals[some])]
+        table = sparse.csr_matrix((values, (owner, self.group)), (owner.max() + 1, self.size))
+        return [(one.T @ one).toarray() for one in (table, table[some])]
 
 
 class Moment(ABC):

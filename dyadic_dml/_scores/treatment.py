@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import sparse
 
 from .._learners.postlasso import refit_on_union
 from .._learners.training import Column, RowFunction, Training
 from .._linalg.matrices import Array
 from .._losses.families import LOGIT
 from .._rows.design import OUTCOME, Rows
+from .._rows.network import renumbered
 from .base import ByGroup, Eta, Moment, NoRoot, Scored
 
 #: The edges of the bins in which propensities are counted.
@@ -111,16 +111,17 @@ class Treatment(Moment):
             raise NoRoot("the treated or the untreated have no scored rows")
         return -total / slope, scored
 
-    def pair_totals(self, rows: Rows, weights: Array) -> sparse.csr_matrix:
-        """Sums of `weights`, arms by pairs. Each group has two arms: untreated, then treated."""
-        arm = 2 * self.group(rows) + _treated(rows).astype(int)
-        shape = 2 * len(self.labels), rows.design.network.n_pairs
-        return sparse.csr_matrix((weights, (arm, rows.pair)), shape)
+    def arm(self, rows: Rows) -> Array:
+        """Each group has two arms: its untreated rows, then its treated ones."""
+        return 2 * self.group(rows) + _treated(rows).astype(int)
 
     def weight_moments(self, rows: Rows, weights: Array) -> Array:
-        """The sum of those totals, then of their squares, each groups by arms."""
-        totals = self.pair_totals(rows, weights)
-        return np.array([one.sum(axis=1) for one in (totals, totals.power(2))]).reshape(2, -1, 2)
+        """The sum of the pairs' total weights, then of their squares, each groups by arms."""
+        arm = self.arm(rows)
+        cell = renumbered(arm * rows.design.network.n_pairs + rows.pair)
+        powers = weights, weights * np.bincount(cell, weights)[cell]
+        sums = [np.bincount(arm, one, 2 * len(self.labels)) for one in powers]
+        return np.reshape(sums, (2, -1, 2))
 
     def describe(self, scored: Scored) -> dict[str, Array]:
         rows, p = scored.rows, scored.eta["propensity"]
