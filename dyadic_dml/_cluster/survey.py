@@ -11,7 +11,7 @@ from .._formula.factors import Evaluator, Memory, is_column
 from .._formula.parse import Factor
 from .._formula.table import Table, refuse_numbers_as_text
 from .._formula.transforms import Lesson
-from .._formula.values import Values, in_order
+from .._formula.values import Values, in_order, looks_single
 from .._limits import LIMITS, check_limit
 from .._linalg.matrices import Array
 from ..exceptions import DataError, SpecificationError
@@ -78,6 +78,7 @@ def _report(formula: Formula, factor: Factor, table: Table, rows: Array | None) 
     # A row of zeros says that its columns may turn out sparse. patsy's contrasts cannot travel.
     zeros = np.zeros((1, *found.data.shape[1:]), dtype=int)
     outline = replace(found, data=zeros, missing=None, contrast=None, support=None)
+    outline.is_single = any(map(looks_single, inputs.values()))
     gaps = None if found.missing is None else np.packbits(found.missing)
     return Report(evaluator.n_rows, gaps, outline, tuple(inputs), sample)
 
@@ -123,7 +124,7 @@ def merged(formula: Formula, factor: Factor, reports: Sequence[Report]) -> Value
     outlines = [report.outline for report in reports if report.outline is not None]
     if not outlines:
         return Values(np.zeros((1, 1)))
-    first = outlines[0]
+    first = replace(outlines[0], is_single=any(own.is_single for own in outlines))
     if len({own.width if own.levels is None else None for own in outlines}) > 1:
         raise DataError(
             f"{factor.name!r} is not of one type in all partitions of the data. Give its columns "

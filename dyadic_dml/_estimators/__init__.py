@@ -6,7 +6,7 @@ what is below them.
 
 from dataclasses import replace
 
-from .checks import warn_if_one_node, warn_if_poor_overlap, warn_if_weak
+from .checks import warn_if_one_node, warn_if_weak
 from .dml import fit_dml
 from .double_selection import fit_double_selection
 from .estimate import Estimate
@@ -23,7 +23,6 @@ def run_estimator(spec: Specification, options: Options) -> tuple[Estimate, Spec
     spec = without_redundant_instruments(spec.with_rows(), options.method)
     estimate, data = _ESTIMATORS[options.method](spec, options)
     warn_if_weak(estimate)
-    warn_if_poor_overlap(estimate)
     if estimate.cov_type in ("dyadic", "node", "median", "jackknife"):
         warn_if_one_node(data)
     return estimate, replace(spec, data=data)

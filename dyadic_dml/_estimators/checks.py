@@ -1,20 +1,29 @@
 """Checks and warnings that several estimators share."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._data.prepared import Prepared
 from .._formula.roles import entangled
+from .._linalg.matrices import cholesky, unit_diagonal
 from .._messages import listing, warn
 from .._regression.base import ABSORBED, SPANNED
-from .._rows.design import Design
-from .._rows.rank import spanned
-from ..exceptions import CovarianceWarning, DataWarning, EstimationError, WeakInstrumentWarning
+from .._rows.design import CONSTANT, Design, Rows
+from .._rows.rank import independent, spanned
+from ..exceptions import (
+    CollinearityWarning,
+    CovarianceWarning,
+    DataWarning,
+    EstimationError,
+    WeakInstrumentWarning,
+)
 from .estimate import Estimate
 
 #: Up to this many columns, targets are checked against the span of all controls before the
 #: fit. Beyond it the check would cost more than the fit, whose own residuals then show it.
 _SPAN_CHECK = 600
-_ONE_NODE, _WEAK_BELOW, _CLIPPED = 0.8, 10, 0.02
+_ONE_NODE, _WEAK_BELOW = 0.8, 10
 
 
 def warn_if_one_node(data: Prepared) -> None:
@@ -61,6 +70,23 @@ def check_not_spanned(design: Design, cleared: bool) -> None:
             )
 
 
+def with_independent_always(design: Design) -> Design:
+    """Without the `always` columns that others span. A lasso could fit their rounding errors."""
+    if len(design.always) < 2:
+        return design
+    rows = Rows(design)
+    kept, basis = independent(rows, np.append(design.constant, design.always))
+    if basis is not None:
+        seen = cholesky(unit_diagonal(rows.matrix.block(rows.weights, kept))[0])[0]
+        if lost := [design.names[col] for col in np.delete(kept, seen)]:
+            warn(
+                f"The other terms in always= leave so little of {listing(lost)} that the lassos "
+                "cannot control for it. Centre the variable, as in I((year - 2000) ** 3).",
+                CollinearityWarning,
+            )
+    return replace(design, always=np.setdiff1d(kept, CONSTANT, assume_unique=True))
+
+
 def warn_if_entangled(data: Prepared) -> None:
     """With ``d:x`` in the model, d's coefficient is its effect at x = 0; without, an average."""
     design = data.design
@@ -71,15 +97,3 @@ def warn_if_entangled(data: Prepared) -> None:
             "formula or always=, or leave them out.",
             DataWarning,
         )
-
-
-def warn_if_poor_overlap(estimate: Estimate) -> None:
-    if estimate.propensities is not None:
-        share = estimate.n_clipped / estimate.propensities.sum()
-        if share > _CLIPPED:
-            warn(
-                f"Overlap is poor: {share:.1%} of the propensities were clipped. For such pairs "
-                "the effect rests on extrapolation. See plots.overlap, and restrict the sample "
-                'or use estimand="att".',
-                DataWarning,
-            )

@@ -25,7 +25,7 @@ from .._scores.base import Moment
 from .._scores.index import IndexScore
 from .._scores.treatment import Treatment
 from ..exceptions import SpecificationError
-from .checks import check_not_spanned, warn_if_entangled
+from .checks import check_not_spanned, warn_if_entangled, with_independent_always
 from .draws import make_draws
 from .estimate import Estimate
 from .labels import common_fields, describe_learner, reduced_form_fields
@@ -84,6 +84,8 @@ def _job(spec: Specification, options: Options, n_rep: int, own_folds: bool) -> 
             design.matrix.check_local(
                 f"The learner {type(one.estimator).__name__}", "Use PostLasso"
             )
+    if spec.own_score is None and all(isinstance(v, LassoLearner) for v in learners.values()):
+        design = with_independent_always(design)
     pooled = options.cov_type != "median" and options.crossfit != "iid" and n_rep > 1
     return Job(design, moment, learners, options.crossfit, pooled)
 

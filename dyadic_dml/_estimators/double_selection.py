@@ -19,7 +19,7 @@ from .._regression.absorbed import absorbs_nodes, cleared_design, cleared_for_se
 from .._rows.design import Design, Rows
 from .._scores.index import IndexScore
 from ..exceptions import CovarianceWarning, SpecificationError
-from .checks import check_not_spanned, warn_if_entangled
+from .checks import check_not_spanned, warn_if_entangled, with_independent_always
 from .estimate import Estimate
 from .labels import common_fields, describe_learner
 from .moments import choose_moment
@@ -113,7 +113,8 @@ def _select(
         )
     with one_thread():
         check_not_spanned(design, bool(spec.data.absorbed))
-        train = Training(Rows(design), learners, Context(generator(options.rng), dyadic=True))
+        rows = Rows(with_independent_always(design))
+        train = Training(rows, learners, Context(generator(options.rng), dyadic=True))
         tally = Tally.of(moment.fit(train), train.rows)
     report_fits(design, tally, 1)
     return tally

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from scipy import optimize
 
+from .._estimators.checks import with_independent_always
 from .._estimators.estimate import Estimate
 from .._estimators.labels import reported_effects
 from .._learners.base import Context, Predictor
-from .._learners.postlasso import LinearIndex
+from .._learners.postlasso import LassoLearner, LinearIndex
 from .._learners.scikit import resolve_learners
 from .._learners.training import Column, Training
 from .._linalg.matrices import Array, outer_sum, solve_psd
@@ -51,6 +52,8 @@ def refit_controls(design: Design, family: Family, estimate: Estimate, learner: 
         effects = solver.cleared((design.y - design.index(design.everything, coef))[None])[1][0]
         return absorbed_index(design, coef, reported_effects(design, effects), [])
     learners = resolve_learners(learner, ("outcome", "target", "instrument"), keep_order=False)
+    if isinstance(learners["outcome"], LassoLearner):
+        design = with_independent_always(design)
     rows, coef = Rows(design), np.zeros(len(design.names))
     train = Training(rows, learners, Context(np.random.default_rng(0), estimate.crossfit != "iid"))
     coef[design.targets] = estimate.params

@@ -81,14 +81,17 @@ def test_a_polynomial_in_calendar_years_is_one_in_centred_years(kind, degree):
     assert_allclose([a.params["x"], a.bse["x"]], [b.params["x"], b.bse["x"]], rtol=1e-5)
 
 
-@pytest.mark.parametrize("options", [{"method": "mle"}, {}, {"method": "dml", "n_rep": 2}], ids=str)
-def test_so_it_is_with_instruments_and_under_selection(options):
+def test_so_it_is_with_instruments_and_the_lassos_say_that_they_cannot():
     data = panel(12, 21).eval("t = year - 2010")
     data = data.assign(z=data["z"] + (data["t"] / 8) ** 3, y=data["y"] + (data["t"] / 4) ** 3)
     trends = (f"{v} + I({v} ** 2) + I({v} ** 3)" for v in ("year", "t"))
     spec = {"instruments": "z", "controls": "member:t"}
-    a, b = (dyadic_iv("y ~ x | node_i", data, always=t, **spec).fit(**options) for t in trends)
+    years, centred = (dyadic_iv("y ~ x | node_i", data, always=t, **spec) for t in trends)
+    a, b = years.fit(method="mle"), centred.fit(method="mle")
     assert_allclose([a.params["x"], a.bse["x"]], [b.params["x"], b.bse["x"]], rtol=1e-4)
+    for method in ("double-selection", "dml"):
+        with pytest.warns(CollinearityWarning, match="Centre the variable"):
+            years.fit(method=method)
 
 
 class TestSinglePrecision:
