@@ -30,7 +30,7 @@ test: $(VENV)/.dev
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(PY) -m pytest -q -n auto --maxprocesses 4 $(ARGS)
 
 test-slow: $(VENV)/.dev
-	$(PY) -m pytest -q -m slow $(ARGS)
+	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 $(PY) -m pytest -q -n auto -m slow $(ARGS)
 
 # The oldest releases that setup.cfg allows. They need PYTHON to be 3.10, 3.11 or 3.12.
 test-lowest:

@@ -7,13 +7,15 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from .._linalg.matrices import Array, unit_diagonal
+from .._linalg.matrices import Array
 from .._rows.effects import Effects
 from .._rows.network import components, members
 from .nesting import unnested
 
 #: A connected set of more levels than this that elimination leaves is counted as all free.
 _LARGEST_CORE = 4_000
+#: Up to this many levels, a factorisation costs less than further rounds.
+_SMALL_CORE = 1_000
 
 
 def absorbed_rank(effects: Effects) -> int:
@@ -56,12 +58,15 @@ def _rank(matrix: Any) -> int:
     rank = 0
     matrix.sum_duplicates()
     while matrix.nnz:
-        shorter, solved = _without_short_rows(matrix)
-        matrix, peeled = _without_lone_entries(shorter)
+        matrix, solved = _without_short_rows(matrix)
+        rank += solved
+        if matrix.shape[1] <= _SMALL_CORE:
+            break
+        matrix, peeled = _without_lone_entries(matrix)
+        rank += peeled
         if not solved + peeled:
-            return rank + _core_rank(matrix)
-        rank += solved + peeled
-    return rank
+            break
+    return rank + _core_rank(matrix)
 
 
 def _without_short_rows(matrix: Any) -> tuple[Any, int]:
@@ -96,12 +101,18 @@ def _without_lone_entries(matrix: Any) -> tuple[Any, int]:
 
 
 def _core_rank(matrix: Any) -> int:
-    """By a pivoted Cholesky factorisation for each connected set of columns."""
+    """By a pivoted Cholesky factorisation: for each connected set of columns, if they are many."""
+    if not matrix.nnz:
+        return 0
+    if matrix.shape[1] <= _SMALL_CORE:
+        return _gram_rank(matrix.T @ matrix)
     matrix = matrix[:, np.unique(matrix.indices)]
-    gram, rank = (matrix.T @ matrix).tocsr(), 0
-    for own in members(csgraph.connected_components(gram, directed=False)[1]):
-        if len(own) > _LARGEST_CORE:
-            rank += len(own)
-        else:
-            rank += lapack.dpstrf(unit_diagonal(gram[own][:, own].toarray())[0], tol=1e-10)[2]
-    return int(rank)
+    gram = (matrix.T @ matrix).tocsr()
+    sets = members(csgraph.connected_components(gram, directed=False)[1])
+    return sum(len(k) if len(k) > _LARGEST_CORE else _gram_rank(gram[k][:, k]) for k in sets)
+
+
+def _gram_rank(gram: Any) -> int:
+    """Its entries are whole numbers, so a pivot is either rounding or far above it."""
+    dense = gram.toarray(order="F")
+    return int(lapack.dpstrf(dense, tol=1e-11 * dense.diagonal().max(), overwrite_a=True)[2])

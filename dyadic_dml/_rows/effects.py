@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ class Effects:
 
     def split(self, coef: Array) -> list[Array]:
         """Views of each term's coefficients."""
-        return np.split(coef, np.cumsum(self.sizes)[:-1])
+        return [coef[a:b] for a, b in pairwise(accumulate(self.sizes, initial=0))]
 
     def times(self, coef: Array) -> Array:
         """Each row's sum of effects."""

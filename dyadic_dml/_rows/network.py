@@ -41,7 +41,7 @@ def renumbered(keys: Array) -> Array:
 
 
 def crossed(groups: Array, codes: Array) -> Array:
-    """A number for each distinct pair of the two. It sorts only where a group has over two codes."""
+    """A number for each distinct pair of the two. Only a group with over two codes is sorted."""
     held, rest = np.zeros(int(groups.max(initial=0)) + 1, dtype=codes.dtype), np.arange(len(codes))
     keys = 2 * groups.astype(np.int64)
     for _ in range(2):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import dyadic_dml
 from dyadic_dml import dyadic_iv, dyadic_ols, dyadic_poisson
-from dyadic_dml._absorb.rank import absorbed_rank
+from dyadic_dml._absorb import rank
 from dyadic_dml._rows.effects import Effects
 from dyadic_dml.exceptions import (
     CollinearityWarning,
@@ -47,25 +47,27 @@ def random_terms(rng):
     return Effects.of([(np.column_stack(own), int(np.max(own)) + 1) for own in chosen])
 
 
-def test_the_rank_of_the_effects_is_that_of_their_dummies():
+@pytest.mark.parametrize("small", [0, 1000])
+def test_the_rank_of_the_effects_is_that_of_their_dummies(monkeypatch, small):
+    monkeypatch.setattr(rank, "_SMALL_CORE", small)
     rng = np.random.default_rng(0)
-    for _ in range(300):
+    for _ in range(200):
         effects = random_terms(rng)
-        assert absorbed_rank(effects) == np.linalg.matrix_rank(effects.incidence().toarray())
+        assert rank.absorbed_rank(effects) == np.linalg.matrix_rank(effects.incidence().toarray())
 
 
 @pytest.mark.parametrize(
-    ("absorb", "rank"),
+    ("absorb", "n_free"),
     [
         ("node_i:year + node_j:year + node_i:node_j", 2 * 60 * 8 + 60 * 59 - 2 * 60 - 8 + 1),
         ("node(node_i, node_j):year + pair(node_i, node_j) + year", 60 * 8 + 30 * 59 - 60),
     ],
 )
-def test_the_degrees_of_freedom_of_a_large_panel(absorb, rank):
+def test_the_degrees_of_freedom_of_a_large_panel(absorb, n_free):
     data = panel(60, 8)
     assert (
         dyadic_ols("y ~ x", data, absorb=absorb).fit(cov_type="HC0").df_resid
-        == len(data) - 1 - rank
+        == len(data) - 1 - n_free
     )
 
 
