@@ -1,8 +1,8 @@
 """Whether standard errors are the right size. Run it with `make coverage`.
 
-Size is the root mean square of the reported error over the estimate's RMSE. Coverage is that of
-the reported 95% interval, and a fit that fails does not cover. Draws go to a checkpoint, so an
-interrupted run resumes.
+SE/RMSE is the root mean square of the reported standard error over the estimate's RMSE. Coverage is
+that of the reported 95% interval, and a fit that fails does not cover. Draws go to a checkpoint, so
+an interrupted run resumes.
 """
 
 import argparse
@@ -139,9 +139,9 @@ def report(key, values):
     error = estimate - 1
     rmse = np.sqrt(np.nanmean(error**2))
     line = f"{key:<54} {len(error):>4} draws  bias {np.nanmean(error):+.3f}  RMSE {rmse:.3f}"
-    line += f"  size {np.sqrt(np.nanmean(se**2)) / rmse:.2f}  covers {np.mean(covers == 1):.3f}"
+    line += f"  SE/RMSE {np.sqrt(np.nanmean(se**2)) / rmse:.2f}  covers {np.mean(covers == 1):.3f}"
     if np.isfinite(median).any():
-        line += f"  median rule's size {np.sqrt(np.nanmean(median**2)) / rmse:.2f}"
+        line += f"  median rule's SE/RMSE {np.sqrt(np.nanmean(median**2)) / rmse:.2f}"
         line += f"  one split covers {np.mean(single == 1):.3f}"
     if np.isfinite(robust).any():
         line += f"  Anderson-Rubin {np.mean(robust == 1):.3f}"
