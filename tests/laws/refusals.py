@@ -6,7 +6,7 @@ from dyadic_dml.exceptions import EstimationError, SpecificationError
 
 DML, LINEAR = {"within", "all", "iid"}, {"ols", "iv"}
 ABSORBING = {"two-way", "nodes and years", "pairs", "three-way"}
-THIN = {"components", "blocs", "entry and exit"}
+THIN = {"sparse", "components", "blocs", "entry and exit"}
 UNPENALISED = {"mle", "corrected", "selection"}
 
 
