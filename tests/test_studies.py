@@ -28,7 +28,8 @@ class TestDisputes:
     MANY = f"({USUAL} + minrpwrs + smigoabi + bs(py, df=4)) ** 2 + C(year)"
 
     @pytest.fixture(scope="class")
-    def data(self, public_data):
+    @classmethod
+    def data(cls, public_data):
         return pd.read_csv(public_data / "studies" / "russett_oneal.csv.gz")
 
     @pytest.mark.parametrize(
@@ -72,7 +73,8 @@ class TestVillages:
     EFFECTS = "node(node_i, node_j)"
 
     @pytest.fixture(scope="class")
-    def pairs(self, public_data):
+    @classmethod
+    def pairs(cls, public_data):
         folder = public_data / "studies"
         homes = pd.read_csv(folder / "villages_households.csv.gz", index_col="hh")
         return make_pairs(homes, pd.read_csv(folder / "villages_edges.csv.gz"), within="village")

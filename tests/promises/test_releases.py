@@ -8,6 +8,7 @@ import numpy as np
 import programs_3ef8d83 as second
 import pytest
 import sklearn
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from programs import FITS, FIXTURES, errors, estimates, stock, surface
 
@@ -101,10 +102,33 @@ def assert_replayed(fit, expected, rtol=1e-6):
     assert_equal(found["errors"], expected["errors"], rtol)
 
 
+#: Programs with a wrong number in their record. Each has a test of its own.
+WRONG_IN_SECOND = {"ols: pairs", "curves"}
+
+
 class TestSecondRelease:
-    @pytest.mark.parametrize("name", recorded("fits", second.FOLDER))
+    @pytest.mark.parametrize("name", sorted({*recorded("fits", second.FOLDER)} - WRONG_IN_SECOND))
     def test_a_fit_gives_the_same_numbers(self, name):
         assert_replayed(second.FITS[name](), recorded("fits", second.FOLDER)[name])
+
+    def test_predictions_that_were_5e_7_off_are_now_those_of_dummies(self):
+        data, old = second.panel("ols"), recorded("fits", second.FOLDER)["ols: pairs"]
+        data["pair"] = data[["node_i", "node_j"]].apply(frozenset, axis=1).factorize()[0]
+        exact = smf.wls("y ~ d + x1 + C(pair)", data, weights=data["w"]).fit().fittedvalues[:3]
+        assert_allclose(old["estimates"]["predicted"], exact, atol=1e-6)
+        old["estimates"]["predicted"] = exact
+        assert_replayed(second.FITS["ols: pairs"](), old)
+
+    def test_only_a_number_with_two_values_has_a_new_average_effect(self):
+        """The release documented the change between the values, and gave a slope."""
+        fit, old = second.FITS["curves"](), recorded("fits", second.FOLDER)["curves"]
+        same = fit.params.index != "w"
+        assert_allclose(fit.params[same], np.array(old["estimates"]["params"])[same], rtol=1e-6)
+        assert_allclose(fit.bse[same], np.array(old["errors"]["bse"])[same], rtol=1e-6)
+        data = second.frame("logit")
+        stock = smf.logit(fit.model.formula, data).fit(disp=0)
+        change = stock.predict(data.assign(w=2)) - stock.predict(data.assign(w=1))
+        assert_allclose(fit.params["w"], change.mean(), rtol=1e-6)
 
     def test_the_jackknife_for_statsmodels_own_fits_is_the_same(self):
         assert_equal(second.stock(), recorded("stock", second.FOLDER), 1e-7)
