@@ -19,7 +19,7 @@ import psutil
 from dask.distributed import Client, LocalCluster
 
 from dyadic_dml import datasets, dyadic_logit
-from dyadic_dml._cluster.parts import Scheduler
+from dyadic_dml._dask.parts import Scheduler
 
 N_NODES, N_CONTROLS, N_FILES = 1500, 200, 72
 N_WORKERS, WORKER_GB = 6, 3.5

@@ -20,7 +20,7 @@ from stages import profile
 from threadpoolctl import threadpool_limits
 
 from dyadic_dml import DyadicLogit, datasets
-from dyadic_dml._rows import tuning
+from dyadic_dml._design import tuning
 from dyadic_dml.replication import fta_table, load_fta
 
 #: Nodes, controls and repeats.

@@ -5,8 +5,8 @@ from collections import Counter
 from contextlib import ExitStack
 from unittest import mock
 
-from dyadic_dml._rows.dense import Dense
-from dyadic_dml._rows.matrix import LazyGram
+from dyadic_dml._design.dense import Dense
+from dyadic_dml._design.matrix import LazyGram
 
 STAGES = {
     "passes over all columns": [(Dense, "cross"), (Dense, "node_cross")],

@@ -27,7 +27,7 @@ from ._models.models import (
     DyadicPoisson,
     DyadicProbit,
 )
-from ._models.stock import cov_dyadic, with_dyadic_cov
+from ._models.statsmodels_cov import cov_dyadic, with_dyadic_cov
 from ._models.storage import restore
 from ._results.results import DyadicResults
 from ._scores.own import Sample, Score

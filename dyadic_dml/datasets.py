@@ -35,9 +35,9 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, special
 
+from ._glm.families import LOGIT, PROBIT, Family
 from ._limits import check_limit
-from ._linalg.matrices import Array
-from ._losses.families import LOGIT, PROBIT, Family
+from ._linalg import Array
 from ._messages import check_count, generator
 from .exceptions import SpecificationError
 

@@ -5,19 +5,19 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
+from .._design.folds import Split
 from .._inference.splits import Solution, median_rule, pooled_rule
 from .._messages import listing, plural, warn
 from .._parallel import count_workers, one_thread, progress_bar, run_tasks, sent_once, warn_once
-from .._rows.folds import Split
 from .._scores.base import Moment
 from ..exceptions import (
     EstimationError,
     FoldError,
     SplitWarning,
 )
+from .diagnostics import NuisanceDiagnostics, report_fits
 from .sizes import check_sizes
-from .split import BlockFit, Draw, Job, SplitFit, fit_blocks, fit_split
-from .tally import Tally, report_fits
+from .split import BlockFit, FoldAssignment, Job, SplitFit, fit_blocks, fit_split
 
 
 @dataclass(frozen=True)
@@ -26,18 +26,20 @@ class CrossFit:
 
     solution: Solution
     #: The companion's, and whether both come from `pooled_rule`.
-    companion: Solution | None
+    reduced_form: Solution | None
     pooled: bool
     splits: list[SplitFit]
-    tally: Tally
+    diagnostics: NuisanceDiagnostics
 
 
-def _block_task(job: Job, task: tuple[Moment, Draw, list[tuple[int, int]]]) -> list[BlockFit]:
+def _block_task(
+    job: Job, task: tuple[Moment, FoldAssignment, list[tuple[int, int]]]
+) -> list[BlockFit]:
     return list(fit_blocks(job, *task))
 
 
 def _run(
-    job: Job, draws: Sequence[Draw], n_jobs: int | None, bar: Any, n_blocks: list[int]
+    job: Job, draws: Sequence[FoldAssignment], n_jobs: int | None, bar: Any, n_blocks: list[int]
 ) -> list[SplitFit]:
     """Share out the repetitions or, when there are fewer than workers, each one's blocks."""
     if n_jobs not in (None, 1):
@@ -56,7 +58,7 @@ def _run(
     with sent_once(job) as shared:
 
         def share_blocks(
-            job: Job, moment: Moment, draw: Draw, blocks: Sequence[tuple[int, int]]
+            job: Job, moment: Moment, draw: FoldAssignment, blocks: Sequence[tuple[int, int]]
         ) -> Iterator[BlockFit]:
             size = -(-len(blocks) // workers)
             tasks = [(moment, draw, blocks[k : k + size]) for k in range(0, len(blocks), size)]
@@ -75,7 +77,7 @@ def _run(
 
 
 def cross_fit(
-    job: Job, draws: Sequence[Draw], n_jobs: int | None, progress: bool | None
+    job: Job, draws: Sequence[FoldAssignment], n_jobs: int | None, progress: bool | None
 ) -> CrossFit:
     """Run every repetition and combine those that have an estimate."""
     check_sizes(job, len(draws))
@@ -83,20 +85,22 @@ def cross_fit(
     bar = progress_bar(sum(n_blocks), progress, "Cross-fitting", "fold")
     with warn_once(), bar, one_thread():
         fits = _run(job, draws, n_jobs, bar, n_blocks)
-    tally = Tally()
+    diagnostics = NuisanceDiagnostics()
     for fit in fits:
-        tally.add(fit.tally)
-    report_fits(job.design, tally, len(fits))
+        diagnostics.add(fit.diagnostics)
+    report_fits(job.design, diagnostics, len(fits))
     _report_failures(fits)
     solutions = [fit.solution for fit in fits if fit.solution]
-    companions = [fit.companion for fit in fits if fit.companion]
-    groups = filter(None, (solutions, companions))
-    if any(sum(one.whole is not None for one in group) < 2 for group in groups):
-        return CrossFit(median_rule(solutions), None, False, fits, tally)
+    reduced_forms = [fit.reduced_form for fit in fits if fit.reduced_form]
+    groups = filter(None, (solutions, reduced_forms))
+    if any(sum(one.jackknife is not None for one in group) < 2 for group in groups):
+        return CrossFit(median_rule(solutions), None, False, fits, diagnostics)
     per_node = int(draws[0].labels.max()) + 1 if job.scheme == "all" else 1
-    companion = pooled_rule(companions, per_node) if companions else None
+    reduced_form = pooled_rule(reduced_forms, per_node) if reduced_forms else None
     primary = job.moment.primary(len(solutions[0].theta))
-    return CrossFit(pooled_rule(solutions, per_node, primary), companion, True, fits, tally)
+    return CrossFit(
+        pooled_rule(solutions, per_node, primary), reduced_form, True, fits, diagnostics
+    )
 
 
 def _report_failures(fits: Sequence[SplitFit]) -> None:

@@ -1,10 +1,10 @@
 """The products of sizes that cross-fitting must hold, checked before any nuisance is learnt."""
 
+from .._design.design import Design
 from .._limits import check_limit
-from .._rows.design import Design
+from .._scores.aipw import AIPWScore
 from .._scores.augmented import AverageEffects, Confounding
 from .._scores.base import Moment
-from .._scores.treatment import Treatment
 from .split import Job
 
 _FEWER = "Use fewer targets, instruments or groups in by="
@@ -18,7 +18,7 @@ def _n_parameters(moment: Moment, design: Design) -> int:
     if isinstance(moment, AverageEffects):
         return moment.n_base + len(moment.changes)
     size = len(moment.names([design.names[col] for col in design.targets]))
-    if moment.companion() is None:
+    if moment.reduced_form() is None:
         return size
     return max(size, (1 + len(design.endogenous)) * len(design.instruments))
 
@@ -32,7 +32,7 @@ def check_sizes(job: Job, n_splits: int) -> None:
         n_splits * size * (size + n_nodes),
         f"{_FEWER}, or lower n_rep.",
     )
-    if isinstance(job.moment, Treatment):
+    if isinstance(job.moment, AIPWScore):
         return
     if job.pooled or job.scheme == "all":
         check_limit(

@@ -5,16 +5,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._design.design import Design, Rows
+from .._design.folds import Split, SplitRows
 from .._inference.splits import Solution
 from .._learners.base import Context, Learner
 from .._learners.training import RowFunction, Training
-from .._linalg.matrices import Array
-from .._rows.design import Design, Rows
-from .._rows.folds import Split, SplitRows
-from .._scores.base import Eta, Moment, NoRoot, Scored
+from .._linalg import Array
+from .._scores.base import Eta, HeldOut, Moment, NoRoot
 from ..exceptions import FoldError, SpecificationError
-from .tally import Tally
-from .variance import Ends, see_whole, with_variance
+from .diagnostics import NuisanceDiagnostics
+from .variance import NodeIncidence, full_sample_jackknife, with_variance
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Job:
 
 
 @dataclass(frozen=True)
-class Draw:
+class FoldAssignment:
     """One repetition: its fold labels, and the seed of its learners."""
 
     labels: Array
@@ -38,10 +38,10 @@ class Draw:
 
 
 @dataclass(frozen=True)
-class Evaluated:
-    """The nuisances' values on the design's rows `index`."""
+class NuisanceValues:
+    """The nuisances' values on the design's rows `positions`."""
 
-    index: Array
+    positions: Array
     eta: dict[str, Array]
 
 
@@ -49,23 +49,23 @@ class Evaluated:
 class BlockFit:
     """`touching` has every row with a node in the block's fold. It serves only the variance."""
 
-    scored: Evaluated
-    tally: Tally
-    touching: Evaluated | None
+    held_out: NuisanceValues
+    diagnostics: NuisanceDiagnostics
+    touching: NuisanceValues | None
 
 
 @dataclass(frozen=True)
 class SplitFit:
     """One repetition's solution (and its score's companion's), or why there is none."""
 
-    tally: Tally
+    diagnostics: NuisanceDiagnostics
     solution: Solution | None = None
-    companion: Solution | None = None
+    reduced_form: Solution | None = None
     failure: Exception | None = None
 
 
 def fit_blocks(
-    job: Job, moment: Moment, draw: Draw, blocks: Iterable[tuple[int, int]]
+    job: Job, moment: Moment, draw: FoldAssignment, blocks: Iterable[tuple[int, int]]
 ) -> Iterator[BlockFit]:
     """Learn the nuisances for some blocks of a split, and evaluate them on the scored rows."""
     split = Split(job.scheme, draw.labels, job.design.network)
@@ -73,7 +73,7 @@ def fit_blocks(
     for block in blocks:
         rng = np.random.default_rng([draw.seed, *block])
         context = Context(rng, dyadic=job.scheme != "iid")
-        test = Rows(job.design, split.scored(block))
+        test = Rows(job.design, split.held_out(block))
         more = job.pooled and job.scheme == "within"
         touching = Rows(job.design, split.touching(block[0])) if more else None
         yield _fit_block(
@@ -83,11 +83,13 @@ def fit_blocks(
 
 def _fit_block(moment: Moment, train: Training, test: Rows, touching: Rows | None) -> BlockFit:
     nuisances = moment.fit(train)
-    scored, tally = _evaluate(nuisances, test), Tally.of(nuisances, test)
-    return BlockFit(scored, tally, None if touching is None else _evaluate(nuisances, touching))
+    held_out, diagnostics = _evaluate(nuisances, test), NuisanceDiagnostics.of(nuisances, test)
+    return BlockFit(
+        held_out, diagnostics, None if touching is None else _evaluate(nuisances, touching)
+    )
 
 
-def _evaluate(nuisances: Mapping[str, RowFunction], rows: Rows) -> Evaluated:
+def _evaluate(nuisances: Mapping[str, RowFunction], rows: Rows) -> NuisanceValues:
     eta = {key: np.asarray(function(rows), dtype=float) for key, function in nuisances.items()}
     for key, values in eta.items():
         if values.shape[:1] != (len(rows),):
@@ -95,68 +97,80 @@ def _evaluate(nuisances: Mapping[str, RowFunction], rows: Rows) -> Evaluated:
                 f"The nuisance {key!r} gave shape {values.shape} for {len(rows):,} rows. It must "
                 "give one value, or one row of values, for each row that it is called on."
             )
-    return Evaluated(rows.index, eta)
+    return NuisanceValues(rows.positions, eta)
 
 
-def _join(design: Design, parts: Sequence[Evaluated]) -> tuple[Rows, Eta]:
+def _join(design: Design, parts: Sequence[NuisanceValues]) -> tuple[Rows, Eta]:
     """It empties the parts, so that their values are never all held twice."""
     eta = {key: np.concatenate([part.eta.pop(key) for part in parts]) for key in [*parts[0].eta]}
-    return Rows(design, np.concatenate([part.index for part in parts])), eta
+    return Rows(design, np.concatenate([part.positions for part in parts])), eta
 
 
-def _pool(job: Job, split: Split, fits: Sequence[BlockFit]) -> Scored:
+def _pool(job: Job, split: Split, fits: Sequence[BlockFit]) -> HeldOut:
     """The scored rows of all blocks. The paper's scheme weights folds equally, the others rows."""
-    rows, eta = _join(job.design, [fit.scored for fit in fits])
+    rows, eta = _join(job.design, [fit.held_out for fit in fits])
     weights = rows.sampling
     if job.scheme == "within":
         # Every self-pair is scored, but of a node's other rows only those within its fold.
         loops, sizes = rows.network.i == rows.network.j, np.bincount(split.labels)
         weights[loops] *= (sizes[split.labels[rows.network.i[loops]]] - 1) / (sizes.sum() - 1)
-        for part in np.split(weights, np.cumsum([len(fit.scored.index) for fit in fits])[:-1]):
+        for part in np.split(
+            weights, np.cumsum([len(fit.held_out.positions) for fit in fits])[:-1]
+        ):
             part /= part.sum()
-    return Scored(rows, eta, weights / weights.sum())
+    return HeldOut(rows, eta, weights / weights.sum())
 
 
-def _every_row(split: Split, fits: Sequence[BlockFit], scored: Scored) -> tuple[Ends, Eta]:
+def _every_row(
+    split: Split, fits: Sequence[BlockFit], held_out: HeldOut
+) -> tuple[NodeIncidence, Eta]:
     """Each node's rows, with nuisances from fits that never saw that node."""
     if split.scheme == "all":
-        return Ends.both(scored.rows), scored.eta
+        return NodeIncidence.both(held_out.rows), held_out.eta
     parts = [fit.touching for fit in fits if fit.touching]
-    rows, eta = _join(scored.rows.design, parts)
+    rows, eta = _join(held_out.rows.design, parts)
     first, second = (
-        np.concatenate([split.labels[end[part.index]] == fold for fold, part in enumerate(parts)])
+        np.concatenate(
+            [split.labels[end[part.positions]] == fold for fold, part in enumerate(parts)]
+        )
         for end in (split.network.i, split.network.j)
     )
-    return Ends(rows, first, second), eta
+    return NodeIncidence(rows, first, second), eta
 
 
-BlockRunner = Callable[[Job, Moment, Draw, Sequence[tuple[int, int]]], Iterable[BlockFit]]
+BlockRunner = Callable[[Job, Moment, FoldAssignment, Sequence[tuple[int, int]]], Iterable[BlockFit]]
 
 
-def fit_split(job: Job, draw: Draw, run_blocks: BlockRunner = fit_blocks) -> SplitFit:
+def fit_split(job: Job, draw: FoldAssignment, run_blocks: BlockRunner = fit_blocks) -> SplitFit:
     """Cross-fit one repetition."""
-    split, moment, tally = Split(job.scheme, draw.labels, job.design.network), job.moment, Tally()
+    split, moment, diagnostics = (
+        Split(job.scheme, draw.labels, job.design.network),
+        job.moment,
+        NuisanceDiagnostics(),
+    )
     try:
         split.check(job.design)
         fits = list(run_blocks(job, moment, draw, split.blocks))
-        for own in [fit.tally for fit in fits]:
-            tally.add(own)
-        theta, scored = moment.solve(_pool(job, split, fits))
-        tally.alerts.update(scored.alerts)
-        tally.counts = moment.describe(scored)
+        for own in [fit.diagnostics for fit in fits]:
+            diagnostics.add(own)
+        theta, held_out = moment.solve(_pool(job, split, fits))
+        diagnostics.alerts.update(held_out.alerts)
+        diagnostics.counts = moment.describe(held_out)
         if (second := moment.second_stage(theta)) is not None:
             return fit_split(replace(job, moment=second), draw, run_blocks)
-        whole = _every_row(split, fits, scored) if job.pooled else None
+        jackknife = _every_row(split, fits, held_out) if job.pooled else None
         del fits
 
-        def finish(moment: Moment, theta: Array, scored: Scored) -> Solution:
-            solution = with_variance(moment, theta, scored, split)
-            return replace(solution, whole=whole and see_whole(moment, *whole))
+        def finish(moment: Moment, theta: Array, held_out: HeldOut) -> Solution:
+            solution = with_variance(moment, theta, held_out, split)
+            return replace(
+                solution, jackknife=jackknife and full_sample_jackknife(moment, *jackknife)
+            )
 
-        companion = moment.companion()
-        also = None if companion is None else finish(companion, *companion.solve(scored))
-        return SplitFit(tally, finish(moment, theta, scored), also)
+        reduced_form = moment.reduced_form()
+        also = None if reduced_form is None else finish(reduced_form, *reduced_form.solve(held_out))
+        return SplitFit(diagnostics, finish(moment, theta, held_out), also)
     except (NoRoot, FoldError) as reason:
-        return SplitFit(tally, failure=reason.with_traceback(None))
+        return SplitFit(diagnostics, failure=reason.with_traceback(None))
     except np.linalg.LinAlgError:
-        return SplitFit(tally, failure=NoRoot("the Jacobian is singular on the scored rows"))
+        return SplitFit(diagnostics, failure=NoRoot("the Jacobian is singular on the scored rows"))

@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._inference.sandwich import counted_once
-from .._inference.splits import Solution, Whole
-from .._linalg.matrices import Array, inverse
-from .._rows.design import Rows
-from .._rows.folds import Split
-from .._rows.network import group_sums
+from .._design.design import Rows
+from .._design.folds import Split
+from .._design.network import group_sums
+from .._inference.sandwich import remove_double_count
+from .._inference.splits import NodeJackknife, Solution
+from .._linalg import Array, inverse
 from .._scores.base import (
     ByGroup,
     Eta,
+    HeldOut,
     Moment,
     NoRoot,
-    Scored,
     jacobian_parts,
     mean_jacobian,
     weighted_scores,
@@ -28,15 +28,20 @@ from .._scores.base import (
 _SMALL_SAMPLE = 60
 
 
-def with_variance(moment: Moment, theta: Array, scored: Scored, split: Split) -> Solution:
+def with_variance(moment: Moment, theta: Array, held_out: HeldOut, split: Split) -> Solution:
     """A split's estimate with its own variance."""
-    network = scored.rows.network
+    network = held_out.rows.network
     if split.scheme == "all":
-        whole = Ends.both(scored.rows).whole(moment, theta, scored)
-        nodes = counted_once(whole.changes.T @ whole.changes, whole.pair, whole.twice) - whole.pair
-        cov = whole.pair + (1 + _SMALL_SAMPLE / network.n_nodes) * nodes
-        return Solution(theta, cov, whole.changes)
-    influence, by_row = _influence(moment, theta, scored, split.scheme == "iid")
+        jackknife = NodeIncidence.both(held_out.rows).jackknife(moment, theta, held_out)
+        nodes = (
+            remove_double_count(
+                jackknife.changes.T @ jackknife.changes, jackknife.pair, jackknife.pair_no_loops
+            )
+            - jackknife.pair
+        )
+        cov = jackknife.pair + (1 + _SMALL_SAMPLE / network.n_nodes) * nodes
+        return Solution(theta, cov, jackknife.changes)
+    influence, by_row = _influence(moment, theta, held_out, split.scheme == "iid")
     if by_row is not None:
         return Solution(theta, by_row, influence)
     # The weights carry 1 / (K m_k), so this is the paper's Gamma / N.
@@ -46,16 +51,16 @@ def with_variance(moment: Moment, theta: Array, scored: Scored, split: Split) ->
 
 
 def _influence(
-    moment: Moment, theta: Array, scored: Scored, independent: bool
+    moment: Moment, theta: Array, held_out: HeldOut, independent: bool
 ) -> tuple[Array, Array | None]:
     """What each node's rows add to the estimate; and its variance, if rows are `independent`."""
-    if (own := moment.by_group(theta, scored)) is not None:
+    if (own := moment.by_group(theta, held_out)) is not None:
         terms = own.score / own.sums(own.slope)[own.group]
-        influence = -Ends.both(scored.rows).node_table(own, terms)
+        influence = -NodeIncidence.both(held_out.rows).node_table(own, terms)
         return influence, np.diag(own.sums(terms**2)) if independent else None
-    terms = moment.score(theta, scored.rows, scored.eta) * scored.weights[:, None]
-    bread = inverse(mean_jacobian(moment, theta, scored))
-    influence = -scored.rows.network.node_sums(terms) @ bread.T
+    terms = moment.score(theta, held_out.rows, held_out.eta) * held_out.weights[:, None]
+    bread = inverse(mean_jacobian(moment, theta, held_out))
+    influence = -held_out.rows.network.node_sums(terms) @ bread.T
     if not independent:
         return influence, None
     root = terms @ bread.T
@@ -63,7 +68,7 @@ def _influence(
 
 
 @dataclass(frozen=True)
-class Ends:
+class NodeIncidence:
     """Some rows, and for each whether it counts towards its first node and its second."""
 
     rows: Rows
@@ -71,7 +76,7 @@ class Ends:
     second: Array
 
     @classmethod
-    def both(cls, rows: Rows) -> Ends:
+    def both(cls, rows: Rows) -> NodeIncidence:
         return cls(rows, np.ones(len(rows), dtype=bool), np.ones(len(rows), dtype=bool))
 
     def share(self, part: slice = slice(None)) -> Array:
@@ -98,35 +103,35 @@ class Ends:
     def _pairs(self) -> tuple[Array, Array]:
         """Each row's pair, and the self-pairs. One that is here twice is apart for each node."""
         network = self.rows.network
-        key = 2 * self.rows.design.network.pair[self.rows.index]
+        key = 2 * self.rows.design.network.pair[self.rows.positions]
         key += np.where(network.i < network.j, self.first, self.second)
         return key, np.unique(key[network.i == network.j])
 
-    def _jacobians(self, moment: Moment, theta: Array, scored: Scored) -> tuple[Array, Array]:
+    def _jacobians(self, moment: Moment, theta: Array, held_out: HeldOut) -> tuple[Array, Array]:
         """The Jacobian's inverse, and the share of the Jacobian that is left without each node."""
         size = len(theta)
         total, rest = np.zeros((size, size)), np.zeros((self.rows.network.n_nodes, size, size))
-        for part, values in jacobian_parts(moment, theta, scored):
+        for part, values in jacobian_parts(moment, theta, held_out):
             total += np.tensordot(self.share(part), values, 1)
             self._add_to_nodes(rest, values, part)
         bread = inverse(total)
         return bread, np.subtract(np.eye(size), bread @ rest, out=rest)
 
-    def whole(self, moment: Moment, theta: Array, scored: Scored) -> Whole:
-        """The node jackknife and the pairs' variance, where `scored` has these rows."""
-        if (own := moment.by_group(theta, scored)) is not None:
-            return self._whole_by_group(own)
-        bread, rest = self._jacobians(moment, theta, scored)
-        terms = weighted_scores(moment, theta, scored)
+    def jackknife(self, moment: Moment, theta: Array, held_out: HeldOut) -> NodeJackknife:
+        """The node jackknife and the pairs' variance, where `held_out` has these rows."""
+        if (own := moment.by_group(theta, held_out)) is not None:
+            return self._jackknife_by_group(own)
+        bread, rest = self._jacobians(moment, theta, held_out)
+        terms = weighted_scores(moment, theta, held_out)
         sums = self._add_to_nodes(np.zeros(rest.shape[:2]), terms) @ bread.T
         changes = -np.linalg.solve(rest, sums[:, :, None])[:, :, 0]
         terms *= np.sqrt(self.share())[:, None]
         key, loops = self._pairs()
         totals = group_sums(key, terms, int(key.max()) + 1)
         pair, once = (bread @ (one.T @ one) @ bread.T for one in (totals, totals[loops]))
-        return Whole(changes, pair, pair - once)
+        return NodeJackknife(changes, pair, pair - once)
 
-    def _whole_by_group(self, own: ByGroup) -> Whole:
+    def _jackknife_by_group(self, own: ByGroup) -> NodeJackknife:
         """The Jacobian is diagonal, so nothing need be rows by groups, or nodes by their square."""
         total = own.sums(self.share() * own.slope)[own.group]
         terms, rest = own.score / total, 1 - self.node_table(own, own.slope / total)
@@ -134,15 +139,15 @@ class Ends:
             raise NoRoot("all the scored rows of a group, or all its treated ones, have one node")
         key, loops = self._pairs()
         pair, once = own.products(key, terms * np.sqrt(self.share()), loops)
-        return Whole(-self.node_table(own, terms) / rest, pair, pair - once)
+        return NodeJackknife(-self.node_table(own, terms) / rest, pair, pair - once)
 
 
-def see_whole(moment: Moment, ends: Ends, eta: Eta) -> Whole | None:
+def full_sample_jackknife(moment: Moment, ends: NodeIncidence, eta: Eta) -> NodeJackknife | None:
     """The jackknife on these rows, about their own estimate; None if they have none."""
-    rows, moment = ends.rows, moment.steadiest()
+    rows, moment = ends.rows, moment.monotone_form()
     try:
-        theta, scored = moment.solve(Scored(rows, eta, _to_one(ends.share() * rows.sampling)))
-        return ends.whole(moment, theta, replace(scored, weights=_to_one(rows.sampling)))
+        theta, held_out = moment.solve(HeldOut(rows, eta, _to_one(ends.share() * rows.sampling)))
+        return ends.jackknife(moment, theta, replace(held_out, weights=_to_one(rows.sampling)))
     except (NoRoot, np.linalg.LinAlgError):
         return None
 

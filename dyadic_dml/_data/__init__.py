@@ -1,1 +1,1 @@
-"""Which rows are used, and the checked design. It may import `_formula`, `_losses` and below."""
+"""Which rows are used, and the checked design. It may import `_formula`, `_glm` and below."""

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._design.effects import Effects
+from .._design.network import renumbered
 from .._formula.table import Table
 from .._limits import check_limit
-from .._linalg.matrices import Array
-from .._rows.effects import Effects
-from .._rows.network import renumbered
+from .._linalg import Array
 from ..exceptions import SpecificationError
-from .sieve import Sieve
+from .row_filter import RowFilter
 
 _CALL = re.compile(r"(node|pair|C|Q)\((.*)\)", re.DOTALL)
 
@@ -148,15 +148,15 @@ def parse_absorb(absorb: Any, table: Table) -> list[tuple[Part, ...]]:
 
 
 def read_parts(
-    terms: list[tuple[Part, ...]], sieve: Sieve
+    terms: list[tuple[Part, ...]], row_filter: RowFilter
 ) -> dict[Part, tuple[list[Array], list[Any]]]:
     """Each part's columns as positions in its labels. Rows where one is missing leave the sieve."""
     out, declared = {}, {part for term in terms for part in term if part.declared}
     for part in dict.fromkeys(part for term in terms for part in term):
         if part.kind == "column":
-            codes, labels = sieve.factorised(part.name, "absorb=")
+            codes, labels = row_filter.factorised(part.name, "absorb=")
             odd = [v for v in labels if isinstance(v, float) and not v.is_integer()]
-            if odd and not (part in declared or sieve.is_categorical(part.name, "absorb=")):
+            if odd and not (part in declared or row_filter.is_categorical(part.name, "absorb=")):
                 raise SpecificationError(
                     f"{part.name!r} is absorbed, so it counts as categories, but it holds numbers "
                     f"such as {odd[0]:.6g}. Give it in controls= or always=, or write "
@@ -164,9 +164,9 @@ def read_parts(
                 )
             out[part] = [codes], labels
         else:
-            *ends, labels = sieve.nodes_of(part.columns[0], part.columns[1])
+            *ends, labels = row_filter.nodes_of(part.columns[0], part.columns[1])
             out[part] = ends, labels
-        sieve.drop_missing(part.name, np.minimum.reduce(out[part][0]) < 0)
+        row_filter.drop_missing(part.name, np.minimum.reduce(out[part][0]) < 0)
     return out
 
 

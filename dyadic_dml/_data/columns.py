@@ -6,20 +6,20 @@ from functools import partial
 
 import numpy as np
 
+from .._design.assembled import Arrays, Assembled
+from .._design.mixed import BYTES_PER_NONZERO, SparseColumns
 from .._formula.columns import Recipe, assemble
 from .._formula.nonzeros import sparse_columns
 from .._formula.parse import Factor
 from .._formula.values import Values
 from .._limits import check_gigabytes, check_limit
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._messages import plural
-from .._rows.assembled import Arrays, Assembled
-from .._rows.mixed import BYTES_PER_NONZERO, SparseColumns
 from ..exceptions import DataError, DesignSizeError
 
 
 @dataclass(frozen=True)
-class Room:
+class MemoryLimit:
     """The limit on a design's size, and how to speak of it."""
 
     max_gb: float
@@ -48,11 +48,11 @@ def build_columns(
     values: Mapping[Factor, Values],
     keep: Array,
     candidates: Array,
-    room: Room,
+    memory_limit: MemoryLimit,
 ) -> Arrays:
     """The columns on the rows `keep`. The `candidates` may be sparse."""
     n_rows, kept = int(keep.sum()), None if keep.all() else np.flatnonzero(keep)
-    check = partial(room.check, n_rows, len(recipes))
+    check = partial(memory_limit.check, n_rows, len(recipes))
     flags, rest = sparse_columns(recipes, candidates, values, keep, check)
     dense, (low, high) = np.flatnonzero(~flags).tolist(), np.zeros((2, len(recipes)))
     # As the formula counts them: without the constant and the outcome.
@@ -61,7 +61,7 @@ def build_columns(
     if rest is None:
         return Arrays(matrix, None, (low, high))
     low[flags], high[flags] = (end(axis=0).toarray()[0] for end in (rest.min, rest.max))
-    return Arrays(matrix, SparseColumns.of(flags, rest, room.max_gb), (low, high))
+    return Arrays(matrix, SparseColumns.of(flags, rest, memory_limit.max_gb), (low, high))
 
 
 def check_finite(matrix: Assembled, names: list[str], low: Array, high: Array) -> None:

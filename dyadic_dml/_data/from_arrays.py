@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from .._design.design import CONSTANT
 from .._formula.parse import Side
 from .._formula.table import Table, is_dask
-from .._losses.families import Family
+from .._glm.families import Family
 from .._messages import warn
-from .._rows.design import CONSTANT
 from ..exceptions import DataError, DataWarning, SpecificationError
 from .prepare import Request, prepare
 from .prepared import Prepared

@@ -10,16 +10,16 @@ from functools import cache
 
 import numpy as np
 
-from .._absorb.layout import Layout
-from .._absorb.solver import Solver
+from .._design.effects import Effects
+from .._design.network import Network
+from .._fixef.demean import Demeaner
+from .._fixef.layout import EffectsLayout
 from .._formula.columns import precision_of
 from .._formula.parse import Factor, Term
 from .._formula.roles import Terms
 from .._formula.values import Values
 from .._limits import check_limit
-from .._linalg.matrices import Array
-from .._rows.effects import Effects
-from .._rows.network import Network
+from .._linalg import Array
 
 
 def spanned_margins(
@@ -34,14 +34,14 @@ def spanned_margins(
     wanted = (*terms["targets"], *terms["instruments"], *asking)
     margins = dict.fromkeys(margin for term in wanted for margin in _margins(term, values))
     written = {frozenset(term) for own in terms.values() for term in own}
-    solver = cache(lambda: Solver(Layout(effects, network), np.ones(len(network.i))))
+    demeaner = cache(lambda: Demeaner(EffectsLayout(effects, network), np.ones(len(network.i))))
 
     def is_spanned(margin: Term) -> bool:
         column = _any_column(margin, values, np.flatnonzero(keep))[None]
         if not (np.abs(column) < 1e100).all():
             return False  # The design's own checks will name it.
-        noise = precision_of([(f, None) for f in margin], values) * solver().lengths(column)
-        return not solver().cleared(column, noise)[0].any()
+        noise = precision_of([(f, None) for f in margin], values) * demeaner().lengths(column)
+        return not demeaner().demean(column, noise)[0].any()
 
     return [one for one in margins if frozenset(one) not in written and is_spanned(one)]
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._messages import listing, plural, warn
 from ..exceptions import DataError, DataWarning
 

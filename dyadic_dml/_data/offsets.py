@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._formula.table import Table, read_numbers
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._messages import plural, warn
 from ..exceptions import DataError, DataWarning, SpecificationError
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from .._formula.table import refuse_numbers_as_text
 from .._formula.values import Values
-from .._linalg.matrices import Array
-from .._losses.families import POISSON, Family
+from .._glm.families import POISSON, Family
+from .._linalg import Array
 from .._messages import listing, plural
 from ..exceptions import DataError
 

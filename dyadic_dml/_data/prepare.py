@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._design.design import CONSTANT, OUTCOME, Design, exact_shift
 from .._formula.blueprint import Blueprint
 from .._formula.columns import INTERCEPT, Recipe, precision_of, warn_if_read_as_position
 from .._formula.nonzeros import is_full
@@ -15,12 +16,11 @@ from .._formula.parse import Factor, Side, Term
 from .._formula.roles import ROLES, Terms, assign_roles, code_roles, node_effects, number_columns
 from .._formula.table import plain, refuse_numbers_as_text
 from .._formula.values import Values
-from .._frozen import Frozen
+from .._glm.families import GAUSSIAN, POISSON, Family
+from .._lazy_pickle import LazyPickle
 from .._limits import check_limit
-from .._linalg.matrices import Array
-from .._losses.families import GAUSSIAN, POISSON, Family
+from .._linalg import Array
 from .._messages import check_choice, listing
-from .._rows.design import CONSTANT, OUTCOME, Design, exact_shift
 from ..exceptions import DataError, SpecificationError
 from .absorb import number_levels, parse_absorb, read_parts
 from .columns import check_finite
@@ -28,7 +28,7 @@ from .margins import spanned_margins
 from .offsets import total_offset, warn_if_in_levels
 from .outcome import check_outcome, code_levels
 from .prepared import Prepared, stored
-from .sieve import Sieve
+from .row_filter import RowFilter
 from .source import Source
 
 
@@ -55,43 +55,43 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
     if request.self_pairs is not None:
         check_choice("self_pairs", request.self_pairs, ("drop", "keep"))
     self_pairs = request.self_pairs or ("keep" if absorbed else None)
-    sieve = Sieve(table, request.nodes, request.subset, request.missing, self_pairs)
+    row_filter = RowFilter(table, request.nodes, request.subset, request.missing, self_pairs)
     size = sum(side.size for side in request.sides.values())
     n_dense = size - request.sides["controls"].size
-    source.room.check(source.rows_at_once(len(sieve.keep)), size, n_dense)
-    sieve.check_some_left()
-    weights = sieve.weights(request.weights)
+    source.memory_limit.check(source.rows_at_once(len(row_filter.keep)), size, n_dense)
+    row_filter.check_some_left()
+    weights = row_filter.weights(request.weights)
     sources = _offset_sources(request)
-    offsets = {name: sieve.numbers(given, name) for name, given in sources.items()}
-    parts = read_parts(absorbed, sieve)
-    sieve.check_some_left()
+    offsets = {name: row_filter.numbers(given, name) for name, given in sources.items()}
+    parts = read_parts(absorbed, row_filter)
+    row_filter.check_some_left()
     outcome, terms = read_terms(request.sides)
-    groups = _add_groups(request.by, terms, sieve)
-    values = _evaluate(request.sides, terms, outcome, source, sieve)
+    groups = _add_groups(request.by, terms, row_filter)
+    values = _evaluate(request.sides, terms, outcome, source, row_filter)
     terms = assign_roles(terms, request.sides, values, outcome)
-    _check_widths(source, int(sieve.keep.sum()), terms, values, bool(absorbed))
+    _check_widths(source, int(row_filter.keep.sum()), terms, values, bool(absorbed))
 
     pick, level = code_levels(outcome.name, values[outcome])
     recipes = [INTERCEPT, Recipe(outcome.name, ((outcome, pick),))]
-    network, labels = sieve.network()
-    effects, absorbed_terms = number_levels(absorbed, parts, sieve.keep)
-    spanned = spanned_margins(terms, values, sieve.keep, effects, network) if effects else []
+    network, labels = row_filter.network()
+    effects, absorbed_terms = number_levels(absorbed, parts, row_filter.keep)
+    spanned = spanned_margins(terms, values, row_filter.keep, effects, network) if effects else []
     # Arrays have no formula to remove the intercept, so their categories drop a level.
     cols = number_columns(
         recipes, code_roles(terms, values, formula is None or bool(absorbed), spanned)
     )
     candidates = cols["controls"][:0] if absorbed else np.setdiff1d(cols["controls"], CONSTANT)
     levels = {f: found.levels for f, found in values.items() if found.levels is not None}
-    blueprint = Blueprint(recipes, levels, Frozen(vars(source.memory)), source.reads)
-    variables = source.variables(_moving(blueprint, cols["targets"]), sieve)
-    matrix = source.build(recipes, values, sieve, candidates)
+    blueprint = Blueprint(recipes, levels, LazyPickle(vars(source.memory)), source.reads)
+    variables = source.variables(_moving(blueprint, cols["targets"]), row_filter)
+    matrix = source.build(recipes, values, row_filter, candidates)
     low, high = matrix.ranges
     names, y = [recipe.name for recipe in recipes], matrix.column(OUTCOME)
     check_finite(matrix, names, low, high)
     check_outcome(outcome.name, y, request.family)
-    offset = total_offset(offsets, sieve.keep) if offsets else None
+    offset = total_offset(offsets, row_filter.keep) if offsets else None
     if request.family is POISSON and "offset" in offsets:
-        warn_if_in_levels(offsets["offset"][sieve.keep])
+        warn_if_in_levels(offsets["offset"][row_filter.keep])
     if linear := offset is not None and request.family is GAUSSIAN:
         low[OUTCOME], high[OUTCOME] = (end(y - offset) for end in (np.min, np.max))
     constant = np.setdiff1d(np.flatnonzero(low == high), [CONSTANT, OUTCOME])
@@ -107,12 +107,14 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
         role: np.setdiff1d(c, [CONSTANT, *constant], assume_unique=True) for role, c in cols.items()
     }
 
-    by_id = {f for f, found in values.items() if found.levels and f.subject in sieve.id_names}
+    by_id = {f for f, found in values.items() if found.levels and f.subject in row_filter.id_names}
     dummies = node_effects(matrix, recipes, cols, by_id, network, formula is not None)
     shift = exact_shift(low, high)
     shift[CONSTANT] = 0
-    weights = None if weights is None else weights[sieve.keep] / weights[sieve.keep].mean()
-    used, moving = sieve.used(), _moving(blueprint, np.setdiff1d(cols["targets"], dummies))
+    weights = (
+        None if weights is None else weights[row_filter.keep] / weights[row_filter.keep].mean()
+    )
+    used, moving = row_filter.used(), _moving(blueprint, np.setdiff1d(cols["targets"], dummies))
     wanted = dict.fromkeys(name for f in moving for name in source.reads[f] if name in variables)
     return Prepared(
         design=Design(
@@ -131,10 +133,10 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
         row_labels=table.index if used.all() else table.index[used],
         exog=exog,
         used=used,
-        dropped=sieve.dropped,
+        dropped=row_filter.dropped,
         blueprint=blueprint,
-        variables={name: stored(plain(variables[name]))[sieve.keep] for name in wanted},
-        groups=groups and _groups_kept(*groups, sieve.keep),
+        variables={name: stored(plain(variables[name]))[row_filter.keep] for name in wanted},
+        groups=groups and _groups_kept(*groups, row_filter.keep),
         node_dummies=dummies,
         constant=[names[col] for col in constant],
         outcome_level=level,
@@ -157,7 +159,9 @@ def _check_widths(
     ]
     # A term with a column for nearly every row is a slip, such as C() around a measurement.
     n_dense = sum(width for width, dense in widths if dense or 2 * width > n_rows)
-    source.room.check(source.rows_at_once(n_rows), sum(width for width, _ in widths), n_dense)
+    source.memory_limit.check(
+        source.rows_at_once(n_rows), sum(width for width, _ in widths), n_dense
+    )
 
 
 def _offset_sources(request: Request) -> dict[str, Any]:
@@ -168,15 +172,15 @@ def _offset_sources(request: Request) -> dict[str, Any]:
 
 
 def _add_groups(
-    by: Any, terms: dict[str, list[Term]], sieve: Sieve
+    by: Any, terms: dict[str, list[Term]], row_filter: RowFilter
 ) -> tuple[str, list[Any], Array] | None:
     """The column `by` as categories. It joins the controls, unless it is among them."""
     if by is None:
         return None
     if not isinstance(by, str):
         raise SpecificationError("by= must name one column of the data.")
-    codes, labels = sieve.factorised(by, "by=")
-    sieve.drop_missing(by, codes < 0)
+    codes, labels = row_filter.factorised(by, "by=")
+    row_filter.drop_missing(by, codes < 0)
     check_limit("cross-fitted targets", len(labels), "Give by= a column with few values.")
     if not any(by in f.contents for role in ("always", "controls") for t in terms[role] for f in t):
         terms["controls"].append((Factor(f"C({_quoted(by)})"),))
@@ -216,17 +220,17 @@ def places_of(sides: Mapping[str, Side], outcome: Factor, terms: Terms) -> dict[
 
 
 def _evaluate(
-    sides: Mapping[str, Side], terms: Terms, outcome: Factor, source: Source, sieve: Sieve
+    sides: Mapping[str, Side], terms: Terms, outcome: Factor, source: Source, row_filter: RowFilter
 ) -> dict[Factor, Values]:
     """Each factor's values. The rows on which one is missing leave the sieve."""
     values: dict[Factor, Values] = {}
-    for factor, found in source.evaluate(places_of(sides, outcome, terms), outcome, sieve):
+    for factor, found in source.evaluate(places_of(sides, outcome, terms), outcome, row_filter):
         if found.is_text and factor != outcome:
             refuse_numbers_as_text(factor.name, found.levels)
         values[factor] = found
-        sieve.drop_missing(factor.name, found.missing)
-        sieve.check_some_left()
-    source.keep_levels(values, sieve)
+        row_filter.drop_missing(factor.name, found.missing)
+        row_filter.check_some_left()
+    source.keep_levels(values, row_filter)
     for factor, found in values.items():
         warn_if_read_as_position(factor, found)
     return values

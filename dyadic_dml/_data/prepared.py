@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._design.design import OUTCOME, Design
+from .._design.network import Network
 from .._formula.blueprint import Blueprint
-from .._linalg.matrices import Array
-from .._rows.design import OUTCOME, Design
-from .._rows.network import Network
+from .._linalg import Array
 from .absorb import AbsorbedTerm
 from .nodes import renumber
 

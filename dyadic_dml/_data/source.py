@@ -6,33 +6,33 @@ from typing import Any
 
 import pandas as pd
 
+from .._design.assembled import Assembled
 from .._formula.columns import Recipe
-from .._formula.factors import Evaluator, Memory
+from .._formula.factors import Evaluator, FormulaState
 from .._formula.parse import Factor
 from .._formula.table import Table
 from .._formula.values import Values, looks_single
-from .._linalg.matrices import Array
-from .._rows.assembled import Assembled
-from .columns import Room, build_columns
-from .sieve import Sieve
+from .._linalg import Array
+from .columns import MemoryLimit, build_columns
+from .row_filter import RowFilter
 
 
 class Source(ABC):
     """The data and the caller's names, for one model. `prepare` calls the methods in this order."""
 
     table: Table
-    room: Room
+    memory_limit: MemoryLimit
     #: Set by `evaluate`: the formula's objects and transforms, and the columns each factor reads.
-    memory: Memory
+    memory: FormulaState
     reads: dict[Factor, list[str]]
 
     def rows_at_once(self, n_rows: int) -> int:
-        """How many of this many rows must fit in the `room`."""
+        """How many of this many rows must fit in the `memory_limit`."""
         return n_rows
 
     @abstractmethod
     def evaluate(
-        self, places: Mapping[Factor, str], outcome: Factor, sieve: Sieve
+        self, places: Mapping[Factor, str], outcome: Factor, row_filter: RowFilter
     ) -> Iterator[tuple[Factor, Values]]:
         """Each factor, given where it was named. Stateful ones come last.
 
@@ -40,16 +40,20 @@ class Source(ABC):
         """
 
     @abstractmethod
-    def keep_levels(self, values: Mapping[Factor, Values], sieve: Sieve) -> None:
+    def keep_levels(self, values: Mapping[Factor, Values], row_filter: RowFilter) -> None:
         """Forget the levels that occur only in dropped rows."""
 
     @abstractmethod
-    def variables(self, factors: Sequence[Factor], sieve: Sieve) -> dict[str, pd.Series]:
+    def variables(self, factors: Sequence[Factor], row_filter: RowFilter) -> dict[str, pd.Series]:
         """The columns that these factors read, on the sieve's rows; none if they are too many."""
 
     @abstractmethod
     def build(
-        self, recipes: list[Recipe], values: Mapping[Factor, Values], sieve: Sieve, sparse: Array
+        self,
+        recipes: list[Recipe],
+        values: Mapping[Factor, Values],
+        row_filter: RowFilter,
+        sparse: Array,
     ) -> Assembled:
         """The columns on the rows kept. Those in `sparse` may be stored so."""
 
@@ -58,27 +62,31 @@ class LocalSource(Source):
     """A table in this machine's memory."""
 
     def __init__(self, table: Table, namespace: Mapping[str, Any], max_gb: float) -> None:
-        self.table, self.room, self._namespace = table, Room(max_gb), namespace
+        self.table, self.memory_limit, self._namespace = table, MemoryLimit(max_gb), namespace
 
     def evaluate(
-        self, places: Mapping[Factor, str], outcome: Factor, sieve: Sieve
+        self, places: Mapping[Factor, str], outcome: Factor, row_filter: RowFilter
     ) -> Iterator[tuple[Factor, Values]]:
-        evaluate = Evaluator(self.table, sieve.rows, self._namespace)
+        evaluate = Evaluator(self.table, row_filter.rows, self._namespace)
         for factor in sorted(places, key=evaluate.is_stateful):
-            found = evaluate(factor, places[factor], sieve.keep, wide=factor == outcome)
+            found = evaluate(factor, places[factor], row_filter.keep, wide=factor == outcome)
             found.is_single = any(map(looks_single, evaluate.inputs[factor].values()))
             yield factor, found
         self.memory, self._inputs = evaluate.memory, evaluate.inputs
         self.reads = {factor: list(map(str, own)) for factor, own in self._inputs.items()}
 
-    def keep_levels(self, values: Mapping[Factor, Values], sieve: Sieve) -> None:
+    def keep_levels(self, values: Mapping[Factor, Values], row_filter: RowFilter) -> None:
         for found in values.values():
-            found.keep_levels_of(sieve.keep)
+            found.keep_levels_of(row_filter.keep)
 
-    def variables(self, factors: Sequence[Factor], sieve: Sieve) -> dict[str, pd.Series]:
+    def variables(self, factors: Sequence[Factor], row_filter: RowFilter) -> dict[str, pd.Series]:
         return {str(name): own for f in factors for name, own in self._inputs[f].items()}
 
     def build(
-        self, recipes: list[Recipe], values: Mapping[Factor, Values], sieve: Sieve, sparse: Array
+        self,
+        recipes: list[Recipe],
+        values: Mapping[Factor, Values],
+        row_filter: RowFilter,
+        sparse: Array,
     ) -> Assembled:
-        return build_columns(recipes, values, sieve.keep, sparse, self.room)
+        return build_columns(recipes, values, row_filter.keep, sparse, self.memory_limit)

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 
 from .._data.prepared import Prepared
+from .._design.design import CONSTANT, Design, Rows
+from .._design.rank import independent, spanned
 from .._formula.roles import entangled
-from .._linalg.matrices import cholesky, unit_diagonal
+from .._linalg import cholesky, unit_diagonal
 from .._messages import listing, warn
 from .._regression.base import ABSORBED, SPANNED
-from .._rows.design import CONSTANT, Design, Rows
-from .._rows.rank import independent, spanned
 from ..exceptions import (
     CollinearityWarning,
     CovarianceWarning,
@@ -57,7 +57,7 @@ def warn_if_weak(estimate: Estimate) -> None:
             )
 
 
-def check_not_spanned(design: Design, cleared: bool) -> None:
+def check_not_spanned(design: Design, demeaned: bool) -> None:
     """Refuse a target or an instrument that the controls span."""
     others = np.concatenate([design.constant, design.always])
     if len(others) + len(design.controls) < min(_SPAN_CHECK, design.network.n_pairs // 2):
@@ -66,7 +66,7 @@ def check_not_spanned(design: Design, cleared: bool) -> None:
         if len(cols) and len(lost := spanned(design, cols, others)):
             names = listing(design.names[col] for col in lost)
             raise EstimationError(
-                (ABSORBED if cleared else SPANNED).replace("target", noun).format(names)
+                (ABSORBED if demeaned else SPANNED).replace("target", noun).format(names)
             )
 
 

@@ -7,27 +7,27 @@ from typing import Any
 
 import numpy as np
 
+from .._crossfit.diagnostics import NuisanceDiagnostics
 from .._crossfit.repetitions import CrossFit, cross_fit
-from .._crossfit.split import Draw, Job
-from .._crossfit.tally import Tally
+from .._crossfit.split import FoldAssignment, Job
 from .._data.prepared import Prepared
+from .._design.design import OUTCOME, Design
+from .._glm.families import GAUSSIAN
 from .._inference.sandwich import warn_if_zero
 from .._learners.postlasso import LassoLearner
 from .._learners.scikit import EstimatorLearner, resolve_learners, warn_of_refits
 from .._limits import check_limit
-from .._linalg.matrices import Array
-from .._losses.families import GAUSSIAN
+from .._linalg import Array
 from .._messages import listing
 from .._parallel import one_thread
-from .._regression.absorbed import cleared_for_selection
-from .._rows.design import OUTCOME, Design
+from .._regression.fixed_effects import demeaned_for_selection
+from .._scores.aipw import AIPWScore
 from .._scores.base import Moment
-from .._scores.index import IndexScore
-from .._scores.treatment import Treatment
+from .._scores.glm import GLMScore
 from ..exceptions import SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
-from .draws import make_draws
 from .estimate import Estimate
+from .folds import assign_folds
 from .labels import common_fields, describe_learner, reduced_form_fields
 from .moments import choose_moment
 from .options import Options
@@ -37,7 +37,7 @@ from .specification import Specification
 _LOSSES = {"gaussian": "squared error", "poisson": "deviance"}
 
 
-def _cleared(spec: Specification, design: Design, options: Options) -> Design:
+def _demeaned(spec: Specification, design: Design, options: Options) -> Design:
     """A held-out node has no effect to predict from, so the effects are taken out beforehand."""
     learners = resolve_learners(options.learner, ("outcome", "target", "instrument"), False)
     if spec.family is not GAUSSIAN or not all(
@@ -47,7 +47,7 @@ def _cleared(spec: Specification, design: Design, options: Options) -> Design:
             'With absorb=, method="dml" is for the linear and IV models with PostLasso, whose '
             'columns can be cleared of the effects. Use method="double-selection".'
         )
-    return replace(cleared_for_selection(design), intercept=True)
+    return replace(demeaned_for_selection(design), intercept=True)
 
 
 def _check_for_dml(data: Prepared, design: Design) -> None:
@@ -65,7 +65,7 @@ def _check_for_dml(data: Prepared, design: Design) -> None:
 def _warn_of_refits(job: Job) -> None:
     design = job.design
     if len(design.controls):
-        given = len(design.targets) if isinstance(job.moment, IndexScore) else 0
+        given = len(design.targets) if isinstance(job.moment, GLMScore) else 0
         warn_of_refits(job.learners.values(), len(design.always), given)
 
 
@@ -74,7 +74,7 @@ def _job(spec: Specification, options: Options, n_rep: int, own_folds: bool) -> 
     if not len(design.targets):
         raise SpecificationError("The formula has no terms for DML to estimate. Add a target.")
     if spec.data.absorbed:
-        design = _cleared(spec, design, options)
+        design = _demeaned(spec, design, options)
     moment = choose_moment(spec, design, options)
     learners = resolve_learners(
         options.learner, moment.roles, options.crossfit == "iid" and own_folds
@@ -108,7 +108,7 @@ def cross_fit_again(
         cov_type="median" if e.cov_type == "median" else "dyadic",
     )
     draws = [
-        Draw(own.astype(np.int32), seed)
+        FoldAssignment(own.astype(np.int32), seed)
         for own, seed in zip(e.fold_labels, e.fold_seeds, strict=True)
     ]
     job = _job(spec, options, len(draws), e.own_folds)
@@ -124,25 +124,30 @@ def split_estimates(fit: CrossFit) -> tuple[Array, Array]:
 
 def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     """Cross-fit the model's moment condition."""
-    data, draws = spec.data, make_draws(options, spec.data)
+    data, draws = spec.data, assign_folds(options, spec.data)
     job = _job(spec, options, len(draws), options.folds is not None)
     design = job.design
     with one_thread():
         _check_for_dml(data, design)
     _warn_of_refits(job)
-    if isinstance(job.moment, Treatment):
+    if isinstance(job.moment, AIPWScore):
         check_groups(job.moment, data)
     fit = cross_fit(job, draws, options.n_jobs, options.progress)
-    if isinstance(job.moment, Treatment):
-        warn_of_poor_overlap(job.moment, data, fit.tally.counts)
+    if isinstance(job.moment, AIPWScore):
+        warn_of_poor_overlap(job.moment, data, fit.diagnostics.counts)
     targets = [design.names[col] for col in design.targets]
     names, size = job.moment.names(targets), len(fit.solution.theta)
     if len(set(names)) != size:
         raise SpecificationError(f"Score.names() must give {size} distinct names, not {names}.")
     fields = common_fields(data, options, design.targets if names == targets else None, names)
-    fields |= _describe_nuisances(design, fit.tally) | _describe_treatment(spec, names, fit.tally)
-    if companions := [split.companion for split in fit.splits if split.companion]:
-        coef, cov = [c.theta for c in companions], [(fit.companion or c).cov for c in companions]
+    fields |= _describe_nuisances(design, fit.diagnostics) | _describe_treatment(
+        spec, names, fit.diagnostics
+    )
+    if reduced_forms := [split.reduced_form for split in fit.splits if split.reduced_form]:
+        coef, cov = (
+            [c.theta for c in reduced_forms],
+            [(fit.reduced_form or c).cov for c in reduced_forms],
+        )
         fields |= reduced_form_fields(design, coef, cov, design.excluded)
     fields["split_params"], fields["split_bse"] = split_estimates(fit)
     n_folds = int(draws[0].labels.max()) + 1
@@ -166,15 +171,17 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
         score=options.score,
         center=bool(options.center),
     )
-    exact = _is_predicted_exactly(design, fit.tally)
+    exact = _is_predicted_exactly(design, fit.diagnostics)
     warn_if_zero(names, estimate.params, estimate.cov, np.full(size, np.inf if exact else 0))
     return estimate, data
 
 
-def _describe_treatment(spec: Specification, names: list[str], tally: Tally) -> dict[str, Any]:
+def _describe_treatment(
+    spec: Specification, names: list[str], diagnostics: NuisanceDiagnostics
+) -> dict[str, Any]:
     if spec.treatment is None:
         return {}
-    (estimand, clip), counts = spec.treatment, tally.counts
+    (estimand, clip), counts = spec.treatment, diagnostics.counts
     term = spec.data.blueprint.recipes[spec.data.design.targets[0]].term
     return {
         "estimand": estimand,
@@ -185,22 +192,24 @@ def _describe_treatment(spec: Specification, names: list[str], tally: Tally) -> 
     }
 
 
-def _is_predicted_exactly(design: Design, tally: Tally) -> bool:
-    loss, weight = tally.loss.get(design.names[OUTCOME], (1, 0))
+def _is_predicted_exactly(design: Design, diagnostics: NuisanceDiagnostics) -> bool:
+    loss, weight = diagnostics.loss.get(design.names[OUTCOME], (1, 0))
     return bool(loss <= 1e-20 * weight * design.y.var())
 
 
-def _describe_nuisances(design: Design, tally: Tally) -> dict[str, Any]:
+def _describe_nuisances(design: Design, diagnostics: NuisanceDiagnostics) -> dict[str, Any]:
     return {
         "candidates": [design.names[col] for col in design.controls],
-        "selected": {k: kept[design.controls] / tally.n_blocks for k, kept in tally.kept.items()},
+        "selected": {
+            k: kept[design.controls] / diagnostics.n_blocks for k, kept in diagnostics.kept.items()
+        },
         "losses": {
-            name: (_LOSSES.get(tally.families[name], "log loss"), float(total / weight))
-            for name, (total, weight) in tally.loss.items()
+            name: (_LOSSES.get(diagnostics.families[name], "log loss"), float(total / weight))
+            for name, (total, weight) in diagnostics.loss.items()
             if weight > 0
         },
         "n_stabilised": sum(
-            n for (kind, _), n in tally.alerts.items() if kind in ("separated", "stabilised")
+            n for (kind, _), n in diagnostics.alerts.items() if kind in ("separated", "stabilised")
         ),
-        "no_root": {name: n for (kind, name), n in tally.alerts.items() if kind == "no root"},
+        "no_root": {name: n for (kind, name), n in diagnostics.alerts.items() if kind == "no root"},
     }

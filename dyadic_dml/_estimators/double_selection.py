@@ -4,20 +4,25 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._absorb.solver import Solver
-from .._crossfit.tally import Tally, report_fits
+from .._crossfit.diagnostics import NuisanceDiagnostics, report_fits
 from .._data.prepared import Prepared
+from .._design.design import Design, Rows
+from .._fixef.demean import Demeaner
+from .._glm.families import GAUSSIAN, Family
 from .._learners.base import Context
 from .._learners.postlasso import LassoLearner
 from .._learners.scikit import resolve_learners
 from .._learners.training import Training
-from .._linalg.matrices import Array, submatrix
-from .._losses.families import GAUSSIAN, Family
+from .._linalg import Array, submatrix
 from .._messages import generator, plural, warn
 from .._parallel import one_thread
-from .._regression.absorbed import absorbs_nodes, cleared_design, cleared_for_selection, settle
-from .._rows.design import Design, Rows
-from .._scores.index import IndexScore
+from .._regression.fixed_effects import (
+    absorbs_nodes,
+    demeaned_design,
+    demeaned_for_selection,
+    fit_dropping_separated,
+)
+from .._scores.glm import GLMScore
 from ..exceptions import CovarianceWarning, SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
 from .estimate import Estimate
@@ -43,8 +48,8 @@ def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimat
     if len(np.intersect1d(data.node_dummies, design.controls)):
         raise SpecificationError("Node dummies cannot be selected among. Give them as absorb=.")
     warn_if_entangled(data)
-    tally = select(spec, design, options)
-    whole, used = refit_on(spec, chosen_controls(design, tally), options)
+    diagnostics = select(spec, design, options)
+    whole, used = refit_on(spec, chosen_controls(design, diagnostics), options)
     assert whole.columns is not None
     candidates = [design.names[col] for col in design.controls]
     # Candidates may be redundant: that is the lasso's business, and no news to the user.
@@ -58,15 +63,15 @@ def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimat
         omitted=omitted | dict.fromkeys(data.constant, "constant"),
         learner=describe_learner(options.learner),
         candidates=candidates,
-        selected={name: 1.0 * kept[design.controls] for name, kept in tally.kept.items()},
+        selected={name: 1.0 * kept[design.controls] for name, kept in diagnostics.kept.items()},
     )
     if not absorbs_nodes(design):
         _warn_if_it_cannot_cover(estimate, design.y, spec.family)
     return estimate, used
 
 
-def chosen_controls(design: Design, tally: Tally) -> Array:
-    return design.controls[np.any(list(tally.kept.values()), axis=0)[design.controls]]
+def chosen_controls(design: Design, diagnostics: NuisanceDiagnostics) -> Array:
+    return design.controls[np.any(list(diagnostics.kept.values()), axis=0)[design.controls]]
 
 
 def refit_on(spec: Specification, chosen: Array, options: Options) -> tuple[Estimate, Prepared]:
@@ -77,35 +82,39 @@ def refit_on(spec: Specification, chosen: Array, options: Options) -> tuple[Esti
     return fit_all_columns(replace(spec, data=narrow), options)
 
 
-def select(spec: Specification, design: Design, options: Options) -> Tally:
+def select(spec: Specification, design: Design, options: Options) -> NuisanceDiagnostics:
     return (_select_under_effects if spec.data.absorbed else _select)(spec, design, options)
 
 
-def _select_under_effects(spec: Specification, design: Design, options: Options) -> Tally:
+def _select_under_effects(
+    spec: Specification, design: Design, options: Options
+) -> NuisanceDiagnostics:
     """The lassos run on columns cleared of the effects, which are thus never penalised.
 
     A likelihood is replaced by its weighted least-squares form at a fit without candidates, and
     then at the refit, until the selection repeats.
     """
     if spec.family is GAUSSIAN:
-        return _select(spec, cleared_for_selection(design), options)
+        return _select(spec, demeaned_for_selection(design), options)
     chosen = design.controls[:0]
     for _ in range(_ROUNDS):
-        fit = settle(replace(design, controls=chosen), spec.family, design.targets)[0]
-        rows, solver = fit.rows, Solver(fit.layout, fit.curvature, fit.solver)
-        working = fit.index - rows.offset + fit.residual / fit.curvature
-        cleared = cleared_design(design.take(rows.index, rows.network), solver, working)
-        tally, before = _select(spec, cleared, options, linearised=True), chosen
-        if np.array_equal(chosen := chosen_controls(design, tally), before):
+        fit = fit_dropping_separated(replace(design, controls=chosen), spec.family, design.targets)[
+            0
+        ]
+        rows, demeaner = fit.rows, Demeaner(fit.layout, fit.curvature, fit.demeaner)
+        working = fit.linpred - rows.offset + fit.residual / fit.curvature
+        demeaned = demeaned_design(design.take(rows.positions, rows.network), demeaner, working)
+        diagnostics, before = _select(spec, demeaned, options, linearised=True), chosen
+        if np.array_equal(chosen := chosen_controls(design, diagnostics), before):
             break
-    return tally
+    return diagnostics
 
 
 def _select(
     spec: Specification, design: Design, options: Options, linearised: bool = False
-) -> Tally:
+) -> NuisanceDiagnostics:
     plain = Options("dml", learner=options.learner, center=False)
-    moment = IndexScore(GAUSSIAN, None) if linearised else choose_moment(spec, design, plain)
+    moment = GLMScore(GAUSSIAN, None) if linearised else choose_moment(spec, design, plain)
     learners = resolve_learners(options.learner, moment.roles, keep_order=False)
     if not all(isinstance(learner, LassoLearner) for learner in learners.values()):
         raise SpecificationError(
@@ -115,9 +124,9 @@ def _select(
         check_not_spanned(design, bool(spec.data.absorbed))
         rows = Rows(with_independent_always(design))
         train = Training(rows, learners, Context(generator(options.rng), dyadic=True))
-        tally = Tally.of(moment.fit(train), train.rows)
-    report_fits(design, tally, 1)
-    return tally
+        diagnostics = NuisanceDiagnostics.of(moment.fit(train), train.rows)
+    report_fits(design, diagnostics, 1)
+    return diagnostics
 
 
 def _targets_alone(whole: Estimate, data: Prepared, options: Options) -> Estimate:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from .._inference.weak_iv import ReducedForms
-from .._linalg.matrices import Array
+from .._linalg import Array
 
 
 @dataclass(frozen=True)

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._design.rank import spanned
 from .._messages import listing, plural, warn
-from .._regression.absorbed import identified
-from .._rows.rank import spanned
+from .._regression.fixed_effects import identified
 from ..exceptions import CollinearityWarning
 from .specification import Specification
 

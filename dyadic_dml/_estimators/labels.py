@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._data.prepared import Prepared
-from .._linalg.matrices import Array
-from .._rows.design import OUTCOME, Design
+from .._design.design import OUTCOME, Design
+from .._linalg import Array
 from .options import Options
 
 

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from .._design.design import Design
 from .._formula.blueprint import Blueprint
 from .._formula.columns import Level
+from .._glm.families import GAUSSIAN, POISSON
 from .._learners.postlasso import PostLasso
-from .._linalg.matrices import Array
-from .._losses.families import GAUSSIAN, POISSON
-from .._rows.design import Design
+from .._linalg import Array
+from .._scores.aipw import AIPWScore
 from .._scores.base import Moment
-from .._scores.index import IndexScore
+from .._scores.glm import GLMScore
 from .._scores.linear import IVType, PartiallingOut
 from .._scores.own import OwnMoment
-from .._scores.treatment import Treatment
 from ..exceptions import SpecificationError
 from .options import Options
 from .specification import Specification
@@ -53,7 +53,7 @@ def choose_moment(spec: Specification, design: Design, options: Options) -> Mome
     # Flows put their weight on a few large pairs, far from the targets' plain means, and there
     # the centred score has wild roots.
     monotone = options.center and (options.crossfit == "all" or spec.family is POISSON)
-    return IndexScore(spec.family, _centre(design, options), monotone)
+    return GLMScore(spec.family, _centre(design, options), monotone)
 
 
 def _linear_moment(design: Design, options: Options) -> Moment:
@@ -76,9 +76,9 @@ def _treatment_moment(spec: Specification, estimand: str, clip: float, options: 
     data = spec.data
     name = _treatment_name(data.blueprint, data.design.targets[0])
     if data.groups is None:
-        return Treatment(estimand == "att", clip, [name])
+        return AIPWScore(estimand == "att", clip, [name])
     by, levels, codes = data.groups
-    return Treatment(estimand == "att", clip, [f"{name}:{by}[{level}]" for level in levels], codes)
+    return AIPWScore(estimand == "att", clip, [f"{name}:{by}[{level}]" for level in levels], codes)
 
 
 def _treatment_name(blueprint: Blueprint, col: int) -> str:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from .._design.folds import SCHEMES
 from .._inference.sandwich import COV_TYPES, PSD_RULES
 from .._limits import check_limit
 from .._messages import check_choice, check_count, generator, listing
-from .._rows.folds import SCHEMES
 from ..exceptions import SpecificationError
 from .specification import Specification
 

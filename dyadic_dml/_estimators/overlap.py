@@ -6,10 +6,10 @@ from itertools import compress
 import numpy as np
 
 from .._data.prepared import Prepared
-from .._linalg.matrices import Array
+from .._design.design import Rows
+from .._linalg import Array
 from .._messages import listing, warn
-from .._rows.design import Rows
-from .._scores.treatment import Treatment
+from .._scores.aipw import AIPWScore
 from ..exceptions import CovarianceWarning, DataWarning, EstimationError
 
 _ARMS = "untreated", "treated"
@@ -19,7 +19,7 @@ _CLIPPED = 0.02
 _FEWEST = 8
 
 
-def check_groups(moment: Treatment, data: Prepared) -> None:
+def check_groups(moment: AIPWScore, data: Prepared) -> None:
     """Before the fit: each group needs both arms, and more than one node's rows."""
     if moment.groups is None:
         return
@@ -43,7 +43,7 @@ def check_groups(moment: Treatment, data: Prepared) -> None:
         )
 
 
-def _on_one_node(moment: Treatment, rows: Rows) -> Array:
+def _on_one_node(moment: AIPWScore, rows: Rows) -> Array:
     """For each group, whether one node is in all the rows that its effect averages over."""
     if moment.on_treated:
         rows = rows.take(np.flatnonzero(rows.d[:, 0]))
@@ -63,7 +63,7 @@ def _effective_size(moments: Array) -> Array:
     return total**2 / np.where(squares > 0, squares, np.nan)
 
 
-def warn_of_poor_overlap(moment: Treatment, data: Prepared, counts: Mapping[str, Array]) -> None:
+def warn_of_poor_overlap(moment: AIPWScore, data: Prepared, counts: Mapping[str, Array]) -> None:
     """After the fit, from `Treatment.describe` over all splits.
 
     Everything is weighted and summed by pair, so it does not matter in how many rows a pair comes.
@@ -78,7 +78,7 @@ def warn_of_poor_overlap(moment: Treatment, data: Prepared, counts: Mapping[str,
     _warn_of_few_pairs(moment, rows, pairs, pairs * np.fmin(kept, 1))
 
 
-def _warn_of_clipping(moment: Treatment, clipped: Array) -> None:
+def _warn_of_clipping(moment: AIPWScore, clipped: Array) -> None:
     instead = "" if moment.on_treated else ' or use estimand="att"'
     remedy = f"See plots.overlap, and restrict the sample{instead}."
     if (poor := clipped > _CLIPPED).any():
@@ -90,7 +90,7 @@ def _warn_of_clipping(moment: Treatment, clipped: Array) -> None:
         )
 
 
-def _warn_of_few_pairs(moment: Treatment, rows: Rows, pairs: Array, effective: Array) -> None:
+def _warn_of_few_pairs(moment: AIPWScore, rows: Rows, pairs: Array, effective: Array) -> None:
     """Effective sizes, groups by arms: before weighting by the propensities, and after."""
     # n pairs take at least sqrt(2 n) nodes. With an effective size below that, a few pairs' own
     # noise outweighs the nodes', whose number the errors rely on.

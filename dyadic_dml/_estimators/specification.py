@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 from .._data.prepared import Prepared
-from .._frozen import Frozen
-from .._losses.families import Family
-from .._rows.design import Design
+from .._design.design import Design
+from .._glm.families import Family
+from .._lazy_pickle import LazyPickle
 from ..exceptions import SpecificationError
 
 
@@ -18,7 +18,7 @@ class Specification:
     title: str
     family: Family
     data: Prepared
-    own_score: Frozen | None = None
+    own_score: LazyPickle | None = None
     #: For a treatment effect: "ate" or "att", and where propensities are clipped.
     treatment: tuple[str, float] | None = None
 

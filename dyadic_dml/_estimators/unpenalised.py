@@ -5,19 +5,19 @@ from typing import Any
 import numpy as np
 
 from .._data.prepared import Prepared
+from .._design.design import CONSTANT, OUTCOME, Rows
+from .._design.rank import spanned
+from .._glm.families import GAUSSIAN, Family
 from .._inference.sandwich import warn_if_zero
-from .._linalg.matrices import Array, submatrix
-from .._losses.families import GAUSSIAN, Family
+from .._linalg import Array, submatrix
 from .._messages import listing, plural, warn
-from .._regression.absorbed import fit_absorbed
-from .._regression.base import PERFECT, Unpenalised
-from .._regression.bias import obstacle
+from .._regression.base import PERFECT, UnpenalisedFit
+from .._regression.bias_correction import why_no_bias_correction
+from .._regression.fixed_effects import fit_absorbed
 from .._regression.likelihood import fit_likelihood
 from .._regression.two_stage import fit_2sls
-from .._rows.design import CONSTANT, OUTCOME, Rows
-from .._rows.rank import spanned
 from ..exceptions import CollinearityWarning, SeparationWarning, SpecificationError
-from .errors import error_fields, reduced_form_errors
+from .covariance import error_fields, reduced_form_errors
 from .estimate import Estimate
 from .labels import common_fields, reported_effects
 from .options import Options
@@ -36,7 +36,7 @@ def fit_all_columns(spec: Specification, options: Options) -> tuple[Estimate, Pr
     data, design = spec.data, spec.design("mle")
     _check_levels(data)
     protected = np.setdiff1d(design.targets, data.node_dummies)
-    if options.bias_correction and (reason := obstacle(design, spec.family)):
+    if options.bias_correction and (reason := why_no_bias_correction(design, spec.family)):
         raise SpecificationError(f"{reason}. Leave bias_correction= out.")
     if len(design.instruments):
         fit, reduced = fit_2sls(design, protected)
@@ -70,7 +70,7 @@ def fit_all_columns(spec: Specification, options: Options) -> tuple[Estimate, Pr
         columns=cols,
         effects=None if fit.effects is None else reported_effects(used.design, fit.effects),
         n_effects=fit.n_effects,
-        correctable=spec.family.binary and obstacle(design, spec.family) is None,
+        correctable=spec.family.binary and why_no_bias_correction(design, spec.family) is None,
         bias_corrected=bool(options.bias_correction),
         node_effects=[design.names[col] for col in cols[np.isin(cols, data.node_dummies)]],
     )
@@ -94,15 +94,15 @@ def _check_levels(data: Prepared) -> None:
         )
 
 
-def _goodness(data: Prepared, family: Family, fit: Unpenalised) -> dict[str, Any]:
+def _goodness(data: Prepared, family: Family, fit: UnpenalisedFit) -> dict[str, Any]:
     design, y, weights = data.design, data.design.y, data.design.weights
-    index = design.index(fit.cols, fit.coef) + Rows(design).offset
+    linpred = design.linpred(fit.cols, fit.coef) + Rows(design).offset
     if design.effects is not None and fit.effects is not None:
-        index += design.effects.times(fit.effects)
-    out = {"llf": float(np.average(family.loglike(y, index, weights), weights=weights) * len(y))}
+        linpred += design.effects.times(fit.effects)
+    out = {"llf": float(np.average(family.loglike(y, linpred, weights), weights=weights) * len(y))}
     if family is GAUSSIAN:
         centre = np.average(y, weights=weights) if _spans_constant(data, fit.cols) else 0
-        left, total = (np.average((y - v) ** 2, weights=weights) for v in (index, centre))
+        left, total = (np.average((y - v) ** 2, weights=weights) for v in (linpred, centre))
         out["rsquared"] = float(1 - left / total)
     return out
 

@@ -1,1 +1,1 @@
-"""From formulas and a table to named columns. It may import `_rows` and below."""
+"""From formulas and a table to named columns. It may import `_design` and below."""

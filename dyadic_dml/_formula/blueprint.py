@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._frozen import Frozen
-from .._linalg.matrices import Array
+from .._design.design import OUTCOME
+from .._lazy_pickle import LazyPickle
+from .._linalg import Array
 from .._messages import listing
-from .._rows.design import OUTCOME
 from ..exceptions import DataError
 from .columns import INTERCEPT, Recipe, assemble
-from .factors import Evaluator, Memory
+from .factors import Evaluator, FormulaState
 from .locality import is_rowwise
 from .parse import Factor
 from .table import Table
@@ -36,7 +36,7 @@ class Blueprint:
 
     recipes: list[Recipe]
     levels: dict[Factor, list[Any]]
-    memory: Frozen
+    memory: LazyPickle
     #: The variables that each factor reads. Files in format 1 lack them.
     reads: dict[Factor, list[str]] = field(default_factory=dict)
 
@@ -67,11 +67,13 @@ class Blueprint:
     def evaluate(self, table: Table, factors: Sequence[Factor]) -> dict[Factor, Values]:
         """The factors on new rows, with the fit's levels and transforms."""
         simple = all(f.literal or f.code in table.names for f in factors)
-        memory = Memory() if simple else Memory(**self.memory.get("the formula's functions"))
+        memory = (
+            FormulaState() if simple else FormulaState(**self.memory.get("the formula's functions"))
+        )
         evaluate = Evaluator(table, None, memory.objects, memory)
         return {f: self._recoded(f, self._found(f, evaluate, memory)) for f in factors}
 
-    def _found(self, factor: Factor, evaluate: Evaluator, memory: Memory) -> Values:
+    def _found(self, factor: Factor, evaluate: Evaluator, memory: FormulaState) -> Values:
         found = evaluate(factor, "the model", wide=True)
         if factor in self.levels or found.levels is None:
             return found

@@ -11,11 +11,11 @@ import patsy
 from patsy.contrasts import code_contrast_matrix
 from patsy.redundancy import pick_contrasts_for_term
 
+from .._design.design import DOUBLE, SINGLE
+from .._design.tuning import chunks
 from .._limits import check_limit
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._messages import listing, warn
-from .._rows.design import DOUBLE, SINGLE
-from .._rows.tuning import chunks
 from ..exceptions import DataWarning, SpecificationError
 from .parse import Factor, Term
 from .values import Values

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._linalg.matrices import Array
+from .._linalg import Array
 
 #: From code, and names to replace or add, to its value.
 Run = Callable[[Any, Mapping[str, Any]], Any]

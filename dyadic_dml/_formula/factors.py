@@ -13,13 +13,13 @@ import patsy.builtins
 from pandas.api import types
 
 from .._limits import check_limit
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._messages import nearest
 from ..exceptions import DyadicError, SpecificationError
 from .expressions import Run, blank_as_text, nullable, swallowed_gaps, without_overflow
 from .parse import Factor, called
 from .table import Table, plain, refuse_numbers_as_text
-from .transforms import Lesson, learn
+from .transforms import TransformCall, learn
 from .unknown import unknown_function, unknown_name
 from .values import Values, as_levels, as_stored, classify
 
@@ -51,15 +51,15 @@ def _bare(run: Run) -> Run:
 
 
 @dataclass
-class Memory:
+class FormulaState:
     """What evaluating the factors again needs: the caller's objects, and fitted transforms."""
 
     objects: dict[str, Any] = field(default_factory=dict)
     transforms: dict[str, list[Any]] = field(default_factory=dict)
 
 
-class _Unlearnt(DyadicError):
-    """Stops a replay at a transform that has not learnt yet. It carries the `Lesson`."""
+class _TransformNotFitted(DyadicError):
+    """Stops a replay at a transform that has not learnt yet. It carries the `TransformCall`."""
 
 
 def is_column(factor: Factor, table: Table) -> bool:
@@ -83,10 +83,10 @@ class Evaluator:
         table: Table,
         rows: Array | None,
         namespace: Mapping[str, Any],
-        memory: Memory | None = None,
+        memory: FormulaState | None = None,
     ) -> None:
         self._table, self._rows, self._namespace = table, rows, namespace
-        self._replay, self.memory = memory is not None, memory or Memory()
+        self._replay, self.memory = memory is not None, memory or FormulaState()
         #: The columns that each factor has read.
         self.inputs: dict[Factor, dict[Any, pd.Series]] = {}
         self.n_rows = len(table) if rows is None else len(rows)
@@ -129,23 +129,23 @@ class Evaluator:
         values.missing = missing if missing.any() else None
         return values
 
-    def next_lesson(self, factor: Factor, where: str) -> Lesson | None:
+    def next_transform_call(self, factor: Factor, where: str) -> TransformCall | None:
         """What these rows teach the factor's first transform that `memory` lacks, if any."""
         run, columns = self._runner(factor, where, None)
 
-        def lesson(code: Any, changes: Mapping[str, Any]) -> Lesson | None:
+        def call(code: Any, changes: Mapping[str, Any]) -> TransformCall | None:
             try:
                 run(code, changes) if changes else self._first_run(run, factor, where, columns, [])
-            except _Unlearnt as stop:
+            except _TransformNotFitted as stop:
                 return stop.args[0]
             return None
 
-        if (found := lesson(factor.code, {})) is None:
+        if (found := call(factor.code, {})) is None:
             return None
         floats = without_overflow(
-            lambda *call: getattr(lesson(*call), "x", None), factor.code, columns, found.x
+            lambda *given: getattr(call(*given), "x", None), factor.code, columns, found.x
         )
-        return lesson(factor.code, floats) if floats else found
+        return call(factor.code, floats) if floats else found
 
     def _runner(
         self, factor: Factor, where: str, keep: Array | None
@@ -287,13 +287,13 @@ class Evaluator:
     ) -> Callable[..., Array]:
         def transform(x: Any, *args: Any, **kwargs: Any) -> Array:
             kind = function.__patsy_stateful_transform__
-            lesson = Lesson(kind, np.asarray(x, dtype=float), args, kwargs, keep)
+            call = TransformCall(kind, np.asarray(x, dtype=float), args, kwargs, keep)
             if not self._replay:
-                states.append(learn([lesson]))
-                return lesson.transformed(states[-1])
+                states.append(learn([call]))
+                return call.transformed(states[-1])
             if (state := next(replayed, None)) is None:
-                raise _Unlearnt(lesson)
-            return lesson.transformed(state)
+                raise _TransformNotFitted(call)
+            return call.transformed(state)
 
         return transform
 

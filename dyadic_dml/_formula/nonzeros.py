@@ -6,8 +6,8 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from .._linalg.matrices import Array
-from .._rows import tuning
+from .._design import tuning
+from .._linalg import Array
 from .columns import Level, Recipe, part_on
 from .parse import Factor
 from .values import Values

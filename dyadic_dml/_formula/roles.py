@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._linalg.matrices import Array
-from .._rows.assembled import Assembled
-from .._rows.network import Network
-from .._rows.rank import dummy_sets, node_dummies
+from .._design.assembled import Assembled
+from .._design.network import Network
+from .._design.rank import dummy_sets, node_dummies
+from .._linalg import Array
 from ..exceptions import EstimationError, SpecificationError
 from .columns import INTERCEPT, Recipe, code_terms, identity, patsy_order
 from .parse import Factor, Side, Term

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._messages import nearest
 from ..exceptions import DataError, SpecificationError
 

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.matrices import Array
+from .._linalg import Array
 
 #: A transform's class, and what it has learnt. The transform itself refuses to be pickled.
 State = tuple[Any, dict[str, Any]]
 
 
 @dataclass(frozen=True)
-class Lesson:
+class TransformCall:
     """One call of a transform on some rows, of which those flagged in `keep` count."""
 
     kind: Any
@@ -37,10 +37,10 @@ class Lesson:
         return out
 
 
-def learn(lessons: Sequence[Lesson]) -> State:
+def learn(calls: Sequence[TransformCall]) -> State:
     """From the same call on each part of the rows."""
-    transform = lessons[0].kind()
-    for lesson in lessons:
-        transform.memorize_chunk(lesson.x[lesson.usable], *lesson.args, **lesson.kwargs)
+    transform = calls[0].kind()
+    for call in calls:
+        transform.memorize_chunk(call.x[call.usable], *call.args, **call.kwargs)
     transform.memorize_finish()
     return type(transform), vars(transform)

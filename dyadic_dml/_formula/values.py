@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._messages import listing
 from ..exceptions import DataError
 

@@ -1,1 +1,1 @@
-"""From sums of scores to covariances and tests. It may import `_losses` and below."""
+"""From sums of scores to covariances and tests. It may import `_glm` and below."""

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from .._linalg.matrices import Array, whitener
+from .._linalg import Array, whitener
 from .._messages import listing, warn
 from ..exceptions import CovarianceWarning
 
 #: A direction belongs to one node when the other rows hold less than this share of its information.
-_OWN = 1e-8
+_UNIDENTIFIED = 1e-8
 
 
 @dataclass(frozen=True)
@@ -23,16 +23,18 @@ class LeaveOut:
     """Nodes by parameters: the estimate less the estimate without the node; and where none is."""
 
     changes: Array
-    lost: Array
+    unidentified: Array
 
     @classmethod
     def joined(cls, parts: Iterable[LeaveOut]) -> LeaveOut:
         """From one for each run of nodes."""
-        changes, lost = zip(*((part.changes, part.lost) for part in parts), strict=True)
-        return cls(np.concatenate(changes), np.concatenate(lost))
+        changes, unidentified = zip(
+            *((part.changes, part.unidentified) for part in parts), strict=True
+        )
+        return cls(np.concatenate(changes), np.concatenate(unidentified))
 
     def select(self, nodes: Array, parameters: Array) -> LeaveOut:
-        return LeaveOut(self.changes[nodes][:, parameters], self.lost[nodes][:, parameters])
+        return LeaveOut(self.changes[nodes][:, parameters], self.unidentified[nodes][:, parameters])
 
 
 def jackknife_variance(changes: Array) -> Array:
@@ -41,30 +43,30 @@ def jackknife_variance(changes: Array) -> Array:
     return (len(changes) - 2) / len(changes) * centred.T @ centred
 
 
-def solve_rest(share: Array, sums: Array) -> tuple[Array, Array]:
-    """Solve ``(I - share) x = sums``; and the directions in which `share` leaves nothing."""
-    rest = np.eye(len(share)) - share
+def solve_leave_out(leverage: Array, sums: Array) -> tuple[Array, Array]:
+    """Solve ``(I - share) x = sums``; and the directions in which `leverage` leaves nothing."""
+    rest = np.eye(len(leverage)) - leverage
     factor, solution, info = lapack.dposv(rest, sums)
     if info == 0 and factor.diagonal().min() ** 2 > 1e-3:
         return solution, rest[:, :0]
     values, vectors = np.linalg.eigh(rest)
-    left = values > _OWN
+    left = values > _UNIDENTIFIED
     return vectors[:, left] / values[left] @ (vectors[:, left].T @ sums), vectors[:, ~left]
 
 
 def _step_without(root: Array, sums: Array, white: Array) -> tuple[Array, Array]:
-    """`solve_rest` for a node's Hessian ``root' root``, in the coordinates `white` of the whole."""
+    """`solve_leave_out` for a node's Hessian ``root' root``, in the coordinates `white` of the whole."""
     if len(root) >= len(white):
-        return solve_rest(white.T @ (root.T @ root) @ white, white.T @ sums)
+        return solve_leave_out(white.T @ (root.T @ root) @ white, white.T @ sums)
     # With fewer rows than columns, Woodbury's identity gives a system of the rows' size.
     root, sums = root @ white, white.T @ sums
-    solution, own = solve_rest(root @ root.T, root @ sums)
+    solution, own = solve_leave_out(root @ root.T, root @ sums)
     return sums + root.T @ solution, root.T @ own
 
 
-def loses(outputs: Array, own: Array) -> Array:
+def unidentified_without_node(outputs: Array, own: Array) -> Array:
     """For each row of `outputs`, whether it moves along the orthonormal directions `own`."""
-    return ((outputs @ own) ** 2).sum(axis=1) > _OWN * (outputs**2).sum(axis=1)
+    return ((outputs @ own) ** 2).sum(axis=1) > _UNIDENTIFIED * (outputs**2).sum(axis=1)
 
 
 def leave_nodes_out(
@@ -83,20 +85,25 @@ def leave_nodes_out(
     white = whitener(hessian, 1e-15)
     outputs = outputs @ white
     shape = len(groups), residuals.shape[1], len(outputs)
-    changes, lost = np.zeros(shape), np.zeros(shape, dtype=bool)
+    changes, unidentified = np.zeros(shape), np.zeros(shape, dtype=bool)
     for node, rows in enumerate(groups):
         if len(rows):
             x = read(rows)
             root = x * np.sqrt(curvature[rows])[:, None]
             step, own = _step_without(root, x.T @ residuals[rows], white)
-            changes[node], lost[node] = (outputs @ step).T, loses(outputs, own)
-    return LeaveOut(changes.reshape(len(lost), -1), lost.reshape(len(lost), -1))
+            changes[node], unidentified[node] = (
+                (outputs @ step).T,
+                unidentified_without_node(outputs, own),
+            )
+    return LeaveOut(
+        changes.reshape(len(unidentified), -1), unidentified.reshape(len(unidentified), -1)
+    )
 
 
-def warn_if_lost(lost: Array, nodes: Sequence[Any], names: Sequence[str]) -> None:
-    """`lost` flags, nodes by parameters, where leaving out the node leaves no estimate."""
-    for place in np.flatnonzero(lost.any(axis=0)).tolist():
-        needed = listing(itertools.compress(nodes, lost[:, place]), 3)
+def warn_if_unidentified(unidentified: Array, nodes: Sequence[Any], names: Sequence[str]) -> None:
+    """`unidentified` flags, nodes by parameters, where leaving out the node leaves no estimate."""
+    for place in np.flatnonzero(unidentified.any(axis=0)).tolist():
+        needed = listing(itertools.compress(nodes, unidentified[:, place]), 3)
         warn(
             f"Without the node {needed}, the coefficient of {names[place]!r} is not identified. "
             "The jackknife cannot see what it owes to that node, so its error may be far too "
@@ -105,11 +112,13 @@ def warn_if_lost(lost: Array, nodes: Sequence[Any], names: Sequence[str]) -> Non
         )
 
 
-def steps_without(hessian: Array, lost: Iterable[Array], outputs: Array) -> LeaveOut:
+def steps_without(hessian: Array, downdates: Iterable[Array], outputs: Array) -> LeaveOut:
     """`leave_nodes_out`, from each node's part of the Gram matrix of regressors and residuals."""
-    white, size, changes, gone = whitener(hessian, 1e-15), len(hessian), [], []
-    for one in lost:
-        step, own = solve_rest(white.T @ one[:size, :size] @ white, white.T @ one[:size, size:])
+    white, size, changes, flags = whitener(hessian, 1e-15), len(hessian), [], []
+    for one in downdates:
+        step, own = solve_leave_out(
+            white.T @ one[:size, :size] @ white, white.T @ one[:size, size:]
+        )
         changes.append((outputs @ white @ step).T.ravel())
-        gone.append(np.tile(loses(outputs @ white, own), step.shape[1]))
-    return LeaveOut(np.array(changes), np.array(gone))
+        flags.append(np.tile(unidentified_without_node(outputs @ white, own), step.shape[1]))
+    return LeaveOut(np.array(changes), np.array(flags))

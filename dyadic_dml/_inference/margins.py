@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.matrices import Array
-from .._losses.families import Family
+from .._glm.families import Family
+from .._linalg import Array
 
 
 @dataclass(frozen=True)
@@ -31,20 +31,23 @@ def margins(
     """The effects of the columns `cols`: derivatives, or changes from 0 to 1 where `discrete`."""
     mean = weights @ x
     points, share = (x, weights) if at == "overall" else (mean[None], np.ones(1))
-    index = points @ coef + (offset if at == "overall" else weights @ offset)
+    linpred = points @ coef + (offset if at == "overall" else weights @ offset)
     effects, gradient, deviations = [], [], []
     for col, jump in zip(cols, discrete, strict=True):
         if jump:
-            off = index - points[:, col] * coef[col]
+            off = linpred - points[:, col] * coef[col]
             each = family.mean(off + coef[col]) - family.mean(off)
-            change = family.slope(off + coef[col]) - family.slope(off)
+            change = family.mean_deriv(off + coef[col]) - family.mean_deriv(off)
         else:
-            each, change = coef[col] * family.slope(index), coef[col] * family.bend(index)
+            each, change = (
+                coef[col] * family.mean_deriv(linpred),
+                coef[col] * family.mean_deriv2(linpred),
+            )
         derivative = (share * change) @ points
         if jump:
-            derivative[col] = share @ family.slope(off + coef[col])
+            derivative[col] = share @ family.mean_deriv(off + coef[col])
         else:
-            derivative[col] += share @ family.slope(index)
+            derivative[col] += share @ family.mean_deriv(linpred)
         effects.append(share @ each)
         gradient.append(derivative)
         if at == "overall":

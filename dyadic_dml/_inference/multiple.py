@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._linalg.matrices import Array
-from .._rows.tuning import chunks
+from .._design.tuning import chunks
+from .._linalg import Array
 
 
 def bootstrap_t(influence: Array, n_boot: int, df: float | None, rng: np.random.Generator) -> Array:

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.matrices import Array, submatrix, whitener
+from .._design.network import Network, group_sums
+from .._linalg import Array, submatrix, whitener
 from .._messages import listing, warn
-from .._rows.network import Network, group_sums
 from ..exceptions import CovarianceWarning
 from .jackknife import jackknife_variance
 
@@ -22,12 +22,12 @@ PSD_RULES = ("repair", "clip", "none")
 class Sandwich:
     """An estimate's error as a sum over rows: by node, and its squares by pair and by row.
 
-    `twice` is the part of `pair` that two nodes' sums hold: all but the self-pairs'.
+    `pair_no_loops` is the part of `pair` that two nodes' sums hold: all but the self-pairs'.
     """
 
     influence: Array
     pair: Array
-    twice: Array
+    pair_no_loops: Array
     row: Array
 
     @classmethod
@@ -55,19 +55,21 @@ class Sandwich:
         return Sandwich(*map(np.add, vars(self).values(), vars(other).values()))
 
     def select(self, nodes: Array, parameters: Array) -> Sandwich:
-        squares = (submatrix(one, parameters) for one in (self.pair, self.twice, self.row))
+        squares = (submatrix(one, parameters) for one in (self.pair, self.pair_no_loops, self.row))
         return Sandwich(self.influence[nodes][:, parameters], *squares)
 
     def jackknife(self, changes: Array, primary: Array) -> Array:
         """The covariance from the changes that leaving out each node makes."""
-        return counted_once(jackknife_variance(changes), self.pair, self.twice, primary)
+        return remove_double_count(
+            jackknife_variance(changes), self.pair, self.pair_no_loops, primary
+        )
 
     def covariance(self, cov_type: str, psd: str, primary: Array) -> tuple[Array, bool]:
         """The covariance, and whether `psd` changed it. `primary` flags the terms of interest."""
         node = self.influence.T @ self.influence
         if cov_type != "dyadic":
             return {"node": node, "pair": self.pair, "HC0": self.row}[cov_type], False
-        cov = node - self.twice
+        cov = node - self.pair_no_loops
         cov = (cov + cov.T) / 2
         if psd == "repair":
             return _repair(cov, self.pair, primary)
@@ -83,13 +85,15 @@ class Sandwich:
         return cov, False
 
 
-def counted_once(by_node: Array, pair: Array, twice: Array, primary: Array | None = None) -> Array:
+def remove_double_count(
+    by_node: Array, pair: Array, pair_no_loops: Array, primary: Array | None = None
+) -> Array:
     """A variance summed over nodes, less its double count of pairs, and never below `pair`.
 
     What it has beyond `pair` is the part due to nodes, which cannot be negative.
     """
     primary = np.ones(len(pair), dtype=bool) if primary is None else primary
-    return _raised(by_node - twice, pair, primary, 1)[0]
+    return _floor_at_pair_cov(by_node - pair_no_loops, pair, primary, 1)[0]
 
 
 def _deficit(cov: Array, reference: Array, floor: float) -> Array:
@@ -100,7 +104,9 @@ def _deficit(cov: Array, reference: Array, floor: float) -> Array:
     return white @ vectors[:, low] * np.sqrt(1 - values[low])
 
 
-def _raised(cov: Array, pair: Array, primary: Array, floor: float) -> tuple[Array, bool, bool]:
+def _floor_at_pair_cov(
+    cov: Array, pair: Array, primary: Array, floor: float
+) -> tuple[Array, bool, bool]:
     """Give each direction under `floor` times its pair-clustered variance that variance.
 
     The directions are eigenvectors relative to the pair-clustered matrix, so units play no
@@ -121,7 +127,7 @@ def _raised(cov: Array, pair: Array, primary: Array, floor: float) -> tuple[Arra
 
 
 def _repair(cov: Array, pair: Array, primary: Array) -> tuple[Array, bool]:
-    cov, targets, others = _raised(cov, pair, primary, 0)
+    cov, targets, others = _floor_at_pair_cov(cov, pair, primary, 0)
     if targets or others:
         effect = (
             "Errors have risen: the pair-clustered variance stands in where it was negative."

@@ -5,21 +5,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.matrices import Array, unit_diagonal
+from .._linalg import Array, unit_diagonal
 from .jackknife import jackknife_variance
-from .sandwich import counted_once
+from .sandwich import remove_double_count
 
 
 @dataclass(frozen=True)
-class Whole:
+class NodeJackknife:
     """What a split says of the network as a whole, with every row of every node scored.
 
-    `changes` is the node jackknife, and `pair` and `twice` are as in `Sandwich`.
+    `changes` is the node jackknife, and `pair` and `pair_no_loops` are as in `Sandwich`.
     """
 
     changes: Array
     pair: Array
-    twice: Array
+    pair_no_loops: Array
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class Solution:
     theta: Array
     cov: Array
     influence: Array
-    whole: Whole | None = None
+    jackknife: NodeJackknife | None = None
 
 
 def median_rule(solutions: Sequence[Solution]) -> Solution:
@@ -55,12 +55,19 @@ def pooled_rule(
     rows, that noise is in its sum. Where `n_blocks_per_node` fits share them, it is averaged out,
     and shows only in how the sum varies over splits. It is then added back.
     """
-    thetas, wholes = np.array([s.theta for s in solutions]), [s.whole for s in solutions if s.whole]
-    changes, n_splits = np.array([whole.changes for whole in wholes]), len(wholes)
+    thetas, jackknives = (
+        np.array([s.theta for s in solutions]),
+        [s.jackknife for s in solutions if s.jackknife],
+    )
+    changes, n_splits = np.array([jackknife.changes for jackknife in jackknives]), len(jackknives)
     mean = changes.mean(axis=0)
     moving = np.sum([jackknife_variance(one - mean) for one in changes], axis=0)
     share = 1 / n_splits if n_blocks_per_node == 1 else (n_blocks_per_node - 1) / (n_splits - 1)
-    pair, twice = np.mean([(whole.pair, whole.twice) for whole in wholes], axis=0)
-    cov = counted_once(jackknife_variance(mean) + share * moving, pair, twice, primary)
+    pair, pair_no_loops = np.mean(
+        [(jackknife.pair, jackknife.pair_no_loops) for jackknife in jackknives], axis=0
+    )
+    cov = remove_double_count(
+        jackknife_variance(mean) + share * moving, pair, pair_no_loops, primary
+    )
     noise = np.pi / 2 * np.atleast_2d(np.cov(thetas.T)) / len(thetas)
     return Solution(np.median(thetas, axis=0), cov + noise, mean)

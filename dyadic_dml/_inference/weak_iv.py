@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from .._linalg.matrices import Array, solve_psd
+from .._linalg import Array, solve_psd
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""The lasso: its penalty, working set and engines. It may import `_losses` and below."""
+"""The lasso: its penalty, working set and engines. It may import `_glm` and below."""

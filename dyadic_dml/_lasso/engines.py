@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._parallel import ignoring
 from ..exceptions import SpecificationError
 

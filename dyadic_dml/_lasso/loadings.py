@@ -6,13 +6,13 @@ likelihood clears it under its current weights.
 
 import numpy as np
 
-from .._linalg.matrices import Array, solve_psd
+from .._linalg import Array, solve_psd
 from .problem import Problem
 
 
 def _positive(problem: Problem, variance: Array) -> Array:
     """A column that fits its few rows exactly has no error, yet needs a positive penalty."""
-    least = 1e-12 * np.maximum(problem.left, 0) * problem.outcome_scale**2
+    least = 1e-12 * np.maximum(problem.partial_variance, 0) * problem.outcome_scale**2
     return np.sqrt(np.maximum(variance, least))
 
 
@@ -63,7 +63,7 @@ class NodeLoadings:
         self._across = across
         # Where a guess puts the floor near, it is set now. That spares solving again for each
         # rare column that would enter in turn.
-        guess = self._pooled * terms[1].sum() * problem.left
+        guess = self._pooled * terms[1].sum() * problem.partial_variance
         self._raise_to_typical(np.flatnonzero(4 * guess > self.values**2))
 
     def _raise_to_typical(self, cols: Array) -> None:
@@ -72,7 +72,7 @@ class NodeLoadings:
         A rare dummy whose few rows have no links shows almost no error of its own, and would
         otherwise enter with a wild coefficient.
         """
-        left = self._problem.left[cols]
+        left = self._problem.partial_variance[cols]
         if len(cols) and not self._problem.linear:
             explained = (self._across[cols].T * self._projection[:, cols]).sum(axis=0)
             left = self._rows.matrix.squares(self._curvature, cols) - explained

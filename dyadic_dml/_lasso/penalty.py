@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from .._linalg.matrices import Array, descending, largest
+from .._linalg import Array, descending, largest
 from .loadings import NodeLoadings, RowLoadings
 from .problem import Problem
 
@@ -33,11 +33,11 @@ def pilot(problem: Problem) -> Array:
     objective, none = problem.objective, problem.candidates[:0]
     coef = problem.refit(none, objective.start(), rough=True)
     score = objective.score(coef)
-    strength = score[problem.candidates] ** 2 / problem.left[problem.candidates]
+    strength = score[problem.candidates] ** 2 / problem.partial_variance[problem.candidates]
     short = np.sort(problem.candidates[descending(strength)[:_SHORTLIST]])
     size, block = len(problem.free), objective.gram.block(np.concatenate([problem.free, short]))
     gram = block[size:, size:] - block[size:, :size] @ problem.projection[:, short]
-    score, floor, chosen = score[short], 1e-6 * problem.left[short], []
+    score, floor, chosen = score[short], 1e-6 * problem.partial_variance[short], []
     for _ in range(min(_PILOT_SIZE, len(short))):
         left = gram.diagonal()
         best = largest(np.where(left > floor, score**2 / np.maximum(left, floor), -1))

@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._linalg.matrices import RANK_TOL, Array, descending, solve_psd
-from .._linalg.newton import Local, minimise, with_ridge
-from .._losses.families import GAUSSIAN
-from .._losses.objectives import Objective
-from .._rows.design import CONSTANT
+from .._design.design import CONSTANT
+from .._glm.families import GAUSSIAN
+from .._glm.newton import LossGradHess, minimise, with_ridge
+from .._glm.objectives import Objective
+from .._linalg import RANK_TOL, Array, descending, solve_psd
 from .engines import Engine
 from .quadratic import solve_quadratic
 
@@ -40,8 +40,8 @@ class Problem:
         across = gram.columns(self.free)
         self.projection = solve_psd(across[self.free], across.T)
         #: Each column's variance once the unpenalised columns are partialled out.
-        self.left = gram.diagonal - np.einsum("lf,fl->l", across, self.projection)
-        usable = self.left > RANK_TOL * gram.diagonal
+        self.partial_variance = gram.diagonal - np.einsum("lf,fl->l", across, self.projection)
+        usable = self.partial_variance > RANK_TOL * gram.diagonal
         self.candidates = self.candidates[usable[self.candidates]]
         mean = across[:, 0] if self.objective.rows.design.intercept else 0.0
         self.sd = np.sqrt(np.maximum(gram.diagonal - mean**2, 0))
@@ -71,14 +71,14 @@ class Problem:
         """
         objective = self.objective
         cols = np.concatenate([self.free, support])
-        local, coef = objective.on(cols), np.zeros(objective.width)
+        expansion, coef = objective.on(cols), np.zeros(objective.width)
         if self.linear:
-            _, score, hessian = local(coef[cols])
+            _, score, hessian = expansion(coef[cols])
             coef[cols] = solve_psd(hessian, score)
             return coef
         tol = (_ROUGH_TOL if rough else _STEP_TOL) * objective.scale
         unit = self.outcome_scale / objective.rows.n_pairs
-        fit = minimise(local, start[cols], tol, flat=1e-3 * unit)
+        fit = minimise(expansion, start[cols], tol, flat=1e-3 * unit)
         speed = np.abs(fit.step) * self.sd[cols]
         self.separated = fit.flat or not fit.converged
         if not rough and not self.separated and speed.max(initial=0) > 1e-4:
@@ -89,7 +89,7 @@ class Problem:
         if self.separated:
             self.runaway = cols[speed > 0.05 * speed.max()]
             ridge = unit * (self.sd[cols] / _PRIOR_SD) ** 2
-            fit = minimise(with_ridge(local, ridge), start[cols], tol)
+            fit = minimise(with_ridge(expansion, ridge), start[cols], tol)
         self.converged &= fit.converged
         coef[cols] = fit.coef
         return coef
@@ -113,9 +113,9 @@ class Problem:
             most = min(max(25, len(working)), np.count_nonzero(pressure > 0.8))
             working = np.sort(np.concatenate([working, rest[descending(pressure)[:most]]]))
             cols = np.concatenate([self.free, working])
-            local = with_ridge(objective.on(cols), l2[cols])
+            expansion = with_ridge(objective.on(cols), l2[cols])
             if len(cols):
-                coef[cols] = self._solve(local, l1[cols], coef[cols], tol)
+                coef[cols] = self._solve(expansion, l1[cols], coef[cols], tol)
             score = objective.score(coef)
             excess = kkt_violation(score - l2 * coef, coef, l1) - limit
             if excess[everything].max(initial=0) <= 0:
@@ -127,13 +127,13 @@ class Problem:
         self.converged = False
         return coef
 
-    def _solve(self, local: Local, l1: Array, start: Array, tol: float) -> Array:
+    def _solve(self, expansion: LossGradHess, l1: Array, start: Array, tol: float) -> Array:
         def step(gram: Array, linear: Array, guess: Array | None) -> Array:
             return solve_quadratic(gram, linear, l1, self.engine, guess)
 
         if not self.linear:
-            return minimise(local, start, tol, lasso=(l1, step)).coef
-        _, linear, gram = local(np.zeros(len(l1)))
+            return minimise(expansion, start, tol, lasso=(l1, step)).coef
+        _, linear, gram = expansion(np.zeros(len(l1)))
         return step(gram, linear, None)
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.matrices import Array
-from .._losses.families import Family
-from .._rows.design import Rows
-from .._rows.folds import Split, draw_node_folds, draw_row_folds
+from .._design.design import Rows
+from .._design.folds import Split, draw_node_folds, draw_row_folds
+from .._glm.families import Family
+from .._linalg import Array
 from ..exceptions import FoldError
 
 
@@ -34,7 +34,7 @@ class Predictor(ABC):
     alerts: tuple[str, ...] = ()
 
     @abstractmethod
-    def index(self, rows: Rows) -> Array:
+    def linpred(self, rows: Rows) -> Array:
         """The index on these rows."""
 
 
@@ -51,9 +51,9 @@ class Context:
         if self.dyadic:
             split = Split(scheme, draw_node_folds(network, n_folds, self.rng), network)
         else:
-            rank = np.argsort(np.argsort(rows.design.rank_of_rows[rows.index]))
+            rank = np.argsort(np.argsort(rows.design.rank_of_rows[rows.positions]))
             split = Split("iid", draw_row_folds(rank, n_folds, self.rng), network)
-        parts = [(split.train(block), split.scored(block)) for block in split.blocks]
+        parts = [(split.train(block), split.held_out(block)) for block in split.blocks]
         if not parts or not all(len(train) for train, _ in parts):
             raise FoldError(
                 "A training fold is too small for the inner split that this learner needs. Use "

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.matrices import Array
-from .._rows.design import Rows
+from .._design.design import Rows
+from .._linalg import Array
 from ..exceptions import SpecificationError
 from .base import Context
 from .traits import held, is_classifier, is_pipeline, parts, sees_other_rows, weight_keyword

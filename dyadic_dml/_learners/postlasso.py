@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
+from .._design.design import CONSTANT, OUTCOME, Rows, exact_shift
+from .._glm.families import GAUSSIAN
+from .._glm.objectives import LeastSquares, Likelihood, Objective
 from .._lasso.engines import load_engine
 from .._lasso.penalty import elastic, plugin_lasso
 from .._lasso.problem import Problem
-from .._linalg.matrices import Array
-from .._losses.families import GAUSSIAN
-from .._losses.objectives import LeastSquares, Likelihood, Objective
+from .._linalg import Array
 from .._messages import check_choice, reject_keywords
-from .._rows.design import CONSTANT, OUTCOME, Rows, exact_shift
 from ..exceptions import FoldError, SpecificationError
 from .base import Context, Learner, Predictor, Task
 
@@ -27,7 +27,7 @@ _CV_PATIENCE = 5
 
 
 @dataclass
-class LinearIndex(Predictor):
+class LassoPredictor(Predictor):
     """Coefficients on the design's (shifted) columns."""
 
     coef: Array
@@ -41,14 +41,14 @@ class LinearIndex(Predictor):
     #: Whether the design's offset is part of the index, as it is of the outcome's.
     offset: bool = False
 
-    def index(self, rows: Rows) -> Array:
-        index = rows.matrix.times(self.coef) + (rows.offset if self.offset else 0)
-        return index if self.bounds is None else np.clip(index, *self.bounds)
+    def linpred(self, rows: Rows) -> Array:
+        linpred = rows.matrix.times(self.coef) + (rows.offset if self.offset else 0)
+        return linpred if self.bounds is None else np.clip(linpred, *self.bounds)
 
 
 def refit_on_union(predictors: Sequence[Predictor]) -> None:
     """Refit each post-lasso among these on all the columns that any of them selected."""
-    fits = [p for p in predictors if isinstance(p, LinearIndex)]
+    fits = [p for p in predictors if isinstance(p, LassoPredictor)]
     used = np.any([fit.coef for fit in fits], axis=0)
     for fit in fits:
         if fit.refit is not None:
@@ -132,7 +132,7 @@ class LassoLearner(Learner):
     settings: PostLasso
     overfits = False
 
-    def fit(self, rows: Rows, task: Task, context: Context) -> LinearIndex:
+    def fit(self, rows: Rows, task: Task, context: Context) -> LassoPredictor:
         design, settings = rows.design, self.settings
         problem, offset = self.problem(rows, task)
         objective = problem.objective
@@ -156,7 +156,7 @@ class LassoLearner(Learner):
             wider = problem.refit(problem.support(used), coef)
             return wider + level, _alerts(problem, wider, task.given)
 
-        fit = LinearIndex(coef + level, coef[task.given], np.flatnonzero(coef), alerts)
+        fit = LassoPredictor(coef + level, coef[task.given], np.flatnonzero(coef), alerts)
         fit.offset = task.column == OUTCOME
         if settings.post:
             fit.refit = widen
@@ -221,9 +221,9 @@ class LassoLearner(Learner):
             total = 0.0
             for k, (inner, offset, test, held_out) in enumerate(folds):
                 starts[k], coef = self._at(inner, strength, starts[k])
-                index = held_out.matrix.times(coef) + offset
-                index += held_out.offset if task.column == OUTCOME else 0
-                total += task.weights[test] @ task.family.deviance(task.y[test], index)
+                linpred = held_out.matrix.times(coef) + offset
+                linpred += held_out.offset if task.column == OUTCOME else 0
+                total += task.weights[test] @ task.family.deviance(task.y[test], linpred)
                 problem.converged &= inner.converged
             losses.append(total)
             # Equal selections tie up to rounding; the largest penalty among them wins.
@@ -239,6 +239,6 @@ def _alerts(problem: Problem, coef: Array, targets: Array) -> tuple[str, ...]:
     if not problem.separated:
         return ()
     objective = problem.objective
-    index = objective.index(coef)
-    complete = objective.family.binary and np.array_equal(index > 0, objective.y > 0)
+    linpred = objective.linpred(coef)
+    complete = objective.family.binary and np.array_equal(linpred > 0, objective.y > 0)
     return ("separated" if complete or np.isin(targets, problem.runaway).any() else "stabilised",)

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from .._linalg.matrices import Array, solve_psd
-from .._losses.families import GAUSSIAN, POISSON, Family
+from .._design.design import OUTCOME, Rows
+from .._glm.families import GAUSSIAN, POISSON, Family
+from .._linalg import Array, solve_psd
 from .._messages import check_choice, warn
-from .._rows.design import OUTCOME, Rows
 from ..exceptions import DataWarning, SpecificationError
 from .base import Context, Learner, Predictor, Task
 from .cloning import Fit, configured, fit_estimator
@@ -23,7 +23,7 @@ _MOST_REFITS = 20
 
 
 @dataclass
-class _EstimatorIndex(Predictor):
+class _EstimatorPredictor(Predictor):
     """A fitted estimator (or None) plus a constant and linear terms in the columns `linear`."""
 
     model: Fit | None
@@ -34,12 +34,12 @@ class _EstimatorIndex(Predictor):
     coef: Array
     constant: float = 0.0
 
-    def index(self, rows: Rows) -> Array:
-        index = self.constant + rows.raw(self.linear) @ self.coef
+    def linpred(self, rows: Rows) -> Array:
+        linpred = self.constant + rows.raw(self.linear) @ self.coef
         if self.model is None:
-            return index
+            return linpred
         mean = self.model.mean(rows.raw(self.features))
-        return index + self.family.link(np.clip(mean, *self.bounds))
+        return linpred + self.family.link(np.clip(mean, *self.bounds))
 
 
 @dataclass
@@ -47,8 +47,8 @@ class _Shifted(Predictor):
     inner: Predictor
     constant: float
 
-    def index(self, rows: Rows) -> Array:
-        return self.inner.index(rows) + self.constant
+    def linpred(self, rows: Rows) -> Array:
+        return self.inner.linpred(rows) + self.constant
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,7 @@ class EstimatorLearner(Learner):
             )
         linear = np.concatenate([task.given, design.always])
         if task.family is not GAUSSIAN and len(linear):
-            return self._partially_linear_index(rows, task, context)
+            return self._partially_linear(rows, task, context)
         fits = np.isin(task.y, (0, 1)).all() if is_classifier(self.estimator) else task.y.min() >= 0
         if is_restricted(self.estimator) and (len(linear) or not fits):
             return self._regression().fit(rows, task, context)
@@ -105,18 +105,18 @@ class EstimatorLearner(Learner):
                 self._plain(inner, context, v, task.weights[train], GAUSSIAN, controls)
                 for v in values[train].T
             ]
-            residual = values[test] - np.column_stack([fit.index(held_out) for fit in fits])
+            residual = values[test] - np.column_stack([fit.linpred(held_out) for fit in fits])
             gram += (residual.T * weights) @ residual
         return solve_psd(gram[:-1, :-1], gram[:-1, -1])
 
-    def _partially_linear_index(self, rows: Rows, task: Task, context: Context) -> Predictor:
+    def _partially_linear(self, rows: Rows, task: Task, context: Context) -> Predictor:
         """The method of Liu, Zhang and Zhou (2021), with inner splits by node.
 
         An unrestricted fit of the mean gives every training row an out-of-fold index. A
         partially linear regression of that index then separates the targets from the controls.
         """
         design = rows.design
-        regression, index = self._regression(), np.empty(len(rows))
+        regression, linpred = self._regression(), np.empty(len(rows))
         binary = task.family.binary and np.isin(task.y, (0, 1)).all()
         first = self if binary or not is_classifier(self.estimator) else regression
         if not isinstance(first, EstimatorLearner):
@@ -129,12 +129,12 @@ class EstimatorLearner(Learner):
             fit = first._plain(
                 inner, context, task.y[train], task.weights[train], task.family, features
             )
-            index[test] = fit.index(rows.take(test))
-        result = regression.fit(rows, Task(index, task.weights, GAUSSIAN, task.given), context)
+            linpred[test] = fit.linpred(rows.take(test))
+        result = regression.fit(rows, Task(linpred, task.weights, GAUSSIAN, task.given), context)
         if task.family is not POISSON:
             return result
         # The mean of a log is below the log of a mean, so the level is set again.
-        fitted = task.weights @ POISSON.mean(result.index(rows))
+        fitted = task.weights @ POISSON.mean(result.linpred(rows))
         shifted = _Shifted(result, float(np.log(task.weights @ task.y / fitted)))
         shifted.slopes, shifted.alerts = result.slopes, result.alerts
         return shifted
@@ -147,7 +147,7 @@ class EstimatorLearner(Learner):
         weights: Array,
         family: Family,
         features: Array,
-    ) -> _EstimatorIndex:
+    ) -> _EstimatorPredictor:
         """One fit of the estimator. Its means are kept off the edge, where the link is infinite."""
         level = float(weights @ y / weights.sum()) if weights.any() else 0.0
         bounds = -np.inf, np.inf
@@ -156,7 +156,7 @@ class EstimatorLearner(Learner):
             bounds = edge, 1 - edge
         elif family is POISSON:
             bounds = max(level, 1e-100) / 1000, np.inf
-        fit = _EstimatorIndex(None, features, family, bounds, features[:0], np.zeros(0))
+        fit = _EstimatorPredictor(None, features, family, bounds, features[:0], np.zeros(0))
         used = self._rows_to_fit(rows, context, weights) if weights.any() else features[:0]
         if not len(used) or np.ptp(y[used]) == 0 or not len(features):
             fit.constant = float(family.link(np.clip(level, *bounds)))
@@ -172,7 +172,7 @@ class EstimatorLearner(Learner):
         """Positions of the rows. An estimator that takes no weights gets a weighted resample."""
         used = np.flatnonzero(weights)
         if not self.keep_order:
-            used = used[np.argsort(rows.design.rank_of_rows[rows.index[used]])]
+            used = used[np.argsort(rows.design.rank_of_rows[rows.positions[used]])]
         if weight_keyword(self.estimator) is None and np.ptp(weights[used]) > 0:
             reach = np.cumsum(weights[used])
             marks = (np.arange(len(used)) + context.rng.random()) / len(used)

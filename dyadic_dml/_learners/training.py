@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg.matrices import Array
-from .._losses.families import GAUSSIAN, Family
+from .._design.design import OUTCOME, Rows
+from .._glm.families import GAUSSIAN, Family
+from .._linalg import Array
 from .._messages import check_choice
-from .._rows.design import OUTCOME, Rows
 from ..exceptions import FoldError, SpecificationError
 from .base import Context, Learner, Predictor, Task
 
@@ -35,19 +35,19 @@ class Nuisance:
     weights: RowFunction | None
     _last: tuple[Rows, Array] | None = None
 
-    def index(self, rows: Rows) -> Array:
+    def linpred(self, rows: Rows) -> Array:
         if self._last is None or self._last[0] is not rows:
-            self._last = rows, self.predictor.index(rows)
+            self._last = rows, self.predictor.linpred(rows)
         return self._last[1]
 
     def __call__(self, rows: Rows) -> Array:
-        return self.family.mean(self.index(rows))
+        return self.family.mean(self.linpred(rows))
 
     def loss(self, rows: Rows) -> tuple[float, float]:
         """The weighted sum of the loss on these rows, and the sum of the weights."""
         weights = rows.sampling * (1 if self.weights is None else self.weights(rows))
         y = np.asarray(self.outcome(rows), dtype=float)
-        return float(weights @ self.family.deviance(y, self.index(rows))), float(weights.sum())
+        return float(weights @ self.family.deviance(y, self.linpred(rows))), float(weights.sum())
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,11 @@ class Training:
             )
         column = outcome.number if isinstance(outcome, Column) else None
         task = Task(
-            y, self._weighted(weights), family, rows.index[:0] if given is None else given, column
+            y,
+            self._weighted(weights),
+            family,
+            rows.positions[:0] if given is None else given,
+            column,
         )
         if column != OUTCOME:
             _check_range(task)

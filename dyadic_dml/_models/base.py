@@ -15,20 +15,20 @@ from .._data.from_arrays import prepare_arrays
 from .._data.prepare import Request, prepare
 from .._data.prepared import Prepared
 from .._data.source import LocalSource, Source
+from .._design.design import OUTCOME, Design, Rows
 from .._estimators import run_estimator
 from .._estimators.options import KEYWORDS, choose_options
 from .._estimators.specification import Specification
 from .._formula.parse import Side
 from .._formula.table import Table, is_dask
-from .._frozen import Frozen
+from .._glm.families import GAUSSIAN, Family
+from .._lazy_pickle import LazyPickle
 from .._learners.postlasso import PostLasso
 from .._limits import MAX_GB
-from .._linalg.matrices import Array, outer_sum
-from .._losses.families import GAUSSIAN, Family
+from .._linalg import Array, outer_sum
 from .._messages import reject_keywords
 from .._results.fitted import Fitted
 from .._results.results import DyadicResults, DyadicResultsWrapper
-from .._rows.design import OUTCOME, Design, Rows
 from ..exceptions import SpecificationError
 
 _Model = TypeVar("_Model", bound="PairModel")
@@ -70,9 +70,9 @@ def caller_namespace() -> Mapping[str, Any]:
 def _source(data: Any, request: Request, namespace: Mapping[str, Any], max_gb: float) -> Source:
     if not is_dask(data):
         return LocalSource(Table(data), namespace, max_gb)
-    from .._cluster.source import ClusterSource
+    from .._dask.source import DaskSource
 
-    return ClusterSource(data, request, namespace, max_gb)
+    return DaskSource(data, request, namespace, max_gb)
 
 
 class PairModel(LikelihoodModel):
@@ -196,7 +196,7 @@ class PairModel(LikelihoodModel):
         return model
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
-        own = Frozen(extras["score"]) if "score" in extras else None
+        own = LazyPickle(extras["score"]) if "score" in extras else None
         spec = Specification(self._title, self._family, data, own, self._treatment(extras))
         self._show(spec, data.exog)
 
@@ -300,7 +300,7 @@ class PairModel(LikelihoodModel):
             n_jobs=n_jobs, progress=progress, bias_correction=bias_correction,
         )  # fmt: skip
         estimate, spec = run_estimator(spec, options)
-        fitted = Fitted(spec, estimate, Frozen({"learner": learner}))
+        fitted = Fitted(spec, estimate, LazyPickle({"learner": learner}))
         return DyadicResultsWrapper(self._results(fitted))
 
     def _results(self, fitted: Fitted) -> DyadicResults:
@@ -330,13 +330,13 @@ class PairModel(LikelihoodModel):
             raise SpecificationError(f"params has {len(params)} entries for {len(cols)} columns.")
         design = data.design
         weights = np.ones(len(design)) if design.weights is None else design.weights
-        index = design.index(cols, np.asarray(params, dtype=float)) + Rows(design).offset
-        return design, cols, index, weights
+        linpred = design.linpred(cols, np.asarray(params, dtype=float)) + Rows(design).offset
+        return design, cols, linpred, weights
 
     def loglike(self, params: Any) -> float:
         """The log-likelihood, at coefficients on `exog` or on `exog` and all controls."""
-        design, _, index, weights = self._at(params)
-        return float(weights @ self._family.loglike(design.y, index, weights))
+        design, _, linpred, weights = self._at(params)
+        return float(weights @ self._family.loglike(design.y, linpred, weights))
 
     def _precision(self, residual: Array, weights: Array) -> float:
         return (
@@ -345,15 +345,15 @@ class PairModel(LikelihoodModel):
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`."""
-        design, cols, index, weights = self._at(params)
-        residual = self._family.residual(design.y, index)
+        design, cols, linpred, weights = self._at(params)
+        residual = self._family.residual(design.y, linpred)
         terms = weights * residual * self._precision(residual, weights)
         return (Rows(design).matrix.cross(terms) + design.shift * terms.sum())[cols]
 
     def hessian(self, params: Any) -> Array:
         """The second derivative of `loglike`, with a linear model's variance held fixed."""
-        design, cols, index, weights = self._at(params)
-        _, residual, curvature = self._family.terms(design.y, index)
+        design, cols, linpred, weights = self._at(params)
+        _, residual, curvature = self._family.loss_grad_hess(design.y, linpred)
         shift, terms = design.shift[cols, None], weights * curvature
         gram = design.matrix.total(cols, lambda x, w: (outer_sum(x + shift, w),), terms)[0]
         return -gram * self._precision(residual, weights)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._data.prepared import Prepared
-from .._linalg.matrices import Array
-from .._losses.families import LOGIT, POISSON, PROBIT
+from .._design.design import Design
+from .._glm.families import LOGIT, POISSON, PROBIT
+from .._linalg import Array
 from .._messages import check_choice, plural
-from .._rows.design import Design
 from .._scores.own import Score
 from ..exceptions import SpecificationError
 from .base import PairModel

@@ -17,22 +17,22 @@ import pandas as pd
 
 from .._data.absorb import AbsorbedTerm, Part
 from .._data.prepared import Prepared
-from .._estimands.confounding import Confounded
+from .._design.dense import Dense
+from .._design.design import Design
+from .._design.effects import Effects
+from .._design.mixed import Mixed
+from .._design.network import Network
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
 from .._formula.blueprint import Blueprint
 from .._formula.columns import Recipe
 from .._formula.parse import Factor
-from .._frozen import Frozen
+from .._lazy_pickle import LazyPickle
+from .._postestimation.confounding import Confounded
+from .._postestimation.predictor import LinearPredictor
 from .._results.fitted import Fitted
-from .._results.index import Index
 from .._results.results import DyadicResults, DyadicResultsWrapper
 from .._results.sensitivity import Sensitivity
-from .._rows.dense import Dense
-from .._rows.design import Design
-from .._rows.effects import Effects
-from .._rows.mixed import Mixed
-from .._rows.network import Network
 from ..exceptions import DataError
 from .models import MODELS
 from .plain import from_plain, to_plain
@@ -73,7 +73,7 @@ def _unpack_matrix(saved: Any) -> Dense | Mixed:
 
 def state(results: Any) -> dict[str, Any]:
     fitted, estimate = results._fitted, replace(results._recorded, use_t=results.use_t)
-    data, index, own = fitted.spec.data, fitted.known_index, fitted.spec.own_score
+    data, index, own = fitted.spec.data, fitted.known_predictor, fitted.spec.own_score
     design, blueprint = data.design, data.blueprint
     return {
         "model": next(name for name, kind in MODELS.items() if isinstance(results.model, kind)),
@@ -135,7 +135,7 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
             **saved["design"] | {"matrix": _unpack_matrix(saved["design"]["matrix"])},
         ),
         row_labels=_unpack_index(**saved["rows"]),
-        blueprint=Blueprint(recipes, levels, Frozen(packed=saved["memory"]), reads),
+        blueprint=Blueprint(recipes, levels, LazyPickle(packed=saved["memory"]), reads),
         absorbed=[
             AbsorbedTerm(tuple(Part(*part) for part in parts), labels, keys)
             for parts, labels, keys in saved.get("absorbed", [])
@@ -143,11 +143,11 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
         **saved["data"],
     )
     estimate, kind = Estimate(**saved["estimate"]), MODELS[saved["model"]]
-    own = Frozen(packed=saved["score"]) if saved["model"] == "DyadicModel" else None
+    own = LazyPickle(packed=saved["score"]) if saved["model"] == "DyadicModel" else None
     spec = Specification(kind._title, kind._family, data, own, saved.get("treatment"))
-    index = None if saved["index"] is None else Index(*saved["index"])
+    index = None if saved["index"] is None else LinearPredictor(*saved["index"])
     results = kind.__new__(kind)._results(
-        Fitted(spec, estimate, Frozen(packed=saved["extras"]), index)
+        Fitted(spec, estimate, LazyPickle(packed=saved["extras"]), index)
     )
     return DyadicResultsWrapper(results) if wrapped else results
 

@@ -1,1 +1,1 @@
-"""Fits without a penalty or a split. It may import `_inference`, `_absorb` and below."""
+"""Fits without a penalty or a split. It may import `_inference`, `_fixef` and below."""

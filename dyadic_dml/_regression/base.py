@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from .._design.design import CONSTANT, Design, Rows
 from .._inference.jackknife import LeaveOut
 from .._inference.sandwich import Sandwich
 from .._limits import check_limit
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._messages import listing, warn
-from .._rows.design import CONSTANT, Design, Rows
 from ..exceptions import ConvergenceWarning, EstimationError
 
 
 @dataclass(frozen=True)
-class Unpenalised:
+class UnpenalisedFit:
     """Coefficients on the design's columns `cols`, in the user's units, with their errors."""
 
     cols: Array

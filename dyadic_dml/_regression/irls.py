@@ -6,15 +6,15 @@ By the Frisch-Waugh-Lovell theorem the columns' part comes from their demeaned c
 
 import numpy as np
 
-from .._absorb.layout import reciprocal
-from .._absorb.solver import Solver
-from .._absorb.span import Span
-from .._linalg.matrices import Array, outer_sum, solve_psd
-from .._losses.families import GAUSSIAN, POISSON, Family
-from .._losses.objectives import level_of
-from .._rows.design import Rows
-from .._rows.effects import term_sums
-from .separation import pull
+from .._design.design import Rows
+from .._design.effects import term_sums
+from .._fixef.basis import DemeanedBasis
+from .._fixef.demean import Demeaner
+from .._fixef.layout import reciprocal
+from .._glm.families import GAUSSIAN, POISSON, Family
+from .._glm.objectives import level_of
+from .._linalg import Array, outer_sum, solve_psd
+from .separation import recession_sign
 
 MAX_STEPS = 200
 #: At the maximum, no level's or column's score is over this share of the terms that it sums.
@@ -26,30 +26,32 @@ _REACH = 6.0
 _ROUNDS = 4
 
 
-class Absorbed:
+class FixedEffectsIRLS:
     """A fit in progress on some rows. `columns` (columns by rows) are kept cleared.
 
-    `solver` has the rows' sampling weights, and `span` was made by it.
+    `demeaner` has the rows' sampling weights, and `basis` was made by it.
     """
 
-    def __init__(self, rows: Rows, family: Family, solver: Solver, span: Span) -> None:
-        self.rows, self.family, self.layout, self.solver = rows, family, solver.layout, solver
-        self.basis, self.columns, self._taken = span.basis, span.columns, span.taken
-        self.effects, self._coef = _start(rows, family, solver), np.zeros(len(span.kept))
-        self.index = self.layout.effects.times(self.effects) + rows.offset
+    def __init__(
+        self, rows: Rows, family: Family, demeaner: Demeaner, basis: DemeanedBasis
+    ) -> None:
+        self.rows, self.family, self.layout, self.demeaner = rows, family, demeaner.layout, demeaner
+        self.basis, self.columns, self._taken = basis.basis, basis.columns, basis.taken
+        self.effects, self._coef = _start(rows, family, demeaner), np.zeros(len(basis.kept))
+        self.linpred = self.layout.effects.times(self.effects) + rows.offset
         self.converged = False
-        self._evaluate(self.index)
+        self._evaluate(self.linpred)
         #: The unit of the index.
-        self._unit = float(solver.lengths(rows.y - self.index)) if family is GAUSSIAN else 1.0
+        self._unit = float(demeaner.lengths(rows.y - self.linpred)) if family is GAUSSIAN else 1.0
 
     @property
     def coef(self) -> Array:
         """The slopes of the columns as they were given."""
         return self.basis @ self._coef
 
-    def _evaluate(self, index: Array) -> None:
+    def _evaluate(self, linpred: Array) -> None:
         weights = self.rows.weights
-        self._losses, residual, curvature = self.family.terms(self.rows.y, index)
+        self._losses, residual, curvature = self.family.loss_grad_hess(self.rows.y, linpred)
         if self.family is not GAUSSIAN:
             # The working residual must keep some digits, however badly a row is fitted.
             curvature = np.maximum(curvature, 1e-10 * np.abs(residual) + 1e-150)
@@ -57,8 +59,8 @@ class Absorbed:
 
     def reweight(self, tol: float, near: bool) -> None:
         """Clear the columns under the present curvature, which may be `near` the last."""
-        self.solver = Solver(self.layout, self.curvature, self.solver, near)
-        self._taken += self.solver.clear(self.columns, tol)
+        self.demeaner = Demeaner(self.layout, self.curvature, self.demeaner, near)
+        self._taken += self.demeaner.demean_inplace(self.columns, tol)
 
     def run(self, n_steps: int) -> None:
         """Early steps are solved loosely, since the weights will change anyway.
@@ -71,21 +73,28 @@ class Absorbed:
         for _ in range(n_steps):
             self.reweight(tol, near=linear or largest < 1)
             effects, slopes, move = self._newton_step(tol)
-            gain = abs(float(self.residual @ move)) / self.curvature.sum() / self._unit**2
+            decrement = abs(float(self.residual @ move)) / self.curvature.sum() / self._unit**2
             largest = np.abs(move).max() / self._unit
             if not (length := self._line_search(move)):
                 break
-            self.index, self._coef = self.index + length * move, self._coef + length * slopes
+            self.linpred, self._coef = self.linpred + length * move, self._coef + length * slopes
             self.effects += length * (effects - slopes @ self._taken)
-            if gain <= 1e-14 and (largest < 1e-4 or gain >= before) and self._is_stationary():
+            if (
+                decrement <= 1e-14
+                and (largest < 1e-4 or decrement >= before)
+                and self._is_stationary()
+            ):
                 self.converged = True
                 return
-            tol, before = tol if linear else float(np.clip(np.sqrt(gain), 1e-3, 0.03)), gain
+            tol, before = (
+                tol if linear else float(np.clip(np.sqrt(decrement), 1e-3, 0.03)),
+                decrement,
+            )
         self.converged = not length and self._is_stationary()
 
     def _newton_step(self, tol: float) -> tuple[Array, Array, Array]:
         """The step in the effects, in the slopes of `columns`, and in the index."""
-        effects = self.solver.solve(self.residual, tol)
+        effects = self.demeaner.solve(self.residual, tol)
         move = self.layout.effects.times(effects)
         score = self.columns @ (self.residual - self.curvature * move)
         slopes = solve_psd(outer_sum(self.columns, self.curvature), score)
@@ -97,10 +106,10 @@ class Absorbed:
         rounding = 1e-14 * float(weights @ np.abs(before))
         if np.isfinite(move).all():
             for length in self._longest(move) * 0.5 ** np.arange(30):
-                self._evaluate(self.index + length * move)
+                self._evaluate(self.linpred + length * move)
                 if self.family is GAUSSIAN or weights @ (self._losses - before) <= rounding:
                     return float(length)
-        self._evaluate(self.index)
+        self._evaluate(self.linpred)
         return 0.0
 
     def _longest(self, move: Array) -> float:
@@ -113,25 +122,25 @@ class Absorbed:
             return 1.0
         y, move = self.rows.y, move[far]
         edge = 0.0 if self.family.binary else np.log(y[y > 0].min())
-        towards = pull(y[far], self.family)
-        room = _REACH + np.maximum(towards * (self.index[far] - edge), 0)
+        towards = recession_sign(y[far], self.family)
+        room = _REACH + np.maximum(towards * (self.linpred[far] - edge), 0)
         return float((room / np.abs(move))[towards * move <= 0].min(initial=1))
 
     def _is_stationary(self) -> bool:
         """The first-order conditions, each against its own size, so that no small level hides."""
-        size = np.abs(self.residual) + self.curvature * (self._unit + 1e-7 * np.abs(self.index))
+        size = np.abs(self.residual) + self.curvature * (self._unit + 1e-7 * np.abs(self.linpred))
         effects = self.layout.effects
         scores = np.append(effects.sums(self.residual), self.columns @ self.residual)
         sizes = np.append(effects.sums(size), [np.abs(x) @ size for x in self.columns])
         return bool((np.abs(scores) <= _GRADIENT_TOL * sizes).all())
 
 
-def _start(rows: Rows, family: Family, solver: Solver) -> Array:
+def _start(rows: Rows, family: Family, demeaner: Demeaner) -> Array:
     """Effects that undo what they can of the offset, and fit the outcome's mean."""
-    effects, offset = solver.layout.effects, rows.offset
+    effects, offset = demeaner.layout.effects, rows.offset
     coef = effects.constant(0)
     if np.ndim(offset):
-        coef -= solver.solve(solver.weights * (offset - rows.weights @ offset), 1e-3)
+        coef -= demeaner.solve(demeaner.weights * (offset - rows.weights @ offset), 1e-3)
         offset = offset + effects.times(coef)
     coef += effects.constant(level_of(family, rows.y, rows.weights, offset))
     if family is POISSON:

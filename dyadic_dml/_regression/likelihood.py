@@ -5,28 +5,28 @@ from functools import partial
 
 import numpy as np
 
-from .._linalg.matrices import Array, cholesky, solve_psd, unit_diagonal
-from .._linalg.newton import MAX_STEPS, Local, Minimum, minimise
-from .._losses.families import GAUSSIAN, POISSON, Family
-from .._losses.objectives import Likelihood
-from .._rows.design import CONSTANT, OUTCOME, Design, Rows
-from .._rows.rank import independent
+from .._design.design import CONSTANT, OUTCOME, Design, Rows
+from .._design.rank import independent
+from .._glm.families import GAUSSIAN, POISSON, Family
+from .._glm.newton import MAX_STEPS, LossGradHess, Minimum, minimise
+from .._glm.objectives import Likelihood
+from .._linalg import Array, cholesky, solve_psd, unit_diagonal
 from .base import (
     PERFECT,
     SEPARATED,
     SPANNED,
-    Unpenalised,
+    UnpenalisedFit,
     check_size,
     ordered,
     require,
     unshift,
     warn_not_converged,
 )
-from .errors import Scores
-from .separation import pull, separated, separated_at
+from .scores import Scores
+from .separation import recession_sign, separated, separated_at
 
 
-def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenalised:
+def fit_likelihood(design: Design, family: Family, protected: Array) -> UnpenalisedFit:
     """Maximum likelihood. Redundant columns and perfectly predicted rows are left out.
 
     Leaving out those rows gives the limit that the other coefficients tend to as the
@@ -39,7 +39,9 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     collinear = np.setdiff1d(everything, cols)
     shift = design.shift[OUTCOME] if family is GAUSSIAN else 0.0
     # Only zeros can be separated in a Poisson model, so it is settled before the fit.
-    perfect = separated(rows, cols, pull(rows.y, family), (rows.y == 0) & (family is POISSON))
+    perfect = separated(
+        rows, cols, recession_sign(rows.y, family), (rows.y == 0) & (family is POISSON)
+    )
     while True:
         if perfect.any():
             if perfect.all() or (family.binary and np.ptp(rows.y[~perfect]) == 0):
@@ -48,35 +50,42 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
             cols, basis = independent(rows, cols)
             require(design, protected, cols, SEPARATED)
         objective = Likelihood(rows, rows.y - shift, rows.weights, family, rows.offset)
-        local, transform = objective.on(cols, basis), np.eye(len(cols)) if basis is None else basis
+        expansion, transform = (
+            objective.on(cols, basis),
+            np.eye(len(cols)) if basis is None else basis,
+        )
         scale = rows.weights @ objective.y**2 if family is GAUSSIAN else objective.scale
-        fit = minimise(local, np.linalg.solve(transform, objective.start()[cols]), 1e-16 * scale)
+        fit = minimise(
+            expansion, np.linalg.solve(transform, objective.start()[cols]), 1e-16 * scale
+        )
         if family is POISSON:
-            fit = _polished(fit, local, 1e-16 * scale, partial(_move, objective, cols, transform))
-        index = objective.index(np.bincount(cols, transform @ fit.coef, objective.width))
-        hessian = local(fit.coef)[2]
+            fit = _polished(
+                fit, expansion, 1e-16 * scale, partial(_move, objective, cols, transform)
+            )
+        linpred = objective.linpred(np.bincount(cols, transform @ fit.coef, objective.width))
+        hessian = expansion(fit.coef)[2]
         if not family.binary:
             break
         regular = len(cholesky(unit_diagonal(hessian)[0], 1e-10)[0]) == len(cols)
-        perfect = separated_at(objective, cols, index, fit.converged)
+        perfect = separated_at(objective, cols, linpred, fit.converged)
         if not perfect.any() and not regular:
-            perfect = separated_at(objective, cols, index, settled=False)
+            perfect = separated_at(objective, cols, linpred, settled=False)
         if not perfect.any():
             break
     if not fit.converged:
         warn_not_converged(design)
-    _, residual, curvature = family.terms(objective.y, index)
+    _, residual, curvature = family.loss_grad_hess(objective.y, linpred)
     back = unshift(design, cols, basis)
     bread = back @ solve_psd(hessian, np.eye(len(cols)))
     scores = Scores(rows, cols, basis, (rows.weights * residual)[:, None])
     dispersion = _dispersion(rows, residual, len(cols)) if family is GAUSSIAN else 1 / len(rows)
-    return Unpenalised(
+    return UnpenalisedFit(
         cols,
         back @ fit.coef + shift * (cols == CONSTANT),
         bread @ back.T * dispersion,
         scores.sandwich(bread),
         partial(scores.leave_out, rows.weights * curvature, hessian, back),
-        rows.index,
+        rows.positions,
         collinear,
         {PERFECT: len(design) - len(rows)} if len(rows) < len(design) else {},
     )
@@ -88,12 +97,14 @@ def _move(objective: Likelihood, cols: Array, transform: Array, step: Array) -> 
     return float(np.abs(objective.rows.matrix.times(full)).max())
 
 
-def _polished(fit: Minimum, local: Local, tol: float, move: Callable[[Array], float]) -> Minimum:
+def _polished(
+    fit: Minimum, expansion: LossGradHess, tol: float, move: Callable[[Array], float]
+) -> Minimum:
     """The likelihood hardly sees small flows beside large ones, so steps go on until all rest."""
     for _ in range(MAX_STEPS):
         if not (fit.converged and 1e-5 < move(fit.step) < 2):
             break
-        fit = minimise(local, fit.coef, tol)
+        fit = minimise(expansion, fit.coef, tol)
     return fit
 
 

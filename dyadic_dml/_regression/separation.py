@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 from scipy import optimize, sparse
 
-from .._absorb.freedom import free_moves
-from .._absorb.layout import Layout, reciprocal
-from .._absorb.solver import Solver
-from .._linalg.matrices import Array
-from .._losses.families import GAUSSIAN, Family
-from .._losses.objectives import Likelihood
-from .._rows.batches import by_rows
-from .._rows.design import Rows
-from .._rows.effects import Effects
-from .._rows.matrix import Read
-from .._rows.rank import null_space
+from .._design.batches import by_rows
+from .._design.design import Rows
+from .._design.effects import Effects
+from .._design.matrix import Read
+from .._design.rank import null_space
+from .._fixef.demean import Demeaner
+from .._fixef.directions import free_directions
+from .._fixef.layout import EffectsLayout, reciprocal
+from .._glm.families import GAUSSIAN, Family
+from .._glm.objectives import Likelihood
+from .._linalg import Array
 from ..exceptions import EstimationError
 
 #: A fitted mean this near its outcome, relative to the outcome's spread, may be on its way there.
@@ -29,14 +29,14 @@ _NEAR = 1e-4
 _MARGIN = 1e-7
 
 
-def pull(y: Array, family: Family) -> Array:
+def recession_sign(y: Array, family: Family) -> Array:
     """The way in which each row's index could run off: 1, -1, or 0 if it cannot."""
     if family is GAUSSIAN:
         return np.zeros(len(y))
     return 1.0 * (family.binary & (y == 1)) - (y == 0)
 
 
-def movable(moves: Any) -> Array:
+def solve_separation_lp(moves: Any) -> Array:
     """The rows of ``moves @ b`` that can be positive while none is negative.
 
     Each program finds some, by the greatest sum over b in the unit cube. Those rows then bind no
@@ -63,25 +63,25 @@ def movable(moves: Any) -> Array:
     return out
 
 
-def separated(rows: Rows, cols: Array, pulls: Array, doubt: Array) -> Array:
-    """Flags for the rows in `doubt` that are separated, by directions that move no other row."""
+def separated(rows: Rows, cols: Array, signs: Array, candidates: Array) -> Array:
+    """Flags for the rows in `candidates` that are separated, by directions that move no other row."""
     out = np.zeros(len(rows), dtype=bool)
-    if not doubt.any():
+    if not candidates.any():
         return out
-    if doubt.all():
+    if candidates.all():
         rows.matrix.check_local(
             "The test for perfect prediction, in a fit that does not settle,",
             "Look for extreme values and for a column that restates the outcome",
         )
-        return _movable_rows(rows.matrix.read(cols) * pulls[:, None])
-    if not len(free := null_space(rows.take(~doubt), cols)):
+        return _separated_rows(rows.matrix.read(cols) * signs[:, None])
+    if not len(free := null_space(rows.take(~candidates), cols)):
         return out
-    used, suspects = np.flatnonzero(free.any(axis=0)), np.flatnonzero(doubt)
+    used, suspects = np.flatnonzero(free.any(axis=0)), np.flatnonzero(candidates)
     precision = 10 * rows.design.precision_of(used)
     noise = np.maximum(precision, 1e-9), precision * np.abs(rows.design.shift[used])
     found = by_rows(rows.take(suspects), used, partial(_moves, free[:, used].T, *noise), suspects)
     moving, moves = map(np.concatenate, zip(*found, strict=True))
-    out[moving] = _movable_rows(moves * pulls[moving, None])
+    out[moving] = _separated_rows(moves * signs[moving, None])
     return out
 
 
@@ -96,61 +96,67 @@ def _moves(
     return numbers[moving], moves[moving]
 
 
-def _movable_rows(moves: Array) -> Array:
-    """`movable`, on the distinct rows that move at all, scaled alike."""
+def _separated_rows(moves: Array) -> Array:
+    """`solve_separation_lp`, on the distinct rows that move at all, scaled alike."""
     out = np.asarray(moves.any(axis=1))
     if out.any():
         moves = moves[out] / np.maximum(np.abs(moves[out]).max(axis=0), 1e-300)
         moves /= np.abs(moves).max(axis=1, keepdims=True)
         distinct, places = np.unique(moves, axis=0, return_inverse=True)
-        out[out] = movable(distinct)[places.ravel()]
+        out[out] = solve_separation_lp(distinct)[places.ravel()]
     return out
 
 
-def in_constant_groups(effects: Effects, pulls: Array) -> Array:
+def in_constant_groups(effects: Effects, signs: Array) -> Array:
     """The rows of each level whose rows are all pulled one way, perhaps once others are gone."""
-    out = np.zeros(len(pulls), dtype=bool)
-    while pulls.any():
+    out = np.zeros(len(signs), dtype=bool)
+    while signs.any():
         kept = 1.0 - out
         counts = effects.sums(kept)
-        found = effects.times(1.0 * (np.abs(effects.sums(kept * pulls)) == counts)) > 0
+        found = effects.times(1.0 * (np.abs(effects.sums(kept * signs)) == counts)) > 0
         # Taking out zeros leaves every other level its positive rows.
-        if not (found & ~out).any() or pulls.max() <= 0:
+        if not (found & ~out).any() or signs.max() <= 0:
             return out | found
         out |= found
     return out
 
 
-def separated_under(layout: Layout, rows: Rows, cols: Array, pulls: Array, doubt: Array) -> Array:
+def separated_under(
+    layout: EffectsLayout, rows: Rows, cols: Array, signs: Array, candidates: Array
+) -> Array:
     """`separated`, with absorbed effects beside the columns."""
-    out = np.zeros(len(pulls), dtype=bool)
-    if doubt.any():
+    out = np.zeros(len(signs), dtype=bool)
+    if candidates.any():
         columns = rows.raw(cols).T
-        if doubt.all():
+        if candidates.all():
             columns -= columns.mean(axis=1, keepdims=True)
             columns *= reciprocal(np.abs(columns).max(axis=1, keepdims=True))
             moves = sparse.hstack([layout.effects.incidence(), sparse.csr_matrix(columns.T)])
-            return movable(sparse.diags(pulls) @ moves)
-        moves = free_moves(Solver(layout, 1.0 - doubt), columns, rows.design.precision_of(cols))
-        out[doubt] = _movable_rows(moves * pulls[doubt, None])
+            return solve_separation_lp(sparse.diags(signs) @ moves)
+        moves = free_directions(
+            Demeaner(layout, 1.0 - candidates), columns, rows.design.precision_of(cols)
+        )
+        out[candidates] = _separated_rows(moves * signs[candidates, None])
     return out
 
 
-def near_the_edge(y: Array, family: Family, index: Array, weights: Array) -> Array:
+def nearly_separated(y: Array, family: Family, linpred: Array, weights: Array) -> Array:
     """The rows of a binary outcome that may be separated, at a settled fit.
 
     Its residuals sum to zero against every column, so no direction can move only forwards the
     rows whose residuals are not near zero. Those rows need no program.
     """
     level = weights @ y
-    return (pull(y, family) != 0) & (np.abs(y - family.mean(index)) < _NEAR * level * (1 - level))
+    return (recession_sign(y, family) != 0) & (
+        np.abs(y - family.mean(linpred)) < _NEAR * level * (1 - level)
+    )
 
 
-def separated_at(objective: Likelihood, cols: Array, index: Array, settled: bool) -> Array:
+def separated_at(objective: Likelihood, cols: Array, linpred: Array, settled: bool) -> Array:
     """The separated rows, given the index at which Newton's method stopped."""
     rows, y, family = objective.rows, objective.y, objective.family
-    pulls = pull(y, family)
-    if (pulls * (index - rows.offset) > 0).all():
-        return pulls != 0
-    doubt = near_the_edge(y, family, index, objective.weights) if settled else pulls != 0
-    return separated(rows, cols, pulls, doubt)
+    signs = recession_sign(y, family)
+    if (signs * (linpred - rows.offset) > 0).all():
+        return signs != 0
+    candidates = nearly_separated(y, family, linpred, objective.weights) if settled else signs != 0
+    return separated(rows, cols, signs, candidates)

@@ -6,23 +6,28 @@ from functools import partial
 
 import numpy as np
 
-from .._absorb.leave_out import lost_with_nodes
-from .._absorb.rank import absorbed_rank
-from .._absorb.solver import Solver
-from .._inference.jackknife import LeaveOut, loses, solve_rest, steps_without
+from .._design.batches import by_nodes
+from .._design.design import CONSTANT, OUTCOME, Design, Rows
+from .._design.matrix import Read
+from .._design.rank import independent
+from .._fixef.demean import Demeaner
+from .._fixef.leave_out import gram_downdates
+from .._fixef.rank import absorbed_rank
+from .._inference.jackknife import (
+    LeaveOut,
+    solve_leave_out,
+    steps_without,
+    unidentified_without_node,
+)
 from .._inference.sandwich import Sandwich
-from .._linalg.matrices import Array, inverse, outer_sum, whitener
-from .._rows.batches import by_nodes
-from .._rows.design import CONSTANT, OUTCOME, Design, Rows
-from .._rows.matrix import Read
-from .._rows.rank import independent
+from .._linalg import Array, inverse, outer_sum, whitener
 from ..exceptions import EstimationError
-from .absorbed import cleared_design, linear_solver
-from .base import ABSORBED, SPANNED, Unpenalised, check_size, ordered, require, unshift
-from .errors import Scores
+from .base import ABSORBED, SPANNED, UnpenalisedFit, check_size, ordered, require, unshift
+from .fixed_effects import demeaned_design, demeaner_of
+from .scores import Scores
 
 
-def fit_2sls(design: Design, protected: Array) -> tuple[Unpenalised, Unpenalised]:
+def fit_2sls(design: Design, protected: Array) -> tuple[UnpenalisedFit, UnpenalisedFit]:
     """Two-stage least squares, and the excluded instruments' reduced-form coefficients.
 
     These run equation after equation: the outcome's, then each endogenous target's.
@@ -32,25 +37,25 @@ def fit_2sls(design: Design, protected: Array) -> tuple[Unpenalised, Unpenalised
     return _fit(design, protected, None, SPANNED)
 
 
-def _fit_absorbed(design: Design, protected: Array) -> tuple[Unpenalised, Unpenalised]:
-    solver = linear_solver(design)
-    main, reduced = _fit(cleared_design(design, solver, design.y), protected, solver, ABSORBED)
-    effects = solver.cleared((design.y - design.index(main.cols, main.coef))[None])[1][0]
+def _fit_absorbed(design: Design, protected: Array) -> tuple[UnpenalisedFit, UnpenalisedFit]:
+    demeaner = demeaner_of(design)
+    main, reduced = _fit(demeaned_design(design, demeaner, design.y), protected, demeaner, ABSORBED)
+    effects = demeaner.demean((design.y - design.linpred(main.cols, main.coef))[None])[1][0]
     return replace(main, effects=effects), reduced
 
 
 def _fit(
-    design: Design, protected: Array, solver: Solver | None, spanned: str
-) -> tuple[Unpenalised, Unpenalised]:
+    design: Design, protected: Array, demeaner: Demeaner | None, spanned: str
+) -> tuple[UnpenalisedFit, UnpenalisedFit]:
     rows, everything = Rows(design), ordered(design, protected)
     inside, outside = design.endogenous, design.instruments[design.excluded]
-    n_effects = 0 if solver is None else absorbed_rank(solver.layout.effects)
+    n_effects = 0 if demeaner is None else absorbed_rank(demeaner.layout.effects)
     check_size(rows, np.union1d(everything, outside), n_effects)
     cols = independent(rows, everything)[0]
     require(design, np.union1d(protected, inside), cols, spanned)
     z, basis = independent(rows, np.concatenate([cols[~np.isin(cols, inside)], outside]))
     require(design, outside, z, spanned.replace("target", "instrument"))
-    stages = _Stages(rows, z, np.eye(len(z)) if basis is None else basis, solver, n_effects)
+    stages = _Stages(rows, z, np.eye(len(z)) if basis is None else basis, demeaner, n_effects)
     main = replace(
         stages.structural(cols), collinear=np.setdiff1d(everything, cols), n_effects=n_effects
     )
@@ -61,30 +66,30 @@ def _fit(
 class _Refit:
     """Both stages again without each node, from rows of the instruments' and regressors' columns.
 
-    `basis` makes the instruments and `white` whitens them. On ``X @ solver`` the whole Hessian is
+    `basis` makes the instruments and `white` whitens them. On ``X @ inverse_root`` the whole Hessian is
     I. `whole` has the instruments' products with those and with the errors, on all rows.
     """
 
     basis: Array
     white: Array
-    solver: Array
+    inverse_root: Array
     whole: Array
     outputs: Array
 
     def values(self, x: Array, errors: Array) -> Array:
         z, regressors = np.split(x, [len(self.basis)], axis=1)
-        return np.column_stack([z @ self.basis, regressors @ self.solver, errors])
+        return np.column_stack([z @ self.basis, regressors @ self.inverse_root, errors])
 
-    def without(self, lost: Iterable[Array]) -> LeaveOut:
+    def without(self, downdates: Iterable[Array]) -> LeaveOut:
         """From what each node takes with it of the Gram matrix of `values`."""
         white, size, changes, gone = self.white, len(self.white), [], []
-        for own in lost:
+        for own in downdates:
             cross = white.T @ (self.whole - own[:size, size:])
-            products = cross.T @ solve_rest(white.T @ own[:size, :size] @ white, cross)[0]
-            share = np.eye(len(self.solver)) - products[:-1, :-1]
-            step, directions = solve_rest(share, -products[:-1, -1])
+            products = cross.T @ solve_leave_out(white.T @ own[:size, :size] @ white, cross)[0]
+            leverage = np.eye(len(self.inverse_root)) - products[:-1, :-1]
+            step, directions = solve_leave_out(leverage, -products[:-1, -1])
             changes.append(self.outputs @ step)
-            gone.append(loses(self.outputs, directions))
+            gone.append(unidentified_without_node(self.outputs, directions))
         return LeaveOut(np.array(changes), np.array(gone))
 
     def __call__(self, read: Read, groups: list[Array], weights: Array, errors: Array) -> LeaveOut:
@@ -97,7 +102,7 @@ class _Stages:
     """The instruments ``X[:, z] @ basis``, and their products with every column."""
 
     def __init__(
-        self, rows: Rows, z: Array, basis: Array, effects: Solver | None, n_effects: int
+        self, rows: Rows, z: Array, basis: Array, effects: Demeaner | None, n_effects: int
     ) -> None:
         self._rows, self._z, self._basis = rows, z, basis
         self._effects, self._df = effects, len(rows) - n_effects
@@ -121,7 +126,7 @@ class _Stages:
         variance = scores.residuals.T @ errors / (self._df - df)
         return np.kron(variance, bread @ self._zz @ bread.T), scores.sandwich(bread)
 
-    def structural(self, cols: Array) -> Unpenalised:
+    def structural(self, cols: Array) -> UnpenalisedFit:
         """Least squares of the projected outcome on the projected regressors, by QR for digits."""
         rows, design = self._rows, self._rows.design
         white, scale = whitener(self._zz, 1e-15), np.sqrt(rows.matrix.squares(rows.weights, cols))
@@ -131,45 +136,45 @@ class _Stages:
                 "The instruments do not move the endogenous targets independently of the other "
                 "columns, so the model is not identified. Add a relevant instrument."
             )
-        solver = np.linalg.inv(r) / scale[:, None]
-        bread, back = solver @ q.T @ white.T, unshift(design, cols, None)
+        inverse_root = np.linalg.inv(r) / scale[:, None]
+        bread, back = inverse_root @ q.T @ white.T, unshift(design, cols, None)
         shifted = bread @ self._zx[:, OUTCOME]
         errors = self._residual(OUTCOME, cols, shifted)
-        return Unpenalised(
+        return UnpenalisedFit(
             cols,
             back @ shifted + design.shift[OUTCOME] * (cols == CONSTANT),
             *self._errors(errors[:, None], back @ bread, len(cols)),
-            partial(self._refits, cols, errors, white, solver, back @ solver),
-            rows.index,
+            partial(self._refits, cols, errors, white, inverse_root, back @ inverse_root),
+            rows.positions,
         )
 
     def _refits(
-        self, cols: Array, errors: Array, white: Array, solver: Array, outputs: Array
+        self, cols: Array, errors: Array, white: Array, inverse_root: Array, outputs: Array
     ) -> LeaveOut:
         rows, both = self._rows, np.concatenate([self._z, cols])
         moments = rows.matrix.cross(rows.weights * errors)[self._z] @ self._basis
-        whole = np.column_stack([self._zx[:, cols] @ solver, moments])
-        refit = _Refit(self._basis, white, solver, whole, outputs)
+        whole = np.column_stack([self._zx[:, cols] @ inverse_root, moments])
+        refit = _Refit(self._basis, white, inverse_root, whole, outputs)
         if self._effects is None:
             return LeaveOut.joined(by_nodes(rows, both, refit, rows.weights, errors))
         values = refit.values(rows.matrix.read(both), errors)
-        return refit.without(lost_with_nodes(self._effects, values.T.copy()))
+        return refit.without(gram_downdates(self._effects, values.T.copy()))
 
     def _first_stage_refits(self, errors: Array, outputs: Array) -> LeaveOut:
         if self._effects is None:
             return self._scores(errors).leave_out(self._rows.weights, self._zz, outputs)
         values = np.column_stack([self._rows.matrix.read(self._z) @ self._basis, errors])
-        return steps_without(self._zz, lost_with_nodes(self._effects, values.T.copy()), outputs)
+        return steps_without(self._zz, gram_downdates(self._effects, values.T.copy()), outputs)
 
-    def reduced(self, left: Array, outside: Array) -> Unpenalised:
+    def reduced(self, left: Array, outside: Array) -> UnpenalisedFit:
         rows, pick, zz_inverse = self._rows, self._basis[-len(outside) :], inverse(self._zz)
         first = zz_inverse @ self._zx[:, left]
         pairs = zip(left, (self._basis @ first).T, strict=True)
         errors = np.column_stack([self._residual(col, self._z, coef) for col, coef in pairs])
-        return Unpenalised(
+        return UnpenalisedFit(
             outside,
             (pick @ first).T.ravel(),
             *self._errors(errors, pick @ zz_inverse, len(self._z)),
             partial(self._first_stage_refits, errors, pick),
-            rows.index,
+            rows.positions,
         )

@@ -8,12 +8,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._design.dense import Dense
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
-from .._frozen import Frozen
-from .._linalg.matrices import Array
-from .._rows.dense import Dense
-from .index import Index, absorbed_index, refit_controls, unpenalised_index
+from .._lazy_pickle import LazyPickle
+from .._linalg import Array
+from .._postestimation.predictor import (
+    LinearPredictor,
+    absorbed_predictor,
+    refit_controls,
+    unpenalised_predictor,
+)
 
 #: After `remove_data`, a user's object is kept only up to this size: a closure can hold the data.
 _SMALL = 2**15
@@ -25,8 +30,8 @@ class Fitted:
 
     spec: Specification
     estimate: Estimate
-    learners: Frozen
-    known_index: Index | None = None
+    learners: LazyPickle
+    known_predictor: LinearPredictor | None = None
 
     @property
     def columns(self) -> Array:
@@ -46,23 +51,23 @@ class Fitted:
             None if self.estimate.method == "mle" else self.learners.get("the learners")["learner"]
         )
 
-    def index(self) -> Index:
+    def predictor(self) -> LinearPredictor:
         """The fitted index. Under DML it is made when first needed."""
         spec, e = self.spec, self.estimate
         if not self.predicts:
             raise NotImplementedError("Effects and moment conditions do not say how to predict.")
-        if self.known_index is None and e.method != "dml":
+        if self.known_predictor is None and e.method != "dml":
             width = len(spec.data.design.names)
             coef = np.bincount(self.columns, e.params, width) if e.refit is None else e.refit
             design = spec.design(e.method)
             if e.effects is None:
-                self.known_index = unpenalised_index(design, coef, e.omitted)
+                self.known_predictor = unpenalised_predictor(design, coef, e.omitted)
             else:
-                self.known_index = absorbed_index(design, coef, e.effects, e.omitted)
-        elif self.known_index is None:
+                self.known_predictor = absorbed_predictor(design, coef, e.effects, e.omitted)
+        elif self.known_predictor is None:
             design, learner = spec.design("dml"), self.learner
-            self.known_index = refit_controls(design, spec.family, e, learner)
-        return self.known_index
+            self.known_predictor = refit_controls(design, spec.family, e, learner)
+        return self.known_predictor
 
     def without_data(self) -> Fitted:
         """Predictions from a linear index outlive the data, so it is fitted now."""
@@ -70,7 +75,7 @@ class Fitted:
         linear = self.predicts and len(e.selected) >= len(e.losses)
         none, packed = np.zeros(0, dtype=int), data.blueprint.memory.pack()
         empty = Dense(np.zeros((0, len(data.design.names))))
-        memory = Frozen(packed=packed if packed and len(packed[1]) <= _SMALL else None)
+        memory = LazyPickle(packed=packed if packed and len(packed[1]) <= _SMALL else None)
         data = replace(
             data,
             design=replace(data.design.take(none, data.design.network.take(none)), matrix=empty),
@@ -81,7 +86,7 @@ class Fitted:
             groups=None,
             blueprint=replace(data.blueprint, memory=memory),
         )
-        spec = replace(spec, data=data, own_score=spec.own_score and Frozen())
+        spec = replace(spec, data=data, own_score=spec.own_score and LazyPickle())
         return Fitted(
-            spec, replace(e, fold_labels=None), Frozen(), self.index() if linear else None
+            spec, replace(e, fold_labels=None), LazyPickle(), self.predictor() if linear else None
         )

@@ -5,14 +5,14 @@ import pandas as pd
 from scipy import stats
 
 from .._data.prepared import Prepared
+from .._design.design import Rows
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
+from .._glm.families import GAUSSIAN, Family
 from .._inference.margins import margins
 from .._inference.sandwich import Sandwich
-from .._linalg.matrices import Array, solve_psd
-from .._losses.families import GAUSSIAN, Family
+from .._linalg import Array, solve_psd
 from .._messages import check_choice, check_level, listing, warn
-from .._rows.design import Rows
 from ..exceptions import DataWarning, SpecificationError
 from .printing import PlainSummary, coefficient_table, facts_table
 
@@ -113,7 +113,7 @@ def marginal_effects(
     if estimate.cov_type == "nonrobust":
         cov = found.gradient @ estimate.cov @ found.gradient.T
     else:
-        _, residual, curvature = family.terms(design.y, x @ coef + offset)
+        _, residual, curvature = family.loss_grad_hess(design.y, x @ coef + offset)
         gradient = found.gradient
         if data.has_intercept:
             # The same algebra on the shifted columns, whose Hessian keeps its digits.

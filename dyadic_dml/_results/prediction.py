@@ -10,18 +10,18 @@ from scipy import sparse
 
 from .._data.offsets import new_offset
 from .._data.prepared import Prepared
+from .._design.dense import Dense
+from .._design.design import CONSTANT
+from .._design.effects import Effects
 from .._formula.table import Table, is_dask
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._messages import plural, warn
-from .._rows.dense import Dense
-from .._rows.design import CONSTANT
-from .._rows.effects import Effects
+from .._postestimation.predictor import LinearPredictor
 from ..exceptions import DataError, DataWarning
-from .index import Index
 
 
 def predict_new(
-    data: Prepared, index: Index, exog: Any, shown: Array, offsets: Mapping[str, Any]
+    data: Prepared, predictor: LinearPredictor, exog: Any, shown: Array, offsets: Mapping[str, Any]
 ) -> Any:
     """The index on new rows; NaN where a value that it needs is missing, or it is not known.
 
@@ -29,9 +29,9 @@ def predict_new(
     the targets, the `always` controls and the candidates, in that order.
     """
     if is_dask(exog):
-        values, unknown, table = _on_partitions(data, index, exog, shown, offsets)
+        values, unknown, table = _on_partitions(data, predictor, exog, shown, offsets)
     else:
-        values, unknown, table = _without_offset(data, index, exog, shown)
+        values, unknown, table = _without_offset(data, predictor, exog, shown)
         offsets = {k: v.compute() if is_dask(v) else v for k, v in offsets.items()}
     _warn_of_unknown(unknown)
     values += new_offset(data.offset_sources, offsets, table)
@@ -44,34 +44,36 @@ def _is_named(exog: Any) -> bool:
     return isinstance(exog, pd.DataFrame | pd.Series | dict) or hasattr(exog, "get_column")
 
 
-def _needed(data: Prepared, index: Index) -> Array:
+def _needed(data: Prepared, predictor: LinearPredictor) -> Array:
     design = data.design
     regressors = np.concatenate([design.targets, design.always, design.controls])
-    return regressors if index.rest is not None else regressors[index.coef[regressors] != 0]
+    return regressors if predictor.rest is not None else regressors[predictor.coef[regressors] != 0]
 
 
 def _on_partitions(
-    data: Prepared, index: Index, exog: Any, shown: Array, offsets: Mapping[str, Any]
+    data: Prepared, predictor: LinearPredictor, exog: Any, shown: Array, offsets: Mapping[str, Any]
 ) -> tuple[Array, Array, Table]:
     """`_without_offset` for Dask's rows. Of those, the table keeps only what the offsets need."""
-    from .._cluster.beside import Collected, with_series
+    from .._dask.beside import Collected, with_series
 
     if not _is_named(exog):
-        found = [_without_offset(data, index, part.compute(), shown) for part in exog.partitions]
+        found = [
+            _without_offset(data, predictor, part.compute(), shown) for part in exog.partitions
+        ]
         values, unknown = (np.concatenate([own[k] for own in found]) for k in (0, 1))
         return values, unknown, Table(pd.DataFrame(index=pd.RangeIndex(len(values))))
     frame, lazy = with_series(exog, offsets.values())
     given = [*offsets.values(), *data.offset_sources.values(), *lazy.values()]
     names = {name for name in given if isinstance(name, str)}
-    rowwise = data.blueprint.is_rowwise(_needed(data, index), [*exog.columns, exog.index.name])
+    rowwise = data.blueprint.is_rowwise(_needed(data, predictor), [*exog.columns, exog.index.name])
     if not rowwise:  # A term may depend on other rows, so all must be here at once.
         names |= _variables(data)
     results, kept = [], []
     for part in (part.compute() for part in frame.partitions):
         kept.append(part[[name for name in dict.fromkeys(part.columns) if str(name) in names]])
         if rowwise:
-            results.append(_without_offset(data, index, part, shown)[:2])
-    results = results or [_without_offset(data, index, pd.concat(kept), shown)[:2]]
+            results.append(_without_offset(data, predictor, part, shown)[:2])
+    results = results or [_without_offset(data, predictor, pd.concat(kept), shown)[:2]]
     values, unknown = map(np.concatenate, zip(*results, strict=True))
     return values, unknown, Collected(kept, lazy)
 
@@ -85,11 +87,11 @@ def _variables(data: Prepared) -> set[str]:
 
 
 def _without_offset(
-    data: Prepared, index: Index, exog: Any, shown: Array
+    data: Prepared, predictor: LinearPredictor, exog: Any, shown: Array
 ) -> tuple[Array, Array, Table]:
     """The index, flags for the complete rows that the fit says nothing of, and the table."""
-    design, width, needed = data.design, len(data.design.names), _needed(data, index)
-    aliases = np.zeros((0, width)) if index.aliases is None else index.aliases
+    design, width, needed = data.design, len(data.design.names), _needed(data, predictor)
+    aliases = np.zeros((0, width)) if predictor.aliases is None else predictor.aliases
     if _is_named(exog):
         table = Table(exog.to_frame().T if isinstance(exog, pd.Series) else exog)
         # A column that was left out need not be given. If it is, it is checked.
@@ -103,17 +105,17 @@ def _without_offset(
         matrix, complete = _from_array(data, exog, needed, shown)
         table = Table(pd.DataFrame(index=pd.RangeIndex(len(matrix))))
     effects, unknown = None, np.zeros(len(matrix), dtype=bool)
-    if design.effects is not None and index.effects is not None:
+    if design.effects is not None and predictor.effects is not None:
         effects = Effects([term.codes(table) for term in data.absorbed], design.effects.sizes)
         unknown = (np.hstack(effects.codes) < 0).any(axis=1) | np.isnan(
-            effects.times(index.effects)
+            effects.times(predictor.effects)
         )
     for alias in aliases:
         unknown |= _is_off(alias, matrix, effects)
     out, use = np.full(len(matrix), np.nan), np.flatnonzero(complete & ~unknown)
     if len(use):
         rows = Dense(np.nan_to_num(matrix[use] - design.shift))
-        out[use] = index(replace(design, matrix=rows, effects=effects and effects.take(use)))
+        out[use] = predictor(replace(design, matrix=rows, effects=effects and effects.take(use)))
     return out, unknown & complete, table
 
 

@@ -14,15 +14,15 @@ from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, Results
 from statsmodels.stats.contrast import WaldTestResults
 
-from .._estimands.average import average_effects
-from .._estimands.confounding import confounded, gains, without_controls
 from .._estimators.estimate import Estimate
-from .._frozen import Frozen
+from .._glm.families import GAUSSIAN, LOGIT
 from .._inference.multiple import bootstrap_t, step_down
+from .._lazy_pickle import LazyPickle
 from .._limits import check_limit
-from .._linalg.matrices import Array, cholesky, solve_psd, submatrix, unit_diagonal
-from .._losses.families import GAUSSIAN, LOGIT
+from .._linalg import Array, cholesky, solve_psd, submatrix, unit_diagonal
 from .._messages import check_choice, check_count, check_level, generator
+from .._postestimation.average import average_effects
+from .._postestimation.confounding import benchmark_strength, confounded, without_controls
 from ..exceptions import SpecificationError
 from . import files, iv, margeff, summary
 from .fitted import Fitted
@@ -148,7 +148,7 @@ class DyadicResults(LikelihoodModelResults):
         effects = self._only("fixed_effects", data.design.effects, "the model has no absorb=")
         pairs = zip(
             data.absorbed,
-            effects.split(self._fitted.index().effects if coef is None else coef),
+            effects.split(self._fitted.predictor().effects if coef is None else coef),
             strict=True,
         )
         return {t.name: pd.Series(own, t.index(), name=t.name).dropna() for t, own in pairs}
@@ -361,7 +361,7 @@ class DyadicResults(LikelihoodModelResults):
             fitted.spec, self._estimate, fitted.learner, variables, bool(elasticity)
         )
         return DyadicResultsWrapper(
-            self.model._results(Fitted(fitted.spec, found, Frozen()).without_data())
+            self.model._results(Fitted(fitted.spec, found, LazyPickle()).without_data())
         )
 
     def sensitivity(
@@ -391,7 +391,10 @@ class DyadicResults(LikelihoodModelResults):
         groups = [[entry] if isinstance(entry, str) else list(entry) for entry in entries]
         shorter = {" + ".join(names): without_controls(spec, names) for names in groups}
         found = confounded(spec, estimate, learner)
-        strengths = {k: gains(found, confounded(v, estimate, learner)) for k, v in shorter.items()}
+        strengths = {
+            k: benchmark_strength(found, confounded(v, estimate, learner))
+            for k, v in shorter.items()
+        }
         return Sensitivity(found, cf_y, cf_d, rho, strengths)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -415,13 +418,13 @@ class DyadicResults(LikelihoodModelResults):
         `exposure` are read from the frame if it named their columns, and must be given otherwise.
         """
         check_choice("which", which, ("mean", "linear"))
-        index, spec = self._fitted.index(), self._fitted.spec
+        predictor, spec = self._fitted.predictor(), self._fitted.spec
         offsets = {"offset": offset, "exposure": exposure}
         if exog is not None:
-            values = predict_new(spec.data, index, exog, self._fitted.columns, offsets)
+            values = predict_new(spec.data, predictor, exog, self._fitted.columns, offsets)
         elif offset is None and exposure is None:
             own = 0 if spec.data.offset is None else spec.data.offset
-            values = index(spec.with_rows().data.design) + own
+            values = predictor(spec.with_rows().data.design) + own
             values = pd.Series(values, spec.data.row_labels) if spec.data.labelled else values
         else:
             raise SpecificationError("offset= and exposure= are for new rows. Give those too.")

@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import optimize, stats
 
-from .._estimands.confounding import Confounded
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._messages import check_level
+from .._postestimation.confounding import Confounded
 from ..exceptions import SpecificationError
 from .printing import PlainSummary, facts_table, figure, inference_heads, text_table
 

@@ -7,7 +7,7 @@ import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 
 from .._estimators.estimate import Estimate
-from .._linalg.matrices import solve_psd
+from .._linalg import solve_psd
 from .._messages import listing, plural
 from .iv import first_stage, wald_distribution
 from .printing import figure, text_table

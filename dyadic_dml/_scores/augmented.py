@@ -8,14 +8,14 @@ from typing import cast
 
 import numpy as np
 
+from .._design.design import Rows
+from .._glm.changes import Change
+from .._glm.families import GAUSSIAN, Family
 from .._learners.training import Column, RowFunction, Training
-from .._linalg.matrices import Array, inverse, outer_sum
-from .._losses.changes import Change
-from .._losses.families import GAUSSIAN, Family
-from .._rows.design import Rows
-from .base import Eta, Moment, Scored
+from .._linalg import Array, inverse, outer_sum
+from .aipw import AIPWScore
+from .base import Eta, HeldOut, Moment
 from .linear import PartiallingOut
-from .treatment import Treatment
 
 
 @dataclass(frozen=True)
@@ -32,20 +32,20 @@ class Augmented(Moment):
     def fit(self, train: Training) -> Mapping[str, RowFunction]:
         return self.base.fit(train)
 
-    def prepared(self, scored: Scored) -> Scored:
-        """`scored` with whatever `values` needs of all its rows at once."""
-        return scored
+    def prepared(self, held_out: HeldOut) -> HeldOut:
+        """`held_out` with whatever `values` needs of all its rows at once."""
+        return held_out
 
     @abstractmethod
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         """Rows by added parameters."""
 
-    def solve(self, scored: Scored) -> tuple[Array, Scored]:
-        theta, scored = self.base.solve(scored)
-        scored = self.prepared(scored)
+    def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
+        theta, held_out = self.base.solve(held_out)
+        held_out = self.prepared(held_out)
         return np.append(
-            theta, scored.weights @ self.values(theta, scored.rows, scored.eta)
-        ), scored
+            theta, held_out.weights @ self.values(theta, held_out.rows, held_out.eta)
+        ), held_out
 
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         own, means = np.split(theta, [self.n_base])
@@ -60,8 +60,8 @@ class Augmented(Moment):
             out[:, size:, k] = (up - down) / (2 * step[k])
         return out
 
-    def steadiest(self) -> Moment:
-        return replace(self, base=self.base.steadiest())
+    def monotone_form(self) -> Moment:
+        return replace(self, base=self.base.monotone_form())
 
     def second_stage(self, theta: Array) -> Moment | None:
         second = self.base.second_stage(theta[: self.n_base])
@@ -86,14 +86,14 @@ class AverageEffects(Augmented):
         nuisances, family = dict(self.base.fit(train)), self.family
         if family is GAUSSIAN:
             return nuisances
-        index, slopes = nuisances["index"], nuisances["slopes"](train.rows)[0]
+        linpred, slopes = nuisances["linpred"], nuisances["slopes"](train.rows)[0]
 
         def weights(rows: Rows) -> Array:
-            return family.slope(index(rows)) * family.gain(index(rows))
+            return family.mean_deriv(linpred(rows)) * family.score_weight(linpred(rows))
 
         def derivative(change: Change, rows: Rows) -> Array:
-            found = change.take(rows.index).effect(family, index(rows), slopes)
-            return found.by_index / np.maximum(weights(rows), 1e-12 * weights(rows).max())
+            found = change.take(rows.positions).effect(family, linpred(rows), slopes)
+            return found.by_linpred / np.maximum(weights(rows), 1e-12 * weights(rows).max())
 
         for k, change in enumerate(self.changes):
             nuisances[f"representer {k}"] = train.learn(
@@ -109,13 +109,15 @@ class AverageEffects(Augmented):
         return nuisances
 
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        index = correction = np.zeros(len(rows))
+        linpred = correction = np.zeros(len(rows))
         if self.family is not GAUSSIAN:
             means = np.column_stack([eta[f"mean {k}"] for k in range(self.n_base)])
-            index = eta["index"] + ((rows.d - means) * (theta - eta["slopes"])).sum(axis=1)
-            correction = (rows.y - self.family.mean(index)) * self.family.gain(eta["index"])
+            linpred = eta["linpred"] + ((rows.d - means) * (theta - eta["slopes"])).sum(axis=1)
+            correction = (rows.y - self.family.mean(linpred)) * self.family.score_weight(
+                eta["linpred"]
+            )
         return np.column_stack([
-            change.take(rows.index).effect(self.family, index, theta).values
+            change.take(rows.positions).effect(self.family, linpred, theta).values
             + eta.get(f"representer {k}", 0) * correction
             for k, change in enumerate(self.changes)
         ])  # fmt: skip
@@ -132,9 +134,9 @@ class Confounding(Augmented):
     def primary(self, size: int) -> Array:
         return np.arange(size) < self.n_base
 
-    def prepared(self, scored: Scored) -> Scored:
-        rows, eta, weights = scored.rows, scored.eta, scored.weights
-        if isinstance(self.base, Treatment):
+    def prepared(self, held_out: HeldOut) -> HeldOut:
+        rows, eta, weights = held_out.rows, held_out.eta, held_out.weights
+        if isinstance(self.base, AIPWScore):
             own, mean, p, _ = self.base.parts(rows, eta)
             own, mean, spread = (
                 own / (weights @ own),
@@ -149,10 +151,10 @@ class Confounding(Augmented):
         robust = 2 * moment - representer**2
         # The orthogonal form can be negative where the propensity is poor. The plain one cannot.
         squares = np.where(weights @ robust > 0, robust, representer**2)
-        return replace(scored, eta={**eta, "squares": squares})
+        return replace(held_out, eta={**eta, "squares": squares})
 
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        if isinstance(self.base, Treatment):
+        if isinstance(self.base, AIPWScore):
             residual = self.base.parts(rows, eta)[3]
         else:
             residual = cast(PartiallingOut, self.base).residual(theta, rows, eta)

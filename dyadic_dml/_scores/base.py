@@ -10,10 +10,10 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
+from .._design.design import Rows
+from .._design.tuning import chunks
 from .._learners.training import RowFunction, Training
-from .._linalg.matrices import Array
-from .._rows.design import Rows
-from .._rows.tuning import chunks
+from .._linalg import Array
 
 Eta = Mapping[str, Array]
 #: The most numbers in one chunk of per-row Jacobians: 128 MiB.
@@ -25,7 +25,7 @@ class NoRoot(Exception):
 
 
 @dataclass(frozen=True)
-class Scored:
+class HeldOut:
     """A split's scored rows, their out-of-fold nuisances, and weights that sum to one."""
 
     rows: Rows
@@ -73,8 +73,8 @@ class Moment(ABC):
         """The nuisances, by name."""
 
     @abstractmethod
-    def solve(self, scored: Scored) -> tuple[Array, Scored]:
-        """The estimate, and `scored` with any further nuisances that need all its rows at once."""
+    def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
+        """The estimate, and `held_out` with any further nuisances that need all its rows at once."""
 
     @abstractmethod
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
@@ -84,7 +84,7 @@ class Moment(ABC):
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         """Rows by equations by parameters."""
 
-    def by_group(self, theta: Array, scored: Scored) -> ByGroup | None:
+    def by_group(self, theta: Array, held_out: HeldOut) -> ByGroup | None:
         """The same in vectors, if each row enters one equation, and that has one parameter."""
         return None
 
@@ -92,11 +92,11 @@ class Moment(ABC):
         """Flags for the parameters whose errors must not depend on the others'."""
         return np.ones(size, dtype=bool)
 
-    def describe(self, scored: Scored) -> dict[str, Array]:
+    def describe(self, held_out: HeldOut) -> dict[str, Array]:
         """Counts on a split's scored rows, to be added up over splits."""
         return {}
 
-    def steadiest(self) -> Moment:
+    def monotone_form(self) -> Moment:
         """The form of this moment in which a node's part in the estimate is measured."""
         return self
 
@@ -104,32 +104,36 @@ class Moment(ABC):
         """A moment to cross-fit again on the same split, now that theta is roughly known."""
         return None
 
-    def companion(self) -> Moment | None:
+    def reduced_form(self) -> Moment | None:
         """Another moment to solve with the same nuisances."""
         return None
 
 
-def _in_chunks(scored: Scored, width: int, least: int = 512) -> Iterator[tuple[slice, Rows, Eta]]:
-    for part in chunks(len(scored.rows), width, least):
-        whole = part.stop - part.start == len(scored.rows)
-        rows = scored.rows if whole else scored.rows.take(part)
-        yield part, rows, {name: values[part] for name, values in scored.eta.items()}
+def _in_chunks(
+    held_out: HeldOut, width: int, least: int = 512
+) -> Iterator[tuple[slice, Rows, Eta]]:
+    for part in chunks(len(held_out.rows), width, least):
+        whole = part.stop - part.start == len(held_out.rows)
+        rows = held_out.rows if whole else held_out.rows.take(part)
+        yield part, rows, {name: values[part] for name, values in held_out.eta.items()}
 
 
-def jacobian_parts(moment: Moment, theta: Array, scored: Scored) -> Iterator[tuple[slice, Array]]:
+def jacobian_parts(
+    moment: Moment, theta: Array, held_out: HeldOut
+) -> Iterator[tuple[slice, Array]]:
     """The weighted per-row Jacobian, in chunks."""
     least = min(512, max(_LARGEST_CHUNK // len(theta) ** 2, 1))
-    for part, rows, eta in _in_chunks(scored, len(theta) ** 2 // 8, least):
-        yield part, moment.jacobian(theta, rows, eta) * scored.weights[part, None, None]
+    for part, rows, eta in _in_chunks(held_out, len(theta) ** 2 // 8, least):
+        yield part, moment.jacobian(theta, rows, eta) * held_out.weights[part, None, None]
 
 
-def weighted_scores(moment: Moment, theta: Array, scored: Scored) -> Array:
+def weighted_scores(moment: Moment, theta: Array, held_out: HeldOut) -> Array:
     """Rows by equations."""
-    parts = _in_chunks(scored, len(theta))
+    parts = _in_chunks(held_out, len(theta))
     return np.concatenate(
-        [moment.score(theta, r, e) * scored.weights[p, None] for p, r, e in parts]
+        [moment.score(theta, r, e) * held_out.weights[p, None] for p, r, e in parts]
     )
 
 
-def mean_jacobian(moment: Moment, theta: Array, scored: Scored) -> Array:
-    return reduce(np.add, (part.sum(axis=0) for _, part in jacobian_parts(moment, theta, scored)))
+def mean_jacobian(moment: Moment, theta: Array, held_out: HeldOut) -> Array:
+    return reduce(np.add, (part.sum(axis=0) for _, part in jacobian_parts(moment, theta, held_out)))

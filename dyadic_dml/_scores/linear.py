@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from .._design.design import OUTCOME, Rows
 from .._learners.postlasso import refit_on_union
 from .._learners.training import Column, RowFunction, Training
-from .._linalg.matrices import Array, inverse, solve_psd
-from .._rows.design import OUTCOME, Rows
-from .base import Eta, Moment, Scored
+from .._linalg import Array, inverse, solve_psd
+from .base import Eta, HeldOut, Moment
 
 
 def _residuals(values: Array, columns: Array, eta: Eta) -> Array:
@@ -54,29 +54,29 @@ class PartiallingOut(Moment):
         refit_on_union([fit.predictor for fit in fits.values()])
         return dict(fits)
 
-    def _instrumented(self, scored: Scored) -> Scored:
-        rows, design = scored.rows, scored.rows.design
-        instruments = d = _residuals(rows.d, design.targets, scored.eta)
+    def _instrumented(self, held_out: HeldOut) -> HeldOut:
+        rows, design = held_out.rows, held_out.rows.design
+        instruments = d = _residuals(rows.d, design.targets, held_out.eta)
         if self.iv:
-            instruments = z = _residuals(rows.z, design.instruments, scored.eta)
+            instruments = z = _residuals(rows.z, design.instruments, held_out.eta)
             if z.shape[1] > d.shape[1]:
                 z = np.column_stack([z, np.ones(len(z))]) if self.conventional else z
-                weighted = z.T * scored.weights
+                weighted = z.T * held_out.weights
                 instruments = z @ solve_psd(weighted @ z, weighted @ d)
-        return replace(scored, eta={**scored.eta, "instruments": instruments})
+        return replace(held_out, eta={**held_out.eta, "instruments": instruments})
 
     def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
         """The response and the regressors."""
         return rows.y - eta[f"column {OUTCOME}"], _residuals(rows.d, rows.design.targets, eta)
 
-    def equations(self, scored: Scored) -> Array:
+    def equations(self, held_out: HeldOut) -> Array:
         """The mean score's matrix, and in a last column its constant."""
-        response, regressors = self._parts(scored.rows, scored.eta)
-        weighted = self._instrumented(scored).eta["instruments"].T * scored.weights
+        response, regressors = self._parts(held_out.rows, held_out.eta)
+        weighted = self._instrumented(held_out).eta["instruments"].T * held_out.weights
         return weighted @ np.column_stack([regressors, response])
 
-    def solve(self, scored: Scored) -> tuple[Array, Scored]:
-        return _solution(self.equations(scored)), self._instrumented(scored)
+    def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
+        return _solution(self.equations(held_out)), self._instrumented(held_out)
 
     def residual(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         response, regressors = self._parts(rows, eta)
@@ -91,7 +91,7 @@ class PartiallingOut(Moment):
     def second_stage(self, theta: Array) -> Moment | None:
         return None if self.then is None else replace(self.then, pilot=theta)
 
-    def companion(self) -> Moment | None:
+    def reduced_form(self) -> Moment | None:
         return ReducedForm() if self.iv else None
 
 
@@ -121,7 +121,7 @@ class IVType(PartiallingOut):
         if any(learner.overfits for learner in train.learners.values()):
             halves = train.context.inner(rows, 2)
             fits = [(rows.take(b), first.fit(replace(train, rows=rows.take(a)))) for a, b in halves]
-        parts = (Scored(r, {name: f(r) for name, f in fit.items()}, r.weights) for r, fit in fits)
+        parts = (HeldOut(r, {name: f(r) for name, f in fit.items()}, r.weights) for r, fit in fits)
         return _solution(np.sum([first.equations(part) for part in parts], axis=0))
 
     def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
@@ -148,7 +148,7 @@ class ReducedForm(Moment):
         left, z = self._parts(rows, eta)
         return np.kron(np.eye(left.shape[1]), -z[:, :, None] * z[:, None, :])
 
-    def solve(self, scored: Scored) -> tuple[Array, Scored]:
-        left, z = self._parts(scored.rows, scored.eta)
-        weighted = z.T * scored.weights
-        return (inverse(weighted @ z) @ (weighted @ left)).T.ravel(), scored
+    def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
+        left, z = self._parts(held_out.rows, held_out.eta)
+        weighted = z.T * held_out.weights
+        return (inverse(weighted @ z) @ (weighted @ left)).T.ravel(), held_out

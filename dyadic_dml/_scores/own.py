@@ -6,13 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from .._design.design import Rows
+from .._glm.families import FAMILIES
 from .._learners.training import Nuisance, RowFunction, Training
-from .._linalg.matrices import Array, inverse
-from .._losses.families import FAMILIES
+from .._linalg import Array, inverse
 from .._messages import check_choice
-from .._rows.design import Rows
 from ..exceptions import SpecificationError
-from .base import Eta, Moment, NoRoot, Scored, mean_jacobian
+from .base import Eta, HeldOut, Moment, NoRoot, mean_jacobian
 
 SampleFunction = Callable[["Sample"], Array]
 
@@ -200,25 +200,25 @@ class OwnMoment(Moment):
         values = self.own.jacobian(theta, Sample(rows), eta)
         return checked("jacobian", values, len(rows), len(theta), len(theta))
 
-    def solve(self, scored: Scored) -> tuple[Array, Scored]:
+    def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
         """Newton's method, halving any step that does not bring the mean score nearer zero."""
         theta = np.atleast_1d(
-            np.asarray(self.own.start(Sample(scored.rows), scored.eta), dtype=float)
+            np.asarray(self.own.start(Sample(held_out.rows), held_out.eta), dtype=float)
         )
-        values = self.score(theta, scored.rows, scored.eta)
+        values = self.score(theta, held_out.rows, held_out.eta)
         for _ in range(100):
-            mean, size = scored.weights @ values, scored.weights @ np.abs(values) + 1e-300
+            mean, size = held_out.weights @ values, held_out.weights @ np.abs(values) + 1e-300
             distance = np.linalg.norm(mean / size)
-            step = -inverse(mean_jacobian(self, theta, scored)) @ mean
+            step = -inverse(mean_jacobian(self, theta, held_out)) @ mean
             if distance < 1e-10:
-                return theta + step, scored
+                return theta + step, held_out
             for halving in range(40):
                 trial = theta + step / 2**halving
                 with np.errstate(over="ignore", invalid="ignore"):
                     values = np.reshape(
-                        self.own.score(trial, Sample(scored.rows), scored.eta), values.shape
+                        self.own.score(trial, Sample(held_out.rows), held_out.eta), values.shape
                     )
-                    if np.linalg.norm(scored.weights @ values / size) < distance:
+                    if np.linalg.norm(held_out.weights @ values / size) < distance:
                         break
             else:
                 break

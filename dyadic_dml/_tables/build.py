@@ -9,7 +9,7 @@ from typing import Any, Literal
 from .._messages import check_choice, reject_keywords
 from ..exceptions import SpecificationError
 from . import options
-from .estimates import Estimate, attribute, read_estimates
+from .estimates import Coefficient, attribute, read_estimates
 from .footer import TITLES, absorbed_terms, builtin_rows, cell, read
 from .layout import Cell, Figure, Layout, Row, Span, Text
 from .rounding import fixed, interval_end, to_scale
@@ -180,7 +180,7 @@ def _spans(groups: Any, n_columns: int, escape: bool) -> tuple[Span, ...]:
 
 
 def _body(
-    columns: list[dict[str, Estimate]],
+    columns: list[dict[str, Coefficient]],
     labels: Mapping[str, Text],
     stat: str,
     levels: list[float],
@@ -205,7 +205,7 @@ def _body(
     return tuple(rows)
 
 
-def _cells(estimate: Estimate, stat: str, levels: list[float], digits: int) -> tuple[Cell, Cell]:
+def _cells(estimate: Coefficient, stat: str, levels: list[float], digits: int) -> tuple[Cell, Cell]:
     """A coefficient, and what goes under it."""
     scale = estimate.error if estimate.error > 0 else estimate.value
     stars = sum(bool(estimate.pvalue < level) for level in levels)

@@ -13,7 +13,7 @@ from ..exceptions import SpecificationError
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Coefficient:
     """One coefficient. `statistic` is its error, its t ratio or the two ends of its interval."""
 
     value: float
@@ -30,7 +30,7 @@ def attribute(owner: Any, name: str) -> Any:
         return None
 
 
-def read_estimates(result: Any, column: int, stat: str, alpha: float) -> dict[str, Estimate]:
+def read_estimates(result: Any, column: int, stat: str, alpha: float) -> dict[str, Coefficient]:
     """The estimates by term. `column` counts from 1, and is for messages."""
     who = f"Result {column} ({type(result).__name__})"
     if isinstance(result, Model):
@@ -72,7 +72,7 @@ def read_estimates(result: Any, column: int, stat: str, alpha: float) -> dict[st
             f"{who} has no conf_int(), and its distribution is not known. Use stat='se' or 't'."
         )
     return {
-        term: Estimate(params[k], errors[k], pvalues[k], tuple(np.atleast_1d(statistics[k])))
+        term: Coefficient(params[k], errors[k], pvalues[k], tuple(np.atleast_1d(statistics[k])))
         for k, term in enumerate(terms)
     }
 

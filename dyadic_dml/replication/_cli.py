@@ -10,8 +10,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
+from .._design.folds import SCHEMES
 from .._files import replacing
-from .._rows.folds import SCHEMES
 from ..exceptions import DyadicError, DyadicWarning, SpecificationError
 from ._fta_data import load_fta
 from ._table1 import as_text, simulation_table

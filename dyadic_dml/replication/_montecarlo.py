@@ -12,7 +12,7 @@ from joblib import parallel_config
 from scipy import stats
 
 from .._limits import check_limit
-from .._linalg.matrices import Array
+from .._linalg import Array
 from .._messages import check_count
 from .._parallel import count_workers, one_thread, progress_bar, run_tasks
 from ..exceptions import EstimationError, FoldError

@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
+from .._design.folds import SCHEMES
 from .._messages import check_choice
 from .._models.models import DyadicLogit
-from .._rows.folds import SCHEMES
 from ..datasets import make_logit
 from ._montecarlo import Experiment, describe, run
 from ._published import STATISTICS, TABLE_1

@@ -12,10 +12,10 @@ from sklearn.linear_model import Ridge
 
 from dyadic_dml import PostLasso
 from dyadic_dml._crossfit import split
-from dyadic_dml._rows import tuning
-from dyadic_dml._rows.folds import draw_node_folds
-from dyadic_dml._rows.network import Network
-from dyadic_dml._scores.index import falling_root
+from dyadic_dml._design import tuning
+from dyadic_dml._design.folds import draw_node_folds
+from dyadic_dml._design.network import Network
+from dyadic_dml._scores.glm import falling_root
 from dyadic_dml.exceptions import SplitWarning
 
 UNEVEN = dict(enumerate(np.random.default_rng(0).permutation([0] * 7 + [1] * 10 + [2] * 13)))
@@ -136,7 +136,7 @@ def test_no_scored_node_is_among_the_training_rows(blocks, kind, scheme):
     for train, test, _ in blocks:
         assert not {*train.network.i, *train.network.j} & {*test.network.i, *test.network.j}
     if scheme == "all":
-        scored = np.concatenate([test.index for _, test, _ in blocks])
+        scored = np.concatenate([test.positions for _, test, _ in blocks])
         assert sorted(scored) == list(range(len(data)))
 
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from cases import FORMULA, KINDS, make, model, pieces, stock
 from numpy.testing import assert_allclose
-from oracle import counted_once, jackknife
+from oracle import jackknife, remove_double_count
 from scipy import stats
 
 from dyadic_dml import cov_dyadic, regression_table, with_dyadic_cov
@@ -43,7 +43,7 @@ def test_it_equals_refitting_a_linear_model(kind, node_effects):
         ["d", "x1"],
     )
     assert_allclose(found.node_influence, changes, rtol=1e-6, atol=1e-10)
-    expected = counted_once(
+    expected = remove_double_count(
         jackknife(changes[targets]), fit(data).cov_params().loc[targets, targets]
     )
     assert_allclose(found.cov_params().loc[targets, targets], expected, rtol=1e-6)
@@ -99,7 +99,7 @@ def test_marginal_effects_use_it():
         return model("logit", rows, controls=None, always="x1").fit(cov_type=cov_type).get_margeff()
 
     changes = refits(lambda rows: effects(rows).margeff, data)
-    expected = counted_once(jackknife(changes), effects(data).margeff_cov)
+    expected = remove_double_count(jackknife(changes), effects(data).margeff_cov)
     assert_allclose(effects(data, "jackknife").margeff_cov, expected, rtol=0.03)
 
 

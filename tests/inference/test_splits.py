@@ -7,7 +7,7 @@ import pytest
 import statsmodels.api as sm
 from cases import CONTROLS, folds_of, make, model
 from numpy.testing import assert_allclose
-from oracle import counted_once, jackknife
+from oracle import jackknife, remove_double_count
 from scipy import optimize, special, stats
 
 from dyadic_dml import PostLasso
@@ -97,7 +97,7 @@ def test_the_default_error_equals_its_formula(kind, targets, node_effects, schem
         nodes = jackknife(mean) + (3 - 1) * sum(jackknife(one - mean) for one in changes) / (3 - 1)
     noise = np.pi / 2 * fit.splits["estimate"].cov() / 3
     assert_allclose(
-        fit.cov_params(), counted_once(nodes, np.mean(pairs, axis=0)) + noise, rtol=1e-6
+        fit.cov_params(), remove_double_count(nodes, np.mean(pairs, axis=0)) + noise, rtol=1e-6
     )
     assert_allclose(fit.node_influence, mean, rtol=1e-6)
     assert fit.params.equals(built.fit(**options, cov_type="median").params)

@@ -11,14 +11,14 @@ from sklearn.linear_model import ElasticNet
 
 import dyadic_dml
 from dyadic_dml import PostLasso
+from dyadic_dml._design.design import Rows
+from dyadic_dml._glm import newton
+from dyadic_dml._glm.families import GAUSSIAN, LOGIT
 from dyadic_dml._lasso import engines
 from dyadic_dml._lasso import problem as lasso
 from dyadic_dml._lasso.loadings import NodeLoadings
 from dyadic_dml._learners.base import Context, Task
 from dyadic_dml._learners.postlasso import LassoLearner
-from dyadic_dml._linalg import newton
-from dyadic_dml._losses.families import GAUSSIAN, LOGIT
-from dyadic_dml._rows.design import Rows
 from dyadic_dml.exceptions import ConvergenceWarning, SpecificationError
 
 needs_glmnet = pytest.mark.skipif(
@@ -44,8 +44,10 @@ def violations(monkeypatch):
         coef, objective = original(problem, l1, l2, start, score), problem.objective
         x = objective.rows.matrix.read(np.arange(objective.width))
         residual = RESIDUALS[objective.family.name](objective.y, x @ coef)
-        pull = (objective.weights * residual) @ x - l2 * coef
-        gap = np.where(coef == 0, np.abs(pull) - l1, np.abs(pull - l1 * np.sign(coef)))
+        recession_sign = (objective.weights * residual) @ x - l2 * coef
+        gap = np.where(
+            coef == 0, np.abs(recession_sign) - l1, np.abs(recession_sign - l1 * np.sign(coef))
+        )
         size = np.sqrt(objective.weights @ x**2) * np.std(objective.y)
         cols = np.concatenate([problem.free, problem.candidates])
         found.append((gap[cols] / np.maximum(size[cols], 1e-300)).max())

@@ -17,8 +17,8 @@ from grid import EFFECTS, MODELS, attempt
 from numpy.testing import assert_allclose
 
 from dyadic_dml import DyadicResults
-from dyadic_dml._absorb import solver
-from dyadic_dml._rows import tuning
+from dyadic_dml._design import tuning
+from dyadic_dml._fixef import demean
 
 LAWS = []
 REAL = ["d", "x1", "x2", "x3", "x4", "x5", "z1", "z2", "o"]
@@ -93,7 +93,7 @@ def a_dask_frame(question, plain):
 @law
 def the_paths_of_large_data(question, plain):
     small = {"CHUNK": 2**10, "WHOLE_GRAM": 0, "SPARE": 0, "SPARSE_FROM": 0}
-    with mock.patch.multiple(tuning, **small), mock.patch.object(solver, "FACTORISE_AFTER", 2):
+    with mock.patch.multiple(tuning, **small), mock.patch.object(demean, "FACTORISE_AFTER", 2):
         assert_same(question.answer(), plain)
 
 

@@ -21,9 +21,9 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from sklearn.svm import LinearSVC
 
 from dyadic_dml import PostLasso
+from dyadic_dml._design.design import Rows
 from dyadic_dml._learners.base import Context
 from dyadic_dml._learners.cloning import configured
-from dyadic_dml._rows.design import Rows
 from dyadic_dml.exceptions import DataWarning, SpecificationError
 
 ONCE = {"n_rep": 1, "n_folds": 3}

@@ -87,8 +87,8 @@ def test_an_error_of_zero_warns():
 
 def test_a_failed_program_is_reported(monkeypatch):
     moves = np.array([[1.0, 0, 0], [-1, 1e-3, 0], [0, 0, 1], [0, 0, -1]])
-    assert separation.movable(moves).tolist() == [True, True, False, False]
+    assert separation.solve_separation_lp(moves).tolist() == [True, True, False, False]
     failure = optimize.OptimizeResult(success=False, message="Digits were lost.")
     monkeypatch.setattr(optimize, "linprog", lambda *arguments, **options: failure)
     with pytest.raises(EstimationError, match=r"Digits were lost\. Look for extreme values"):
-        separation.movable(moves)
+        separation.solve_separation_lp(moves)

@@ -8,21 +8,21 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 from dyadic_dml import DyadicModel, PostLasso, Score
+from dyadic_dml._design.design import Rows
+from dyadic_dml._glm.families import FAMILIES
 from dyadic_dml._learners.base import Context
 from dyadic_dml._learners.postlasso import LassoLearner
 from dyadic_dml._learners.training import Training
-from dyadic_dml._losses.families import FAMILIES
-from dyadic_dml._rows.design import Rows
-from dyadic_dml._scores.base import Scored
-from dyadic_dml._scores.index import IndexScore
+from dyadic_dml._scores.base import HeldOut
+from dyadic_dml._scores.glm import GLMScore
 from dyadic_dml._scores.linear import IVType, PartiallingOut, ReducedForm
 from dyadic_dml.exceptions import EstimationError, SpecificationError
 
 CENTRE = np.array([0.2, -0.1])
 SCORES = {
-    **{k: (k, IndexScore(FAMILIES[k], CENTRE)) for k in ("logit", "probit", "poisson")},
-    "logit, uncentred": ("logit", IndexScore(FAMILIES["logit"], None)),
-    "logit, monotone": ("logit", IndexScore(FAMILIES["logit"], CENTRE, monotone=True)),
+    **{k: (k, GLMScore(FAMILIES[k], CENTRE)) for k in ("logit", "probit", "poisson")},
+    "logit, uncentred": ("logit", GLMScore(FAMILIES["logit"], None)),
+    "logit, monotone": ("logit", GLMScore(FAMILIES["logit"], CENTRE, monotone=True)),
     "ols": ("ols", PartiallingOut(iv=False)),
     "ols, iv-type": ("ols", IVType(iv=False, centre=CENTRE)),
     "iv": ("iv", PartiallingOut(iv=True)),
@@ -58,7 +58,7 @@ def test_neyman_orthogonality(name):
 
     def moment(moves, size):
         moved = {key: values + size * moves.get(key, 0) for key, values in eta.items()}
-        return weights @ score.score(truth, rows, score.solve(Scored(rows, moved, weights))[1].eta)
+        return weights @ score.score(truth, rows, score.solve(HeldOut(rows, moved, weights))[1].eta)
 
     def derivative(moves):
         return np.abs(moment(moves, 1e-4) - moment(moves, -1e-4)).max() / 2e-4
@@ -70,13 +70,13 @@ def test_neyman_orthogonality(name):
     if "slopes" in eta:
         # The outcome fit's coefficients on the targets are nuisances too.
         for k in range(2):
-            assert derivative({"slopes": np.eye(2)[k], "index": rows.d[:, k]}) < 1e-6
+            assert derivative({"slopes": np.eye(2)[k], "linpred": rows.d[:, k]}) < 1e-6
 
     # The check has teeth: without the target's regression, the score is not orthogonal.
     eta = {
         k: v * (not k.startswith(("target", "column")) or k == "column 1") for k, v in eta.items()
     }
-    outcome = next(k for k in ("index", "outcome less targets", "column 1") if k in eta)
+    outcome = next(k for k in ("linpred", "outcome less targets", "column 1") if k in eta)
     assert derivative({outcome: rows.x[:, 0]}) > 1e-3
 
 
@@ -84,7 +84,7 @@ def test_neyman_orthogonality(name):
 def test_the_jacobian_is_the_scores_derivative(name):
     kind, score = SCORES.get(name, SCORES["iv"])
     rows, eta = population(kind, score)
-    eta, theta = score.solve(Scored(rows, eta, rows.weights))[1].eta, np.array([0.7, 0.2])
+    eta, theta = score.solve(HeldOut(rows, eta, rows.weights))[1].eta, np.array([0.7, 0.2])
     if name == "reduced form":
         score, theta = ReducedForm(), np.linspace(-1, 1, 8)
     steps = 1e-6 * np.eye(len(theta))

@@ -97,7 +97,7 @@ def meat(scores, i, j, cov_type="dyadic"):
     return scores.T @ linked[cov_type] @ scores
 
 
-def counted_once(nodes, pair):
+def remove_double_count(nodes, pair):
     """``pair + (nodes - 2 pair)+``, with the positive part taken relative to `pair`."""
     root = np.linalg.cholesky(pair)
     values, vectors = np.linalg.eigh(np.linalg.solve(root, np.linalg.solve(root, nodes).T))

@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 from pandas.api import types
 
-from ..._linalg.matrices import Array
+from ..._linalg import Array
 from ..._messages import listing, nearest, plural, warn
 from ...exceptions import DataWarning, SpecificationError
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from ..._linalg.matrices import Array
+from ..._linalg import Array
 from .nodes import Nodes
 
 #: The two nodes, as rows of their table, and which of a row's periods is meant.

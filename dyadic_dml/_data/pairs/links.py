@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..._linalg.matrices import Array
+from ..._linalg import Array
 from ..._messages import warn
 from ...exceptions import DataError, DataWarning
 from .edges import Edges

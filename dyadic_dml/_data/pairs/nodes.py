@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._linalg.matrices import Array
+from ..._linalg import Array
 from ..._messages import listing, nearest, plural
 from ...exceptions import DataError, SpecificationError
 

@@ -6,7 +6,7 @@ import pandas as pd
 
 from ...exceptions import DataError
 from .files import check_year, read_table, with_codes
-from .formats import Request, Table
+from .formats import ColumnRequest, FileTable
 from .sample import one_row_each
 
 STOCKS = ["kgov_rppp", "kpriv_rppp"]
@@ -23,9 +23,9 @@ _CURRENT = {
 }
 
 
-def read_capital(path: Path, baseline_year: int, encoding: str | None) -> Table:
+def read_capital(path: Path, baseline_year: int, encoding: str | None) -> FileTable:
     """The baseline year's rows of the capital file."""
-    request = Request(
+    request = ColumnRequest(
         title="the IMF's Investment and Capital Stock Dataset",
         required=["isocode", "year", *STOCKS],
         wanted=lambda column: False,
@@ -39,7 +39,7 @@ def read_capital(path: Path, baseline_year: int, encoding: str | None) -> Table:
     return table
 
 
-def capital_of(codes: pd.Index, table: Table, notes: list[str]) -> pd.Series:
+def capital_of(codes: pd.Index, table: FileTable, notes: list[str]) -> pd.Series:
     """Public plus private capital for each of `codes`, whether it is an old code or a new one."""
     rows = with_codes(table, ["isocode"], notes)
     rows = rows[STOCKS].assign(isocode=rows["isocode"].replace(_CURRENT))

@@ -11,14 +11,14 @@ from typing import Any
 
 from ...exceptions import DataError, SpecificationError
 from .files import one_line
-from .formats import Table
+from .formats import FileTable
 
 GRAVITY_URL = "https://www.cepii.fr/DATA_DOWNLOAD/gravity/data/Gravity_csv_V202211.zip"
 _TIMEOUT_SECONDS = 60
 _BY_HAND = "Try again, or download the file in a browser and give its path."
 
 
-def fetch(url: str, cache: Path | None, read: Callable[[Path, str], Table]) -> Table:
+def fetch(url: str, cache: Path | None, read: Callable[[Path, str], FileTable]) -> FileTable:
     """Read the file at `url`, from the cache if it is there.
 
     Parameters

@@ -14,7 +14,7 @@ import pandas as pd
 from ..._messages import listing, plural
 from ...exceptions import DataError, DyadicError, SpecificationError
 from .cells import read_codes, read_numbers
-from .formats import OtherTable, Request, Table, read_stata, read_text, read_workbook
+from .formats import ColumnRequest, FileTable, OtherTable, read_stata, read_text, read_workbook
 
 _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dta", ".gz", ".xlsx")
 _UNSUPPORTED = {
@@ -32,8 +32,8 @@ _UNSUPPORTED = {
 
 
 def read_table(
-    path: Path, request: Request, encoding: str | None, name: str | None = None
-) -> Table:
+    path: Path, request: ColumnRequest, encoding: str | None, name: str | None = None
+) -> FileTable:
     """Read the requested part of a file, whose format is told by its content.
 
     Messages call the file `name`, by default its own.
@@ -87,7 +87,7 @@ def check_year(option: str, year: int, available: Iterable[int], name: str, what
     raise DataError(f"{name} has no {what} for {year}. Choose `{option}` from {spans}.")
 
 
-def check_encoding_used(encoding: str | None, tables: Iterable[Table]) -> None:
+def check_encoding_used(encoding: str | None, tables: Iterable[FileTable]) -> None:
     """Refuse an encoding when none of the files is text."""
     if encoding is not None and not any(table.delimiter for table in tables):
         raise SpecificationError(
@@ -95,7 +95,7 @@ def check_encoding_used(encoding: str | None, tables: Iterable[Table]) -> None:
         )
 
 
-def with_codes(table: Table, codes: Sequence[str], notes: list[str]) -> pd.DataFrame:
+def with_codes(table: FileTable, codes: Sequence[str], notes: list[str]) -> pd.DataFrame:
     """The rows that name their countries. The loss of any other is added to `notes`."""
     rows = table.frame.dropna(subset=list(codes))
     if rows.empty:
@@ -108,7 +108,7 @@ def with_codes(table: Table, codes: Sequence[str], notes: list[str]) -> pd.DataF
     return rows
 
 
-def _read(stream: IO[bytes], name: str, request: Request, encoding: str | None) -> Table:
+def _read(stream: IO[bytes], name: str, request: ColumnRequest, encoding: str | None) -> FileTable:
     start = stream.read(32)
     stream.seek(0)
     if start.startswith(b"\x1f\x8b"):
@@ -130,8 +130,8 @@ def _read(stream: IO[bytes], name: str, request: Request, encoding: str | None) 
 
 
 def _read_archive(
-    archive: zipfile.ZipFile, name: str, request: Request, encoding: str | None
-) -> Table:
+    archive: zipfile.ZipFile, name: str, request: ColumnRequest, encoding: str | None
+) -> FileTable:
     """Read the one member that has the required columns."""
     tables = []
     for member in archive.infolist():

@@ -37,7 +37,7 @@ _BYTE_ORDER_MARKS = {
 
 
 @dataclass(frozen=True)
-class Request:
+class ColumnRequest:
     """What to take from a file.
 
     Attributes
@@ -65,7 +65,7 @@ class Request:
 
 
 @dataclass
-class Table:
+class FileTable:
     """The rows taken from a file, indexed by their position in it.
 
     Attributes
@@ -94,7 +94,7 @@ class OtherTable(DataError):
     """The file lacks the required columns, which is no fault in one of several candidates."""
 
     @classmethod
-    def lacking(cls, name: str, request: Request, header: Collection[str]) -> OtherTable:
+    def lacking(cls, name: str, request: ColumnRequest, header: Collection[str]) -> OtherTable:
         """The error for a file whose closest row to a header is `header`."""
         absent = [column for column in request.required if column not in header]
         return cls(
@@ -103,7 +103,9 @@ class OtherTable(DataError):
         )
 
 
-def read_text(stream: IO[bytes], name: str, request: Request, encoding: str | None) -> Table:
+def read_text(
+    stream: IO[bytes], name: str, request: ColumnRequest, encoding: str | None
+) -> FileTable:
     """Read delimited text, one row at a time."""
     head = stream.read(_HEAD_BYTES)
     stream.seek(0)
@@ -118,7 +120,7 @@ def read_text(stream: IO[bytes], name: str, request: Request, encoding: str | No
     if _matches(header, request) < len(request.required):
         hint = f" Check that encoding={encoding!r} is right." if encoding else ""
         raise OtherTable(f"{OtherTable.lacking(name, request, header)}{hint}")
-    table = Table(name, pd.DataFrame(), delimiter=delimiter)
+    table = FileTable(name, pd.DataFrame(), delimiter=delimiter)
     with io.TextIOWrapper(stream, codec, errors, newline="") as text:
         reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
@@ -134,7 +136,7 @@ def read_text(stream: IO[bytes], name: str, request: Request, encoding: str | No
             ) from error
 
 
-def read_workbook(stream: IO[bytes], name: str, request: Request) -> Table:
+def read_workbook(stream: IO[bytes], name: str, request: ColumnRequest) -> FileTable:
     """Read the one sheet of an .xlsx workbook that has the required columns."""
     try:
         import openpyxl
@@ -163,11 +165,11 @@ def read_workbook(stream: IO[bytes], name: str, request: Request) -> Table:
                 f"{name} has the data's columns on several sheets, "
                 f"{listing(sheet.title for sheet in sheets)}. Save the right one by itself."
             )
-        table = Table(f"{name} (sheet {sheets[0].title})", pd.DataFrame())
+        table = FileTable(f"{name} (sheet {sheets[0].title})", pd.DataFrame())
         return _collect(rows(sheets[0]), table, request)
 
 
-def read_stata(stream: IO[bytes], name: str, request: Request) -> Table:
+def read_stata(stream: IO[bytes], name: str, request: ColumnRequest) -> FileTable:
     """Read a Stata file in chunks: numbers as stored, and country codes by their labels."""
     with ExitStack() as stack:
         if not isinstance(stream, io.BufferedReader):
@@ -194,7 +196,7 @@ def read_stata(stream: IO[bytes], name: str, request: Request) -> Table:
         kept = {
             first.columns[at]: column for column, at in _positions(header, name, request).items()
         }
-        table = Table(name, pd.DataFrame())
+        table = FileTable(name, pd.DataFrame())
         parts = [
             _in_years(chunk.rename(columns=kept), table, request)
             for chunk in chunks(list(kept), _STATA_CHUNK, labels=False)
@@ -211,7 +213,7 @@ def read_stata(stream: IO[bytes], name: str, request: Request) -> Table:
     return table
 
 
-def _in_years(chunk: pd.DataFrame, table: Table, request: Request) -> pd.DataFrame:
+def _in_years(chunk: pd.DataFrame, table: FileTable, request: ColumnRequest) -> pd.DataFrame:
     if request.years is None:
         return chunk
     years = {}
@@ -241,11 +243,11 @@ def _names(row: Iterable[Any]) -> list[str]:
     return [re.sub(r"[\s-]+", "_", tidy(cell).strip('"')) for cell in row]
 
 
-def _matches(header: Collection[str], request: Request) -> int:
+def _matches(header: Collection[str], request: ColumnRequest) -> int:
     return sum(column in header for column in request.required)
 
 
-def _find_header(rows: Iterator[tuple[int, Sequence[Any]]], request: Request) -> list[str]:
+def _find_header(rows: Iterator[tuple[int, Sequence[Any]]], request: ColumnRequest) -> list[str]:
     """Advance past the header and return it, or else return the closest of the first rows."""
     closest: list[str] = []
     for _, row in islice(rows, _HEADER_WITHIN):
@@ -255,21 +257,23 @@ def _find_header(rows: Iterator[tuple[int, Sequence[Any]]], request: Request) ->
     return closest
 
 
-def _positions(header: list[str], name: str, request: Request) -> dict[str, int]:
+def _positions(header: list[str], name: str, request: ColumnRequest) -> dict[str, int]:
     kept = [column for column in header if column in request.required or request.wanted(column)]
     if repeated := sorted({column for column in kept if kept.count(column) > 1}):
         raise DataError(f"{name} has several columns named {listing(repeated)}. Keep one of each.")
     return {column: header.index(column) for column in kept}
 
 
-def _year(cell: Any, table: Table, row: int) -> int:
+def _year(cell: Any, table: FileTable, row: int) -> int:
     year = read_year(cell)
     if year is None:
         refuse(table.place(row), "year", cell, "a year such as 2000")
     return year
 
 
-def _collect(rows: Iterator[tuple[int, Sequence[Any]]], table: Table, request: Request) -> Table:
+def _collect(
+    rows: Iterator[tuple[int, Sequence[Any]]], table: FileTable, request: ColumnRequest
+) -> FileTable:
     """Fill `table` from numbered rows of cells, holding only the wanted ones in memory."""
     header = _find_header(rows, request)
     if _matches(header, request) < len(request.required):
@@ -308,7 +312,9 @@ def _collect(rows: Iterator[tuple[int, Sequence[Any]]], table: Table, request: R
     return table
 
 
-def _fit(row: Sequence[Any], width: int, fields: int, table: Table, number: int) -> Sequence[Any]:
+def _fit(
+    row: Sequence[Any], width: int, fields: int, table: FileTable, number: int
+) -> Sequence[Any]:
     """A row of at least `fields` cells, the first row's count, under a header of `width` names.
 
     In text, any other count means that cells have moved, even if the surplus ones are empty.

@@ -9,7 +9,7 @@ from ..._messages import listing, plural
 from ...exceptions import DataError
 from .capital import STOCKS, capital_of
 from .files import check_year, read_table, with_codes
-from .formats import Request, Table
+from .formats import ColumnRequest, FileTable
 from .records import CODES, COVARIATES, Ingredients
 from .sample import one_row_each
 
@@ -31,11 +31,11 @@ _LATER = {"rta", "distw_arithmetic", "col_dep_ever", "sibling_ever", *_OFFSETS, 
 
 def read_gravity(
     path: Path, name: str, *, baseline_year: int, year: int, size: str, encoding: str | None
-) -> Table:
+) -> FileTable:
     """The columns that the paper needs, for its two years."""
     wanted = _LATER.union(*_CANDIDATES.values())
     wanted |= {stem + side for stem in (size, "pop") for side in _SIDES}
-    request = Request(
+    request = ColumnRequest(
         title="CEPII's Gravity database",
         required=["year", *CODES],
         wanted=wanted.__contains__,
@@ -47,7 +47,7 @@ def read_gravity(
 
 
 def gravity_ingredients(
-    table: Table, capital: Table | None, baseline_year: int, year: int, size: str
+    table: FileTable, capital: FileTable | None, baseline_year: int, year: int, size: str
 ) -> Ingredients:
     """Translate the Gravity rows, and any capital stocks, into the paper's raw variables."""
     other = "gdpcap" if size == "gdp" else "gdp"
@@ -93,7 +93,7 @@ def gravity_ingredients(
     return Ingredients(pairs, countries, baseline_year, origins | columns, notes, source)
 
 
-def _require(table: Table, stem: str, remedy: str) -> None:
+def _require(table: FileTable, stem: str, remedy: str) -> None:
     if absent := [stem + side for side in _SIDES if stem + side not in table.frame]:
         raise DataError(f"{table.name} has no column named {listing(absent)}. {remedy}")
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from ...exceptions import DataError
 from .files import check_encoding_used, check_year, read_table, with_codes
-from .formats import Request
+from .formats import ColumnRequest
 from .records import CODES, COVARIATES, Ingredients
 from .sample import one_row_each
 
@@ -23,7 +23,9 @@ def read_rebuilt(
     yearly = re.compile(rf"({size}|pop|capital)_\d{{4}}")
     countries = read_table(
         countries_path,
-        Request("the table of countries", ["iso3"], lambda c: bool(yearly.fullmatch(c)), ["iso3"]),
+        ColumnRequest(
+            "the table of countries", ["iso3"], lambda c: bool(yearly.fullmatch(c)), ["iso3"]
+        ),
         encoding,
     )
     filled = countries.frame.dropna(axis="columns", how="all")
@@ -44,7 +46,7 @@ def read_rebuilt(
     required = [*CODES, _OUTCOME, "distw"]
     pairs = read_table(
         pairs_path,
-        Request("the table of pairs", required, COVARIATES.__contains__, CODES),
+        ColumnRequest("the table of pairs", required, COVARIATES.__contains__, CODES),
         encoding,
     )
     check_encoding_used(encoding, [pairs, countries])

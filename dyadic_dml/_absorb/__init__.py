@@ -1,1 +1,0 @@
-"""Least squares on fixed effects, without their dummies. It may import `_rows` and below."""

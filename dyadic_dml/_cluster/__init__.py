@@ -1,4 +1,0 @@
-"""A Dask DataFrame as the data: its design is built and stays in partitions on the workers.
-
-It implements `_data`'s `Source` and `_rows`' `Matrix`, and is imported only for such data.
-"""

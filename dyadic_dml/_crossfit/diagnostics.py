@@ -1,0 +1,101 @@
+"""What the nuisance fits did, and what the user must be told of it."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from .._design.design import Design, Rows
+from .._learners.training import Column, Nuisance, RowFunction
+from .._linalg import Array
+from .._messages import plural, warn
+from ..exceptions import ConvergenceWarning, EstimationError, SeparationWarning, SplitWarning
+
+
+@dataclass
+class NuisanceDiagnostics:
+    """Totals over nuisance fits, by equation."""
+
+    n_blocks: int = 0
+    #: How often each column was kept.
+    kept: dict[str, Array] = field(default_factory=dict)
+    #: The weighted sum of the out-of-fold loss, and the sum of the weights.
+    loss: dict[str, Array] = field(default_factory=dict)
+    #: What the moment counts on the scored rows.
+    counts: dict[str, Array] = field(default_factory=dict)
+    families: dict[str, str] = field(default_factory=dict)
+    #: Counts by (alert, equation).
+    alerts: Counter[tuple[str, str]] = field(default_factory=Counter)
+
+    @classmethod
+    def of(cls, nuisances: Mapping[str, RowFunction], rows: Rows) -> NuisanceDiagnostics:
+        """One block's, with the losses on these rows."""
+        diagnostics, names = cls(n_blocks=1), rows.design.names
+        for key, fit in nuisances.items():
+            if isinstance(fit, Nuisance):
+                name = names[fit.outcome.number] if isinstance(fit.outcome, Column) else key
+                diagnostics.loss[name], diagnostics.families[name] = (
+                    np.array(fit.loss(rows)),
+                    fit.family.name,
+                )
+                diagnostics.alerts.update((alert, name) for alert in fit.predictor.alerts)
+                if fit.predictor.selected is not None:
+                    diagnostics.kept[name] = np.bincount(
+                        fit.predictor.selected, minlength=len(names)
+                    )
+        return diagnostics
+
+    def add(self, other: NuisanceDiagnostics) -> None:
+        self.n_blocks += other.n_blocks
+        for mine, theirs in zip(
+            (self.kept, self.loss, self.counts), (other.kept, other.loss, other.counts), strict=True
+        ):
+            for name, values in theirs.items():
+                mine[name] = mine.get(name, 0) + values
+        self.families.update(other.families)
+        self.alerts.update(other.alerts)
+
+
+def report_fits(design: Design, diagnostics: NuisanceDiagnostics, n_splits: int) -> None:
+    _check_targets_vary(design, diagnostics)
+    _report_alerts(diagnostics, n_splits)
+
+
+def _check_targets_vary(design: Design, diagnostics: NuisanceDiagnostics) -> None:
+    for col in design.targets:
+        loss = diagnostics.loss.get(design.names[col])
+        if loss is not None and loss[0] <= 1e-12 * loss[1] * design.raw(np.array([col])).var():
+            raise EstimationError(
+                f"The controls predict the target {design.names[col]!r} perfectly, so its "
+                "coefficient is not identified. Remove the controls that span it."
+            )
+
+
+def _report_alerts(diagnostics: NuisanceDiagnostics, n_splits: int) -> None:
+    for (alert, equation), count in diagnostics.alerts.items():
+        where = f"in {count:,} of {diagnostics.n_blocks:,} fits of the equation for {equation!r}"
+        if alert == "unconverged":
+            warn(
+                f"The solver did not converge {where}. Look for extreme values and nearly "
+                "collinear controls.",
+                ConvergenceWarning,
+            )
+        elif alert == "no root":
+            warn(
+                f"In {count:,} of {plural(n_splits, 'split')} the paper's score for {equation!r} "
+                "has no root near the folds' own estimates, or a nearly flat one, so its monotone "
+                "form was solved. The controls explain much of this target, or few rows are "
+                'scored: compare crossfit="all".',
+                SplitWarning,
+            )
+        elif alert == "separated":
+            warn(
+                f"The outcome was predicted perfectly {where}, on all training rows or with a "
+                "target's help. A small ridge term kept the fit finite, but the estimates may "
+                "rest on very few rows. Look at `selected` for a control that restates the "
+                "outcome, and for a target that is a rare dummy.",
+                SeparationWarning,
+            )

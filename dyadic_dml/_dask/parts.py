@@ -1,0 +1,195 @@
+"""Objects that stay on Dask's workers, one for each partition, and the tasks that use them."""
+
+from __future__ import annotations
+
+import itertools
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
+from functools import partial
+from typing import Any
+from uuid import uuid4
+
+import dask
+import numpy as np
+from dask.base import get_scheduler
+from dask.delayed import Delayed, delayed
+
+from .._design.network import members
+from .._linalg import Array
+from ..exceptions import SpecificationError
+
+#: By partition: a function of its object.
+Calls = Mapping[int, Callable[[Any], Any]]
+#: How many results are added at once.
+_FAN_IN = 8
+#: Seconds before each new try of a pass, in which the scheduler can notice a worker's death.
+_PAUSES = 0.1, 1, 4, 15
+
+
+class _Opaque:
+    """Keeps Dask from searching a function's arguments for its own collections."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function
+
+    def __sizeof__(self) -> int:
+        """Small, so that it is sent to its partition and never the partition to it."""
+        return 1
+
+
+def _run(opaque: _Opaque, *inputs: Any) -> Any:
+    return opaque.function(*inputs)
+
+
+_delayed_run = delayed(_run)
+
+
+def _task(kind: str, opaque: Any, *inputs: Any) -> Delayed:
+    """`opaque` may be a handle on one that was sent.
+
+    Dask expects tasks of one name to take equally long, and moves partitions to share out long
+    ones. So quick and slow work must be of different kinds.
+    """
+    return _delayed_run(opaque, *inputs, dask_key_name=f"dyadic_{kind}-{uuid4().hex}")
+
+
+def _add(*results: tuple) -> tuple:
+    return tuple(sum(terms[1:], terms[0]) for terms in zip(*results, strict=True))
+
+
+class Scheduler:
+    """Dask's scheduler as it is now. Later work goes to the same one, which holds the parts."""
+
+    def __init__(self, collection: Any) -> None:
+        get = get_scheduler(collections=[collection])
+        self._client = getattr(get, "__self__", None)
+        self._options: dict[str, Any] = {"scheduler": get, "optimize_graph": False}
+
+    @property
+    def is_cluster(self) -> bool:
+        return self._client is not None
+
+    def n_threads(self) -> int:
+        return 1 if self._client is None else max(sum(self._client.nthreads().values()), 1)
+
+    def check_open(self) -> None:
+        if self._client is not None and self._client.status != "running":
+            raise SpecificationError(
+                "This needs the design, and the Dask client that held it is closed. Build the "
+                "model again, or call the results' remove_data() while the client is open."
+            )
+
+    def persist(self, tasks: Iterable[Delayed]) -> list[Delayed]:
+        self.check_open()
+        return list(dask.persist(*tasks, **self._options))
+
+    def compute(
+        self, functions: Iterable[Callable[..., Any]], plan: Callable[[list[Any]], list[Delayed]]
+    ) -> list[Any]:
+        """One pass: the tasks that `plan` makes from handles on the functions.
+
+        The functions carry vectors with an entry per row. In a graph those would stay in the
+        scheduler's logs, so they are scattered. They then die with a worker, and are sent again.
+        """
+        opaque = list(map(_Opaque, functions))
+
+        def attempt() -> list[Any]:
+            self.check_open()
+            sent = opaque if self._client is None else self._client.scatter(opaque, hash=False)
+            return list(dask.compute(*plan(sent), **self._options))
+
+        for pause in _PAUSES if self.is_cluster else ():
+            with suppress(CancelledError, OSError):
+                return attempt()
+            time.sleep(pause)
+        return attempt()
+
+
+class Parts:
+    """Dask keeps them, moves them to disk when memory is short, and remakes any that is lost."""
+
+    def __init__(self, tasks: Iterable[Delayed], scheduler: Scheduler) -> None:
+        self._parts, self._scheduler = scheduler.persist(tasks), scheduler
+
+    @classmethod
+    def of(cls, frame: Any, function: Callable[[Any], Any], scheduler: Scheduler) -> Parts:
+        """A function of each partition of a DataFrame."""
+        tasks = (_task("load", _Opaque(function), part) for part in frame.to_delayed())
+        return cls(tasks, scheduler)
+
+    def each(self, function: Callable[[Any], Any]) -> Calls:
+        return dict.fromkeys(range(len(self._parts)), function)
+
+    def _tasks(self, kind: str, numbers: Iterable[int], functions: Iterable[Any]) -> list[Delayed]:
+        """It takes from `functions` only as many as it needs."""
+        pairs = zip(numbers, functions, strict=False)
+        return [_task(kind, one, self._parts[k]) for k, one in pairs]
+
+    def derive(self, calls: Calls) -> Parts:
+        """The results as new parts. Their functions go in the graph, which can remake them."""
+        return Parts(self._tasks("build", calls, map(_Opaque, calls.values())), self._scheduler)
+
+    def map(self, calls: Calls) -> list[Any]:
+        return self._scheduler.compute(calls.values(), partial(self._tasks, "map", calls))
+
+    def sum(self, calls: Calls) -> tuple:
+        """The sum of results that are tuples. Its order is fixed, and so is its rounding."""
+
+        def plan(sent: list[Any]) -> list[Delayed]:
+            tasks = self._tasks("reduce", calls, sent)
+            while len(tasks) > _FAN_IN:
+                starts = range(0, len(tasks), _FAN_IN)
+                tasks = [_task("add", _Opaque(_add), *tasks[k : k + _FAN_IN]) for k in starts]
+            return tasks
+
+        return _add(*self._scheduler.compute(calls.values(), plan))
+
+    def regroup(self, jobs: Iterable[tuple[Calls, Callable[..., Any]]]) -> Iterator[Any]:
+        """For each job, its function of its calls' results. Only a few jobs are held at once."""
+        self._scheduler.check_open()
+        jobs, at_once = iter(jobs), self._scheduler.n_threads()
+
+        def plan(wave: list[Any], sent: list[Any]) -> list[Delayed]:
+            handles = iter(sent)
+            return [
+                _task("batch", next(handles), *self._tasks("read", calls, handles))
+                for calls, _ in wave
+            ]
+
+        while wave := list(itertools.islice(jobs, at_once)):
+            functions = [one for calls, last in wave for one in (last, *calls.values())]
+            yield from self._scheduler.compute(functions, partial(plan, wave))
+
+
+class Selection:
+    """Some rows of a partition, in any order, in few bytes."""
+
+    def __init__(self, rows: Array, increasing: bool) -> None:
+        self._as_flags = increasing and len(rows) and 32 * len(rows) > rows[-1]
+        self._rows: Array = (
+            np.packbits(np.bincount(rows)) if self._as_flags else rows.astype(np.int32)
+        )
+
+    def rows(self) -> Array:
+        flags = self._as_flags
+        return np.flatnonzero(np.unpackbits(self._rows)) if flags else self._rows.astype(np.intp)
+
+
+def cut(selection: Array, sizes: Sequence[int]) -> dict[int, tuple[Any, Selection]]:
+    """For each partition with rows in `selection`: their places in `selection`, and which they are."""
+    starts = np.cumsum([0, *sizes])
+    if increasing := bool((selection[1:] > selection[:-1]).all()):
+        ends = np.searchsorted(selection, starts).tolist()
+        places: dict[int, Any] = {
+            k: slice(a, b) for k, (a, b) in enumerate(itertools.pairwise(ends)) if a < b
+        }
+    else:
+        owner = np.searchsorted(starts[1:], selection, side="right").astype(
+            np.min_scalar_type(len(sizes))
+        )
+        places = {int(owner[own[0]]): own for own in members(owner)}
+    return {
+        k: (own, Selection(selection[own] - starts[k], increasing)) for k, own in places.items()
+    }

@@ -1,0 +1,150 @@
+"""Which rows are used, and why the others are not."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._design.network import Network
+from .._formula.table import Table, read_numbers
+from .._linalg import Array
+from .._messages import check_choice, plural, warn
+from ..exceptions import DataError, DataWarning, SpecificationError
+from .nodes import number_categories, number_nodes, renumber
+
+
+class RowFilter:
+    """The rows in play, and a count of those that leave."""
+
+    def __init__(
+        self, table: Table, nodes: Any, subset: Any, missing: str, self_pairs: str | None
+    ) -> None:
+        """With `self_pairs` None they are dropped, and the user is told."""
+        check_choice("missing", missing, ("drop", "raise"))
+        self._table, self._strict = table, missing == "raise"
+        chosen = table.subset(subset)
+        self.rows = None if chosen.all() else np.flatnonzero(chosen)
+        self.dropped: dict[str, int] = {}
+        names, columns = _node_columns(table, nodes)
+        self.id_names = names
+        first, second = map(self.select, columns)
+        self.i, self.j, self.labels = number_nodes(first, second, names)
+        self.keep = np.ones(len(self.i), dtype=bool)
+        self._gaps: dict[str, int] = {}
+        self.drop_missing(" or ".join(names), (self.i < 0) | (self.j < 0))
+        if not self.keep.all():
+            warn(
+                f"Dropped {plural(int((~self.keep).sum()), 'row')} with no id in {names[0]!r} or "
+                f"{names[1]!r}. pandas reads Namibia's code NA as missing: if that is the cause, "
+                "read the file with keep_default_na=False and na_values=[''].",
+                DataWarning,
+            )
+        loops = self.keep & (self.i == self.j)
+        if loops.any() and self_pairs is None:
+            warn(
+                f"Dropped {plural(int(loops.sum()), 'self-pair')}: rows where {names[0]!r} equals "
+                f"{names[1]!r}, such as {self.labels[self.i[loops][0]]!r}. To keep them, use "
+                'self_pairs="keep". If the two columns number different kinds of node, give each '
+                "its own prefix.",
+                DataWarning,
+            )
+        if self_pairs != "keep":
+            self.drop("self-pair", loops)
+        if not self.keep.all():
+            # Terms are not evaluated on these rows: a country's distance to itself may be 0.
+            self.rows = np.flatnonzero(chosen)[self.keep]
+            self.i, self.j, self.keep = self.i[self.keep], self.j[self.keep], self.keep[self.keep]
+
+    def select(self, column: pd.Series) -> pd.Series:
+        return column if self.rows is None else column.iloc[self.rows]
+
+    def drop(self, reason: str, flags: Array) -> None:
+        if count := int(np.count_nonzero(flags & self.keep)):
+            self.dropped[reason] = self.dropped.get(reason, 0) + count
+            self.keep &= ~flags
+
+    def drop_missing(self, name: str, flags: Array | None) -> None:
+        if flags is None or not flags.any():
+            return
+        self._gaps[name] = int(flags.sum())
+        if self._strict:
+            raise DataError(
+                f"{name!r} is missing in {plural(self._gaps[name], 'row')}. Fill them in, or use "
+                'missing="drop".'
+            )
+        self.drop("missing", flags)
+
+    def nodes_of(self, first: str, second: str) -> tuple[Array, Array, list[Any]]:
+        """Two columns of ids as node numbers, and the labels."""
+        if (first, second) == self.id_names:
+            return self.i, self.j, self.labels
+        columns = (self.select(self._table.column(name, "absorb=")) for name in (first, second))
+        return number_nodes(next(columns), next(columns), (first, second))
+
+    def factorised(self, name: str, where: str) -> tuple[Array, list[Any]]:
+        """A column as positions (-1 if missing) in its sorted values."""
+        if name in self.id_names:
+            return (self.i, self.j)[self.id_names.index(name)], self.labels
+        return number_categories(self.select(self._table.column(name, where)), name)
+
+    def is_categorical(self, name: str, where: str) -> bool:
+        """Whether the column holds ids, or is stored as categories."""
+        return name in self.id_names or self._table.column(name, where).dtype == "category"
+
+    def numbers(self, given: Any, where: str) -> Array:
+        """A number for each row, from a column's name or values. Rows where it is missing leave."""
+        name = given if isinstance(given, str) else where
+        values = read_numbers(self.select(self._table.aligned(given, where)), name, where)
+        self.drop_missing(name, np.isnan(values))
+        return values
+
+    def weights(self, given: Any) -> Array | None:
+        """The sampling weights. Rows where they are missing or zero leave."""
+        if given is None:
+            return None
+        name = given if isinstance(given, str) else "weights"
+        weights = self.numbers(given, "weights")
+        if bad := np.count_nonzero((weights < 0) | np.isinf(weights)):
+            raise DataError(f"{name!r} is negative or infinite in {plural(bad, 'row')}. Mend them.")
+        self.drop("zero weight", weights == 0)
+        return weights
+
+    def network(self) -> tuple[Network, list[Any]]:
+        """The rows kept, and their nodes' labels."""
+        i, j, labels = renumber(self.i[self.keep], self.j[self.keep], self.labels)
+        if len(labels) < 3:
+            raise DataError(
+                f"The rows used have only {len(labels)} nodes. Check nodes= and subset=."
+            )
+        return Network(i, j, len(labels)), labels
+
+    def used(self) -> Array:
+        """For each row of the table, whether it is kept."""
+        used = np.zeros(len(self._table), dtype=bool)
+        used[slice(None) if self.rows is None else self.rows] = self.keep
+        return used
+
+    def check_some_left(self) -> None:
+        if not self.keep.any():
+            worst = max(self._gaps, key=self._gaps.__getitem__, default=None)
+            cause = f": {worst!r} is missing in {self._gaps[worst]:,}" if worst else ""
+            raise DataError(f"No rows are left to fit{cause}. Check the data and subset=.")
+
+
+def _node_columns(table: Table, nodes: Any) -> tuple[tuple[str, str], list[pd.Series]]:
+    if isinstance(nodes, pd.DataFrame):
+        nodes = [column for _, column in nodes.items()]
+    elif isinstance(nodes, np.ndarray | list) and len(nodes) > 2:
+        pairs = np.asarray(nodes, dtype=object if isinstance(nodes, list) else None)
+        nodes = list(pairs.T) if pairs.ndim == 2 else None
+    elif isinstance(nodes, np.ndarray):
+        nodes = list(nodes)
+    if isinstance(nodes, str) or not isinstance(nodes, Sequence | pd.Index) or len(nodes) != 2:
+        raise SpecificationError('nodes must give the two id columns, as in nodes=("i", "j").')
+    first, second = (
+        node if isinstance(node, str) else f"nodes[{k}]" for k, node in enumerate(nodes)
+    )
+    if first == second:
+        raise SpecificationError(f"nodes names {first!r} twice. Give the pair's two id columns.")
+    return (first, second), [table.aligned(node, "nodes") for node in nodes]

@@ -1,0 +1,133 @@
+"""A matrix held as one array. A view of some rows never copies it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg import Array
+from . import tuning
+from .matrix import Gram, LazyGram, WholeGram
+from .memory import InMemory
+from .network import Network, members
+from .store import Store
+from .tuning import chunks
+
+
+class Dense(InMemory):
+    """The rows `selection` of an array. For a single reduction, `keeps_copies` is best off."""
+
+    def __init__(
+        self, values: Array | Store, selection: Array | None = None, keeps_copies: bool = True
+    ) -> None:
+        self._store = values if isinstance(values, Store) else Store(values, keeps_copies)
+        self._values = self._store.values
+        self._selection = np.arange(len(self._values)) if selection is None else selection
+        super().__init__((len(self._selection), self._values.shape[1]), self._store.spare)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Dense, (self._values, self._selection)
+
+    def take(self, rows: Array) -> Dense:
+        return Dense(self._store, self._selection[rows])
+
+    def read(self, cols: Array, rows: Array | None = None) -> Array:
+        selection = self._selection if rows is None else self._selection[rows]
+        if len(cols) <= tuning.FEW_COLUMNS:
+            return self._store.gather(cols, selection).T
+        return self._store.by_rows(cols, selection)
+
+    def _gather(self, cols: Array, part: slice) -> Array:
+        return self._store.gather(cols, self._selection[part])
+
+    def plus(self, shift: Array) -> Dense:
+        values = self._values[self._selection]
+        values += shift
+        return Dense(values)
+
+    def _runs(self, width: int, least: int = 512) -> Iterator[tuple[slice, Array]]:
+        """Chunks of whole rows, which the caller may overwrite."""
+        for part in chunks(self.shape[0], width, least):
+            yield part, self._values.take(self._selection[part], axis=0)
+
+    @property
+    def _by_columns(self) -> bool:
+        """Memory delivers long columns twice as fast as rows, which pays for reading all rows."""
+        return self._store.is_small and 2 * self.shape[0] >= len(self._values)
+
+    def _padded(self, values: Array) -> Array:
+        """A zero for each other row of the array, which then adds exactly nothing to a sum."""
+        return np.bincount(self._selection, values, len(self._values))
+
+    def cross(self, values: Array) -> Array:
+        if self._by_columns:
+            return self._store.transpose @ self._padded(values)
+        return self._sums([0], [values], 1)[0]
+
+    def _sums(self, owners: list[Any], terms: list[Array], n_owners: int) -> Array:
+        """Owners by columns: each row, times each term, is added to that term's owner."""
+        shape = self.shape[0], len(terms)
+        ends, data = np.empty(shape, dtype=np.int32), np.empty(shape)
+        for k, (owner, term) in enumerate(zip(owners, terms, strict=True)):
+            ends[:, k], data[:, k] = owner, term
+        parts = data.ravel(), ends.ravel(), len(terms) * self._starts
+        return sparse.csc_matrix(parts, (n_owners, len(self._values))) @ self._values
+
+    @cached_property
+    def _starts(self) -> Array:
+        """For each row of the array and its end, how many of these rows come before."""
+        starts = np.zeros(len(self._values) + 1, dtype=np.int32)
+        starts[self._selection + 1] = 1
+        return np.cumsum(starts, out=starts)
+
+    def node_cross(
+        self, network: Network, values: Array, weights: Array, cols: Array
+    ) -> tuple[Array, Array]:
+        n_nodes, ends = network.n_nodes + 1, [network.i, network.other]
+        if len(cols) > tuning.FEW_COLUMNS:
+            return self._sums(ends, [values] * 2, n_nodes), self._products(weights, cols, False)[0]
+        terms = [values, values, *(weights * self._store.gather(cols, self._selection))]
+        sums = self._sums([*ends, *range(n_nodes, n_nodes + len(cols))], terms, n_nodes + len(cols))
+        return sums[:n_nodes], sums[n_nodes:].T
+
+    def _products(self, weights: Array, cols: Array, diagonal: bool) -> tuple[Array, Array]:
+        """Some columns of ``X' W X`` and, if asked, its diagonal."""
+        across, squares = np.zeros((len(cols), self.shape[1])), np.zeros(self.shape[1])
+        if self._by_columns and len(cols) <= tuning.SINGLE_PRODUCTS:
+            columns, padded = self._store.transpose, self._padded(weights)
+            for row, col in zip(across, cols.tolist(), strict=True):
+                np.dot(columns, columns[col] * padded, out=row)
+            return across.T, self._store.squares @ padded if diagonal else squares
+        # BLAS has faster kernels for small products.
+        for part, piece in self._runs(5 * self.shape[1], least=128):
+            across += (piece[:, cols].T * weights[part]) @ piece
+            if diagonal:
+                squares += weights[part] @ np.square(piece, out=piece)
+        return across.T, squares
+
+    def _whole_gram(self, weights: Array) -> Array:
+        out, plain = np.zeros((self.shape[1],) * 2), (weights == 1).all()
+        for part, piece in self._runs(self.shape[1]):
+            if not plain:
+                piece *= np.sqrt(weights[part])[:, None]
+            out += piece.T @ piece
+        return out
+
+    def gram(self, weights: Array, n_lassos: int) -> Gram:
+        if tuning.whole_gram_pays(self.shape[1], n_lassos):
+            return WholeGram(self._whole_gram(weights))
+        return LazyGram(self, weights, lambda cols, first: self._products(weights, cols, first))
+
+    def grouped_grams(self, groups: Array, weights: Array) -> Callable[[Array, float], Gram] | None:
+        """Groups are added up and never subtracted, so not even rounding leaks between them."""
+        present, width = np.flatnonzero(np.bincount(groups)), self.shape[1]
+        if not tuning.whole_gram_pays(width, 2) or len(present) * width**2 > self._store.spare:
+            return None
+        grams = np.array([self.take(m)._whole_gram(weights[m]).ravel() for m in members(groups)])
+        return lambda flags, total: WholeGram(
+            (flags[present] / total @ grams).reshape(width, width)
+        )

@@ -1,0 +1,220 @@
+"""A model's data, with the roles of its columns; and subsets of its rows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from .._linalg import Array
+from .effects import Effects
+from .matrix import Gram, Matrix
+from .network import Network
+
+CONSTANT, OUTCOME = 0, 1
+#: The relative error of a column that a few operations made, in each precision.
+SINGLE, DOUBLE = (2 * float(np.finfo(kind).eps) for kind in (np.float32, np.float64))
+
+
+def exact_shift(low: Array, high: Array) -> Array:
+    """What to subtract from columns with these ranges so that Gram matrices keep their digits.
+
+    A column that sits far from zero (a year, say) is moved by its midpoint. Its values are
+    then within a factor of two of the midpoint, so by Sterbenz's lemma the subtraction is
+    exact and can be undone exactly. Other columns need no shift.
+    """
+    far = ((low > 0) & (high <= 2 * low)) | ((high < 0) & (low >= 2 * high))
+    return np.where(far, low / 2 + high / 2, 0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Rows by columns: the constant, the outcome, then the regressors.
+
+    `matrix` holds each column less its `shift`. `targets`, `always`, `controls` and
+    `instruments` are column numbers, and `intercept` says whether fits use the constant.
+    """
+
+    matrix: Matrix
+    shift: Array
+    names: list[str]
+    targets: Array
+    always: Array
+    controls: Array
+    instruments: Array
+    network: Network
+    weights: Array | None
+    intercept: bool = True
+    effects: Effects | None = None
+    #: Added to the index of a likelihood. A linear model has it taken out of its outcome.
+    offset: Array | None = None
+    #: Each column's rounding error, relative to its size. By default, that of doubles.
+    precision: Array | None = None
+
+    def __len__(self) -> int:
+        return self.matrix.shape[0]
+
+    @property
+    def constant(self) -> Array:
+        """The constant's column number, if fits use it."""
+        return np.array([CONSTANT] if self.intercept else [], dtype=int)
+
+    @property
+    def everything(self) -> Array:
+        """The numbers of all columns."""
+        return np.arange(len(self.names))
+
+    @property
+    def endogenous(self) -> Array:
+        """The targets that are not their own instruments."""
+        return self.targets[~np.isin(self.targets, self.instruments)]
+
+    @property
+    def excluded(self) -> Array:
+        """The positions, among the instruments, of those that are not targets."""
+        return np.flatnonzero(~np.isin(self.instruments, self.targets))
+
+    def precision_of(self, columns: Array) -> Array:
+        return np.full(len(columns), DOUBLE) if self.precision is None else self.precision[columns]
+
+    def raw(self, columns: Array, rows: Array | None = None) -> Array:
+        """A copy of some columns, as the user gave them."""
+        out = np.ascontiguousarray(self.matrix.read(columns, rows))
+        out += self.shift[columns]
+        return out
+
+    def linpred(self, columns: Array, coef: Array) -> Array:
+        """``raw(columns) @ coef``, without the copy."""
+        full = np.zeros(len(self.names))
+        full[columns] = coef
+        return Rows(self).matrix.times(full) + self.shift @ full
+
+    @cached_property
+    def y(self) -> Array:
+        return self.raw(np.array([OUTCOME]))[:, 0]
+
+    def take(self, rows: Array, network: Network) -> Design:
+        """Only these rows, on which `network` numbers the nodes."""
+        weights, offset = (None if v is None else v[rows] for v in (self.weights, self.offset))
+        effects, matrix = self.effects and self.effects.take(rows), self.matrix.take(rows)
+        return replace(
+            self, matrix=matrix, network=network, weights=weights, effects=effects, offset=offset
+        )
+
+    def without_intercept(self) -> Design:
+        """The design for fits through the origin, where a shift would change the model."""
+        matrix = self.matrix.plus(self.shift) if self.shift.any() else self.matrix
+        return replace(self, matrix=matrix, shift=np.zeros_like(self.shift), intercept=False)
+
+    def _keys(self) -> Iterator[Callable[[Array], Array]]:
+        """What rows are sorted by, as functions of some rows."""
+        for col in dict.fromkeys([OUTCOME, *self.targets, *self.everything[OUTCOME:]]):
+            yield partial(self._values, col)
+        if self.weights is not None:
+            yield self.weights.take
+
+    def _values(self, col: int, rows: Array) -> Array:
+        return self.matrix.read(np.array([col]), rows)[:, 0]
+
+    @cached_property
+    def rank_of_rows(self) -> Array:
+        """Each row's place in an order that depends on its contents alone."""
+        order = np.argsort(self.network.pair, kind="stable")
+        # Runs of equal rows are told apart by one further column at a time.
+        run, tied = self.network.pair[order], np.arange(len(self))
+        for values in self._keys():
+            repeated = np.bincount(run)[run] > 1
+            if not len(tied := tied[repeated]):
+                break
+            rows, run = order[tied], run[repeated]
+            within = np.lexsort([key := values(rows), run])
+            order[tied], key = rows[within], key[within]
+            run = np.cumsum(np.append(False, (np.diff(run) != 0) | (np.diff(key) != 0)))
+        return np.argsort(order)
+
+
+class Rows:
+    """The rows `positions` of a design (by default all). `gram` is a cheaper way to their Gram."""
+
+    def __init__(
+        self,
+        design: Design,
+        positions: Array | None = None,
+        gram: Callable[[float], Gram | None] | None = None,
+    ) -> None:
+        self.design, self.positions = (
+            design,
+            np.arange(len(design)) if positions is None else positions,
+        )
+        self.matrix, self._known_gram = design.matrix.take(self.positions), gram
+        self._last_gram: tuple[Array, Gram] | None = None
+
+    def __len__(self) -> int:
+        return len(self.positions)
+
+    def take(self, some: Array | slice) -> Rows:
+        taken = Rows(self.design, self.positions[some])
+        # What has been read already need not be read again.
+        vars(taken).update({k: v[some] for k, v in vars(self).items() if k in ("d", "z")})
+        return taken
+
+    def raw(self, columns: Array) -> Array:
+        return self.design.raw(columns, self.positions)
+
+    @cached_property
+    def y(self) -> Array:
+        return self.design.y[self.positions]
+
+    @cached_property
+    def offset(self) -> Array | float:
+        return 0.0 if self.design.offset is None else self.design.offset[self.positions]
+
+    @cached_property
+    def d(self) -> Array:
+        return self.raw(self.design.targets)
+
+    @cached_property
+    def z(self) -> Array:
+        return self.raw(self.design.instruments)
+
+    @cached_property
+    def x(self) -> Array:
+        return self.raw(np.concatenate([self.design.always, self.design.controls]))
+
+    @cached_property
+    def network(self) -> Network:
+        return self.design.network.take(self.positions)
+
+    @cached_property
+    def pair(self) -> Array:
+        return self.design.network.pair[self.positions]
+
+    @cached_property
+    def n_pairs(self) -> int:
+        return int(np.count_nonzero(np.bincount(self.pair)))
+
+    @property
+    def sampling(self) -> Array:
+        """The sampling weights, on the design's scale."""
+        weights = self.design.weights
+        return np.ones(len(self)) if weights is None else weights[self.positions]
+
+    @cached_property
+    def weights(self) -> Array:
+        """The sampling weights, scaled to sum to one."""
+        return self.sampling / self.sampling.sum()
+
+    @cached_property
+    def _plain_gram(self) -> Gram:
+        known = None if self._known_gram is None else self._known_gram(self.sampling.sum())
+        return known or self.matrix.gram(self.weights, 1 + len(self.design.targets))
+
+    def gram(self, weights: Array) -> Gram:
+        """The Gram matrix under these weights, shared by the equations that use them."""
+        if weights is self.weights:
+            return self._plain_gram
+        if self._last_gram is None or not np.array_equal(self._last_gram[0], weights):
+            self._last_gram = weights, self.matrix.gram(weights, len(self.design.targets))
+        return self._last_gram[1]

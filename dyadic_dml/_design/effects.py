@@ -1,0 +1,73 @@
+"""Which absorbed effects each row has."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import reduce
+from itertools import accumulate, pairwise
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from .._linalg import Array
+
+
+@dataclass(frozen=True, eq=False)
+class Effects:
+    """For each term: its rows' levels, in one column or (for a_i + a_j) two; and how many exist.
+
+    A vector of coefficients has the terms' levels one after another.
+    """
+
+    codes: list[Array]
+    sizes: list[int]
+
+    @classmethod
+    def of(cls, terms: Sequence[tuple[Array, int]]) -> Effects:
+        return cls([codes for codes, _ in terms], [size for _, size in terms])
+
+    @property
+    def terms(self) -> list[tuple[Array, int]]:
+        """Each term's codes, and its number of levels."""
+        return list(zip(self.codes, self.sizes, strict=True))
+
+    def take(self, rows: Array) -> Effects:
+        return Effects([codes[rows] for codes in self.codes], self.sizes)
+
+    def split(self, coef: Array) -> list[Array]:
+        """Views of each term's coefficients."""
+        return [coef[a:b] for a, b in pairwise(accumulate(self.sizes, initial=0))]
+
+    def times(self, coef: Array) -> Array:
+        """Each row's sum of effects."""
+        pairs = zip(self.split(coef), self.codes, strict=True)
+        return reduce(
+            np.add, (own.take(column, axis=0) for own, codes in pairs for column in codes.T)
+        )
+
+    def sums(self, values: Array) -> Array:
+        """The sum of a vector over each level's rows."""
+        return np.concatenate([term_sums(codes, values, size) for codes, size in self.terms])
+
+    def constant(self, value: float) -> Array:
+        """Coefficients that add `value` to every row."""
+        coef = np.zeros(sum(self.sizes))
+        coef[: self.sizes[0]] = value / self.codes[0].shape[1]
+        return coef
+
+    def incidence(self) -> Any:
+        """The sparse matrix of rows by levels."""
+        starts = np.cumsum([0, *self.sizes])
+        levels = np.hstack(
+            [codes + start for codes, start in zip(self.codes, starts.tolist(), strict=False)]
+        )
+        ends = np.arange(0, levels.size + 1, levels.shape[1])
+        return sparse.csr_matrix(
+            (np.ones(levels.size), levels.ravel(), ends), (len(levels), starts[-1])
+        )
+
+
+def term_sums(codes: Array, values: Array, size: int) -> Array:
+    return reduce(np.add, (np.bincount(column, values, size) for column in codes.T))

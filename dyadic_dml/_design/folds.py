@@ -1,0 +1,128 @@
+"""Sample splits. A scheme turns fold labels into blocks of training rows and scored rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .._linalg import Array
+from ..exceptions import FoldError
+from .design import OUTCOME, Design, Rows
+from .matrix import Gram
+from .network import Network
+
+SCHEMES = ("within", "all", "iid")
+
+
+def draw_node_folds(network: Network, n_folds: int, rng: np.random.Generator) -> Array:
+    """Each node's fold. Each side of a bipartite network is spread evenly."""
+    order = np.concatenate([rng.permutation(side) for side in network.sides])
+    labels = np.zeros(network.n_nodes, dtype=np.int32)
+    labels[order] = np.arange(len(order)) % n_folds
+    return labels
+
+
+def draw_row_folds(rank: Array, n_folds: int, rng: np.random.Generator) -> Array:
+    """Each row's fold, given the rows' places in an order that ignores how they came."""
+    return (rng.permutation(len(rank)) % n_folds).astype(np.int32)[rank]
+
+
+@dataclass(frozen=True, eq=False)
+class Split:
+    """Fold labels (of nodes, or of rows for "iid") under a scheme.
+
+    A row's cell is the pair of folds that its nodes are in. Block (k, l) scores cell (k, l)
+    and trains on the cells that touch neither fold.
+    """
+
+    scheme: str
+    labels: Array
+    network: Network
+
+    @cached_property
+    def n_folds(self) -> int:
+        return int(self.labels.max()) + 1
+
+    @cached_property
+    def cell(self) -> Array:
+        if self.scheme == "iid":
+            first = second = self.labels
+        else:
+            first, second = self.labels[self.network.i], self.labels[self.network.j]
+        cell = np.minimum(first, second) * self.n_folds + np.maximum(first, second)
+        return cell.astype(np.min_scalar_type(self.n_folds**2))
+
+    @cached_property
+    def sizes(self) -> Array:
+        """The number of rows in each cell, folds by folds."""
+        return np.bincount(self.cell, minlength=self.n_folds**2).reshape(self.n_folds, -1)
+
+    @cached_property
+    def blocks(self) -> list[tuple[int, int]]:
+        """The blocks that have rows to score."""
+        cells = np.argwhere(self.sizes).tolist()
+        return [(a, b) for a, b in cells if a == b or self.scheme == "all"]
+
+    def training_cells(self, block: tuple[int, int]) -> Array:
+        """A flag per cell."""
+        outside = np.ones(self.n_folds, dtype=bool)
+        outside[list(block)] = False
+        return np.outer(outside, outside).ravel()
+
+    def train(self, block: tuple[int, int]) -> Array:
+        return np.flatnonzero(self.training_cells(block).take(self.cell))
+
+    def touching(self, fold: int) -> Array:
+        """The rows with a node in the fold."""
+        return np.flatnonzero((~self.training_cells((fold, fold))).take(self.cell))
+
+    def held_out(self, block: tuple[int, int]) -> Array:
+        return np.flatnonzero(self.cell == block[0] * self.n_folds + block[1])
+
+    def check(self, design: Design) -> None:
+        """Refuse a split with a block that cannot be trained or scored."""
+        y = design.y
+        if self.scheme == "within":
+            between = self.cell[self.network.i != self.network.j]
+            counts = np.bincount(between, minlength=self.n_folds**2)[:: self.n_folds + 1]
+            empty = np.count_nonzero(counts == 0)
+            if empty:
+                raise FoldError(
+                    f"In {empty} of the {self.n_folds} folds no row has both nodes in the fold, "
+                    'so there is nothing to score. Lower n_folds, or use crossfit="all", which '
+                    "scores every row."
+                )
+        # An outcome varies on a set of cells unless its extremes there agree.
+        low, high = np.full(self.n_folds**2, np.inf), np.full(self.n_folds**2, -np.inf)
+        np.minimum.at(low, self.cell, y)
+        np.maximum.at(high, self.cell, y)
+        for block in self.blocks:
+            cells = self.training_cells(block)
+            if not low[cells].min(initial=np.inf) < high[cells].max(initial=-np.inf):
+                name = design.names[OUTCOME]
+                lacks = f"no links: {name!r} does not vary on its training rows"
+                lacks = lacks if self.sizes.ravel()[cells].any() else "no training rows"
+                raise FoldError(
+                    f"A fold has {lacks}. Raise n_folds, so that each fold trains on more nodes. "
+                    "If the links belong to one or two nodes, no split by node can work: use "
+                    'method="mle".'
+                )
+
+
+class SplitRows:
+    """A split's training rows, whose Gram matrices are sums of one for each cell."""
+
+    def __init__(self, design: Design, split: Split) -> None:
+        self._design, self._split = design, split
+
+    @cached_property
+    def _grams(self) -> Callable[[Array, float], Gram] | None:
+        return self._design.matrix.grouped_grams(self._split.cell, Rows(self._design).sampling)
+
+    def train(self, block: tuple[int, int]) -> Rows:
+        def gram(total: float) -> Gram | None:
+            cells = self._split.training_cells(block)
+            return None if self._grams is None else self._grams(cells, total)
+
+        return Rows(self._design, self._split.train(block), gram)

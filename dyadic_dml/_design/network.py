@@ -1,0 +1,126 @@
+"""Which nodes each row touches, and sums over nodes and pairs."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from .._linalg import Array
+from .tuning import chunks
+
+
+def group_sums(groups: Array, values: Array, n_groups: int) -> Array:
+    """Sum the rows of `values` (of any shape) within groups."""
+    flat = values.reshape(len(groups), -1)
+    if flat.shape[1] == 1:
+        sums = np.bincount(groups, flat[:, 0], n_groups)
+    else:
+        size = len(groups)
+        parts = np.ones(size), groups, np.arange(size + 1)
+        sums = sparse.csc_matrix(parts, shape=(n_groups, size)) @ flat
+    return sums.reshape(n_groups, *values.shape[1:])
+
+
+def members(groups: Array) -> list[Array]:
+    """The positions of each group that has any, in the order of the groups' numbers."""
+    sizes = np.bincount(groups)
+    return np.split(np.argsort(groups, kind="stable"), np.cumsum(sizes[sizes > 0])[:-1])
+
+
+def renumbered(keys: Array) -> Array:
+    """Each key's place among the distinct ones. Keys in a narrow range need no sorting."""
+    if not len(keys) or keys.max() > 8 * len(keys):
+        return np.unique(keys, return_inverse=True)[1]
+    seen = np.zeros(keys.max() + 1, dtype=bool)
+    seen[keys] = True
+    return (np.cumsum(seen) - 1).take(keys)
+
+
+def crossed(groups: Array, codes: Array) -> Array:
+    """A number for each distinct pair of the two. Only a group with over two codes is sorted."""
+    held, rest = np.zeros(int(groups.max(initial=0)) + 1, dtype=codes.dtype), np.arange(len(codes))
+    keys = 2 * groups.astype(np.int64)
+    for _ in range(2):
+        own, values = groups.take(rest), codes.take(rest)
+        held[own] = values
+        rest = rest[held.take(own) != values]
+        keys[rest] += 1
+    if len(rest):
+        more = groups[rest].astype(np.int64) * (int(codes.max()) + 1) + codes[rest]
+        keys[rest] = 2 * len(held) + renumbered(more)
+    return renumbered(keys)
+
+
+def components(first: Array, second: Array, size: int) -> Array:
+    """Each vertex's connected component, in the graph with these edges."""
+    if size**2 <= 16 * len(first):  # Repeated edges need no sorting then.
+        seen = np.zeros(size**2, dtype=bool)
+        seen[first.astype(np.int64) * size + second] = True
+        first, second = np.divmod(np.flatnonzero(seen), size)
+    graph = sparse.csr_matrix((np.ones(len(first), dtype=bool), (first, second)), (size, size))
+    return np.asarray(csgraph.connected_components(graph, directed=False)[1])
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """Row r joins nodes ``i[r]`` and ``j[r]``, numbered from 0 in the order of their labels."""
+
+    i: Array
+    j: Array
+    n_nodes: int
+
+    @cached_property
+    def pair(self) -> Array:
+        """Each row's unordered pair, numbered from 0 in sorted order."""
+        key = np.minimum(self.i, self.j).astype(np.int64) * self.n_nodes
+        key += np.maximum(self.i, self.j)
+        return renumbered(key)
+
+    @cached_property
+    def n_pairs(self) -> int:
+        return int(self.pair.max()) + 1
+
+    @cached_property
+    def most_per_pair(self) -> int:
+        return int(np.bincount(self.pair).max())
+
+    @cached_property
+    def sides(self) -> list[Array]:
+        """The nodes: in two groups if the id columns share none, else in one."""
+        first, second = (np.bincount(end, minlength=self.n_nodes) > 0 for end in (self.i, self.j))
+        if (first & second).any():
+            return [np.flatnonzero(first | second)]
+        return sorted([np.flatnonzero(first), np.flatnonzero(second)], key=lambda side: side[0])
+
+    @cached_property
+    def other(self) -> Array:
+        """`j`, but `n_nodes` for a self-pair, which belongs to its one node once."""
+        return np.where(self.i == self.j, self.n_nodes, self.j).astype(self.j.dtype)
+
+    def take(self, rows: Array | slice) -> Network:
+        """Some rows, with the same node numbers."""
+        return Network(self.i[rows], self.j[rows], self.n_nodes)
+
+    def node_sums(self, values: Array) -> Array:
+        """For each node, the sum of `values` over the rows that touch it."""
+        first = group_sums(self.i, values, self.n_nodes)
+        return first + group_sums(self.other, values, self.n_nodes + 1)[:-1]
+
+    def chunks_of_pairs(self, width: int) -> list[Array]:
+        """The rows in the order of their pairs, in chunks that end where a pair ends."""
+        order = np.argsort(self.pair, kind="stable")
+        pair = self.pair[order]
+        starts = np.searchsorted(pair, [pair[part.start] for part in chunks(len(pair), width)])
+        return np.split(order, np.unique(starts)[1:])
+
+    def rows_by_node(self) -> list[Array]:
+        """For each node, the rows that touch it."""
+        ends = np.concatenate([self.i, self.other])
+        cuts = np.cumsum(np.bincount(ends, minlength=self.n_nodes + 1))[:-1]
+        order = np.argsort(ends, kind="stable")
+        order %= len(self.i)
+        return np.split(order, cuts)[:-1]

@@ -1,0 +1,121 @@
+"""The sample splits that the keywords of ``fit`` call for."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._crossfit.split import FoldAssignment
+from .._data.prepared import Prepared
+from .._design.folds import draw_node_folds, draw_row_folds
+from .._limits import check_limit
+from .._linalg import Array
+from .._messages import generator, listing, warn
+from ..exceptions import FoldError, SpecificationError, SplitWarning
+from .options import Options
+
+
+def assign_folds(options: Options, data: Prepared) -> list[FoldAssignment]:
+    """Each repetition's folds and seed. The first ones do not depend on how many follow."""
+    rng, design, by_row = generator(options.rng), data.design, options.crossfit == "iid"
+    if options.folds is not None:
+        given = _given_folds(options.folds, data, by_row)
+        _check_given(options, given)
+        _check_work(options.crossfit, int(given[0].max()) + 1, len(given), data)
+        return [FoldAssignment(labels, int(rng.integers(2**63))) for labels in given]
+    _check_enough(options.crossfit, options.n_folds, data)
+    _check_work(options.crossfit, options.n_folds, options.n_rep, data)
+    draws = []
+    for _ in range(options.n_rep):
+        if by_row:
+            labels = draw_row_folds(design.rank_of_rows, options.n_folds, rng)
+        else:
+            labels = draw_node_folds(design.network, options.n_folds, rng)
+        draws.append(FoldAssignment(labels, int(rng.integers(2**63))))
+    return draws
+
+
+def _check_work(crossfit: str, n_folds: int, n_rep: int, data: Prepared) -> None:
+    n_blocks = n_folds * (n_folds + 1) // 2 if crossfit == "all" else n_folds
+    n_labels = len(data.design) if crossfit == "iid" else len(data.node_labels)
+    check_limit("folds", n_folds, "Use fewer.")
+    check_limit("nuisance fits", int(n_rep) * int(n_blocks), "Lower n_folds or n_rep.")
+    check_limit("fold labels", int(n_rep) * n_labels, "Lower n_rep.")
+
+
+def _check_three(crossfit: str, n_folds: int) -> None:
+    if crossfit == "all" and n_folds < 3:
+        raise FoldError('crossfit="all" holds out two folds at a time. Use at least 3 folds.')
+
+
+def _check_enough(crossfit: str, n_folds: int, data: Prepared) -> None:
+    _check_three(crossfit, n_folds)
+    sides = [len(side) for side in data.design.network.sides]
+    if crossfit == "iid":
+        most, have = len(data.design), f"{len(data.design)} rows"
+    elif crossfit == "all":
+        most, have = sum(sides), f"{sum(sides)} nodes"
+    elif len(sides) == 2:
+        most, have = min(sides), f"{min(sides)} nodes on one side, and each fold needs one"
+    else:
+        most, have = sides[0] // 2, f"{sides[0]} nodes, and each fold needs two"
+    if n_folds > most:
+        remedy = f"Lower n_folds to at most {most}" if most > 1 else 'Use method="mle"'
+        raise FoldError(f"n_folds={n_folds} is too many: the data have {have}. {remedy}.")
+
+
+def _given_folds(folds: Any, data: Prepared, by_row: bool) -> list[Array]:
+    listed = isinstance(folds, Sequence | np.ndarray) and not isinstance(folds, str) and len(folds)
+    several = listed and (isinstance(folds[0], Mapping) or np.ndim(folds[0]) > 0)
+    out = []
+    for one in folds if several else [folds]:
+        labels = _row_labels(one, data) if by_row else _node_labels(one, data)
+        codes, found = pd.factorize(pd.Series(labels), sort=True)
+        if codes.min() < 0 or len(found) < 2:
+            raise FoldError("folds must give everything a label, and use at least two labels.")
+        out.append(codes.astype(np.int32))
+    return out
+
+
+def _node_labels(folds: Any, data: Prepared) -> list[Any]:
+    if not isinstance(folds, Mapping | pd.Series):
+        raise FoldError(
+            "folds must map each node to its fold, as a dict or a Series, or be a list of those. "
+            'One label per row is for crossfit="iid".'
+        )
+    lookup = dict(folds.items())
+    if absent := [node for node in data.node_labels if node not in lookup]:
+        raise FoldError(f"folds has no entry for the nodes {listing(absent)}. Give each a fold.")
+    return [lookup[node] for node in data.node_labels]
+
+
+def _row_labels(folds: Any, data: Prepared) -> Array:
+    rows = data.row_labels
+    if isinstance(folds, pd.Series) and folds.index.is_unique and rows.is_unique:
+        if not rows.isin(folds.index).all():
+            raise FoldError("folds is a Series that lacks some of the data's index labels.")
+        return folds.reindex(rows).to_numpy()
+    if isinstance(folds, Mapping) or np.shape(folds) not in ((len(rows),), data.used.shape):
+        raise FoldError(
+            f'With crossfit="iid", folds needs a label for each of the {len(data.used):,} rows.'
+        )
+    return np.asarray(folds) if len(folds) == len(rows) else np.asarray(folds)[data.used]
+
+
+def _check_given(options: Options, given: list[Array]) -> None:
+    sizes = [np.bincount(labels) for labels in given]
+    if len({len(s) for s in sizes}) > 1:
+        raise FoldError("The splits in folds differ in their number of folds. Use one number.")
+    _check_three(options.crossfit, len(sizes[0]))
+    for name, actual in (("n_folds", len(sizes[0])), ("n_rep", len(given))):
+        if options.changed(name) and getattr(options, name) != actual:
+            raise SpecificationError(
+                f"{name}={getattr(options, name)}, but folds implies {actual}. Leave {name} out."
+            )
+    if options.crossfit == "within" and any(s.max() > 3 * s.min() for s in sizes):
+        warn(
+            "The folds are very uneven. The paper's variance assumes folds of like size, and is "
+            'too small otherwise. Even them out, or use crossfit="all".',
+            SplitWarning,
+        )

@@ -1,0 +1,1 @@
+"""Least squares on fixed effects, without their dummies. It may import `_design` and below."""

@@ -1,0 +1,138 @@
+"""Weighted least squares on the effects, by preconditioned conjugate gradients."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from .._design.rank import LENGTH_TOL
+from .._linalg import Array
+from .layout import EffectsLayout, reciprocal
+from .preconditioners import Preconditioner, by_blocks, by_factorisation
+
+MAX_ITERATIONS = 10_000
+#: A solve that needs more iterations than this goes on with a factorisation.
+FACTORISE_AFTER = 100
+#: Effects are redundant, so rounding can ask for a step that moves no row. This share of each
+#: level's weight on the diagonal keeps such a step finite.
+_RIDGE = 1e-14
+
+
+class Demeaner:
+    """For one set of weights.
+
+    It learns from a solver `like` it whether the effects need a factorisation. If the weights are
+    `near` that one's, it takes over its preconditioner too.
+    """
+
+    def __init__(
+        self,
+        layout: EffectsLayout,
+        weights: Array,
+        like: Demeaner | None = None,
+        near: bool = False,
+    ) -> None:
+        self.layout, self.weights = layout, weights
+        #: False once any solve has stopped short.
+        self.converged = True
+        swept, term = layout.swept, layout.swept_term
+        size = 0 if term is None else layout.effects.sizes[term]
+        self.inverse_totals = (
+            np.zeros(0) if swept is None else reciprocal(np.bincount(swept, weights, size))
+        )
+        self._transposed = layout.incidence.T
+        #: Whether the preconditioner is a factorisation. None until one has been tried.
+        self.factorised: bool | None = like.factorised if like else None
+        self.totals: Array = like.totals if like and near else self._transposed @ weights
+        self.precondition: Preconditioner
+        if like and near:
+            self.precondition = like.precondition
+        elif not (self.factorised and self._factorise()):
+            self.precondition = by_blocks(layout, weights, self.totals, self.inverse_totals)
+
+    def _factorise(self) -> bool:
+        totals = self._transposed @ self.weights
+        found = by_factorisation(self.layout, self.weights, totals, self.inverse_totals)
+        self.factorised = found is not None
+        if found is not None:
+            self.precondition = found
+        return self.factorised
+
+    def _swept_means(self, weighted: Array) -> Array:
+        if self.layout.swept is None:
+            return self.inverse_totals
+        return (
+            np.bincount(self.layout.swept, weighted, len(self.inverse_totals)) * self.inverse_totals
+        )
+
+    def _moments(self, weighted: Array) -> Array:
+        """The rest's sums of a vector times the weights, once the swept term is out of it."""
+        if self.layout.swept is not None:
+            weighted = weighted - self.weights * self._swept_means(weighted).take(self.layout.swept)
+        return self._transposed @ weighted
+
+    def solve(self, weighted: Array, tol: float, total: float | None = None) -> Array:
+        """The effects that fit a vector, given it times the weights.
+
+        The gradient falls to `tol` of the first one or, given the vector's `total` sum of squares,
+        of what is left of that.
+        """
+        if not self.layout.rest_terms:
+            return self.layout.joined(self._swept_means(weighted), np.zeros(1))
+        incidence, residual = self.layout.incidence, self._moments(weighted)
+        coef, direction, before = np.zeros(len(residual)), np.zeros(len(residual)), np.inf
+        explained = float(self._swept_means(weighted) ** 2 @ reciprocal(self.inverse_totals))
+        for count in range(MAX_ITERATIONS + 1):
+            if count == FACTORISE_AFTER and self.factorised is not False and self._factorise():
+                before = np.inf
+            steepest = self.precondition(residual)
+            size = float(residual @ steepest)
+            if not count:
+                first = explained + size
+            against = first if total is None else total - explained
+            if not size > max(tol**2 * against, 1e-22 * (total or first)):
+                break
+            direction, before = steepest + size / before * direction, size
+            moved = self._moments(self.weights * (incidence @ direction))
+            moved += _RIDGE * self.totals * direction
+            if not (curvature := float(direction @ moved)) > 0:
+                break  # Only rounding is left.
+            coef += size / curvature * direction
+            residual -= size / curvature * moved
+            explained += size / curvature * size
+        else:
+            self.converged = False
+        return self.layout.joined(
+            self._swept_means(weighted - self.weights * (incidence @ coef)), coef
+        )
+
+    def demean_inplace(self, columns: Array, tol: float = 1e-9) -> Array:
+        """Take the effects out of `columns` (columns by rows) in place, and return the effects."""
+        taken = np.zeros((len(columns), sum(self.layout.effects.sizes)))
+        for column, coef in zip(columns, taken, strict=True):
+            weighted = self.weights * column
+            coef[:] = self.solve(weighted, tol, float(weighted @ column))
+            column -= self.layout.effects.times(coef)
+        return taken
+
+    def lengths(self, columns: Array) -> Array:
+        """Each column's root mean square."""
+        return np.sqrt(columns**2 @ self.weights / self.weights.sum())
+
+    def centred(self, columns: Array) -> tuple[Array, Array]:
+        """A copy less each column's mean, and those means as effects."""
+        means = columns @ self.weights / self.weights.sum()
+        taken = np.outer(means, self.layout.effects.constant(1))
+        return np.ascontiguousarray(columns - means[:, None]), taken
+
+    def demean(self, columns: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
+        """A cleared copy, and the effects taken out.
+
+        A column of which no more than its `noise` is left is spanned, and zero where it has weight.
+        """
+        out, taken = self.centred(columns)
+        before = self.lengths(out)
+        taken += self.demean_inplace(out, 1e-11)
+        for k in np.flatnonzero(self.lengths(out) < 1e-3 * before):
+            taken[k] += self.demean_inplace(out[k : k + 1], 1e-11)[0]
+        out[self.lengths(out) <= np.maximum(LENGTH_TOL * before, noise)] *= self.weights == 0
+        return out, taken

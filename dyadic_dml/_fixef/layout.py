@@ -1,0 +1,142 @@
+"""How absorbed effects lie on the network: which belong to a pair, and which to a node."""
+
+from __future__ import annotations
+
+import itertools
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from .._design.effects import Effects
+from .._design.network import Network, components, crossed, group_sums
+from .._linalg import Array
+from .nesting import lies_within, owners, unnested
+
+#: The most levels in one block.
+_WIDEST = 64
+
+
+class EffectsLayout:
+    """The largest term whose levels lie within pairs is `swept` out exactly. The others are `rest`.
+
+    Terms that are nested in others are left out, and their effects are zero. The levels that belong
+    to nodes are put in blocks: a node's, as far as rows or swept levels tie them together. Domestic
+    flows tie its exporter-years to its importer-years, and are why a solver that takes one term at
+    a time crawls.
+    """
+
+    def __init__(self, effects: Effects, network: Network) -> None:
+        self.effects, self.network = effects, network
+        terms, kept = effects.terms, unnested(effects)
+        by_size = sorted(kept, key=lambda k: -terms[k][1])
+        self.swept_term = next((k for k in by_size if lies_within(*terms[k], network.pair)), None)
+        self.swept = None if self.swept_term is None else terms[self.swept_term][0][:, 0]
+        self.rest_terms = [k for k in kept if k != self.swept_term]
+        # A term with one level adds nothing, and keeps the arrays' shapes.
+        nothing = [(np.zeros((len(network.i), 1), dtype=np.int32), 1)]
+        self.rest = Effects.of([terms[k] for k in self.rest_terms] or nothing)
+        self.incidence = self.rest.incidence()
+        self.levels = self.incidence.indices.reshape(len(network.i), -1)
+        found = [(owners(codes, size, network), size) for codes, size in self.rest.terms]
+        #: Each of the rest's levels' node, or -1.
+        self.owner = np.concatenate(
+            [np.full(size, -1) if own is None else own for own, size in found]
+        )
+        #: The sizes of the terms that belong to no node.
+        self.shared = [size for own, size in found if own is None and size > 1]
+        #: Each level's block (-1 if it has no node), and its place there.
+        self.block, self.slot = self._blocks()
+        self.width = int(self.slot.max()) + 1
+
+    def _blocks(self) -> tuple[Array, Array]:
+        n_levels, owned = len(self.owner), np.flatnonzero(self.owner >= 0)
+        ties = np.arange(len(self.levels)) if self.swept is None else self.swept
+        n_ties, owner = int(ties.max()) + 1, self.owner[self.levels]
+        second = owner > np.minimum(self.network.i, self.network.j)[:, None]
+        ties, levels = (2 * ties[:, None] + second)[owner >= 0], self.levels[owner >= 0]
+        # Each level is joined to one of those that the same tie holds for its node.
+        held = np.zeros(2 * n_ties, dtype=levels.dtype)
+        held[ties] = levels
+        group = components(levels, held[ties], n_levels)[owned]
+        order, place = np.argsort(group, kind="stable"), np.empty(len(owned), dtype=int)
+        place[order] = np.arange(len(owned)) - np.searchsorted(group[order], group[order])
+        # Each swept level holds a vector as wide as a block, and each block is padded to the
+        # widest. Neither may outgrow the rows.
+        width = min(max(8 * len(owner) // n_ties, 8), _WIDEST, int(place.max(initial=0)) + 1)
+        while np.count_nonzero(place % width == 0) * width**2 > _WIDEST * len(owner) + 2**22:
+            width //= 2
+        block, slot = np.full(n_levels, -1), np.zeros(n_levels, dtype=int)
+        keys = group.astype(np.int64) * n_levels + place // width
+        block[owned], slot[owned] = np.unique(keys, return_inverse=True)[1], place % width
+        return block, slot
+
+    @cached_property
+    def block_sums(self) -> BlockSums:
+        return BlockSums(
+            self, np.arange(len(self.levels)), self.block[self.levels], self.block.max() + 1
+        )
+
+    def joined(self, swept: Array, rest: Array) -> Array:
+        """One vector of coefficients, in the order of the terms."""
+        out = np.zeros(sum(self.effects.sizes))
+        parts = self.effects.split(out)
+        for k, own in zip(self.rest_terms, self.rest.split(rest), strict=False):
+            parts[k][:] = own
+        if self.swept_term is not None:
+            parts[self.swept_term][:] = swept
+        return out
+
+
+class BlockSums:
+    """Sums over the levels of some rows. Each level of each row has one of `n_keys` keys, or -1.
+
+    Levels with one key must be in one block.
+    """
+
+    def __init__(self, layout: EffectsLayout, rows: Array, keys: Array, n_keys: int) -> None:
+        width, slots = layout.width, layout.slot.take(layout.levels.take(rows, axis=0))
+        self._shape, places = (n_keys, width, width), keys * width + slots
+        entries = slice(None) if keys.min(initial=0) >= 0 else np.flatnonzero(keys >= 0)
+        self._rows = rows.repeat(keys.shape[1])[entries]
+        self._places, self._slots = places.ravel()[entries], slots.ravel()[entries]
+        self._shared = []
+        for a, b in itertools.permutations(range(keys.shape[1]), 2):
+            same = np.flatnonzero((keys[:, a] == keys[:, b]) & (keys[:, a] >= 0))
+            self._shared.append((rows[same], places[same, a] * width + slots[same, b]))
+        self._parents = None
+        if layout.swept is not None and n_keys:
+            parents = layout.swept.take(self._rows)
+            self._groups = crossed(parents, keys.ravel()[entries])
+            self._parents = np.zeros(self._groups.max(initial=-1) + 1, dtype=int)
+            self._parents[self._groups] = parents
+
+    def moments(self, values: Array) -> Array:
+        """Keys by slots by columns: sums of `values`, which has an entry for every row."""
+        size = self._shape[0] * self._shape[1]
+        return group_sums(self._places, values[self._rows], size).reshape(*self._shape[:2], -1)
+
+    def hessians(self, weights: Array, inverse_totals: Array) -> tuple[Array, Array]:
+        """For each key, the levels' Hessian once the swept term is out; and their weights."""
+        (n_keys, width, _), own = self._shape, weights[self._rows]
+        totals = np.bincount(self._places, own, n_keys * width).reshape(n_keys, width)
+        out = totals[:, :, None] * np.eye(width)
+        for rows, places in self._shared:
+            np.add.at(out.reshape(-1), places, weights[rows])
+        if self._parents is not None:
+            size = len(self._parents)
+            shares = np.bincount(self._groups * width + self._slots, own, size * width)
+            shares = shares.reshape(size, width) * inverse_totals[self._parents, None]
+            ties = sparse.coo_matrix((own, (self._places, self._groups)), (n_keys * width, size))
+            out -= (ties @ shares).reshape(out.shape)
+        return out, totals
+
+
+def regularised(hessians: Array, totals: Array, ridge: float) -> tuple[Array, Array]:
+    """Blocks scaled by their levels' weights, with a ridge; and the scales, 0 for an empty slot."""
+    scale = reciprocal(np.sqrt(totals))
+    return hessians * scale[:, :, None] * scale[:, None] + ridge * np.eye(totals.shape[1]), scale
+
+
+def reciprocal(values: Array) -> Array:
+    return np.divide(1, values, out=np.zeros(values.shape), where=values > 0)

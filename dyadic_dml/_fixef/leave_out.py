@@ -1,0 +1,99 @@
+"""What a Gram matrix of cleared columns loses with a node.
+
+It loses the node's rows, and more: without them the partners' effects move to fit what remains.
+"""
+
+import numpy as np
+
+from .._design.network import group_sums
+from .._linalg import Array, outer_sum
+from ..exceptions import DesignSizeError
+from .demean import Demeaner
+from .layout import BlockSums, EffectsLayout, regularised
+
+#: Up to this many rows times nodes, the effects are solved for again without each node.
+EXACT_UP_TO = 500_000
+#: The same where more levels belong to no node than there are nodes. Up to this many nodes it
+#: is always done there, since it costs no more than some tens of fits.
+_EXACT_IF_SHARED, _FEW_NODES = 50_000_000, 200
+
+
+def gram_downdates(demeaner: Demeaner, columns: Array) -> Array:
+    """Nodes by columns by columns. `columns` (columns by rows) are cleared by `demeaner`."""
+    layout, network = demeaner.layout, demeaner.layout.network
+    moved = _exactly if _solves_again(layout) else _by_partner
+    own = [outer_sum(columns[:, rows], demeaner.weights[rows]) for rows in network.rows_by_node()]
+    return np.array(own) + moved(demeaner, columns)
+
+
+def _solves_again(layout: EffectsLayout) -> bool:
+    """Levels of no node are otherwise moved one at a time, which is safe if they are apart."""
+    n_nodes = layout.network.n_nodes
+    size = n_nodes * len(layout.levels)
+    if size <= EXACT_UP_TO:
+        return True
+    if sum(layout.shared) <= n_nodes or (layout.swept is None and layout.levels.shape[1] == 1):
+        return False
+    if size <= _EXACT_IF_SHARED or n_nodes <= _FEW_NODES:
+        return True
+    if sum(one > n_nodes for one in layout.shared) > 1:
+        raise DesignSizeError(
+            f"The jackknife would solve for {sum(layout.shared):,} effects that belong to no node, "
+            f'on {len(layout.levels):,} rows, {n_nodes:,} times. Use cov_type="dyadic".'
+        )
+    return False
+
+
+def _exactly(demeaner: Demeaner, columns: Array) -> Array:
+    out = []
+    for rows in demeaner.layout.network.rows_by_node():
+        weights, left = demeaner.weights.copy(), columns.copy()
+        weights[rows] = 0
+        without = Demeaner(demeaner.layout, weights, demeaner)
+        without.demean_inplace(left)
+        demeaner.converged &= without.converged
+        out.append(outer_sum(columns - left, weights))
+    return np.array(out)
+
+
+def _by_partner(demeaner: Demeaner, columns: Array) -> Array:
+    """Each partner's block moves on its own, with the other partners' held still."""
+    layout, network, weights = demeaner.layout, demeaner.layout.network, demeaner.weights
+    hessians, totals = layout.block_sums.hessians(weights, demeaner.inverse_totals)
+    out, weighted = np.zeros((network.n_nodes, len(columns), len(columns))), (columns * weights).T
+    for rows in network.chunks_of_pairs((layout.width + len(columns) ** 2) // 8):
+        rows = rows[network.i[rows] != network.j[rows]]
+        levels = layout.levels[rows]
+        owner = layout.owner[levels]
+        leaving = (network.i[rows] + network.j[rows])[:, None] - owner
+        keys = np.full(levels.shape, -1)
+        units, keys[owner >= 0] = np.unique(
+            (layout.block[levels] * network.n_nodes + leaving)[owner >= 0], return_inverse=True
+        )
+        if len(units):
+            block, node = np.divmod(units, network.n_nodes)
+            sums = BlockSums(layout, rows, keys, len(units))
+            left = hessians[block] - sums.hessians(weights, demeaner.inverse_totals)[0]
+            unit, scale = regularised(left, totals[block], 1e-9)
+            moments = sums.moments(weighted) * scale[:, :, None]
+            moved = moments.transpose(0, 2, 1) @ np.linalg.solve(unit, moments)
+            out += group_sums(node, moved, network.n_nodes)
+    return out + _by_shared_level(demeaner, weighted)
+
+
+def _by_shared_level(demeaner: Demeaner, weighted: Array) -> Array:
+    """The same for each level that belongs to no node, such as a year's."""
+    layout, network = demeaner.layout, demeaner.layout.network
+    out = np.zeros((network.n_nodes, weighted.shape[1], weighted.shape[1]))
+    if layout.shared:
+        totals = layout.incidence.T @ demeaner.weights
+        for node, rows in enumerate(network.rows_by_node()):
+            levels = layout.levels[rows]
+            shared = (layout.owner[levels] < 0) & (totals[levels] > 0)
+            if shared.any():
+                rows = rows[shared.nonzero()[0]]
+                own, places = np.unique(levels[shared], return_inverse=True)
+                left = totals[own] - np.bincount(places, demeaner.weights[rows])
+                sums = group_sums(places, weighted[rows], len(own))
+                out[node] = outer_sum(sums.T, 1 / np.maximum(left, 1e-9 * totals[own]))
+    return out

@@ -1,0 +1,118 @@
+"""How many of the absorbed effects are free: the rank of their dummies, by sparse elimination."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse import csgraph
+
+from .._design.effects import Effects
+from .._design.network import components, members
+from .._linalg import Array
+from .nesting import unnested
+
+#: A connected set of more levels than this that elimination leaves is counted as all free.
+_LARGEST_CORE = 4_000
+#: Up to this many levels, a factorisation costs less than further rounds.
+_SMALL_CORE = 1_000
+
+
+def absorbed_rank(effects: Effects) -> int:
+    """The largest term is differenced out, and the other levels are eliminated in rounds."""
+    terms = [effects.terms[k] for k in unnested(effects)]
+    single = [term for term in terms if term[0].shape[1] == 1]
+    if not single:
+        return _rank(Effects.of(terms).incidence())
+    group, size = largest = max(single, key=lambda term: term[1])
+    n_groups = int(np.count_nonzero(np.bincount(group[:, 0], minlength=size)))
+    if not (rest := [term for term in terms if term is not largest]):
+        return n_groups
+    return n_groups + _rank(_differenced(Effects.of(rest), group[:, 0], size))
+
+
+def _differenced(effects: Effects, group: Array, n_groups: int) -> Any:
+    """The dummies less those of one row of the same group, without their reference levels."""
+    base = np.zeros(n_groups, dtype=int)
+    base[group] = np.arange(len(group))
+    free = np.concatenate([~_references(*term, base[group]) for term in effects.terms])
+    dummies = effects.incidence()[:, free]
+    # A base row that has only reference levels leaves its group's rows as short as they were.
+    emptiest = np.argsort(-np.diff(dummies.indptr).astype(np.int16), kind="stable")
+    base[group[emptiest]] = emptiest
+    return dummies - dummies[base[group]]
+
+
+def _references(codes: Array, size: int, base: Array) -> Array:
+    """Flags for the commonest level of each set that the groups join. The groups span its sum."""
+    codes = np.sort(codes, axis=1) if codes.shape[1] > 1 else codes
+    joined = components(codes.ravel(), codes[base].ravel(), size)
+    order = np.argsort(-np.bincount(codes.ravel(), minlength=size), kind="stable")
+    flags = np.zeros(size, dtype=bool)
+    flags[order[np.unique(joined[order], return_index=True)[1]]] = True
+    return flags
+
+
+def _rank(matrix: Any) -> int:
+    """The rank of a sparse matrix of small whole numbers."""
+    rank = 0
+    matrix.sum_duplicates()
+    while matrix.nnz:
+        matrix, solved = _without_short_rows(matrix)
+        rank += solved
+        if matrix.shape[1] <= _SMALL_CORE:
+            break
+        matrix, peeled = _without_lone_entries(matrix)
+        rank += peeled
+        if not solved + peeled:
+            break
+    return rank + _core_rank(matrix)
+
+
+def _without_short_rows(matrix: Any) -> tuple[Any, int]:
+    """Substitute the rows that say ``a = 0``, ``a = b`` or ``a = -b``; and their rank.
+
+    They are the edges of a graph on the unknowns and their negatives. An unknown that is joined
+    to its own negative is zero.
+    """
+    size, lengths = matrix.shape[1], np.diff(matrix.indptr)
+    rows = np.flatnonzero((lengths == 1) | (lengths == 2))
+    first, last = matrix.indptr[rows], matrix.indptr[rows + 1] - 1
+    alike = np.abs(matrix.data[first]) == np.abs(matrix.data[last])
+    rows, first, last = rows[alike], first[alike], last[alike]
+    a = matrix.indices[first]
+    b = matrix.indices[last] + size * (matrix.data[first] == matrix.data[last])
+    labels = components(np.append(a, a + size), np.append(b, (b + size) % (2 * size)), 2 * size)
+    plus, minus = labels[:size], labels[size:]
+    left = np.flatnonzero(plus != minus)
+    merged, places = np.unique(np.minimum(plus, minus)[left], return_inverse=True)
+    signs = np.where(plus < minus, 1.0, -1.0)[left]
+    lengths[rows] = 0
+    out = matrix[lengths > 0] @ sparse.csr_matrix((signs, (left, places)), (size, len(merged)))
+    out.eliminate_zeros()
+    return out, size - len(merged)
+
+
+def _without_lone_entries(matrix: Any) -> tuple[Any, int]:
+    """Leave out the rows that have a column to themselves; and their number."""
+    lone = np.bincount(matrix.indices, minlength=matrix.shape[1]) == 1
+    own = abs(matrix) @ lone > 0
+    return matrix[~own], int(own.sum())
+
+
+def _core_rank(matrix: Any) -> int:
+    """By a pivoted Cholesky factorisation: for each connected set of columns, if they are many."""
+    if not matrix.nnz:
+        return 0
+    if matrix.shape[1] <= _SMALL_CORE:
+        return _gram_rank(matrix.T @ matrix)
+    matrix = matrix[:, np.unique(matrix.indices)]
+    gram = (matrix.T @ matrix).tocsr()
+    sets = members(csgraph.connected_components(gram, directed=False)[1])
+    return sum(len(k) if len(k) > _LARGEST_CORE else _gram_rank(gram[k][:, k]) for k in sets)
+
+
+def _gram_rank(gram: Any) -> int:
+    """Its entries are whole numbers, so a pivot is either rounding or far above it."""
+    dense = gram.toarray(order="F")
+    return int(lapack.dpstrf(dense, tol=1e-11 * dense.diagonal().max(), overwrite_a=True)[2])

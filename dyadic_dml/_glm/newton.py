@@ -1,0 +1,79 @@
+"""Newton's method with a line search, with or without an L1 term."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from .._linalg import Array, solve_psd
+
+MAX_STEPS = 100
+
+#: From coefficients to the loss, the score (minus its gradient) and the Hessian.
+LossGradHess = Callable[[Array], tuple[float, Array, Array]]
+#: From a Hessian, a linear term and perhaps a guess, to the minimum of that quadratic's lasso.
+LassoStep = Callable[[Array, Array, Array | None], Array]
+
+
+@dataclass(frozen=True)
+class Minimum:
+    """Where the search ended, and its last step. `flat` if it was heading for infinity."""
+
+    coef: Array
+    step: Array
+    converged: bool
+    flat: bool = False
+
+
+def with_ridge(expansion: LossGradHess, ridge: Array) -> LossGradHess:
+    """The objective plus ``ridge' coef^2 / 2``."""
+    if not ridge.any():
+        return expansion
+
+    def ridged(coef: Array) -> tuple[float, Array, Array]:
+        loss, score, hessian = expansion(coef)
+        return loss + float(ridge @ coef**2) / 2, score - ridge * coef, hessian + np.diag(ridge)
+
+    return ridged
+
+
+def minimise(
+    expansion: LossGradHess,
+    coef: Array,
+    tol: float,
+    *,
+    lasso: tuple[Array, LassoStep] | None = None,
+    flat: float = 0.0,
+) -> Minimum:
+    """Step until the next step would lower the objective by less than `tol`, and take it.
+
+    `lasso` gives the L1 penalties and what solves each step. Near a finite minimum
+    the gains fall quadratically; if they are below `flat` and still fall only by a constant
+    factor, the outcome is separated and the search stops.
+    """
+    penalty = np.zeros(len(coef)) if lasso is None else lasso[0]
+    loss, score, hessian = expansion(coef)
+    last_decrement = np.inf
+    for count in range(MAX_STEPS):
+        if lasso is None:
+            step = solve_psd(hessian, score)
+        else:
+            step = lasso[1](hessian, score + hessian @ coef, coef if count else None) - coef
+        cost = float(penalty @ np.abs(coef))
+        decrement = float(score @ step + cost - penalty @ np.abs(coef + step))
+        if decrement <= tol:
+            return Minimum(coef + step, step, decrement > -1e3 * tol)
+        if 0.2 * last_decrement < decrement < flat:
+            return Minimum(coef, step, True, flat=True)
+        last_decrement = decrement
+        ceiling = loss + cost + 1e-14 * abs(loss)
+        for halving in range(60):
+            length = 0.5**halving
+            trial = coef + length * step
+            loss, score, hessian = expansion(trial)
+            if loss + penalty @ np.abs(trial) <= ceiling - 1e-4 * length * decrement:
+                break
+        else:
+            break
+        coef = trial
+    return Minimum(coef, step, False)

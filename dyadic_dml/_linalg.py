@@ -1,0 +1,107 @@
+"""The array type, and linear algebra on Gram matrices that ignores the columns' units."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.linalg import lapack
+
+Array = NDArray[Any]
+
+#: A column is redundant when earlier ones leave less than this share of its sum of squares.
+RANK_TOL = 1e-11
+
+
+def submatrix(matrix: Array, places: Array) -> Array:
+    """The rows and columns `places` of a square matrix."""
+    return matrix.take(places, 0).take(places, 1)
+
+
+def unit_diagonal(gram: Array) -> tuple[Array, Array]:
+    """The matrix rescaled to a unit diagonal, and the scales. Zero columns stay zero."""
+    scale = np.sqrt(np.abs(gram.diagonal()))
+    scale[scale == 0] = 1.0
+    return gram / scale / scale[:, None], scale
+
+
+def cholesky(unit: Array, tol: float = RANK_TOL) -> tuple[Array, Array]:
+    """Factor a unit-diagonal matrix, skipping each column that earlier ones span.
+
+    Returns the positions kept and their lower factor. There is no pivoting, so of two
+    duplicates the first is kept, whatever the rounding.
+    """
+    size = len(unit)
+    factor, info = lapack.dpotrf(unit, lower=True)
+    if info == 0 and factor.diagonal().min() ** 2 > tol:
+        return np.arange(size), factor
+    factor = np.zeros((size, size))
+    kept: list[int] = []
+    for col in range(size):
+        rank = len(kept)
+        rest = unit[col:, col] - factor[col:, :rank] @ factor[col, :rank]
+        if rest[0] > tol:
+            factor[col:, rank] = rest / np.sqrt(rest[0])
+            kept.append(col)
+    return np.array(kept, dtype=int), factor[kept, : len(kept)]
+
+
+def solve_psd(gram: Array, rhs: Array) -> Array:
+    """Solve ``gram @ x = rhs``, with zeros in `x` for the redundant columns."""
+    out = np.zeros(rhs.shape)
+    if out.size:
+        factor, solution, info = lapack.dposv(gram, rhs)
+        if info == 0 and (factor.diagonal() ** 2 > RANK_TOL * gram.diagonal()).all():
+            return solution
+        unit, scale = unit_diagonal(gram)
+        kept, factor = cholesky(unit)
+        if len(kept):
+            scale = scale[kept] if rhs.ndim == 1 else scale[kept, None]
+            out[kept] = lapack.dpotrs(factor, rhs[kept] / scale, lower=True)[0] / scale
+    return out
+
+
+def inverse(matrix: Array) -> Array:
+    """Invert a square matrix after balancing its rows and columns.
+
+    Raises ``LinAlgError`` if it is singular to working precision.
+    """
+    left, right = np.ones(len(matrix)), np.ones(len(matrix))
+    balanced = matrix
+    for _ in range(8):
+        rows, cols = np.abs(balanced).max(axis=1), np.abs(balanced).max(axis=0)
+        if not (np.isfinite(rows).all() and rows.min() > 0 and cols.min() > 0):
+            raise np.linalg.LinAlgError("singular matrix")
+        if max(rows.max(), cols.max()) < 4 * min(rows.min(), cols.min()):
+            break
+        left, right = left / np.sqrt(rows), right / np.sqrt(cols)
+        balanced = matrix * left[:, None] * right
+    out = np.linalg.inv(balanced)
+    if np.abs(out).max() * np.abs(balanced).max() > 1e14:
+        raise np.linalg.LinAlgError("singular matrix")
+    return out * right[:, None] * left
+
+
+def whitener(reference: Array, tol: float = 1e-12) -> Array:
+    """W with ``W' reference W = I``, on the directions where the reference is not zero."""
+    unit, scale = unit_diagonal(reference)
+    values, vectors = np.linalg.eigh(unit)
+    keep = values > tol * values.max(initial=0)
+    return vectors[:, keep] / np.sqrt(values[keep]) / scale[:, None]
+
+
+def descending(values: Array) -> Array:
+    """Positions from largest to smallest; values equal up to rounding keep their order."""
+    return (-values.astype(np.float32)).argsort(kind="stable")
+
+
+def largest(values: Array) -> int:
+    """The first of `descending`."""
+    return int(values.astype(np.float32).argmax())
+
+
+def outer_sum(columns: Array, weights: Array) -> Array:
+    """``columns @ diag(weights) @ columns.T``, for weights that are not negative."""
+    if len(columns) <= 20:
+        return (columns * weights) @ columns.T
+    columns = columns * np.sqrt(weights)  # BLAS halves the work for a product with itself.
+    return columns @ columns.T

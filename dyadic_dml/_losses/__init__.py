@@ -1,1 +1,0 @@
-"""The outcome families, and their losses over rows. It may import `_rows` and below."""

@@ -1,0 +1,211 @@
+"""Dyadic errors for models fitted by statsmodels itself."""
+
+import copy
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+from statsmodels.base.elastic_net import RegularizedResults
+from statsmodels.discrete.discrete_model import (
+    L1BinaryResults,
+    L1CountResults,
+    Logit,
+    Poisson,
+    Probit,
+)
+from statsmodels.genmod.generalized_linear_model import GLM
+from statsmodels.regression.linear_model import OLS, WLS
+
+from .._design.assembled import Arrays
+from .._design.network import Network
+from .._design.rank import dummy_sets
+from .._inference.jackknife import leave_nodes_out, warn_if_unidentified
+from .._inference.sandwich import PSD_RULES, Sandwich, warn_if_zero
+from .._linalg import Array, inverse, submatrix
+from .._messages import check_choice
+from ..exceptions import DataError, EstimationError, SpecificationError
+from .statsmodels_ids import network_of
+
+_SUPPORTED = (OLS, WLS, GLM, Logit, Probit, Poisson)
+_PENALISED = (RegularizedResults, L1BinaryResults, L1CountResults)
+#: How far from the optimum, in standard errors, a solver may have stopped.
+_NEAR = 0.05
+
+
+def _check_supported(results: Any) -> None:
+    model = getattr(results, "model", None)
+    inner = getattr(results, "_results", results)
+    if type(model) not in _SUPPORTED or isinstance(inner, _PENALISED):
+        found = type(inner).__name__ + ("" if model is None else f" of a {type(model).__name__}")
+        raise SpecificationError(
+            "Dyadic errors need the unpenalised results of statsmodels' OLS, WLS, GLM, Logit, "
+            f"Probit or Poisson, not a {found}."
+        )
+    if results.model.exog is None:
+        raise DataError("Dyadic errors need the data, which remove_data() has discarded.")
+
+
+def _row_terms(results: Any, observed: bool = True) -> tuple[Array, Array, Array]:
+    """The regressors, and each row's first and (less) second derivative in its index."""
+    model, params = results.model, np.asarray(results.params)
+    if isinstance(model, WLS):
+        return model.wexog, model.wendog - model.wexog @ params, np.ones(len(model.wexog))
+    if not isinstance(model, GLM):
+        return model.exog, model.score_factor(params), np.abs(model.hessian_factor(params))
+    with np.errstate(invalid="ignore"):  # statsmodels divides by the weights.
+        curvature = model.hessian_factor(params, scale=1.0, observed=observed)
+    return model.exog, model.score_factor(params, scale=1.0), np.where(model.iweights, curvature, 0)
+
+
+def _bread(x: Array, curvature: Array) -> Array:
+    """The Hessian's inverse; for redundant columns, the pseudo-inverse that statsmodels takes."""
+    hessian, used = (x.T * curvature) @ x, x[curvature != 0]
+    scale = np.maximum(np.linalg.norm(used, axis=0), 1e-300)
+    null = linalg.null_space(np.linalg.qr(used / scale, mode="r"), 1e-11) / scale[:, None]
+    kept = np.arange(len(scale))
+    if null.size:
+        kept = np.delete(
+            kept, linalg.qr((null * scale[:, None]).T, pivoting=True)[2][: null.shape[1]]
+        )
+    project = (np.eye(len(scale)) - null @ np.linalg.pinv(null))[:, kept]
+    try:
+        return project @ inverse(submatrix(hessian, kept)) @ project.T
+    except np.linalg.LinAlgError:
+        raise EstimationError(
+            "The model's columns are nearly collinear, or predict the outcome perfectly. Remove "
+            "those at fault, or fit with dyadic_dml's own model, which deals with them."
+        ) from None
+
+
+def _check_optimum(results: Any, step: Array, parts: Sandwich) -> None:
+    """A sandwich describes the point where the score is zero, and no other."""
+    slack = _NEAR * np.sqrt(np.abs(parts.row.diagonal())) + 1e-9 * np.abs(results.params).max()
+    if getattr(results, "constraints", None) is not None or (np.abs(step) > slack).any():
+        raise SpecificationError(
+            "These coefficients are not the model's unconstrained optimum, which dyadic errors "
+            "need. If the fit stopped early, raise maxiter. Write a constraint as an offset, or "
+            "into the columns."
+        )
+
+
+def _covariance(
+    results: Any, node_i: Any, node_j: Any, psd: str, kind: str
+) -> tuple[Array, Network]:
+    check_choice("psd", psd, PSD_RULES)
+    check_choice("kind", kind, ("dyadic", "jackknife"))
+    if kind == "jackknife" and psd != "repair":
+        raise SpecificationError('psd= applies only to kind="dyadic". Leave it out.')
+    _check_supported(results)
+    x, residual, curvature = _row_terms(results)
+    if kind == "jackknife" and curvature.min() < 0:
+        x, residual, curvature = _row_terms(results, observed=False)
+    # Rows of zero weight are no rows, and their nodes may be no nodes.
+    used = np.flatnonzero((residual != 0) | (curvature != 0) & x.any(axis=1))
+    network, labels = network_of(results.model, node_i, node_j, used)
+    x, residual, curvature = x[used], residual[used, None], curvature[used]
+    bread = _bread(x, curvature)
+    parts = Sandwich.from_scores(network, lambda rows: x[rows] * residual[rows], bread)
+    _check_optimum(results, bread @ (residual[:, 0] @ x), parts)
+    primary = np.ptp(results.model.exog, axis=0) > 0
+    primary[dummy_sets(Arrays(x), np.flatnonzero(primary), network, exact=False)] = False
+    names = results.model.exog_names
+    if kind == "dyadic":
+        cov = parts.covariance("dyadic", psd, primary)[0]
+    else:
+        hessian = (x.T * curvature) @ x
+        groups = network.rows_by_node()
+        out = leave_nodes_out(x.__getitem__, groups, curvature, residual, hessian, bread @ hessian)
+        warn_if_unidentified(out.unidentified & primary, labels, names)
+        cov = parts.jackknife(out.changes, primary)
+    usual = bread.diagonal() * (residual**2).sum() / curvature.sum()
+    warn_if_zero(names, np.asarray(results.params), cov, usual)
+    return cov, network
+
+
+def _detached(original: Any) -> Any:
+    """A copy with its own attributes, lists and dicts. `copy` would evaluate formulas again."""
+    new = object.__new__(type(original))
+    for name, value in vars(original).items():
+        vars(new)[name] = copy.copy(value) if isinstance(value, list | dict) else value
+    return new
+
+
+def cov_dyadic(
+    results: Any, node_i: Any, node_j: Any, psd: str = "repair", *, kind: str = "dyadic"
+) -> Any:
+    r"""The dyadic-clustered covariance of a fitted statsmodels model.
+
+    The meat is :math:`\sum_i T_i T_i' - \sum_{\{i,j\}} P_{ij} P_{ij}'`, where T sums the score
+    over a node's rows and P over a pair's. There is no small-sample factor.
+
+    Parameters
+    ----------
+    results
+        A fitted OLS, WLS, GLM, Logit, Probit or Poisson.
+    node_i, node_j : str, Series or array_like
+        The ids: names of columns in the formula's data, Series (matched by index), or arrays
+        with an entry for each row that the model was given or kept.
+    psd : {"repair", "clip", "none"}
+        If the matrix is indefinite, ``"repair"`` warns and gives each offending direction its
+        pair-clustered variance, which does not depend on units. ``"clip"`` sets negative
+        eigenvalues to zero, as other packages do, which does. ``"none"`` leaves it.
+    kind : {"dyadic", "jackknife"}
+        The published sandwich, or the node jackknife, which is the right size with few nodes.
+
+    Returns
+    -------
+    DataFrame or ndarray
+        Labelled if the results are.
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> from dyadic_dml.datasets import make_linear
+    >>> ols = smf.ols("y ~ d + x1", make_linear()).fit()
+    >>> bool(cov_dyadic(ols, "node_i", "node_j").loc["d", "d"] > 10 * ols.bse["d"] ** 2)
+    True
+    """
+    cov = _covariance(results, node_i, node_j, psd, kind)[0]
+    return results.model.data.wrap_output(cov, "cov")
+
+
+def with_dyadic_cov(
+    results: Any,
+    node_i: Any,
+    node_j: Any,
+    psd: str = "repair",
+    *,
+    use_t: bool | None = None,
+    kind: str = "dyadic",
+) -> Any:
+    """A copy of fitted statsmodels results whose errors, tests and summary are dyadic.
+
+    The arguments are those of :func:`cov_dyadic`. With `use_t`, tests use Student's t with one
+    degree of freedom fewer than there are nodes. That is the default for the jackknife.
+
+    Examples
+    --------
+    >>> import statsmodels.formula.api as smf
+    >>> from dyadic_dml.datasets import make_linear
+    >>> ols = smf.ols("y ~ d + x1", make_linear()).fit()
+    >>> "dyadic" in str(with_dyadic_cov(ols, "node_i", "node_j").summary())
+    True
+    """
+    cov, network = _covariance(results, node_i, node_j, psd, kind)
+    original = getattr(results, "_results", results)
+    new = _detached(original)
+    new.params, new.model = original.params.copy(), _detached(original.model)
+    new.model.data = _detached(original.model.data)
+    for name in ("_summary_statistics_cache", "diagn"):
+        vars(new).pop(name, None)
+    new._cache, new.cov_params_default, new.cov_type = {}, cov, kind
+    new.use_t = kind == "jackknife" if use_t is None else use_t
+    new.n_nodes, new.df_resid_inference = network.n_nodes, min(map(len, network.sides)) - 1
+    how = "dyadic-clustered" if kind == "dyadic" else "from a dyadic jackknife"
+    new.cov_kwds = {"description": f"Standard errors are {how} over {network.n_nodes:,} nodes."}
+    if new.use_t:
+        # Predictions read `df_resid`, on which the fit's other statistics rest too.
+        twin = _detached(new)
+        twin.df_resid, twin._cache = new.df_resid_inference, {"scale": original.scale}
+        new.get_prediction = twin.get_prediction
+    return new if original is results else type(results)(new)

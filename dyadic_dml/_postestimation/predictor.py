@@ -1,0 +1,114 @@
+"""The fitted index. Under DML the controls' part of it is refitted on all rows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import optimize
+
+from .._design.design import CONSTANT, OUTCOME, Design, Rows
+from .._design.rank import null_space
+from .._estimators.checks import with_independent_always
+from .._estimators.estimate import Estimate
+from .._estimators.labels import reported_effects
+from .._glm.families import GAUSSIAN, Family
+from .._learners.base import Context, Predictor
+from .._learners.postlasso import LassoLearner, LassoPredictor
+from .._learners.scikit import resolve_learners
+from .._learners.training import Column, Training
+from .._linalg import Array, outer_sum, solve_psd
+from .._regression.fixed_effects import demeaned_design, demeaner_of
+
+
+@dataclass(frozen=True)
+class LinearPredictor:
+    """Coefficients on every column of the design, in the user's units, and the other parts.
+
+    It leaves out the offset.
+    """
+
+    coef: Array
+    #: Combinations of columns, then effects, that are zero on every row fitted. They have no
+    #: coefficient, so a row on which one is not zero has no prediction.
+    aliases: Array | None = None
+    effects: Array | None = None
+    rest: Predictor | None = None
+
+    def __call__(self, design: Design) -> Array:
+        linpred = design.linpred(design.everything, self.coef)
+        if design.effects is not None and self.effects is not None:
+            linpred += design.effects.times(self.effects)
+        return linpred if self.rest is None else linpred + self.rest.linpred(Rows(design))
+
+
+def refit_controls(
+    design: Design, family: Family, estimate: Estimate, learner: Any
+) -> LinearPredictor:
+    """The outcome equation fitted on all rows, with the targets' coefficients set to `params`."""
+    if design.effects is not None:
+        demeaner = demeaner_of(design)
+        coef = refit_controls(
+            demeaned_design(design, demeaner, design.y), family, estimate, learner
+        ).coef
+        effects = demeaner.demean((design.y - design.linpred(design.everything, coef))[None])[1][0]
+        return absorbed_predictor(design, coef, reported_effects(design, effects), [])
+    learners = resolve_learners(learner, ("outcome", "target", "instrument"), keep_order=False)
+    if isinstance(learners["outcome"], LassoLearner):
+        design = with_independent_always(design)
+    rows, coef = Rows(design), np.zeros(len(design.names))
+    train = Training(rows, learners, Context(np.random.default_rng(0), estimate.crossfit != "iid"))
+    coef[design.targets] = estimate.params
+    if family is GAUSSIAN:
+        fit = train.learn(lambda rows: rows.y - rows.d @ estimate.params).predictor
+    else:
+        fit = train.learn(Column(OUTCOME), family=family, given=design.targets).predictor
+        coef[design.targets] -= fit.slopes
+    if isinstance(fit, LassoPredictor):
+        coef += fit.coef
+        coef[CONSTANT] -= fit.coef @ design.shift
+    result = LinearPredictor(coef, rest=None if isinstance(fit, LassoPredictor) else fit)
+    if design.intercept and family is not GAUSSIAN:
+        # New slopes move the level, so it is set to match the outcome's mean again.
+        linpred, weights = result(design) + rows.offset, rows.weights
+        reach = np.abs(linpred).max() + abs(family.link(np.average(rows.y, weights=weights))) + 1
+        coef[CONSTANT] += optimize.brentq(
+            lambda level: weights @ (rows.y - family.mean(linpred + level)),
+            -reach,
+            reach,
+            maxiter=999,
+        )
+    return result
+
+
+def unpenalised_predictor(design: Design, coef: Array, omitted: Iterable[str]) -> LinearPredictor:
+    """The index, with each omitted column as the combination of the others that it is."""
+    lost = np.flatnonzero(np.isin(design.names, list(omitted)))
+    if not len(lost):
+        return LinearPredictor(coef)
+    rows, kept = Rows(design), np.union1d(np.flatnonzero(coef), design.constant)
+    aliases = null_space(rows, np.concatenate([kept, lost]))
+    aliases[:, CONSTANT] -= aliases @ design.shift
+    return LinearPredictor(coef, aliases)
+
+
+def absorbed_predictor(
+    design: Design, coef: Array, effects: Array, omitted: Iterable[str]
+) -> LinearPredictor:
+    """The index, with one random alias for the effects, and one for all the omitted columns."""
+    assert design.effects is not None
+    rng, demeaner = np.random.default_rng(0), demeaner_of(design)
+    probe = rng.standard_normal(len(effects))
+    probe -= demeaner.demean(design.effects.times(probe)[None])[1][0]
+    aliases = [np.concatenate([np.zeros(len(coef)), probe])]
+    if len(lost := np.flatnonzero(np.isin(design.names, list(omitted)))):
+        kept, alias = np.flatnonzero(coef), np.zeros(len(coef))
+        values = design.raw(lost)
+        alias[lost] = rng.uniform(1, 2, len(lost)) / np.where(
+            np.ptp(values, axis=0), values.std(axis=0), 1
+        )
+        x, taken = demeaner.demean(np.vstack([design.raw(kept).T, values @ alias[lost]]))
+        gram = outer_sum(x, demeaner.weights)
+        alias[kept] = -solve_psd(gram[:-1, :-1], gram[:-1, -1])
+        aliases.append(np.concatenate([alias, -np.append(alias[kept], 1) @ taken]))
+    return LinearPredictor(coef, np.array(aliases), effects)

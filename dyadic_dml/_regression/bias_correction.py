@@ -1,0 +1,182 @@
+"""The incidental parameter bias: what estimating many effects leaves in the other coefficients."""
+
+import itertools
+
+import numpy as np
+from scipy import linalg
+
+from .._design.design import Design, Rows
+from .._design.effects import Effects, term_sums
+from .._design.network import Network, crossed, renumbered
+from .._fixef.demean import Demeaner
+from .._fixef.layout import reciprocal
+from .._fixef.nesting import lies_within, owners, unnested
+from .._fixef.rank import absorbed_rank
+from .._glm.families import GAUSSIAN, POISSON, Family
+from .._limits import check_limit
+from .._linalg import Array, outer_sum, solve_psd
+from .._messages import warn
+from ..exceptions import DataWarning, SpecificationError
+from .copies import observation_weights
+
+Term = tuple[Array, int]
+
+
+def incidental_parameter_bias(
+    family: Family, rows: Rows, cols: Array, like: Demeaner, linpred: Array, columns: Array
+) -> Array:
+    """Of the slopes of `columns` (columns by rows), which with the effects span `cols`."""
+    ratio, deriv = family.score_weight(linpred), family.mean_deriv(linpred)
+    demeaner, x = Demeaner(like.layout, rows.weights * ratio * deriv, like), columns.copy()
+    demeaner.demean_inplace(x)
+    if family is POISSON:
+        parts = _three_way(rows, like.layout.effects, deriv)
+    else:
+        parts = binary_bias(family, rows, cols, like.layout.effects, linpred)[0]
+    return solve_psd(outer_sum(x, demeaner.weights), x @ parts)
+
+
+def warn_if_too_large(correction: Array, coef: Array, hessian: Array) -> None:
+    """Effects with two rows each, the fewest there can be, double a logit's coefficients.
+
+    A correction of over half the coefficients is thus beyond what the expansion describes.
+    """
+    if 4 * correction @ hessian @ correction > coef @ hessian @ coef:
+        warn(
+            "The bias correction is over half the size of the coefficients, so the effects have "
+            "too few rows each for it, and neither estimate can be trusted. Absorb coarser ones.",
+            DataWarning,
+        )
+
+
+def why_no_bias_correction(design: Design, family: Family) -> str | None:
+    """Why there is no correction to make, as far as that shows before the fit."""
+    if family is GAUSSIAN:
+        return "Linear models have no bias from fixed effects"
+    if design.effects is None:
+        return "The correction is for node effects that are given as absorb="
+    network = design.network
+    if not any(
+        lies_within(*term, network.pair) or owners(*term, network) is not None
+        for term in design.effects.terms
+    ):
+        return "No correction is known for effects that do not belong to nodes or pairs"
+    if family.binary and not np.isin(design.y, (0, 1)).all():
+        return "No correction is known for shares, whose variance the model leaves open"
+    return None
+
+
+def _essential(effects: Effects) -> list[Term]:
+    """Terms with the same span, however the effects were spelt, of which none is redundant."""
+    rank, terms = absorbed_rank(effects), list[Term]()
+    for codes, size in effects.terms:
+        sides = [(end[:, None], size) for end in codes.T]
+        apart = len(sides) == 2 and absorbed_rank(Effects.of([*effects.terms, *sides])) == rank
+        terms += sides if apart else [(codes, size)]
+    terms = [terms[k] for k in unnested(Effects.of(terms))]
+    for term in sorted(terms, key=lambda term: len(np.unique(term[0]))):
+        others = [other for other in terms if other is not term]
+        if others and absorbed_rank(Effects.of(others)) == rank:
+            terms = others
+    return terms
+
+
+def _check_crossed(terms: list[Term], network: Network) -> None:
+    """The formula adds up the terms' noise, so it would count twice what two of them share."""
+
+    def sides(term: Term) -> set[str]:
+        if lies_within(*term, network.pair):
+            return {"pair"}
+        if term[0].shape[1] == 2:
+            return {"i", "j"}
+        return {
+            name for name, end in (("i", network.i), ("j", network.j)) if lies_within(*term, end)
+        }
+
+    if any(a & b for a, b in itertools.combinations(map(sides, terms), 2)):
+        raise SpecificationError(
+            "No correction is known for two sets of effects of the same nodes or pairs, such as "
+            "i:year + i:sector. Absorb their product, or leave bias_correction= out."
+        )
+
+
+def binary_bias(
+    family: Family, rows: Rows, cols: Array, effects: Effects, linpred: Array
+) -> tuple[Array, Array]:
+    """Fernandez-Val and Weidner (2016): each effect's noise, through the curve of the link.
+
+    For each row: the bias of its weighted residual, and the variance of its index. An effect's
+    variance is its score's over its information squared, and copies of a row add no information.
+    """
+    _check_crossed(terms := _essential(effects), rows.network)
+    ratio, deriv, deriv2 = (
+        family.score_weight(linpred),
+        family.mean_deriv(linpred),
+        family.mean_deriv2(linpred),
+    )
+    information, variance, own_pull = rows.weights * ratio * deriv, 0.0 * linpred, 0.0 * linpred
+    for codes, size in terms:
+        whole = observation_weights(rows, cols, codes)
+        inverse = reciprocal(term_sums(codes, information, size))
+        variance += (term_sums(codes, whole * information, size) * inverse**2)[codes].sum(axis=1)
+        own_pull += whole * inverse[codes].sum(axis=1)
+    # The gain's derivative times the slope. It is zero for the logit.
+    drift = ratio * deriv2 - ratio**2 * deriv * (1 - 2 * family.mean(linpred))
+    return rows.weights * (drift * own_pull - variance * (drift + ratio * deriv2 / 2)), variance
+
+
+def _three_way(rows: Rows, effects: Effects, mean: Array) -> Array:
+    """Weidner and Zylkin (2021), for exporter-year, importer-year and directed pair effects."""
+    network, terms = rows.network, _essential(effects)
+    pairs = [term for term in terms if lies_within(*term, network.pair)]
+    if not pairs:
+        raise SpecificationError(
+            "Without pair effects a Poisson model has no such bias. Leave bias_correction= out."
+        )
+    pair, ends = renumbered(pairs[0][0][:, 0]), (network.i, network.j)
+    sides = [
+        (codes[:, 0], end)
+        for end in ends
+        for codes, size in terms
+        if codes is not pairs[0][0] and lies_within(codes, size, end)
+    ]
+    shaped = len(terms) == 3 and [id(end) for _, end in sides] == list(map(id, ends))
+    if not (shaped and lies_within(*pairs[0], network.i) and _same_periods(pair, sides)):
+        raise SpecificationError(
+            'The Poisson correction is known only for absorb="i:t + j:t + i:j", with an effect '
+            "for each direction of a pair. Use those, or leave bias_correction= out."
+        )
+    parts = rows.weights * mean, rows.weights * (rows.y - mean)
+    return np.add(*(_one_side(pair, level, end, *parts) for level, end in sides))
+
+
+def _same_periods(pair: Array, sides: list[tuple[Array, Array]]) -> bool:
+    """Whether both sides' levels cut each pair's rows in the same way."""
+    first, second = (crossed(pair, own) for own, _ in sides)
+    return first.max() == second.max() and lies_within(first[:, None], first.max() + 1, second)
+
+
+def _one_side(pair: Array, level: Array, end: Array, mean: Array, residual: Array) -> Array:
+    """The part due to one side's effects. Arrays run over pairs, then a node's periods."""
+    owner = np.full(int(level.max()) + 1, -1)
+    owner[level] = end
+    order, period = np.argsort(owner, kind="stable"), np.empty(len(owner), dtype=int)
+    period[order] = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
+    period, n_pairs = period[level], int(pair.max()) + 1
+    width, node = int(period.max()) + 1, np.zeros(n_pairs, dtype=int)
+    check_limit("pairs times periods", n_pairs * width, "Leave bias_correction= out.")
+    node[pair] = owner[level]
+    means, scores = (
+        np.bincount(pair * width + period, v, n_pairs * width).reshape(-1, width)
+        for v in (mean, residual)
+    )
+    shares, out = means / means.sum(axis=1, keepdims=True), np.zeros(means.shape)
+    nodes = np.unique(node)
+    for own in (np.flatnonzero(node == one) for one in nodes):
+        hessian = np.diag(means[own].sum(axis=0)) - means[own].T @ shares[own]
+        scale = reciprocal(np.sqrt(means[own].sum(axis=0)))
+        signs = (
+            scores[own] * scale @ linalg.pinvh(hessian * scale * scale[:, None], atol=1e-10) * scale
+        )
+        out[own] = shares[own] @ (signs.T @ signs) - signs
+    return len(nodes) / (len(nodes) - 1) * mean * out[pair, period]
