@@ -62,8 +62,10 @@ _NOT_FITS["instruments"] = _NOT_THE_MODELS["instruments"] = (
 
 
 def caller_namespace() -> Mapping[str, Any]:
-    """The names visible where the function that calls this one was called."""
-    frame = sys._getframe(2)
+    """The names visible to the code that asked for a model."""
+    frame = sys._getframe()
+    while frame.f_globals.get("__package__") == __package__ and frame.f_back:
+        frame = frame.f_back
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
