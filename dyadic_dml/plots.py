@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from ._messages import check_choice, check_count, check_level
+from ._results.fitted import fitted_of
 from .exceptions import SpecificationError
 
 if TYPE_CHECKING:
@@ -62,8 +63,8 @@ def _names(results: Any) -> tuple[list[str], list[str]]:
     """All parameters, and those of interest."""
     labelled = isinstance(results.params, pd.Series)
     names = list(results.params.index if labelled else results.model.data.param_names)
-    record = getattr(results, "_recorded", None)
-    flags = [n not in ("Intercept", "const") for n in names] if record is None else record.primary
+    fitted = fitted_of(results)
+    flags = fitted.estimate.primary if fitted else [n not in ("Intercept", "const") for n in names]
     return names, [name for name, flag in zip(names, flags, strict=True) if flag]
 
 
@@ -185,8 +186,7 @@ def selection(results: Any, *, top: int = 15, ax: Axes | None = None) -> Axes:
 
 def overlap(results: Any, *, ax: Axes | None = None) -> Axes:
     """For ``dyadic_ate``: the out-of-fold propensities of the treated, and below of the others."""
-    record = getattr(results, "_recorded", None)
-    if record is None or record.propensities is None:
+    if (fitted := fitted_of(results)) is None or (record := fitted.estimate.overlap) is None:
         raise SpecificationError("This plot needs the results of dyadic_ate.")
     shares = record.propensities / record.propensities.sum(axis=1, keepdims=True)
     ax, edges = _axis(ax), np.linspace(0, 1, shares.shape[1] + 1)

@@ -26,7 +26,7 @@ class NuisanceDiagnostics:
     loss: dict[str, Array] = field(default_factory=dict)
     #: What the moment counts on the scored rows.
     counts: dict[str, Array] = field(default_factory=dict)
-    families: dict[str, str] = field(default_factory=dict)
+    loss_names: dict[str, str] = field(default_factory=dict)
     #: Counts by (alert, equation).
     alerts: Counter[tuple[str, str]] = field(default_factory=Counter)
 
@@ -37,10 +37,8 @@ class NuisanceDiagnostics:
         for key, fit in nuisances.items():
             if isinstance(fit, Nuisance):
                 name = names[fit.outcome.number] if isinstance(fit.outcome, Column) else key
-                diagnostics.loss[name], diagnostics.families[name] = (
-                    np.array(fit.loss(rows)),
-                    fit.family.name,
-                )
+                diagnostics.loss[name] = np.array(fit.loss(rows))
+                diagnostics.loss_names[name] = fit.family.loss_name
                 diagnostics.alerts.update((alert, name) for alert in fit.predictor.alerts)
                 if fit.predictor.selected is not None:
                     diagnostics.kept[name] = np.bincount(
@@ -55,7 +53,7 @@ class NuisanceDiagnostics:
         ):
             for name, values in theirs.items():
                 mine[name] = mine.get(name, 0) + values
-        self.families.update(other.families)
+        self.loss_names.update(other.loss_names)
         self.alerts.update(other.alerts)
 
 

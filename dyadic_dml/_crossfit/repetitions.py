@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-from .._design.folds import Split
 from .._inference.splits import Solution, median_rule, pooled_rule
 from .._messages import listing, plural, warn
 from .._parallel import count_workers, one_thread, progress_bar, run_tasks, sent_once, warn_once
@@ -25,7 +24,7 @@ class CrossFit:
     """The combined estimate, each repetition's fit, and totals over all nuisance fits."""
 
     solution: Solution
-    #: The companion's, and whether both come from `pooled_rule`.
+    #: The reduced form's, and whether both come from `pooled_rule`.
     reduced_form: Solution | None
     pooled: bool
     splits: list[SplitFit]
@@ -81,7 +80,7 @@ def cross_fit(
 ) -> CrossFit:
     """Run every repetition and combine those that have an estimate."""
     check_sizes(job, len(draws))
-    n_blocks = [len(Split(job.scheme, draw.labels, job.design.network).blocks) for draw in draws]
+    n_blocks = [len(job.scheme.split(draw.labels, job.design.network).blocks) for draw in draws]
     bar = progress_bar(sum(n_blocks), progress, "Cross-fitting", "fold")
     with warn_once(), bar, one_thread():
         fits = _run(job, draws, n_jobs, bar, n_blocks)
@@ -95,7 +94,7 @@ def cross_fit(
     groups = filter(None, (solutions, reduced_forms))
     if any(sum(one.jackknife is not None for one in group) < 2 for group in groups):
         return CrossFit(median_rule(solutions), None, False, fits, diagnostics)
-    per_node = int(draws[0].labels.max()) + 1 if job.scheme == "all" else 1
+    per_node = int(draws[0].labels.max()) + 1 if job.scheme.between_folds else 1
     reduced_form = pooled_rule(reduced_forms, per_node) if reduced_forms else None
     primary = job.moment.primary(len(solutions[0].theta))
     return CrossFit(

@@ -14,7 +14,8 @@ from .._linalg import Array
 from .._scores.base import Eta, HeldOut, Moment, NoRoot
 from ..exceptions import FoldError, SpecificationError
 from .diagnostics import NuisanceDiagnostics
-from .variance import NodeIncidence, full_sample_jackknife, with_variance
+from .schemes import Scheme
+from .variance import NodeIncidence, full_sample_jackknife
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,8 @@ class Job:
     design: Design
     moment: Moment
     learners: Mapping[str, Learner]
-    scheme: str
-    #: Whether the splits will share one covariance, for which each must see the network whole.
+    scheme: Scheme
+    #: Whether the splits will share one covariance, for which each must score every node's rows.
     pooled: bool = False
 
 
@@ -56,7 +57,7 @@ class BlockFit:
 
 @dataclass(frozen=True)
 class SplitFit:
-    """One repetition's solution (and its score's companion's), or why there is none."""
+    """One repetition's solution (and its reduced form's), or why there is none."""
 
     diagnostics: NuisanceDiagnostics
     solution: Solution | None = None
@@ -68,13 +69,13 @@ def fit_blocks(
     job: Job, moment: Moment, draw: FoldAssignment, blocks: Iterable[tuple[int, int]]
 ) -> Iterator[BlockFit]:
     """Learn the nuisances for some blocks of a split, and evaluate them on the scored rows."""
-    split = Split(job.scheme, draw.labels, job.design.network)
+    split = job.scheme.split(draw.labels, job.design.network)
     shared = SplitRows(job.design, split)
     for block in blocks:
         rng = np.random.default_rng([draw.seed, *block])
-        context = Context(rng, dyadic=job.scheme != "iid")
+        context = Context(rng, dyadic=not split.by_row)
         test = Rows(job.design, split.held_out(block))
-        more = job.pooled and job.scheme == "within"
+        more = job.pooled and not job.scheme.scores_every_row
         touching = Rows(job.design, split.touching(block[0])) if more else None
         yield _fit_block(
             moment, Training(shared.train(block), job.learners, context), test, touching
@@ -107,17 +108,9 @@ def _join(design: Design, parts: Sequence[NuisanceValues]) -> tuple[Rows, Eta]:
 
 
 def _pool(job: Job, split: Split, fits: Sequence[BlockFit]) -> HeldOut:
-    """The scored rows of all blocks. The paper's scheme weights folds equally, the others rows."""
+    """The scored rows of all blocks."""
     rows, eta = _join(job.design, [fit.held_out for fit in fits])
-    weights = rows.sampling
-    if job.scheme == "within":
-        # Every self-pair is scored, but of a node's other rows only those within its fold.
-        loops, sizes = rows.network.i == rows.network.j, np.bincount(split.labels)
-        weights[loops] *= (sizes[split.labels[rows.network.i[loops]]] - 1) / (sizes.sum() - 1)
-        for part in np.split(
-            weights, np.cumsum([len(fit.held_out.positions) for fit in fits])[:-1]
-        ):
-            part /= part.sum()
+    weights = job.scheme.weights(rows, split, [len(fit.held_out.positions) for fit in fits])
     return HeldOut(rows, eta, weights / weights.sum())
 
 
@@ -125,7 +118,7 @@ def _every_row(
     split: Split, fits: Sequence[BlockFit], held_out: HeldOut
 ) -> tuple[NodeIncidence, Eta]:
     """Each node's rows, with nuisances from fits that never saw that node."""
-    if split.scheme == "all":
+    if split.between_folds:
         return NodeIncidence.both(held_out.rows), held_out.eta
     parts = [fit.touching for fit in fits if fit.touching]
     rows, eta = _join(held_out.rows.design, parts)
@@ -143,11 +136,8 @@ BlockRunner = Callable[[Job, Moment, FoldAssignment, Sequence[tuple[int, int]]],
 
 def fit_split(job: Job, draw: FoldAssignment, run_blocks: BlockRunner = fit_blocks) -> SplitFit:
     """Cross-fit one repetition."""
-    split, moment, diagnostics = (
-        Split(job.scheme, draw.labels, job.design.network),
-        job.moment,
-        NuisanceDiagnostics(),
-    )
+    split = job.scheme.split(draw.labels, job.design.network)
+    moment, diagnostics = job.moment, NuisanceDiagnostics()
     try:
         split.check(job.design)
         fits = list(run_blocks(job, moment, draw, split.blocks))
@@ -162,7 +152,7 @@ def fit_split(job: Job, draw: FoldAssignment, run_blocks: BlockRunner = fit_bloc
         del fits
 
         def finish(moment: Moment, theta: Array, held_out: HeldOut) -> Solution:
-            solution = with_variance(moment, theta, held_out, split)
+            solution = job.scheme.variance(moment, theta, held_out, split)
             return replace(
                 solution, jackknife=jackknife and full_sample_jackknife(moment, *jackknife)
             )

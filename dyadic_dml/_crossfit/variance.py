@@ -28,43 +28,39 @@ from .._scores.base import (
 _SMALL_SAMPLE = 60
 
 
-def with_variance(moment: Moment, theta: Array, held_out: HeldOut, split: Split) -> Solution:
-    """A split's estimate with its own variance."""
-    network = held_out.rows.network
-    if split.scheme == "all":
-        jackknife = NodeIncidence.both(held_out.rows).jackknife(moment, theta, held_out)
-        nodes = (
-            remove_double_count(
-                jackknife.changes.T @ jackknife.changes, jackknife.pair, jackknife.pair_no_loops
-            )
-            - jackknife.pair
-        )
-        cov = jackknife.pair + (1 + _SMALL_SAMPLE / network.n_nodes) * nodes
-        return Solution(theta, cov, jackknife.changes)
-    influence, by_row = _influence(moment, theta, held_out, split.scheme == "iid")
-    if by_row is not None:
-        return Solution(theta, by_row, influence)
-    # The weights carry 1 / (K m_k), so this is the paper's Gamma / N.
-    factor = split.n_folds * (np.bincount(split.labels) - 1) / network.n_nodes
+def within_fold_variance(moment: Moment, theta: Array, held_out: HeldOut, split: Split) -> Solution:
+    """The paper's ``J^-1 Gamma J^-1' / N``. The weights carry its ``1 / (K m_k)``."""
+    influence = _influence(moment, theta, held_out)[0]
+    factor = split.n_folds * (np.bincount(split.labels) - 1) / split.network.n_nodes
     root = influence * np.sqrt(factor[split.labels])[:, None]
     return Solution(theta, root.T @ root, influence)
 
 
-def _influence(
-    moment: Moment, theta: Array, held_out: HeldOut, independent: bool
-) -> tuple[Array, Array | None]:
-    """What each node's rows add to the estimate; and its variance, if rows are `independent`."""
+def every_pair_variance(moment: Moment, theta: Array, held_out: HeldOut, split: Split) -> Solution:
+    """The node jackknife on the scored rows, with its node part enlarged by `_SMALL_SAMPLE`."""
+    found = NodeIncidence.both(held_out.rows).jackknife(moment, theta, held_out)
+    cov = remove_double_count(found.changes.T @ found.changes, found.pair, found.pair_no_loops)
+    cov = found.pair + (1 + _SMALL_SAMPLE / split.network.n_nodes) * (cov - found.pair)
+    return Solution(theta, cov, found.changes)
+
+
+def independent_rows_variance(
+    moment: Moment, theta: Array, held_out: HeldOut, split: Split
+) -> Solution:
+    """The sum of the rows' squared influence, as in conventional DML."""
+    influence, by_row = _influence(moment, theta, held_out)
+    return Solution(theta, by_row, influence)
+
+
+def _influence(moment: Moment, theta: Array, held_out: HeldOut) -> tuple[Array, Array]:
+    """The influence function summed by node, and the sum of its squares by row."""
     if (own := moment.by_group(theta, held_out)) is not None:
         terms = own.score / own.sums(own.slope)[own.group]
         influence = -NodeIncidence.both(held_out.rows).node_table(own, terms)
-        return influence, np.diag(own.sums(terms**2)) if independent else None
+        return influence, np.diag(own.sums(terms**2))
     terms = moment.score(theta, held_out.rows, held_out.eta) * held_out.weights[:, None]
-    bread = inverse(mean_jacobian(moment, theta, held_out))
-    influence = -held_out.rows.network.node_sums(terms) @ bread.T
-    if not independent:
-        return influence, None
-    root = terms @ bread.T
-    return influence, root.T @ root
+    terms = terms @ inverse(mean_jacobian(moment, theta, held_out)).T
+    return -held_out.rows.network.node_sums(terms), terms.T @ terms
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._formula.table import refuse_numbers_as_text
 from .._formula.values import Values
-from .._glm.families import POISSON, Family
+from .._glm.families import Family
 from .._linalg import Array
 from .._messages import listing, plural
 from ..exceptions import DataError
@@ -50,8 +50,8 @@ def check_outcome(name: str, y: Array, family: Family) -> None:
             f"A {family.name} outcome must be from 0 to 1, but {name!r} has the values {found}. "
             f"Recode it, as in I({name} > 0)."
         )
-    if family is POISSON and low < 0:
+    if family.nonnegative and low < 0:
         raise DataError(
-            f"A Poisson outcome cannot be negative, but {name!r} is in "
+            f"A {family.name.title()} outcome cannot be negative, but {name!r} is in "
             f"{plural(int((y < 0).sum()), 'row')}, down to {low:g}. Give it in levels, not logs."
         )

@@ -16,7 +16,7 @@ from .._formula.parse import Factor, Side, Term
 from .._formula.roles import ROLES, Terms, assign_roles, code_roles, node_effects, number_columns
 from .._formula.table import plain, refuse_numbers_as_text
 from .._formula.values import Values
-from .._glm.families import GAUSSIAN, POISSON, Family
+from .._glm.families import Family
 from .._lazy_pickle import LazyPickle
 from .._limits import check_limit
 from .._linalg import Array
@@ -90,9 +90,9 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
     check_finite(matrix, names, low, high)
     check_outcome(outcome.name, y, request.family)
     offset = total_offset(offsets, row_filter.keep) if offsets else None
-    if request.family is POISSON and "offset" in offsets:
+    if request.family.log_link and "offset" in offsets:
         warn_if_in_levels(offsets["offset"][row_filter.keep])
-    if linear := offset is not None and request.family is GAUSSIAN:
+    if linear := offset is not None and request.family.linear:
         low[OUTCOME], high[OUTCOME] = (end(y - offset) for end in (np.min, np.max))
     constant = np.setdiff1d(np.flatnonzero(low == high), [CONSTANT, OUTCOME])
     if absorbed:
@@ -126,7 +126,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
             intercept=True,
             effects=effects,
             precision=np.array([precision_of(recipe.parts, values) for recipe in recipes]),
-            offset=None if request.family is GAUSSIAN else offset,
+            offset=None if request.family.linear else offset,
             **cols,
         ),
         node_labels=labels,
@@ -165,7 +165,7 @@ def _check_widths(
 
 
 def _offset_sources(request: Request) -> dict[str, Any]:
-    if request.exposure is not None and request.family is not POISSON:
+    if request.exposure is not None and not request.family.log_link:
         raise SpecificationError("exposure= is for dyadic_poisson. Give this model offset=.")
     given = {"offset": request.offset, "exposure": request.exposure}
     return {name: value for name, value in given.items() if value is not None}

@@ -1,4 +1,4 @@
-"""Sample splits. A scheme turns fold labels into blocks of training rows and scored rows."""
+"""Sample splits. Fold labels become blocks of training rows and scored rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -11,8 +11,6 @@ from ..exceptions import FoldError
 from .design import OUTCOME, Design, Rows
 from .matrix import Gram
 from .network import Network
-
-SCHEMES = ("within", "all", "iid")
 
 
 def draw_node_folds(network: Network, n_folds: int, rng: np.random.Generator) -> Array:
@@ -30,15 +28,17 @@ def draw_row_folds(rank: Array, n_folds: int, rng: np.random.Generator) -> Array
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """Fold labels (of nodes, or of rows for "iid") under a scheme.
+    """Fold labels: of nodes, or of rows if `by_row`.
 
     A row's cell is the pair of folds that its nodes are in. Block (k, l) scores cell (k, l)
     and trains on the cells that touch neither fold.
     """
 
-    scheme: str
     labels: Array
     network: Network
+    by_row: bool
+    #: Whether the cells between two folds are scored too.
+    between_folds: bool
 
     @cached_property
     def n_folds(self) -> int:
@@ -46,7 +46,7 @@ class Split:
 
     @cached_property
     def cell(self) -> Array:
-        if self.scheme == "iid":
+        if self.by_row:
             first = second = self.labels
         else:
             first, second = self.labels[self.network.i], self.labels[self.network.j]
@@ -62,7 +62,7 @@ class Split:
     def blocks(self) -> list[tuple[int, int]]:
         """The blocks that have rows to score."""
         cells = np.argwhere(self.sizes).tolist()
-        return [(a, b) for a, b in cells if a == b or self.scheme == "all"]
+        return [(a, b) for a, b in cells if a == b or self.between_folds]
 
     def training_cells(self, block: tuple[int, int]) -> Array:
         """A flag per cell."""
@@ -83,7 +83,7 @@ class Split:
     def check(self, design: Design) -> None:
         """Refuse a split with a block that cannot be trained or scored."""
         y = design.y
-        if self.scheme == "within":
+        if not (self.by_row or self.between_folds):
             between = self.cell[self.network.i != self.network.j]
             counts = np.bincount(between, minlength=self.n_folds**2)[:: self.n_folds + 1]
             empty = np.count_nonzero(counts == 0)

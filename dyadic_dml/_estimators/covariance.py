@@ -1,62 +1,50 @@
 """The covariance of an unpenalised fit, of the type that was asked for."""
 
-from typing import Any
+from contextlib import suppress
 
 import numpy as np
 
 from .._data.prepared import Prepared
 from .._design.design import Design
+from .._inference.covariances import JACKKNIFE, Linearisation
 from .._inference.jackknife import warn_if_unidentified
 from .._linalg import Array, submatrix
 from .._regression.base import UnpenalisedFit
 from ..exceptions import DesignSizeError
-from .labels import reduced_form_fields
+from .estimate import FirstStage, Inference
 from .options import Options
 
 
-def error_fields(
+def infer(
     fit: UnpenalisedFit,
     order: Array,
     primary: Array,
     options: Options,
-    data: Prepared,
-    names: list[str],
-) -> dict[str, Any]:
-    """An `Estimate`'s fields for the parameters at the positions `order`.
-
-    `data` is what was fitted, before any row was dropped.
-    """
-    nodes = np.flatnonzero(data.design.network.take(fit.rows).node_sums(np.ones(len(fit.rows))))
-    parts, kind = fit.sandwich.select(nodes, order), options.cov_type
-    out: dict[str, Any] = {"cov_type": kind, "psd": options.psd, "influence": parts.influence}
-    if kind == "nonrobust" or not len(order):
-        return out | {"cov": submatrix(fit.nonrobust, order)}
-    if kind != "jackknife":
-        out["cov"], out["repaired"] = parts.covariance(kind, options.psd, primary)
-    if kind == "jackknife" or (kind == "dyadic" and primary.any()):
-        try:
-            without = fit.leave_out().select(nodes, order)
-        except DesignSizeError:
-            if kind == "jackknife":
-                raise
-            return out  # It would only have been a note beside the sandwich.
-        cov = parts.jackknife(without.changes, primary)
-        if kind == "dyadic":
-            return out | {"jackknife_bse": np.sqrt(cov.diagonal())}
-        warn_if_unidentified(
-            without.unidentified & primary, [data.node_labels[n] for n in nodes], names
-        )
-        out |= {"cov": cov, "influence": without.changes}
-    return out
+    used: Prepared,
+    nodes: Array,
+) -> Inference:
+    """For the parameters at the places `order`. `nodes` are the fit's that have rows in `used`."""
+    sandwich, kind = fit.sandwich.select(nodes, order), options.covariance
+    df = kind.df(used.design.network, len(order) + fit.n_effects)
+    classical, use_t = submatrix(fit.nonrobust, order), bool(options.use_t)
+    if not len(order):
+        return Inference(classical, kind.name, sandwich.influence, df, use_t, options.psd)
+    parts = Linearisation(
+        sandwich, classical, lambda: fit.leave_out().select(nodes, order), primary
+    )
+    found, beside = kind.estimate(parts, options.psd), None
+    names = [used.design.names[col] for col in fit.cols[order]]
+    warn_if_unidentified(found.unidentified, used.node_labels, names)
+    if kind.indefinite and primary.any():
+        with suppress(DesignSizeError):  # It would only have been a note beside the sandwich.
+            beside = np.sqrt(JACKKNIFE.estimate(parts, options.psd).cov.diagonal())
+    return Inference(
+        found.cov, kind.name, found.influence, df, use_t, options.psd, found.repaired, False, beside
+    )
 
 
-def reduced_form_errors(fit: UnpenalisedFit, design: Design, options: Options) -> dict[str, Any]:
-    """An `Estimate`'s fields for the reduced form of 2SLS, with errors of the same type."""
-    everything = np.ones(len(fit.coef), dtype=bool)
-    if options.cov_type == "nonrobust":
-        cov = fit.nonrobust
-    elif options.cov_type == "jackknife":
-        cov = fit.sandwich.jackknife(fit.leave_out().changes, everything)
-    else:
-        cov = fit.sandwich.covariance(options.cov_type, options.psd, everything)[0]
-    return reduced_form_fields(design, [fit.coef], [cov], np.arange(len(fit.cols)))
+def first_stage(fit: UnpenalisedFit, design: Design, options: Options) -> FirstStage:
+    """The reduced form of 2SLS, with a covariance of the same type."""
+    parts = Linearisation(fit.sandwich, fit.nonrobust, fit.leave_out, np.ones(len(fit.coef), bool))
+    cov = options.covariance.estimate(parts, options.psd).cov
+    return FirstStage.of(design, [fit.coef], [cov], np.arange(len(fit.cols)))

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -12,10 +12,8 @@ from .._crossfit.repetitions import CrossFit, cross_fit
 from .._crossfit.split import FoldAssignment, Job
 from .._data.prepared import Prepared
 from .._design.design import OUTCOME, Design
-from .._glm.families import GAUSSIAN
 from .._inference.sandwich import warn_if_zero
-from .._learners.postlasso import LassoLearner
-from .._learners.scikit import EstimatorLearner, resolve_learners, warn_of_refits
+from .._learners.scikit import resolve_learners, warn_of_refits
 from .._limits import check_limit
 from .._linalg import Array
 from .._messages import listing
@@ -23,29 +21,24 @@ from .._parallel import one_thread
 from .._regression.fixed_effects import demeaned_for_selection
 from .._scores.aipw import AIPWScore
 from .._scores.base import Moment
-from .._scores.glm import GLMScore
 from ..exceptions import SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
-from .estimate import Estimate
+from .estimate import Estimate, FirstStage, Inference, Overlap, SampleSummary, Selection, Splits
 from .folds import assign_folds
-from .labels import common_fields, describe_learner, reduced_form_fields
+from .labels import by_term, describe_learner, terms_of
 from .moments import choose_moment
 from .options import Options
 from .overlap import check_groups, warn_of_poor_overlap
 from .specification import Specification
 
-_LOSSES = {"gaussian": "squared error", "poisson": "deviance"}
-
 
 def _demeaned(spec: Specification, design: Design, options: Options) -> Design:
     """A held-out node has no effect to predict from, so the effects are taken out beforehand."""
     learners = resolve_learners(options.learner, ("outcome", "target", "instrument"), False)
-    if spec.family is not GAUSSIAN or not all(
-        isinstance(v, LassoLearner) for v in learners.values()
-    ):
+    if not spec.family.linear or not all(v.selects for v in learners.values()):
         raise SpecificationError(
             'With absorb=, method="dml" is for the linear and IV models with PostLasso, whose '
-            'columns can be cleared of the effects. Use method="double-selection".'
+            'columns can be demeaned. Use method="double-selection".'
         )
     return replace(demeaned_for_selection(design), intercept=True)
 
@@ -65,58 +58,49 @@ def _check_for_dml(data: Prepared, design: Design) -> None:
 def _warn_of_refits(job: Job) -> None:
     design = job.design
     if len(design.controls):
-        given = len(design.targets) if isinstance(job.moment, GLMScore) else 0
+        given = len(design.targets) if job.moment.holds_targets else 0
         warn_of_refits(job.learners.values(), len(design.always), given)
 
 
 def _job(spec: Specification, options: Options, n_rep: int, own_folds: bool) -> Job:
-    design = spec.design("dml")
+    design, scheme = spec.design(selecting=True), options.scheme
     if not len(design.targets):
         raise SpecificationError("The formula has no terms for DML to estimate. Add a target.")
     if spec.data.absorbed:
         design = _demeaned(spec, design, options)
     moment = choose_moment(spec, design, options)
-    learners = resolve_learners(
-        options.learner, moment.roles, options.crossfit == "iid" and own_folds
-    )
-    for one in learners.values():
-        if isinstance(one, EstimatorLearner):
-            design.matrix.check_local(
-                f"The learner {type(one.estimator).__name__}", "Use PostLasso"
-            )
-    if spec.own_score is None and all(isinstance(v, LassoLearner) for v in learners.values()):
+    learners = resolve_learners(options.learner, moment.roles, scheme.by_row and own_folds)
+    if others := [one.name for one in learners.values() if not one.selects]:
+        design.matrix.check_local(f"The learner {others[0]}", "Use PostLasso")
+    elif spec.own_score is None:
         design = with_independent_always(design)
-    pooled = options.cov_type != "median" and options.crossfit != "iid" and n_rep > 1
-    return Job(design, moment, learners, options.crossfit, pooled)
+    pooled = bool((scheme.covariance or options.covariance).pools_splits) and n_rep > 1
+    return Job(design, moment, learners, scheme, pooled)
 
 
 def cross_fit_again(
-    spec: Specification, estimate: Estimate, learner: Any, extend: Callable[[Moment], Moment]
+    spec: Specification, estimate: Estimate, learner: Any, extend: Callable[[Any], Moment]
 ) -> CrossFit:
     """Cross-fit an extension of a fit's moment, on the fit's own splits."""
-    e = estimate
-    if e.fold_labels is None:
+    splits = estimate.splits
+    if splits is None or splits.fold_labels is None:
         raise SpecificationError(
             "An earlier release saved these results, without their splits. Fit again."
         )
     options = Options(
-        "dml",
-        crossfit=str(e.crossfit),
-        learner=learner,
-        center=bool(e.center),
-        score=str(e.score),
-        cov_type="median" if e.cov_type == "median" else "dyadic",
-    )
+        estimate.method, crossfit=splits.crossfit, learner=learner, center=splits.center,
+        score=splits.score, cov_type=estimate.inference.cov_type,
+    )  # fmt: skip
     draws = [
-        FoldAssignment(own.astype(np.int32), seed)
-        for own, seed in zip(e.fold_labels, e.fold_seeds, strict=True)
+        FoldAssignment(labels.astype(np.int32), seed)
+        for labels, seed in zip(splits.fold_labels, splits.fold_seeds, strict=True)
     ]
-    job = _job(spec, options, len(draws), e.own_folds)
+    job = _job(spec, options, len(draws), splits.own_folds)
     return cross_fit(replace(job, moment=extend(job.moment)), draws, None, None)
 
 
 def split_estimates(fit: CrossFit) -> tuple[Array, Array]:
-    """Each split's estimates and errors; NaN where it failed."""
+    """Each split's estimates and standard errors; NaN where it failed."""
     blank = np.full(len(fit.solution.theta), np.nan)
     params = np.array([s.solution.theta if s.solution else blank for s in fit.splits])
     return params, np.sqrt([s.solution.cov.diagonal() if s.solution else blank for s in fit.splits])
@@ -126,90 +110,69 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     """Cross-fit the model's moment condition."""
     data, draws = spec.data, assign_folds(options, spec.data)
     job = _job(spec, options, len(draws), options.folds is not None)
-    design = job.design
     with one_thread():
-        _check_for_dml(data, design)
+        _check_for_dml(data, job.design)
     _warn_of_refits(job)
-    if isinstance(job.moment, AIPWScore):
-        check_groups(job.moment, data)
+    if spec.treatment:
+        check_groups(cast(AIPWScore, job.moment), data)
     fit = cross_fit(job, draws, options.n_jobs, options.progress)
-    if isinstance(job.moment, AIPWScore):
-        warn_of_poor_overlap(job.moment, data, fit.diagnostics.counts)
-    targets = [design.names[col] for col in design.targets]
-    names, size = job.moment.names(targets), len(fit.solution.theta)
-    if len(set(names)) != size:
-        raise SpecificationError(f"Score.names() must give {size} distinct names, not {names}.")
-    fields = common_fields(data, options, design.targets if names == targets else None, names)
-    fields |= _describe_nuisances(design, fit.diagnostics) | _describe_treatment(
-        spec, names, fit.diagnostics
-    )
-    if reduced_forms := [split.reduced_form for split in fit.splits if split.reduced_form]:
-        coef, cov = (
-            [c.theta for c in reduced_forms],
-            [(fit.reduced_form or c).cov for c in reduced_forms],
-        )
-        fields |= reduced_form_fields(design, coef, cov, design.excluded)
-    fields["split_params"], fields["split_bse"] = split_estimates(fit)
-    n_folds = int(draws[0].labels.max()) + 1
-    estimate = Estimate(
-        **fields,
-        params=fit.solution.theta,
-        cov=fit.solution.cov,
-        cov_type="HC0" if options.crossfit == "iid" else options.cov_type,
-        pooled=fit.pooled,
-        primary=np.ones(size, dtype=bool),
-        influence=fit.solution.influence,
-        omitted=dict.fromkeys(data.constant, "constant"),
-        crossfit=options.crossfit,
-        n_folds=n_folds,
-        n_rep=len(draws),
-        fold_labels=np.array([draw.labels for draw in draws], np.min_scalar_type(n_folds)),
-        fold_seeds=[draw.seed for draw in draws],
-        seed=str(options.rng) if isinstance(options.rng, Integral) else type(options.rng).__name__,
-        own_folds=options.folds is not None,
-        learner=describe_learner(options.learner),
-        score=options.score,
-        center=bool(options.center),
-    )
-    exact = _is_predicted_exactly(design, fit.diagnostics)
-    warn_if_zero(names, estimate.params, estimate.cov, np.full(size, np.inf if exact else 0))
+    estimate = _estimate(data, job, fit, options, _splits(fit, draws, options))
+    if spec.treatment:
+        (estimand, clip), counts = spec.treatment, fit.diagnostics.counts
+        warn_of_poor_overlap(cast(AIPWScore, job.moment), data, counts)
+        terms = by_term([*terms_of(data, data.design.targets)] * len(estimate.names))
+        overlap = Overlap(counts["propensities"], clip, int(counts["clipped"]))
+        estimate = replace(estimate, estimand=estimand, terms=terms, overlap=overlap)
+    usual = np.inf if _is_predicted_exactly(job.design, fit.diagnostics) else 0
+    warn_if_zero(estimate.names, estimate.params, fit.solution.cov.diagonal(), np.array(usual))
     return estimate, data
 
 
-def _describe_treatment(
-    spec: Specification, names: list[str], diagnostics: NuisanceDiagnostics
-) -> dict[str, Any]:
-    if spec.treatment is None:
-        return {}
-    (estimand, clip), counts = spec.treatment, diagnostics.counts
-    term = spec.data.blueprint.recipes[spec.data.design.targets[0]].term
-    return {
-        "estimand": estimand,
-        "terms": {term: list(range(len(names)))},
-        "clip": clip,
-        "n_clipped": int(counts["clipped"]),
-        "propensities": counts["propensities"],
+def _estimate(
+    data: Prepared, job: Job, fit: CrossFit, options: Options, splits: Splits
+) -> Estimate:
+    design, found, diagnostics = job.design, fit.solution, fit.diagnostics
+    targets = [design.names[col] for col in design.targets]
+    names, size = job.moment.names(targets), len(found.theta)
+    if len(set(names)) != size:
+        raise SpecificationError(f"Score.names() must give {size} distinct names, not {names}.")
+    kind, stage = job.scheme.covariance or options.covariance, None
+    if forms := [split.reduced_form for split in fit.splits if split.reduced_form]:
+        covs = [(fit.reduced_form or one).cov for one in forms]
+        stage = FirstStage.of(design, [one.theta for one in forms], covs, design.excluded)
+    df, use_t = kind.df(design.network, size), bool(options.use_t)
+    selected = {k: v[design.controls] / diagnostics.n_blocks for k, v in diagnostics.kept.items()}
+    candidates = [design.names[col] for col in design.controls]
+    linear = all(learner.selects for learner in job.learners.values())
+    return Estimate(
+        options.method, names, found.theta, np.ones(size, dtype=bool),
+        terms_of(data, design.targets) if names == targets else by_term(names),
+        dict.fromkeys(data.constant, "constant"), SampleSummary.of(data),
+        Inference(found.cov, kind.name, found.influence, df, use_t, pooled=fit.pooled),
+        selection=Selection(describe_learner(options.learner), candidates, selected, linear),
+        splits=splits, first_stage=stage,
+    )  # fmt: skip
+
+
+def _splits(fit: CrossFit, draws: list[FoldAssignment], options: Options) -> Splits:
+    diagnostics, n_folds = fit.diagnostics, int(draws[0].labels.max()) + 1
+    seed = str(options.rng) if isinstance(options.rng, Integral) else type(options.rng).__name__
+    losses = {
+        name: (diagnostics.loss_names[name], float(total / weight))
+        for name, (total, weight) in diagnostics.loss.items()
+        if weight > 0
     }
+    alerts = diagnostics.alerts.items()
+    return Splits(
+        options.crossfit, n_folds, len(draws), seed, options.folds is not None, options.score,
+        bool(options.center), *split_estimates(fit), losses,
+        n_stabilised=sum(n for (kind, _), n in alerts if kind in ("separated", "stabilised")),
+        no_root={name: n for (kind, name), n in alerts if kind == "no root"},
+        fold_labels=np.array([draw.labels for draw in draws], np.min_scalar_type(n_folds)),
+        fold_seeds=[draw.seed for draw in draws],
+    )  # fmt: skip
 
 
 def _is_predicted_exactly(design: Design, diagnostics: NuisanceDiagnostics) -> bool:
     loss, weight = diagnostics.loss.get(design.names[OUTCOME], (1, 0))
     return bool(loss <= 1e-20 * weight * design.y.var())
-
-
-def _describe_nuisances(design: Design, diagnostics: NuisanceDiagnostics) -> dict[str, Any]:
-    return {
-        "candidates": [design.names[col] for col in design.controls],
-        "selected": {
-            k: kept[design.controls] / diagnostics.n_blocks for k, kept in diagnostics.kept.items()
-        },
-        "losses": {
-            name: (_LOSSES.get(diagnostics.families[name], "log loss"), float(total / weight))
-            for name, (total, weight) in diagnostics.loss.items()
-            if weight > 0
-        },
-        "n_stabilised": sum(
-            n for (kind, _), n in diagnostics.alerts.items() if kind in ("separated", "stabilised")
-        ),
-        "no_root": {name: n for (kind, name), n in diagnostics.alerts.items() if kind == "no root"},
-    }

@@ -10,12 +10,12 @@ from .._design.design import Design, Rows
 from .._fixef.demean import Demeaner
 from .._glm.families import GAUSSIAN, Family
 from .._learners.base import Context
-from .._learners.postlasso import LassoLearner
 from .._learners.scikit import resolve_learners
 from .._learners.training import Training
-from .._linalg import Array, submatrix
+from .._linalg import Array
 from .._messages import generator, plural, warn
 from .._parallel import one_thread
+from .._regression.base import PERFECT
 from .._regression.fixed_effects import (
     absorbs_nodes,
     demeaned_design,
@@ -25,8 +25,8 @@ from .._regression.fixed_effects import (
 from .._scores.glm import GLMScore
 from ..exceptions import CovarianceWarning, SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
-from .estimate import Estimate
-from .labels import common_fields, describe_learner
+from .estimate import Estimate, SampleSummary, Selection
+from .labels import describe_learner, terms_of
 from .moments import choose_moment
 from .options import Options
 from .specification import Specification
@@ -42,7 +42,7 @@ _ROUNDS = 3
 
 def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     """Run DML's lassos once on all rows, and fit without a penalty on all that any selects."""
-    data, design = spec.data, spec.design(options.method)
+    data, design = spec.data, spec.design(selecting=True)
     if not len(design.targets):
         raise SpecificationError("The formula has no terms to estimate. Add a target.")
     if len(np.intersect1d(data.node_dummies, design.controls)):
@@ -50,23 +50,20 @@ def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimat
     warn_if_entangled(data)
     diagnostics = select(spec, design, options)
     whole, used = refit_on(spec, chosen_controls(design, diagnostics), options)
-    assert whole.columns is not None
     candidates = [design.names[col] for col in design.controls]
     # Candidates may be redundant: that is the lasso's business, and no news to the user.
     spare = {*candidates, *data.constant}
     omitted = {k: why for k, why in whole.omitted.items() if why == "separating" or k not in spare}
-    warn_of_omitted(replace(whole, omitted=omitted))
+    warn_of_omitted(omitted, whole.sample.dropped.get(PERFECT, 0))
     used = replace(used, design=replace(used.design, controls=design.controls), exog=data.exog)
+    selected = {name: 1.0 * kept[design.controls] for name, kept in diagnostics.kept.items()}
     estimate = replace(
-        _targets_alone(whole, used, options),
-        refit=np.bincount(whole.columns, whole.params, len(design.names)),
+        _targets_alone(whole, used),
         omitted=omitted | dict.fromkeys(data.constant, "constant"),
-        learner=describe_learner(options.learner),
-        candidates=candidates,
-        selected={name: 1.0 * kept[design.controls] for name, kept in diagnostics.kept.items()},
+        selection=Selection(describe_learner(options.learner), candidates, selected),
     )
     if not absorbs_nodes(design):
-        _warn_if_it_cannot_cover(estimate, design.y, spec.family)
+        _warn_if_it_cannot_cover(estimate.sample, design.y, spec.family)
     return estimate, used
 
 
@@ -77,7 +74,7 @@ def chosen_controls(design: Design, diagnostics: NuisanceDiagnostics) -> Array:
 def refit_on(spec: Specification, chosen: Array, options: Options) -> tuple[Estimate, Prepared]:
     """The unpenalised fit with these candidates."""
     data = spec.data
-    exog = np.union1d(data.exog, spec.design(options.method).constant).astype(int)
+    exog = np.union1d(data.exog, spec.design(selecting=True).constant).astype(int)
     narrow = replace(data, design=replace(data.design, controls=chosen), exog=exog)
     return fit_all_columns(replace(spec, data=narrow), options)
 
@@ -89,18 +86,17 @@ def select(spec: Specification, design: Design, options: Options) -> NuisanceDia
 def _select_under_effects(
     spec: Specification, design: Design, options: Options
 ) -> NuisanceDiagnostics:
-    """The lassos run on columns cleared of the effects, which are thus never penalised.
+    """The lassos run on demeaned columns, so the effects are never penalised.
 
     A likelihood is replaced by its weighted least-squares form at a fit without candidates, and
     then at the refit, until the selection repeats.
     """
-    if spec.family is GAUSSIAN:
+    if spec.family.linear:
         return _select(spec, demeaned_for_selection(design), options)
     chosen = design.controls[:0]
     for _ in range(_ROUNDS):
-        fit = fit_dropping_separated(replace(design, controls=chosen), spec.family, design.targets)[
-            0
-        ]
+        narrow = replace(design, controls=chosen)
+        fit = fit_dropping_separated(narrow, spec.family, design.targets)[0]
         rows, demeaner = fit.rows, Demeaner(fit.layout, fit.curvature, fit.demeaner)
         working = fit.linpred - rows.offset + fit.residual / fit.curvature
         demeaned = demeaned_design(design.take(rows.positions, rows.network), demeaner, working)
@@ -116,7 +112,7 @@ def _select(
     plain = Options("dml", learner=options.learner, center=False)
     moment = GLMScore(GAUSSIAN, None) if linearised else choose_moment(spec, design, plain)
     learners = resolve_learners(options.learner, moment.roles, keep_order=False)
-    if not all(isinstance(learner, LassoLearner) for learner in learners.values()):
+    if not all(learner.selects for learner in learners.values()):
         raise SpecificationError(
             'Double selection needs a learner that selects: PostLasso. For others use method="dml".'
         )
@@ -129,39 +125,37 @@ def _select(
     return diagnostics
 
 
-def _targets_alone(whole: Estimate, data: Prepared, options: Options) -> Estimate:
-    """The selected controls' own coefficients have no valid errors, so they are not reported."""
-    assert whole.columns is not None
-    places = np.flatnonzero(np.isin(whole.columns, data.design.targets))
-    names, influence = [whole.names[k] for k in places], whole.influence[:, places]
-    fields = common_fields(data, options, whole.columns[places], names, whole.n_effects)
-    if options.cov_type == "jackknife" and not absorbs_nodes(data.design):
-        fields["df_inference"] = max((fields["df_inference"] + 1) // _NODES_PER_DEGREE, 2)
+def _targets_alone(whole: Estimate, data: Prepared) -> Estimate:
+    """The selected controls' coefficients have no valid standard errors, and are not reported."""
+    fit, inference, design = whole.regression, whole.inference, data.design
+    assert fit.columns is not None
+    places = np.flatnonzero(np.isin(fit.columns, design.targets))
+    names = [whole.names[k] for k in places]
+    df = inference.covariance.df(design.network, len(names) + fit.n_effects)
+    if inference.covariance.small_sample and not absorbs_nodes(design):
+        df = max((df + 1) // _NODES_PER_DEGREE, 2)
     return replace(
-        whole,
-        **fields,
-        params=whole.params[places],
-        cov=submatrix(whole.cov, places),
-        primary=whole.primary[places],
-        influence=influence,
-        jackknife_bse=None if whole.jackknife_bse is None else whole.jackknife_bse[places],
-        node_effects=[name for name in whole.node_effects if name in names],
-        columns=None,
-        llf=None,
-        rsquared=None,
-    )
+        whole, names=names, params=whole.params[places], primary=whole.primary[places],
+        terms=terms_of(data, fit.columns[places]), sample=SampleSummary.of(data),
+        inference=replace(inference.select(places), df_inference=df),
+        regression=replace(
+            fit, columns=None, llf=None, rsquared=None,
+            refit=whole.all_coefficients(len(design.names)),
+            node_effects=[name for name in fit.node_effects if name in names],
+        ),
+    )  # fmt: skip
 
 
-def _warn_if_it_cannot_cover(estimate: Estimate, y: Array, family: Family) -> None:
-    n_nodes, n_rare = len(estimate.node_labels), min(np.count_nonzero(y), np.count_nonzero(1 - y))
-    if estimate.n_controls > _CANDIDATES_PER_NODE * n_nodes:
-        cause = f"chose among {estimate.n_controls:,} controls"
+def _warn_if_it_cannot_cover(sample: SampleSummary, y: Array, family: Family) -> None:
+    n_nodes, n_rare = len(sample.node_labels), min(np.count_nonzero(y), np.count_nonzero(1 - y))
+    if sample.n_controls > _CANDIDATES_PER_NODE * n_nodes:
+        cause = f"chose among {sample.n_controls:,} controls"
     elif family.binary and n_rare < _LINKS_PER_NODE * n_nodes:
         cause = f"had {plural(n_rare, 'row')} of the rarer outcome"
     else:
         return
     warn(
         f"Double selection {cause} with only {n_nodes:,} nodes. Chance selections then move the "
-        'estimate, which its error does not see, so intervals are too short. Use method="dml".',
+        'estimate, which its standard error does not see, so intervals are too short. Use method="dml".',
         CovarianceWarning,
     )

@@ -1,102 +1,215 @@
-"""The record of a fit: plain values and arrays, under the names that files save."""
+"""What an estimator returns: typed records of plain values, none of which grows with the rows.
 
-from dataclasses import dataclass, field
+Saved files hold the fields of all these records side by side, by name (see `storage`). So no two
+may share a name, and a new one needs a default.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from .._crossfit.schemes import SCHEMES, Scheme
+from .._data.prepared import Prepared
+from .._design.design import OUTCOME, Design
+from .._inference.covariances import COVARIANCES, Covariance
 from .._inference.weak_iv import ReducedForms
-from .._linalg import Array
+from .._linalg import Array, submatrix
 
 
 @dataclass(frozen=True)
-class Estimate:
-    """Everything that results report. Saved files hold these fields by name (see `storage`)."""
+class SampleSummary:
+    """The rows and columns that were used."""
 
-    method: str
-    names: list[str]
-    params: Array
-    cov: Array
-    cov_type: str
-    #: For each parameter, whether it is of interest: not the intercept, a control or a node dummy.
-    primary: Array
-    #: Each term's parameters, by position.
-    terms: dict[str, list[int]]
-    #: Nodes by parameters.
-    influence: Array
     node_labels: list[Any]
     nobs: int
     n_pairs: int
     n_controls: int
     n_always: int
-    df_inference: int
-    use_t: bool
     weighted: bool
     dropped: dict[str, int]
     outcome: str
     outcome_level: Any
-    #: Columns left out, with the reason.
-    omitted: dict[str, str]
+    absorbed: list[str] = field(default_factory=list)
 
-    # Unpenalised fits.
-    columns: Array | None = None
-    node_effects: list[str] = field(default_factory=list)
+    @classmethod
+    def of(cls, data: Prepared) -> SampleSummary:
+        design = data.design
+        return cls(
+            data.node_labels, len(design), design.network.n_pairs, len(design.controls),
+            len(design.always), design.weights is not None, data.dropped, design.names[OUTCOME],
+            data.outcome_level, [term.name for term in data.absorbed],
+        )  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Inference:
+    """The covariance, and the distribution of tests."""
+
+    cov: Array
+    cov_type: str
+    #: The influence function summed by node: nodes by parameters.
+    influence: Array
+    df_inference: int
+    use_t: bool
     psd: str | None = None
     repaired: bool = False
+    #: Whether the splits share one covariance, in place of the median rule on their own.
+    pooled: bool = False
+    #: Beside the dyadic sandwich: the standard errors that the jackknife gives.
+    jackknife_bse: Array | None = None
+
+    @property
+    def covariance(self) -> Covariance:
+        return COVARIANCES[self.cov_type]
+
+    @property
+    def t_df(self) -> int | None:
+        """The degrees of freedom of tests, or None if they use the normal."""
+        return self.df_inference if self.use_t else None
+
+    def select(self, places: Array) -> Inference:
+        beside = None if self.jackknife_bse is None else self.jackknife_bse[places]
+        cov, influence = submatrix(self.cov, places), self.influence[:, places]
+        return replace(self, cov=cov, influence=influence, jackknife_bse=beside)
+
+
+@dataclass(frozen=True)
+class Regression:
+    """What an unpenalised fit adds."""
+
+    #: The design's column for each parameter, if the parameters are all the coefficients.
+    columns: Array | None = None
     llf: float | None = None
     rsquared: float | None = None
-    #: Beside the dyadic sandwich: the errors that the jackknife gives.
-    jackknife_bse: Array | None = None
-    #: Under double selection: the refit's coefficient on every column of the design.
+    #: After selection: the refit's coefficient on every column of the design.
     refit: Array | None = None
-
-    # Absorbed effects.
-    absorbed: list[str] = field(default_factory=list)
-    #: Every term's levels, one term after another. NaN for a level with no rows left.
+    node_effects: list[str] = field(default_factory=list)
+    #: Every absorbed term's levels, one term after another. NaN for a level with no rows left.
     effects: Array | None = None
     n_effects: int = 0
     #: Whether a correction for their bias is known, and whether it was made.
     correctable: bool = False
     bias_corrected: bool = False
 
-    # Cross-fitted ones.
-    crossfit: str | None = None
-    n_folds: int | None = None
-    n_rep: int | None = None
-    seed: str | None = None
-    own_folds: bool = False
-    #: Each repetition's folds and seed, for a further fit on the same splits.
-    fold_labels: Array | None = None
-    fold_seeds: list[int] = field(default_factory=list)
-    learner: str | None = None
-    score: str | None = None
-    center: bool | None = None
-    #: Whether the splits share one covariance, in place of the median rule on their own.
-    pooled: bool = False
-    #: Repetitions by parameters; NaN where a split failed.
-    split_params: Array | None = None
-    split_bse: Array | None = None
-    candidates: list[str] = field(default_factory=list)
+
+@dataclass(frozen=True)
+class Selection:
+    """What the learners chose."""
+
+    learner: str
+    candidates: list[str]
     #: By equation: the share of fits that kept each candidate.
-    selected: dict[str, Array] = field(default_factory=dict)
+    selected: dict[str, Array]
+    #: Whether every learner was a lasso.
+    linear: bool = True
+
+    @property
+    def ever_kept(self) -> Array:
+        """A flag for each candidate."""
+        return np.any([np.zeros(len(self.candidates)), *self.selected.values()], axis=0)
+
+
+@dataclass(frozen=True)
+class Splits:
+    """How the sample was split, and what each split gave."""
+
+    crossfit: str
+    n_folds: int
+    n_rep: int
+    seed: str
+    own_folds: bool
+    score: str
+    center: bool
+    #: Repetitions by parameters; NaN where a split failed.
+    split_params: Array
+    split_bse: Array
     #: By equation: the kind of loss and its out-of-fold mean.
-    losses: dict[str, tuple[str, float]] = field(default_factory=dict)
+    losses: dict[str, tuple[str, float]]
     n_stabilised: int = 0
     #: By target: the splits in which the monotone form of the score was solved.
     no_root: dict[str, int] = field(default_factory=dict)
+    #: Each repetition's folds and seed, for a further fit on the same splits.
+    fold_labels: Array | None = None
+    fold_seeds: list[int] = field(default_factory=list)
 
+    @property
+    def scheme(self) -> Scheme:
+        return SCHEMES[self.crossfit]
+
+    @property
+    def failed(self) -> Array:
+        return np.isnan(self.split_params[:, 0])
+
+
+@dataclass(frozen=True)
+class Overlap:
+    """A treatment's scored rows over all splits, by treatment and bin of the propensity."""
+
+    propensities: Array
+    clip: float
+    n_clipped: int
+
+
+@dataclass(frozen=True)
+class FirstStage:
+    """The excluded instruments' reduced form, shaped as in `ReducedForms`."""
+
+    reduced_coef: Array
+    reduced_cov: Array
+    endogenous: list[str]
+
+    @classmethod
+    def of(cls, design: Design, coef: list[Array], cov: list[Array], pick: Array) -> FirstStage:
+        """From each split's reduced form, whose excluded instruments are at the places `pick`."""
+        names = [design.names[col] for col in design.endogenous]
+        coefs = np.reshape(coef, (len(coef), 1 + len(names), -1))
+        covs = np.reshape(cov, coefs.shape + coefs.shape[1:])
+        return cls(coefs[:, :, pick], covs[:, :, pick][..., pick], names)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Everything that results report. A part that a method does not have is None."""
+
+    method: str
+    names: list[str]
+    params: Array
+    #: For each parameter, whether it is of interest: not the intercept, a control or a node dummy.
+    primary: Array
+    #: Each term's parameters, by position.
+    terms: dict[str, list[int]]
+    #: Columns left out, with the reason.
+    omitted: dict[str, str]
+    sample: SampleSummary
+    inference: Inference
+    regression: Regression = field(default_factory=Regression)
+    selection: Selection | None = None
+    splits: Splits | None = None
+    overlap: Overlap | None = None
+    first_stage: FirstStage | None = None
     #: If the parameters are not coefficients: "average effects", "elasticities", "ate" or "att".
     estimand: str | None = None
-    # Treatment effects: scored rows over all splits, by treatment and bin of the propensity.
-    propensities: Array | None = None
-    clip: float | None = None
-    n_clipped: int = 0
 
-    # Instrumental variables (see `ReducedForms`).
-    endogenous: list[str] = field(default_factory=list)
-    reduced_coef: Array | None = None
-    reduced_cov: Array | None = None
+    @property
+    def selects(self) -> bool:
+        return self.selection is not None
+
+    @property
+    def endogenous(self) -> list[str]:
+        return self.first_stage.endogenous if self.first_stage else []
 
     @property
     def reduced_forms(self) -> ReducedForms:
-        if self.reduced_coef is None or self.reduced_cov is None:
+        if (stage := self.first_stage) is None:
             raise AttributeError("Only the results of dyadic_iv have a first stage.")
-        return ReducedForms(self.reduced_coef, self.reduced_cov, self.pooled)
+        return ReducedForms(stage.reduced_coef, stage.reduced_cov, self.inference.pooled)
+
+    def all_coefficients(self, width: int) -> Array:
+        """Of an unpenalised fit or refit, on each of the design's columns."""
+        if self.regression.columns is not None:
+            return np.bincount(self.regression.columns, self.params, width)
+        assert self.regression.refit is not None
+        return self.regression.refit

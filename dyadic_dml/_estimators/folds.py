@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._crossfit.schemes import Scheme
 from .._crossfit.split import FoldAssignment
 from .._data.prepared import Prepared
 from .._design.folds import draw_node_folds, draw_row_folds
@@ -18,14 +19,14 @@ from .options import Options
 
 def assign_folds(options: Options, data: Prepared) -> list[FoldAssignment]:
     """Each repetition's folds and seed. The first ones do not depend on how many follow."""
-    rng, design, by_row = generator(options.rng), data.design, options.crossfit == "iid"
+    rng, design, by_row = generator(options.rng), data.design, options.scheme.by_row
     if options.folds is not None:
         given = _given_folds(options.folds, data, by_row)
         _check_given(options, given)
-        _check_work(options.crossfit, int(given[0].max()) + 1, len(given), data)
+        _check_work(options.scheme, int(given[0].max()) + 1, len(given), data)
         return [FoldAssignment(labels, int(rng.integers(2**63))) for labels in given]
-    _check_enough(options.crossfit, options.n_folds, data)
-    _check_work(options.crossfit, options.n_folds, options.n_rep, data)
+    _check_enough(options.scheme, options.n_folds, data)
+    _check_work(options.scheme, options.n_folds, options.n_rep, data)
     draws = []
     for _ in range(options.n_rep):
         if by_row:
@@ -36,30 +37,22 @@ def assign_folds(options: Options, data: Prepared) -> list[FoldAssignment]:
     return draws
 
 
-def _check_work(crossfit: str, n_folds: int, n_rep: int, data: Prepared) -> None:
-    n_blocks = n_folds * (n_folds + 1) // 2 if crossfit == "all" else n_folds
-    n_labels = len(data.design) if crossfit == "iid" else len(data.node_labels)
+def _check_work(scheme: Scheme, n_folds: int, n_rep: int, data: Prepared) -> None:
+    n_blocks = n_folds * (n_folds + 1) // 2 if scheme.between_folds else n_folds
+    n_labels = len(data.design) if scheme.by_row else len(data.node_labels)
     check_limit("folds", n_folds, "Use fewer.")
     check_limit("nuisance fits", int(n_rep) * int(n_blocks), "Lower n_folds or n_rep.")
     check_limit("fold labels", int(n_rep) * n_labels, "Lower n_rep.")
 
 
-def _check_three(crossfit: str, n_folds: int) -> None:
-    if crossfit == "all" and n_folds < 3:
+def _check_three(scheme: Scheme, n_folds: int) -> None:
+    if scheme.between_folds and n_folds < 3:
         raise FoldError('crossfit="all" holds out two folds at a time. Use at least 3 folds.')
 
 
-def _check_enough(crossfit: str, n_folds: int, data: Prepared) -> None:
-    _check_three(crossfit, n_folds)
-    sides = [len(side) for side in data.design.network.sides]
-    if crossfit == "iid":
-        most, have = len(data.design), f"{len(data.design)} rows"
-    elif crossfit == "all":
-        most, have = sum(sides), f"{sum(sides)} nodes"
-    elif len(sides) == 2:
-        most, have = min(sides), f"{min(sides)} nodes on one side, and each fold needs one"
-    else:
-        most, have = sides[0] // 2, f"{sides[0]} nodes, and each fold needs two"
+def _check_enough(scheme: Scheme, n_folds: int, data: Prepared) -> None:
+    _check_three(scheme, n_folds)
+    most, have = scheme.most_folds(data.design.network)
     if n_folds > most:
         remedy = f"Lower n_folds to at most {most}" if most > 1 else 'Use method="mle"'
         raise FoldError(f"n_folds={n_folds} is too many: the data have {have}. {remedy}.")
@@ -107,13 +100,13 @@ def _check_given(options: Options, given: list[Array]) -> None:
     sizes = [np.bincount(labels) for labels in given]
     if len({len(s) for s in sizes}) > 1:
         raise FoldError("The splits in folds differ in their number of folds. Use one number.")
-    _check_three(options.crossfit, len(sizes[0]))
+    _check_three(options.scheme, len(sizes[0]))
     for name, actual in (("n_folds", len(sizes[0])), ("n_rep", len(given))):
         if options.changed(name) and getattr(options, name) != actual:
             raise SpecificationError(
                 f"{name}={getattr(options, name)}, but folds implies {actual}. Leave {name} out."
             )
-    if options.crossfit == "within" and any(s.max() > 3 * s.min() for s in sizes):
+    if not options.scheme.scores_every_row and any(s.max() > 3 * s.min() for s in sizes):
         warn(
             "The folds are very uneven. The paper's variance assumes folds of like size, and is "
             'too small otherwise. Even them out, or use crossfit="all".',

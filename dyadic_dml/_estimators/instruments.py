@@ -11,15 +11,15 @@ from ..exceptions import CollinearityWarning
 from .specification import Specification
 
 
-def without_redundant_instruments(spec: Specification, method: str) -> Specification:
+def without_redundant_instruments(spec: Specification, selecting: bool) -> Specification:
     """They are left out if enough remain. Otherwise the estimator refuses them by name."""
     data = spec.data
     outside, n_needed = data.design.instruments[data.design.excluded], len(data.design.endogenous)
     if spec.own_score is not None or len(outside) <= n_needed:
         return spec
-    design = spec.design(method)
+    design = spec.design(selecting)
     exogenous = np.setdiff1d(design.instruments, outside)
-    included = design.controls if method == "mle" else design.controls[:0]
+    included = design.controls[:0] if selecting else design.controls
     others = np.concatenate([design.constant, exogenous, design.always, included])
     if data.absorbed:
         lost = np.setdiff1d(outside, identified(design, np.append(others, outside)))

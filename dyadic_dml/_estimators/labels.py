@@ -1,6 +1,6 @@
-"""The parts of an `Estimate` that all estimators fill in alike."""
+"""How parameters, learners and absorbed effects are reported."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,59 +8,20 @@ import numpy as np
 from .._data.prepared import Prepared
 from .._design.design import OUTCOME, Design
 from .._linalg import Array
-from .options import Options
 
 
-def common_fields(
-    data: Prepared, options: Options, cols: Array | None, names: list[str], n_effects: int = 0
-) -> dict[str, Any]:
-    design, terms = data.design, dict[str, list[int]]()
-    for place, name in enumerate(names):
-        term = (
-            name
-            if cols is None or cols[place] < OUTCOME
-            else data.blueprint.recipes[cols[place]].term
-        )
-        terms.setdefault(term, []).append(place)
-    by_row = options.crossfit == "iid" or options.cov_type in ("nonrobust", "HC0")
-    if by_row:
-        df = len(design) - len(names) - n_effects
-    elif options.cov_type == "pair":
-        df = design.network.n_pairs - 1
-    else:
-        df = min(len(side) for side in design.network.sides) - 1
-    return {
-        "method": options.method,
-        "names": names,
-        "terms": terms,
-        "node_labels": data.node_labels,
-        "nobs": len(design),
-        "n_pairs": design.network.n_pairs,
-        "n_controls": len(design.controls),
-        "n_always": len(design.always),
-        "df_inference": max(df, 1),
-        "use_t": bool(options.use_t),
-        "weighted": design.weights is not None,
-        "dropped": data.dropped,
-        "outcome": design.names[OUTCOME],
-        "outcome_level": data.outcome_level,
-        "absorbed": [term.name for term in data.absorbed],
-    }
+def by_term(terms: Iterable[str]) -> dict[str, list[int]]:
+    """From each parameter's term, to each term's parameters."""
+    out: dict[str, list[int]] = {}
+    for place, term in enumerate(terms):
+        out.setdefault(term, []).append(place)
+    return out
 
 
-def reduced_form_fields(
-    design: Design, coef: Sequence[Array], cov: Sequence[Array], pick: Array
-) -> dict[str, Any]:
-    """Each split's reduced form, cut down to the excluded instruments at the positions `pick`."""
-    names = [design.names[col] for col in design.endogenous]
-    shape = len(coef), 1 + len(names), -1
-    coefs = np.reshape(coef, shape)
-    covs = np.reshape(cov, coefs.shape + coefs.shape[1:])
-    return {
-        "endogenous": names,
-        "reduced_coef": coefs[:, :, pick],
-        "reduced_cov": covs[:, :, pick][..., pick],
-    }
+def terms_of(data: Prepared, cols: Array) -> dict[str, list[int]]:
+    """`by_term` for parameters that are the coefficients of these columns."""
+    names, recipes = data.design.names, data.blueprint.recipes
+    return by_term(names[col] if col < OUTCOME else recipes[col].term for col in cols)
 
 
 def describe_learner(learner: Any) -> str:

@@ -9,7 +9,6 @@ import numpy as np
 from .._design.design import Design
 from .._formula.blueprint import Blueprint
 from .._formula.columns import Level
-from .._glm.families import GAUSSIAN, POISSON
 from .._learners.postlasso import PostLasso
 from .._linalg import Array
 from .._scores.aipw import AIPWScore
@@ -46,18 +45,18 @@ def choose_moment(spec: Specification, design: Design, options: Options) -> Mome
         return OwnMoment(spec.own_score.get("the score's functions"))
     if spec.treatment is not None:
         return _treatment_moment(spec, *spec.treatment, options)
-    if spec.family is GAUSSIAN:
+    if spec.family.linear:
         return _linear_moment(design, options)
     if options.changed("score"):
         raise SpecificationError("score= applies only to dyadic_ols and dyadic_iv.")
     # Flows put their weight on a few large pairs, far from the targets' plain means, and there
     # the centred score has wild roots.
-    monotone = options.center and (options.crossfit == "all" or spec.family is POISSON)
+    monotone = options.center and (options.scheme.between_folds or spec.family.nonnegative)
     return GLMScore(spec.family, _centre(design, options), monotone)
 
 
 def _linear_moment(design: Design, options: Options) -> Moment:
-    iv, conventional = bool(len(design.instruments)), options.crossfit == "iid"
+    iv, conventional = bool(len(design.instruments)), options.scheme.by_row
     given = options.learner.values() if isinstance(options.learner, Mapping) else [options.learner]
     if any(isinstance(one, PostLasso) and one.penalize_targets for one in given):
         raise SpecificationError(

@@ -26,16 +26,21 @@ class Specification:
     def has_rows(self) -> bool:
         return len(self.data.design) > 0
 
+    @property
+    def has_coefficients(self) -> bool:
+        """Whether it is a regression, and not a treatment effect or a user's moment condition."""
+        return self.own_score is None and self.treatment is None
+
     def with_rows(self) -> Specification:
         """Itself, for a caller that needs the rows."""
         if not self.has_rows:
             raise SpecificationError("This needs the data, which remove_data() has discarded.")
         return self
 
-    def design(self, method: str) -> Design:
+    def design(self, selecting: bool) -> Design:
         """What to fit. Arrays have no formula to remove the intercept, so lassos keep it."""
         data = self.with_rows().data
         if data.absorbed:
             return replace(data.design, intercept=False)
-        keeps = data.has_intercept or (method != "mle" and data.formula is None)
+        keeps = data.has_intercept or (selecting and data.formula is None)
         return data.design if keeps else data.design.without_intercept()

@@ -1,4 +1,4 @@
-"""The outcome models: their losses and derivatives in the linear index."""
+"""The outcome families. `Family` is the contract, and `FAMILIES` the registry."""
 
 from abc import ABC, abstractmethod
 
@@ -7,16 +7,58 @@ from scipy import special
 
 from .._linalg import Array
 
+REAL, UNIT, NONNEGATIVE = (-np.inf, np.inf), (0.0, 1.0), (0.0, np.inf)
+
 
 class Family(ABC):
-    """A conditional mean, and the loss that estimates it."""
+    """A conditional mean ``E[y] = mean(linpred)``, and the quasi-likelihood that estimates it.
 
-    name: str
-    binary = False
+    A subclass gives each abstract member, the properties as class attributes. The rest of the
+    package asks for these, and never which family it has.
+    """
 
-    def __reduce__(self) -> str:
-        """Families are compared by identity, so a copy or a worker's must be the same object."""
-        return self.name.upper()
+    #: Whether it is least squares. That has a closed form, a dispersion, and no separation.
+    linear = False
+    #: Whether the coefficients are log odds ratios.
+    log_odds = False
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """Its key in `FAMILIES`."""
+
+    @property
+    @abstractmethod
+    def support(self) -> tuple[float, float]:
+        """`REAL`, `UNIT` or `NONNEGATIVE`. An outcome at a finite end can be separated."""
+
+    @property
+    @abstractmethod
+    def log_link(self) -> bool:
+        """Whether the mean is ``exp(linpred)``, so that it takes an exposure."""
+
+    @property
+    @abstractmethod
+    def estimator(self) -> str:
+        """What a summary calls its unpenalised fit."""
+
+    @property
+    @abstractmethod
+    def loss_name(self) -> str:
+        """What a summary calls `deviance`."""
+
+    @property
+    @abstractmethod
+    def bias_formula(self) -> str | None:
+        """The incidental parameter correction that holds for it: "binary", "three-way" or None."""
+
+    @property
+    def binary(self) -> bool:
+        return self.support == UNIT
+
+    @property
+    def nonnegative(self) -> bool:
+        return self.support == NONNEGATIVE
 
     @abstractmethod
     def mean(self, linpred: Array) -> Array:
@@ -24,7 +66,7 @@ class Family(ABC):
 
     @abstractmethod
     def link(self, mean: Array) -> Array:
-        """The index that gives this mean."""
+        """The linear predictor that gives this mean."""
 
     @abstractmethod
     def mean_deriv(self, linpred: Array) -> Array:
@@ -38,25 +80,44 @@ class Family(ABC):
     def loss_grad_hess(self, y: Array, linpred: Array) -> tuple[Array, Array, Array]:
         """Per row: the loss, minus its derivative (the residual), and its second derivative."""
 
+    @abstractmethod
+    def score_weight(self, linpred: Array) -> Array | float:
+        """`mean_deriv` over the outcome's variance. The residual is this times ``y - mean``."""
+
+    def irls_weight(self, linpred: Array) -> Array:
+        """The Fisher information of one row about its linear predictor."""
+        return self.mean_deriv(linpred) * self.score_weight(linpred)
+
     def residual(self, y: Array, linpred: Array) -> Array:
         """The second of `loss_grad_hess`, alone."""
-        return y - self.mean(linpred)
-
-    def score_weight(self, linpred: Array) -> Array | float:
-        """The slope over the outcome's variance: 1 for a canonical link."""
-        return 1.0
+        return self.loss_grad_hess(y, linpred)[1]
 
     def deviance(self, y: Array, linpred: Array) -> Array:
-        """Per row: squared error, log loss or Poisson deviance."""
+        """Per row: the loss by which learners are compared."""
         return self.loss_grad_hess(y, linpred)[0]
 
     def loglike(self, y: Array, linpred: Array, weights: Array | None = None) -> Array:
         """Per row: the log-likelihood. `weights` matter only to an estimated variance."""
         return -self.loss_grad_hess(y, linpred)[0]
 
+    def recession_sign(self, y: Array) -> Array:
+        """The direction in which each row's likelihood rises without end: 1, -1, or 0 if none."""
+        return 1.0 * (y == self.support[1]) - (y == self.support[0])
 
-class Gaussian(Family):
-    name = "gaussian"
+
+class _Canonical(Family):
+    """The link is the canonical one, so the residual is the outcome less its mean."""
+
+    def score_weight(self, linpred: Array) -> float:
+        return 1.0
+
+    def residual(self, y: Array, linpred: Array) -> Array:
+        return y - self.mean(linpred)
+
+
+class Gaussian(_Canonical):
+    name, support, log_link, linear = "gaussian", REAL, False, True
+    estimator, loss_name, bias_formula = "OLS", "squared error", None
 
     def mean(self, linpred: Array) -> Array:
         return linpred
@@ -83,9 +144,9 @@ class Gaussian(Family):
         return -(np.log(2 * np.pi * variance) + squares / variance) / 2
 
 
-class Logit(Family):
-    name = "logit"
-    binary = True
+class Logit(_Canonical):
+    name, support, log_link, log_odds = "logit", UNIT, False, True
+    estimator, loss_name, bias_formula = "MLE", "log loss", "binary"
 
     def mean(self, linpred: Array) -> Array:
         return 1 / (1 + np.exp(np.minimum(-linpred, 700)))
@@ -110,13 +171,13 @@ class Logit(Family):
         return np.log1p(odds, out=odds) - gap * linpred, residual, smaller * larger
 
 
-def _log_density(linpred: Array) -> Array:
-    return -(linpred**2 + np.log(2 * np.pi)) / 2
+def _log_density(x: Array) -> Array:
+    return -(x**2 + np.log(2 * np.pi)) / 2
 
 
 class Probit(Family):
-    name = "probit"
-    binary = True
+    name, support, log_link = "probit", UNIT, False
+    estimator, loss_name, bias_formula = "MLE", "log loss", "binary"
 
     def mean(self, linpred: Array) -> Array:
         return special.ndtr(linpred)
@@ -138,22 +199,20 @@ class Probit(Family):
         return self._one_sided(2 * y - 1, linpred)
 
     def _one_sided(self, sign: Array | int, linpred: Array) -> tuple[Array, Array, Array]:
+        """For outcomes of 1 (`sign` 1) and 0 (`sign` -1), through the inverse Mills ratio."""
         margin = np.clip(sign * linpred, -1e4, 1e4)
         log_right = special.log_ndtr(margin)
         mills = np.exp(_log_density(margin) - log_right)
         return -log_right, sign * mills, np.maximum(mills * (mills + margin), 0)
 
-    def residual(self, y: Array, linpred: Array) -> Array:
-        return self.loss_grad_hess(y, linpred)[1]
-
     def score_weight(self, linpred: Array) -> Array:
-        return np.exp(
-            _log_density(linpred) - special.log_ndtr(linpred) - special.log_ndtr(-linpred)
-        )
+        ndtr = special.log_ndtr
+        return np.exp(_log_density(linpred) - ndtr(linpred) - ndtr(-linpred))
 
 
-class Poisson(Family):
-    name = "poisson"
+class Poisson(_Canonical):
+    name, support, log_link = "poisson", NONNEGATIVE, True
+    estimator, loss_name, bias_formula = "PPML", "deviance", "three-way"
 
     def mean(self, linpred: Array) -> Array:
         # The cap keeps squares of a wild trial step finite.
@@ -176,4 +235,4 @@ class Poisson(Family):
 
 
 GAUSSIAN, LOGIT, PROBIT, POISSON = Gaussian(), Logit(), Probit(), Poisson()
-FAMILIES = {family.name: family for family in (GAUSSIAN, LOGIT, PROBIT, POISSON)}
+FAMILIES: dict[str, Family] = {one.name: one for one in (GAUSSIAN, LOGIT, PROBIT, POISSON)}

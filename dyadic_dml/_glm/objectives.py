@@ -9,13 +9,13 @@ from scipy import special
 from .._design.design import CONSTANT, Rows
 from .._design.matrix import Gram
 from .._linalg import Array, outer_sum
-from .families import GAUSSIAN, POISSON, Family
+from .families import GAUSSIAN, Family
 from .newton import LossGradHess
 
 
 def level_of(family: Family, y: Array, weights: Array, offset: Array | float) -> float:
     """About the constant that fits best. The weights sum to one."""
-    if family is POISSON and np.ndim(offset):
+    if family.log_link and np.ndim(offset):
         return float(np.log(weights @ y) - special.logsumexp(offset, b=weights))
     return float(family.link(weights @ y) - (weights @ offset if np.ndim(offset) else offset))
 

@@ -26,6 +26,19 @@ class LeaveOut:
     unidentified: Array
 
     @classmethod
+    def of(cls, steps: Iterable[tuple[Array, Array]], outputs: Array) -> LeaveOut:
+        """From each node's `solve_leave_out`, whose coordinates `outputs` maps to parameters.
+
+        A parameter is unidentified if it moves along a direction that only the node informs.
+        """
+        changes, flags, size = [], [], (outputs**2).sum(axis=1)
+        for step, directions in steps:
+            changes.append((outputs @ step).T.ravel())
+            moves = ((outputs @ directions) ** 2).sum(axis=1) > _UNIDENTIFIED * size
+            flags.append(np.tile(moves, step.shape[1]))
+        return cls(np.array(changes), np.array(flags))
+
+    @classmethod
     def joined(cls, parts: Iterable[LeaveOut]) -> LeaveOut:
         """From one for each run of nodes."""
         changes, unidentified = zip(
@@ -44,7 +57,7 @@ def jackknife_variance(changes: Array) -> Array:
 
 
 def solve_leave_out(leverage: Array, sums: Array) -> tuple[Array, Array]:
-    """Solve ``(I - share) x = sums``; and the directions in which `leverage` leaves nothing."""
+    """Solve ``(I - leverage) x = sums``; and the directions in which `leverage` leaves nothing."""
     rest = np.eye(len(leverage)) - leverage
     factor, solution, info = lapack.dposv(rest, sums)
     if info == 0 and factor.diagonal().min() ** 2 > 1e-3:
@@ -64,11 +77,6 @@ def _step_without(root: Array, sums: Array, white: Array) -> tuple[Array, Array]
     return sums + root.T @ solution, root.T @ own
 
 
-def unidentified_without_node(outputs: Array, own: Array) -> Array:
-    """For each row of `outputs`, whether it moves along the orthonormal directions `own`."""
-    return ((outputs @ own) ** 2).sum(axis=1) > _UNIDENTIFIED * (outputs**2).sum(axis=1)
-
-
 def leave_nodes_out(
     read: Callable[[Array], Array],
     groups: Sequence[Array],
@@ -83,25 +91,21 @@ def leave_nodes_out(
     column for each equation, and `outputs` maps one equation's coefficients to its parameters.
     """
     white = whitener(hessian, 1e-15)
-    outputs = outputs @ white
-    shape = len(groups), residuals.shape[1], len(outputs)
-    changes, unidentified = np.zeros(shape), np.zeros(shape, dtype=bool)
-    for node, rows in enumerate(groups):
-        if len(rows):
-            x = read(rows)
-            root = x * np.sqrt(curvature[rows])[:, None]
-            step, own = _step_without(root, x.T @ residuals[rows], white)
-            changes[node], unidentified[node] = (
-                (outputs @ step).T,
-                unidentified_without_node(outputs, own),
-            )
-    return LeaveOut(
-        changes.reshape(len(unidentified), -1), unidentified.reshape(len(unidentified), -1)
-    )
+    idle = np.zeros((len(white.T), residuals.shape[1])), white.T[:, :0]
+
+    def step(rows: Array) -> tuple[Array, Array]:
+        x = read(rows)
+        return _step_without(x * np.sqrt(curvature[rows])[:, None], x.T @ residuals[rows], white)
+
+    return LeaveOut.of((step(rows) if len(rows) else idle for rows in groups), outputs @ white)
 
 
-def warn_if_unidentified(unidentified: Array, nodes: Sequence[Any], names: Sequence[str]) -> None:
+def warn_if_unidentified(
+    unidentified: Array | None, nodes: Sequence[Any], names: Sequence[str]
+) -> None:
     """`unidentified` flags, nodes by parameters, where leaving out the node leaves no estimate."""
+    if unidentified is None:
+        return
     for place in np.flatnonzero(unidentified.any(axis=0)).tolist():
         needed = listing(itertools.compress(nodes, unidentified[:, place]), 3)
         warn(
@@ -114,11 +118,9 @@ def warn_if_unidentified(unidentified: Array, nodes: Sequence[Any], names: Seque
 
 def steps_without(hessian: Array, downdates: Iterable[Array], outputs: Array) -> LeaveOut:
     """`leave_nodes_out`, from each node's part of the Gram matrix of regressors and residuals."""
-    white, size, changes, flags = whitener(hessian, 1e-15), len(hessian), [], []
-    for one in downdates:
-        step, own = solve_leave_out(
-            white.T @ one[:size, :size] @ white, white.T @ one[:size, size:]
-        )
-        changes.append((outputs @ white @ step).T.ravel())
-        flags.append(np.tile(unidentified_without_node(outputs @ white, own), step.shape[1]))
-    return LeaveOut(np.array(changes), np.array(flags))
+    white, size = whitener(hessian, 1e-15), len(hessian)
+    steps = (
+        solve_leave_out(white.T @ one[:size, :size] @ white, white.T @ one[:size, size:])
+        for one in downdates
+    )
+    return LeaveOut.of(steps, outputs @ white)

@@ -12,9 +12,7 @@ from .._design.network import Network, group_sums
 from .._linalg import Array, submatrix, whitener
 from .._messages import listing, warn
 from ..exceptions import CovarianceWarning
-from .jackknife import jackknife_variance
 
-COV_TYPES = ("dyadic", "nonrobust", "HC0", "pair", "node", "jackknife")
 PSD_RULES = ("repair", "clip", "none")
 
 
@@ -58,31 +56,21 @@ class Sandwich:
         squares = (submatrix(one, parameters) for one in (self.pair, self.pair_no_loops, self.row))
         return Sandwich(self.influence[nodes][:, parameters], *squares)
 
-    def jackknife(self, changes: Array, primary: Array) -> Array:
-        """The covariance from the changes that leaving out each node makes."""
-        return remove_double_count(
-            jackknife_variance(changes), self.pair, self.pair_no_loops, primary
-        )
 
-    def covariance(self, cov_type: str, psd: str, primary: Array) -> tuple[Array, bool]:
-        """The covariance, and whether `psd` changed it. `primary` flags the terms of interest."""
-        node = self.influence.T @ self.influence
-        if cov_type != "dyadic":
-            return {"node": node, "pair": self.pair, "HC0": self.row}[cov_type], False
-        cov = node - self.pair_no_loops
-        cov = (cov + cov.T) / 2
-        if psd == "repair":
-            return _repair(cov, self.pair, primary)
-        if psd == "clip":
-            values, vectors = np.linalg.eigh(cov)
-            if values.min() < 0 and _deficit(cov, self.pair, 0).size:
-                return (vectors * np.maximum(values, 0)) @ vectors.T, True
-        elif (cov.diagonal() < 0).any():
-            warn(
-                'Some dyadic variances are negative, so their errors are NaN. Use psd="repair".',
-                CovarianceWarning,
-            )
-        return cov, False
+def make_psd(cov: Array, pair: Array, rule: str, primary: Array) -> tuple[Array, bool]:
+    """A dyadic sandwich under one of `PSD_RULES`, and whether that changed it."""
+    if rule == "repair":
+        return _repair(cov, pair, primary)
+    if rule == "clip":
+        values, vectors = np.linalg.eigh(cov)
+        if values.min() < 0 and _deficit(cov, pair, 0).size:
+            return (vectors * np.maximum(values, 0)) @ vectors.T, True
+    elif (cov.diagonal() < 0).any():
+        warn(
+            'Some dyadic variances are negative, so their standard errors are NaN. Use psd="repair".',
+            CovarianceWarning,
+        )
+    return cov, False
 
 
 def remove_double_count(
@@ -142,9 +130,8 @@ def _repair(cov: Array, pair: Array, primary: Array) -> tuple[Array, bool]:
     return cov, targets or others
 
 
-def warn_if_zero(names: Sequence[str], params: Array, cov: Array, usual: Array) -> None:
+def warn_if_zero(names: Sequence[str], params: Array, variances: Array, usual: Array) -> None:
     """`usual` are variances that assume independent rows: far below them, one is only rounding."""
-    variances = cov.diagonal()
     zero = np.abs(variances) <= np.maximum(1e-12 * usual, (1e-12 * params) ** 2)
     if zero.any():
         warn(

@@ -5,7 +5,6 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._design.design import CONSTANT
-from .._glm.families import GAUSSIAN
 from .._glm.newton import LossGradHess, minimise, with_ridge
 from .._glm.objectives import Objective
 from .._linalg import RANK_TOL, Array, descending, solve_psd
@@ -49,7 +48,7 @@ class Problem:
 
     @property
     def linear(self) -> bool:
-        return self.objective.family is GAUSSIAN
+        return self.objective.family.linear
 
     @property
     def outcome_scale(self) -> float:

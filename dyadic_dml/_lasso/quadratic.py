@@ -24,12 +24,12 @@ def _finish(gram: Array, linear: Array, penalty: Array, coef: Array) -> Array:
     for _ in range(20 + 10 * len(coef)):
         active = sign.nonzero()[0]
         if len(active):
-            recession_sign = linear[active] - gram[active] @ coef - (penalty * sign)[active]
+            score = linear[active] - gram[active] @ coef - (penalty * sign)[active]
             block = submatrix(gram, active)
             block.flat[:: len(active) + 1] += 1e-12
-            _, step, info = lapack.dposv(block, recession_sign)
+            _, step, info = lapack.dposv(block, score)
             if info:
-                step = solve_psd(block, recession_sign)
+                step = solve_psd(block, score)
             crossing = (coef[active] + step) * sign[active] < 0
             if crossing.any():
                 reach = -coef[active][crossing] / step[crossing]
@@ -38,12 +38,12 @@ def _finish(gram: Array, linear: Array, penalty: Array, coef: Array) -> Array:
                 coef[leaver] = sign[leaver] = 0
                 continue
             coef[active] += step
-        recession_sign = linear - gram @ coef
-        excess = np.where(sign == 0, np.abs(recession_sign) - penalty, 0)
+        score = linear - gram @ coef
+        excess = np.where(sign == 0, np.abs(score) - penalty, 0)
         worst = excess.argmax()
         if excess[worst] <= slack:
             break
-        sign[worst] = np.sign(recession_sign[worst])
+        sign[worst] = np.sign(score[worst])
     # A column that is just about to enter must not do so by one engine's rounding.
     return np.where(np.abs(coef) > slack, coef, 0)
 
@@ -72,29 +72,27 @@ def solve_quadratic(
     across = unit[:n_free, n_free:]
     partial = solve_psd(unit[:n_free, :n_free], np.column_stack([linear[:n_free], across]))
     inner = unit[n_free:, n_free:] - across.T @ partial[:, 1:]
-    recession_sign = linear[n_free:] - across.T @ partial[:, 0]
+    score = linear[n_free:] - across.T @ partial[:, 0]
 
-    coef = np.zeros(len(recession_sign))
+    coef = np.zeros(len(score))
     use = (inner.diagonal() > RANK_TOL).nonzero()[0]
-    if (np.abs(recession_sign[use]) > penalty[use]).any():
+    if (np.abs(score[use]) > penalty[use]).any():
         inner, spread = unit_diagonal(submatrix(inner, use))
-        recession_sign, penalty = recession_sign[use] / spread, penalty[use] / spread
+        score, penalty = score[use] / spread, penalty[use] / spread
         # Of duplicates with equal penalties only the first may enter.
         twin = (np.abs(inner) > 1 - RANK_TOL) & (penalty[:, None] <= penalty * (1 + 1e-7))
         if np.count_nonzero(twin) > len(use):
             first = np.flatnonzero(~np.triu(twin, 1).any(axis=0))
-            inner, recession_sign, penalty = (
+            inner, score, penalty = (
                 submatrix(inner, first),
-                recession_sign[first],
+                score[first],
                 penalty[first],
             )
             use, spread = use[first], spread[first]
         kept, factor = cholesky(inner)
         # A last row of zeros keeps glmnet from taking any column for a constant.
         root = np.zeros((len(kept) + 1, len(use) + 1))
-        root[:-1] = lapack.dtrtrs(
-            factor, np.column_stack([inner, recession_sign])[kept], lower=True
-        )[0]
+        root[:-1] = lapack.dtrtrs(factor, np.column_stack([inner, score])[kept], lower=True)[0]
         rough = engine(root[:, :-1] / penalty, np.ascontiguousarray(root[:, -1])) / penalty
-        coef[use] = _finish(inner, recession_sign, penalty, rough) / spread
+        coef[use] = _finish(inner, score, penalty, rough) / spread
     return np.concatenate([partial[:, 0] - partial[:, 1:] @ coef, coef]) / scale

@@ -14,7 +14,7 @@ from ..exceptions import FoldError
 
 @dataclass(frozen=True)
 class Task:
-    """One regression on the controls. `given` are targets that enter its index linearly."""
+    """One regression on the controls. `given` are targets that enter linearly."""
 
     y: Array
     weights: Array
@@ -24,7 +24,7 @@ class Task:
 
 
 class Predictor(ABC):
-    """A fitted index."""
+    """A fitted linear predictor: the link of the mean, which need not be linear in the controls."""
 
     #: The coefficients of the task's `given` columns.
     slopes: Array
@@ -35,7 +35,11 @@ class Predictor(ABC):
 
     @abstractmethod
     def linpred(self, rows: Rows) -> Array:
-        """The index on these rows."""
+        """The linear predictor on these rows."""
+
+    def coefficients(self) -> Array | None:
+        """On the design's shifted columns, if it is linear in them."""
+        return None
 
 
 @dataclass(frozen=True)
@@ -45,14 +49,14 @@ class Context:
     rng: np.random.Generator
     dyadic: bool
 
-    def inner(self, rows: Rows, n_folds: int, scheme: str = "within") -> list[tuple[Array, Array]]:
+    def inner(self, rows: Rows, n_folds: int, every_row: bool = False) -> list[tuple[Array, Array]]:
         """Positions of training and held-out rows in an inner split: by node, as the outer one."""
         network = rows.network
         if self.dyadic:
-            split = Split(scheme, draw_node_folds(network, n_folds, self.rng), network)
+            split = Split(draw_node_folds(network, n_folds, self.rng), network, False, every_row)
         else:
             rank = np.argsort(np.argsort(rows.design.rank_of_rows[rows.positions]))
-            split = Split("iid", draw_row_folds(rank, n_folds, self.rng), network)
+            split = Split(draw_row_folds(rank, n_folds, self.rng), network, True, False)
         parts = [(split.train(block), split.held_out(block)) for block in split.blocks]
         if not parts or not all(len(train) for train, _ in parts):
             raise FoldError(
@@ -67,6 +71,13 @@ class Learner(ABC):
 
     #: Whether its fitted values on the training rows are too close to the outcome to be reused.
     overfits = True
+    #: Whether it is a sparse linear fit. That can run on Dask, and on demeaned columns.
+    selects = False
+
+    @property
+    @abstractmethod
+    def name(self) -> str:
+        """What messages call it."""
 
     @abstractmethod
     def fit(self, rows: Rows, task: Task, context: Context) -> Predictor: ...

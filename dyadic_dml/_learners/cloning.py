@@ -64,7 +64,7 @@ def _own_splits(part: Any, cv: Any, rows: Rows, context: Context) -> list[Any] |
     n_folds = getattr(cv, "n_splits", None) if grouped else cv
     # These predict every row once, so they need a partition.
     if stack or (isinstance(part, CalibratedClassifierCV) and part.ensemble is False):
-        return context.inner(rows, max(n_folds or _PARTITION_FOLDS, 3), "all")
+        return context.inner(rows, max(n_folds or _PARTITION_FOLDS, 3), every_row=True)
     return context.inner(rows, n_folds or _TUNING_FOLDS)
 
 

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 
 from .._design.design import CONSTANT, OUTCOME, Rows, exact_shift
-from .._glm.families import GAUSSIAN
 from .._glm.objectives import LeastSquares, Likelihood, Objective
 from .._lasso.engines import load_engine
 from .._lasso.penalty import elastic, plugin_lasso
@@ -40,6 +39,9 @@ class LassoPredictor(Predictor):
     bounds: tuple[float, float] | None = None
     #: Whether the design's offset is part of the index, as it is of the outcome's.
     offset: bool = False
+
+    def coefficients(self) -> Array:
+        return self.coef
 
     def linpred(self, rows: Rows) -> Array:
         linpred = rows.matrix.times(self.coef) + (rows.offset if self.offset else 0)
@@ -130,7 +132,7 @@ class LassoLearner(Learner):
     """Fits as a user's `PostLasso` says."""
 
     settings: PostLasso
-    overfits = False
+    name, selects, overfits = "PostLasso", True, False
 
     def fit(self, rows: Rows, task: Task, context: Context) -> LassoPredictor:
         design, settings = rows.design, self.settings
@@ -170,7 +172,7 @@ class LassoLearner(Learner):
         """The lasso problem, and what was subtracted from a linear equation's outcome."""
         design, settings, offset = rows.design, self.settings, 0.0
         objective: Objective
-        if task.family is GAUSSIAN:
+        if task.family.linear:
             if task.column is not None:
                 offset = float(design.shift[task.column])
             elif design.intercept:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._design.design import OUTCOME, Rows
-from .._glm.families import GAUSSIAN, POISSON, Family
+from .._glm.families import GAUSSIAN, Family
 from .._linalg import Array, solve_psd
 from .._messages import check_choice, warn
 from ..exceptions import DataWarning, SpecificationError
@@ -17,7 +17,7 @@ from .postlasso import LassoLearner, PostLasso
 from .traits import ignores_positions, is_classifier, is_restricted, regressor_twin, weight_keyword
 
 #: Inner folds: for the index of every training row, and for linear terms.
-_INDEX_FOLDS, _SLOPE_FOLDS = 4, 2
+_LINPRED_FOLDS, _SLOPE_FOLDS = 4, 2
 #: Linear terms may turn each fit of an estimator into this many without a warning.
 _MOST_REFITS = 20
 
@@ -65,6 +65,10 @@ class EstimatorLearner(Learner):
     regressor: Learner | None = None
     keep_order: bool = False
 
+    @property
+    def name(self) -> str:
+        return type(self.estimator).__name__
+
     def fit(self, rows: Rows, task: Task, context: Context) -> Predictor:
         design = rows.design
         if design.offset is not None and task.column == OUTCOME:
@@ -73,7 +77,7 @@ class EstimatorLearner(Learner):
                 "PostLasso(), or make the offset a term in always=."
             )
         linear = np.concatenate([task.given, design.always])
-        if task.family is not GAUSSIAN and len(linear):
+        if not task.family.linear and len(linear):
             return self._partially_linear(rows, task, context)
         fits = np.isin(task.y, (0, 1)).all() if is_classifier(self.estimator) else task.y.min() >= 0
         if is_restricted(self.estimator) and (len(linear) or not fits):
@@ -89,7 +93,7 @@ class EstimatorLearner(Learner):
             return self
         if self.regressor is None:
             raise SpecificationError(
-                f"{type(self.estimator).__name__}, the learner for {self.role!r}, cannot fit every "
+                f"{self.name}, the learner for {self.role!r}, cannot fit every "
                 "outcome, and this model also needs a regression. Give one learner each: "
                 'learner={"outcome": that one, "target": regressor}.'
             )
@@ -124,17 +128,17 @@ class EstimatorLearner(Learner):
         # An estimator that may pick columns must find each control where it always is.
         groups = [np.concatenate([task.given, design.always]), design.controls]
         features = np.concatenate(groups if ignores_positions(first.estimator) else groups[::-1])
-        for train, test in context.inner(rows, _INDEX_FOLDS, "all"):
+        for train, test in context.inner(rows, _LINPRED_FOLDS, every_row=True):
             inner = rows.take(train)
             fit = first._plain(
                 inner, context, task.y[train], task.weights[train], task.family, features
             )
             linpred[test] = fit.linpred(rows.take(test))
         result = regression.fit(rows, Task(linpred, task.weights, GAUSSIAN, task.given), context)
-        if task.family is not POISSON:
+        if not task.family.log_link:
             return result
         # The mean of a log is below the log of a mean, so the level is set again.
-        fitted = task.weights @ POISSON.mean(result.linpred(rows))
+        fitted = task.weights @ task.family.mean(result.linpred(rows))
         shifted = _Shifted(result, float(np.log(task.weights @ task.y / fitted)))
         shifted.slopes, shifted.alerts = result.slopes, result.alerts
         return shifted
@@ -154,7 +158,7 @@ class EstimatorLearner(Learner):
         if family.binary:
             edge = max(min(level, 1 - level), 1 / len(y)) / 50
             bounds = edge, 1 - edge
-        elif family is POISSON:
+        elif family.nonnegative:
             bounds = max(level, 1e-100) / 1000, np.inf
         fit = _EstimatorPredictor(None, features, family, bounds, features[:0], np.zeros(0))
         used = self._rows_to_fit(rows, context, weights) if weights.any() else features[:0]
@@ -182,7 +186,7 @@ class EstimatorLearner(Learner):
 
 def warn_of_refits(learners: Iterable[Learner], n_always: int, n_given: int) -> None:
     """Each linear term is itself regressed on the controls, in every inner fold."""
-    names = [type(one.estimator).__name__ for one in learners if isinstance(one, EstimatorLearner)]
+    names = [one.name for one in learners if not one.selects]
     n_fits = 1 + _SLOPE_FOLDS * (n_always + n_given + 1)
     if names and n_fits > _MOST_REFITS:
         source = "always=" if n_always >= n_given else "the formula"

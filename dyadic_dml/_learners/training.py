@@ -108,5 +108,7 @@ def _check_range(task: Task) -> None:
         raise SpecificationError(
             f'family="{task.family.name}" needs an outcome of 0s and 1s, or shares.'
         )
-    if task.family.name == "poisson" and task.y.min() < 0:
-        raise SpecificationError('family="poisson" needs an outcome that is not negative.')
+    if task.family.nonnegative and task.y.min() < 0:
+        raise SpecificationError(
+            f'family="{task.family.name}" needs an outcome that is not negative.'
+        )

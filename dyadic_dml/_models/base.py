@@ -4,7 +4,7 @@ import copy
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -16,8 +16,7 @@ from .._data.prepare import Request, prepare
 from .._data.prepared import Prepared
 from .._data.source import LocalSource, Source
 from .._design.design import OUTCOME, Design, Rows
-from .._estimators import run_estimator
-from .._estimators.options import KEYWORDS, choose_options
+from .._estimators.options import KEYWORDS
 from .._estimators.specification import Specification
 from .._formula.parse import Side
 from .._formula.table import Table, is_dask
@@ -27,6 +26,7 @@ from .._learners.postlasso import PostLasso
 from .._limits import MAX_GB
 from .._linalg import Array, outer_sum
 from .._messages import reject_keywords
+from .._methods import choose_method, choose_options
 from .._results.fitted import Fitted
 from .._results.results import DyadicResults, DyadicResultsWrapper
 from ..exceptions import SpecificationError
@@ -45,6 +45,8 @@ _KEYWORDS = (
     "exposure",
 )
 
+#: By the name that saved results hold. A class with a `_title` of its own enters itself.
+MODELS: dict[str, type["PairModel"]] = {}
 _LEARNERS = {
     name: f"It belongs to the learner: fit(learner=PostLasso({name}=...))."
     for name in PostLasso.__dataclass_fields__
@@ -84,6 +86,10 @@ class PairModel(LikelihoodModel):
     _title: ClassVar[str]
     _extras: ClassVar[tuple[str, ...]] = ()
     _targets_only = False
+
+    def __init_subclass__(cls) -> None:
+        if "_title" in vars(cls):
+            MODELS[cls.__name__] = cls
 
     def __init__(
         self,
@@ -159,14 +165,14 @@ class PairModel(LikelihoodModel):
         missing : {"drop", "raise"}
             What to do about rows with a missing value.
         max_gb : float
-            Refuse a design matrix of more gigabytes than this; on a cluster, a partition of one.
+            Refuse a design matrix of more gigabytes than this; on Dask, a partition of one.
         absorb : str or list of str, optional
             Fixed effects, as in ``"exporter:year + importer:year + pair(exporter, importer)"``.
             ``node(i, j)`` is one effect for each node, whichever column it is in.
         self_pairs : {"drop", "keep"}, optional
             By default they are kept with `absorb`, and otherwise dropped with a warning.
         offset, exposure : str or array_like, optional
-            Added to the index: the offset as it is, and a Poisson model's exposure in logs.
+            Added to the linear predictor: the offset as it is, and a Poisson model's exposure in logs.
         **extras
             ``instruments`` for the IV model, in the form of `controls`; ``score`` for
             :class:`DyadicModel`; ``estimand``, ``clip`` and ``by`` for :class:`DyadicATE`.
@@ -209,9 +215,9 @@ class PairModel(LikelihoodModel):
         """Hand statsmodels the outcome and the columns `cols`, with the parameters' names."""
         data, design = spec.data, spec.data.design
         y = design.y
-        if data.offset is not None and spec.family is GAUSSIAN:
+        if data.offset is not None and spec.family.linear:
             y = y + data.offset
-        # A cluster's columns stay there, so statsmodels is shown none of their rows.
+        # Dask's columns stay on its workers, so statsmodels is shown none of their rows.
         local, xnames = design.matrix.is_local, [design.names[col] for col in cols]
         endog, exog = (y, design.raw(cols)) if local else (y[:0], np.zeros((0, len(cols))))
         if data.labelled:
@@ -247,7 +253,7 @@ class PairModel(LikelihoodModel):
         progress: bool | None = None,
         bias_correction: bool = False,
         **unknown: Any,
-    ) -> DyadicResultsWrapper:
+    ) -> DyadicResults:
         """Estimate the model. The model itself is not changed.
 
         An option that does not apply to the method is an error.
@@ -277,7 +283,7 @@ class PairModel(LikelihoodModel):
             The form of a linear model's score.
         cov_type : {"dyadic", "jackknife", "pair", "node", "HC0", "nonrobust", "median"}, optional
             ``"dyadic"`` by default, but ``"jackknife"`` for double selection and absorbed effects.
-            DML takes only ``"dyadic"`` and ``"median"``, the median of the splits' own errors.
+            DML takes only ``"dyadic"`` and ``"median"``, the median of the splits' own variances.
         psd : {"repair", "clip", "none"}
             What to do if that dyadic covariance is indefinite: see :func:`cov_dyadic`.
         use_t : bool, optional
@@ -294,37 +300,34 @@ class PairModel(LikelihoodModel):
         -------
         DyadicResults
         """
+        given = {name: value for name, value in locals().items() if name in KEYWORDS}
         reject_keywords("fit()", unknown, KEYWORDS, _NOT_FITS)
         spec = self._spec.with_rows()
-        options = choose_options(
-            spec, method, cov_type, use_t, n_folds=n_folds, n_rep=n_rep, crossfit=crossfit,
-            rng=rng, folds=folds, learner=learner, center=center, score=score, psd=psd,
-            n_jobs=n_jobs, progress=progress, bias_correction=bias_correction,
-        )  # fmt: skip
-        estimate, spec = run_estimator(spec, options)
+        chosen = choose_method(spec, method)
+        estimate, spec = chosen.run(spec, choose_options(spec, chosen, given))
         fitted = Fitted(spec, estimate, LazyPickle({"learner": learner}))
-        return DyadicResultsWrapper(self._results(fitted))
+        return cast(DyadicResults, DyadicResultsWrapper(self._results(fitted)))
 
     def _results(self, fitted: Fitted) -> DyadicResults:
         """Results with their own copy of the model, whose columns are those of `params`."""
         model = copy.copy(self)
-        model._targets_only = fitted.estimate.columns is None
+        model._targets_only = fitted.estimate.regression.columns is None
         model._show(fitted.spec, fitted.columns, fitted.estimate.names)
         return DyadicResults(model, fitted)
 
     def _check_whole(self, params: Any) -> None:
         if self._spec.data.absorbed:
             raise SpecificationError(
-                "params lacks the absorbed effects of the index. Use the results' predict()."
+                "params lacks the absorbed effects. Use the results' predict()."
             )
         if self._targets_only and len(params) == len(self._columns):
             raise SpecificationError(
-                "After selection, params holds the targets alone, which do not make an index. Use "
+                "After selection, params holds the targets alone, which do not make a linear predictor. Use "
                 "the results' predict()."
             )
 
     def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
-        """The design, the columns that `params` belongs to, the index and the rows' weights."""
+        """The design, the columns that `params` belongs to, the linear predictor and the rows' weights."""
         self._check_whole(params)
         data = self._spec.with_rows().data
         cols = self._columns if len(params) == len(self._columns) else data.all_columns
@@ -341,9 +344,7 @@ class PairModel(LikelihoodModel):
         return float(weights @ self._family.loglike(design.y, linpred, weights))
 
     def _precision(self, residual: Array, weights: Array) -> float:
-        return (
-            1 / float(np.average(residual**2, weights=weights)) if self._family is GAUSSIAN else 1
-        )
+        return 1 / float(np.average(residual**2, weights=weights)) if self._family.linear else 1
 
     def score(self, params: Any) -> Array:
         """The gradient of `loglike`."""
@@ -365,7 +366,7 @@ class PairModel(LikelihoodModel):
         self._check_whole(params)
         offset = self._spec.data.offset
         if exog is None:
-            linear = offset is not None and self._family is GAUSSIAN
+            linear = offset is not None and self._family.linear
             return self._family.mean(self._at(params)[2] + (offset if linear else 0))
         if offset is not None:
             raise SpecificationError("The model has an offset. Use the results' predict().")

@@ -162,17 +162,3 @@ class DyadicATE(PairModel):
 
     def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
         raise NotImplementedError("A treatment effect has a moment condition, but no likelihood.")
-
-
-MODELS = {
-    model.__name__: model
-    for model in (
-        DyadicLogit,
-        DyadicProbit,
-        DyadicPoisson,
-        DyadicOLS,
-        DyadicIV,
-        DyadicModel,
-        DyadicATE,
-    )
-}

@@ -1,4 +1,4 @@
-"""Dyadic errors for models fitted by statsmodels itself."""
+"""Dyadic standard errors for models fitted by statsmodels itself."""
 
 import copy
 from typing import Any
@@ -19,7 +19,8 @@ from statsmodels.regression.linear_model import OLS, WLS
 from .._design.assembled import Arrays
 from .._design.network import Network
 from .._design.rank import dummy_sets
-from .._inference.jackknife import leave_nodes_out, warn_if_unidentified
+from .._inference.covariances import COVARIANCES, Linearisation
+from .._inference.jackknife import LeaveOut, leave_nodes_out, warn_if_unidentified
 from .._inference.sandwich import PSD_RULES, Sandwich, warn_if_zero
 from .._linalg import Array, inverse, submatrix
 from .._messages import check_choice
@@ -27,6 +28,7 @@ from ..exceptions import DataError, EstimationError, SpecificationError
 from .statsmodels_ids import network_of
 
 _SUPPORTED = (OLS, WLS, GLM, Logit, Probit, Poisson)
+_KINDS = {"dyadic": "dyadic-clustered", "jackknife": "from a dyadic jackknife"}
 _PENALISED = (RegularizedResults, L1BinaryResults, L1CountResults)
 #: How far from the optimum, in standard errors, a solver may have stopped.
 _NEAR = 0.05
@@ -38,15 +40,15 @@ def _check_supported(results: Any) -> None:
     if type(model) not in _SUPPORTED or isinstance(inner, _PENALISED):
         found = type(inner).__name__ + ("" if model is None else f" of a {type(model).__name__}")
         raise SpecificationError(
-            "Dyadic errors need the unpenalised results of statsmodels' OLS, WLS, GLM, Logit, "
+            "Dyadic standard errors need the unpenalised results of statsmodels' OLS, WLS, GLM, Logit, "
             f"Probit or Poisson, not a {found}."
         )
     if results.model.exog is None:
-        raise DataError("Dyadic errors need the data, which remove_data() has discarded.")
+        raise DataError("Dyadic standard errors need the data, which remove_data() has discarded.")
 
 
 def _row_terms(results: Any, observed: bool = True) -> tuple[Array, Array, Array]:
-    """The regressors, and each row's first and (less) second derivative in its index."""
+    """The regressors, and each row's first and (less) second derivative in its linear predictor."""
     model, params = results.model, np.asarray(results.params)
     if isinstance(model, WLS):
         return model.wexog, model.wendog - model.wexog @ params, np.ones(len(model.wexog))
@@ -82,7 +84,7 @@ def _check_optimum(results: Any, step: Array, parts: Sandwich) -> None:
     slack = _NEAR * np.sqrt(np.abs(parts.row.diagonal())) + 1e-9 * np.abs(results.params).max()
     if getattr(results, "constraints", None) is not None or (np.abs(step) > slack).any():
         raise SpecificationError(
-            "These coefficients are not the model's unconstrained optimum, which dyadic errors "
+            "These coefficients are not the model's unconstrained optimum, which dyadic standard errors "
             "need. If the fit stopped early, raise maxiter. Write a constraint as an offset, or "
             "into the columns."
         )
@@ -92,12 +94,13 @@ def _covariance(
     results: Any, node_i: Any, node_j: Any, psd: str, kind: str
 ) -> tuple[Array, Network]:
     check_choice("psd", psd, PSD_RULES)
-    check_choice("kind", kind, ("dyadic", "jackknife"))
-    if kind == "jackknife" and psd != "repair":
+    check_choice("kind", kind, list(_KINDS))
+    chosen = COVARIANCES[kind]
+    if not chosen.indefinite and psd != "repair":
         raise SpecificationError('psd= applies only to kind="dyadic". Leave it out.')
     _check_supported(results)
     x, residual, curvature = _row_terms(results)
-    if kind == "jackknife" and curvature.min() < 0:
+    if chosen.small_sample and curvature.min() < 0:
         x, residual, curvature = _row_terms(results, observed=False)
     # Rows of zero weight are no rows, and their nodes may be no nodes.
     used = np.flatnonzero((residual != 0) | (curvature != 0) & x.any(axis=1))
@@ -109,17 +112,16 @@ def _covariance(
     primary = np.ptp(results.model.exog, axis=0) > 0
     primary[dummy_sets(Arrays(x), np.flatnonzero(primary), network, exact=False)] = False
     names = results.model.exog_names
-    if kind == "dyadic":
-        cov = parts.covariance("dyadic", psd, primary)[0]
-    else:
-        hessian = (x.T * curvature) @ x
-        groups = network.rows_by_node()
-        out = leave_nodes_out(x.__getitem__, groups, curvature, residual, hessian, bread @ hessian)
-        warn_if_unidentified(out.unidentified & primary, labels, names)
-        cov = parts.jackknife(out.changes, primary)
-    usual = bread.diagonal() * (residual**2).sum() / curvature.sum()
-    warn_if_zero(names, np.asarray(results.params), cov, usual)
-    return cov, network
+
+    def leave_out() -> LeaveOut:
+        hessian, groups = (x.T * curvature) @ x, network.rows_by_node()
+        return leave_nodes_out(x.__getitem__, groups, curvature, residual, hessian, bread @ hessian)
+
+    classical = bread * (residual**2).sum() / curvature.sum()
+    found = chosen.estimate(Linearisation(parts, classical, leave_out, primary), psd)
+    warn_if_unidentified(found.unidentified, labels, names)
+    warn_if_zero(names, np.asarray(results.params), found.cov.diagonal(), classical.diagonal())
+    return found.cov, network
 
 
 def _detached(original: Any) -> Any:
@@ -150,7 +152,7 @@ def cov_dyadic(
         pair-clustered variance, which does not depend on units. ``"clip"`` sets negative
         eigenvalues to zero, as other packages do, which does. ``"none"`` leaves it.
     kind : {"dyadic", "jackknife"}
-        The published sandwich, or the node jackknife, which is the right size with few nodes.
+        The published sandwich, or the node jackknife, which holds with few nodes.
 
     Returns
     -------
@@ -199,10 +201,11 @@ def with_dyadic_cov(
     for name in ("_summary_statistics_cache", "diagn"):
         vars(new).pop(name, None)
     new._cache, new.cov_params_default, new.cov_type = {}, cov, kind
-    new.use_t = kind == "jackknife" if use_t is None else use_t
+    new.use_t = COVARIANCES[kind].small_sample if use_t is None else use_t
     new.n_nodes, new.df_resid_inference = network.n_nodes, min(map(len, network.sides)) - 1
-    how = "dyadic-clustered" if kind == "dyadic" else "from a dyadic jackknife"
-    new.cov_kwds = {"description": f"Standard errors are {how} over {network.n_nodes:,} nodes."}
+    new.cov_kwds = {
+        "description": f"Standard errors are {_KINDS[kind]} over {new.n_nodes:,} nodes."
+    }
     if new.use_t:
         # Predictions read `df_resid`, on which the fit's other statistics rest too.
         twin = _detached(new)

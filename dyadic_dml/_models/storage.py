@@ -9,8 +9,8 @@ raise `FORMAT`, have `restore` upgrade the older forms, and add a file to ``test
 """
 
 import copyreg
-from dataclasses import fields, replace
-from typing import Any
+from dataclasses import fields
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -22,7 +22,16 @@ from .._design.design import Design
 from .._design.effects import Effects
 from .._design.mixed import Mixed
 from .._design.network import Network
-from .._estimators.estimate import Estimate
+from .._estimators.estimate import (
+    Estimate,
+    FirstStage,
+    Inference,
+    Overlap,
+    Regression,
+    SampleSummary,
+    Selection,
+    Splits,
+)
 from .._estimators.specification import Specification
 from .._formula.blueprint import Blueprint
 from .._formula.columns import Recipe
@@ -30,14 +39,18 @@ from .._formula.parse import Factor
 from .._lazy_pickle import LazyPickle
 from .._postestimation.confounding import Confounded
 from .._postestimation.predictor import LinearPredictor
-from .._results.fitted import Fitted
+from .._results.fitted import Fitted, fitted_of
 from .._results.results import DyadicResults, DyadicResultsWrapper
 from .._results.sensitivity import Sensitivity
 from ..exceptions import DataError
-from .models import MODELS
+from .base import MODELS
 from .plain import from_plain, to_plain
 
 FORMAT = 3
+_RECORDS: dict[str, Any] = {
+    "sample": SampleSummary, "inference": Inference, "regression": Regression, "splits": Splits,
+    "selection": Selection, "overlap": Overlap, "first_stage": FirstStage,
+}  # fmt: skip
 _DESIGN = (
     "shift", "names", "targets", "always", "controls", "instruments", "weights", "offset",
     "precision",
@@ -71,14 +84,36 @@ def _unpack_matrix(saved: Any) -> Dense | Mixed:
     return Mixed.from_parts(saved) if isinstance(saved, dict) else Dense(saved)
 
 
+def _pack_estimate(estimate: Estimate) -> dict[str, Any]:
+    """The fields of all its records, side by side."""
+    flat = {name: value for name, value in vars(estimate).items() if name not in _RECORDS}
+    for record in filter(None, (getattr(estimate, name) for name in _RECORDS)):
+        flat |= vars(record)
+    return flat
+
+
+def _unpack_estimate(flat: dict[str, Any]) -> Estimate:
+    """An optional record is there if its first field has a value."""
+
+    def of(kind: Any) -> dict[str, Any]:
+        return {field.name: flat[field.name] for field in fields(kind) if field.name in flat}
+
+    # Older files do not say whether all learners were lassos, but only those select.
+    flat = {"linear": len(flat.get("selected", ())) >= len(flat.get("losses", ()))} | flat
+    there = {k: v for k, v in _RECORDS.items() if flat.get(fields(v)[0].name) is not None}
+    records: dict[str, Any] = {
+        name: kind(**of(kind)) for name, kind in (there | {"regression": Regression}).items()
+    }
+    return Estimate(**of(Estimate), **records)
+
+
 def state(results: Any) -> dict[str, Any]:
-    fitted, estimate = results._fitted, replace(results._recorded, use_t=results.use_t)
+    fitted = cast(Fitted, fitted_of(results))
     data, index, own = fitted.spec.data, fitted.known_predictor, fitted.spec.own_score
     design, blueprint = data.design, data.blueprint
     return {
-        "model": next(name for name, kind in MODELS.items() if isinstance(results.model, kind)),
-        "columns": fitted.columns,
-        "estimate": {field.name: getattr(estimate, field.name) for field in fields(Estimate)},
+        "model": next(k.__name__ for k in type(results.model).__mro__ if k in MODELS.values()),
+        "estimate": _pack_estimate(fitted.estimate),
         "design": {name: getattr(design, name) for name in _DESIGN}
         | {"matrix": _pack_matrix(design)},
         "network": (design.network.i, design.network.j, design.network.n_nodes),
@@ -142,7 +177,7 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
         ],
         **saved["data"],
     )
-    estimate, kind = Estimate(**saved["estimate"]), MODELS[saved["model"]]
+    estimate, kind = _unpack_estimate(saved["estimate"]), MODELS[saved["model"]]
     own = LazyPickle(packed=saved["score"]) if saved["model"] == "DyadicModel" else None
     spec = Specification(kind._title, kind._family, data, own, saved.get("treatment"))
     index = None if saved["index"] is None else LinearPredictor(*saved["index"])

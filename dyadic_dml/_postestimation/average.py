@@ -1,8 +1,9 @@
 """Average effects by variable, after each method."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, cast
 
 import numpy as np
@@ -10,59 +11,70 @@ import numpy as np
 from .._design.design import Design, Rows
 from .._estimators.dml import cross_fit_again, split_estimates
 from .._estimators.double_selection import chosen_controls, refit_on, select
-from .._estimators.estimate import Estimate
+from .._estimators.estimate import Estimate, Regression, Selection, Splits
+from .._estimators.labels import by_term
 from .._estimators.options import Options
 from .._estimators.specification import Specification
 from .._estimators.unpenalised import warn_of_omitted
 from .._fixef.demean import Demeaner
 from .._fixef.layout import EffectsLayout
+from .._glm.changes import Change
 from .._glm.families import GAUSSIAN
 from .._learners.base import Context, Task
 from .._learners.scikit import resolve_learners
 from .._linalg import Array
 from .._messages import listing
-from .._regression.base import PERFECT
 from .._regression.fixed_effects import demeaned_design
 from .._scores.augmented import AverageEffects
 from ..exceptions import EstimationError, SpecificationError
 from .identified import Counterfactuals
 from .plug_in import fitted_linpred, plug_in_effects
 
+#: A method's average effects: the fit's estimate, with their `params` and `inference`.
+AfterFit = Callable[[Specification, Estimate, Any, Counterfactuals], Estimate]
+
 
 def average_effects(
     spec: Specification,
     estimate: Estimate,
     learner: Any,
+    after: AfterFit | None,
     variables: Sequence[str] | None,
     logs: bool,
 ) -> Estimate:
-    if spec.own_score is not None or estimate.estimand is not None:
-        raise SpecificationError("These results have no index to take average effects through.")
-    if logs and spec.family is GAUSSIAN:
+    if after is None or not spec.has_coefficients or estimate.estimand is not None:
+        raise SpecificationError(
+            "These results have no linear predictor to take average effects through."
+        )
+    if logs and spec.family.linear:
         raise SpecificationError("A linear mean may be negative. For elasticities, fit it in logs.")
     found = Counterfactuals(spec.with_rows(), estimate, variables, logs)
-    if estimate.method == "mle":
-        own = plug_in_effects(spec.design("mle"), spec.family, estimate, found.cols, found.changes)
-    else:
-        after = _after_dml if estimate.method == "dml" else _after_selection
-        own = after(_with_targets(spec, found), estimate, learner, found)
-    names, terms = [change.name for change in found.changes], dict[str, list[int]]()
-    for place, change in enumerate(found.changes):
-        terms.setdefault(change.variable, []).append(place)
-    gone: dict[str, Any] = dict.fromkeys(
-        ["columns", "llf", "rsquared", "refit", "effects", "jackknife_bse", "reduced_coef"]
-    )
+    effects, fit = after(spec, estimate, learner, found), estimate.regression
     return replace(
-        estimate,
-        **gone | own,
-        names=names,
-        terms=terms,
-        primary=np.ones(len(names), dtype=bool),
-        node_effects=[],
-        endogenous=[],
-        correctable=False,
+        effects,
+        names=[change.name for change in found.changes],
+        terms=by_term(change.variable for change in found.changes),
+        primary=np.ones(len(found.changes), dtype=bool),
+        inference=replace(effects.inference, jackknife_bse=None),
+        regression=Regression(n_effects=fit.n_effects, bias_corrected=fit.bias_corrected),
+        first_stage=None,
         estimand="elasticities" if logs else "average effects",
     )
+
+
+def _plugged_in(
+    spec: Specification, fit: Estimate, cols: Array, changes: Sequence[Change], reported: Estimate
+) -> Estimate:
+    moves = [(cols, change.effect) for change in changes]
+    params, found = plug_in_effects(spec.design(selecting=False), spec.family, fit, moves)
+    inference = replace(reported.inference, cov=found.cov, influence=found.influence)
+    return replace(reported, params=params, inference=inference)
+
+
+def after_mle(
+    spec: Specification, estimate: Estimate, learner: Any, found: Counterfactuals
+) -> Estimate:
+    return _plugged_in(spec, estimate, found.cols, found.changes, estimate)
 
 
 def _check_estimated(design: Design, estimate: Estimate, found: Counterfactuals) -> None:
@@ -87,71 +99,61 @@ def _with_targets(spec: Specification, found: Counterfactuals) -> Specification:
     )
 
 
-def _after_dml(
+def after_dml(
     spec: Specification, estimate: Estimate, learner: Any, found: Counterfactuals
-) -> dict[str, Any]:
+) -> Estimate:
+    """Cross-fit the effects' own orthogonal moments, on the fit's splits."""
+    spec = _with_targets(spec, found)
     targets = spec.data.design.targets
     changes = [change.onto(1.0 * (found.cols[:, None] == targets)) for change in found.changes]
-    fit = cross_fit_again(
-        spec,
+    extend = partial(AverageEffects, n_base=len(targets), family=spec.family, changes=changes)
+    fit = cross_fit_again(spec, estimate, learner, extend)
+    own, (params, bse) = len(targets) + np.arange(len(changes)), split_estimates(fit)
+    whole, splits = fit.solution, cast(Splits, estimate.splits)
+    inference = replace(estimate.inference, cov=whole.cov, influence=whole.influence)
+    return replace(
         estimate,
-        learner,
-        lambda base: AverageEffects(base, len(targets), spec.family, changes),
+        params=whole.theta[own],
+        inference=replace(inference.select(own), pooled=fit.pooled),
+        splits=replace(splits, split_params=params[:, own], split_bse=bse[:, own]),
     )
-    own, (params, bse) = slice(len(targets), None), split_estimates(fit)
-    return {
-        "params": fit.solution.theta[own],
-        "cov": fit.solution.cov[own, own],
-        "influence": fit.solution.influence[:, own],
-        "split_params": params[:, own],
-        "split_bse": bse[:, own],
-        "pooled": fit.pooled,
-    }
 
 
-def _after_selection(
+def after_selection(
     spec: Specification, estimate: Estimate, learner: Any, found: Counterfactuals
-) -> dict[str, Any]:
+) -> Estimate:
     """Refit with the controls that the effects' Riesz representers select too.
 
-    That makes the first-order correction for the learnt index, and leaves none to add.
+    That makes the first-order correction for the selection, and leaves none to add.
     """
-    design, family = spec.design(estimate.method), spec.family
+    spec, selection = _with_targets(spec, found), cast(Selection, estimate.selection)
+    design, family = spec.design(selecting=True), spec.family
     options = Options(
         estimate.method,
         learner=learner,
-        cov_type=estimate.cov_type,
-        psd=estimate.psd or "repair",
-        bias_correction=estimate.bias_corrected,
+        cov_type=estimate.inference.cov_type,
+        psd=estimate.inference.psd or "repair",
+        bias_correction=estimate.regression.bias_corrected,
     )
-    names = {
-        name
-        for shares in estimate.selected.values()
-        for name in itertools.compress(estimate.candidates, shares)
-    }
+    names = set(itertools.compress(selection.candidates, selection.ever_kept))
     chosen = {col for col in design.controls.tolist() if design.names[col] in names}
     if len(design.targets) > len(estimate.names):
         chosen |= set(chosen_controls(design, select(spec, design, options)).tolist())
-    if family is not GAUSSIAN:
-        linpred, coef = fitted_linpred(design, estimate), cast(Array, estimate.refit)[found.cols]
-        curvature = np.maximum(family.mean_deriv(linpred) * family.score_weight(linpred), 1e-100)
+    if not family.linear:
+        linpred = fitted_linpred(design, estimate)
+        coef = estimate.all_coefficients(len(design.names))[found.cols]
+        curvature = np.maximum(family.irls_weight(linpred), 1e-100)
         for change in found.changes:
             derivative = change.effect(family, linpred, coef).by_linpred / curvature
             chosen |= set(_selected_for(design, derivative, curvature, learner).tolist())
     whole, used = refit_on(spec, design.controls[np.isin(design.controls, list(chosen))], options)
     kept = np.flatnonzero(used.used[spec.data.used])
-    if len(kept) < len(design):
-        warn_of_omitted(replace(whole, omitted={}, dropped={PERFECT: len(design) - len(kept)}))
-    design = replace(spec, data=used).design("mle")
+    warn_of_omitted({}, len(design) - len(kept))
     _check_estimated(design, whole, found)
-    changes = [change.take(kept) for change in found.changes]
-    counts = {
-        "node_labels": whole.node_labels,
-        "nobs": whole.nobs,
-        "n_pairs": whole.n_pairs,
-        "dropped": whole.dropped,
-    }
-    return plug_in_effects(design, family, whole, found.cols, changes) | counts
+    changes, before = [change.take(kept) for change in found.changes], estimate.sample
+    sample = replace(whole.sample, n_controls=before.n_controls, n_always=before.n_always)
+    estimate = replace(estimate, sample=sample)
+    return _plugged_in(replace(spec, data=used), whole, found.cols, changes, estimate)
 
 
 def _selected_for(design: Design, outcome: Array, curvature: Array, learner: Any) -> Array:

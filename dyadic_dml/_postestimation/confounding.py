@@ -44,8 +44,8 @@ class Confounded:
 
 
 def confounded(spec: Specification, estimate: Estimate, learner: Any) -> Confounded:
-    applies = spec.title in ("OLS", "ATE") and estimate.estimand in (None, "ate", "att")
-    if not applies or estimate.method != "dml":
+    plain = spec.has_coefficients and estimate.estimand is None and not estimate.endogenous
+    if not (spec.treatment or (plain and spec.family.linear)) or estimate.splits is None:
         raise SpecificationError(
             'sensitivity() is for dyadic_ols and dyadic_ate with method="dml".'
         )
@@ -53,9 +53,7 @@ def confounded(spec: Specification, estimate: Estimate, learner: Any) -> Confoun
         spec, estimate, learner, lambda base: Confounding(base, len(estimate.names))
     )
     splits = np.array([split.solution.theta for split in fit.splits if split.solution])
-    return Confounded(
-        estimate.names, splits, fit.solution.cov, estimate.df_inference if estimate.use_t else None
-    )
+    return Confounded(estimate.names, splits, fit.solution.cov, estimate.inference.t_df)
 
 
 def without_controls(spec: Specification, names: Sequence[str]) -> Specification:

@@ -31,7 +31,7 @@ class Counterfactuals:
         self, spec: Specification, estimate: Estimate, names: Sequence[str] | None, logs: bool
     ) -> None:
         data = self._data = _with_variables(spec.data)
-        self._design, self._estimate = spec.design(estimate.method), estimate
+        self._design, self._estimate = spec.design(estimate.selects), estimate
         self._asked, self._refusals = names is not None, dict[str, DyadicError]()
         blueprint, replay = data.blueprint, Replay(data.blueprint, data.variables)
         targets = np.setdiff1d(data.design.targets, data.node_dummies)

@@ -1,8 +1,8 @@
 """Average effects at an unpenalised fit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -13,16 +13,21 @@ from .._design.matrix import Matrix
 from .._estimators.estimate import Estimate
 from .._fixef.demean import Demeaner
 from .._fixef.layout import EffectsLayout
-from .._glm.changes import Change
+from .._glm.changes import RowEffects
 from .._glm.families import Family
+from .._inference.covariances import Linearisation, Variance
+from .._inference.jackknife import LeaveOut
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, outer_sum, solve_psd, submatrix
 from .._regression.bias_correction import binary_bias
 
+#: The columns that move, and `Change.effect` for their move.
+Move = tuple[Array, Callable[[Family, Array, Array], RowEffects]]
+
 
 @dataclass(frozen=True)
 class _Linearised:
-    """A fit to first order. Its regressors are ``matrix @ basis``, cleared of absorbed effects."""
+    """A fit to first order. Its regressors are ``matrix @ basis``, demeaned."""
 
     linpred: Array
     matrix: Matrix
@@ -43,21 +48,14 @@ class _Linearised:
 
 
 def fitted_linpred(design: Design, estimate: Estimate) -> Array:
-    coef = estimate.refit
-    if coef is None:
-        coef = np.bincount(cast(Array, estimate.columns), estimate.params, len(design.names))
+    coef, effects = estimate.all_coefficients(len(design.names)), estimate.regression.effects
     linpred = design.linpred(design.everything, coef) + Rows(design).offset
-    return (
-        linpred + design.effects.times(cast(Array, estimate.effects)) if design.effects else linpred
-    )
+    return linpred + design.effects.times(cast(Array, effects)) if design.effects else linpred
 
 
 def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearised:
-    rows, cols, linpred = (
-        Rows(design),
-        cast(Array, estimate.columns),
-        fitted_linpred(design, estimate),
-    )
+    rows, cols = Rows(design), cast(Array, estimate.regression.columns)
+    linpred = fitted_linpred(design, estimate)
     _, residual, curvature = (
         rows.weights * one for one in family.loss_grad_hess(design.y, linpred)
     )
@@ -79,71 +77,68 @@ def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearise
 
 
 def plug_in_effects(
-    design: Design, family: Family, estimate: Estimate, cols: Array, changes: Sequence[Change]
-) -> dict[str, Any]:
-    """An `Estimate`'s fields. The errors add the fit's to those of averaging over these rows."""
-    fitted = cast(Array, estimate.columns)
-    weights, network, fit = (
-        Rows(design).weights,
-        design.network,
-        _linearise(design, family, estimate),
-    )
-    moving = 1.0 * (cols[:, None] == fitted)
-    found = [change.effect(family, fit.linpred, moving @ estimate.params) for change in changes]
+    design: Design, family: Family, estimate: Estimate, moves: Sequence[Move], fixed_x: bool = False
+) -> tuple[Array, Variance]:
+    """The mean effects, whose influence function adds the fit's to that of averaging over rows.
+
+    With `fixed_x` the classical covariance leaves the averaging out, as statsmodels' does.
+    """
+    fitted, inference = cast(Array, estimate.regression.columns), estimate.inference
+    weights, network = Rows(design).weights, design.network
+    fit, coef = _linearise(design, family, estimate), estimate.all_coefficients(len(design.names))
+    found = [effect(family, fit.linpred, coef[cols]) for cols, effect in moves]
     values, by_linpred = (
         np.column_stack([one[k] for one in found]) * weights[:, None] for k in (0, 1)
     )
-    effects = values.sum(axis=0)
+    effects, everything = values.sum(axis=0), np.ones(len(found), dtype=bool)
     # The gradient is for the coefficients of `fit`, whose constant has absorbed any shift.
-    gradient = fit.cross(by_linpred) + np.array([weights @ one.by_coef for one in found]) @ moving
+    gradient = fit.cross(by_linpred)
+    for own, one, (cols, _) in zip(gradient, found, moves, strict=True):
+        own += weights @ one.by_coef @ (cols[:, None] == fitted)
     averaging = values - np.outer(weights, effects)
     # The variance of the averaging and the absorbed effects, if the model's variance is right.
-    classical = averaging.T @ averaging
+    classical = averaging.T @ averaging * (not fixed_x)
     if fit.demeaner is not None:
         sums = np.column_stack(
             [fit.demeaner.layout.effects.times(fit.demeaner.solve(u, 1e-9)) for u in by_linpred.T]
         )
         averaging += sums * fit.residual[:, None]
         classical += outer_sum(sums.T, fit.demeaner.weights) / len(design)
-        if estimate.bias_corrected and family.binary:
-            effects = effects - _bias(
-                design, family, fitted, fit, sums, changes, moving @ estimate.params
-            )
+        if estimate.regression.bias_corrected and family.binary:
+            effects = effects - _bias(design, family, fitted, fit, sums, moves, coef)
     rows = averaging + fit.passed_on(gradient) * fit.residual[:, None]
-    parts, everything = (
-        Sandwich.from_scores(network, rows.__getitem__, np.eye(len(found))),
-        np.ones(len(found), dtype=bool),
-    )
     # The same gradient, for the reported coefficients.
     if design.effects is None:
         gradient = gradient + np.outer(by_linpred.sum(axis=0), design.shift[fitted])
-    influence = parts.influence
-    if estimate.cov_type == "jackknife":
+
+    def leave_out() -> LeaveOut:
         left = 1 - network.node_sums(weights)[:, None]
-        influence = estimate.influence @ gradient.T + network.node_sums(averaging) / left
-        cov = parts.jackknife(influence, everything)
-    elif estimate.cov_type == "nonrobust":
-        cov = gradient @ estimate.cov @ gradient.T + classical
-    else:
-        cov = parts.covariance(estimate.cov_type, estimate.psd or "repair", everything)[0]
-    return {"params": effects, "cov": cov, "influence": influence}
+        changes = inference.influence @ gradient.T + network.node_sums(averaging) / left
+        return LeaveOut(changes, np.zeros(changes.shape, dtype=bool))
+
+    sandwich = Sandwich.from_scores(network, rows.__getitem__, np.eye(len(found)))
+    classical = classical + gradient @ inference.cov @ gradient.T
+    parts = Linearisation(sandwich, classical, leave_out, everything)
+    return effects, inference.covariance.estimate(parts, inference.psd)
 
 
 def _bias(
     design: Design,
     family: Family,
-    cols: Array,
+    fitted: Array,
     fit: _Linearised,
     sums: Array,
-    changes: Sequence[Change],
+    moves: Sequence[Move],
     coef: Array,
 ) -> Array:
-    """What the noise in the absorbed effects adds: through their own bias, and the curve."""
+    """The effects' incidental parameter bias: from the fixed effects' own bias, and variance."""
     rows, step = Rows(design), 1e-4
-    parts, variance = binary_bias(family, rows, cols, cast(Effects, design.effects), fit.linpred)
+    parts, variance = binary_bias(family, rows, fitted, cast(Effects, design.effects), fit.linpred)
     curvatures = [
-        np.subtract(*(c.effect(family, fit.linpred + h, coef).by_linpred for h in (step, -step)))
+        np.subtract(
+            *(effect(family, fit.linpred + h, coef[cols]).by_linpred for h in (step, -step))
+        )
         / (2 * step)
-        for c in changes
+        for cols, effect in moves
     ]
     return parts @ sums + np.array(curvatures) @ (rows.weights * variance) / 2

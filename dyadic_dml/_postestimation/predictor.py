@@ -1,6 +1,6 @@
-"""The fitted index. Under DML the controls' part of it is refitted on all rows."""
+"""The fitted linear predictor. Under DML the controls' part of it is refitted on all rows."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,9 +12,9 @@ from .._design.rank import null_space
 from .._estimators.checks import with_independent_always
 from .._estimators.estimate import Estimate
 from .._estimators.labels import reported_effects
-from .._glm.families import GAUSSIAN, Family
+from .._estimators.specification import Specification
+from .._glm.families import Family
 from .._learners.base import Context, Predictor
-from .._learners.postlasso import LassoLearner, LassoPredictor
 from .._learners.scikit import resolve_learners
 from .._learners.training import Column, Training
 from .._linalg import Array, outer_sum, solve_psd
@@ -42,33 +42,52 @@ class LinearPredictor:
         return linpred if self.rest is None else linpred + self.rest.linpred(Rows(design))
 
 
-def refit_controls(
+def from_coefficients(
+    spec: Specification, estimate: Estimate, learner: Callable[[], Any]
+) -> LinearPredictor:
+    """Of an unpenalised fit, or of the refit after selection."""
+    design, effects = spec.design(estimate.selects), estimate.regression.effects
+    coef = estimate.all_coefficients(len(design.names))
+    if effects is None:
+        return _without_effects(design, coef, estimate.omitted)
+    return _with_effects(design, coef, effects, estimate.omitted)
+
+
+def from_refit(
+    spec: Specification, estimate: Estimate, learner: Callable[[], Any]
+) -> LinearPredictor:
+    """After DML, whose folds each have their own nuisances."""
+    return _refit_controls(spec.design(selecting=True), spec.family, estimate, learner())
+
+
+def _refit_controls(
     design: Design, family: Family, estimate: Estimate, learner: Any
 ) -> LinearPredictor:
     """The outcome equation fitted on all rows, with the targets' coefficients set to `params`."""
     if design.effects is not None:
         demeaner = demeaner_of(design)
-        coef = refit_controls(
+        coef = _refit_controls(
             demeaned_design(design, demeaner, design.y), family, estimate, learner
         ).coef
         effects = demeaner.demean((design.y - design.linpred(design.everything, coef))[None])[1][0]
-        return absorbed_predictor(design, coef, reported_effects(design, effects), [])
+        return _with_effects(design, coef, reported_effects(design, effects), [])
     learners = resolve_learners(learner, ("outcome", "target", "instrument"), keep_order=False)
-    if isinstance(learners["outcome"], LassoLearner):
+    if learners["outcome"].selects:
         design = with_independent_always(design)
     rows, coef = Rows(design), np.zeros(len(design.names))
-    train = Training(rows, learners, Context(np.random.default_rng(0), estimate.crossfit != "iid"))
+    context = Context(np.random.default_rng(0), estimate.inference.covariance.by_node)
+    train = Training(rows, learners, context)
     coef[design.targets] = estimate.params
-    if family is GAUSSIAN:
+    if family.linear:
         fit = train.learn(lambda rows: rows.y - rows.d @ estimate.params).predictor
     else:
         fit = train.learn(Column(OUTCOME), family=family, given=design.targets).predictor
         coef[design.targets] -= fit.slopes
-    if isinstance(fit, LassoPredictor):
-        coef += fit.coef
-        coef[CONSTANT] -= fit.coef @ design.shift
-    result = LinearPredictor(coef, rest=None if isinstance(fit, LassoPredictor) else fit)
-    if design.intercept and family is not GAUSSIAN:
+    if (linear := fit.coefficients()) is not None:
+        coef += linear
+        coef[CONSTANT] -= linear @ design.shift
+    result = LinearPredictor(coef, rest=fit if linear is None else None)
+    if design.intercept and not family.linear:
         # New slopes move the level, so it is set to match the outcome's mean again.
         linpred, weights = result(design) + rows.offset, rows.weights
         reach = np.abs(linpred).max() + abs(family.link(np.average(rows.y, weights=weights))) + 1
@@ -81,8 +100,8 @@ def refit_controls(
     return result
 
 
-def unpenalised_predictor(design: Design, coef: Array, omitted: Iterable[str]) -> LinearPredictor:
-    """The index, with each omitted column as the combination of the others that it is."""
+def _without_effects(design: Design, coef: Array, omitted: Iterable[str]) -> LinearPredictor:
+    """With each omitted column as the combination of the others that it is."""
     lost = np.flatnonzero(np.isin(design.names, list(omitted)))
     if not len(lost):
         return LinearPredictor(coef)
@@ -92,10 +111,10 @@ def unpenalised_predictor(design: Design, coef: Array, omitted: Iterable[str]) -
     return LinearPredictor(coef, aliases)
 
 
-def absorbed_predictor(
+def _with_effects(
     design: Design, coef: Array, effects: Array, omitted: Iterable[str]
 ) -> LinearPredictor:
-    """The index, with one random alias for the effects, and one for all the omitted columns."""
+    """With one random alias for the effects, and one for all the omitted columns."""
     assert design.effects is not None
     rng, demeaner = np.random.default_rng(0), demeaner_of(design)
     probe = rng.standard_normal(len(effects))

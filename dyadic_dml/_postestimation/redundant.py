@@ -20,8 +20,8 @@ class Redundant:
 
     def __init__(self, design: Design, estimate: Estimate, cols: Array) -> None:
         self._design = design
-        if estimate.columns is not None:
-            self.lost, self._kept = np.setdiff1d(cols, estimate.columns), estimate.columns
+        if (fitted := estimate.regression.columns) is not None:
+            self.lost, self._kept = np.setdiff1d(cols, fitted), fitted
             return
         more = np.setdiff1d(cols, design.targets)
         others = np.concatenate(

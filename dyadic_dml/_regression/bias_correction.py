@@ -12,7 +12,7 @@ from .._fixef.demean import Demeaner
 from .._fixef.layout import reciprocal
 from .._fixef.nesting import lies_within, owners, unnested
 from .._fixef.rank import absorbed_rank
-from .._glm.families import GAUSSIAN, POISSON, Family
+from .._glm.families import Family
 from .._limits import check_limit
 from .._linalg import Array, outer_sum, solve_psd
 from .._messages import warn
@@ -29,10 +29,10 @@ def incidental_parameter_bias(
     ratio, deriv = family.score_weight(linpred), family.mean_deriv(linpred)
     demeaner, x = Demeaner(like.layout, rows.weights * ratio * deriv, like), columns.copy()
     demeaner.demean_inplace(x)
-    if family is POISSON:
-        parts = _three_way(rows, like.layout.effects, deriv)
-    else:
-        parts = binary_bias(family, rows, cols, like.layout.effects, linpred)[0]
+    parts = {
+        "three-way": lambda: _three_way(rows, like.layout.effects, deriv),
+        "binary": lambda: binary_bias(family, rows, cols, like.layout.effects, linpred)[0],
+    }[str(family.bias_formula)]()
     return solve_psd(outer_sum(x, demeaner.weights), x @ parts)
 
 
@@ -51,8 +51,10 @@ def warn_if_too_large(correction: Array, coef: Array, hessian: Array) -> None:
 
 def why_no_bias_correction(design: Design, family: Family) -> str | None:
     """Why there is no correction to make, as far as that shows before the fit."""
-    if family is GAUSSIAN:
+    if family.linear:
         return "Linear models have no bias from fixed effects"
+    if family.bias_formula is None:
+        return f"No correction is known for the {family.name} family"
     if design.effects is None:
         return "The correction is for node effects that are given as absorb="
     network = design.network

@@ -15,7 +15,7 @@ from .._fixef.layout import EffectsLayout, reciprocal
 from .._fixef.leave_out import gram_downdates
 from .._fixef.nesting import lies_within, owners
 from .._fixef.rank import absorbed_rank
-from .._glm.families import GAUSSIAN, POISSON, Family
+from .._glm.families import Family
 from .._inference.jackknife import LeaveOut, steps_without
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, outer_sum, solve_psd
@@ -33,7 +33,7 @@ from .base import (
 )
 from .bias_correction import incidental_parameter_bias, warn_if_too_large
 from .irls import MAX_STEPS, FixedEffectsIRLS
-from .separation import in_constant_groups, nearly_separated, recession_sign, separated_under
+from .separation import in_constant_groups, nearly_separated, separated_under
 
 #: Steps after which a binary outcome is suspected of being separated.
 _PATIENCE = 14
@@ -49,7 +49,7 @@ def fit_dropping_separated(
     """The fit on the rows that are not separated, its columns, and the other rows by reason."""
     assert design.effects is not None
     rows, cols = Rows(design), ordered(design, protected)
-    constant = in_constant_groups(design.effects, recession_sign(rows.y, family))
+    constant = in_constant_groups(design.effects, family.recession_sign(rows.y))
     gone = {CONSTANT_GROUPS: rows.positions[constant], PERFECT: rows.positions[:0]}
     rows, perfect = rows.take(~constant), constant[~constant]
     for attempt in itertools.count():
@@ -61,11 +61,11 @@ def fit_dropping_separated(
             )
         layout, signs = (
             EffectsLayout(design.effects.take(rows.positions), rows.network),
-            recession_sign(rows.y, family),
+            family.recession_sign(rows.y),
         )
         test = partial(separated_under, layout, rows, cols, signs)
         # Only zeros can be separated in a Poisson model, so it is settled before the fit.
-        if family is POISSON and not attempt and (perfect := test(signs != 0)).any():
+        if family.nonnegative and not attempt and (perfect := test(signs != 0)).any():
             continue
         demeaner = Demeaner(layout, rows.weights)
         basis = _basis(demeaner, rows, cols)
@@ -103,7 +103,7 @@ def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool
         warn_not_converged(design)
     x, residual, curvature = fit.columns, fit.residual, fit.curvature
     hessian, rank = outer_sum(x, curvature), absorbed_rank(fit.layout.effects)
-    check_size(rows, cols, rank if family is GAUSSIAN else 0)
+    check_size(rows, cols, rank if family.linear else 0)
     bread, coef, effects = fit.basis @ solve_psd(hessian, np.eye(len(cols))), fit.coef, fit.effects
     if correct:
         correction = incidental_parameter_bias(family, rows, cols, fit.demeaner, fit.linpred, x)
@@ -116,7 +116,7 @@ def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool
         downdates = gram_downdates(fit.demeaner, np.vstack([x, residual / curvature]))
         return steps_without(hessian, downdates, fit.basis)
 
-    linear = family is GAUSSIAN
+    linear = family.linear
     dispersion = (
         residual @ (residual / curvature) / (len(rows) - len(cols) - rank)
         if linear

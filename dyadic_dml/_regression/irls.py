@@ -11,10 +11,9 @@ from .._design.effects import term_sums
 from .._fixef.basis import DemeanedBasis
 from .._fixef.demean import Demeaner
 from .._fixef.layout import reciprocal
-from .._glm.families import GAUSSIAN, POISSON, Family
+from .._glm.families import Family
 from .._glm.objectives import level_of
 from .._linalg import Array, outer_sum, solve_psd
-from .separation import recession_sign
 
 MAX_STEPS = 200
 #: At the maximum, no level's or column's score is over this share of the terms that it sums.
@@ -42,7 +41,7 @@ class FixedEffectsIRLS:
         self.converged = False
         self._evaluate(self.linpred)
         #: The unit of the index.
-        self._unit = float(demeaner.lengths(rows.y - self.linpred)) if family is GAUSSIAN else 1.0
+        self._unit = float(demeaner.lengths(rows.y - self.linpred)) if family.linear else 1.0
 
     @property
     def coef(self) -> Array:
@@ -52,7 +51,7 @@ class FixedEffectsIRLS:
     def _evaluate(self, linpred: Array) -> None:
         weights = self.rows.weights
         self._losses, residual, curvature = self.family.loss_grad_hess(self.rows.y, linpred)
-        if self.family is not GAUSSIAN:
+        if not self.family.linear:
             # The working residual must keep some digits, however badly a row is fitted.
             curvature = np.maximum(curvature, 1e-10 * np.abs(residual) + 1e-150)
         self.residual, self.curvature = weights * residual, weights * curvature
@@ -68,7 +67,7 @@ class FixedEffectsIRLS:
         A small gradient is not enough to stop on, since a weak link's part in it is smaller still:
         the steps must have become short too, or have stopped gaining.
         """
-        linear, largest, before = self.family is GAUSSIAN, np.inf, np.inf
+        linear, largest, before = self.family.linear, np.inf, np.inf
         tol, length = 1e-5 if linear else 0.03, 1.0
         for _ in range(n_steps):
             self.reweight(tol, near=linear or largest < 1)
@@ -107,7 +106,7 @@ class FixedEffectsIRLS:
         if np.isfinite(move).all():
             for length in self._longest(move) * 0.5 ** np.arange(30):
                 self._evaluate(self.linpred + length * move)
-                if self.family is GAUSSIAN or weights @ (self._losses - before) <= rounding:
+                if self.family.linear or weights @ (self._losses - before) <= rounding:
                     return float(length)
         self._evaluate(self.linpred)
         return 0.0
@@ -118,11 +117,11 @@ class FixedEffectsIRLS:
         A zero or a one may move any distance towards its outcome, and come back as far as it went.
         """
         far = np.flatnonzero(np.abs(move) > _REACH)
-        if self.family is GAUSSIAN or not len(far):
+        if self.family.linear or not len(far):
             return 1.0
         y, move = self.rows.y, move[far]
         edge = 0.0 if self.family.binary else np.log(y[y > 0].min())
-        towards = recession_sign(y[far], self.family)
+        towards = self.family.recession_sign(y[far])
         room = _REACH + np.maximum(towards * (self.linpred[far] - edge), 0)
         return float((room / np.abs(move))[towards * move <= 0].min(initial=1))
 
@@ -143,7 +142,7 @@ def _start(rows: Rows, family: Family, demeaner: Demeaner) -> Array:
         coef -= demeaner.solve(demeaner.weights * (offset - rows.weights @ offset), 1e-3)
         offset = offset + effects.times(coef)
     coef += effects.constant(level_of(family, rows.y, rows.weights, offset))
-    if family is POISSON:
+    if family.log_link:
         # Proportional fitting needs no solver.
         mean = rows.weights * family.mean(effects.times(coef) + rows.offset)
         wanted = effects.split(effects.sums(rows.weights * rows.y))

@@ -7,7 +7,7 @@ import numpy as np
 
 from .._design.design import CONSTANT, OUTCOME, Design, Rows
 from .._design.rank import independent
-from .._glm.families import GAUSSIAN, POISSON, Family
+from .._glm.families import Family
 from .._glm.newton import MAX_STEPS, LossGradHess, Minimum, minimise
 from .._glm.objectives import Likelihood
 from .._linalg import Array, cholesky, solve_psd, unit_diagonal
@@ -23,7 +23,7 @@ from .base import (
     warn_not_converged,
 )
 from .scores import Scores
-from .separation import recession_sign, separated, separated_at
+from .separation import separated, separated_at
 
 
 def fit_likelihood(design: Design, family: Family, protected: Array) -> UnpenalisedFit:
@@ -37,10 +37,10 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     cols, basis = independent(rows, everything)
     require(design, protected, cols, SPANNED)
     collinear = np.setdiff1d(everything, cols)
-    shift = design.shift[OUTCOME] if family is GAUSSIAN else 0.0
+    shift = design.shift[OUTCOME] if family.linear else 0.0
     # Only zeros can be separated in a Poisson model, so it is settled before the fit.
     perfect = separated(
-        rows, cols, recession_sign(rows.y, family), (rows.y == 0) & (family is POISSON)
+        rows, cols, family.recession_sign(rows.y), (rows.y == 0) & family.nonnegative
     )
     while True:
         if perfect.any():
@@ -54,11 +54,11 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
             objective.on(cols, basis),
             np.eye(len(cols)) if basis is None else basis,
         )
-        scale = rows.weights @ objective.y**2 if family is GAUSSIAN else objective.scale
+        scale = rows.weights @ objective.y**2 if family.linear else objective.scale
         fit = minimise(
             expansion, np.linalg.solve(transform, objective.start()[cols]), 1e-16 * scale
         )
-        if family is POISSON:
+        if family.nonnegative:
             fit = _polished(
                 fit, expansion, 1e-16 * scale, partial(_move, objective, cols, transform)
             )
@@ -78,7 +78,7 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     back = unshift(design, cols, basis)
     bread = back @ solve_psd(hessian, np.eye(len(cols)))
     scores = Scores(rows, cols, basis, (rows.weights * residual)[:, None])
-    dispersion = _dispersion(rows, residual, len(cols)) if family is GAUSSIAN else 1 / len(rows)
+    dispersion = _dispersion(rows, residual, len(cols)) if family.linear else 1 / len(rows)
     return UnpenalisedFit(
         cols,
         back @ fit.coef + shift * (cols == CONSTANT),

@@ -18,7 +18,7 @@ from .._design.rank import null_space
 from .._fixef.demean import Demeaner
 from .._fixef.directions import free_directions
 from .._fixef.layout import EffectsLayout, reciprocal
-from .._glm.families import GAUSSIAN, Family
+from .._glm.families import Family
 from .._glm.objectives import Likelihood
 from .._linalg import Array
 from ..exceptions import EstimationError
@@ -27,13 +27,6 @@ from ..exceptions import EstimationError
 _NEAR = 1e-4
 #: A row moves if a direction of size 1 moves it by this much, and stays if by a hundredth of it.
 _MARGIN = 1e-7
-
-
-def recession_sign(y: Array, family: Family) -> Array:
-    """The way in which each row's index could run off: 1, -1, or 0 if it cannot."""
-    if family is GAUSSIAN:
-        return np.zeros(len(y))
-    return 1.0 * (family.binary & (y == 1)) - (y == 0)
 
 
 def solve_separation_lp(moves: Any) -> Array:
@@ -147,7 +140,7 @@ def nearly_separated(y: Array, family: Family, linpred: Array, weights: Array) -
     rows whose residuals are not near zero. Those rows need no program.
     """
     level = weights @ y
-    return (recession_sign(y, family) != 0) & (
+    return (family.recession_sign(y) != 0) & (
         np.abs(y - family.mean(linpred)) < _NEAR * level * (1 - level)
     )
 
@@ -155,7 +148,7 @@ def nearly_separated(y: Array, family: Family, linpred: Array, weights: Array) -
 def separated_at(objective: Likelihood, cols: Array, linpred: Array, settled: bool) -> Array:
     """The separated rows, given the index at which Newton's method stopped."""
     rows, y, family = objective.rows, objective.y, objective.family
-    signs = recession_sign(y, family)
+    signs = family.recession_sign(y)
     if (signs * (linpred - rows.offset) > 0).all():
         return signs != 0
     candidates = nearly_separated(y, family, linpred, objective.weights) if settled else signs != 0

@@ -17,7 +17,6 @@ from .._inference.jackknife import (
     LeaveOut,
     solve_leave_out,
     steps_without,
-    unidentified_without_node,
 )
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, inverse, outer_sum, whitener
@@ -82,15 +81,14 @@ class _Refit:
 
     def without(self, downdates: Iterable[Array]) -> LeaveOut:
         """From what each node takes with it of the Gram matrix of `values`."""
-        white, size, changes, gone = self.white, len(self.white), [], []
-        for own in downdates:
-            cross = white.T @ (self.whole - own[:size, size:])
-            products = cross.T @ solve_leave_out(white.T @ own[:size, :size] @ white, cross)[0]
-            leverage = np.eye(len(self.inverse_root)) - products[:-1, :-1]
-            step, directions = solve_leave_out(leverage, -products[:-1, -1])
-            changes.append(self.outputs @ step)
-            gone.append(unidentified_without_node(self.outputs, directions))
-        return LeaveOut(np.array(changes), np.array(gone))
+        return LeaveOut.of(map(self._step, downdates), self.outputs)
+
+    def _step(self, downdate: Array) -> tuple[Array, Array]:
+        white, size = self.white, len(self.white)
+        cross = white.T @ (self.whole - downdate[:size, size:])
+        products = cross.T @ solve_leave_out(white.T @ downdate[:size, :size] @ white, cross)[0]
+        leverage = np.eye(len(self.inverse_root)) - products[:-1, :-1]
+        return solve_leave_out(leverage, -products[:-1, -1:])
 
     def __call__(self, read: Read, groups: list[Array], weights: Array, errors: Array) -> LeaveOut:
         return self.without(

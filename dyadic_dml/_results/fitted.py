@@ -13,12 +13,8 @@ from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
 from .._lazy_pickle import LazyPickle
 from .._linalg import Array
-from .._postestimation.predictor import (
-    LinearPredictor,
-    absorbed_predictor,
-    refit_controls,
-    unpenalised_predictor,
-)
+from .._methods import METHODS, Method
+from .._postestimation.predictor import LinearPredictor
 
 #: After `remove_data`, a user's object is kept only up to this size: a closure can hold the data.
 _SMALL = 2**15
@@ -34,45 +30,43 @@ class Fitted:
     known_predictor: LinearPredictor | None = None
 
     @property
+    def method(self) -> Method:
+        return METHODS[self.estimate.method]
+
+    @property
     def columns(self) -> Array:
         """The design's columns that statsmodels sees as `exog`."""
-        columns = self.estimate.columns
+        columns = self.estimate.regression.columns
         return self.spec.data.design.targets if columns is None else columns
 
     @property
+    def has_coefficients(self) -> bool:
+        return self.spec.has_coefficients and self.estimate.estimand is None
+
+    @property
     def predicts(self) -> bool:
-        return self.spec.own_score is None and self.estimate.estimand is None
+        return self.has_coefficients and self.method.predictor is not None
 
     @property
     def learner(self) -> Any:
         """As it was given to ``fit``, for a further fit on the rows."""
         self.spec.with_rows()
-        return (
-            None if self.estimate.method == "mle" else self.learners.get("the learners")["learner"]
-        )
+        return self.learners.get("the learners")["learner"] if self.method.selects else None
 
     def predictor(self) -> LinearPredictor:
-        """The fitted index. Under DML it is made when first needed."""
-        spec, e = self.spec, self.estimate
-        if not self.predicts:
+        """The fitted linear predictor, which is made when first needed."""
+        if self.method.predictor is None or not self.has_coefficients:
             raise NotImplementedError("Effects and moment conditions do not say how to predict.")
-        if self.known_predictor is None and e.method != "dml":
-            width = len(spec.data.design.names)
-            coef = np.bincount(self.columns, e.params, width) if e.refit is None else e.refit
-            design = spec.design(e.method)
-            if e.effects is None:
-                self.known_predictor = unpenalised_predictor(design, coef, e.omitted)
-            else:
-                self.known_predictor = absorbed_predictor(design, coef, e.effects, e.omitted)
-        elif self.known_predictor is None:
-            design, learner = spec.design("dml"), self.learner
-            self.known_predictor = refit_controls(design, spec.family, e, learner)
+        if self.known_predictor is None:
+            self.known_predictor = self.method.predictor(
+                self.spec, self.estimate, lambda: self.learner
+            )
         return self.known_predictor
 
     def without_data(self) -> Fitted:
-        """Predictions from a linear index outlive the data, so it is fitted now."""
+        """A predictor that is linear in the columns outlives the data, so it is fitted now."""
         spec, data, e = self.spec, self.spec.data, self.estimate
-        linear = self.predicts and len(e.selected) >= len(e.losses)
+        linear = self.predicts and (e.selection is None or e.selection.linear)
         none, packed = np.zeros(0, dtype=int), data.blueprint.memory.pack()
         empty = Dense(np.zeros((0, len(data.design.names))))
         memory = LazyPickle(packed=packed if packed and len(packed[1]) <= _SMALL else None)
@@ -87,6 +81,10 @@ class Fitted:
             blueprint=replace(data.blueprint, memory=memory),
         )
         spec = replace(spec, data=data, own_score=spec.own_score and LazyPickle())
-        return Fitted(
-            spec, replace(e, fold_labels=None), LazyPickle(), self.predictor() if linear else None
-        )
+        e = replace(e, splits=e.splits and replace(e.splits, fold_labels=None))
+        return Fitted(spec, e, LazyPickle(), self.predictor() if linear else None)
+
+
+def fitted_of(results: Any) -> Fitted | None:
+    """What is behind this package's results. None for anything else."""
+    return getattr(results, "_fitted", None)

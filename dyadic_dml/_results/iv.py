@@ -13,7 +13,8 @@ from ..exceptions import SpecificationError
 
 def wald_distribution(estimate: Estimate, df: int) -> Any:
     """The null distribution of a Wald statistic with `df` restrictions."""
-    return stats.f(df, estimate.df_inference, scale=df) if estimate.use_t else stats.chi2(df)
+    denominator = estimate.inference.t_df
+    return stats.f(df, denominator, scale=df) if denominator else stats.chi2(df)
 
 
 def first_stage(estimate: Estimate) -> pd.DataFrame:
@@ -30,6 +31,6 @@ def anderson_rubin(estimate: Estimate, term: str | None, alpha: float) -> list[t
     term = names[0] if term is None else term
     check_choice("term", term, names)
     places = [estimate.names.index(name) for name in names]
-    se = np.sqrt(estimate.cov.diagonal()[places])
+    se = np.sqrt(estimate.inference.cov.diagonal()[places])
     critical = wald_distribution(estimate, reduced.coef.shape[2]).isf(alpha)
     return reduced.accepted(names.index(term), estimate.params[places], se, critical)

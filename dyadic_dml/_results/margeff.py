@@ -1,18 +1,21 @@
 """Marginal effects after maximum likelihood."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import pandas as pd
 from scipy import stats
 
 from .._data.prepared import Prepared
-from .._design.design import Rows
+from .._design.design import Design, Rows
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
-from .._glm.families import GAUSSIAN, Family
-from .._inference.margins import margins
-from .._inference.sandwich import Sandwich
-from .._linalg import Array, solve_psd
+from .._glm.changes import Change, RowEffects
+from .._glm.families import Family
+from .._linalg import Array
 from .._messages import check_choice, check_level, listing, warn
+from .._postestimation.plug_in import Move, plug_in_effects
 from ..exceptions import DataWarning, SpecificationError
 from .printing import PlainSummary, coefficient_table, facts_table
 
@@ -33,14 +36,14 @@ class MarginalEffects:
         self.margeff_cov = pd.DataFrame(cov, index=names, columns=names)
         self.margeff_se = pd.Series(cov.diagonal(), index=names) ** 0.5
         self.tvalues = self.margeff / self.margeff_se
-        self._null = stats.t(estimate.df_inference) if estimate.use_t else stats.norm()
+        self._null = stats.t(df) if (df := estimate.inference.t_df) else stats.norm()
         self.pvalues = pd.Series(2 * self._null.sf(self.tvalues.abs()), index=names)
-        self._use_t = estimate.use_t
+        self._use_t = estimate.inference.use_t
         self._facts = [
-            ("Dep. Variable:", estimate.outcome),
+            ("Dep. Variable:", estimate.sample.outcome),
             ("At:", at),
-            ("Covariance Type:", estimate.cov_type),
-            ("Nodes:", f"{len(estimate.node_labels):,}"),
+            ("Covariance Type:", estimate.inference.cov_type),
+            ("Nodes:", f"{len(estimate.sample.node_labels):,}"),
         ]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -70,12 +73,12 @@ class MarginalEffects:
 
 
 def _check_available(estimate: Estimate, family: Family) -> None:
-    if estimate.method != "mle" or estimate.absorbed or estimate.estimand:
+    if estimate.selects or estimate.sample.absorbed or estimate.estimand:
         raise SpecificationError(
             "get_margeff is for plain maximum likelihood: its effects are not Neyman orthogonal, "
             "and know nothing of absorbed effects. Use the fit's average_effects()."
         )
-    if family is GAUSSIAN:
+    if family.linear:
         raise SpecificationError("In a linear model the marginal effects are `params`.")
 
 
@@ -89,45 +92,40 @@ def _warn_if_shared(data: Prepared, cols: Array) -> None:
         )
 
 
+def _at_mean(
+    change: Change, weights: Array, family: Family, linpred: Array, coef: Array
+) -> RowEffects:
+    """The effect at the mean row, expanded to first order in each row's distance from it."""
+    mean = replace(change, end=(weights @ change.end)[None])
+    moved = linpred
+    if change.start is not None:
+        mean, moved = replace(mean, start=mean.end - 1), linpred + change.start @ coef
+    value, slope, by_coef = mean.effect(family, np.array([weights @ linpred]), coef)
+    each = np.ones(len(linpred))
+    return RowEffects(
+        value + slope * (moved - weights @ moved), slope * each, np.outer(each, by_coef)
+    )
+
+
+def _move(design: Design, col: Array, at: str, dummy: bool) -> Move:
+    x = design.raw(col)
+    jumps = dummy and np.isin(x, (0, 1)).all()
+    change = Change("", "", 1 - x, -x) if jumps else Change("", "", np.ones_like(x))
+    return col, partial(_at_mean, change, Rows(design).weights) if at == "mean" else change.effect
+
+
 def marginal_effects(
     spec: Specification, estimate: Estimate, at: str, method: str, dummy: bool
 ) -> MarginalEffects:
-    """Effects whose errors add the coefficients' influence to that of averaging over the sample."""
+    """The average effect of each target's column, moved alone."""
     _check_available(estimate, spec.family)
-    data, family = spec.with_rows().data, spec.family
-    data.design.matrix.check_local("get_margeff()", "Use average_effects()")
+    design = spec.design(selecting=False)
+    design.matrix.check_local("get_margeff()", "Use average_effects()")
     check_choice("at", at, ("overall", "mean"))
     check_choice("method", method, ("dydx",))
-    assert estimate.columns is not None
-    design, wanted = data.design, np.flatnonzero(estimate.primary)
-    _warn_if_shared(data, estimate.columns[wanted])
-    x, coef, offset = (
-        design.raw(estimate.columns),
-        estimate.params,
-        Rows(design).offset + np.zeros(len(design)),
-    )
-    weights = np.ones(len(x)) if design.weights is None else design.weights
-    weights = weights / weights.sum()
-    discrete = np.array([dummy and np.isin(x[:, k], (0, 1)).all() for k in wanted], dtype=bool)
-    found = margins(family, x, coef, offset, weights, wanted, discrete, at)
-    if estimate.cov_type == "nonrobust":
-        cov = found.gradient @ estimate.cov @ found.gradient.T
-    else:
-        _, residual, curvature = family.loss_grad_hess(design.y, x @ coef + offset)
-        gradient = found.gradient
-        if data.has_intercept:
-            # The same algebra on the shifted columns, whose Hessian keeps its digits.
-            x -= design.shift[estimate.columns]
-            gradient = (
-                gradient - gradient[:, estimate.columns == 0] * design.shift[estimate.columns]
-            )
-        passed_on = solve_psd((x.T * (weights * curvature)) @ x, gradient.T)
-        rows = weights[:, None] * (found.deviations + residual[:, None] * (x @ passed_on))
-        parts = Sandwich.from_scores(design.network, rows.__getitem__, np.eye(len(wanted)))
-        if estimate.cov_type == "jackknife":
-            sums = design.network.node_sums(weights[:, None] * found.deviations)
-            averaging = sums / (1 - design.network.node_sums(weights))[:, None]
-            cov = parts.jackknife(estimate.influence @ found.gradient.T + averaging, wanted >= 0)
-        else:
-            cov = parts.covariance(estimate.cov_type, estimate.psd or "repair", wanted >= 0)[0]
-    return MarginalEffects([estimate.names[k] for k in wanted], found.effects, cov, estimate, at)
+    assert estimate.regression.columns is not None
+    cols = estimate.regression.columns[estimate.primary]
+    _warn_if_shared(spec.data, cols)
+    moves = [_move(design, col, at, dummy) for col in cols[:, None]]
+    effects, variance = plug_in_effects(design, spec.family, estimate, moves, fixed_x=True)
+    return MarginalEffects([design.names[c] for c in cols], effects, variance.cov, estimate, at)

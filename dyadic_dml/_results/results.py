@@ -15,11 +15,10 @@ from statsmodels.base.model import LikelihoodModelResults, Results
 from statsmodels.stats.contrast import WaldTestResults
 
 from .._estimators.estimate import Estimate
-from .._glm.families import GAUSSIAN, LOGIT
 from .._inference.multiple import bootstrap_t, step_down
 from .._lazy_pickle import LazyPickle
 from .._limits import check_limit
-from .._linalg import Array, cholesky, solve_psd, submatrix, unit_diagonal
+from .._linalg import Array, cholesky, solve_psd, unit_diagonal
 from .._messages import check_choice, check_count, check_level, generator
 from .._postestimation.average import average_effects
 from .._postestimation.confounding import benchmark_strength, confounded, without_controls
@@ -58,30 +57,38 @@ class DyadicResults(LikelihoodModelResults):
 
     def __init__(self, model: Any, fitted: Fitted) -> None:
         estimate = fitted.estimate
+        sample, inference, splits = estimate.sample, estimate.inference, estimate.splits
         Results.__init__(self, model, estimate.params.copy())
-        self.cov_params_default, self.use_t = estimate.cov.copy(), estimate.use_t
-        self._fitted, self._recorded, self._title = fitted, estimate, fitted.spec.title
+        self.cov_params_default, self.use_t = inference.cov.copy(), inference.use_t
+        self._recorded = fitted
         self._cache: dict[str, Any] = {}
-        self.method, self.cov_type, self.crossfit = (
-            estimate.method,
-            estimate.cov_type,
-            estimate.crossfit,
-        )
-        self.estimator = summary.estimator_name(estimate, self._title)
-        self.n_folds, self.n_rep = estimate.n_folds, estimate.n_rep
-        self.nobs, self.n_pairs = estimate.nobs, estimate.n_pairs
-        self.n_nodes, self.n_controls = len(estimate.node_labels), estimate.n_controls
-        self.dropped, self.omitted = dict(estimate.dropped), dict(estimate.omitted)
-        self.node_effects = list(estimate.node_effects)
-        self.absorbed = list(estimate.absorbed)
+        self.method, self.cov_type = estimate.method, inference.cov_type
+        self.estimator = summary.estimator_name(fitted)
+        self.crossfit = splits.crossfit if splits else None
+        self.n_folds = splits.n_folds if splits else None
+        self.n_rep = splits.n_rep if splits else None
+        self.nobs, self.n_pairs = sample.nobs, sample.n_pairs
+        self.n_nodes, self.n_controls = len(sample.node_labels), sample.n_controls
+        self.dropped, self.omitted = dict(sample.dropped), dict(estimate.omitted)
+        self.node_effects = list(estimate.regression.node_effects)
+        self.absorbed = list(sample.absorbed)
         self.df_model = len(estimate.names) - model.k_constant
-        self.df_resid = estimate.nobs - len(estimate.names) - estimate.n_effects
-        self.df_resid_inference = estimate.df_inference
+        self.df_resid = sample.nobs - len(estimate.names) - estimate.regression.n_effects
+        self.df_resid_inference = inference.df_inference
+
+    @property
+    def _fitted(self) -> Fitted:
+        """With `use_t` as it is now: statsmodels lets users set it."""
+        fitted = self._recorded
+        if (inference := fitted.estimate.inference).use_t != self.use_t:
+            fitted.estimate = replace(
+                fitted.estimate, inference=replace(inference, use_t=self.use_t)
+            )
+        return fitted
 
     @property
     def _estimate(self) -> Estimate:
-        """The record, with `use_t` as it is now: statsmodels lets users set it."""
-        return replace(self._recorded, use_t=self.use_t)
+        return self._fitted.estimate
 
     @property
     def pvalues(self) -> Array:
@@ -97,19 +104,21 @@ class DyadicResults(LikelihoodModelResults):
     @property
     def llf(self) -> float:
         """The log-likelihood, under ``method="mle"``."""
-        return self._only("llf", self._recorded.llf, "no likelihood was maximised")
+        return self._only("llf", self._estimate.regression.llf, "no likelihood was maximised")
 
     @property
     def rsquared(self) -> float:
         """R-squared, for OLS."""
-        return self._only("rsquared", self._recorded.rsquared, "it is defined for plain OLS")
+        return self._only(
+            "rsquared", self._estimate.regression.rsquared, "it is defined for plain OLS"
+        )
 
     @property
     def scale(self) -> float:
         """The residual variance of OLS; 1 for logit, probit and Poisson."""
-        if self._fitted.spec.family is not GAUSSIAN and self._fitted.predicts:
+        if not self._fitted.spec.family.linear and self._fitted.has_coefficients:
             return 1.0
-        llf = self._only("scale", self._recorded.llf, "it is defined for plain OLS")
+        llf = self._only("scale", self._estimate.regression.llf, "it is defined for plain OLS")
         return float(np.exp(-2 * llf / self.nobs - 1) / (2 * np.pi) * self.nobs / self.df_resid)
 
     @property
@@ -143,7 +152,7 @@ class DyadicResults(LikelihoodModelResults):
 
         Only sums that a row could have are identified. Terms after the first have a mean of zero.
         """
-        data, coef = self._fitted.spec.data, self._recorded.effects
+        data, coef = self._fitted.spec.data, self._estimate.regression.effects
         self._only("fixed_effects", self._fitted.predicts or None, "read them from the fit itself")
         effects = self._only("fixed_effects", data.design.effects, "the model has no absorb=")
         pairs = zip(
@@ -158,36 +167,33 @@ class DyadicResults(LikelihoodModelResults):
     @property
     def splits(self) -> pd.DataFrame:
         """Each repetition's ``["estimate"]`` and ``["se"]``, by target. NaN if it has no root."""
-        e = self._recorded
-        self._only("splits", e.split_params, 'only method="dml" splits the sample')
-        parts = {"estimate": e.split_params, "se": e.split_bse}
+        e = self._estimate
+        splits = self._only("splits", e.splits, 'only method="dml" splits the sample')
+        parts = {"estimate": splits.split_params, "se": splits.split_bse}
         frames = {key: pd.DataFrame(values, columns=e.names) for key, values in parts.items()}
         return pd.concat(frames, axis=1).rename_axis("repetition")
 
     @property
     def selected(self) -> pd.DataFrame:
         """The share of fits that kept each candidate, by equation (those fitted by PostLasso)."""
-        e = self._recorded
-        self._only("selected", e.learner, 'method="mle" selects nothing')
-        frame = pd.DataFrame(e.selected, index=e.candidates)
-        return frame.reindex(
-            list(dict.fromkeys([*e.candidates, *e.omitted])), fill_value=0.0
-        ).rename_axis("control")
+        found = self._only("selected", self._estimate.selection, 'method="mle" selects nothing')
+        frame = pd.DataFrame(found.selected, index=found.candidates)
+        names = list(dict.fromkeys([*found.candidates, *self._estimate.omitted]))
+        return frame.reindex(names, fill_value=0.0).rename_axis("control")
 
     @property
     def nuisance_loss(self) -> pd.DataFrame:
         """Each equation's out-of-fold loss. With one seed, learners meet the same scored rows."""
-        e = self._recorded
-        self._only("nuisance_loss", e.crossfit, 'only method="dml" holds rows out')
+        e = self._only("nuisance_loss", self._estimate.splits, 'only method="dml" holds rows out')
         frame = pd.DataFrame.from_dict(e.losses, orient="index", columns=["metric", "loss"])
         return frame.rename_axis("equation")
 
     @property
     def node_influence(self) -> pd.DataFrame:
         """Nodes by parameters: to first order, the estimate less the estimate without that node."""
-        e = self._recorded
-        nodes = pd.Index(e.node_labels, name="node", tupleize_cols=False)
-        return pd.DataFrame(e.influence, nodes, e.names, copy=True)
+        e = self._estimate
+        nodes = pd.Index(e.sample.node_labels, name="node", tupleize_cols=False)
+        return pd.DataFrame(e.inference.influence, nodes, e.names, copy=True)
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -227,7 +233,7 @@ class DyadicResults(LikelihoodModelResults):
     ) -> Any:
         """statsmodels' Wald test, with an inverse that does not depend on the columns' units."""
         if invcov is None:
-            rows = patsy.DesignInfo(self._recorded.names).linear_constraint(r_matrix).coefs
+            rows = patsy.DesignInfo(self._estimate.names).linear_constraint(r_matrix).coefs
             cov = self.cov_params(r_matrix=rows, cov_p=cov_p)
             if len(cholesky(unit_diagonal(cov)[0])[0]) == len(cov):
                 invcov = solve_psd(cov, np.eye(len(cov)))
@@ -241,14 +247,14 @@ class DyadicResults(LikelihoodModelResults):
         scalar: bool = True,
     ) -> WaldTestResults:
         """A joint test for each term, such as all levels of ``C(region)``, as in statsmodels."""
-        terms, identity = self._recorded.terms, np.eye(len(self.params))
+        terms, identity = self._estimate.terms, np.eye(len(self.params))
         tests = [(k, identity[v]) for k, v in terms.items() if len(v) > 1 or not skip_single]
         for part in combine_terms or []:
             places = [place for name, own in terms.items() if part in name for place in own]
             if not places:
                 check_choice("combine_terms", part, list(terms))
             tests.append((part, identity[places]))
-        if self._recorded.estimand in ("ate", "att") and len(identity) > 1:
+        if self._estimate.estimand in ("ate", "att") and len(identity) > 1:
             tests.append(("equal across groups", identity[1:] - identity[0]))
         rows = {}
         for name, constraint in [*tests, *(extra_constraints or [])]:
@@ -269,7 +275,7 @@ class DyadicResults(LikelihoodModelResults):
         self, terms: Sequence[str] | None, n_boot: int, rng: Seed
     ) -> tuple[Array, Array]:
         """The places of some parameters, and bootstrap draws of their absolute t statistics."""
-        e = self._recorded
+        e = self._estimate
         check_count("n_boot", n_boot, 100)
         known = {name: [k] for k, name in enumerate(e.names)} | e.terms
         terms = [terms] if isinstance(terms, str) else terms
@@ -279,14 +285,14 @@ class DyadicResults(LikelihoodModelResults):
             np.unique([k for t in terms for k in known[t]]) if terms else np.flatnonzero(e.primary)
         )
         check_limit("bootstrap statistics", int(n_boot) * len(places), "Lower n_boot.")
-        if e.cov_type in ("dyadic", "node", "median") and not e.pooled:
-            influence = e.influence[:, places]
+        inference = e.inference.select(places)
+        if inference.covariance.sums_influence and not inference.pooled:
+            influence = inference.influence
         else:
             # Normal draws with the reported covariance.
-            values, vectors = np.linalg.eigh(unit_diagonal(submatrix(e.cov, places))[0])
+            values, vectors = np.linalg.eigh(unit_diagonal(inference.cov)[0])
             influence = (vectors * np.sqrt(np.maximum(values, 0))).T
-        df = e.df_inference if self.use_t else None
-        return places, bootstrap_t(influence, n_boot, df, generator(rng))
+        return places, bootstrap_t(influence, n_boot, inference.t_df, generator(rng))
 
     def simultaneous_conf_int(
         self,
@@ -302,7 +308,7 @@ class DyadicResults(LikelihoodModelResults):
         pointwise = self.conf_int(alpha)[places, 1] - self.params[places]
         reach = np.maximum(np.quantile(draws.max(axis=1), 1 - alpha) * self.bse[places], pointwise)
         limits = {0: self.params[places] - reach, 1: self.params[places] + reach}
-        return pd.DataFrame(limits, index=[self._recorded.names[k] for k in places])
+        return pd.DataFrame(limits, index=[self._estimate.names[k] for k in places])
 
     def romano_wolf(
         self, *, terms: Sequence[str] | None = None, n_boot: int = 9999, rng: Seed = 0
@@ -310,7 +316,7 @@ class DyadicResults(LikelihoodModelResults):
         """Step-down p-values that bound the chance of any false rejection among the targets."""
         places, draws = self._bootstrap(terms, n_boot, rng)
         adjusted = np.maximum(step_down(np.abs(self.tvalues[places]), draws), self.pvalues[places])
-        return pd.Series(adjusted, index=[self._recorded.names[k] for k in places], name="pvalue")
+        return pd.Series(adjusted, index=[self._estimate.names[k] for k in places], name="pvalue")
 
     def get_margeff(
         self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
@@ -358,8 +364,9 @@ class DyadicResults(LikelihoodModelResults):
         """
         fitted, variables = self._fitted, [variables] if isinstance(variables, str) else variables
         found = average_effects(
-            fitted.spec, self._estimate, fitted.learner, variables, bool(elasticity)
-        )
+            fitted.spec, fitted.estimate, fitted.learner, fitted.method.average_effects,
+            variables, bool(elasticity),
+        )  # fmt: skip
         return DyadicResultsWrapper(
             self.model._results(Fitted(fitted.spec, found, LazyPickle()).without_data())
         )
@@ -399,11 +406,11 @@ class DyadicResults(LikelihoodModelResults):
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """For logit: ``exp(params)``, the exponential of each interval, and the p-values."""
-        if self._fitted.spec.family is not LOGIT or not self._fitted.predicts:
+        if not (self._fitted.spec.family.log_odds and self._fitted.has_coefficients):
             raise SpecificationError("Only a logit's coefficients are log odds ratios.")
         with np.errstate(over="ignore"):
             ratios = np.exp(np.column_stack([self.params, self.conf_int(alpha)]))
-        frame = pd.DataFrame(ratios, self._recorded.names, ["odds ratio", "lower", "upper"])
+        frame = pd.DataFrame(ratios, self._estimate.names, ["odds ratio", "lower", "upper"])
         return frame.assign(pvalue=self.pvalues)
 
     # Prediction
@@ -440,12 +447,10 @@ class DyadicResults(LikelihoodModelResults):
     @property
     def resid(self) -> Any:
         """The residuals of OLS and 2SLS."""
-        plain = (
-            self._fitted.spec.family is GAUSSIAN
-            and self.method == "mle"
-            and self.model.endog is not None
+        plain = self._fitted.spec.family.linear and not self._estimate.selects
+        self._only(
+            "resid", self.model.endog if plain else None, "subtract predict() from the outcome"
         )
-        self._only("resid", plain or None, "subtract predict() from the outcome")
         return self.model.endog - self.predict()
 
     # Reports
@@ -454,16 +459,10 @@ class DyadicResults(LikelihoodModelResults):
         if xname is not None and len(xname) != len(self.params):
             raise SpecificationError(f"xname must have {len(self.params)} names.")
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
-        names = self._recorded.names
+        names = self._estimate.names
         frame = pd.DataFrame(np.column_stack(columns), names if xname is None else xname)
         shown = ~np.isin(names, self.node_effects)
         return frame[shown] if shown.any() else frame
-
-    def _heading(self, yname: str | None, title: str | None) -> tuple[str, list[tuple[str, str]]]:
-        e = self._estimate
-        facts = summary.facts(replace(e, outcome=yname or e.outcome), self._title)
-        kind = "Conventional" if self.crossfit == "iid" else "Dyadic"
-        return title or f"{kind} {summary.subject(e, self._title)}", facts
 
     def summary(
         self,
@@ -474,11 +473,11 @@ class DyadicResults(LikelihoodModelResults):
     ) -> PlainSummary:
         """The estimates, and how they were made."""
         tables = [
-            facts_table(*self._heading(yname, title)),
+            facts_table(title or summary.title(self._fitted), summary.facts(self._fitted, yname)),
             coefficient_table(self._coefficients(alpha, xname), "coef", self.use_t, alpha),
             *summary.diagnostic_tables(self._estimate),
         ]
-        return PlainSummary(tables, summary.notes(self._estimate, self._title))
+        return PlainSummary(tables, summary.notes(self._fitted))
 
     def summary2(
         self,
@@ -489,14 +488,13 @@ class DyadicResults(LikelihoodModelResults):
         float_format: str = "%.4f",
     ) -> PlainSummary2:
         """The facts and estimates in statsmodels' other layout, whose ``tables`` are frames."""
-        title, facts = self._heading(yname, title)
         out, heads = PlainSummary2(), ["Coef.", "Std.Err.", *inference_heads(self.use_t, alpha)]
-        out.add_dict(dict(facts))
+        out.add_dict(dict(summary.facts(self._fitted, yname)))
         out.add_df(
             self._coefficients(alpha, xname).set_axis(heads, axis=1), float_format=float_format
         )
-        out.add_title(title)
-        for note in summary.notes(self._estimate, self._title):
+        out.add_title(title or summary.title(self._fitted))
+        for note in summary.notes(self._fitted):
             out.add_text(note)
         return out
 
@@ -508,9 +506,8 @@ class DyadicResults(LikelihoodModelResults):
         Tests, tables, plots and (with PostLasso) predictions for new rows still work.
         """
         if self._fitted.spec.has_rows:
-            self._fitted = self._fitted.without_data()
-            self._recorded = self._fitted.estimate
-            self.model._show(self._fitted.spec, self._fitted.columns, self._recorded.names)
+            self._recorded = self._fitted.without_data()
+            self.model._show(self._fitted.spec, self._fitted.columns, self._estimate.names)
 
     def save(self, fname: str | os.PathLike[str] | Any, remove_data: bool = False) -> None:
         """Write the results to a path or an open file, in a form that later releases open."""

@@ -1,29 +1,23 @@
 """What a summary says about a fit."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 
 from .._estimators.estimate import Estimate
+from .._estimators.specification import Specification
 from .._linalg import solve_psd
 from .._messages import listing, plural
+from .fitted import Fitted
 from .iv import first_stage, wald_distribution
 from .printing import figure, text_table
 
 #: Below this many nodes, simulated intervals were too short.
 _FEW_NODES = 30
-#: A jackknife error this many times the sandwich's is worth a note.
+#: A jackknife standard error this many times the sandwich's is worth a note.
 _NOTABLE = 1.1
-_ERRORS = {
-    "dyadic": "allow for dependence between all rows that share a node (dyadic clustering)",
-    "jackknife": "come from leaving out each node in turn (a dyadic jackknife)",
-    "node": "are clustered by node, which counts each pair twice and is conservative",
-    "pair": "are clustered by pair. They ignore dependence between pairs that share a node",
-    "HC0": "treat rows as independent. They ignore dependence between pairs that share a node",
-    "nonrobust": "treat rows as independent and the model's variance as correct",
-}
 _ESTIMANDS = {
     "average effects": "These are mean effects on the outcome's mean, in its own units.",
     "elasticities": "These are mean elasticities; for a discrete change, mean log ratios.",
@@ -31,91 +25,80 @@ _ESTIMANDS = {
     "att": "The estimand is the treatment's mean effect on the treated pairs.",
 }
 _EFFECTS = {"average effects": " effects", "elasticities": " elasticities"}
-_SCHEMES = {
-    "within": "are the dyadic errors of Chiang, Ma, Rodrigue and Sasaki",
-    "all": "come from a leave-one-node-out jackknife, with every pair scored",
-    "iid": _ERRORS["HC0"],
-}
 
 
-def estimator_name(estimate: Estimate, model: str) -> str:
+def _fit_name(fitted: Fitted) -> str:
+    return (
+        "ATT" if fitted.estimate.estimand == "att" else fitted.spec.title
+    ) + fitted.method.suffix
+
+
+def estimator_name(fitted: Fitted) -> str:
     """Such as "Logit", "OLS DML", "ATT DML" or "Poisson DS elasticities"."""
-    name = "ATT" if estimate.estimand == "att" else model
-    method = {"dml": " DML", "double-selection": " DS"}.get(estimate.method, "")
-    return name + method + _EFFECTS.get(estimate.estimand or "", "")
+    return _fit_name(fitted) + _EFFECTS.get(fitted.estimate.estimand or "", "")
 
 
-def subject(estimate: Estimate, model: str) -> str:
-    """Such as "Logit DML Results" or "Logit Average Effects"."""
-    if estimate.estimand in _EFFECTS:
-        fit = estimator_name(replace(estimate, estimand=None), model)
-        return f"{fit} {str(estimate.estimand).title()}"
-    return f"{estimator_name(estimate, model)} Results"
+def title(fitted: Fitted) -> str:
+    """Such as "Dyadic Logit DML Results" or "Dyadic Logit Average Effects"."""
+    e = fitted.estimate
+    subject = str(e.estimand).title() if e.estimand in _EFFECTS else "Results"
+    return f"{e.splits.scheme.adjective if e.splits else 'Dyadic'} {_fit_name(fitted)} {subject}"
 
 
-def facts(estimate: Estimate, model: str) -> list[tuple[str, str]]:
+def facts(fitted: Fitted, outcome: str | None) -> list[tuple[str, str]]:
     """The head of the summary."""
-    e = estimate
-    if e.method == "dml":
-        method = "conventional DML" if e.crossfit == "iid" else "dyadic DML"
-    elif e.method == "double-selection":
-        method = "double selection"
-    else:
-        method = {"OLS": "OLS", "IV": "2SLS", "Poisson": "PPML"}.get(model, "MLE")
+    e, sample, fit = fitted.estimate, fitted.estimate.sample, fitted.estimate.regression
     left = [
-        ("Dep. Variable:", e.outcome),
-        ("Model:", model),
-        ("Method:", method),
-        ("Covariance Type:", e.cov_type),
+        ("Dep. Variable:", outcome or sample.outcome),
+        ("Model:", fitted.spec.title),
+        ("Method:", fitted.method.label(fitted.spec, e)),
+        ("Covariance Type:", e.inference.cov_type),
     ]
     right = [
-        ("No. Observations:", f"{e.nobs:,}"),
-        ("Nodes:", f"{len(e.node_labels):,}"),
-        ("Pairs:", f"{e.n_pairs:,}"),
-        ("Dropped rows:", f"{sum(e.dropped.values()):,}"),
+        ("No. Observations:", f"{sample.nobs:,}"),
+        ("Nodes:", f"{len(sample.node_labels):,}"),
+        ("Pairs:", f"{sample.n_pairs:,}"),
+        ("Dropped rows:", f"{sum(sample.dropped.values()):,}"),
     ]
-    if e.method == "dml":
+    if splits := e.splits:
         left += [
-            ("Cross-fitting:", str(e.crossfit)),
-            ("Folds:", f"{e.n_folds}{' (given)' * e.own_folds}"),
-            ("Repetitions:", str(e.n_rep)),
+            ("Cross-fitting:", splits.crossfit),
+            ("Folds:", f"{splits.n_folds}{' (given)' * splits.own_folds}"),
+            ("Repetitions:", str(splits.n_rep)),
         ]
         right += [
-            ("Candidate controls:", f"{e.n_controls:,}"),
-            ("Unpenalised controls:", f"{e.n_always:,}"),
-            ("Seed:", str(e.seed)),
+            ("Candidate controls:", f"{sample.n_controls:,}"),
+            ("Unpenalised controls:", f"{sample.n_always:,}"),
+            ("Seed:", splits.seed),
         ]
-    elif e.method == "double-selection":
-        kept = np.any(list(e.selected.values()), axis=0).sum()
-        left.append(("Always included:", f"{e.n_always:,}"))
-        right.append(("Selected controls:", f"{kept:,} of {e.n_controls:,}"))
+    elif e.selection:
+        kept = e.selection.ever_kept.sum()
+        left.append(("Always included:", f"{sample.n_always:,}"))
+        right.append(("Selected controls:", f"{kept:,} of {sample.n_controls:,}"))
     else:
-        right.append(("Controls:", f"{e.n_controls + e.n_always:,}"))
-        if e.rsquared is not None:
-            left.append(("R-squared:", f"{e.rsquared:.3f}"))
-        elif e.llf is not None:
-            left.append(("Log-Likelihood:", f"{e.llf:.6g}"))
+        right.append(("Controls:", f"{sample.n_controls + sample.n_always:,}"))
+        if fit.rsquared is not None:
+            left.append(("R-squared:", f"{fit.rsquared:.3f}"))
+        elif fit.llf is not None:
+            left.append(("Log-Likelihood:", f"{fit.llf:.6g}"))
         elif e.endogenous:
             left.append(("Endogenous:", str(len(e.endogenous))))
     return left + right
 
 
-def _diagnostics(estimate: Estimate) -> dict[str, pd.DataFrame]:
+def _diagnostics(e: Estimate) -> dict[str, pd.DataFrame]:
     """Further tables, as text, by title."""
-    e, tables = estimate, {}
-    if e.split_params is not None and len(e.split_params) > 1:
-        good = e.split_params[~np.isnan(e.split_params[:, 0])]
+    tables = {}
+    if e.splits and e.splits.n_rep > 1:
+        good = e.splits.split_params[~e.splits.failed]
         spread = {"min": good.min(axis=0), "median": e.params, "max": good.max(axis=0)}
         spread["std dev"] = good.std(axis=0, ddof=min(len(good) - 1, 1))
         tables["Over splits"] = pd.DataFrame(spread, index=e.names).map(figure)
-    if e.losses:
+    if e.selection and e.splits and e.splits.losses:
+        counts = {name: f"{shares.sum():.1f}" for name, shares in e.selection.selected.items()}
         rows = {
-            name: [
-                f"{e.selected[name].sum():.1f}" if name in e.selected else "-",
-                figure(loss),
-                kind,
-            ]
-            for name, (kind, loss) in e.losses.items()
+            name: [counts.get(name, "-"), figure(loss), kind]
+            for name, (kind, loss) in e.splits.losses.items()
         }
         heads = ["selected controls", "out-of-fold loss", "metric"]
         tables["Equation"] = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
@@ -132,97 +115,107 @@ def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
     return [text_table(frame, title) for title, frame in _diagnostics(estimate).items()]
 
 
-def _how_errors_were_made(e: Estimate) -> str:
-    if e.pooled:
+def _how_covariance_was_made(e: Estimate) -> str:
+    if e.inference.pooled:
         return (
             "Standard errors come from a dyadic jackknife, averaged over splits, and include the "
             "noise that the splits leave in the median."
         )
-    text = f"Standard errors {_ERRORS[e.cov_type] if e.crossfit is None else _SCHEMES[e.crossfit]}."
-    if e.n_rep and e.n_rep > 1:
+    if e.splits is None:
+        return f"Standard errors {e.inference.covariance.description}."
+    text = f"Standard errors {e.splits.scheme.description}."
+    if e.splits.n_rep > 1:
         return f"{text} They include the variation over splits, by the median rule."
-    return text + " With one split they can be too small." * (e.crossfit == "within")
+    return text + " With one split they can be too small." * (not e.splits.scheme.scores_every_row)
 
 
 def _jackknife_note(e: Estimate) -> list[str]:
-    if e.jackknife_bse is None:
+    if (bse := e.inference.jackknife_bse) is None:
         return []
-    larger = e.primary & ~(e.jackknife_bse**2 <= _NOTABLE**2 * e.cov.diagonal())
-    found = [f"{figure(e.jackknife_bse[k])} for {e.names[k]}" for k in np.flatnonzero(larger)]
+    larger = e.primary & ~(bse**2 <= _NOTABLE**2 * e.inference.cov.diagonal())
+    found = [f"{figure(bse[k])} for {e.names[k]}" for k in np.flatnonzero(larger)]
     if len(found) > 8:
         found[8:] = [f"and more for {len(found) - 8:,} others"]
     text = f"They may be too small: the node jackknife gives {', '.join(found)}."
     return [f'{text} To report it, use cov_type="jackknife".'] if found else []
 
 
-def _estimand_notes(e: Estimate) -> list[str]:
-    if e.estimand is None:
-        return []
-    out = [_ESTIMANDS[e.estimand]]
-    if e.propensities is not None:
-        out.append(
-            f"Propensities are clipped at {e.clip:g}, which touched {e.n_clipped:,} of the "
-            f"{e.propensities.sum():,} rows scored over all splits."
+def _estimand_notes(e: Estimate) -> Iterator[str]:
+    if e.estimand is not None:
+        yield _ESTIMANDS[e.estimand]
+    if overlap := e.overlap:
+        yield (
+            f"Propensities are clipped at {overlap.clip:g}, which touched {overlap.n_clipped:,} of "
+            f"the {overlap.propensities.sum():,} rows scored over all splits."
         )
-        if len(e.params) > 1:
-            contrasts = np.eye(len(e.params))[1:] - np.eye(len(e.params))[0]
-            gaps, df = contrasts @ e.params, len(contrasts)
-            pvalue = wald_distribution(e, df).sf(
-                gaps @ solve_psd(contrasts @ e.cov @ contrasts.T, gaps)
-            )
-            out.append(f"The test that all groups have one effect has a p-value of {pvalue:.3f}.")
-    return out
+    if overlap and len(e.params) > 1:
+        contrasts = np.eye(len(e.params))[1:] - np.eye(len(e.params))[0]
+        gaps, cov = contrasts @ e.params, contrasts @ e.inference.cov @ contrasts.T
+        pvalue = wald_distribution(e, len(gaps)).sf(gaps @ solve_psd(cov, gaps))
+        yield f"The test that all groups have one effect has a p-value of {pvalue:.3f}."
 
 
-def notes(estimate: Estimate, model: str) -> list[str]:
-    """The sentences under the summary."""
-    e, n_nodes = estimate, len(estimate.node_labels)
-    out = [*_estimand_notes(e), _how_errors_were_made(e), *_jackknife_note(e)]
-    if e.repaired:
-        out.append(f'The covariance was indefinite and was mended (psd="{e.psd}").')
-    if e.use_t:
-        out.append(
-            f"Tests and intervals use Student's t with {e.df_inference:,} degrees of freedom."
-        )
-    if n_nodes < _FEW_NODES and not (e.pooled or e.cov_type == "jackknife"):
-        out.append(f"With only {n_nodes} nodes, the intervals may be too short.")
-    if e.method == "double-selection":
-        out.append(f"Learner: {e.learner}.")
-    if e.method == "dml":
-        form = f" Score: {e.score}." if model in ("OLS", "IV") else ""
-        out.append(f"Learner: {e.learner}.{form}{'' if e.center else ' Targets are not centred.'}")
-    if e.split_params is not None and (failed := int(np.isnan(e.split_params[:, 0]).sum())):
-        out.append(f"{plural(failed, 'split')} gave no estimate.")
-    for name, count in e.no_root.items():
-        out.append(
+def _inference_notes(e: Estimate) -> Iterator[str]:
+    inference, n_nodes = e.inference, len(e.sample.node_labels)
+    yield _how_covariance_was_made(e)
+    yield from _jackknife_note(e)
+    if inference.repaired:
+        yield f'The covariance was indefinite and was mended (psd="{inference.psd}").'
+    if df := inference.t_df:
+        yield f"Tests and intervals use Student's t with {df:,} degrees of freedom."
+    if n_nodes < _FEW_NODES and not (inference.pooled or inference.covariance.small_sample):
+        yield f"With only {n_nodes} nodes, the intervals may be too short."
+
+
+def _learning_notes(e: Estimate, spec: Specification) -> Iterator[str]:
+    splits, learner = e.splits, f"Learner: {e.selection and e.selection.learner}."
+    if splits is None:
+        yield from [learner] * e.selects
+        return
+    form = f" Score: {splits.score}." * (spec.family.linear and spec.has_coefficients)
+    yield f"{learner}{form}{'' if splits.center else ' Targets are not centred.'}"
+    if splits.failed.any():
+        yield f"{plural(int(splits.failed.sum()), 'split')} gave no estimate."
+    for name, count in splits.no_root.items():
+        yield (
             f"For {name}, the paper's score had no clear root in {plural(count, 'split')}, where "
             "its monotone form was solved."
         )
-    if e.n_stabilised:
-        out.append(
-            f"In {plural(e.n_stabilised, 'nuisance fit')} some training rows were predicted "
+    if splits.n_stabilised:
+        yield (
+            f"In {plural(splits.n_stabilised, 'nuisance fit')} some training rows were predicted "
             "perfectly, and a small ridge term kept the fit finite."
         )
-    if e.outcome_level is not None:
-        out.append(f"The outcome is 1 where {e.outcome} is {e.outcome_level!r}.")
-    if e.weighted:
-        out.append("Rows have sampling weights.")
-    if e.dropped:
-        out.append(f"Dropped rows: {', '.join(f'{n:,} {why}' for why, n in e.dropped.items())}.")
+
+
+def _sample_notes(e: Estimate, spec: Specification) -> Iterator[str]:
+    sample, fit = e.sample, e.regression
+    if sample.outcome_level is not None:
+        yield f"The outcome is 1 where {sample.outcome} is {sample.outcome_level!r}."
+    if sample.weighted:
+        yield "Rows have sampling weights."
+    if sample.dropped:
+        yield f"Dropped rows: {', '.join(f'{n:,} {why}' for why, n in sample.dropped.items())}."
     if e.omitted:
         kinds = " or ".join(dict.fromkeys(e.omitted.values()))
-        out.append(
-            f"Left out {plural(len(e.omitted), kinds + ' column')}: {listing(e.omitted, 3)}."
-        )
-    if e.absorbed:
-        out.append(f"Absorbed effects: {', '.join(e.absorbed)}.")
-    if e.bias_corrected:
-        out.append("The estimates are corrected for the bias that the effects cause.")
-    elif model in ("Logit", "Probit") and (e.correctable or e.node_effects):
-        how = (
-            "fit(bias_correction=True)" if e.absorbed else "absorb= with fit(bias_correction=True)"
-        )
-        out.append(f"Fixed effects bias the coefficients away from zero. {how} corrects that.")
-    if e.node_effects:
-        out.append(f"The model has {len(e.node_effects):,} node dummies, which are in `params`.")
-    return out
+        yield f"Left out {plural(len(e.omitted), kinds + ' column')}: {listing(e.omitted, 3)}."
+    if sample.absorbed:
+        yield f"Absorbed effects: {', '.join(sample.absorbed)}."
+    if fit.bias_corrected:
+        yield "The estimates are corrected for the bias that the effects cause."
+    elif spec.family.binary and (fit.correctable or fit.node_effects):
+        how = "absorb= with " * (not sample.absorbed) + "fit(bias_correction=True)"
+        yield f"Fixed effects bias the coefficients away from zero. {how} corrects that."
+    if fit.node_effects:
+        yield f"The model has {len(fit.node_effects):,} node dummies, which are in `params`."
+
+
+def notes(fitted: Fitted) -> list[str]:
+    """The sentences under the summary."""
+    e, spec = fitted.estimate, fitted.spec
+    return [
+        *_estimand_notes(e),
+        *_inference_notes(e),
+        *_learning_notes(e, spec),
+        *_sample_notes(e, spec),
+    ]

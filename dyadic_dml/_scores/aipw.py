@@ -10,7 +10,7 @@ from .._glm.families import LOGIT
 from .._learners.postlasso import refit_on_union
 from .._learners.training import Column, RowFunction, Training
 from .._linalg import Array
-from .base import ByGroup, Eta, HeldOut, Moment, NoRoot
+from .base import BoundedMoment, ByGroup, Eta, HeldOut, NoRoot
 
 #: The edges of the bins in which propensities are counted.
 BINS = np.linspace(0, 1, 41)
@@ -29,7 +29,7 @@ def _outcome(rows: Rows) -> Array:
 
 
 @dataclass(frozen=True)
-class AIPWScore(Moment):
+class AIPWScore(BoundedMoment):
     r"""With p the propensity, and g the mean of the outcome under each treatment,
 
     .. math:: \psi = a\,(g_1 - g_0 - \theta) + \bar a\,\{D / p - (1 - D) / (1 - p)\}\,(Y - g_D).
@@ -42,6 +42,7 @@ class AIPWScore(Moment):
     clip: float
     labels: list[str]
     groups: Array | None = None
+    diagonal = True
 
     def names(self, targets: list[str]) -> list[str]:
         return self.labels
@@ -74,10 +75,16 @@ class AIPWScore(Moment):
         out[np.arange(len(rows)), self.group(rows)] = values
         return out
 
-    def parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array, Array, Array]:
-        """`_vectors`, with the first two as rows by groups."""
-        own, mean, p, residual = self._vectors(rows, eta)
-        return self._spread(rows, own), self._spread(rows, mean), p, residual
+    def residual(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        return self._vectors(rows, eta)[3]
+
+    def riesz(self, held_out: HeldOut) -> tuple[Array, Array]:
+        rows = held_out.rows
+        own, mean, p, _ = self._vectors(rows, held_out.eta)
+        own, mean, spread = self._spread(rows, own), self._spread(rows, mean), p * (1 - p)
+        share = held_out.weights @ own
+        mean = mean / share / spread[:, None]
+        return mean * (rows.d - p[:, None]), own / share * mean
 
     def _means(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
         name = rows.design.names[OUTCOME]
@@ -93,7 +100,7 @@ class AIPWScore(Moment):
         return self._spread(rows, self._own_score(theta, rows, eta)[0])
 
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        return -self.parts(rows, eta)[0][:, :, None] * np.eye(len(theta))
+        return -self._spread(rows, self._vectors(rows, eta)[0])[:, :, None] * np.eye(len(theta))
 
     def by_group(self, theta: Array, held_out: HeldOut) -> ByGroup:
         score, slope = self._own_score(theta, held_out.rows, held_out.eta)

@@ -4,18 +4,15 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
 
 import numpy as np
 
-from .._design.design import Rows
+from .._design.design import Design, Rows
 from .._glm.changes import Change
 from .._glm.families import GAUSSIAN, Family
 from .._learners.training import Column, RowFunction, Training
-from .._linalg import Array, inverse, outer_sum
-from .aipw import AIPWScore
-from .base import Eta, HeldOut, Moment
-from .linear import PartiallingOut
+from .._linalg import Array
+from .base import BoundedMoment, Eta, HeldOut, Moment
 
 
 @dataclass(frozen=True)
@@ -79,17 +76,20 @@ class AverageEffects(Augmented):
     family: Family
     changes: Sequence[Change]
 
+    def n_parameters(self, design: Design) -> int:
+        return self.n_base + len(self.changes)
+
     def primary(self, size: int) -> Array:
         return np.arange(size) >= self.n_base
 
     def fit(self, train: Training) -> Mapping[str, RowFunction]:
         nuisances, family = dict(self.base.fit(train)), self.family
-        if family is GAUSSIAN:
+        if family.linear:
             return nuisances
         linpred, slopes = nuisances["linpred"], nuisances["slopes"](train.rows)[0]
 
         def weights(rows: Rows) -> Array:
-            return family.mean_deriv(linpred(rows)) * family.score_weight(linpred(rows))
+            return family.irls_weight(linpred(rows))
 
         def derivative(change: Change, rows: Rows) -> Array:
             found = change.take(rows.positions).effect(family, linpred(rows), slopes)
@@ -110,7 +110,7 @@ class AverageEffects(Augmented):
 
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         linpred = correction = np.zeros(len(rows))
-        if self.family is not GAUSSIAN:
+        if not self.family.linear:
             means = np.column_stack([eta[f"mean {k}"] for k in range(self.n_base)])
             linpred = eta["linpred"] + ((rows.d - means) * (theta - eta["slopes"])).sum(axis=1)
             correction = (rows.y - self.family.mean(linpred)) * self.family.score_weight(
@@ -131,31 +131,20 @@ class Confounding(Augmented):
     Syrgkanis).
     """
 
+    base: BoundedMoment
+
+    def n_parameters(self, design: Design) -> int:
+        return 2 * self.n_base + 1
+
     def primary(self, size: int) -> Array:
         return np.arange(size) < self.n_base
 
     def prepared(self, held_out: HeldOut) -> HeldOut:
-        rows, eta, weights = held_out.rows, held_out.eta, held_out.weights
-        if isinstance(self.base, AIPWScore):
-            own, mean, p, _ = self.base.parts(rows, eta)
-            own, mean, spread = (
-                own / (weights @ own),
-                mean / (weights @ own),
-                (p * (1 - p))[:, None],
-            )
-            representer, moment = mean * (rows.d - p[:, None]) / spread, own * mean / spread
-        else:
-            residuals = eta["instruments"]
-            precision = inverse(outer_sum(residuals.T, weights))
-            representer, moment = residuals @ precision, precision.diagonal()
+        representer, moment = self.base.riesz(held_out)
         robust = 2 * moment - representer**2
         # The orthogonal form can be negative where the propensity is poor. The plain one cannot.
-        squares = np.where(weights @ robust > 0, robust, representer**2)
-        return replace(held_out, eta={**eta, "squares": squares})
+        squares = np.where(held_out.weights @ robust > 0, robust, representer**2)
+        return replace(held_out, eta={**held_out.eta, "squares": squares})
 
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        if isinstance(self.base, AIPWScore):
-            residual = self.base.parts(rows, eta)[3]
-        else:
-            residual = cast(PartiallingOut, self.base).residual(theta, rows, eta)
-        return np.column_stack([residual**2, eta["squares"]])
+        return np.column_stack([self.base.residual(theta, rows, eta) ** 2, eta["squares"]])

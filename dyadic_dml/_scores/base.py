@@ -10,7 +10,7 @@ from functools import reduce
 import numpy as np
 from scipy import sparse
 
-from .._design.design import Rows
+from .._design.design import Design, Rows
 from .._design.tuning import chunks
 from .._learners.training import RowFunction, Training
 from .._linalg import Array
@@ -59,6 +59,11 @@ class ByGroup:
 class Moment(ABC):
     """A moment condition, applied row by row. `own.OwnMoment` makes one of a user's `Score`."""
 
+    #: Whether the outcome's nuisance equation holds the targets.
+    holds_targets = False
+    #: Whether its Jacobian is diagonal, and it has `by_group`.
+    diagonal = False
+
     @property
     def roles(self) -> Sequence[str]:
         """The learners that `fit` asks for."""
@@ -68,9 +73,13 @@ class Moment(ABC):
         """The parameters' names."""
         return targets
 
-    @abstractmethod
+    def n_parameters(self, design: Design) -> int:
+        """The most that it, or its reduced form, solves for at once."""
+        return len(self.names([design.names[col] for col in design.targets]))
+
     def fit(self, train: Training) -> Mapping[str, RowFunction]:
-        """The nuisances, by name."""
+        """The nuisances, by name. A reduced form uses those of its own moment."""
+        return {}
 
     @abstractmethod
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
@@ -107,6 +116,18 @@ class Moment(ABC):
     def reduced_form(self) -> Moment | None:
         """Another moment to solve with the same nuisances."""
         return None
+
+
+class BoundedMoment(Moment):
+    """A linear functional of a regression, whose omitted variable bias has a known bound."""
+
+    @abstractmethod
+    def residual(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        """The outcome less its regression."""
+
+    @abstractmethod
+    def riesz(self, held_out: HeldOut) -> tuple[Array, Array]:
+        """Rows by parameters: the Riesz representer, and the functional applied to it."""
 
 
 def _in_chunks(

@@ -41,6 +41,7 @@ class GLMScore(Moment):
     family: Family
     centre: Array | None
     monotone: bool = False
+    holds_targets = True
 
     def fit(self, train: Training) -> dict[str, RowFunction]:
         family, targets = self.family, train.rows.design.targets
@@ -48,8 +49,7 @@ class GLMScore(Moment):
         slopes = outcome.predictor.slopes
 
         def weights(rows: Rows) -> Array:
-            linpred = outcome.linpred(rows)
-            return family.mean_deriv(linpred) * family.score_weight(linpred)
+            return family.irls_weight(outcome.linpred(rows))
 
         nuisances: dict[str, RowFunction] = {
             "outcome": outcome,
@@ -79,11 +79,7 @@ class GLMScore(Moment):
         held_out = along(centred)
         theta, fall = self._roots(held_out)
         if self.centre is not None and not self.monotone:
-            curvature = (
-                held_out.weights
-                * self.family.mean_deriv(linpred)
-                * self.family.score_weight(linpred)
-            )
+            curvature = held_out.weights * self.family.irls_weight(linpred)
             if (poor := fall <= _FLAT * (curvature @ residuals**2)).any():
                 alerts = tuple(("no root", design.names[col]) for col in design.targets[poor])
                 held_out = replace(along(np.where(poor, residuals, centred)), alerts=alerts)

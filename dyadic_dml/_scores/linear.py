@@ -6,11 +6,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .._design.design import OUTCOME, Rows
+from .._design.design import OUTCOME, Design, Rows
 from .._learners.postlasso import refit_on_union
 from .._learners.training import Column, RowFunction, Training
-from .._linalg import Array, inverse, solve_psd
-from .base import Eta, HeldOut, Moment
+from .._linalg import Array, inverse, outer_sum, solve_psd
+from .base import BoundedMoment, Eta, HeldOut, Moment
 
 
 def _residuals(values: Array, columns: Array, eta: Eta) -> Array:
@@ -22,7 +22,7 @@ def _solution(equations: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class PartiallingOut(Moment):
+class PartiallingOut(BoundedMoment):
     r"""With a tilde for the residual from the controls,
 
     .. math:: \psi = (\tilde Y - \tilde D'\theta)\, \tilde Z,
@@ -82,6 +82,14 @@ class PartiallingOut(Moment):
         response, regressors = self._parts(rows, eta)
         return response - regressors @ theta
 
+    def riesz(self, held_out: HeldOut) -> tuple[Array, Array]:
+        residuals = held_out.eta["instruments"]
+        precision = inverse(outer_sum(residuals.T, held_out.weights))
+        return residuals @ precision, precision.diagonal()
+
+    def n_parameters(self, design: Design) -> int:
+        return max(len(design.targets), (1 + len(design.endogenous)) * len(design.instruments))
+
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         return self.residual(theta, rows, eta)[:, None] * eta["instruments"]
 
@@ -130,9 +138,6 @@ class IVType(PartiallingOut):
 
 class ReducedForm(Moment):
     """The outcome and each endogenous target on the instruments, equation after equation."""
-
-    def fit(self, train: Training) -> dict[str, RowFunction]:
-        return PartiallingOut(iv=True).fit(train)
 
     def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
         design = rows.design

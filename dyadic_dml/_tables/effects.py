@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._results.fitted import fitted_of
 from .estimates import attribute
 from .spelling import factors, subject
 
@@ -57,23 +58,19 @@ def _determines(term: Term, part: Part) -> bool:
 def held(result: Any) -> Held:
     absorbed = attribute(result, "absorbed")
     terms = set(map(parse, absorbed or []))
-    if (data := _data(result)) is None:
+    if (fitted := fitted_of(result)) is None:
         names = getattr(result.params, "index", [])
         by_formula = attribute(attribute(result, "model"), "formula") is not None
         dummies = filter(None, (_dummy_term(str(name)) for name in names))
         return Held(terms | set(dummies), by_formula or absorbed is not None)
+    data = fitted.spec.data
     design, levels = data.design, data.blueprint.levels
-    sure = [*design.targets, *design.always, *(design.controls if result.method == "mle" else [])]
+    sure = [*design.targets, *design.always, *([] if fitted.method.selects else design.controls)]
     parts = {col: [factor for factor, _ in data.blueprint.recipes[col].parts] for col in sure}
     coded = {col for col, own in parts.items() if own and all(f in levels for f in own)}
     terms |= {frozenset(_column(factor.subject) for factor in parts[col]) for col in coded}
     # Dummies that the user made do not say which column they came from.
     return Held(terms | _equivalents(data), coded.issuperset(data.node_dummies))
-
-
-def _data(result: Any) -> Any:
-    """The prepared data of this package's results, or None."""
-    return attribute(attribute(attribute(result, "_fitted"), "spec"), "data")
 
 
 def _dummy_term(name: str) -> Term | None:
@@ -105,14 +102,15 @@ def _is_constant(values: Any, groups: Any) -> bool:
 
 def has_node_dummies(result: Any) -> bool:
     """Also where they are not among the parameters, as for average effects."""
-    data = _data(result)
-    return bool(attribute(result, "node_effects") if data is None else len(data.node_dummies))
+    fitted = fitted_of(result)
+    return bool(len(fitted.spec.data.node_dummies) if fitted else attribute(result, "node_effects"))
 
 
 def has_node_effects(result: Any) -> bool | None:
     """Whether a model has node dummies, or absorbs effects as fine. None for another package's."""
-    if (data := _data(result)) is None:
+    if (fitted := fitted_of(result)) is None:
         return None if attribute(result, "node_effects") is None else has_node_dummies(result)
+    data = fitted.spec.data
     return has_node_dummies(result) or any(_of_nodes(data, k) for k in range(len(data.absorbed)))
 
 

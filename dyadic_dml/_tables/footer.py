@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from .._crossfit.schemes import SCHEMES
+from .._inference.covariances import COVARIANCES
 from .._messages import check_choice
 from ..exceptions import SpecificationError
 from .effects import Term, has_node_dummies, has_node_effects, held, parse
@@ -37,19 +39,9 @@ TITLES = {
 }
 _ON_REQUEST = {"n_pairs", "rsquared_adj", "prsquared", "llf", "aic", "bic"}
 _COUNTS = {"n_folds", "n_rep", "n_controls", "nobs", "n_pairs", "n_nodes"}
-_WORDS = {
-    "cov_type": {
-        "dyadic": "Dyadic",
-        "jackknife": "Jackknife",
-        "median": "Median rule",
-        "nonrobust": "Classical",
-        "pair": "By pair",
-        "node": "By node",
-        "cluster": "Clustered",
-        "robust": "Robust",
-    },
-    "crossfit": {"within": "Within folds", "all": "All pairs", "iid": "By row"},
-}
+#: By row: the registry of its values; and then the values that other packages have.
+_REGISTRIES: dict[str, Mapping[str, Any]] = {"cov_type": COVARIANCES, "crossfit": SCHEMES}
+_FOREIGN = {("cov_type", "cluster"): "Clustered", ("cov_type", "robust"): "Robust"}
 _USUAL_LINKS = {("Gaussian", "identity"), ("Binomial", "logit"), ("Poisson", "log")}
 
 
@@ -135,7 +127,8 @@ def read(result: Any, name: str) -> Any:
         return None
     if name in _COUNTS and float(value).is_integer():
         return int(value)
-    return _WORDS.get(name, {}).get(value, value)
+    known = _REGISTRIES.get(name, {}).get(value)
+    return known.label if known else _FOREIGN.get((name, value), value)
 
 
 def _stock_estimator(model: Any) -> str | None:

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from .._design.folds import SCHEMES
+from .._crossfit.schemes import SCHEMES
 from .._files import replacing
 from ..exceptions import DyadicError, DyadicWarning, SpecificationError
 from ._fta_data import load_fta
@@ -57,8 +57,8 @@ def _parser() -> argparse.ArgumentParser:
     add(
         "--crossfit",
         nargs="+",
-        choices=SCHEMES,
-        default=SCHEMES,
+        choices=tuple(SCHEMES),
+        default=tuple(SCHEMES),
         help="panels (default: all three)",
     )
     add(

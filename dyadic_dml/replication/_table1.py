@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from .._design.folds import SCHEMES
+from .._crossfit.schemes import SCHEMES
 from .._messages import check_choice
 from .._models.models import DyadicLogit
 from ..datasets import make_logit
@@ -55,7 +55,7 @@ def simulation_table(
     """
     schemes = [crossfit] if isinstance(crossfit, str) else list(crossfit)
     for scheme in schemes or [""]:
-        check_choice("crossfit", scheme, SCHEMES)
+        check_choice("crossfit", scheme, list(SCHEMES))
     extension = [("all", n, p, k) for scheme, n, p, k in TABLE_1 if (scheme, k) == ("within", 5)]
     rows = [row for row in [*TABLE_1, *extension] if row[0] in schemes]
     experiments = {

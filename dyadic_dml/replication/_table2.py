@@ -6,8 +6,10 @@ from typing import Any
 
 import pandas as pd
 
+from .._inference.covariances import COVARIANCES
 from .._messages import check_count, plural
 from .._models.models import DyadicLogit
+from .._results.fitted import fitted_of
 from .._tables import RegressionTable, regression_table
 from ._fta_data import FTAData, load_fta
 from ._published import TABLE_2, TABLE_2_DIMENSION, TABLE_2_SAMPLE
@@ -15,7 +17,6 @@ from ._published import TABLE_2, TABLE_2_DIMENSION, TABLE_2_SAMPLE
 _NAMES = ("(I)", "(II)", "(III)", "(IV)", "(V)", "(VI)", "(VII)", "(VIII)")
 _GROUPS = ("Logit", "Full logit", *["Conventional ML"] * 2, *["Dyadic ML"] * 2)
 _CROSS_FITS = (("iid", 5), ("iid", 10), ("within", 5), ("within", 10), ("all", 5))
-_BY_ROW = ("nonrobust", "HC0")
 _LABELS = {
     "dist": "(A) Distance",
     "size": "(B) Size",
@@ -104,7 +105,9 @@ def _table(data: FTAData, fits: list[Any]) -> RegressionTable:
     blank = [""] * (len(fits) - len(TABLE_2_SAMPLE))
     least = len(data.targets) + len(data.always)
     footer: dict[str, list[Any]] = {
-        "Effective sample size": [f.nobs if f.cov_type in _BY_ROW else f.n_nodes for f in fits],
+        "Effective sample size": [
+            f.n_nodes if COVARIANCES[f.cov_type].by_node else f.nobs for f in fits
+        ],
         "Published sample size": [*TABLE_2_SAMPLE, *blank],
         "Dimension of (D, X)": [least] + [least + len(data.controls)] * (len(fits) - 1),
         "Published dimension": [*TABLE_2_DIMENSION, *blank],
@@ -148,7 +151,9 @@ def _notes(data: FTAData, fits: list[Any]) -> list[str]:
         counts = [
             f"{n} in {name}"
             for name, f in zip(_NAMES, fits, strict=False)
-            if (n := f._recorded.no_root.get(target))
+            if (own := fitted_of(f))
+            and own.estimate.splits
+            and (n := own.estimate.splits.no_root.get(target))
         ]
         if counts:
             notes.append(

@@ -44,9 +44,9 @@ def violations(monkeypatch):
         coef, objective = original(problem, l1, l2, start, score), problem.objective
         x = objective.rows.matrix.read(np.arange(objective.width))
         residual = RESIDUALS[objective.family.name](objective.y, x @ coef)
-        recession_sign = (objective.weights * residual) @ x - l2 * coef
+        score = (objective.weights * residual) @ x - l2 * coef
         gap = np.where(
-            coef == 0, np.abs(recession_sign) - l1, np.abs(recession_sign - l1 * np.sign(coef))
+            coef == 0, np.abs(score) - l1, np.abs(score - l1 * np.sign(coef))
         )
         size = np.sqrt(objective.weights @ x**2) * np.std(objective.y)
         cols = np.concatenate([problem.free, problem.candidates])

@@ -1,0 +1,122 @@
+"""The values of ``method``. `Method` is the contract, and `METHODS` the registry."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+from ._data.prepared import Prepared
+from ._estimators.checks import warn_if_one_node, warn_if_weak
+from ._estimators.dml import fit_dml
+from ._estimators.double_selection import fit_double_selection
+from ._estimators.estimate import Estimate
+from ._estimators.instruments import without_redundant_instruments
+from ._estimators.options import Options
+from ._estimators.specification import Specification
+from ._estimators.unpenalised import fit_unpenalised
+from ._inference.covariances import COVARIANCES, DYADIC, JACKKNIFE, Covariance
+from ._messages import check_choice, listing
+from ._postestimation.average import AfterFit, after_dml, after_mle, after_selection
+from ._postestimation.predictor import LinearPredictor, from_coefficients, from_refit
+from .exceptions import SpecificationError
+
+
+@dataclass(frozen=True, kw_only=True)
+class Method:
+    """One estimator, with what follows it. No field has a default, so none can be forgotten."""
+
+    name: str
+    #: What follows the model's name in a table; and what a summary calls the method.
+    suffix: str
+    label: Callable[[Specification, Estimate], str]
+    #: Whether it learns from the candidate controls, and whether on sample splits.
+    selects: bool
+    cross_fits: bool
+    #: The keywords of ``fit`` that it refuses.
+    refuses: tuple[str, ...]
+    #: The default, without absorbed effects and with them.
+    covariances: tuple[Covariance, Covariance]
+    #: Whether its tests use Student's t by default, whatever the covariance.
+    use_t: bool
+    fit: Callable[[Specification, Options], tuple[Estimate, Prepared]]
+    #: The fitted linear predictor, given a way to load the user's learner; None if it has none.
+    predictor: Callable[[Specification, Estimate, Callable[[], Any]], LinearPredictor] | None
+    #: The average effects of some changes; None if it has none.
+    average_effects: AfterFit | None
+
+    def takes(self, kind: Covariance) -> bool:
+        return (kind.pools_splits if self.cross_fits else kind.formula) is not None
+
+    def run(self, spec: Specification, options: Options) -> tuple[Estimate, Specification]:
+        """The estimate, and the model on the rows that it used."""
+        spec = without_redundant_instruments(spec.with_rows(), self.selects)
+        estimate, data = self.fit(spec, options)
+        warn_if_weak(estimate)
+        if estimate.inference.covariance.by_node:
+            warn_if_one_node(data)
+        return estimate, replace(spec, data=data)
+
+
+def _unpenalised_label(spec: Specification, estimate: Estimate) -> str:
+    return "2SLS" if len(spec.data.design.instruments) else spec.family.estimator
+
+
+def _dml_label(spec: Specification, estimate: Estimate) -> str:
+    assert estimate.splits is not None
+    return f"{estimate.splits.scheme.adjective.lower()} DML"
+
+
+_SPLITTING = ("n_folds", "n_rep", "crossfit", "folds", "center", "score")
+MLE = Method(
+    name="mle", suffix="", label=_unpenalised_label, selects=False, cross_fits=False,
+    refuses=(*_SPLITTING, "learner"), covariances=(DYADIC, JACKKNIFE), use_t=False,
+    fit=fit_unpenalised, predictor=from_coefficients, average_effects=after_mle,
+)  # fmt: skip
+DOUBLE_SELECTION = Method(
+    name="double-selection", suffix=" DS", label=lambda *_: "double selection", selects=True,
+    cross_fits=False, refuses=_SPLITTING, covariances=(JACKKNIFE, JACKKNIFE), use_t=True,
+    fit=fit_double_selection, predictor=from_coefficients,
+    average_effects=after_selection,
+)  # fmt: skip
+DML = Method(
+    name="dml", suffix=" DML", label=_dml_label, selects=True, cross_fits=True,
+    refuses=("psd", "bias_correction"), covariances=(DYADIC, DYADIC), use_t=False,
+    fit=fit_dml, predictor=from_refit, average_effects=after_dml,
+)  # fmt: skip
+METHODS = {one.name: one for one in (DML, MLE, DOUBLE_SELECTION)}
+
+
+def choose_method(spec: Specification, name: str | None) -> Method:
+    """The one that is named, or the model's default."""
+    only_dml = not spec.has_coefficients
+    if name is None:
+        selecting = DOUBLE_SELECTION if spec.data.absorbed else DML
+        return selecting if len(spec.data.design.controls) or only_dml else MLE
+    check_choice("method", name, list(METHODS))
+    if only_dml and not METHODS[name].cross_fits:
+        model = "DyadicModel" if spec.own_score else "dyadic_ate"
+        raise SpecificationError(f'{model} has only method="dml".')
+    return METHODS[name]
+
+
+def choose_options(spec: Specification, method: Method, given: dict[str, Any]) -> Options:
+    """From the keywords of ``fit``, with the defaults that depend on the model and each other."""
+    usual = method.covariances[bool(spec.data.absorbed)]
+    cov_type = usual.name if given["cov_type"] is None else given["cov_type"]
+    check_choice("cov_type", cov_type, list(COVARIANCES))
+    kind, use_t = COVARIANCES[cov_type], given["use_t"]
+    use_t = (method.use_t or kind.small_sample) if use_t is None else use_t
+    given = given | {"method": method.name, "cov_type": cov_type, "use_t": use_t}
+    options = Options(**given)
+    for name in filter(options.changed, method.refuses):
+        hint = "Leave it out." if method.cross_fits else 'It is for method="dml", with controls=.'
+        raise SpecificationError(f'{name}= does not apply to method="{method.name}". {hint}')
+    if not method.takes(kind):
+        names = [one.name for one in (usual, *COVARIANCES.values()) if method.takes(one)]
+        hint = ' For independent-row errors use crossfit="iid".' * method.cross_fits
+        raise SpecificationError(
+            f'cov_type="{cov_type}" does not apply to method="{method.name}". Choose from '
+            f"{listing(dict.fromkeys(names), 9)}.{hint}"
+        )
+    if options.changed("psd") and not kind.indefinite:
+        raise SpecificationError('psd= applies only to cov_type="dyadic". Leave it out.')
+    return options
