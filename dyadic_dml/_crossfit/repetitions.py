@@ -9,11 +9,7 @@ from .._inference.splits import Solution, median_rule, pooled_rule
 from .._messages import listing, plural, warn
 from .._parallel import count_workers, one_thread, progress_bar, run_tasks, sent_once, warn_once
 from .._scores.base import Moment
-from ..exceptions import (
-    EstimationError,
-    FoldError,
-    SplitWarning,
-)
+from ..exceptions import EstimationError, FoldError, SplitWarning
 from .diagnostics import NuisanceDiagnostics, report_fits
 from .sizes import check_sizes
 from .split import BlockFit, FoldAssignment, Job, SplitFit, fit_blocks, fit_split

@@ -55,11 +55,9 @@ def _one_pair_in_each(network: Network) -> tuple[int, str]:
 def _equal_folds(rows: Rows, split: Split, sizes: Sequence[int]) -> Array:
     """The paper's estimator sets the mean of the folds' mean scores to zero."""
     # Every self-pair is scored, but of a node's other rows only those within its fold.
-    weights, loops, nodes = (
-        rows.sampling,
-        rows.network.i == rows.network.j,
-        np.bincount(split.labels),
-    )
+    weights = rows.sampling
+    loops = rows.network.i == rows.network.j
+    nodes = np.bincount(split.labels)
     weights[loops] *= (nodes[split.labels[rows.network.i[loops]]] - 1) / (nodes.sum() - 1)
     for part in np.split(weights, np.cumsum(sizes)[:-1]):
         part /= part.sum()

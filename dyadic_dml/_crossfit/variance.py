@@ -65,7 +65,7 @@ def _influence(moment: Moment, theta: Array, held_out: HeldOut) -> tuple[Array, 
 
 @dataclass(frozen=True)
 class NodeIncidence:
-    """Some rows, and for each whether it counts towards its first node and its second."""
+    """Scored rows, and for each whether it enters the sums of its first node and its second."""
 
     rows: Rows
     first: Array

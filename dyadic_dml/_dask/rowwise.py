@@ -104,10 +104,8 @@ def check_across(factor: Factor, probes: Sequence[Probe], evaluate: Evaluate) ->
     """
     frame = pd.concat([probe.frame for probe in probes], ignore_index=True)
     expected = np.concatenate([probe.values for probe in probes])
-    found, shifted = (
-        _again(factor, evaluate, frame, expected),
-        np.roll(frame.index, len(frame) // 2),
-    )
+    found = _again(factor, evaluate, frame, expected)
+    shifted = np.roll(frame.index, len(frame) // 2)
     mixed, among = [frame], found
     for name in frame:
         mixed.append(frame.copy())

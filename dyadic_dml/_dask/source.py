@@ -117,10 +117,8 @@ class DaskSource(Source):
 
     def _learn(self, factor: Factor, row_filter: RowFilter) -> None:
         """Each transform learns here, from its argument, once those inside it have."""
-        states, teach = (
-            self.memory.transforms.setdefault(factor.code, []),
-            partial(next_transform_call, self._formula, factor),
-        )
+        states = self.memory.transforms.setdefault(factor.code, [])
+        teach = partial(next_transform_call, self._formula, factor)
         while calls := list(filter(None, self.table.map(teach, row_filter.used()))):
             check_settings(factor, calls)
             try:

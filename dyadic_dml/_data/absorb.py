@@ -54,10 +54,8 @@ class AbsorbedTerm:
         levels, names = list[pd.Index](), list[str]()
         for part, labels in zip(self.parts, self.labels, strict=True):
             own = ("node",) if part.kind == "node" else part.columns
-            levels, names = (
-                levels + [pd.Index(labels, tupleize_cols=False)] * len(own),
-                [*names, *own],
-            )
+            levels = levels + [pd.Index(labels, tupleize_cols=False)] * len(own)
+            names = [*names, *own]
         index = pd.MultiIndex(levels, list(self.keys.T), names=names)
         return index if len(names) > 1 else index.get_level_values(0)
 

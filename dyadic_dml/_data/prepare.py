@@ -150,7 +150,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
 def _check_widths(
     source: Source, n_rows: int, terms: Terms, values: Mapping[Factor, Values], absorbs: bool
 ) -> None:
-    """Candidates with zeros may turn out sparse, unless effects are to be cleared out of them."""
+    """Candidates with zeros may turn out sparse, unless they are to be demeaned."""
     full = {factor for factor, found in values.items() if absorbs or is_full(found)}
     widths = [
         (math.prod(values[f].width for f in term), role != "controls" or full.issuperset(term))

@@ -144,10 +144,8 @@ class Rows:
         positions: Array | None = None,
         gram: Callable[[float], Gram | None] | None = None,
     ) -> None:
-        self.design, self.positions = (
-            design,
-            np.arange(len(design)) if positions is None else positions,
-        )
+        self.design = design
+        self.positions = np.arange(len(design)) if positions is None else positions
         self.matrix, self._known_gram = design.matrix.take(self.positions), gram
         self._last_gram: tuple[Array, Gram] | None = None
 

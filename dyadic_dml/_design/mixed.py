@@ -102,10 +102,8 @@ class Mixed(InMemory):
         return Mixed(self._dense.plus(shift[~self._columns.flags]), self._columns, self._selection)
 
     def read(self, cols: Array, rows: Array | None = None) -> Array:
-        columns, selection = (
-            self._columns,
-            self._selection if rows is None else self._selection[rows],
-        )
+        columns = self._columns
+        selection = self._selection if rows is None else self._selection[rows]
         flags = columns.flags[cols]
         dense = self._dense.read(columns.place[cols[~flags]], rows)
         if not flags.any():

@@ -27,7 +27,7 @@ _ONE_NODE, _WEAK_BELOW = 0.8, 10
 
 
 def warn_if_one_node(data: Prepared) -> None:
-    """A node's score sum is near zero if the node alone fits a target, and so is the error."""
+    """A node's score sum is near zero if the node alone fits a target, as is its standard error."""
     design = data.design
     for col in np.setdiff1d(design.targets, data.node_dummies):
         values = design.raw(np.array([col]))[:, 0]
@@ -36,9 +36,9 @@ def warn_if_one_node(data: Prepared) -> None:
         if shares.max() > _ONE_NODE:
             warn(
                 f"The rows of the node {data.node_labels[shares.argmax()]!r} hold "
-                f"{shares.max():.0%} of the variation in {design.names[col]!r}. Dyadic errors need "
-                "many nodes, so this one's may be far too small. Look for an outlier, or move the "
-                "term to always=.",
+                f"{shares.max():.0%} of the variation in {design.names[col]!r}. Dyadic standard "
+                "errors need many nodes, so this one's may be far too small. Look for an outlier, "
+                "or move the term to always=.",
                 CovarianceWarning,
             )
 

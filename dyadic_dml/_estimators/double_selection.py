@@ -34,7 +34,7 @@ from .unpenalised import fit_all_columns, warn_of_omitted
 
 #: With more candidates for each node, or fewer links, simulated intervals covered under 0.92.
 _CANDIDATES_PER_NODE, _LINKS_PER_NODE = 1.5, 3
-#: A node's change is a product of two node effects, its target's and its error's. If they are
+#: A node's change is a product of two node effects, its target's and its disturbance's. If they are
 #: normal its square has 8 times its squared mean for a variance, where a chi-square has 2.
 _NODES_PER_DEGREE = 4
 _ROUNDS = 3
@@ -156,6 +156,7 @@ def _warn_if_it_cannot_cover(sample: SampleSummary, y: Array, family: Family) ->
         return
     warn(
         f"Double selection {cause} with only {n_nodes:,} nodes. Chance selections then move the "
-        'estimate, which its standard error does not see, so intervals are too short. Use method="dml".',
+        "estimate, which its standard error does not see, so intervals are too short. Use "
+        'method="dml".',
         CovarianceWarning,
     )

@@ -32,13 +32,13 @@ def check_groups(moment: AIPWScore, data: Prepared) -> None:
             raise EstimationError(f"{lack}, so it has no effect on the treated. {remedy}")
         warn(
             f"{lack}, so the effect is not identified there: the number shown is extrapolated "
-            f"from the other groups, and its error leaves that out. {remedy}",
+            f"from the other groups, and its standard error leaves that out. {remedy}",
             DataWarning,
         )
     if lone := list(compress(moment.labels, _on_one_node(moment, rows))):
         warn(
-            f"All the pairs behind {listing(lone)} share one node. Dyadic errors need many nodes, "
-            "so these may be far too small. Use wider groups in by=.",
+            f"All the pairs behind {listing(lone)} share one node. Dyadic standard errors need "
+            "many nodes, so these may be far too small. Use wider groups in by=.",
             CovarianceWarning,
         )
 
@@ -93,7 +93,7 @@ def _warn_of_clipping(moment: AIPWScore, clipped: Array) -> None:
 def _warn_of_few_pairs(moment: AIPWScore, rows: Rows, pairs: Array, effective: Array) -> None:
     """Effective sizes, groups by arms: before weighting by the propensities, and after."""
     # n pairs take at least sqrt(2 n) nodes. With an effective size below that, a few pairs' own
-    # noise outweighs the nodes', whose number the errors rely on.
+    # noise outweighs the nodes', whose number the standard errors rely on.
     few = effective < np.maximum(np.sqrt(2 * pairs), _FEWEST)
     if few.any():
         group, arm = np.unravel_index(np.where(few, effective, np.inf).argmin(), few.shape)
@@ -102,7 +102,7 @@ def _warn_of_few_pairs(moment: AIPWScore, rows: Rows, pairs: Array, effective: A
             f"Overlap is poor for {listing(compress(moment.labels, few.any(axis=1)))}: a few pairs "
             f"carry the comparison. The {_ARMS[arm]} pairs of {moment.labels[group]!r} number "
             f"{n_pairs:,} and, once weighted, count for {effective[group, arm]:.1f}, so the "
-            "estimate and its error are unreliable. See plots.overlap. Take logs of skewed "
-            "controls, raise clip=, restrict the sample, or merge small groups.",
+            "estimate and its standard error are unreliable. See plots.overlap. Take logs of "
+            "skewed controls, raise clip=, restrict the sample, or merge small groups.",
             DataWarning,
         )

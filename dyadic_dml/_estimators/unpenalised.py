@@ -70,7 +70,8 @@ def fit_all_columns(
     llf, rsquared = (None, None) if reduced else _goodness(used, spec.family, fit)
     regression = Regression(
         cols,
-        llf, rsquared,
+        llf,
+        rsquared,
         node_effects=list(compress(names, dummies)),
         effects=None if fit.effects is None else reported_effects(used.design, fit.effects),
         n_effects=fit.n_effects,
@@ -136,7 +137,7 @@ def warn_of_omitted(omitted: dict[str, str], n_separated: int) -> None:
         idle = listing(name for name in omitted if name not in redundant)
         columns = f" Left out with them: {idle}. A set of dummies may have a new reference level."
         warn(
-            f"Dropped {plural(n_separated, 'row')} whose outcome is predicted perfectly. The targets' "
-            f"coefficients are their limits on all rows.{columns if idle else ''}",
+            f"Dropped {plural(n_separated, 'row')} whose outcome is predicted perfectly. The "
+            f"targets' coefficients are their limits on all rows.{columns if idle else ''}",
             SeparationWarning,
         )

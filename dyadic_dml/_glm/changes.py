@@ -12,7 +12,7 @@ from .families import Family
 
 
 class RowEffects(NamedTuple):
-    """Each row's effect, and its derivatives in the index and in the moving columns' slopes."""
+    """Each row's effect, and its derivatives in the linear predictor and the moving slopes."""
 
     values: Array
     by_linpred: Array
@@ -48,11 +48,9 @@ class Change:
         return replace(self, end=self.end @ places, start=start)
 
     def _curve(self, family: Family, linpred: Array) -> tuple[Array, Array, Array]:
-        mean, deriv, deriv2 = (
-            family.mean(linpred),
-            family.mean_deriv(linpred),
-            family.mean_deriv2(linpred),
-        )
+        mean = family.mean(linpred)
+        deriv = family.mean_deriv(linpred)
+        deriv2 = family.mean_deriv2(linpred)
         if not self.logs:
             return mean, deriv, deriv2
         mean = np.maximum(mean, 1e-300)

@@ -68,7 +68,7 @@ def solve_leave_out(leverage: Array, sums: Array) -> tuple[Array, Array]:
 
 
 def _step_without(root: Array, sums: Array, white: Array) -> tuple[Array, Array]:
-    """`solve_leave_out` for a node's Hessian ``root' root``, in the coordinates `white` of the whole."""
+    """`solve_leave_out` for a node's Hessian ``root' root``, where `white` whitens the total."""
     if len(root) >= len(white):
         return solve_leave_out(white.T @ (root.T @ root) @ white, white.T @ sums)
     # With fewer rows than columns, Woodbury's identity gives a system of the rows' size.
@@ -110,8 +110,8 @@ def warn_if_unidentified(
         needed = listing(itertools.compress(nodes, unidentified[:, place]), 3)
         warn(
             f"Without the node {needed}, the coefficient of {names[place]!r} is not identified. "
-            "The jackknife cannot see what it owes to that node, so its error may be far too "
-            "small. Read it as a fact about the node, or move the term to always=.",
+            "The jackknife cannot see what it owes to that node, so its standard error may be far "
+            "too small. Read it as a fact about the node, or move the term to always=.",
             CovarianceWarning,
         )
 

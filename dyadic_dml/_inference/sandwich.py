@@ -18,7 +18,7 @@ PSD_RULES = ("repair", "clip", "none")
 
 @dataclass(frozen=True)
 class Sandwich:
-    """An estimate's error as a sum over rows: by node, and its squares by pair and by row.
+    """The influence function summed by node, and the sums of its squares by pair and by row.
 
     `pair_no_loops` is the part of `pair` that two nodes' sums hold: all but the self-pairs'.
     """
@@ -67,7 +67,8 @@ def make_psd(cov: Array, pair: Array, rule: str, primary: Array) -> tuple[Array,
             return (vectors * np.maximum(values, 0)) @ vectors.T, True
     elif (cov.diagonal() < 0).any():
         warn(
-            'Some dyadic variances are negative, so their standard errors are NaN. Use psd="repair".',
+            "Some dyadic variances are negative, so their standard errors are NaN. Use "
+            'psd="repair".',
             CovarianceWarning,
         )
     return cov, False
@@ -100,7 +101,7 @@ def _floor_at_pair_cov(
     The directions are eigenvectors relative to the pair-clustered matrix, so units play no
     part. The primary terms are mended first and alone. The others (the intercept, controls,
     node dummies) are then mended given them, so that hundreds of meaningless fixed-effect
-    variances cannot inflate a target's error. The flags say whether each group changed.
+    variances cannot inflate a target's variance. The flags say whether each group changed.
     """
     first, rest = np.flatnonzero(primary), np.flatnonzero(~primary)
     lift = pair[:, first] @ _deficit(submatrix(cov, first), submatrix(pair, first), floor)
@@ -118,9 +119,10 @@ def _repair(cov: Array, pair: Array, primary: Array) -> tuple[Array, bool]:
     cov, targets, others = _floor_at_pair_cov(cov, pair, primary, 0)
     if targets or others:
         effect = (
-            "Errors have risen: the pair-clustered variance stands in where it was negative."
+            "Standard errors have risen: the pair-clustered variance stands in where it was "
+            "negative."
             if targets
-            else "Only the errors of the intercept, controls or node dummies have changed."
+            else "Only the standard errors of the intercept, controls or node dummies have changed."
         )
         warn(
             f'The dyadic covariance was indefinite and has been repaired. {effect} psd="none" '

@@ -12,7 +12,7 @@ from .sandwich import remove_double_count
 
 @dataclass(frozen=True)
 class NodeJackknife:
-    """What a split says of the network as a whole, with every row of every node scored.
+    """One split's node jackknife, with every row of every node scored.
 
     `changes` is the node jackknife, and `pair` and `pair_no_loops` are as in `Sandwich`.
     """
@@ -55,10 +55,8 @@ def pooled_rule(
     rows, that noise is in its sum. Where `n_blocks_per_node` fits share them, it is averaged out,
     and shows only in how the sum varies over splits. It is then added back.
     """
-    thetas, jackknives = (
-        np.array([s.theta for s in solutions]),
-        [s.jackknife for s in solutions if s.jackknife],
-    )
+    thetas = np.array([s.theta for s in solutions])
+    jackknives = [s.jackknife for s in solutions if s.jackknife]
     changes, n_splits = np.array([jackknife.changes for jackknife in jackknives]), len(jackknives)
     mean = changes.mean(axis=0)
     moving = np.sum([jackknife_variance(one - mean) for one in changes], axis=0)

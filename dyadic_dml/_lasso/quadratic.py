@@ -83,11 +83,9 @@ def solve_quadratic(
         twin = (np.abs(inner) > 1 - RANK_TOL) & (penalty[:, None] <= penalty * (1 + 1e-7))
         if np.count_nonzero(twin) > len(use):
             first = np.flatnonzero(~np.triu(twin, 1).any(axis=0))
-            inner, score, penalty = (
-                submatrix(inner, first),
-                score[first],
-                penalty[first],
-            )
+            inner = submatrix(inner, first)
+            score = score[first]
+            penalty = penalty[first]
             use, spread = use[first], spread[first]
         kept, factor = cholesky(inner)
         # A last row of zeros keeps glmnet from taking any column for a constant.

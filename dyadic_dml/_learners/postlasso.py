@@ -37,7 +37,7 @@ class LassoPredictor(Predictor):
     #: to the fit, or the fold's rows would stay in memory until Python looks for cycles.
     refit: Callable[[Array], tuple[Array, tuple[str, ...]]] | None = None
     bounds: tuple[float, float] | None = None
-    #: Whether the design's offset is part of the index, as it is of the outcome's.
+    #: Whether the design's offset is part of the linear predictor, as it is of the outcome's.
     offset: bool = False
 
     def coefficients(self) -> Array:

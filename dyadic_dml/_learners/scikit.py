@@ -16,7 +16,7 @@ from .cloning import Fit, configured, fit_estimator
 from .postlasso import LassoLearner, PostLasso
 from .traits import ignores_positions, is_classifier, is_restricted, regressor_twin, weight_keyword
 
-#: Inner folds: for the index of every training row, and for linear terms.
+#: Inner folds: for the linear predictor of every training row, and for linear terms.
 _LINPRED_FOLDS, _SLOPE_FOLDS = 4, 2
 #: Linear terms may turn each fit of an estimator into this many without a warning.
 _MOST_REFITS = 20
@@ -116,8 +116,8 @@ class EstimatorLearner(Learner):
     def _partially_linear(self, rows: Rows, task: Task, context: Context) -> Predictor:
         """The method of Liu, Zhang and Zhou (2021), with inner splits by node.
 
-        An unrestricted fit of the mean gives every training row an out-of-fold index. A
-        partially linear regression of that index then separates the targets from the controls.
+        An unrestricted fit of the mean gives every training row an out-of-fold link value. A
+        partially linear regression of those then separates the targets from the controls.
         """
         design = rows.design
         regression, linpred = self._regression(), np.empty(len(rows))

@@ -172,7 +172,7 @@ class PairModel(LikelihoodModel):
         self_pairs : {"drop", "keep"}, optional
             By default they are kept with `absorb`, and otherwise dropped with a warning.
         offset, exposure : str or array_like, optional
-            Added to the linear predictor: the offset as it is, and a Poisson model's exposure in logs.
+            Added to the linear predictor: the offset as it is, and a Poisson exposure in logs.
         **extras
             ``instruments`` for the IV model, in the form of `controls`; ``score`` for
             :class:`DyadicModel`; ``estimand``, ``clip`` and ``by`` for :class:`DyadicATE`.
@@ -256,7 +256,7 @@ class PairModel(LikelihoodModel):
     ) -> DyadicResults:
         """Estimate the model. The model itself is not changed.
 
-        An option that does not apply to the method is an error.
+        An option that does not apply to the method is refused.
 
         Parameters
         ----------
@@ -322,12 +322,12 @@ class PairModel(LikelihoodModel):
             )
         if self._targets_only and len(params) == len(self._columns):
             raise SpecificationError(
-                "After selection, params holds the targets alone, which do not make a linear predictor. Use "
-                "the results' predict()."
+                "After selection, params holds the targets alone, which do not make a linear "
+                "predictor. Use the results' predict()."
             )
 
     def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
-        """The design, the columns that `params` belongs to, the linear predictor and the rows' weights."""
+        """The design, the columns of `params`, the linear predictor and the rows' weights."""
         self._check_whole(params)
         data = self._spec.with_rows().data
         cols = self._columns if len(params) == len(self._columns) else data.all_columns

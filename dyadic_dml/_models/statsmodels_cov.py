@@ -40,8 +40,8 @@ def _check_supported(results: Any) -> None:
     if type(model) not in _SUPPORTED or isinstance(inner, _PENALISED):
         found = type(inner).__name__ + ("" if model is None else f" of a {type(model).__name__}")
         raise SpecificationError(
-            "Dyadic standard errors need the unpenalised results of statsmodels' OLS, WLS, GLM, Logit, "
-            f"Probit or Poisson, not a {found}."
+            "Dyadic standard errors need the unpenalised results of statsmodels' OLS, WLS, GLM, "
+            f"Logit, Probit or Poisson, not a {found}."
         )
     if results.model.exog is None:
         raise DataError("Dyadic standard errors need the data, which remove_data() has discarded.")
@@ -84,9 +84,9 @@ def _check_optimum(results: Any, step: Array, parts: Sandwich) -> None:
     slack = _NEAR * np.sqrt(np.abs(parts.row.diagonal())) + 1e-9 * np.abs(results.params).max()
     if getattr(results, "constraints", None) is not None or (np.abs(step) > slack).any():
         raise SpecificationError(
-            "These coefficients are not the model's unconstrained optimum, which dyadic standard errors "
-            "need. If the fit stopped early, raise maxiter. Write a constraint as an offset, or "
-            "into the columns."
+            "These coefficients are not the model's unconstrained optimum, which dyadic standard "
+            "errors need. If the fit stopped early, raise maxiter. Write a constraint as an "
+            "offset, or into the columns."
         )
 
 
@@ -180,7 +180,7 @@ def with_dyadic_cov(
     use_t: bool | None = None,
     kind: str = "dyadic",
 ) -> Any:
-    """A copy of fitted statsmodels results whose errors, tests and summary are dyadic.
+    """A copy of fitted statsmodels results whose standard errors, tests and summary are dyadic.
 
     The arguments are those of :func:`cov_dyadic`. With `use_t`, tests use Student's t with one
     degree of freedom fewer than there are nodes. That is the default for the jackknife.

@@ -17,11 +17,9 @@ from ..exceptions import DataError, SpecificationError
 
 def _ids(model: Any, ids: Any, where: str) -> pd.Series:
     """The ids of the rows that the model kept, in its order."""
-    frame, labels, n_kept = (
-        getattr(model.data, "frame", None),
-        model.data.row_labels,
-        len(model.endog),
-    )
+    frame = getattr(model.data, "frame", None)
+    labels = model.data.row_labels
+    n_kept = len(model.endog)
     if isinstance(ids, str):
         if frame is None:
             raise SpecificationError(

@@ -109,7 +109,7 @@ def _unpack_estimate(flat: dict[str, Any]) -> Estimate:
 
 def state(results: Any) -> dict[str, Any]:
     fitted = cast(Fitted, fitted_of(results))
-    data, index, own = fitted.spec.data, fitted.known_predictor, fitted.spec.own_score
+    data, known, own = fitted.spec.data, fitted.known_predictor, fitted.spec.own_score
     design, blueprint = data.design, data.blueprint
     return {
         "model": next(k.__name__ for k in type(results.model).__mro__ if k in MODELS.values()),
@@ -134,8 +134,8 @@ def state(results: Any) -> dict[str, Any]:
         "extras": fitted.learners.pack(),
         "score": own and own.pack(),
         "index": None
-        if index is None or index.rest
-        else (index.coef, index.aliases, index.effects),
+        if known is None or known.rest
+        else (known.coef, known.aliases, known.effects),
     }
 
 
@@ -180,9 +180,9 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
     estimate, kind = _unpack_estimate(saved["estimate"]), MODELS[saved["model"]]
     own = LazyPickle(packed=saved["score"]) if saved["model"] == "DyadicModel" else None
     spec = Specification(kind._title, kind._family, data, own, saved.get("treatment"))
-    index = None if saved["index"] is None else LinearPredictor(*saved["index"])
+    known = None if saved["index"] is None else LinearPredictor(*saved["index"])
     results = kind.__new__(kind)._results(
-        Fitted(spec, estimate, LazyPickle(packed=saved["extras"]), index)
+        Fitted(spec, estimate, LazyPickle(packed=saved["extras"]), known)
     )
     return DyadicResultsWrapper(results) if wrapped else results
 

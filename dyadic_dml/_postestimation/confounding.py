@@ -33,7 +33,7 @@ class Confounded:
         return theta, variance.repeat(size, axis=1), squares
 
     def bound(self, strength: float) -> tuple[Array, Array]:
-        """The estimates plus `strength` times the scale of the bias, and their errors."""
+        """The estimates plus `strength` times the scale of the bias, and their standard errors."""
         theta, variance, squares = self.parts()
         ratio = np.sqrt(np.median(squares, axis=0) / np.median(variance, axis=0))
         gradient = np.hstack(

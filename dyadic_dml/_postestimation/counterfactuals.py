@@ -92,10 +92,8 @@ class Counterfactual:
 
     def _at(self, factors: list[Factor], rows: Array, values: Any) -> Array:
         """The columns, then the variable's part of the offset, at these values."""
-        changed, offset = (
-            {f: self._factor_at(f, rows, values) for f in factors},
-            np.zeros(len(rows)),
-        )
+        changed = {f: self._factor_at(f, rows, values) for f in factors}
+        offset = np.zeros(len(rows))
         for kind in self._offsets:
             offset += np.log(values) if kind == "exposure" else values
         return np.column_stack([self._columns(changed, rows), offset])
@@ -117,10 +115,8 @@ class Counterfactual:
 
     def changes(self, variables: Variables, logs: bool) -> list[Change]:
         values = self._values()
-        levels, observed = (
-            variables.levels(self._variable, values),
-            self._at([], self._rows, values),
-        )
+        levels = variables.levels(self._variable, values)
+        observed = self._at([], self._rows, values)
         if levels is None:
             slopes = self._slopes(values.to_numpy(float), observed, logs)
             return [Change(self._name, self._name, slopes[:, :-1], None, logs, slopes[:, -1])]

@@ -113,7 +113,7 @@ def _check_free(data: Prepared, known: Variables, variable: Variable) -> None:
         if variable.columns <= {c for part in parts for c in part.columns}:
             raise EstimationError(
                 f"It cannot change without the absorbed term {term.name!r}, whose effects are not "
-                "estimated with errors. Give that term as dummies, in always=."
+                "estimated with standard errors. Give that term as dummies, in always=."
             )
     if (column := known.held_by(variable)) is not None:
         raise EstimationError(

@@ -16,7 +16,7 @@ from ..exceptions import ConvergenceWarning, EstimationError
 
 @dataclass(frozen=True)
 class UnpenalisedFit:
-    """Coefficients on the design's columns `cols`, in the user's units, with their errors."""
+    """Coefficients on the design's columns `cols`, in the user's units, and their scores."""
 
     cols: Array
     coef: Array

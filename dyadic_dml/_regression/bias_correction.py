@@ -105,24 +105,24 @@ def _check_crossed(terms: list[Term], network: Network) -> None:
 def binary_bias(
     family: Family, rows: Rows, cols: Array, effects: Effects, linpred: Array
 ) -> tuple[Array, Array]:
-    """Fernandez-Val and Weidner (2016): each effect's noise, through the curve of the link.
+    """The analytical correction of Fernandez-Val and Weidner (2016), row by row.
 
-    For each row: the bias of its weighted residual, and the variance of its index. An effect's
-    variance is its score's over its information squared, and copies of a row add no information.
+    With G the mean, h the score weight and v the variance of the row's estimated effects, its
+    score has the bias ``-v h G'' / 2``. This returns that, weighted, and v. An effect's variance is
+    its score's over its information squared, and copies of a row add no information. Under
+    sampling weights the probit has a further term in `drift`, which otherwise cancels.
     """
     _check_crossed(terms := _essential(effects), rows.network)
-    ratio, deriv, deriv2 = (
-        family.score_weight(linpred),
-        family.mean_deriv(linpred),
-        family.mean_deriv2(linpred),
-    )
+    ratio = family.score_weight(linpred)
+    deriv = family.mean_deriv(linpred)
+    deriv2 = family.mean_deriv2(linpred)
     information, variance, own_pull = rows.weights * ratio * deriv, 0.0 * linpred, 0.0 * linpred
     for codes, size in terms:
         whole = observation_weights(rows, cols, codes)
         inverse = reciprocal(term_sums(codes, information, size))
         variance += (term_sums(codes, whole * information, size) * inverse**2)[codes].sum(axis=1)
         own_pull += whole * inverse[codes].sum(axis=1)
-    # The gain's derivative times the slope. It is zero for the logit.
+    # h' G'. It is zero for the logit.
     drift = ratio * deriv2 - ratio**2 * deriv * (1 - 2 * family.mean(linpred))
     return rows.weights * (drift * own_pull - variance * (drift + ratio * deriv2 / 2)), variance
 
@@ -159,7 +159,13 @@ def _same_periods(pair: Array, sides: list[tuple[Array, Array]]) -> bool:
 
 
 def _one_side(pair: Array, level: Array, end: Array, mean: Array, residual: Array) -> Array:
-    """The part due to one side's effects. Arrays run over pairs, then a node's periods."""
+    """Each row's factor in the bias of the score that is due to one side's effects.
+
+    For a pair with fitted flows m and residuals e over the periods, let s = m / sum(m). A node's
+    effects have the Hessian ``H = sum(diag(m) - m s')`` over its pairs, and a pair moves them by
+    ``u = H^+ e``. With ``V = sum(u u')``, the pair's rows get ``m * (V s - u) * N / (N - 1)``, and
+    the demeaned regressors' products with these sum to Weidner and Zylkin's B or D.
+    """
     owner = np.full(int(level.max()) + 1, -1)
     owner[level] = end
     order, period = np.argsort(owner, kind="stable"), np.empty(len(owner), dtype=int)
@@ -177,8 +183,8 @@ def _one_side(pair: Array, level: Array, end: Array, mean: Array, residual: Arra
     for own in (np.flatnonzero(node == one) for one in nodes):
         hessian = np.diag(means[own].sum(axis=0)) - means[own].T @ shares[own]
         scale = reciprocal(np.sqrt(means[own].sum(axis=0)))
-        signs = (
+        moves = (
             scores[own] * scale @ linalg.pinvh(hessian * scale * scale[:, None], atol=1e-10) * scale
         )
-        out[own] = shares[own] @ (signs.T @ signs) - signs
+        out[own] = shares[own] @ (moves.T @ moves) - moves
     return len(nodes) / (len(nodes) - 1) * mean * out[pair, period]

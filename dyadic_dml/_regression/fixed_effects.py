@@ -1,4 +1,4 @@
-"""Maximum likelihood with absorbed effects, and designs that are cleared of them."""
+"""Maximum likelihood with absorbed effects, and demeaned designs."""
 
 import itertools
 from dataclasses import replace
@@ -59,10 +59,8 @@ def fit_dropping_separated(
                 "The absorbed effects and the columns predict every row perfectly. Absorb fewer "
                 "effects, or look for a term that restates the outcome."
             )
-        layout, signs = (
-            EffectsLayout(design.effects.take(rows.positions), rows.network),
-            family.recession_sign(rows.y),
-        )
+        layout = EffectsLayout(design.effects.take(rows.positions), rows.network)
+        signs = family.recession_sign(rows.y)
         test = partial(separated_under, layout, rows, cols, signs)
         # Only zeros can be separated in a Poisson model, so it is settled before the fit.
         if family.nonnegative and not attempt and (perfect := test(signs != 0)).any():
@@ -142,7 +140,7 @@ def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool
 
 
 def _effects_given(rows: Rows, family: Family, layout: EffectsLayout, linpred: Array) -> Array:
-    """The effects that fit best beside this part of the index."""
+    """The effects that fit best beside this part of the linear predictor."""
     offset = np.zeros(len(rows.design))
     offset[rows.positions] = rows.offset + linpred
     rows, demeaner = (
@@ -157,9 +155,9 @@ def _effects_given(rows: Rows, family: Family, layout: EffectsLayout, linpred: A
 
 
 def demeaned_design(design: Design, demeaner: Demeaner, outcome: Array) -> Design:
-    """A design without effects, whose weights are the solver's and whose columns are cleared.
+    """A design without effects, with demeaned columns and the demeaner's weights.
 
-    Each column keeps its rounding error, and gains the solver's, though little may be left of it.
+    Each column keeps its rounding error, and gains the demeaner's, though little may be left of it.
     """
     columns = design.raw(design.everything).T
     columns[OUTCOME] = outcome
@@ -181,7 +179,7 @@ def demeaner_of(design: Design) -> Demeaner:
 
 
 def demeaned_for_selection(design: Design) -> Design:
-    """A linear model's design, cleared of its effects."""
+    """A linear model's demeaned design, which by Frisch-Waugh-Lovell has the same slopes."""
     return demeaned_design(design, demeaner_of(design), design.y)
 
 

@@ -18,7 +18,7 @@ from .._linalg import Array, outer_sum, solve_psd
 MAX_STEPS = 200
 #: At the maximum, no level's or column's score is over this share of the terms that it sums.
 _GRADIENT_TOL = 1e-7
-#: No step takes a row's index further than this from its outcome. A logit's or a Poisson's
+#: No step takes a linear predictor further than this from its outcome. A logit's or a Poisson's
 #: curvature changes by the exponential of the step, so Newton's model says nothing beyond it.
 _REACH = 6.0
 #: Rounds of proportional fitting for the start.
@@ -26,7 +26,7 @@ _ROUNDS = 4
 
 
 class FixedEffectsIRLS:
-    """A fit in progress on some rows. `columns` (columns by rows) are kept cleared.
+    """A fit in progress on some rows. `columns` (columns by rows) are kept demeaned.
 
     `demeaner` has the rows' sampling weights, and `basis` was made by it.
     """
@@ -40,7 +40,7 @@ class FixedEffectsIRLS:
         self.linpred = self.layout.effects.times(self.effects) + rows.offset
         self.converged = False
         self._evaluate(self.linpred)
-        #: The unit of the index.
+        #: The unit of the linear predictor.
         self._unit = float(demeaner.lengths(rows.y - self.linpred)) if family.linear else 1.0
 
     @property
@@ -57,7 +57,7 @@ class FixedEffectsIRLS:
         self.residual, self.curvature = weights * residual, weights * curvature
 
     def reweight(self, tol: float, near: bool) -> None:
-        """Clear the columns under the present curvature, which may be `near` the last."""
+        """Demean the columns under the present curvature, which may be `near` the last."""
         self.demeaner = Demeaner(self.layout, self.curvature, self.demeaner, near)
         self._taken += self.demeaner.demean_inplace(self.columns, tol)
 
@@ -85,14 +85,12 @@ class FixedEffectsIRLS:
             ):
                 self.converged = True
                 return
-            tol, before = (
-                tol if linear else float(np.clip(np.sqrt(decrement), 1e-3, 0.03)),
-                decrement,
-            )
+            tol = tol if linear else float(np.clip(np.sqrt(decrement), 1e-3, 0.03))
+            before = decrement
         self.converged = not length and self._is_stationary()
 
     def _newton_step(self, tol: float) -> tuple[Array, Array, Array]:
-        """The step in the effects, in the slopes of `columns`, and in the index."""
+        """The step in the effects, in the slopes of `columns`, and in the linear predictor."""
         effects = self.demeaner.solve(self.residual, tol)
         move = self.layout.effects.times(effects)
         score = self.columns @ (self.residual - self.curvature * move)

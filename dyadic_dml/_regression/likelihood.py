@@ -50,10 +50,8 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
             cols, basis = independent(rows, cols)
             require(design, protected, cols, SEPARATED)
         objective = Likelihood(rows, rows.y - shift, rows.weights, family, rows.offset)
-        expansion, transform = (
-            objective.on(cols, basis),
-            np.eye(len(cols)) if basis is None else basis,
-        )
+        expansion = objective.on(cols, basis)
+        transform = np.eye(len(cols)) if basis is None else basis
         scale = rows.weights @ objective.y**2 if family.linear else objective.scale
         fit = minimise(
             expansion, np.linalg.solve(transform, objective.start()[cols]), 1e-16 * scale
@@ -92,7 +90,7 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
 
 
 def _move(objective: Likelihood, cols: Array, transform: Array, step: Array) -> float:
-    """The most that a step moves any row's index."""
+    """The most that a step moves any row's linear predictor."""
     full = np.bincount(cols, transform @ step, objective.width)
     return float(np.abs(objective.rows.matrix.times(full)).max())
 

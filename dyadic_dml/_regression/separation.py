@@ -1,6 +1,7 @@
 """Which rows a likelihood can fit perfectly, by sending coefficients to infinity.
 
-A row is separated if some direction moves its index towards its outcome, and no row's away.
+A row is separated if some direction moves its linear predictor towards its outcome, and no
+row's away.
 That is a linear program (Konis 2007; Correia, Guimaraes and Zylkin 2019).
 """
 
@@ -57,7 +58,7 @@ def solve_separation_lp(moves: Any) -> Array:
 
 
 def separated(rows: Rows, cols: Array, signs: Array, candidates: Array) -> Array:
-    """Flags for the rows in `candidates` that are separated, by directions that move no other row."""
+    """Flags for the `candidates` that are separated, by directions that move no other row."""
     out = np.zeros(len(rows), dtype=bool)
     if not candidates.any():
         return out
@@ -81,7 +82,7 @@ def separated(rows: Rows, cols: Array, signs: Array, candidates: Array) -> Array
 def _moves(
     directions: Array, relative: Array, absolute: Array, read: Read, numbers: Array
 ) -> tuple[Array, Array]:
-    """The numbers of the rows whose index moves beyond the columns' noise, and by how much."""
+    """The numbers of the rows that move beyond the columns' noise, and by how much."""
     x = read(np.arange(len(numbers)))
     moves = x @ directions
     moves[np.abs(moves) <= (np.abs(x) * relative + absolute) @ np.abs(directions)] = 0
@@ -146,7 +147,7 @@ def nearly_separated(y: Array, family: Family, linpred: Array, weights: Array) -
 
 
 def separated_at(objective: Likelihood, cols: Array, linpred: Array, settled: bool) -> Array:
-    """The separated rows, given the index at which Newton's method stopped."""
+    """The separated rows, given the linear predictor at which Newton's method stopped."""
     rows, y, family = objective.rows, objective.y, objective.family
     signs = family.recession_sign(y)
     if (signs * (linpred - rows.offset) > 0).all():

@@ -13,11 +13,7 @@ from .._design.rank import independent
 from .._fixef.demean import Demeaner
 from .._fixef.leave_out import gram_downdates
 from .._fixef.rank import absorbed_rank
-from .._inference.jackknife import (
-    LeaveOut,
-    solve_leave_out,
-    steps_without,
-)
+from .._inference.jackknife import LeaveOut, solve_leave_out, steps_without
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, inverse, outer_sum, whitener
 from ..exceptions import EstimationError
@@ -65,8 +61,8 @@ def _fit(
 class _Refit:
     """Both stages again without each node, from rows of the instruments' and regressors' columns.
 
-    `basis` makes the instruments and `white` whitens them. On ``X @ inverse_root`` the whole Hessian is
-    I. `whole` has the instruments' products with those and with the errors, on all rows.
+    `basis` makes the instruments and `white` whitens them. On ``X @ inverse_root`` the Hessian is
+    I. `whole` has the instruments' products with those and with the residuals, on all rows.
     """
 
     basis: Array

@@ -1,1 +1,1 @@
-"""What a fit returns: tests, predictions and summaries. It may import `_postestimation` and below."""
+"""What a fit returns: tests, predictions and summaries."""

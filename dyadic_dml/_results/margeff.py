@@ -53,7 +53,7 @@ class MarginalEffects:
         return pd.DataFrame({0: self.margeff - reach, 1: self.margeff + reach})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects with their errors, tests and intervals, under statsmodels' column names."""
+        """The effects, standard errors, tests and intervals, under statsmodels' column names."""
         letter, limits = "t" if self._use_t else "z", self.conf_int(alpha)
         return pd.DataFrame(
             {

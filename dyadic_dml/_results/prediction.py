@@ -23,9 +23,9 @@ from ..exceptions import DataError, DataWarning
 def predict_new(
     data: Prepared, predictor: LinearPredictor, exog: Any, shown: Array, offsets: Mapping[str, Any]
 ) -> Any:
-    """The index on new rows; NaN where a value that it needs is missing, or it is not known.
+    """The linear predictor on new rows; NaN where a value is missing, or it is not identified.
 
-    A bare array holds the model's `exog` (the columns `shown`) or, if the index needs more,
+    A bare array holds the model's `exog` (the columns `shown`) or, if the predictor needs more,
     the targets, the `always` controls and the candidates, in that order.
     """
     if is_dask(exog):
@@ -89,7 +89,7 @@ def _variables(data: Prepared) -> set[str]:
 def _without_offset(
     data: Prepared, predictor: LinearPredictor, exog: Any, shown: Array
 ) -> tuple[Array, Array, Table]:
-    """The index, flags for the complete rows that the fit says nothing of, and the table."""
+    """The linear predictor, flags for complete rows that have none, and the table."""
     design, width, needed = data.design, len(data.design.names), _needed(data, predictor)
     aliases = np.zeros((0, width)) if predictor.aliases is None else predictor.aliases
     if _is_named(exog):

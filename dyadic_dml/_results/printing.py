@@ -117,7 +117,7 @@ def inference_heads(use_t: bool, alpha: float) -> list[str]:
 
 
 def coefficient_table(frame: pd.DataFrame, head: str, use_t: bool, alpha: float) -> SimpleTable:
-    """`frame` has the estimate, its error, the statistic, the p-value and the two limits."""
+    """`frame` has the estimate, standard error, statistic, p-value and two limits."""
     heads = [head, "std err", *inference_heads(use_t, alpha)]
     rows = [
         [figure(b), figure(se), f"{t:.3f}", f"{p:.3f}", figure(low), figure(high)]

@@ -197,7 +197,7 @@ class DyadicResults(LikelihoodModelResults):
 
     @property
     def first_stage(self) -> pd.DataFrame:
-        """For IV: each endogenous target's F statistic given the others, with the fit's errors."""
+        """For IV: each endogenous target's F statistic given the others, under `cov_type`."""
         return iv.first_stage(self._estimate)
 
     # Inference
@@ -323,7 +323,7 @@ class DyadicResults(LikelihoodModelResults):
     ) -> margeff.MarginalEffects:
         """The targets' marginal effects, for logit, probit and Poisson under ``method="mle"``.
 
-        The errors allow for averaging over a sample of nodes, as well as for the coefficients.
+        Standard errors allow for averaging over a sample of nodes, and for the coefficients.
         As in statsmodels, each column moves alone, even if another is its square: see
         `average_effects`.
 
@@ -344,7 +344,7 @@ class DyadicResults(LikelihoodModelResults):
 
         A variable moves in every term that it is in, and in an offset or exposure that names it.
         One with two values or with categories gets the change from its reference level, and any
-        other the derivative. After selection the effects are debiased. The errors allow for
+        other the derivative. After selection the effects are debiased. Standard errors allow for
         averaging over a sample of nodes. An effect that is not identified is left out with a
         warning, or refused if `variables` names it.
 
@@ -418,11 +418,24 @@ class DyadicResults(LikelihoodModelResults):
     def predict(
         self, exog: Any = None, *, which: str = "mean", offset: Any = None, exposure: Any = None
     ) -> Any:
-        """The outcome's mean (the index, with ``which="linear"``), for new rows or those used.
+        """Predictions for new rows, or for those used.
 
-        `exog` is a frame with the model's variables. Under DML the targets have the reported
-        coefficients, and the controls' part is refitted once on all rows. A model's `offset` and
-        `exposure` are read from the frame if it named their columns, and must be given otherwise.
+        Under DML the targets have the reported coefficients, and the controls' part is refitted
+        once on all rows.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            New rows, with the model's variables.
+        which : {"mean", "linear"}
+            The outcome's mean, or the linear predictor.
+        offset, exposure : str or array_like, optional
+            For the new rows. By default they are read from the columns that the model named.
+
+        Returns
+        -------
+        Series or ndarray
+            NaN where a value is missing, or the fit does not identify the prediction.
         """
         check_choice("which", which, ("mean", "linear"))
         predictor, spec = self._fitted.predictor(), self._fitted.spec

@@ -57,7 +57,7 @@ class Sensitivity:
 
     @property
     def bse(self) -> pd.Series:
-        """The fit's errors."""
+        """The fit's standard errors."""
         return self._series(self._found.bound(0)[1])
 
     def _limits(self, strength: float, reach: float) -> Array:
@@ -73,7 +73,7 @@ class Sensitivity:
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The bounds, each widened by its own error. With no confounder, the fit's interval."""
+        """The bounds, widened by their standard errors. With no confounder, the fit's interval."""
         check_level(alpha)
         limits = self._limits(self._strength(self.cf_y, self.cf_d), self._null.isf(alpha / 2))
         return pd.DataFrame(limits, self._found.names)

@@ -67,10 +67,11 @@ class Augmented(Moment):
 
 @dataclass(frozen=True)
 class AverageEffects(Augmented):
-    """Each effect, with a first-order correction for the controls' learnt part of the index.
+    """Each effect, with a first-order correction for learning the controls' part.
 
     The correction is the outcome's residual times its Riesz representer, which is the regression
-    on the controls of the effect's derivative in the index (Chernozhukov, Newey and Singh 2022).
+    on the controls of the effect's derivative in the linear predictor (Chernozhukov, Newey and
+    Singh 2022).
     """
 
     family: Family

@@ -83,7 +83,7 @@ class Moment(ABC):
 
     @abstractmethod
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
-        """The estimate, and `held_out` with any further nuisances that need all its rows at once."""
+        """The estimate, and `held_out` with any nuisances that need all its rows at once."""
 
     @abstractmethod
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
@@ -98,7 +98,7 @@ class Moment(ABC):
         return None
 
     def primary(self, size: int) -> Array:
-        """Flags for the parameters whose errors must not depend on the others'."""
+        """Flags for the parameters whose variances must not depend on the others'."""
         return np.ones(size, dtype=bool)
 
     def describe(self, held_out: HeldOut) -> dict[str, Array]:

@@ -13,7 +13,7 @@ from .._learners.training import Column, RowFunction, Training
 from .._linalg import Array
 from .base import Eta, HeldOut, Moment, NoRoot
 
-#: The search for a root gives up once it has moved the index by this many units (root mean square).
+#: The search for a root gives up after moving the linear predictor this far (root mean square).
 _REACH = 10.0
 #: A root is too flat to use where the score falls less than this share of the monotone form's.
 _FLAT = 1 / 3
@@ -32,8 +32,8 @@ class GLMScore(Moment):
     subtracted from D: the model does not depend on that, but the score does.
 
     Where the controls explain most of D, even the centred score can have no root, or one so
-    flat that its error is wild. Leaving such splits out would bias the median, so there theta
-    moves the index along :math:`D - X'\gamma` in place of D. That score has the same limit and is
+    flat that its variance is wild. Leaving such splits out would bias the median, so there theta
+    multiplies :math:`D - X'\gamma` in place of D. That score has the same limit and is
     monotone. ``centre=None`` is the paper to the letter, with neither device, and `monotone`
     takes that form in every split.
     """
@@ -65,7 +65,7 @@ class GLMScore(Moment):
         return rows.d - np.column_stack([eta[f"target {k}"] for k in range(rows.d.shape[1])])
 
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
-        """This settles, for each target, the direction in which theta moves the index."""
+        """This also settles what each theta multiplies: its target, or the target's residual."""
         rows, design, linpred = held_out.rows, held_out.rows.design, held_out.eta["linpred"]
         if np.ptp(rows.y) == 0:
             raise NoRoot("the outcome does not vary on the scored rows")
@@ -89,12 +89,10 @@ class GLMScore(Moment):
         return theta, held_out
 
     def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array, Array]:
-        """Rows by targets: the direction, the rest of the index, and the instrument."""
-        d, linpred, instrument = (
-            eta["direction"],
-            eta["linpred"][:, None],
-            self._residuals(rows, eta),
-        )
+        """Rows by targets: the direction, the rest of the linear predictor, and the instrument."""
+        d = eta["direction"]
+        linpred = eta["linpred"][:, None]
+        instrument = self._residuals(rows, eta)
         instrument *= self.family.score_weight(linpred)
         return d, linpred - d * eta["slopes"], instrument
 

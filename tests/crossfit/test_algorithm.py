@@ -120,7 +120,7 @@ def blocks(monkeypatch):
 
     def spy(score, train, test, touching):
         fit = original(score, train, test, touching)
-        seen.append((train.rows, test, fit.scored.eta))
+        seen.append((train.rows, test, fit.held_out.eta))
         return fit
 
     monkeypatch.setattr(split, "_fit_block", spy)

@@ -10,6 +10,14 @@ THIN = {"sparse", "components", "blocs", "entry and exit"}
 UNPENALISED = {"mle", "corrected", "selection"}
 
 
+class AllBut:
+    def __init__(self, *values):
+        self.values = values
+
+    def __contains__(self, value):
+        return value not in self.values
+
+
 class Refusal(NamedTuple):
     """At a stage, in the cells whose options are among those in `where`."""
 
@@ -43,9 +51,9 @@ BY_DESIGN = [
     _never("no such bias", method={"corrected"}, model={"poisson"}, effects={"nodes and years"}),
     _never("known only for", method={"corrected"}, model={"poisson"}, effects={"pairs"}),
     _never("do not say how to predict", "predict", NotImplementedError, model={"ate"}),
-    _never("no index", "average effects", model={"ate"}),
-    _never("is for dyadic_ols", "sensitivity", model={"logit", "probit", "poisson", "iv"}),
-    _never("is for dyadic_ols", "sensitivity", method=UNPENALISED),
+    _never("no linear predictor", "average effects", model={"ate"}),
+    _never("is for dyadic_ols", "sensitivity", model=AllBut("ols", "ate")),
+    _never("is for dyadic_ols", "sensitivity", method=AllBut(*DML)),
 ]
 #: Data that hold no answer. These cells may refuse, and must then do so however they are asked.
 BY_DATA = [
