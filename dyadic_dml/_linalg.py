@@ -45,6 +45,11 @@ def cholesky(unit: Array, tol: float = RANK_TOL) -> tuple[Array, Array]:
     return np.array(kept, dtype=int), factor[kept, : len(kept)]
 
 
+def independent_columns(gram: Array, tol: float = RANK_TOL) -> Array:
+    """The places of the columns that earlier ones do not span, whatever their units."""
+    return cholesky(unit_diagonal(gram)[0], tol)[0]
+
+
 def solve_psd(gram: Array, rhs: Array) -> Array:
     """Solve ``gram @ x = rhs``, with zeros in `x` for the redundant columns."""
     out = np.zeros(rhs.shape)

@@ -8,7 +8,7 @@ from .._data.prepared import Prepared
 from .._design.design import CONSTANT, Design, Rows
 from .._design.rank import independent, spanned
 from .._formula.roles import entangled
-from .._linalg import cholesky, unit_diagonal
+from .._linalg import independent_columns
 from .._messages import listing, warn
 from .._regression.base import ABSORBED, SPANNED
 from ..exceptions import (
@@ -77,7 +77,7 @@ def with_independent_always(design: Design) -> Design:
     rows = Rows(design)
     kept, basis = independent(rows, np.append(design.constant, design.always))
     if basis is not None:
-        seen = cholesky(unit_diagonal(rows.matrix.block(rows.weights, kept))[0])[0]
+        seen = independent_columns(rows.matrix.block(rows.weights, kept))
         if lost := [design.names[col] for col in np.delete(kept, seen)]:
             warn(
                 f"The other terms in always= leave so little of {listing(lost)} that the lassos "

@@ -10,7 +10,7 @@ from .._design.rank import independent
 from .._glm.families import Family
 from .._glm.newton import MAX_STEPS, LossGradHess, Minimum, minimise
 from .._glm.objectives import Likelihood
-from .._linalg import Array, cholesky, solve_psd, unit_diagonal
+from .._linalg import Array, independent_columns, solve_psd
 from .base import (
     PERFECT,
     SEPARATED,
@@ -64,7 +64,7 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
         hessian = expansion(fit.coef)[2]
         if not family.binary:
             break
-        regular = len(cholesky(unit_diagonal(hessian)[0], 1e-10)[0]) == len(cols)
+        regular = len(independent_columns(hessian, 1e-10)) == len(cols)
         perfect = separated_at(objective, cols, linpred, fit.converged)
         if not perfect.any() and not regular:
             perfect = separated_at(objective, cols, linpred, settled=False)

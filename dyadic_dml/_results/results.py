@@ -18,7 +18,7 @@ from .._estimators.estimate import Estimate
 from .._inference.multiple import bootstrap_t, step_down
 from .._lazy_pickle import LazyPickle
 from .._limits import check_limit
-from .._linalg import Array, cholesky, solve_psd, unit_diagonal
+from .._linalg import Array, independent_columns, solve_psd, unit_diagonal
 from .._messages import check_choice, check_count, check_level, generator
 from .._postestimation.average import average_effects
 from .._postestimation.confounding import benchmark_strength, confounded, without_controls
@@ -235,7 +235,7 @@ class DyadicResults(LikelihoodModelResults):
         if invcov is None:
             rows = patsy.DesignInfo(self._estimate.names).linear_constraint(r_matrix).coefs
             cov = self.cov_params(r_matrix=rows, cov_p=cov_p)
-            if len(cholesky(unit_diagonal(cov)[0])[0]) == len(cov):
+            if len(independent_columns(cov)) == len(cov):
                 invcov = solve_psd(cov, np.eye(len(cov)))
         return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
 

@@ -45,9 +45,7 @@ def violations(monkeypatch):
         x = objective.rows.matrix.read(np.arange(objective.width))
         residual = RESIDUALS[objective.family.name](objective.y, x @ coef)
         score = (objective.weights * residual) @ x - l2 * coef
-        gap = np.where(
-            coef == 0, np.abs(score) - l1, np.abs(score - l1 * np.sign(coef))
-        )
+        gap = np.where(coef == 0, np.abs(score) - l1, np.abs(score - l1 * np.sign(coef)))
         size = np.sqrt(objective.weights @ x**2) * np.std(objective.y)
         cols = np.concatenate([problem.free, problem.candidates])
         found.append((gap[cols] / np.maximum(size[cols], 1e-300)).max())

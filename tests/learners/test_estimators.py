@@ -61,7 +61,7 @@ def test_boosting_libraries_recover_the_truth(kind, name):
 )
 def test_estimators_that_split_do_so_by_node(monkeypatch, learner):
     calls, original = [], Context.inner
-    monkeypatch.setattr(Context, "inner", lambda *args: calls.append(1) or original(*args))
+    monkeypatch.setattr(Context, "inner", lambda *a, **k: calls.append(1) or original(*a, **k))
     kind = "logit" if isinstance(learner, dict) else "ols"
     built = model(kind, make(kind, 60, node_effects=False))
     fit, reference = built.fit(learner=learner, n_rep=1, n_folds=2), built.fit(n_rep=1, n_folds=2)

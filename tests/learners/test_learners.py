@@ -157,8 +157,8 @@ def test_learners_are_seeded_from_rng_and_left_unfitted():
 def test_every_inner_split_is_by_node(monkeypatch, learner):
     overlaps, original = [], Context.inner
 
-    def spy(context, rows, *args):
-        parts = original(context, rows, *args)
+    def spy(context, rows, *args, **options):
+        parts = original(context, rows, *args, **options)
         ends = np.column_stack([rows.network.i, rows.network.j])
         overlaps.extend(len(np.intersect1d(ends[a], ends[b])) for a, b in parts)
         return parts

@@ -32,7 +32,7 @@ def test_two_continuous_columns_that_separate_together(kind, seed):
 
 @pytest.mark.parametrize("kind", ["poisson", "logit"])
 def test_without_doubt_no_program_is_run(monkeypatch, kind):
-    monkeypatch.setattr(separation, "movable", None)
+    monkeypatch.setattr(separation, "solve_separation_lp", None)
     extra = {"link_rate": 0.02} if kind == "logit" else {}
     assert model(kind, make(kind, 60, theta=3, **extra)).fit(method="mle").nobs == 3540
 
