@@ -18,6 +18,14 @@ import statsmodels.formula.api as _smf
 from . import exceptions
 from ._data.pairs import make_pairs
 from ._learners.postlasso import PostLasso
+from ._models.entry import (
+    dyadic_ate,
+    dyadic_iv,
+    dyadic_logit,
+    dyadic_ols,
+    dyadic_poisson,
+    dyadic_probit,
+)
 from ._models.models import (
     DyadicATE,
     DyadicIV,
@@ -67,13 +75,6 @@ __all__ = [
     "restore",
     "with_dyadic_cov",
 ]
-
-dyadic_logit = DyadicLogit.from_formula
-dyadic_probit = DyadicProbit.from_formula
-dyadic_poisson = DyadicPoisson.from_formula
-dyadic_ols = DyadicOLS.from_formula
-dyadic_iv = DyadicIV.from_formula
-dyadic_ate = DyadicATE.from_formula
 
 # statsmodels has no plug-in system. A name that it already has is left alone.
 for _name in __all__:

@@ -21,6 +21,14 @@ pytestmark = pytest.mark.filterwarnings("ignore")
 RELEASE = FIXTURES / "release_51c8d45"
 #: In these, glmnet's rounding let a column in. The values are the release's with engine="sklearn".
 CORRECTED = {"logit: cv": 1.644463, "iv: cv": 1.034314}
+#: Each function's class, and the keywords that it passes on unshown, since only None is valid.
+HIDDEN = {
+    "dyadic_dml.dyadic_logit": ("DyadicLogit", "exposure"),
+    "dyadic_dml.dyadic_probit": ("DyadicProbit", "exposure"),
+    "dyadic_dml.dyadic_ols": ("DyadicOLS", "exposure"),
+    "dyadic_dml.dyadic_iv": ("DyadicIV", "exposure"),
+    "dyadic_dml.dyadic_ate": ("DyadicATE", "absorb", "offset", "exposure"),
+}
 #: With scikit-learn 1.4 these learners give other fits, under the release's own code as well.
 CHANGED_LEARNERS = ("forest", "classifier", "boosting", "LassoCV", "search")
 OLD_SKLEARN = tuple(map(int, sklearn.__version__.split(".")[:2])) < (1, 9)
@@ -66,7 +74,13 @@ def test_every_public_name_takes_the_same_arguments(release):
             named = [[*p[:2], "None"] if p[0] in ("cov_type", "use_t") else p for p in named]
         positional = [p for p in named if p[1] != "KEYWORD_ONLY"]
         assert (now[name] or [])[: len(positional)] == positional, name
-        assert all(parameter in now[name] for parameter in named), name
+        taken = now[name]
+        if name in HIDDEN:
+            # A keyword that the function does not show goes on to its class, which must take it.
+            assert taken[-1][1] == "VAR_KEYWORD"
+            model, *hidden = HIDDEN[name]
+            taken = taken + [p for p in now[f"dyadic_dml.{model}.from_formula"] if p[0] in hidden]
+        assert all(parameter in taken for parameter in named), name
 
 
 @pytest.mark.parametrize("name", recorded("saved"))
