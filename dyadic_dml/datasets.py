@@ -5,24 +5,6 @@ the controls are :math:`(a_i + a_j + a_{ij}) / 3`, where each :math:`a` is a nor
 correlations :math:`5^{-|r - c|}`. Control *c* has the coefficient :math:`2 (-2)^{-c}` for
 :math:`c \le \sqrt N`, and 0 beyond. A third of the error's variance comes from each node.
 
-Each of them returns a frame with the columns ``node_i``, ``node_j``, ``y``, ``d`` and
-``x1``, ``x2``, ..., and takes these arguments:
-
-n_nodes, n_controls : int
-    The paper's N and dim(X).
-theta : float
-    The coefficient of ``d``.
-directed : bool
-    Whether (i, j) and (j, i) are both drawn. Otherwise each pair has one row.
-observed : float
-    The chance that a pair is in the data. Below 1 the network is incomplete.
-node_effects : bool
-    If false, all rows are independent, with the same variances.
-confounding : float
-    This multiple of ``x1 + ... + x5`` is added to ``d`` and to the outcome's index.
-rng : int or numpy.random.Generator
-    The seed.
-
 Examples
 --------
 >>> make_logit(n_nodes=10, n_controls=2).columns.tolist()
@@ -94,7 +76,7 @@ class _World:
         node = self.rng.standard_normal(self.n_nodes)
         return (node[self.i] + node[self.j] + own) / np.sqrt(3)
 
-    def index(self, theta: float) -> Array:
+    def linpred(self, theta: float) -> Array:
         return theta * self.d + self.beta @ self.x
 
     def intercept(self, family: Family, theta: float, rate: float | None) -> float:
@@ -121,7 +103,7 @@ class _World:
 
 
 def _links(world: _World, family: Family, theta: float, link_rate: float | None) -> pd.DataFrame:
-    chance = family.mean(world.intercept(family, theta, link_rate) + world.index(theta))
+    chance = family.mean(world.intercept(family, theta, link_rate) + world.linpred(theta))
     return world.frame((special.ndtr(world.normal()) <= chance).astype(int))
 
 
@@ -137,7 +119,32 @@ def make_logit(
     confounding: float = 0.0,
     rng: Seed = 0,
 ) -> pd.DataFrame:
-    """The paper's link formation model. `link_rate` is the expected share of links (a half)."""
+    """Links from the paper's logit model.
+
+    Parameters
+    ----------
+    n_nodes, n_controls : int
+        The numbers of nodes and of controls: the paper's N and dim(X).
+    theta : float
+        The coefficient of ``d``.
+    link_rate : float, optional
+        The expected share of links. By default it is a half.
+    directed : bool
+        Whether (i, j) and (j, i) are both drawn. Otherwise each pair has one row.
+    observed : float
+        The chance that a pair is in the data. Below 1 the network is incomplete.
+    node_effects : bool
+        If false, all rows are independent, with the same variances.
+    confounding : float
+        This multiple of ``x1 + ... + x5`` is added to ``d`` and to the outcome's linear predictor.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``node_i``, ``node_j``, ``y``, ``d``, ``x1``, ``x2``, ...
+    """
     world = _World(n_nodes, n_controls, directed, observed, node_effects, confounding, rng)
     return _links(world, LOGIT, theta, link_rate)
 
@@ -154,7 +161,32 @@ def make_probit(
     confounding: float = 0.0,
     rng: Seed = 0,
 ) -> pd.DataFrame:
-    """As :func:`make_logit`, with a normal error."""
+    """Links as in :func:`make_logit`, with a normal error.
+
+    Parameters
+    ----------
+    n_nodes, n_controls : int
+        The numbers of nodes and of controls: the paper's N and dim(X).
+    theta : float
+        The coefficient of ``d``.
+    link_rate : float, optional
+        The expected share of links. By default it is a half.
+    directed : bool
+        Whether (i, j) and (j, i) are both drawn. Otherwise each pair has one row.
+    observed : float
+        The chance that a pair is in the data. Below 1 the network is incomplete.
+    node_effects : bool
+        If false, all rows are independent, with the same variances.
+    confounding : float
+        This multiple of ``x1 + ... + x5`` is added to ``d`` and to the outcome's linear predictor.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``node_i``, ``node_j``, ``y``, ``d``, ``x1``, ``x2``, ...
+    """
     world = _World(n_nodes, n_controls, directed, observed, node_effects, confounding, rng)
     return _links(world, PROBIT, theta, link_rate)
 
@@ -170,9 +202,32 @@ def make_poisson(
     confounding: float = 0.0,
     rng: Seed = 0,
 ) -> pd.DataFrame:
-    """Counts with mean ``exp(index)``, overdispersed by a log-normal error (log-sd 0.5)."""
+    """Counts with a log-linear mean, overdispersed by a log-normal error (log-sd 0.5).
+
+    Parameters
+    ----------
+    n_nodes, n_controls : int
+        The numbers of nodes and of controls: the paper's N and dim(X).
+    theta : float
+        The coefficient of ``d``.
+    directed : bool
+        Whether (i, j) and (j, i) are both drawn. Otherwise each pair has one row.
+    observed : float
+        The chance that a pair is in the data. Below 1 the network is incomplete.
+    node_effects : bool
+        If false, all rows are independent, with the same variances.
+    confounding : float
+        This multiple of ``x1 + ... + x5`` is added to ``d`` and to the outcome's linear predictor.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``node_i``, ``node_j``, ``y``, ``d``, ``x1``, ``x2``, ...
+    """
     world = _World(n_nodes, n_controls, directed, observed, node_effects, confounding, rng)
-    return world.frame(world.rng.poisson(np.exp(world.index(theta) + world.normal() / 2 - 1 / 8)))
+    return world.frame(world.rng.poisson(np.exp(world.linpred(theta) + world.normal() / 2 - 1 / 8)))
 
 
 def make_linear(
@@ -186,9 +241,32 @@ def make_linear(
     confounding: float = 0.0,
     rng: Seed = 0,
 ) -> pd.DataFrame:
-    """The index plus a standard normal error."""
+    """An outcome that is the linear predictor plus a standard normal error.
+
+    Parameters
+    ----------
+    n_nodes, n_controls : int
+        The numbers of nodes and of controls: the paper's N and dim(X).
+    theta : float
+        The coefficient of ``d``.
+    directed : bool
+        Whether (i, j) and (j, i) are both drawn. Otherwise each pair has one row.
+    observed : float
+        The chance that a pair is in the data. Below 1 the network is incomplete.
+    node_effects : bool
+        If false, all rows are independent, with the same variances.
+    confounding : float
+        This multiple of ``x1 + ... + x5`` is added to ``d`` and to the outcome's linear predictor.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``node_i``, ``node_j``, ``y``, ``d``, ``x1``, ``x2``, ...
+    """
     world = _World(n_nodes, n_controls, directed, observed, node_effects, confounding, rng)
-    return world.frame(world.index(theta) + world.normal())
+    return world.frame(world.linpred(theta) + world.normal())
 
 
 def make_iv(
@@ -206,9 +284,34 @@ def make_iv(
 ) -> pd.DataFrame:
     """As :func:`make_linear`, with half of the error added to ``d``, and instruments.
 
-    The instruments ``z1``, ``z2``, ... are standard normal plus half of ``x1`` (and the
-    confounders), so they are valid only given the controls. Their sum, over the square root of
-    their number, enters ``d`` with the coefficient `strength`.
+    The instruments are standard normal plus half of ``x1`` (and the confounders), so they are valid
+    only given the controls.
+
+    Parameters
+    ----------
+    n_nodes, n_controls : int
+        The numbers of nodes and of controls: the paper's N and dim(X).
+    theta : float
+        The coefficient of ``d``.
+    n_instruments : int
+        The number of instruments.
+    strength : float
+        The coefficient in ``d`` of the instruments' sum, over the square root of their number.
+    directed : bool
+        Whether (i, j) and (j, i) are both drawn. Otherwise each pair has one row.
+    observed : float
+        The chance that a pair is in the data. Below 1 the network is incomplete.
+    node_effects : bool
+        If false, all rows are independent, with the same variances.
+    confounding : float
+        This multiple of ``x1 + ... + x5`` is added to ``d`` and to the outcome's linear predictor.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``node_i``, ``node_j``, ``y``, ``d``, ``z1``, ``z2``, ... and ``x1``, ``x2``, ...
     """
     check_count("n_instruments", n_instruments, 1)
     check_limit("terms or columns", n_instruments, _SMALLER)
@@ -217,7 +320,7 @@ def make_iv(
     z = {f"z{k}": common + world.normal() for k in range(1, 1 + n_instruments)}
     error = world.normal()
     world.d += strength * sum(z.values()) / np.sqrt(n_instruments) + error / 2
-    return world.frame(world.index(theta) + error, **z)
+    return world.frame(world.linpred(theta) + error, **z)
 
 
 def make_gravity(
@@ -225,13 +328,26 @@ def make_gravity(
 ) -> pd.DataFrame:
     """A panel of trade flows, domestic ones included, among countries of very unequal size.
 
-    The columns are ``exporter``, ``importer``, ``year``, ``trade``, ``rta``, ``log_dist`` and the
-    provisions ``x1``, ``x2``, ... Beside exporter-year and importer-year effects and a bonus for
-    domestic flows, the log of mean trade has `theta` on ``rta``, -1 on ``log_dist``, and 0.3 on
-    each of the first three provisions.
+    Beside exporter-year and importer-year effects and a bonus for domestic flows, the log of mean
+    trade has `theta` on ``rta``, -1 on ``log_dist``, and 0.3 on each of the first three provisions.
 
     Agreements start at random times, mostly between open countries, and provisions come with them.
     The error lasts over time within a pair, and each country has its own response to agreements.
+
+    Parameters
+    ----------
+    n_nodes, n_periods, n_controls : int
+        The numbers of countries, years and provisions.
+    theta : float
+        The coefficient of ``rta``, the dummy for a regional trade agreement.
+    rng : int or numpy.random.Generator
+        The seed.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``exporter``, ``importer``, ``year``, ``trade``, ``rta``, ``log_dist`` and the
+        provisions ``x1``, ``x2``, ...
     """
     check_count("n_nodes", n_nodes, 2)
     check_count("n_periods", n_periods, 1)
@@ -249,15 +365,15 @@ def make_gravity(
     size, openness = 1.5 * normal((n_nodes, 1)) + 0.2 * normal((2, *shape[1:])), normal(n_nodes)
     start = n_periods + 1 + 2 * of_pairs() - openness[i] - openness[j]
     columns = {"rta": 1 * ((t >= start) & (i != j)), "log_dist": 8 - of_pairs()}
-    index = size[0, i, t] + size[1, j, t] + 4 * (i == j) + 8 - columns["log_dist"]
+    linpred = size[0, i, t] + size[1, j, t] + 4 * (i == j) + 8 - columns["log_dist"]
     for k in range(1, 1 + n_controls):
         columns[f"x{k}"] = 1 * ((t >= start + 1.5 * of_pairs()) & (of_pairs() > 0) & (i != j))
-        index += 0.3 * columns[f"x{k}"] * (k <= 3)
+        linpred += 0.3 * columns[f"x{k}"] * (k <= 3)
     shocks = normal(shape)
     for period in range(1, n_periods):
         shocks[:, :, period] = 0.5 * shocks[:, :, period - 1] + np.sqrt(0.75) * shocks[:, :, period]
     # Less half its variance, so that a response's exponential has a mean of 1.
     response = 0.1 * normal(n_nodes) - 0.1**2 / 2
-    index += (theta + response[i] + response[j]) * columns["rta"]
-    trade = np.exp(index + np.where(i == j, 0.05, 0.3) * shocks.ravel())
+    linpred += (theta + response[i] + response[j]) * columns["rta"]
+    trade = np.exp(linpred + np.where(i == j, 0.05, 0.3) * shocks.ravel())
     return pd.DataFrame({"exporter": i, "importer": j, "year": 2000 + t, "trade": trade} | columns)

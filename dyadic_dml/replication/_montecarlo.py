@@ -26,7 +26,8 @@ class Experiment:
     """One design, and the fits to make on each of its draws.
 
     `build` turns a generator into a model. `fits` gives the keywords of ``fit`` by row.
-    `measure` gives a row's numbers from results, starting with the estimate and the error of `d`.
+    `measure` gives a row's numbers from results, starting with the estimate of `d` and its
+    standard error.
     """
 
     name: str
@@ -65,7 +66,26 @@ def run(
     n_jobs: int | None,
     progress: bool | None,
 ) -> dict[str, Array]:
-    """Each row's numbers, draws by values. Draws already in the checkpoint are not made again."""
+    """Run the experiments. Draws already in the checkpoint are not made again.
+
+    Parameters
+    ----------
+    experiments : sequence of Experiment
+        The designs, each with the fits that make its rows of the table.
+    draws, seed : int
+        The number of networks to simulate for each design, and the seed.
+    checkpoint : path or None
+        A file that keeps each finished draw.
+    n_jobs : int or None
+        Workers, as in joblib.
+    progress : bool or None
+        Whether to show a progress bar.
+
+    Returns
+    -------
+    dict of str to ndarray
+        By `Experiment.key`, draws by values: whether the fit warned, then its `measure`.
+    """
     check_count("draws", draws, 2)
     check_limit("simulated networks", draws, "Lower draws.")
     check_count("seed", seed, 0)
@@ -93,7 +113,21 @@ def run(
 
 
 def describe(values: Array, truth: float) -> dict[str, float]:
-    """Table 1's statistics, and Monte Carlo errors. A failed fit counts as not covering."""
+    """Table 1's statistics for one row. A failed fit counts as not covering.
+
+    Parameters
+    ----------
+    values : ndarray
+        One entry of `run`'s result.
+    truth : float
+        The true coefficient.
+
+    Returns
+    -------
+    dict of str to float
+        Bias, spread, quartiles and coverage, their Monte Carlo standard errors (MCSE), and the
+        numbers of fits that failed or warned.
+    """
     warned, estimate, se = values[:, :3].T
     good = estimate[np.isfinite(estimate)]
     error, root = good - truth, np.sqrt(len(good))

@@ -53,7 +53,9 @@ class Ingredients:
 class FTAData:
     """The estimation sample of the free-trade-agreement application.
 
-    Attributes
+    :func:`load_fta` returns one. Each parameter is also an attribute.
+
+    Parameters
     ----------
     frame : DataFrame
         One row per unordered pair with complete data, sorted, with ``node_i < node_j``. Its
