@@ -139,11 +139,14 @@ class Matrix(ABC):
     def total(self, cols: Array, function: Callable[..., tuple], *vectors: Array) -> tuple:
         """The sum over chunks of rows of ``function(X[chunk, cols].T, *vectors[chunk])``."""
 
-    @abstractmethod
     def apply(
         self, cols: Array, function: Callable[..., Any], jobs: Iterable[tuple[Array, tuple]]
     ) -> Iterator[Any]:
-        """For each job's rows and arguments: ``function(read, *arguments)``. See `batches`."""
+        """For each job's rows and arguments: ``function(read, *arguments)``.
+
+        Only a matrix with a `batch_size` needs it: `batches` reads any other directly.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def times(self, coef: Array) -> Array:

@@ -1,9 +1,8 @@
 """What the matrices in this machine's memory share: work on a few columns, chunk by chunk."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterable, Iterator
-from functools import partial, reduce
-from typing import Any
+from collections.abc import Callable, Iterable
+from functools import reduce
 
 import numpy as np
 from scipy.linalg import blas
@@ -50,11 +49,6 @@ class InMemory(Matrix):
     def total(self, cols: Array, function: Callable[..., tuple], *vectors: Array) -> tuple:
         found = (function(x, *(v[part] for v in vectors)) for part, x in self._pieces(cols))
         return reduce(lambda a, b: tuple(map(np.add, a, b)), found)
-
-    def apply(
-        self, cols: Array, function: Callable[..., Any], jobs: Iterable[tuple[Array, tuple]]
-    ) -> Iterator[Any]:
-        return (function(partial(self.take(rows).read, cols), *rest) for rows, rest in jobs)
 
     def times(self, coef: Array) -> Array:
         cols, out = coef.nonzero()[0], np.zeros(self.shape[0])

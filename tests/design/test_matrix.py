@@ -59,10 +59,9 @@ def test_reductions(monkeypatch, path, share, n_cols, kind):
     assert_allclose(matrix.gram(w, 1).diagonal, gram.diagonal())
     assert_allclose(matrix.gram(w, 1).times(coef), gram @ coef)
     if n_cols:
-        kept, jobs = matrix.gram(w, 1), [(np.array([7, 3, 9]), (np.array([2, 0]),))]
+        kept = matrix.gram(w, 1)
         for some in (cols, cols[::-2]):
             assert_allclose(kept.block(some), gram[some][:, some])
-        assert_allclose(next(matrix.apply(cols, lambda read, k: read(k), jobs)), x[[9, 7]][:, cols])
     i, j = rng.integers(0, 4, len(x)), rng.integers(4, 9, len(x))
     sums, across = matrix.node_cross(Network(i, j, 9), v, w, cols)
     assert_allclose(sums[:-1], [(v * ((i == n) | (j == n))) @ x for n in range(9)])
