@@ -9,17 +9,23 @@ from typing import Any
 
 from .exceptions import SpecificationError
 
-#: The Python whose bytecode the bytes hold (None if they hold none, or it is not known), and them.
+#: The version of Python that a pickle needs (None if any, or if it is not known), and the pickle.
 Packed = tuple[tuple[int, int] | None, bytes]
 
 
 class LazyPickle:
-    """It may hold local functions, which belong to one Python. Results must open without it."""
+    """A user's object (a learner, a score, a formula's functions) inside saved results.
+
+    It is pickled apart from the results, and unpickled only by `get`. Local functions are saved as
+    bytecode, which runs under one version of Python alone. Under another, the results still open,
+    and only what needs the object fails.
+    """
 
     def __init__(self, value: Any = None, packed: Packed | None = None) -> None:
         self._value, self._packed = value, packed
 
     def pack(self) -> Packed | None:
+        """The object's pickle, or None if it cannot be pickled."""
         if self._value is not None:
             with suppress(Exception):  # The results are saved without it, and `get` will say so.
                 return _pack(self._value)
@@ -29,6 +35,7 @@ class LazyPickle:
         return LazyPickle, (None, self.pack())
 
     def get(self, what: str) -> Any:
+        """The object. `what` names it in the message if it cannot be restored."""
         if self._value is None:
             self._value = _unpack(self._packed, what)
         return self._value
@@ -56,6 +63,7 @@ def _unpack(packed: Packed | None, what: str) -> Any:
 
 
 def _pack(value: Any) -> Packed:
+    """Pickle with cloudpickle, naming public classes by their public names, which never move."""
     import cloudpickle
 
     package = sys.modules[__package__ or ""]

@@ -1,4 +1,4 @@
-"""Sizes beyond which a request is surely a slip. Each is checked before the work begins."""
+"""Sizes beyond which a request is surely a mistake. Each is checked before the work begins."""
 
 from typing import Any
 
@@ -31,6 +31,7 @@ LIMITS = {
 
 
 def check_limit(what: str, size: Any, remedy: str) -> None:
+    """Refuse a `size` above ``LIMITS[what]``, with `remedy` in the message."""
     if size > LIMITS[what]:
         asked = f"{int(size):,}" if size < 10**15 else "over 1e15"
         raise DesignSizeError(

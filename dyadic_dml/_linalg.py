@@ -8,12 +8,12 @@ from scipy.linalg import lapack
 
 Array = NDArray[Any]
 
-#: A column is redundant when earlier ones leave less than this share of its sum of squares.
+#: A column is redundant when 1 - R^2 (uncentred) on the earlier ones is below this.
 RANK_TOL = 1e-11
 
 
 def submatrix(matrix: Array, places: Array) -> Array:
-    """The rows and columns `places` of a square matrix."""
+    """The rows and columns of a square matrix at the positions `places`."""
     return matrix.take(places, 0).take(places, 1)
 
 
@@ -100,7 +100,7 @@ def descending(values: Array) -> Array:
 
 
 def largest(values: Array) -> int:
-    """The first of `descending`."""
+    """The position of the largest value; of values equal up to rounding, the first."""
     return int(values.astype(np.float32).argmax())
 
 

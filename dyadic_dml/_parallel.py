@@ -28,7 +28,7 @@ def _controller() -> Any:
 
 
 def _may_change_the_process() -> bool:
-    """Warning filters and BLAS's threads are the process's. Only its main thread sets them."""
+    """Whether this is the main thread, the only one that may set warning filters or BLAS limits."""
     return threading.current_thread() is threading.main_thread()
 
 
@@ -115,6 +115,7 @@ def _call(
     home: int,
     config: dict[str, Any] | None,
 ) -> tuple[Result, Caught]:
+    """Run one task. `home` is the caller's process id, and `config` its scikit-learn settings."""
     shared = shared.fetch() if isinstance(shared, _OnWorkers) else shared
     caught: Caught = []
     with ExitStack() as stack:

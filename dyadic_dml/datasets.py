@@ -311,7 +311,8 @@ def make_iv(
     Returns
     -------
     DataFrame
-        The columns ``node_i``, ``node_j``, ``y``, ``d``, ``z1``, ``z2``, ... and ``x1``, ``x2``, ...
+        The columns ``node_i``, ``node_j``, ``y``, ``d``, the instruments ``z1``, ``z2``, ... and
+        ``x1``, ``x2``, ...
     """
     check_count("n_instruments", n_instruments, 1)
     check_limit("terms or columns", n_instruments, _SMALLER)

@@ -13,7 +13,7 @@ from ..exceptions import DataError, DataWarning
 
 
 def _is_in_step(data: Any, values: Any) -> bool:
-    """Whether Dask takes them partition by partition. Otherwise it would join on labels."""
+    """Whether `values` has the partitions of `data`. Otherwise Dask would join them on labels."""
     return type(getattr(data.assign(values=values), "expr", None)).__name__ != "AssignAlign"
 
 

@@ -22,7 +22,7 @@ FEW = 16
 
 @dataclass(frozen=True)
 class Blocks(Assembled):
-    """Each part is the `Arrays` of `sizes` rows."""
+    """The built columns on the workers: an `Arrays` for each partition, with `sizes` rows."""
 
     parts: Parts
     sizes: Sequence[int]
@@ -165,7 +165,7 @@ class Partitioned(Matrix):
         return by_node, across
 
     def gram(self, weights: Array, n_lassos: int) -> Gram:
-        """Passes cost more here, so that a whole matrix pays for one lasso as it does for two."""
+        """A pass over the data costs more under Dask, so each lasso counts as two."""
         if tuning.whole_gram_pays(self.shape[1], 2 * n_lassos):
             return WholeGram(self._products(weights, 2, np.arange(self.shape[1]))[0])
         return LazyGram(self, weights, lambda cols, _: self._products(weights, 0, cols))

@@ -47,7 +47,7 @@ _delayed_run = delayed(_run)
 
 
 def _task(kind: str, opaque: Any, *inputs: Any) -> Delayed:
-    """`opaque` may be a handle on one that was sent.
+    """A task that calls `opaque`, an `_Opaque` or the future of one, on `inputs`.
 
     Dask expects tasks of one name to take equally long, and moves partitions to share out long
     ones. So quick and slow work must be of different kinds.
@@ -60,7 +60,7 @@ def _add(*results: tuple) -> tuple:
 
 
 class Scheduler:
-    """Dask's scheduler as it is now. Later work goes to the same one, which holds the parts."""
+    """The Dask scheduler that is active when a model is built. All later work goes to it."""
 
     def __init__(self, collection: Any) -> None:
         get = get_scheduler(collections=[collection])
@@ -68,7 +68,7 @@ class Scheduler:
         self._options: dict[str, Any] = {"scheduler": get, "optimize_graph": False}
 
     @property
-    def is_cluster(self) -> bool:
+    def is_distributed(self) -> bool:
         return self._client is not None
 
     def n_threads(self) -> int:
@@ -100,7 +100,7 @@ class Scheduler:
             sent = opaque if self._client is None else self._client.scatter(opaque, hash=False)
             return list(dask.compute(*plan(sent), **self._options))
 
-        for pause in _PAUSES if self.is_cluster else ():
+        for pause in _PAUSES if self.is_distributed else ():
             with suppress(CancelledError, OSError):
                 return attempt()
             time.sleep(pause)
@@ -108,7 +108,7 @@ class Scheduler:
 
 
 class Parts:
-    """Dask keeps them, moves them to disk when memory is short, and remakes any that is lost."""
+    """One object for each partition. Dask holds them, spills them to disk and remakes lost ones."""
 
     def __init__(self, tasks: Iterable[Delayed], scheduler: Scheduler) -> None:
         self._parts, self._scheduler = scheduler.persist(tasks), scheduler
@@ -123,7 +123,7 @@ class Parts:
         return dict.fromkeys(range(len(self._parts)), function)
 
     def _tasks(self, kind: str, numbers: Iterable[int], functions: Iterable[Any]) -> list[Delayed]:
-        """It takes from `functions` only as many as it needs."""
+        """A task for each of the partitions `numbers`. It consumes only that many `functions`."""
         pairs = zip(numbers, functions, strict=False)
         return [_task(kind, one, self._parts[k]) for k, one in pairs]
 
@@ -178,7 +178,7 @@ class Selection:
 
 
 def cut(selection: Array, sizes: Sequence[int]) -> dict[int, tuple[Any, Selection]]:
-    """For each partition with rows in `selection`: their places in `selection`, and which they are."""
+    """For each partition with rows in `selection`: their positions in it, and in the partition."""
     starts = np.cumsum([0, *sizes])
     if increasing := bool((selection[1:] > selection[:-1]).all()):
         ends = np.searchsorted(selection, starts).tolist()

@@ -2,7 +2,7 @@
 
 A lag, a rank or a group's mean would otherwise be taken within each partition, and be wrong. The
 code is run again on other sets of rows, and must give the same values. That is cheap, but can miss
-a dependence that shows in few rows, so `check_whole` has the last word.
+a dependence that shows in few rows, so `check_whole` then compares with all rows at once.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -80,7 +80,7 @@ def _again(factor: Factor, evaluate: Evaluate, frame: pd.DataFrame, expected: Ar
 def check_within(
     factor: Factor, found: Values, inputs: Mapping[Any, pd.Series], evaluate: Evaluate
 ) -> Probe:
-    """Run a partition again, backwards and with a third of its rows twice; and take its sample."""
+    """Check a partition against its rows reversed and partly repeated, and return a sample."""
     if not inputs:
         raise _refusal(factor)
     frame = pd.DataFrame({name: column.array for name, column in inputs.items()}, copy=False)

@@ -31,14 +31,18 @@ from .table import DaskTable, names_of
 
 _DATA = np.ndarray, pd.Series, pd.DataFrame
 _PARTITION = "A partition of the design", "Cut the data into more with repartition()."
-_NO_CLUSTER = (
+_NO_CLIENT = (
     "With no Dask client running, the design stays in this process. It",
     "Start a dask.distributed.Client first, or raise max_gb=.",
 )
 
 
 class DaskSource(Source):
-    """The values that it yields describe each factor, and hold no row."""
+    """A Dask DataFrame as a model's data.
+
+    The `Values` that it yields have each factor's width, levels and missing rows. The numbers
+    themselves stay on the workers.
+    """
 
     table: DaskTable
 
@@ -50,8 +54,8 @@ class DaskSource(Source):
         if request.absorb is not None:
             raise needs_local_data("absorb=", "Give a few effects as always=")
         scheduler = Scheduler(data)
-        self._on_cluster = scheduler.is_cluster
-        self.memory_limit = MemoryLimit(max_gb, *(_PARTITION if self._on_cluster else _NO_CLUSTER))
+        self._distributed = scheduler.is_distributed
+        self.memory_limit = MemoryLimit(max_gb, *(_PARTITION if self._distributed else _NO_CLIENT))
         places = places_of(request.sides, *read_terms(request.sides))
         self.memory = FormulaState(_objects_named(places, data, namespace))
         words = {word for f in places for word in ([f.code] if f.literal else f.contents)}
@@ -60,14 +64,14 @@ class DaskSource(Source):
         # An object may be a column's name, for Q().
         given = [*others, request.by, *self.memory.objects.values()]
         wanted = words | {name for name in given if isinstance(name, str)}
-        if not self._on_cluster:
+        if not self._distributed:
             self.memory_limit.check(len(data), size := len(wanted.intersection(data.columns)), size)
         self.table = DaskTable(data, wanted, others, scheduler)
         for name, value in self.memory.objects.items():
             _check_travels(name, value, len(self.table))
 
     def rows_at_once(self, n_rows: int) -> int:
-        return min(n_rows, max(self.table.sizes)) if self._on_cluster else n_rows
+        return min(n_rows, max(self.table.sizes)) if self._distributed else n_rows
 
     def evaluate(
         self, places: Mapping[Factor, str], outcome: Factor, row_filter: RowFilter
@@ -78,9 +82,7 @@ class DaskSource(Source):
         stateful = list(
             filter(Evaluator(self.table, None, self.memory.objects).is_stateful, places)
         )
-        yield from self._surveyed(
-            [factor for factor in places if factor not in stateful], row_filter
-        )
+        yield from self._surveyed([f for f in places if f not in stateful], row_filter)
         for factor in stateful:
             self._learn(factor, row_filter)
             yield from self._surveyed([factor], row_filter)
@@ -116,7 +118,7 @@ class DaskSource(Source):
             found.missing = None
 
     def _learn(self, factor: Factor, row_filter: RowFilter) -> None:
-        """Each transform learns here, from its argument, once those inside it have."""
+        """Fit the factor's stateful transforms on the client, the innermost first."""
         states = self.memory.transforms.setdefault(factor.code, [])
         teach = partial(next_transform_call, self._formula, factor)
         while calls := list(filter(None, self.table.map(teach, row_filter.used()))):
@@ -150,7 +152,7 @@ class DaskSource(Source):
     ) -> Blocks:
         levels = {factor: found.levels for factor, found in values.items()}
         build = partial(_build, self._formula, levels, recipes, sparse, self.memory_limit)
-        if not self._on_cluster:
+        if not self._distributed:
             self.memory_limit.check(int(row_filter.keep.sum()), len(recipes), len(recipes) - 2)
         parts = self.table.derive(build, row_filter.used())
         self.table.release()
@@ -177,6 +179,7 @@ def _objects_named(
 
 
 def _check_travels(name: str, value: Any, n_rows: int) -> None:
+    """Refuse an object of the caller's that cannot be sent to the workers."""
     if is_dask(value) or (isinstance(value, _DATA) and value.shape[:1] == (n_rows,)):
         raise SpecificationError(
             f"{name!r} in the formula is data outside the Dask DataFrame, so it cannot follow the "

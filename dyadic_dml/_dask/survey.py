@@ -1,4 +1,4 @@
-"""What each partition reports of a factor, and the one description that all reports make."""
+"""Finds each factor's type, levels and missing rows in every partition, and merges them."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -41,7 +41,11 @@ class Formula:
 
 @dataclass(frozen=True)
 class Report:
-    """`outline` has the values of no row, and is None if all are missing. `gaps` are in bits."""
+    """One partition's description of a factor.
+
+    `outline` has its width and levels but no data, and is None if all its values are missing.
+    `gaps` flags the missing rows, packed as bits.
+    """
 
     n_rows: int
     gaps: Array | None
@@ -122,7 +126,7 @@ def row_values(formula: Formula, factor: Factor, table: Table, rows: Array | Non
 
 
 def merged(formula: Formula, factor: Factor, reports: Sequence[Report]) -> Values:
-    """The factor's width, levels and contrast on all partitions, with the values of no row."""
+    """The factor's width, levels and contrast over all partitions, with no data."""
     outlines = [report.outline for report in reports if report.outline is not None]
     if not outlines:
         return Values(np.zeros((1, 1)))

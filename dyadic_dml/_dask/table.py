@@ -28,7 +28,10 @@ def _stamped(frame: pd.DataFrame) -> _Stamped:
 
 
 def _on_rows(function: Callable[..., Any], stamp: int, rows: Selection, part: _Stamped) -> Any:
-    """Dask makes a lost partition again, and after a shuffle its rows may be in another order."""
+    """Run `function` on a partition's rows, unless its checksum has changed.
+
+    Dask recomputes a lost partition, and after a shuffle its rows may be in another order.
+    """
     if part.stamp != stamp:
         raise DataError(
             "Dask had to compute a partition of the data again, and its rows came out different or "
@@ -50,7 +53,7 @@ def _compact(name: Any, table: Table, rows: None) -> pd.Series:
 
 
 def _joined(columns: Sequence[pd.Series]) -> Any:
-    """The result has categories only if every partition that has a value has them."""
+    """Concatenate a column's partitions: as categories only if all that have values are."""
     filled = [column for column in columns if column.notna().any()] or columns
     coded = [c.cat.categories for c in filled if isinstance(c.dtype, pd.CategoricalDtype)]
     if len(coded) == len(filled):

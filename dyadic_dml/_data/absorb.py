@@ -54,8 +54,8 @@ class AbsorbedTerm:
         levels, names = list[pd.Index](), list[str]()
         for part, labels in zip(self.parts, self.labels, strict=True):
             own = ("node",) if part.kind == "node" else part.columns
-            levels = levels + [pd.Index(labels, tupleize_cols=False)] * len(own)
-            names = [*names, *own]
+            levels += [pd.Index(labels, tupleize_cols=False)] * len(own)
+            names += own
         index = pd.MultiIndex(levels, list(self.keys.T), names=names)
         return index if len(names) > 1 else index.get_level_values(0)
 
@@ -148,7 +148,7 @@ def parse_absorb(absorb: Any, table: Table) -> list[tuple[Part, ...]]:
 def read_parts(
     terms: list[tuple[Part, ...]], row_filter: RowFilter
 ) -> dict[Part, tuple[list[Array], list[Any]]]:
-    """Each part's columns as positions in its labels. Rows where one is missing leave the sieve."""
+    """Each part's columns as positions in its labels. Rows with a missing value are dropped."""
     out, declared = {}, {part for term in terms for part in term if part.declared}
     for part in dict.fromkeys(part for term in terms for part in term):
         if part.kind == "column":

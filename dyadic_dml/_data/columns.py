@@ -20,7 +20,7 @@ from ..exceptions import DataError, DesignSizeError
 
 @dataclass(frozen=True)
 class MemoryLimit:
-    """The limit on a design's size, and how to speak of it."""
+    """The limit on a design's size, and the wording of the error when it is exceeded."""
 
     max_gb: float
     subject: str = "The design"
@@ -30,7 +30,7 @@ class MemoryLimit:
     )
 
     def check(self, n_rows: int, n_columns: int, n_dense: int, n_nonzeros: int = 0) -> None:
-        """Refuse a design of which at least this much is known."""
+        """Refuse a design whose dense columns and sparse non-zeros so far exceed the limit."""
         check_gigabytes(self.max_gb)
         size = (8 * n_rows * min(n_dense, 10**100) + BYTES_PER_NONZERO * n_nonzeros) / 1e9
         if size > self.max_gb:

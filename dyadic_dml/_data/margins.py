@@ -1,4 +1,4 @@
-"""Which margins of an interaction the absorbed effects hold.
+"""Which lower-order terms (margins) of an interaction the absorbed effects span.
 
 Beside pair effects, ``C(year):member`` must leave out a reference year, as it does beside
 ``member`` itself.
@@ -25,7 +25,7 @@ from .._linalg import Array
 def spanned_margins(
     terms: Terms, values: Mapping[Factor, Values], keep: Array, effects: Effects, network: Network
 ) -> list[Term]:
-    """For the targets, the instruments, and the controls that ask for a contrast.
+    """The spanned margins of the targets, the instruments and the controls that name a contrast.
 
     The other controls keep all their columns, of which the fit leaves out the redundant ones.
     """

@@ -1,4 +1,4 @@
-"""``offset=`` and ``exposure=``: parts of the index whose coefficient is 1."""
+"""``offset=`` and ``exposure=``: parts of the linear predictor whose coefficient is 1."""
 
 from collections.abc import Mapping
 from numbers import Real
@@ -26,7 +26,7 @@ def total_offset(parts: Mapping[str, Array], used: Array) -> Array:
 
 
 def warn_if_in_levels(offset: Array) -> None:
-    """Under a log link, a wider range makes some rows' means vanish beside others' in any sum."""
+    """Warn of an offset too wide to be in logs: some rows' means would vanish beside others'."""
     if np.ptp(offset) > -np.log(np.finfo(float).eps):
         warn(
             f"offset= runs from {offset.min():.3g} to {offset.max():.3g}, and is added to the log "
@@ -36,7 +36,10 @@ def warn_if_in_levels(offset: Array) -> None:
 
 
 def new_offset(sources: Mapping[str, str | None], given: Mapping[str, Any], table: Table) -> Array:
-    """For new rows. `sources` has the model's own, each with its column's name if it had one."""
+    """The total offset of new rows, for prediction.
+
+    `sources` has "offset" or "exposure" if the model had one, with its column's name or None.
+    """
     parts = {}
     for name, value in given.items():
         if value is None and name in sources and (value := sources[name]) is None:

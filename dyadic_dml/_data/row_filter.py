@@ -15,7 +15,11 @@ from .nodes import number_categories, number_nodes, renumber
 
 
 class RowFilter:
-    """The rows in play, and a count of those that leave."""
+    """The rows still in use, and a count of those dropped for each reason.
+
+    `rows` has the table's rows on which terms are evaluated (None for all), and `keep` flags those
+    of them that remain.
+    """
 
     def __init__(
         self, table: Table, nodes: Any, subset: Any, missing: str, self_pairs: str | None
@@ -93,14 +97,14 @@ class RowFilter:
         return name in self.id_names or self._table.column(name, where).dtype == "category"
 
     def numbers(self, given: Any, where: str) -> Array:
-        """A number for each row, from a column's name or values. Rows where it is missing leave."""
+        """A number for each row, from a column's name or values. Missing ones drop their rows."""
         name = given if isinstance(given, str) else where
         values = read_numbers(self.select(self._table.aligned(given, where)), name, where)
         self.drop_missing(name, np.isnan(values))
         return values
 
     def weights(self, given: Any) -> Array | None:
-        """The sampling weights. Rows where they are missing or zero leave."""
+        """The sampling weights. Rows where they are missing or zero are dropped."""
         if given is None:
             return None
         name = given if isinstance(given, str) else "weights"

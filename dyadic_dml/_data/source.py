@@ -34,9 +34,10 @@ class Source(ABC):
     def evaluate(
         self, places: Mapping[Factor, str], outcome: Factor, row_filter: RowFilter
     ) -> Iterator[tuple[Factor, Values]]:
-        """Each factor, given where it was named. Stateful ones come last.
+        """Yield each factor's values. `places` names the argument that each came from.
 
-        They learn from the rows that the sieve keeps when their turn comes.
+        Stateful transforms, such as ``center``, come last. They are fitted on the rows that
+        `row_filter` keeps when their turn comes.
         """
 
     @abstractmethod
@@ -45,7 +46,7 @@ class Source(ABC):
 
     @abstractmethod
     def variables(self, factors: Sequence[Factor], row_filter: RowFilter) -> dict[str, pd.Series]:
-        """The columns that these factors read, on the sieve's rows; none if they are too many."""
+        """The columns that these factors read, on the filter's rows; none if too many."""
 
     @abstractmethod
     def build(

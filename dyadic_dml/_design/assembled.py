@@ -16,6 +16,8 @@ from .tuning import chunks
 
 
 class Assembled(ABC):
+    """The columns in their original units. `less` turns them into the design's `Matrix`."""
+
     #: Each column's least and greatest value, as it was built.
     ranges: tuple[Array, Array]
 

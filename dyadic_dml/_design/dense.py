@@ -19,7 +19,7 @@ from .tuning import chunks
 
 
 class Dense(InMemory):
-    """The rows `selection` of an array. For a single reduction, `keeps_copies` is best off."""
+    """The rows `selection` of an array. `keeps_copies` caches columns, which pays if reused."""
 
     def __init__(
         self, values: Array | Store, selection: Array | None = None, keeps_copies: bool = True
@@ -56,11 +56,11 @@ class Dense(InMemory):
 
     @property
     def _by_columns(self) -> bool:
-        """Memory delivers long columns twice as fast as rows, which pays for reading all rows."""
+        """Whether to use the transposed copy. It reads twice as fast, but must read all rows."""
         return self._store.is_small and 2 * self.shape[0] >= len(self._values)
 
     def _padded(self, values: Array) -> Array:
-        """A zero for each other row of the array, which then adds exactly nothing to a sum."""
+        """`values` on all rows of the array, with zeros on those that are not selected."""
         return np.bincount(self._selection, values, len(self._values))
 
     def cross(self, values: Array) -> Array:
@@ -69,7 +69,7 @@ class Dense(InMemory):
         return self._sums([0], [values], 1)[0]
 
     def _sums(self, owners: list[Any], terms: list[Array], n_owners: int) -> Array:
-        """Owners by columns: each row, times each term, is added to that term's owner."""
+        """Grouped sums, groups by columns: ``terms[k] * x`` is added to the group ``owners[k]``."""
         shape = self.shape[0], len(terms)
         ends, data = np.empty(shape, dtype=np.int32), np.empty(shape)
         for k, (owner, term) in enumerate(zip(owners, terms, strict=True)):
@@ -79,7 +79,7 @@ class Dense(InMemory):
 
     @cached_property
     def _starts(self) -> Array:
-        """For each row of the array and its end, how many of these rows come before."""
+        """For each row of the array and its end: how many selected rows come before it."""
         starts = np.zeros(len(self._values) + 1, dtype=np.int32)
         starts[self._selection + 1] = 1
         return np.cumsum(starts, out=starts)

@@ -14,7 +14,7 @@ from .matrix import Gram, Matrix
 from .network import Network
 
 CONSTANT, OUTCOME = 0, 1
-#: The relative error of a column that a few operations made, in each precision.
+#: The relative rounding error of a computed column, in single and in double precision.
 SINGLE, DOUBLE = (2 * float(np.finfo(kind).eps) for kind in (np.float32, np.float64))
 
 
@@ -48,7 +48,7 @@ class Design:
     weights: Array | None
     intercept: bool = True
     effects: Effects | None = None
-    #: Added to the index of a likelihood. A linear model has it taken out of its outcome.
+    #: Added to the linear predictor. A linear model has it subtracted from its outcome.
     offset: Array | None = None
     #: Each column's rounding error, relative to its size. By default, that of doubles.
     precision: Array | None = None
@@ -120,7 +120,7 @@ class Design:
 
     @cached_property
     def rank_of_rows(self) -> Array:
-        """Each row's place in an order that depends on its contents alone."""
+        """Each row's position in an order that depends on its contents, not on the data's order."""
         order = np.argsort(self.network.pair, kind="stable")
         # Runs of equal rows are told apart by one further column at a time.
         run, tied = self.network.pair[order], np.arange(len(self))
@@ -136,7 +136,11 @@ class Design:
 
 
 class Rows:
-    """The rows `positions` of a design (by default all). `gram` is a cheaper way to their Gram."""
+    """The rows `positions` of a design (by default all).
+
+    `y`, `d`, `z` and `x` are their outcome, targets, instruments and controls. `gram`, given the
+    sum of their weights, may return their Gram matrix from parts that are already computed.
+    """
 
     def __init__(
         self,

@@ -16,9 +16,10 @@ from .._linalg import Array
 
 @dataclass(frozen=True, eq=False)
 class Effects:
-    """For each term: its rows' levels, in one column or (for a_i + a_j) two; and how many exist.
+    """The fixed effects' dummies, as level numbers.
 
-    A vector of coefficients has the terms' levels one after another.
+    For each term, `codes` has the rows' levels, in one column or (for ``a_i + a_j``) two, and
+    `sizes` the number of levels. A vector of coefficients has the terms' levels one after another.
     """
 
     codes: list[Array]
@@ -70,4 +71,5 @@ class Effects:
 
 
 def term_sums(codes: Array, values: Array, size: int) -> Array:
+    """The sum of `values` over the rows of each of one term's `size` levels."""
     return reduce(np.add, (np.bincount(column, values, size) for column in codes.T))

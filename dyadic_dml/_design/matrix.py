@@ -94,7 +94,7 @@ class LazyGram(Gram):
         return self._columns.keys() >= set(cols.tolist())
 
     def block(self, cols: Array) -> Array:
-        """It needs only these columns of X. Solvers go on to ask for parts of the last one."""
+        """Computed from these columns of X alone, and cached: solvers next ask for parts of it."""
         if self._has(cols):
             return super().block(cols)
         if not np.isin(cols, self._block[0]).all():
@@ -108,7 +108,7 @@ class LazyGram(Gram):
 
 
 class Matrix(ABC):
-    """A matrix X, known by its reductions. Callers hold only vectors with an entry per row."""
+    """A matrix X, used through products and sums, so that callers need never hold all of it."""
 
     shape: tuple[int, int]
     #: The most rows that `apply` may be given at once, if this machine does not hold them all.
@@ -119,7 +119,7 @@ class Matrix(ABC):
         return self.batch_size is None
 
     def check_local(self, what: str, remedy: str) -> None:
-        """Refuse something that would bring a cluster's rows to this machine."""
+        """Refuse something that would bring the rows from Dask's workers to this machine."""
         if not self.is_local:
             raise needs_local_data(what, remedy)
 
@@ -175,8 +175,15 @@ class Matrix(ABC):
 
     @abstractmethod
     def gram(self, weights: Array, n_lassos: int) -> Gram:
-        """``X' W X``, for this many lassos. With none, only its diagonal and a few columns."""
+        """``X' W X``. `n_lassos`, how many lassos will use it, decides whether all is computed.
+
+        With 0, the caller needs only the diagonal and a few columns.
+        """
 
     def grouped_grams(self, groups: Array, weights: Array) -> Callable[[Array, float], Gram] | None:
-        """If it saves work: from a flag for each group of rows and a divisor, their Gram matrix."""
+        """Compute each group's Gram matrix once, or return None if that would not save work.
+
+        The result is a function. Given a flag for each group and a divisor, it adds up the flagged
+        groups' matrices and divides them.
+        """
         return None

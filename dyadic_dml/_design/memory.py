@@ -13,7 +13,7 @@ from .tuning import chunks
 
 
 class InMemory(Matrix):
-    """It may keep `spare` numbers in copies of the columns that were last asked for."""
+    """A matrix in this process. It caches recently used columns, up to `spare` numbers."""
 
     def __init__(self, shape: tuple[int, int], spare: int) -> None:
         self.shape, self._spare = shape, spare

@@ -17,7 +17,7 @@ from .matrix import Gram
 from .memory import InMemory
 from .network import Network
 
-#: For each non-zero: a value and an index, by rows and by columns, and the value's square.
+#: For each non-zero: a value and a position, by rows and by columns, and the value's square.
 BYTES_PER_NONZERO = 32
 
 
@@ -53,7 +53,7 @@ class SparseColumns:
         return own.indices[part], own.data[part]
 
     def read(self, cols: Array, selection: Array) -> Array:
-        """Rows by columns, going first along whichever side has less to look through."""
+        """A dense copy, rows by columns, from the CSR or the CSC form, whichever scans less."""
         n_rows, places = self.by_row.shape[0], self.place[cols]
         if len(selection) * self.by_row.nnz < n_rows**2:
             return self.by_row[selection][:, places].toarray()
@@ -67,7 +67,7 @@ class SparseColumns:
 
 
 class Mixed(InMemory):
-    """The rows `selection` of the `columns`, beside the same rows of the other columns in `dense`."""
+    """The rows `selection` of the sparse `columns`, beside the same rows of the `dense` ones."""
 
     def __init__(
         self, dense: Dense, columns: SparseColumns, selection: Array | None = None
@@ -159,7 +159,7 @@ class Mixed(InMemory):
 
 
 class _MixedGram(Gram):
-    """A sparse column of it needs only the rows on which that column is not zero."""
+    """The Gram matrix of a `Mixed`. A sparse column's products use only its non-zero rows."""
 
     def __init__(
         self,
@@ -176,7 +176,11 @@ class _MixedGram(Gram):
 
     @cached_property
     def _of_dense(self) -> Gram:
-        """Its columns are asked for one at a time, which makes single ones dearer."""
+        """The dense columns' Gram matrix.
+
+        `_column` reads it a column at a time, at one pass over the data each. Computing all of it
+        thus pays sooner, so each lasso counts as two.
+        """
         return self._dense.gram(self._weights, 2 * self._n_lassos)
 
     def _weighted(self, values: Array | float) -> Array:

@@ -32,7 +32,7 @@ def members(groups: Array) -> list[Array]:
 
 
 def renumbered(keys: Array) -> Array:
-    """Each key's place among the distinct ones. Keys in a narrow range need no sorting."""
+    """Number the distinct keys from 0 in sorted order. Keys in a narrow range need no sorting."""
     if not len(keys) or keys.max() > 8 * len(keys):
         return np.unique(keys, return_inverse=True)[1]
     seen = np.zeros(keys.max() + 1, dtype=bool)
@@ -41,7 +41,7 @@ def renumbered(keys: Array) -> Array:
 
 
 def crossed(groups: Array, codes: Array) -> Array:
-    """A number for each distinct pair of the two. Only a group with over two codes is sorted."""
+    """Number the combinations of group and code. Only a group with over two codes is sorted."""
     held, rest = np.zeros(int(groups.max(initial=0)) + 1, dtype=codes.dtype), np.arange(len(codes))
     keys = 2 * groups.astype(np.int64)
     for _ in range(2):
@@ -98,7 +98,7 @@ class Network:
 
     @cached_property
     def other(self) -> Array:
-        """`j`, but `n_nodes` for a self-pair, which belongs to its one node once."""
+        """`j`, but the spare number `n_nodes` on a self-pair, so that node sums count it once."""
         return np.where(self.i == self.j, self.n_nodes, self.j).astype(self.j.dtype)
 
     def take(self, rows: Array | slice) -> Network:

@@ -13,7 +13,7 @@ from .matrix import Read
 from .network import Network
 from .tuning import chunks
 
-#: A column is redundant when earlier ones leave less than this share of its length.
+#: A column is redundant when its residual on the earlier ones is under this share of its norm.
 LENGTH_TOL = 1e-9
 
 
@@ -22,7 +22,7 @@ def _stacked(upper: Array, below: Array) -> Array:
 
 
 def _triangle(scale: Array, read: Read, weights: Array) -> Array:
-    """The R of some weighted rows."""
+    """R in the QR factorisation of some weighted rows, whose columns are divided by `scale`."""
     upper = np.zeros((0, len(scale)))
     for part in chunks(len(weights), len(scale), least=8 * len(scale)):
         piece = read(np.arange(part.start, part.stop))
@@ -36,18 +36,18 @@ def _noise(design: Design, cols: Array, scale: Array) -> Array:
 
 
 def _factor(rows: Rows, cols: Array) -> tuple[list[int], Array, Array] | None:
-    """The places of the columns that earlier ones do not span, and ``X / scale = Q R`` as R, scale.
+    """The positions of the linearly independent columns, and R and scale in ``X / scale = Q R``.
 
-    The Gram matrix settles the clear cases, which give None. It has only half the digits of the
-    columns, so a QR factorisation settles the rest. A column is spanned too if what is left of it
-    is within the rounding errors of those that span it.
+    It is None if the Gram matrix shows that all are clearly independent. That has only half the
+    digits of the columns, so a QR factorisation settles the other cases. A column is collinear too
+    if its residual is within the rounding errors of those that span it.
     """
     unit, scale = unit_diagonal(rows.matrix.block(rows.weights, cols))
     noise = _noise(rows.design, cols, scale)
     if len(cholesky(unit, tol=max(1e-6, 100 * noise @ noise))[0]) == len(cols):
         return None
     upper = reduce(_stacked, by_rows(rows, cols, partial(_triangle, scale), rows.weights))
-    # Below each column rides the rounding error that it has from every other.
+    # Extra rows below R track the rounding error that each column inherits from the others.
     found, size = np.zeros((len(upper) + len(cols), len(cols))), len(upper)
     kept: list[int] = []
     for place, column in enumerate(np.vstack([upper, np.diag(noise)]).T):

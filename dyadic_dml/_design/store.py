@@ -10,12 +10,12 @@ from .tuning import chunks
 
 
 def aligned(values: Array) -> Array:
-    """Dask delivers arrays at any address, and numpy then copies all of one to `take` from it."""
+    """An aligned, row-major array. Dask's may be unaligned, and `take` would then copy it whole."""
     return np.require(values, requirements=["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
 
 
 class Store:
-    """A row-major array, each of whose kinds of copy may hold `spare` numbers."""
+    """A row-major array, and caches of its columns. Each cache may hold `spare` numbers."""
 
     def __init__(self, values: Array, keeps_copies: bool) -> None:
         self.values, self._columns = aligned(values), dict[int, Array]()

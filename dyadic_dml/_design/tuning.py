@@ -10,7 +10,7 @@ WHOLE_GRAM = 80
 SMALL = 2**23
 #: Up to this many vectors multiply those copies faster one by one than all together in a pass.
 SINGLE_PRODUCTS = 6
-#: Up to this many columns are read one by one, or ride along with a pass for node sums.
+#: Up to this many columns are read one by one, or multiplied in the same pass as node sums.
 FEW_COLUMNS = 3
 #: More columns than this at once are not worth copying.
 MANY_COLUMNS = 32
@@ -30,5 +30,8 @@ def chunks(n_rows: int, width: int, least: int = 512) -> Iterator[slice]:
 
 
 def whole_gram_pays(width: int, n_lassos: int) -> bool:
-    """Lassos on one matrix read many of the same columns, so more than two count as two."""
+    """Whether computing all of a Gram matrix is faster than computing columns on request.
+
+    Lassos on one matrix read many of the same columns, so more than two count as two.
+    """
     return width <= min(n_lassos, 2) * WHOLE_GRAM

@@ -1,1 +1,1 @@
-"""Least squares on fixed effects, without their dummies. It may import `_design` and below."""
+"""Demeaning: least squares on fixed effects, with no dummies. It may import `_design` and below."""

@@ -1,4 +1,4 @@
-"""Which columns the effects and the earlier columns span, as their dummies would show it."""
+"""Finds the columns that are collinear with the fixed effects and the earlier columns."""
 
 from dataclasses import dataclass
 
@@ -8,34 +8,35 @@ from .._design.rank import LENGTH_TOL
 from .._linalg import Array, cholesky, outer_sum
 from .demean import Demeaner
 
-#: The accuracy of one pass. A column that a pass shortens below `_CLEAR` gets another.
-_PASS, _CLEAR = 1e-5, 1e-2
+#: The tolerance of one demeaning. If it leaves under `_SHRUNK` of a column's norm, it is repeated.
+_PASS, _SHRUNK = 1e-5, 1e-2
 
 
 @dataclass(frozen=True)
 class DemeanedBasis:
     """The positions `kept` of the independent columns X, and a well-conditioned basis for them.
 
-    `columns` is ``X @ basis`` less the effects `taken`. Arrays are columns by rows, or by levels.
+    `columns` (columns by rows) is ``X @ basis``, demeaned. `taken` (columns by levels) has the
+    fixed effects that were subtracted from it.
     """
 
     kept: Array
     basis: Array
     columns: Array
     taken: Array
-    #: For each other column, its distance from that span: zero wherever a row has weight.
+    #: Each collinear column's residual on the effects and X. It is zero on rows with weight.
     leftovers: Array
 
 
 def demeaned_basis(demeaner: Demeaner, columns: Array, precision: Array) -> DemeanedBasis:
-    """`precision` is each column's relative rounding error."""
+    """Demean `columns`, less the collinear ones. `precision` is each one's relative rounding."""
     noise = precision * demeaner.lengths(columns)
     out, taken = demeaner.centred(columns)
     lengths = demeaner.lengths(out)
     taken += demeaner.demean_inplace(out, _PASS)
-    scale = np.maximum(np.maximum(lengths, 10 * noise / _CLEAR), 1e-150)
+    scale = np.maximum(np.maximum(lengths, 10 * noise / _SHRUNK), 1e-150)
     gram = outer_sum(out, demeaner.weights) / demeaner.weights.sum() / scale / scale[:, None]
-    if not len(out) or len(cholesky(gram, _CLEAR**2)[0]) == len(out):
+    if not len(out) or len(cholesky(gram, _SHRUNK**2)[0]) == len(out):
         return DemeanedBasis(np.arange(len(out)), np.eye(len(out)), out, taken, out[:0])
     return _gram_schmidt(demeaner, out, taken, lengths, noise)
 
@@ -43,16 +44,16 @@ def demeaned_basis(demeaner: Demeaner, columns: Array, precision: Array) -> Deme
 def _gram_schmidt(
     demeaner: Demeaner, x: Array, taken: Array, lengths: Array, noise: Array
 ) -> DemeanedBasis:
-    """Each column is cleared of the earlier ones and the effects, until it stops shrinking.
+    """Gram-Schmidt: partial the earlier columns and the effects out of each, until it is stable.
 
-    The solver's error is relative to what is left, so repeating removes it. The columns that are
-    kept move to the front of `x`.
+    The demeaner's numerical error is relative to the residual, so repeating removes it. The columns
+    that are kept move to the front of `x`.
     """
     weights, basis = demeaner.weights / demeaner.weights.sum(), np.eye(len(x))
     kept, leftovers = list[int](), list[Array]()
     for k in range(len(x)):
         rank, length, before = len(kept), float(lengths[k]), np.inf
-        while length < _CLEAR * before and length > 1e-6 * LENGTH_TOL * lengths[k]:
+        while length < _SHRUNK * before and length > 1e-6 * LENGTH_TOL * lengths[k]:
             parts = x[:rank] @ (weights * x[k])
             for own in (x, basis, taken):
                 own[k] -= parts @ own[:rank]

@@ -1,4 +1,10 @@
-"""Weighted least squares on the effects, by preconditioned conjugate gradients."""
+"""Demeaning: weighted least squares on the fixed effects, by preconditioned conjugate gradients.
+
+With F the effects' dummies and W the weights, the demeaned x is ``x - F a``, where a solves ``F' W
+F a = F' W x``. By the Frisch-Waugh-Lovell theorem, least squares on demeaned columns gives the
+coefficients that the dummies would. One term may be swept out exactly, by subtracting its group
+means (see `EffectsLayout`). The iteration is then over the other terms.
+"""
 
 from __future__ import annotations
 
@@ -12,16 +18,16 @@ from .preconditioners import Preconditioner, by_blocks, by_factorisation
 MAX_ITERATIONS = 10_000
 #: A solve that needs more iterations than this goes on with a factorisation.
 FACTORISE_AFTER = 100
-#: Effects are redundant, so rounding can ask for a step that moves no row. This share of each
-#: level's weight on the diagonal keeps such a step finite.
+#: The dummies are collinear, so rounding can ask for a step that changes no fitted value. A ridge
+#: of this share of each level's weight keeps such a step finite.
 _RIDGE = 1e-14
 
 
 class Demeaner:
-    """For one set of weights.
+    """Demeans columns under one set of weights, such as those of an IRLS step.
 
-    It learns from a solver `like` it whether the effects need a factorisation. If the weights are
-    `near` that one's, it takes over its preconditioner too.
+    `like` is an earlier demeaner of the same effects, which tells whether they need a
+    factorisation. If the weights are `near` that one's, its preconditioner is reused too.
     """
 
     def __init__(
@@ -58,6 +64,7 @@ class Demeaner:
         return self.factorised
 
     def _swept_means(self, weighted: Array) -> Array:
+        """The weighted mean of x in each level of the swept term, given ``W x``."""
         if self.layout.swept is None:
             return self.inverse_totals
         return (
@@ -65,16 +72,16 @@ class Demeaner:
         )
 
     def _moments(self, weighted: Array) -> Array:
-        """The rest's sums of a vector times the weights, once the swept term is out of it."""
+        """``F' W x`` for the terms not swept, with x demeaned by the swept term, given ``W x``."""
         if self.layout.swept is not None:
             weighted = weighted - self.weights * self._swept_means(weighted).take(self.layout.swept)
         return self._transposed @ weighted
 
     def solve(self, weighted: Array, tol: float, total: float | None = None) -> Array:
-        """The effects that fit a vector, given it times the weights.
+        """The coefficients of the weighted regression of x on the effects, given ``W x``.
 
-        The gradient falls to `tol` of the first one or, given the vector's `total` sum of squares,
-        of what is left of that.
+        It stops when the gradient's norm is `tol` times the first one or, given x's `total` sum of
+        squares, `tol` times the residual's norm.
         """
         if not self.layout.rest_terms:
             return self.layout.joined(self._swept_means(weighted), np.zeros(1))
@@ -106,7 +113,7 @@ class Demeaner:
         )
 
     def demean_inplace(self, columns: Array, tol: float = 1e-9) -> Array:
-        """Take the effects out of `columns` (columns by rows) in place, and return the effects."""
+        """Demean `columns` (columns by rows) in place, and return each one's fitted effects."""
         taken = np.zeros((len(columns), sum(self.layout.effects.sizes)))
         for column, coef in zip(columns, taken, strict=True):
             weighted = self.weights * column
@@ -125,9 +132,10 @@ class Demeaner:
         return np.ascontiguousarray(columns - means[:, None]), taken
 
     def demean(self, columns: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
-        """A cleared copy, and the effects taken out.
+        """A demeaned copy of `columns` (columns by rows), and each one's fitted effects.
 
-        A column of which no more than its `noise` is left is spanned, and zero where it has weight.
+        A column whose residual is within its rounding error `noise` is collinear with the effects.
+        It is set to exactly zero on the rows with weight.
         """
         out, taken = self.centred(columns)
         before = self.lengths(out)

@@ -1,4 +1,7 @@
-"""How the index of the rows without weight can move while that of the others stays."""
+"""Directions of the coefficients that change the linear predictor only on rows of zero weight.
+
+The check for separation gives zero weight to the rows that may be separated, and searches these.
+"""
 
 import numpy as np
 from scipy import linalg, sparse
@@ -13,10 +16,11 @@ _NOISE = 1e-6
 
 
 def free_directions(demeaner: Demeaner, columns: Array, precision: Array) -> Array:
-    """A basis of the moves by effects and `columns`: the rows without weight, by directions.
+    """Those changes in the linear predictor, by the effects and `columns`: rows by directions.
 
-    What a random sum of effects leaves after a fit on the other rows is a random such move. So
-    the basis is complete once one more of those adds nothing.
+    Only the rows of zero weight are returned. Regress a random sum of effects on the effects, on
+    the rows with weight: its residual is a random such change. So the directions are complete once
+    one more of those adds nothing.
     """
     effects, free = demeaner.layout.effects, demeaner.weights == 0
     rng, basis = np.random.default_rng(0), None
@@ -42,7 +46,10 @@ def _without_noise(moves: Array) -> Array:
 
 
 def _among_small_levels(demeaner: Demeaner) -> Array:
-    """Most freedom lies in levels with a row or two, where no iteration is needed to find it."""
+    """The directions within the levels that have the fewest rows, as a null space.
+
+    Most directions lie in levels with a row or two, and this finds them without iterating.
+    """
     layout, weights = demeaner.layout, demeaner.weights
     counts, present = layout.rest.sums(weights), layout.rest.sums(np.ones(len(weights))) > 0
     small = np.flatnonzero(present)[np.argsort(counts[present], kind="stable")[:_DIRECT]]

@@ -18,12 +18,15 @@ _WIDEST = 64
 
 
 class EffectsLayout:
-    """The largest term whose levels lie within pairs is `swept` out exactly. The others are `rest`.
+    """How the demeaner treats each term of the fixed effects.
 
-    Terms that are nested in others are left out, and their effects are zero. The levels that belong
-    to nodes are put in blocks: a node's, as far as rows or swept levels tie them together. Domestic
-    flows tie its exporter-years to its importer-years, and are why a solver that takes one term at
-    a time crawls.
+    The largest term whose levels each lie within one pair is `swept`: it is removed exactly, by
+    subtracting group means. The other terms, `rest`, are solved for by iteration. Terms that are
+    nested in others are left out, and their effects are zero.
+
+    For the preconditioner, a node's levels form a block as far as rows or swept levels connect
+    them. Domestic flows connect a country's exporter-years to its importer-years, which is why
+    alternating projections, one term at a time, converge slowly.
     """
 
     def __init__(self, effects: Effects, network: Network) -> None:
@@ -39,13 +42,13 @@ class EffectsLayout:
         self.incidence = self.rest.incidence()
         self.levels = self.incidence.indices.reshape(len(network.i), -1)
         found = [(owners(codes, size, network), size) for codes, size in self.rest.terms]
-        #: Each of the rest's levels' node, or -1.
+        #: For each level of `rest`: the node that it belongs to, or -1.
         self.owner = np.concatenate(
             [np.full(size, -1) if own is None else own for own, size in found]
         )
         #: The sizes of the terms that belong to no node.
         self.shared = [size for own, size in found if own is None and size > 1]
-        #: Each level's block (-1 if it has no node), and its place there.
+        #: Each level's block (-1 if it has no node), and its position in the block.
         self.block, self.slot = self._blocks()
         self.width = int(self.slot.max()) + 1
 
@@ -89,9 +92,10 @@ class EffectsLayout:
 
 
 class BlockSums:
-    """Sums over the levels of some rows. Each level of each row has one of `n_keys` keys, or -1.
+    """The diagonal blocks of ``F' W F``, and ``F' v``, on some rows. F is the dummies of `rest`.
 
-    Levels with one key must be in one block.
+    `keys` assigns each level of each row to one of `n_keys` sums, or to none with -1. Levels with
+    one key must be in one block of the layout. A slot is a level's position in its block.
     """
 
     def __init__(self, layout: EffectsLayout, rows: Array, keys: Array, n_keys: int) -> None:
@@ -117,7 +121,7 @@ class BlockSums:
         return group_sums(self._places, values[self._rows], size).reshape(*self._shape[:2], -1)
 
     def hessians(self, weights: Array, inverse_totals: Array) -> tuple[Array, Array]:
-        """For each key, the levels' Hessian once the swept term is out; and their weights."""
+        """Each key's block of ``F' W F``, less the swept term's part; and its levels' weights."""
         (n_keys, width, _), own = self._shape, weights[self._rows]
         totals = np.bincount(self._places, own, n_keys * width).reshape(n_keys, width)
         out = totals[:, :, None] * np.eye(width)
@@ -139,4 +143,5 @@ def regularised(hessians: Array, totals: Array, ridge: float) -> tuple[Array, Ar
 
 
 def reciprocal(values: Array) -> Array:
+    """``1 / values``, and zero where a value is not positive."""
     return np.divide(1, values, out=np.zeros(values.shape), where=values > 0)

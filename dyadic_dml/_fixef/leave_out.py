@@ -1,6 +1,11 @@
-"""What a Gram matrix of cleared columns loses with a node.
+"""For the node jackknife: how the demeaned columns' Gram matrix changes when a node is left out.
 
-It loses the node's rows, and more: without them the partners' effects move to fit what remains.
+With X demeaned on all rows, ``X' W X`` loses two parts. One is the node's own rows. The other
+arises because the partners' fixed effects are estimated again without those rows:
+
+    X_i' W_i X_i + m' (F' W_(-i) F)^+ m,    m = F' W_(-i) X,
+
+where F is the effects' dummies, and ``W_(-i)`` the weights with zeros on node i's rows.
 """
 
 import numpy as np
@@ -13,13 +18,16 @@ from .layout import BlockSums, EffectsLayout, regularised
 
 #: Up to this many rows times nodes, the effects are solved for again without each node.
 EXACT_UP_TO = 500_000
-#: The same where more levels belong to no node than there are nodes. Up to this many nodes it
-#: is always done there, since it costs no more than some tens of fits.
+#: Where more levels belong to no node than there are nodes, that is done up to this many rows
+#: times nodes, or up to this many nodes, at which it costs no more than some tens of fits.
 _EXACT_IF_SHARED, _FEW_NODES = 50_000_000, 200
 
 
 def gram_downdates(demeaner: Demeaner, columns: Array) -> Array:
-    """Nodes by columns by columns. `columns` (columns by rows) are cleared by `demeaner`."""
+    """What ``X' W X`` loses with each node: nodes by columns by columns.
+
+    `columns` (columns by rows) is X, which `demeaner` has already demeaned.
+    """
     layout, network = demeaner.layout, demeaner.layout.network
     moved = _exactly if _solves_again(layout) else _by_partner
     own = [outer_sum(columns[:, rows], demeaner.weights[rows]) for rows in network.rows_by_node()]
@@ -27,7 +35,10 @@ def gram_downdates(demeaner: Demeaner, columns: Array) -> Array:
 
 
 def _solves_again(layout: EffectsLayout) -> bool:
-    """Levels of no node are otherwise moved one at a time, which is safe if they are apart."""
+    """Whether to demean again without each node, or to use the approximation `_by_partner`.
+
+    That updates the levels of no node one at a time, which is accurate if they share few rows.
+    """
     n_nodes = layout.network.n_nodes
     size = n_nodes * len(layout.levels)
     if size <= EXACT_UP_TO:
@@ -45,6 +56,7 @@ def _solves_again(layout: EffectsLayout) -> bool:
 
 
 def _exactly(demeaner: Demeaner, columns: Array) -> Array:
+    """The second part of the downdate, by demeaning again without each node."""
     out = []
     for rows in demeaner.layout.network.rows_by_node():
         weights, left = demeaner.weights.copy(), columns.copy()
@@ -57,7 +69,7 @@ def _exactly(demeaner: Demeaner, columns: Array) -> Array:
 
 
 def _by_partner(demeaner: Demeaner, columns: Array) -> Array:
-    """Each partner's block moves on its own, with the other partners' held still."""
+    """Approximate the second part: update each partner's effects, with all others held fixed."""
     layout, network, weights = demeaner.layout, demeaner.layout.network, demeaner.weights
     hessians, totals = layout.block_sums.hessians(weights, demeaner.inverse_totals)
     out, weighted = np.zeros((network.n_nodes, len(columns), len(columns))), (columns * weights).T

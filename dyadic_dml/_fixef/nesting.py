@@ -30,12 +30,12 @@ def owners(codes: Array, size: int, network: Network) -> Array | None:
 
 
 def lies_within(codes: Array, size: int, values: Array) -> bool:
-    """Whether the term has one level for each row, whose rows all have one of these values."""
+    """Whether the term has one level for each row, and `values` is constant within its levels."""
     return codes.shape[1] == 1 and _constant_within(codes[:, 0], values, size) is not None
 
 
 def _is_nested(codes: Array, others: list[tuple[Array, int]]) -> bool:
-    """Whether the other terms' levels say which of this term's a row has."""
+    """Whether a row's levels in the other terms determine its level in this one."""
     if codes.shape[1] == 1:
         return any(lies_within(*term, codes[:, 0]) for term in others)
     for ends in (codes, codes[:, ::-1], np.sort(codes, axis=1)):

@@ -1,4 +1,4 @@
-"""Approximate inverses of the effects' Hessian, once the swept term is out of it."""
+"""Approximate inverses of the effects' Hessian ``F' W F``, with the swept term partialled out."""
 
 from collections.abc import Callable
 from typing import Any
@@ -66,7 +66,7 @@ def by_factorisation(
 
 
 def _sparse_hessian(layout: EffectsLayout, weights: Array, inverse_totals: Array) -> Any:
-    """None if it would be too large."""
+    """That Hessian as a sparse matrix, or None if it would be too large."""
     hessian = layout.incidence.T @ sparse.diags(weights) @ layout.incidence
     if layout.swept is None:
         return hessian

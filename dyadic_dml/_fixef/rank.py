@@ -1,4 +1,4 @@
-"""How many of the absorbed effects are free: the rank of their dummies, by sparse elimination."""
+"""The degrees of freedom that fixed effects use: their dummies' rank, by sparse elimination."""
 
 from typing import Any
 
@@ -44,7 +44,10 @@ def _differenced(effects: Effects, group: Array, n_groups: int) -> Any:
 
 
 def _references(codes: Array, size: int, base: Array) -> Array:
-    """Flags for the commonest level of each set that the groups join. The groups span its sum."""
+    """Flags for the reference levels: the commonest of each set that the groups connect.
+
+    The groups' dummies span the sum of such a set's dummies, so one of them is redundant.
+    """
     codes = np.sort(codes, axis=1) if codes.shape[1] > 1 else codes
     joined = components(codes.ravel(), codes[base].ravel(), size)
     order = np.argsort(-np.bincount(codes.ravel(), minlength=size), kind="stable")
@@ -70,10 +73,10 @@ def _rank(matrix: Any) -> int:
 
 
 def _without_short_rows(matrix: Any) -> tuple[Any, int]:
-    """Substitute the rows that say ``a = 0``, ``a = b`` or ``a = -b``; and their rank.
+    """The matrix once rows that say ``a = 0`` or ``a = +-b`` are eliminated, and their rank.
 
-    They are the edges of a graph on the unknowns and their negatives. An unknown that is joined
-    to its own negative is zero.
+    They are the edges of a graph on the unknowns and their negatives. An unknown that is joined to
+    its own negative is zero.
     """
     size, lengths = matrix.shape[1], np.diff(matrix.indptr)
     rows = np.flatnonzero((lengths == 1) | (lengths == 2))
@@ -94,14 +97,14 @@ def _without_short_rows(matrix: Any) -> tuple[Any, int]:
 
 
 def _without_lone_entries(matrix: Any) -> tuple[Any, int]:
-    """Leave out the rows that have a column to themselves; and their number."""
+    """The matrix without the rows that have a column to themselves, and the number of those."""
     lone = np.bincount(matrix.indices, minlength=matrix.shape[1]) == 1
     own = abs(matrix) @ lone > 0
     return matrix[~own], int(own.sum())
 
 
 def _core_rank(matrix: Any) -> int:
-    """By a pivoted Cholesky factorisation: for each connected set of columns, if they are many."""
+    """The rank of what elimination leaves, for each connected set of columns if they are many."""
     if not matrix.nnz:
         return 0
     if matrix.shape[1] <= _SMALL_CORE:
@@ -113,6 +116,6 @@ def _core_rank(matrix: Any) -> int:
 
 
 def _gram_rank(gram: Any) -> int:
-    """Its entries are whole numbers, so a pivot is either rounding or far above it."""
+    """The rank by pivoted Cholesky. Entries are integers, so true pivots are far above rounding."""
     dense = gram.toarray(order="F")
     return int(lapack.dpstrf(dense, tol=1e-11 * dense.diagonal().max(), overwrite_a=True)[2])

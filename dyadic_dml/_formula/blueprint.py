@@ -32,7 +32,7 @@ def _as_numbers(column: pd.Series) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Blueprint:
-    """Each design column's recipe, each categorical factor's levels, and the formula's memory."""
+    """Each design column's recipe, each categorical factor's levels, and the `FormulaState`."""
 
     recipes: list[Recipe]
     levels: dict[Factor, list[Any]]

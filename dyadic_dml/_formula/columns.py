@@ -113,7 +113,7 @@ def _choices(factor: Factor, values: Values, full: bool) -> list[tuple[str, Pick
 
 
 def warn_if_read_as_position(factor: Factor, values: Values) -> None:
-    """patsy takes a whole number that is no level for a position, even among other numbers."""
+    """Warn if a reference level is an integer but not a level: patsy reads it as a position."""
     levels = values.levels or []
     named = (getattr(values.contrast, name, None) for name in ("reference", "omit"))
     for place in (v for v in named if type(v) is int and v not in levels):

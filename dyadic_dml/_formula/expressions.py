@@ -1,6 +1,7 @@
-"""Runs a term's Python code, and catches two silent faults: overflow, and swallowed gaps.
+"""Runs a term's code, and catches two silent faults: overflow, and lost missing values.
 
-Both are found by running the code again on other types of column, not by reading it.
+Integers wrap around on overflow. A missing value (a *gap*) is lost when a comparison turns it into
+False. Both are found by running the code again on other types of column, not by reading it.
 """
 
 import ast
@@ -71,13 +72,13 @@ def _mostly_arithmetic(code: str) -> bool:
 
 
 def nullable(columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
-    """The columns that have gaps, in pandas' types whose comparisons keep a gap a gap."""
+    """The columns with missing values, in pandas' nullable types, whose comparisons give NA."""
     kinds = {k: types.infer_dtype(v, skipna=True) for k, v in columns.items() if v.hasnans}
     return {k: columns[k].astype(_NULLABLE[kind]) for k, kind in kinds.items() if kind in _NULLABLE}
 
 
 def blank_as_text(columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
-    """The columns that are all gaps, as text. No value shows their type, so it may be that."""
+    """The columns that are wholly missing, as text, since no value shows their type."""
     return {k: v.astype("string") for k, v in columns.items() if v.isna().all()}
 
 
@@ -184,7 +185,7 @@ def _watching(gaps: _Gaps) -> type[pd.Series]:
 
 
 def swallowed_gaps(run: Run, code: str, columns: Mapping[str, pd.Series], own: Array) -> Array:
-    """The rows on which a gap decided a comparison. `own` flags where the result is missing."""
+    """The rows on which a missing value decided a comparison. `own` flags missing results."""
     marker, gaps = _MarkComparisons(), _Gaps(len(own))
     tree = ast.fix_missing_locations(marker.visit(ast.parse(code, mode="eval")))
     given = [column.isna().to_numpy() for column in columns.values() if column.hasnans]

@@ -59,7 +59,7 @@ class FormulaState:
 
 
 class _TransformNotFitted(DyadicError):
-    """Stops a replay at a transform that has not learnt yet. It carries the `TransformCall`."""
+    """Stops a replay at a transform that is not fitted yet. It carries the `TransformCall`."""
 
 
 def is_column(factor: Factor, table: Table) -> bool:
@@ -101,7 +101,7 @@ class Evaluator:
         return None
 
     def is_stateful(self, factor: Factor) -> bool:
-        """Whether the factor learns from the rows, and so must wait until bad rows are known."""
+        """Whether the factor has a transform to fit, which must wait until rows are dropped."""
         if factor.literal or "(" not in factor.code:
             return False
         calls = {called(node) for node in ast.walk(ast.parse(factor.code))}
@@ -130,7 +130,7 @@ class Evaluator:
         return values
 
     def next_transform_call(self, factor: Factor, where: str) -> TransformCall | None:
-        """What these rows teach the factor's first transform that `memory` lacks, if any."""
+        """The call, on these rows, of the factor's first transform that is not fitted, if any."""
         run, columns = self._runner(factor, where, None)
 
         def call(code: Any, changes: Mapping[str, Any]) -> TransformCall | None:
@@ -150,12 +150,12 @@ class Evaluator:
     def _runner(
         self, factor: Factor, where: str, keep: Array | None
     ) -> tuple[Callable[..., Any], dict[str, pd.Series]]:
-        """What runs code among the factor's names, and the columns that it reads."""
+        """A function that evaluates code with the factor's names, and the columns that it reads."""
         scope, columns = self._scope(factor, where)
         states = self.memory.transforms.setdefault(factor.code, [])
 
         def run(code: Any, changes: Mapping[str, Any], learnt: list[Any] | None = None) -> Any:
-            """Only the run that is given `learnt` leaves a trace of its transforms."""
+            """`changes` replaces some names. Fitted transforms are appended to `learnt`."""
             shared = keep, [] if learnt is None else learnt, iter(states)
             names = {
                 k: self._stateful(v, *shared) if _is_stateful(v) else v for k, v in scope.items()

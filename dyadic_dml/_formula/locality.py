@@ -15,7 +15,7 @@ _METHODS = frozenset(("fillna", "isna", "notna", "abs", "clip", "between", "wher
 
 
 def is_rowwise(factor: Factor, columns: Collection[Any], objects: Mapping[str, Any]) -> bool:
-    """False says only that it cannot be told by reading, as for a function of the user's."""
+    """Whether the code surely uses one row at a time. False if unsure, as for a user's function."""
 
     def is_number(node: ast.expr) -> bool:
         return isinstance(node, ast.Name) and np.isscalar(objects.get(node.id))

@@ -14,7 +14,7 @@ from .values import Values
 
 
 def is_full(found: Values) -> bool:
-    """Whether a factor is numbers with no zero among the first rows, and so no source of zeros."""
+    """Whether a factor is numeric with no zero in its first rows, and so makes no column sparse."""
     return found.levels is None and found.support is None and bool(found.data[:1000].all())
 
 

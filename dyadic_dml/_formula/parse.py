@@ -31,7 +31,7 @@ class Factor:
 
     @cached_property
     def subject(self) -> str:
-        """The same for ``x``, ``Q("x")``, ``C(x)`` and ``I(x)``."""
+        """The variable or expression inside: ``x`` for ``x``, ``Q("x")``, ``C(x)`` and ``I(x)``."""
         if self.literal or self.code.isidentifier():
             return self.name
         node = ast.parse(self.code, mode="eval").body

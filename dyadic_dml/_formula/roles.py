@@ -56,9 +56,10 @@ def assign_roles(
 def code_roles(
     terms: Terms, values: Mapping[Factor, Values], intercept: bool, absorbed: Sequence[Term]
 ) -> dict[str, list[Recipe]]:
-    """Each role's columns, coded as one formula. The first stage's is another.
+    """Each role's columns, with contrasts chosen as if all roles were one formula.
 
-    The terms in `absorbed` get no column, but count as present when contrasts are chosen.
+    Instruments are coded as in the first stage's formula. The terms in `absorbed` get no column,
+    but count as present when contrasts are chosen.
     """
     shared = [*terms["always"], *terms["controls"]]
     start: list[Term] = [()] if intercept and () not in terms["targets"] else []
@@ -98,7 +99,7 @@ def node_effects(
     network: Network,
     formula: bool,
 ) -> Array:
-    """The columns that stand for nodes. Among the targets, only whole sets of dummies do."""
+    """The columns that are node dummies. Among the targets, only whole sets of dummies count."""
     controls = np.concatenate([cols["always"], cols["controls"]])
     by_term: dict[str, list[int]] = {}
     for col in [*cols["targets"], *controls]:
@@ -115,7 +116,7 @@ def node_effects(
 
 
 def entangled(recipes: list[Recipe], targets: Array, candidates: Array) -> list[tuple[str, str]]:
-    """Each candidate's term that has a target's inside it, with that target's."""
+    """The candidate controls that are functions of a target, as (control's term, target's term)."""
     wanted = {recipes[col].term: {f.subject for f, _ in recipes[col].parts} for col in targets}
     found: dict[str, str] = {}
     for recipe in (recipes[col] for col in candidates):

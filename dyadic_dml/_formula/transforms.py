@@ -38,7 +38,7 @@ class TransformCall:
 
 
 def learn(calls: Sequence[TransformCall]) -> State:
-    """From the same call on each part of the rows."""
+    """Fit a transform on all rows, given its call on each part of them."""
     transform = calls[0].kind()
     for call in calls:
         transform.memorize_chunk(call.x[call.usable], *call.args, **call.kwargs)

@@ -1,4 +1,4 @@
-"""What to tell the user of a name in a formula that stands for nothing."""
+"""The errors for an undefined name or function in a formula, each with a hint."""
 
 import sys
 from collections.abc import Collection

@@ -100,10 +100,10 @@ def numbers(data: Array) -> Values:
 
 
 def looks_single(column: pd.Series) -> bool:
-    """Whether the numbers were rounded to float32, whatever holds them now.
+    """Whether the numbers were rounded to float32, whatever their type is now.
 
-    They then have no digit beyond its last. Whole numbers and quarters, which it holds exactly, do
-    not reach that digit.
+    They then survive a cast to float32, and use its last bits. Whole numbers and quarters, which
+    float32 holds exactly, do not use those bits.
     """
     if column.dtype.kind != "f":
         return False

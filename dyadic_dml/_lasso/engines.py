@@ -13,7 +13,7 @@ from ..exceptions import SpecificationError
 #: Minimises ``|b - A x|^2 / 2 + |x|_1``, given A and b.
 Engine = Callable[[Array, Array], Array]
 
-# Descent only has to find the signs; `quadratic` supplies the digits and checks the result.
+# Descent only has to find the signs; `quadratic` then solves exactly, and checks the result.
 _THRESH, _SWEEPS = 1e-12, 2000
 
 

@@ -1,7 +1,7 @@
 """Penalty loadings: the standard errors of the mean of (residual x column), at one fit.
 
-Each column is first cleared of the unpenalised ones, so that shifting it changes nothing. A
-likelihood clears it under its current weights.
+The unpenalised columns are first partialled out of each column (Frisch-Waugh-Lovell), so that
+shifting it changes nothing. For a likelihood, that regression has the current IRLS weights.
 """
 
 import numpy as np
@@ -11,13 +11,20 @@ from .problem import Problem
 
 
 def _positive(problem: Problem, variance: Array) -> Array:
-    """A column that fits its few rows exactly has no error, yet needs a positive penalty."""
+    """The loadings from their variances, with a floor so that every penalty is positive.
+
+    The variance is zero for a column that fits its few rows exactly.
+    """
     least = 1e-12 * np.maximum(problem.partial_variance, 0) * problem.outcome_scale**2
     return np.sqrt(np.maximum(variance, least))
 
 
 class RowLoadings:
-    """For independent rows. `values` are the loadings, and `score` is the score at the fit."""
+    """Heteroskedasticity-robust loadings, for independent rows.
+
+    `values` has ``sqrt(sum_r e_r^2 x_r^2)`` for each column, where e is the weighted residual and x
+    the partialled-out column. `score` is the score at the fit.
+    """
 
     def __init__(self, problem: Problem, coef: Array) -> None:
         matrix, free, projection = problem.objective.rows.matrix, problem.free, problem.projection
@@ -27,16 +34,21 @@ class RowLoadings:
             projection = solve_psd(across[free], across.T)
         spread = matrix.gram(residual**2, n_lassos=0)
         across = spread.columns(free).T
-        cleared = (across[:, free] @ projection - 2 * across) * projection
+        partialled = (across[:, free] @ projection - 2 * across) * projection
         self.score = problem.objective.score(coef)
-        self.values = _positive(problem, spread.diagonal + cleared.sum(axis=0))
+        self.values = _positive(problem, spread.diagonal + partialled.sum(axis=0))
 
     def apply_floor(self, cols: Array) -> bool:
+        """These loadings have no floor, so none rises."""
         return False
 
 
 class NodeLoadings:
-    """Clustered by node, with the attributes of `RowLoadings`."""
+    """Loadings clustered by node, with the attributes of `RowLoadings`.
+
+    `values` has ``sqrt(c sum_i s_i^2)``, where s_i is the centred sum of ``e_r x_r`` over node i's
+    rows. With N nodes and k selected controls, ``c = N / max(N - 2 k, N / 4)``.
+    """
 
     def __init__(self, problem: Problem, coef: Array) -> None:
         objective, free = problem.objective, problem.free
@@ -67,9 +79,9 @@ class NodeLoadings:
         self._raise_to_typical(np.flatnonzero(4 * guess > self.values**2))
 
     def _raise_to_typical(self, cols: Array) -> None:
-        """The floor of the pair-clustered error if the column's rows had typical residuals.
+        """Raise loadings to the pair-clustered standard error under homoskedasticity.
 
-        A rare dummy whose few rows have no links shows almost no error of its own, and would
+        A rare dummy whose few rows have no links has a robust standard error near zero, and would
         otherwise enter with a wild coefficient.
         """
         left = self._problem.partial_variance[cols]
@@ -79,18 +91,19 @@ class NodeLoadings:
         self.values[cols] = np.sqrt(np.maximum(self.values[cols] ** 2, self._pooled * left))
 
     def apply_floor(self, cols: Array) -> bool:
-        """Raise these loadings to that floor and to their pair-clustered errors. Did any rise?
+        """Raise these loadings to at least their pair-clustered standard errors. Did any rise?
 
-        A higher penalty cannot matter to a column that is left out, so only selected ones need it.
+        Both the homoskedastic and the robust one are floors. A higher penalty cannot matter to a
+        column that is left out, so only selected ones need it.
         """
         problem, rows = self._problem, self._rows
         cols = cols[~self._floored[cols]]
         before, self._floored[cols] = self.values[cols], True
         self._raise_to_typical(cols)
         for col in cols:
-            clear = np.zeros(len(self.values))
-            clear[problem.free], clear[col] = -self._projection[:, col], 1
-            terms = rows.matrix.times(clear) * self._residual
+            coef = np.zeros(len(self.values))
+            coef[problem.free], coef[col] = -self._projection[:, col], 1
+            terms = rows.matrix.times(coef) * self._residual
             terms -= self._mean[col] * problem.objective.weights
             # By Cauchy-Schwarz this is a bound, which mostly spares the sum by pair.
             if rows.design.network.most_per_pair * (terms @ terms) > self.values[col] ** 2:

@@ -19,7 +19,10 @@ def dyadic_z(n_candidates: int) -> float:
 
 
 def independent_z(n_candidates: int, n_rows: int) -> float:
-    """The constant of Belloni, Chen, Chernozhukov and Hansen (2012), as in the R package hdm."""
+    """``1.1 Phi^-1(1 - gamma / (2 p))`` with ``gamma = 0.1 / log(n)``, for independent rows.
+
+    It is the constant of Belloni, Chen, Chernozhukov and Hansen (2012), as in the R package hdm.
+    """
     level = 0.1 / np.log(max(n_rows, 3))
     return float(-1.1 * special.ndtri(level / (2 * n_candidates)))
 
@@ -53,8 +56,8 @@ def elastic(problem: Problem, strength: Array, l1_ratio: float) -> tuple[Array, 
     """The L1 and ridge weights of an elastic net whose pure lasso has penalties `strength`."""
     full = np.zeros(problem.objective.width)
     full[problem.candidates] = strength[problem.candidates]
-    index_sd = problem.outcome_scale if problem.linear else 1.0
-    return l1_ratio * full, (1 - l1_ratio) * full * problem.sd / index_sd
+    linpred_sd = problem.outcome_scale if problem.linear else 1.0
+    return l1_ratio * full, (1 - l1_ratio) * full * problem.sd / linpred_sd
 
 
 def plugin_lasso(problem: Problem, l1_ratio: float, dyadic: bool) -> tuple[Array, Array]:
@@ -81,5 +84,5 @@ def plugin_lasso(problem: Problem, l1_ratio: float, dyadic: bool) -> tuple[Array
 
 
 def _start(problem: Problem, lasso: Array, refit: Array) -> Array:
-    """The last refit, if the lasso has dropped none of its columns. It is nearer the next."""
+    """Starting values for the next refit: the last one, unless the lasso has dropped a column."""
     return refit if lasso[problem.support(refit)].all() else lasso

@@ -1,4 +1,4 @@
-"""The lasso on a small Gram matrix: the problem inside each reweighting step.
+"""The lasso on a small Gram matrix: the problem inside each IRLS step.
 
 The engines never see the rows. They get a square root of the Gram matrix, with the
 unpenalised columns partialled out and the rest scaled to one common penalty. That avoids
@@ -49,7 +49,7 @@ def _finish(gram: Array, linear: Array, penalty: Array, coef: Array) -> Array:
 
 
 def _with_signs(gram: Array, linear: Array, penalty: Array, guess: Array) -> Array | None:
-    """The solution, if it has the signs of `guess`, as it has in all but the first few steps."""
+    """The solution if the signs of `guess` meet the KKT conditions, as they soon do; else None."""
     inside = (guess != 0) | (penalty == 0)
     active, push = inside.nonzero()[0], penalty * np.sign(guess)
     coef = np.zeros(len(guess))
@@ -83,9 +83,7 @@ def solve_quadratic(
         twin = (np.abs(inner) > 1 - RANK_TOL) & (penalty[:, None] <= penalty * (1 + 1e-7))
         if np.count_nonzero(twin) > len(use):
             first = np.flatnonzero(~np.triu(twin, 1).any(axis=0))
-            inner = submatrix(inner, first)
-            score = score[first]
-            penalty = penalty[first]
+            inner, score, penalty = submatrix(inner, first), score[first], penalty[first]
             use, spread = use[first], spread[first]
         kept, factor = cholesky(inner)
         # A last row of zeros keeps glmnet from taking any column for a constant.
