@@ -34,11 +34,9 @@ def _may_change_the_process() -> bool:
 
 def one_thread() -> AbstractContextManager[Any]:
     """Keep BLAS to one thread: its rounding depends on the count, and workers would compete."""
-    return (
-        _controller().limit(limits=1, user_api="blas")
-        if _may_change_the_process()
-        else nullcontext()
-    )
+    if not _may_change_the_process():
+        return nullcontext()
+    return _controller().limit(limits=1, user_api="blas")
 
 
 @contextmanager

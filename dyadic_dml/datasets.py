@@ -59,9 +59,8 @@ class _World:
         self.columns = np.empty((1 + n_controls, len(self.i)))
         self.columns[0] = self.normal() / np.sqrt(3)
         for c in range(1, 1 + n_controls):
-            self.columns[c] = (
-                _RHO * self.columns[c - 1] + np.sqrt((1 - _RHO**2) / 3) * self.normal()
-            )
+            innovation = np.sqrt((1 - _RHO**2) / 3) * self.normal()
+            self.columns[c] = _RHO * self.columns[c - 1] + innovation
         place = np.arange(1, 1 + n_controls)
         self.gamma = confounding * (place <= _CONFOUNDERS)
         self.beta = np.where(place**2 <= n_nodes, 2 * (-0.5) ** place, 0) + self.gamma

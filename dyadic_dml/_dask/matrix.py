@@ -77,10 +77,8 @@ class Partitioned(Matrix):
 
     def __init__(self, blocks: Blocks, selection: Array | None = None) -> None:
         self._blocks, self._selection = blocks, selection
-        self.shape = (
-            sum(blocks.sizes) if selection is None else len(selection),
-            len(blocks.ranges[0]),
-        )
+        n_rows = sum(blocks.sizes) if selection is None else len(selection)
+        self.shape = n_rows, len(blocks.ranges[0])
         self.batch_size = max(blocks.sizes)
 
     def __reduce__(self) -> tuple[Any, ...]:

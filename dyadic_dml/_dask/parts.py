@@ -168,9 +168,8 @@ class Selection:
 
     def __init__(self, rows: Array, increasing: bool) -> None:
         self._as_flags = increasing and len(rows) and 32 * len(rows) > rows[-1]
-        self._rows: Array = (
-            np.packbits(np.bincount(rows)) if self._as_flags else rows.astype(np.int32)
-        )
+        self._rows: Array
+        self._rows = np.packbits(np.bincount(rows)) if self._as_flags else rows.astype(np.int32)
 
     def rows(self) -> Array:
         flags = self._as_flags
@@ -186,9 +185,8 @@ def cut(selection: Array, sizes: Sequence[int]) -> dict[int, tuple[Any, Selectio
             k: slice(a, b) for k, (a, b) in enumerate(itertools.pairwise(ends)) if a < b
         }
     else:
-        owner = np.searchsorted(starts[1:], selection, side="right").astype(
-            np.min_scalar_type(len(sizes))
-        )
+        narrow = np.min_scalar_type(len(sizes))
+        owner = np.searchsorted(starts[1:], selection, side="right").astype(narrow)
         places = {int(owner[own[0]]): own for own in members(owner)}
     return {
         k: (own, Selection(selection[own] - starts[k], increasing)) for k, own in places.items()

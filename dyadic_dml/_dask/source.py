@@ -79,9 +79,8 @@ class DaskSource(Source):
         self._formula, self.reads = Formula(dict(places), outcome, self.memory), {}
         #: The factors that were checked on all rows together, and how many rows there were.
         self._checked: dict[Factor, int] = {}
-        stateful = list(
-            filter(Evaluator(self.table, None, self.memory.objects).is_stateful, places)
-        )
+        evaluator = Evaluator(self.table, None, self.memory.objects)
+        stateful = list(filter(evaluator.is_stateful, places))
         yield from self._surveyed([f for f in places if f not in stateful], row_filter)
         for factor in stateful:
             self._learn(factor, row_filter)
@@ -96,9 +95,8 @@ class DaskSource(Source):
         names = [name for name in self.table.names if str(name) in self.reads[factor]]
         table = self.table.gathered(names)
         found = self._formula.values(factor, self._formula.evaluator(table, row_filter.rows))
-        whole = values_on(
-            found, np.flatnonzero(used if row_filter.rows is None else used[row_filter.rows])
-        )
+        rows = np.flatnonzero(used if row_filter.rows is None else used[row_filter.rows])
+        whole = values_on(found, rows)
         check_whole(factor, whole, self.table.map(partial(row_values, self._formula, factor), used))
 
     def _surveyed(
@@ -208,6 +206,5 @@ def _build(
     for factor, known in levels.items():
         if known is not None and known != values[factor].levels:
             values[factor].recode(known)
-    return build_columns(
-        recipes, values, np.ones(evaluator.n_rows, dtype=bool), sparse, memory_limit
-    )
+    every = np.ones(evaluator.n_rows, dtype=bool)
+    return build_columns(recipes, values, every, sparse, memory_limit)

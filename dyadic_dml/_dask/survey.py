@@ -90,9 +90,8 @@ def _report(formula: Formula, factor: Factor, table: Table, rows: Array | None) 
 def next_transform_call(
     formula: Formula, factor: Factor, table: Table, rows: Array | None
 ) -> TransformCall | None:
-    ask = partial(
-        formula.evaluator(table, rows).next_transform_call, factor, formula.places[factor]
-    )
+    evaluator = formula.evaluator(table, rows)
+    ask = partial(evaluator.next_transform_call, factor, formula.places[factor])
     return _unless_empty(ask, formula, factor, table, rows)
 
 

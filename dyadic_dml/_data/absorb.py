@@ -30,9 +30,8 @@ class Part:
 
     @property
     def name(self) -> str:
-        return (
-            self.columns[0] if self.kind == "column" else f"{self.kind}({', '.join(self.columns)})"
-        )
+        columns = ", ".join(self.columns)
+        return columns if self.kind == "column" else f"{self.kind}({columns})"
 
 
 @dataclass(frozen=True, eq=False)

@@ -109,10 +109,8 @@ def prepare_arrays(
     sides["targets"].outcome = y_name
     table = Table(pd.DataFrame({k: v.array for k, v in columns.items()}, index=index, copy=False))
     data = prepare(Request(sides, nodes, family, **options), LocalSource(table, {}, max_gb), None)
-    data = replace(
-        data,
-        labelled=any(isinstance(v, pd.Series | pd.DataFrame) for v in (endog, blocks["targets"])),
-    )
+    is_pandas = any(isinstance(v, pd.Series | pd.DataFrame) for v in (endog, blocks["targets"]))
+    data = replace(data, labelled=is_pandas)
     if constant is None or data.absorbed:
         return data
     data.design.names[CONSTANT] = constant[1]

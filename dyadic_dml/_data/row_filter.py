@@ -146,9 +146,7 @@ def _node_columns(table: Table, nodes: Any) -> tuple[tuple[str, str], list[pd.Se
         nodes = list(nodes)
     if isinstance(nodes, str) or not isinstance(nodes, Sequence | pd.Index) or len(nodes) != 2:
         raise SpecificationError('nodes must give the two id columns, as in nodes=("i", "j").')
-    first, second = (
-        node if isinstance(node, str) else f"nodes[{k}]" for k, node in enumerate(nodes)
-    )
+    first, second = (one if isinstance(one, str) else f"nodes[{k}]" for k, one in enumerate(nodes))
     if first == second:
         raise SpecificationError(f"nodes names {first!r} twice. Give the pair's two id columns.")
     return (first, second), [table.aligned(node, "nodes") for node in nodes]

@@ -44,9 +44,8 @@ class Effects:
     def times(self, coef: Array) -> Array:
         """Each row's sum of effects."""
         pairs = zip(self.split(coef), self.codes, strict=True)
-        return reduce(
-            np.add, (own.take(column, axis=0) for own, codes in pairs for column in codes.T)
-        )
+        by_term = (own.take(column, axis=0) for own, codes in pairs for column in codes.T)
+        return reduce(np.add, by_term)
 
     def sums(self, values: Array) -> Array:
         """The sum of a vector over each level's rows."""
@@ -61,13 +60,11 @@ class Effects:
     def incidence(self) -> Any:
         """The sparse matrix of rows by levels."""
         starts = np.cumsum([0, *self.sizes])
-        levels = np.hstack(
-            [codes + start for codes, start in zip(self.codes, starts.tolist(), strict=False)]
-        )
+        pairs = zip(self.codes, starts.tolist(), strict=False)
+        levels = np.hstack([codes + start for codes, start in pairs])
         ends = np.arange(0, levels.size + 1, levels.shape[1])
-        return sparse.csr_matrix(
-            (np.ones(levels.size), levels.ravel(), ends), (len(levels), starts[-1])
-        )
+        shape = len(levels), starts[-1]
+        return sparse.csr_matrix((np.ones(levels.size), levels.ravel(), ends), shape)
 
 
 def term_sums(codes: Array, values: Array, size: int) -> Array:

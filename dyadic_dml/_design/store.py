@@ -59,7 +59,6 @@ class Store:
     def _pick(self, cols: Array, selection: Array) -> Array:
         flat, out = self.values.reshape(-1), np.empty((len(cols), len(selection)))
         for part in chunks(len(selection), 128):
-            out[:, part] = flat.take(
-                cols[:, None] + selection[part] * self.values.shape[1], mode="clip"
-            )
+            positions = cols[:, None] + selection[part] * self.values.shape[1]
+            out[:, part] = flat.take(positions, mode="clip")
         return out

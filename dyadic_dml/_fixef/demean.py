@@ -42,9 +42,8 @@ class Demeaner:
         self.converged = True
         swept, term = layout.swept, layout.swept_term
         size = 0 if term is None else layout.effects.sizes[term]
-        self.inverse_totals = (
-            np.zeros(0) if swept is None else reciprocal(np.bincount(swept, weights, size))
-        )
+        swept_totals = np.zeros(0) if swept is None else np.bincount(swept, weights, size)
+        self.inverse_totals = reciprocal(swept_totals)
         self._transposed = layout.incidence.T
         #: Whether the preconditioner is a factorisation. None until one has been tried.
         self.factorised: bool | None = like.factorised if like else None
@@ -67,9 +66,8 @@ class Demeaner:
         """The weighted mean of x in each level of the swept term, given ``W x``."""
         if self.layout.swept is None:
             return self.inverse_totals
-        return (
-            np.bincount(self.layout.swept, weighted, len(self.inverse_totals)) * self.inverse_totals
-        )
+        sums = np.bincount(self.layout.swept, weighted, len(self.inverse_totals))
+        return sums * self.inverse_totals
 
     def _moments(self, weighted: Array) -> Array:
         """``F' W x`` for the terms not swept, with x demeaned by the swept term, given ``W x``."""
@@ -108,9 +106,8 @@ class Demeaner:
             explained += size / curvature * size
         else:
             self.converged = False
-        return self.layout.joined(
-            self._swept_means(weighted - self.weights * (incidence @ coef)), coef
-        )
+        swept_effects = self._swept_means(weighted - self.weights * (incidence @ coef))
+        return self.layout.joined(swept_effects, coef)
 
     def demean_inplace(self, columns: Array, tol: float = 1e-9) -> Array:
         """Demean `columns` (columns by rows) in place, and return each one's fitted effects."""

@@ -34,9 +34,8 @@ def free_directions(demeaner: Demeaner, columns: Array, precision: Array) -> Arr
         left = probe[free]
         left[used] -= basis[used] @ np.linalg.lstsq(basis[used], left[used], rcond=1e-10)[0]
         if np.abs(left).max() <= _NOISE:
-            return np.column_stack(
-                [basis, demeaned_basis(demeaner, columns, precision).leftovers.T[free]]
-            )
+            by_columns = demeaned_basis(demeaner, columns, precision).leftovers.T[free]
+            return np.column_stack([basis, by_columns])
         probe -= effects.times(demeaner.solve(demeaner.weights * probe, 1e-6))
         basis = np.column_stack([basis, _without_noise(probe[free])])
 

@@ -76,9 +76,8 @@ class EffectsLayout:
 
     @cached_property
     def block_sums(self) -> BlockSums:
-        return BlockSums(
-            self, np.arange(len(self.levels)), self.block[self.levels], self.block.max() + 1
-        )
+        rows = np.arange(len(self.levels))
+        return BlockSums(self, rows, self.block[self.levels], self.block.max() + 1)
 
     def joined(self, swept: Array, rest: Array) -> Array:
         """One vector of coefficients, in the order of the terms."""

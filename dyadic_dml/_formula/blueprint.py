@@ -67,9 +67,7 @@ class Blueprint:
     def evaluate(self, table: Table, factors: Sequence[Factor]) -> dict[Factor, Values]:
         """The factors on new rows, with the fit's levels and transforms."""
         simple = all(f.literal or f.code in table.names for f in factors)
-        memory = (
-            FormulaState() if simple else FormulaState(**self.memory.get("the formula's functions"))
-        )
+        memory = FormulaState(**({} if simple else self.memory.get("the formula's functions")))
         evaluate = Evaluator(table, None, memory.objects, memory)
         return {f: self._recoded(f, self._found(f, evaluate, memory)) for f in factors}
 

@@ -278,9 +278,8 @@ class Evaluator:
         return value
 
     def _is_data(self, value: Any) -> bool:
-        return isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == (
-            len(self._table),
-        )
+        n_rows = len(self._table)
+        return isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == (n_rows,)
 
     def _stateful(
         self, function: Any, keep: Array | None, states: list[Any], replayed: Iterator[Any]

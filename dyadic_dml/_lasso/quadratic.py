@@ -54,9 +54,8 @@ def _with_signs(gram: Array, linear: Array, penalty: Array, guess: Array) -> Arr
     active, push = inside.nonzero()[0], penalty * np.sign(guess)
     coef = np.zeros(len(guess))
     coef[active] = solve_psd(submatrix(gram, active), (linear - push)[active])
-    holds = np.where(
-        inside, (coef * push > 0) | (penalty == 0), abs(linear - gram @ coef) <= penalty
-    )
+    same_sign = (coef * push > 0) | (penalty == 0)
+    holds = np.where(inside, same_sign, abs(linear - gram @ coef) <= penalty)
     return coef if holds.all() else None
 
 
