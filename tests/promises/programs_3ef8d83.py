@@ -175,13 +175,39 @@ def _saved():
     yield "sensitivity", ate.sensitivity(benchmark="x1")
 
 
+#: The first release's fits in which glmnet's rounding let a column in.
+ROUNDED = ("logit: cv", "iv: cv")
+#: Its fits with repeated splits of nodes, whose default standard errors were too large.
+REPEATED = [
+    name
+    for name, (_, options) in programs.FITS.items()
+    if options.get("method") != "mle"
+    and options.get("crossfit") != "iid"
+    and options.get("n_rep", 10) > 1
+    and "folds" not in options
+    and not name.startswith("node dummies")
+]
+
+
+def corrections():
+    """The numbers of the first release's programs that this release put right, and no others."""
+    out = {}
+    for name in (*ROUNDED, *REPEATED):
+        builder, options = programs.FITS[name]
+        fit = builder().fit(**options)
+        out[name] = {"errors": programs.errors(fit)}
+        if name in ROUNDED:
+            out[name]["estimates"] = programs.estimates(fit)
+    return out
+
+
 def record():
     warnings.simplefilter("ignore")
     FOLDER.mkdir()
     saved = dict(_saved())
     for name, fit in saved.items():
         (FOLDER / f"{name}.pickle").write_bytes(pickle.dumps(fit, protocol=4))
-    contents = {"surface": programs.surface(), "stock": stock()}
+    contents = {"surface": programs.surface(), "stock": stock(), "corrections": corrections()}
     contents["fits"] = {name: numbers(run()) for name, run in FITS.items()}
     contents["saved"] = {name: numbers(fit) for name, fit in saved.items()}
     contents["later"] = {

@@ -19,8 +19,8 @@ from dyadic_dml.exceptions import SpecificationError
 pytestmark = pytest.mark.filterwarnings("ignore")
 
 RELEASE = FIXTURES / "release_51c8d45"
-#: In these, glmnet's rounding let a column in. The values are the release's with engine="sklearn".
-CORRECTED = {"logit: cv": 1.644463, "iv: cv": 1.034314}
+#: For `second.ROUNDED`: the first release's own estimates with engine="sklearn".
+BY_SKLEARN = {"logit: cv": 1.644463, "iv: cv": 1.034314}
 #: Each function's class, and the keywords that it passes on unshown, since only None is valid.
 HIDDEN = {
     "dyadic_dml.dyadic_logit": ("DyadicLogit", "exposure"),
@@ -47,16 +47,30 @@ def assert_equal(found, expected, rtol):
 def test_a_fit_gives_the_same_numbers(name):
     if OLD_SKLEARN and name.endswith(CHANGED_LEARNERS):
         pytest.skip("the numbers are those of scikit-learn 1.9's learners")
-    (build, options), expected = FITS[name], recorded("fits")[name]
+    build, options = FITS[name]
     fit = build().fit(**options)
-    if name in CORRECTED:
-        assert_allclose(fit.params["d"], CORRECTED[name], atol=1e-6)
-        return
+    expected = recorded("fits")[name] | recorded("corrections", second.FOLDER).get(name, {})
     assert_equal(estimates(fit), expected["estimates"], 1e-6)
-    if fit.crossfit in ("within", "all") and fit.n_rep > 1:
-        # The default error for repeated splits of nodes was too large. This gives it still.
-        fit = build().fit(**options, cov_type="median")
     assert_equal(errors(fit), expected["errors"], 1e-6)
+
+
+def test_only_two_wrong_results_were_corrected():
+    corrections = recorded("corrections", second.FOLDER)
+    assert {name: set(groups) for name, groups in corrections.items()} == {
+        **{name: {"errors"} for name in second.REPEATED},
+        **{name: {"estimates", "errors"} for name in second.ROUNDED},
+    }
+    for name, estimate in BY_SKLEARN.items():
+        assert_allclose(corrections[name]["estimates"]["params"], estimate, atol=1e-6)
+
+
+@pytest.mark.parametrize("name", second.REPEATED)
+def test_the_median_rule_gives_the_first_releases_standard_errors(name):
+    build, options = FITS[name]
+    fit = build().fit(**options, cov_type="median")
+    assert fit.crossfit in ("within", "all")
+    assert fit.n_rep > 1
+    assert_equal(errors(fit), recorded("fits")[name]["errors"], 1e-6)
 
 
 def test_errors_for_statsmodels_own_fits_are_the_same():
