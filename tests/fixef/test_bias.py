@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import special, stats
 
 import dyadic_dml
 from dyadic_dml.exceptions import DataWarning, SpecificationError
@@ -84,3 +86,81 @@ def test_a_model_with_no_known_correction_is_refused(kind, absorb, spec, message
 def test_effects_with_too_few_rows_are_said():
     with pytest.warns(DataWarning, match="too few rows each"):
         correction("logit", "i:j", panel(30, 2))
+
+
+def dummies(data, *terms):
+    return np.hstack([pd.get_dummies(data.groupby(term).ngroup(), dtype=float) for term in terms])
+
+
+def fitted_by(columns, values, weights):
+    """The fitted values of a weighted regression, whose columns may be collinear."""
+    root = np.sqrt(weights)
+    return columns @ np.linalg.lstsq(columns * root[:, None], values * root, rcond=1e-10)[0]
+
+
+@pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
+def test_the_poisson_correction_equals_weidner_and_zylkins_formula():
+    """With a pair's effect profiled out, its flows over the periods are multinomial."""
+    n_nodes, n_periods = 7, 4
+    data = panel(n_nodes, n_periods)
+    data["flow"] *= np.random.default_rng(1).gamma(2, size=len(data))
+    effects = dummies(data, ["i", "t"], ["j", "t"], ["i", "j"])
+    glm = sm.GLM(data["flow"], np.column_stack([data["x"], effects]), sm.families.Poisson())
+    mean = glm.fit(wls_method="pinv").mu
+    x = data["x"].to_numpy() - fitted_by(effects, data["x"].to_numpy(), mean)
+    y, mean, x = (np.reshape(v, (-1, n_periods)) for v in (data["flow"].to_numpy(), mean, x))
+
+    # The first three derivatives of each pair's log-likelihood: S, -H and G.
+    total, shares = y.sum(axis=1), mean / mean.sum(axis=1, keepdims=True)
+    centred = np.eye(n_periods) - shares[:, None]
+    s = y - total[:, None] * shares
+    h = np.einsum("p,pk,pka,pkb->pab", total, shares, centred, centred)
+    g = -np.einsum("p,pk,pka,pkb,pkc->pabc", total, shares, centred, centred, centred)
+    bias = 0.0
+    for side in ("i", "j"):
+        for node in range(n_nodes):
+            own = data[side].to_numpy()[::n_periods] == node
+            inverse = np.linalg.pinv(h[own].sum(axis=0), 1e-10)
+            bias -= np.trace(inverse @ np.einsum("pab,pb,pc->ac", h[own], x[own], s[own]))
+            variance = inverse @ s[own].T @ s[own] @ inverse
+            bias += np.trace(np.einsum("pabc,pc->ab", g[own], x[own]) @ variance) / 2
+    bias *= n_nodes / (n_nodes - 1) / np.einsum("pa,pab,pb->", x, h, x)
+    assert abs(bias) > 1e-3
+    assert_allclose(correction("poisson", "i:t + j:t + i:j", data), -bias, rtol=1e-5)
+
+
+@pytest.mark.parametrize("target", ["x", "k"])
+@pytest.mark.parametrize("kind", ["logit", "probit"])
+def test_corrected_average_effects_equal_fernandez_val_and_weidners_formula(kind, target):
+    """The mean effect at the corrected fit, less the bias from the noise in the fixed effects."""
+    data = panel(14, 3)
+    built = getattr(dyadic_dml, f"dyadic_{kind}")("y ~ x + k | i + j", data, ("i", "j"))
+    fit = built.fit(bias_correction=True)
+    linpred, coef = fit.predict(which="linear").to_numpy(), fit.params[target]
+
+    def link(z):
+        """The distribution function, and its first three derivatives."""
+        if kind == "logit":
+            p = special.expit(z)
+            density = p * (1 - p)
+            return np.array([p, density, density * (1 - 2 * p), density * (1 - 6 * density)])
+        density = stats.norm.pdf(z)
+        return np.array([special.ndtr(z), density, -z * density, (z**2 - 1) * density])
+
+    # Each row's effect, and its first two derivatives in the linear predictor.
+    if target == "x":
+        effect, first, second = coef * link(linpred)[1:]
+    else:
+        off = linpred - coef * data["k"].to_numpy()
+        effect, first, second = (link(off + coef) - link(off))[:3]
+    p, density, slope, _ = link(linpred)
+    ratio, effects = density / (p * (1 - p)), dummies(data, ["i"], ["j"])
+    weights = ratio * density
+    # The projection on the effects is weighted by the observed information. For the logit that is
+    # `weights`, and for the probit `weights` is its expectation.
+    score = ratio * (data["y"].to_numpy() - p)
+    observed = weights if kind == "logit" else score * (score + linpred)
+    terms = second - fitted_by(effects, first / observed, observed) * ratio * slope
+    bias = (terms @ effects / (weights @ effects)).sum() / (2 * len(data))
+    assert abs(bias) > 1e-3 * effect.mean()
+    assert_allclose(fit.average_effects().params[target], effect.mean() - bias, rtol=1e-6)

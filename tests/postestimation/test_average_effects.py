@@ -1,5 +1,6 @@
 """Average effects against counterfactual predictions, refits, and the truth."""
 
+import itertools
 import pickle
 
 import numpy as np
@@ -165,6 +166,31 @@ def test_after_selection_they_find_the_truth(options):
     found = model("logit", data, "y ~ d * k", always="I(d ** 2)").fit(**options).average_effects()
     assert (abs(found.params - truth) < 3 * found.bse).all()
     assert (found.bse < 0.025).all()
+
+
+@pytest.mark.parametrize("target", ["d", "I(d > 0)"])
+@pytest.mark.parametrize("kind", ["logit", "poisson"])
+@pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.SeparationWarning")
+def test_after_selection_with_absorbed_effects_they_are_a_refits(kind, target):
+    """The refit has the selected controls, and may have more for the Riesz representer."""
+    data = make(kind, 40, 8, theta=0.5, confounding=0.2, node_effects=False)
+    names, spec = [f"x{k}" for k in range(1, 9)], {"absorb": "node_i + node_j"}
+    fit = model(kind, data, f"y ~ {target}", controls=names, **spec).fit()
+    chosen = fit.selected.index[fit.selected.any(axis=1)].tolist()
+    found, others = fit.average_effects(), [name for name in names if name not in chosen]
+    assert fit.method == "double-selection"
+    assert chosen
+    assert others
+    for more in (c for k in range(len(others)) for c in itertools.combinations(others, k)):
+        refit = model(kind, data, f"y ~ {target}", controls=[*chosen, *more], **spec)
+        expected = refit.fit(method="mle").average_effects()
+        if np.allclose(found.params, expected.params, rtol=1e-6, atol=0):
+            break
+    assert_same(found, expected, 1e-6)
+    if (kind, target) == ("poisson", "d"):
+        # A Poisson slope's representer is constant, and the fitted means add up to the outcomes.
+        assert not more
+        assert_allclose(found.params, fit.params * data["y"].mean(), rtol=1e-6)
 
 
 def test_the_correction_removes_the_first_order_bias_of_a_shrunken_index():
