@@ -306,6 +306,10 @@ def test_memory_is_linear_in_the_rows_of_a_sparse_panel():
     assert peak < 1500 * len(data)
 
 
+#: How near the docs say that the jackknife is to that from refitting without each country.
+REFIT_TOL = 0.02
+
+
 class TestPublishedFigures:
     @pytest.fixture
     def read(self, public_data):
@@ -336,7 +340,7 @@ class TestPublishedFigures:
                 fit.bse["rta"] * np.sqrt(fit.n_pairs / (fit.n_pairs - 1)), by_pair, atol=5e-5
             )
             assert_allclose(built.fit(cov_type="dyadic").bse["rta"], sandwich, atol=1e-6)
-            assert always or built.fit().bse["rta"] == pytest.approx(0.1835, rel=0.05)
+            assert always or built.fit().bse["rta"] == pytest.approx(0.1835, rel=REFIT_TOL)
 
     def test_weidner_and_zylkin(self, read):
         data, formula = (
@@ -350,7 +354,7 @@ class TestPublishedFigures:
         assert fit.nobs == 20_600
         assert_allclose([*fit.params, *corrected.params], [0.1780290, 0.1703722], atol=5e-8)
         assert_allclose(built.fit(cov_type="dyadic").bse, 0.066670, atol=1e-6)
-        assert_allclose(fit.bse, 0.0860, rtol=0.05)
+        assert_allclose(fit.bse, 0.0860, rtol=REFIT_TOL)
 
     def test_penppml(self, read):
         data, effects = read("penppml_trade"), {"absorb": "exp:time + imp:time + exp:imp"}

@@ -1,4 +1,4 @@
-"""The error for repeated splits, against literal versions of its formula."""
+"""The standard error for repeated splits, against literal versions of its formula."""
 
 from itertools import combinations_with_replacement
 
@@ -13,7 +13,8 @@ from scipy import optimize, special, stats
 from dyadic_dml import PostLasso
 from dyadic_dml.exceptions import FoldError, SplitWarning
 
-N = 24
+#: The folds and the splits differ in number, so that (K - 1) / (R - 1) does not cancel.
+N, K, R = 24, 3, 4
 
 
 def linear_terms(train, rows, targets):
@@ -49,7 +50,7 @@ def one_split(data, folds, scheme, terms, targets):
     seen = []
     for node, k in folds.items():
         own = (data["node_i"] == node) | (data["node_j"] == node)
-        for cell in combinations_with_replacement(range(3), 2) if scheme == "all" else [(k, k)]:
+        for cell in combinations_with_replacement(range(K), 2) if scheme == "all" else [(k, k)]:
             inside = (np.minimum(first, second) == cell[0]) & (np.maximum(first, second) == cell[1])
             if len(rows := data[own & inside if scheme == "all" else own]):
                 function = terms(data[~first.isin(cell) & ~second.isin(cell)], rows, targets)
@@ -82,7 +83,7 @@ def one_split(data, folds, scheme, terms, targets):
 def test_the_default_error_equals_its_formula(kind, targets, node_effects, scheme):
     data = make(kind, N, node_effects=node_effects)
     splits, terms = (
-        [folds_of(data, rng=k) for k in range(3)],
+        [folds_of(data, K, rng=k) for k in range(R)],
         {"ols": linear_terms, "logit": logit_terms},
     )
     options = {"folds": splits, "crossfit": scheme, "learner": PostLasso(0)}
@@ -94,8 +95,8 @@ def test_the_default_error_equals_its_formula(kind, targets, node_effects, schem
     mean = np.mean(changes, axis=0)
     nodes = np.mean([jackknife(one) for one in changes], axis=0)
     if scheme == "all":
-        nodes = jackknife(mean) + (3 - 1) * sum(jackknife(one - mean) for one in changes) / (3 - 1)
-    noise = np.pi / 2 * fit.splits["estimate"].cov() / 3
+        nodes = jackknife(mean) + (K - 1) / (R - 1) * sum(jackknife(one - mean) for one in changes)
+    noise = np.pi / 2 * fit.splits["estimate"].cov() / R
     assert_allclose(
         fit.cov_params(), remove_double_count(nodes, np.mean(pairs, axis=0)) + noise, rtol=1e-6
     )

@@ -255,8 +255,12 @@ def test_every_public_attribute(kind, method):
     expected = case.values()
     for name in (name for name in dir(case.fit) if not name.startswith("_")):
         if not case.applies(name):
-            with pytest.raises(REFUSALS, match=r"\w+ \w+ \w+"):
+            with pytest.raises(REFUSALS, match=r"\w+ \w+ \w+") as refusal:
                 getattr(case.fit, name)(*ARGUMENTS.get(name, ()))
+            if refusal.errisinstance(AttributeError):
+                # A typo raises one too, so it must be a message that the package wrote.
+                only_iv = name in ("first_stage", "anderson_rubin")
+                refusal.match("dyadic_iv" if only_iv else rf"^These results have no {name}: \w+")
         elif isinstance(expected.get(name), np.ndarray):
             assert_allclose(getattr(case.fit, name), expected[name], err_msg=name)
         elif name in expected:
