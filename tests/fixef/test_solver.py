@@ -139,7 +139,7 @@ def test_no_step_lowers_the_likelihood_and_stopping_short_is_said(monkeypatch, k
 
 def test_short_steps_are_not_taken_for_convergence(monkeypatch):
     data = chain(5, 1, np.random.default_rng(0))[0]
-    nowhere = lambda fit, tol: (0 * fit.effects, 0 * fit.coef, 0 * fit.index)  # noqa: E731
+    nowhere = lambda fit, tol: (0 * fit.effects, 0 * fit.coef, 0 * fit.linpred)  # noqa: E731
     monkeypatch.setattr(irls.FixedEffectsIRLS, "_newton_step", nowhere)
     with pytest.warns(ConvergenceWarning):
         dyadic_poisson("y ~ x | node_i + node_j", data).fit(cov_type="pair")

@@ -63,7 +63,7 @@ def test_the_classes_take_arrays(kind, method):
     reference = model(kind, data).fit(**quick(method))
     built = type(reference.model)
     assert issubclass(built, LikelihoodModel)
-    assert getattr(smf, f"dyadic_{kind}") == built.from_formula
+    assert getattr(smf, f"dyadic_{kind}") is getattr(dyadic_dml, f"dyadic_{kind}")
     for convert in (lambda x: x, np.asarray):
         extra = {"instruments": convert(data["z1"])} if kind == "iv" else {}
         arrays = data["y"], sm.add_constant(data[["d"]]), data[["node_i", "node_j"]]
