@@ -90,6 +90,11 @@ def coefficient_frame(
     terms : list of str, optional
         By default the targets.
     alpha : float
+
+    Returns
+    -------
+    DataFrame
+        Columns ``model``, ``term``, ``estimate``, ``se``, ``lower`` and ``upper``.
     """
     check_level(alpha)
     if not isinstance(results, Mapping):
@@ -108,7 +113,19 @@ def coefficient_frame(
 def coefficients(
     results: Any, terms: Sequence[str] | None = None, *, alpha: float = 0.05, ax: Axes | None = None
 ) -> Axes:
-    """Each term's estimate and interval in each model. See :func:`coefficient_frame`."""
+    """Each term's estimate and interval in each model.
+
+    Parameters
+    ----------
+    results, terms, alpha
+        As in :func:`coefficient_frame`.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     frame = coefficient_frame(results, terms, alpha)
     names, models = frame["term"].unique().tolist(), frame["model"].unique().tolist()
     ax, handles = _axis(ax, len(names) * (1 + 0.6 * len(models))), []
@@ -128,7 +145,21 @@ def coefficients(
 
 
 def splits(results: Any, term: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """One target's estimate in each split, against the reported estimate (by default the first)."""
+    """One target's estimate in each split, against the reported estimate.
+
+    Parameters
+    ----------
+    results : DyadicResults
+        Of a DML fit.
+    term : str, optional
+        By default the first target.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     from matplotlib.ticker import MaxNLocator
 
     frame = _dml_frame(results, "splits")
@@ -148,7 +179,22 @@ def splits(results: Any, term: str | None = None, *, ax: Axes | None = None) -> 
 def influence(
     results: Any, term: str | None = None, *, top: int = 15, ax: Axes | None = None
 ) -> Axes:
-    """The `top` nodes whose removal would move one target most, in standard errors."""
+    """The `top` nodes whose removal would move one target most, in standard errors.
+
+    Parameters
+    ----------
+    results : DyadicResults
+    term : str, optional
+        By default the first target.
+    top : int
+        How many nodes to show.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     check_count("top", top, 1)
     term, _, se = _one_term(results, term)
     change = -results.node_influence[term] / se
@@ -162,7 +208,21 @@ def influence(
 
 
 def selection(results: Any, *, top: int = 15, ax: Axes | None = None) -> Axes:
-    """How often the `top` controls were selected, in each equation."""
+    """How often the `top` controls were selected, in each equation.
+
+    Parameters
+    ----------
+    results : DyadicResults
+        Of a fit that selected controls.
+    top : int
+        The most controls to show.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     check_count("top", top, 1)
     frame = _dml_frame(results, "selected")
     if frame.columns.empty:
@@ -185,7 +245,18 @@ def selection(results: Any, *, top: int = 15, ax: Axes | None = None) -> Axes:
 
 
 def overlap(results: Any, *, ax: Axes | None = None) -> Axes:
-    """For ``dyadic_ate``: the out-of-fold propensities of the treated, and below of the others."""
+    """For ``dyadic_ate``: the out-of-fold propensities of the treated, and below of the others.
+
+    Parameters
+    ----------
+    results : DyadicResults
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
     if (fitted := fitted_of(results)) is None or (record := fitted.estimate.overlap) is None:
         raise SpecificationError("This plot needs the results of dyadic_ate.")
     shares = record.propensities / record.propensities.sum(axis=1, keepdims=True)
@@ -205,7 +276,18 @@ def overlap(results: Any, *, ax: Axes | None = None) -> Axes:
 def sensitivity(found: Any, term: str | None = None, *, ax: Axes | None = None) -> Axes:
     """Contours of the bound that is nearer zero, over the confounder's strength.
 
-    `found` is what ``sensitivity()`` returned. Its benchmarks are marked.
+    Parameters
+    ----------
+    found : Sensitivity
+        What ``sensitivity()`` returned. Its benchmarks are marked.
+    term : str, optional
+        By default the first target.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
     """
     if not hasattr(found, "robustness_value"):
         raise SpecificationError("This plot needs what a fit's sensitivity() returns.")

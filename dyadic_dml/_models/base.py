@@ -176,6 +176,11 @@ class PairModel(LikelihoodModel):
         **extras
             ``instruments`` for the IV model, in the form of `controls`; ``score`` for
             :class:`DyadicModel`; ``estimand``, ``clip`` and ``by`` for :class:`DyadicATE`.
+
+        Returns
+        -------
+        PairModel
+            A model of this class, ready to `fit`.
         """
         namespace = caller_namespace()
         cls._check_keywords(extras, (*_KEYWORDS, "subset"))
@@ -339,7 +344,17 @@ class PairModel(LikelihoodModel):
         return design, cols, linpred, weights
 
     def loglike(self, params: Any) -> float:
-        """The log-likelihood, at coefficients on `exog` or on `exog` and all controls."""
+        """The log-likelihood, summed over the rows with their weights.
+
+        Parameters
+        ----------
+        params : array_like
+            Coefficients on `exog`, or on `exog` and all controls.
+
+        Returns
+        -------
+        float
+        """
         design, _, linpred, weights = self._at(params)
         return float(weights @ self._family.loglike(design.y, linpred, weights))
 
@@ -347,14 +362,36 @@ class PairModel(LikelihoodModel):
         return 1 / float(np.average(residual**2, weights=weights)) if self._family.linear else 1
 
     def score(self, params: Any) -> Array:
-        """The gradient of `loglike`."""
+        """The gradient of `loglike`.
+
+        Parameters
+        ----------
+        params : array_like
+            As in `loglike`.
+
+        Returns
+        -------
+        ndarray
+            One entry for each of `params`.
+        """
         design, cols, linpred, weights = self._at(params)
         residual = self._family.residual(design.y, linpred)
         terms = weights * residual * self._precision(residual, weights)
         return (Rows(design).matrix.cross(terms) + design.shift * terms.sum())[cols]
 
     def hessian(self, params: Any) -> Array:
-        """The second derivative of `loglike`, with a linear model's variance held fixed."""
+        """The second derivative of `loglike`, with a linear model's variance held fixed.
+
+        Parameters
+        ----------
+        params : array_like
+            As in `loglike`.
+
+        Returns
+        -------
+        ndarray
+            Parameters by parameters.
+        """
         design, cols, linpred, weights = self._at(params)
         _, residual, curvature = self._family.loss_grad_hess(design.y, linpred)
         shift, terms = design.shift[cols, None], weights * curvature
@@ -362,7 +399,20 @@ class PairModel(LikelihoodModel):
         return -gram * self._precision(residual, weights)
 
     def predict(self, params: Any, exog: Any = None) -> Array:
-        """The mean at the coefficients `params`."""
+        """The mean at the coefficients `params`.
+
+        Parameters
+        ----------
+        params : array_like
+            As in `loglike`.
+        exog : array_like, optional
+            Rows with a column for each of `params`. By default the model's own.
+
+        Returns
+        -------
+        ndarray
+            One mean for each row.
+        """
         self._check_whole(params)
         offset = self._spec.data.offset
         if exog is None:

@@ -182,8 +182,18 @@ def with_dyadic_cov(
 ) -> Any:
     """A copy of fitted statsmodels results whose standard errors, tests and summary are dyadic.
 
-    The arguments are those of :func:`cov_dyadic`. With `use_t`, tests use Student's t with one
-    degree of freedom fewer than there are nodes. That is the default for the jackknife.
+    Parameters
+    ----------
+    results, node_i, node_j, psd, kind
+        As in :func:`cov_dyadic`.
+    use_t : bool, optional
+        Whether tests use Student's t, with one degree of freedom fewer than there are nodes. That
+        is the default for the jackknife.
+
+    Returns
+    -------
+    results
+        Of the class of `results`, which are not changed.
 
     Examples
     --------

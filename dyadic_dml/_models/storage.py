@@ -147,7 +147,22 @@ def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
 
 
 def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
-    """Rebuild saved results. `pickle` calls this; to open a file, use `DyadicResults.load`."""
+    """Rebuild saved results. `pickle` calls this; to open a file, use `DyadicResults.load`.
+
+    Parameters
+    ----------
+    version : int
+        The format in which they were saved.
+    saved : dict
+        Their contents in that format.
+    wrapped : bool
+        Whether to add statsmodels' wrapper, which labels the arrays.
+
+    Returns
+    -------
+    DyadicResults or Sensitivity
+        Whichever was saved.
+    """
     if version > FORMAT:
         raise DataError(
             f"These results are in format {version}, and this release reads up to {FORMAT}. "

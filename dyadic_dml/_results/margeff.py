@@ -47,13 +47,35 @@ class MarginalEffects:
         ]
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The lower and upper limits, in columns 0 and 1."""
+        """The lower and upper limits, in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each effect.
+        """
         check_level(alpha)
         reach = self._null.isf(alpha / 2) * self.margeff_se
         return pd.DataFrame({0: self.margeff - reach, 1: self.margeff + reach})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The effects, standard errors, tests and intervals, under statsmodels' column names."""
+        """The effects, standard errors, tests and intervals, under statsmodels' column names.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each effect.
+        """
         letter, limits = "t" if self._use_t else "z", self.conf_int(alpha)
         return pd.DataFrame(
             {
@@ -67,7 +89,17 @@ class MarginalEffects:
         )
 
     def summary(self, alpha: float = 0.05) -> PlainSummary:
-        """A printable table."""
+        """A printable table.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
         table = coefficient_table(self.summary_frame(alpha), "dy/dx", self._use_t, alpha)
         return PlainSummary([facts_table("Dyadic Marginal Effects", self._facts), table], [])
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -134,14 +134,36 @@ class DyadicResults(LikelihoodModelResults):
         cov_p: Any = None,
         other: Any = None,
     ) -> Array:
-        """The covariance of the parameters, or statsmodels' functions of it."""
+        """The covariance of the parameters, or statsmodels' functions of it.
+
+        Parameters
+        ----------
+        r_matrix, other : array_like, optional
+            Give ``r_matrix @ cov @ other.T``. By default `other` is `r_matrix`.
+        column : int or array_like, optional
+            Give only these rows and columns.
+        scale : float, optional
+            Use `normalized_cov_params` times this as the covariance.
+        cov_p : ndarray, optional
+            A covariance to use instead of the fit's.
+
+        Returns
+        -------
+        DataFrame or ndarray
+        """
         if cov_p is None:
             own = self.cov_params_default.copy()
             cov_p = own if scale is None else self.normalized_cov_params * scale
         return super().cov_params(r_matrix, column, None, cov_p, other)
 
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
-        """Called once, when the results are made."""
+        """Called once, when the results are made.
+
+        Parameters
+        ----------
+        model, params, **kwargs
+            As in statsmodels. A second call is refused.
+        """
         if hasattr(self, "params"):
             raise NotImplementedError("Results cannot be given new coefficients. Fit again.")
         super().initialize(model, params, **kwargs)
@@ -203,7 +225,18 @@ class DyadicResults(LikelihoodModelResults):
     # Inference
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        """The lower and upper limit for each parameter."""
+        """The lower and upper limit for each parameter.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame or ndarray
+            A row for each parameter, with the limits in columns 0 and 1.
+        """
         check_level(alpha)
         return super().conf_int(alpha)
 
@@ -211,6 +244,13 @@ class DyadicResults(LikelihoodModelResults):
         self, term: str | None = None, alpha: float = 0.05
     ) -> list[tuple[float, float]]:
         """For IV: a confidence set that holds however weak the instruments are.
+
+        Parameters
+        ----------
+        term : str, optional
+            An endogenous target. It may be left out if there is only one.
+        alpha : float
+            One less the confidence level.
 
         Returns
         -------
@@ -231,7 +271,27 @@ class DyadicResults(LikelihoodModelResults):
         df_constraints: int | None = None,
         scalar: bool = True,
     ) -> Any:
-        """statsmodels' Wald test, with an inverse that does not depend on the columns' units."""
+        """statsmodels' Wald test, with an inverse that does not depend on the columns' units.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            The hypotheses: ``"d1 = d2, d3 = 0"``, a matrix R for ``R b = 0``, or a pair (R, q).
+        cov_p : ndarray, optional
+            A covariance to use instead of the fit's.
+        invcov : ndarray, optional
+            The inverse of the restrictions' covariance.
+        use_f : bool, optional
+            Use the F distribution, not chi-squared. By default `use_t` decides.
+        df_constraints : int, optional
+            The number of restrictions, if it is not their covariance's rank.
+        scalar : bool
+            Give the statistic as a number, not an array.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
         if invcov is None:
             rows = patsy.DesignInfo(self._estimate.names).linear_constraint(r_matrix).coefs
             cov = self.cov_params(r_matrix=rows, cov_p=cov_p)
@@ -246,7 +306,24 @@ class DyadicResults(LikelihoodModelResults):
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
-        """A joint test for each term, such as all levels of ``C(region)``, as in statsmodels."""
+        """A joint test for each term, such as all levels of ``C(region)``, as in statsmodels.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms of one column.
+        extra_constraints : list of (str, hypotheses), optional
+            More tests, each a name and what `wald_test` takes.
+        combine_terms : list of str, optional
+            For each string, test together all terms whose names contain it.
+        scalar : bool
+            As in `wald_test`.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.WaldTestResults
+            Its ``table`` has a row for each test.
+        """
         terms, identity = self._estimate.terms, np.eye(len(self.params))
         tests = [(k, identity[v]) for k, v in terms.items() if len(v) > 1 or not skip_single]
         for part in combine_terms or []:
@@ -265,8 +342,14 @@ class DyadicResults(LikelihoodModelResults):
         table = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
         return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> Any:
-        """Not available."""
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not available: use `t_test` or `romano_wolf`.
+
+        Parameters
+        ----------
+        *args, **kwargs
+            Whatever they are, it raises NotImplementedError.
+        """
         raise NotImplementedError(
             "Compare levels with t_test(), or all at once with romano_wolf()."
         )
@@ -302,7 +385,24 @@ class DyadicResults(LikelihoodModelResults):
         n_boot: int = 9999,
         rng: Seed = 0,
     ) -> pd.DataFrame:
-        """Intervals that cover all targets (or `terms`) at once, from simulated t statistics."""
+        """Intervals that cover all targets (or `terms`) at once, from simulated t statistics.
+
+        Parameters
+        ----------
+        alpha : float
+            The chance that any interval misses.
+        terms : list of str, optional
+            Names of parameters or of the formula's terms. By default the targets.
+        n_boot : int
+            The number of draws, at least 100.
+        rng : int or Generator
+            The source of the draws.
+
+        Returns
+        -------
+        DataFrame
+            A row for each parameter, with the limits in columns 0 and 1.
+        """
         check_level(alpha)
         places, draws = self._bootstrap(terms, n_boot, rng)
         pointwise = self.conf_int(alpha)[places, 1] - self.params[places]
@@ -313,7 +413,18 @@ class DyadicResults(LikelihoodModelResults):
     def romano_wolf(
         self, *, terms: Sequence[str] | None = None, n_boot: int = 9999, rng: Seed = 0
     ) -> pd.Series:
-        """Step-down p-values that bound the chance of any false rejection among the targets."""
+        """Step-down p-values that bound the chance of any false rejection among the targets.
+
+        Parameters
+        ----------
+        terms, n_boot, rng
+            As in `simultaneous_conf_int`.
+
+        Returns
+        -------
+        Series
+            The adjusted p-values, by name.
+        """
         places, draws = self._bootstrap(terms, n_boot, rng)
         adjusted = np.maximum(step_down(np.abs(self.tvalues[places]), draws), self.pvalues[places])
         return pd.Series(adjusted, index=[self._estimate.names[k] for k in places], name="pvalue")
@@ -334,6 +445,11 @@ class DyadicResults(LikelihoodModelResults):
         method : {"dydx"}
         dummy : bool
             For a column of 0s and 1s, give the change from 0 to 1.
+
+        Returns
+        -------
+        MarginalEffects
+            The effects and their standard errors, with a ``summary()``.
         """
         return margeff.marginal_effects(self._fitted.spec, self._estimate, at, method, dummy)
 
@@ -391,6 +507,11 @@ class DyadicResults(LikelihoodModelResults):
             The correlation of its two parts. 1 is the worst case.
         benchmark : list, optional
             Controls, each a variable's name or a list of them, whose own strength is to be shown.
+
+        Returns
+        -------
+        Sensitivity
+            The bounds and robustness values, with a ``summary()``.
         """
         check_strength(cf_y, cf_d, rho)
         spec, estimate, learner = self._fitted.spec, self._estimate, self._fitted.learner
@@ -405,7 +526,18 @@ class DyadicResults(LikelihoodModelResults):
         return Sensitivity(found, cf_y, cf_d, rho, strengths)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
-        """For logit: ``exp(params)``, the exponential of each interval, and the p-values."""
+        """For logit: ``exp(params)``, the exponential of each interval, and the p-values.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``odds ratio``, ``lower``, ``upper`` and ``pvalue``.
+        """
         if not (self._fitted.spec.family.log_odds and self._fitted.has_coefficients):
             raise SpecificationError("Only a logit's coefficients are log odds ratios.")
         with np.errstate(over="ignore"):
@@ -484,7 +616,23 @@ class DyadicResults(LikelihoodModelResults):
         title: str | None = None,
         alpha: float = 0.05,
     ) -> PlainSummary:
-        """The estimates, and how they were made."""
+        """The estimates, and how they were made.
+
+        Parameters
+        ----------
+        yname : str, optional
+            A name for the outcome.
+        xname : list of str, optional
+            A name for each parameter.
+        title : str, optional
+            Replaces the title.
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
         tables = [
             facts_table(title or summary.title(self._fitted), summary.facts(self._fitted, yname)),
             coefficient_table(self._coefficients(alpha, xname), "coef", self.use_t, alpha),
@@ -500,7 +648,19 @@ class DyadicResults(LikelihoodModelResults):
         alpha: float = 0.05,
         float_format: str = "%.4f",
     ) -> PlainSummary2:
-        """The facts and estimates in statsmodels' other layout, whose ``tables`` are frames."""
+        """The facts and estimates in statsmodels' other layout, whose ``tables`` are frames.
+
+        Parameters
+        ----------
+        yname, xname, title, alpha
+            As in `summary`.
+        float_format : str
+            The format of the numbers in the table of estimates.
+
+        Returns
+        -------
+        statsmodels.iolib.summary2.Summary
+        """
         out, heads = PlainSummary2(), ["Coef.", "Std.Err.", *inference_heads(self.use_t, alpha)]
         out.add_dict(dict(summary.facts(self._fitted, yname)))
         out.add_df(
@@ -523,12 +683,30 @@ class DyadicResults(LikelihoodModelResults):
             self.model._show(self._fitted.spec, self._fitted.columns, self._estimate.names)
 
     def save(self, fname: str | os.PathLike[str] | Any, remove_data: bool = False) -> None:
-        """Write the results to a path or an open file, in a form that later releases open."""
+        """Write the results to a path or an open file, in a form that later releases open.
+
+        Parameters
+        ----------
+        fname : path or file
+            A file must be open for writing bytes.
+        remove_data : bool
+            Leave out the rows, as `remove_data` does.
+        """
         DyadicResultsWrapper(self).save(fname, remove_data)
 
     @classmethod
     def load(cls, fname: str | os.PathLike[str] | Any) -> DyadicResultsWrapper:
-        """Read saved results. The file is a pickle: open only one that you trust."""
+        """Read saved results. The file is a pickle: open only one that you trust.
+
+        Parameters
+        ----------
+        fname : path or file
+            What `save` wrote, in this release or an earlier one.
+
+        Returns
+        -------
+        DyadicResults
+        """
         return files.load(fname, (DyadicResults, DyadicResultsWrapper))
 
 

@@ -65,7 +65,18 @@ class Sensitivity:
         return np.column_stack([low - reach * low_se, high + reach * high_se])
 
     def bounds(self, cf_y: float | None = None, cf_d: float | None = None) -> pd.DataFrame:
-        """The least and the greatest coefficient, at this or another strength."""
+        """The least and the greatest coefficient, at this or another strength.
+
+        Parameters
+        ----------
+        cf_y, cf_d : float, optional
+            The confounder's strength. By default as given to ``sensitivity()``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each target, with columns ``lower`` and ``upper``.
+        """
         cf_y, cf_d = self.cf_y if cf_y is None else cf_y, self.cf_d if cf_d is None else cf_d
         check_strength(cf_y, cf_d, self.rho)
         return pd.DataFrame(
@@ -73,7 +84,18 @@ class Sensitivity:
         )
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """The bounds, widened by their standard errors. With no confounder, the fit's interval."""
+        """The bounds, widened by their standard errors. With no confounder, the fit's interval.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        DataFrame
+            A row for each target, with the limits in columns 0 and 1.
+        """
         check_level(alpha)
         limits = self._limits(self._strength(self.cf_y, self.cf_d), self._null.isf(alpha / 2))
         return pd.DataFrame(limits, self._found.names)
@@ -111,7 +133,17 @@ class Sensitivity:
         return pd.concat(frames, names=["control", "target"])
 
     def summary(self, alpha: float = 0.05) -> PlainSummary:
-        """The bounds, the robustness values and the benchmarks."""
+        """The bounds, the robustness values and the benchmarks.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the confidence level.
+
+        Returns
+        -------
+        statsmodels.iolib.summary.Summary
+        """
         heads = inference_heads(self.use_t, alpha)[2:]
         frame = pd.concat([self.params, self.bounds(), self.conf_int(alpha)], axis=1)
         values = {

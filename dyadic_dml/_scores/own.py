@@ -132,16 +132,50 @@ class Score(ABC):
     def fit(self, train: Sample) -> Mapping[str, SampleFunction]:
         """Learn the nuisances from the training rows.
 
-        Returns functions by name. Each takes a :class:`Sample` and gives one value (or one
-        row of values) per row, as the results of `Sample.learn` do.
+        Parameters
+        ----------
+        train : Sample
+            The rows outside the fold that is to be scored.
+
+        Returns
+        -------
+        dict of str to callable
+            Each takes a :class:`Sample` and gives one value (or one row of values) per row, as the
+            results of `Sample.learn` do.
         """
 
     @abstractmethod
     def score(self, theta: Array, rows: Sample, eta: Eta) -> Array:
-        """The score, rows by parameters. `eta` holds the nuisances' values on these rows."""
+        """Each row's score, whose mean is zero at the true `theta`.
+
+        Parameters
+        ----------
+        theta : ndarray
+            The parameters.
+        rows : Sample
+            The rows to score.
+        eta : dict of str to ndarray
+            The nuisances' values on these rows, under the names that `fit` gave them.
+
+        Returns
+        -------
+        ndarray
+            Rows by parameters.
+        """
 
     def jacobian(self, theta: Array, rows: Sample, eta: Eta) -> Array:
-        """The score's derivative: rows by equations by parameters. Numerical by default."""
+        """The score's derivative in `theta`. Numerical by default.
+
+        Parameters
+        ----------
+        theta, rows, eta
+            As in `score`.
+
+        Returns
+        -------
+        ndarray
+            Rows by equations by parameters.
+        """
         size = (
             np.abs(checked("score", self.score(theta, rows, eta), len(rows), len(theta))).mean(
                 axis=0
@@ -165,11 +199,32 @@ class Score(ABC):
         return np.stack(columns, axis=2)
 
     def names(self, targets: list[str]) -> list[str]:
-        """The parameters' names, given the formula's terms. By default, one for each term."""
+        """The parameters' names, given the formula's terms. By default, one for each term.
+
+        Parameters
+        ----------
+        targets : list of str
+            The names of the formula's columns.
+
+        Returns
+        -------
+        list of str
+        """
         return targets
 
     def start(self, rows: Sample, eta: Eta) -> Array:
-        """Where the search for theta starts. Zero by default."""
+        """Where the search for theta starts. Zero by default.
+
+        Parameters
+        ----------
+        rows, eta
+            As in `score`.
+
+        Returns
+        -------
+        ndarray
+            One value for each parameter.
+        """
         design = rows._rows.design
         return np.zeros(len(self.names([design.names[col] for col in design.targets])))
 

@@ -27,9 +27,9 @@ _LABELS = {
 
 @dataclass(frozen=True)
 class FTATable:
-    """Table 2.
+    """Table 2, with its parts as attributes.
 
-    Attributes
+    Parameters
     ----------
     table : RegressionTable
         Ours, with the published figures under each row (the true ones, for generated data).
@@ -75,6 +75,11 @@ def fta_table(
         Add a last column for ``method="double-selection"``, which is not in it either.
     rng, n_jobs, progress
         As in ``fit``.
+
+    Returns
+    -------
+    FTATable
+        The table, each column's results, and the data.
     """
     check_count("n_rep", n_rep, 1)
     data = load_fta() if data is None else data
