@@ -21,6 +21,9 @@ from threadpoolctl import threadpool_limits
 
 from dyadic_dml import DyadicLogit, datasets
 from dyadic_dml._design import tuning
+from dyadic_dml._design.dense import Dense
+from dyadic_dml._design.memory import InMemory
+from dyadic_dml._design.store import Store
 from dyadic_dml.replication import fta_table, load_fta
 
 #: Nodes, controls and repeats.
@@ -35,14 +38,14 @@ print((time.perf_counter() - middle) / (middle - start))
 """
 
 
-def medians(contenders, repeats):
+def medians(contenders, repeats, clock=time.perf_counter):
     """Median seconds by name. The contenders take turns, so that all meet the same machine."""
     times = {name: [] for name in contenders}
     for _ in range(repeats):
         for name, run in contenders.items():
-            start = time.perf_counter()
+            start = clock()
             run()
-            times[name].append(time.perf_counter() - start)
+            times[name].append(clock() - start)
     return {name: median(values) for name, values in times.items()}
 
 
@@ -146,22 +149,45 @@ def bench_table(data):
     print(f"The FTA table: {profile(partial(fta_table, data, progress=False))}", flush=True)
 
 
-def bench_paths(data):
-    """What each second code path gains: a default fit's time without it, over that with it."""
-    usual, wide = simulated(datasets.make_logit, 200, 100), simulated(datasets.make_logit, 50, 2000)
-    by_rows = partial(peers.logit_dml, crossfit="iid")
-    trials = [
-        ("whole Gram matrices", "WHOLE_GRAM", 0, peers.linear_dml, fta_design(data)),
-        ("Gram columns on demand", "WHOLE_GRAM", 10**9, peers.linear_dml, wide),
-        ("a small design held by columns", "SMALL", 0, by_rows, fta_design(data)),
-        ("copies of columns", "SPARE", 0, peers.logit_dml, usual),
-        ("Gram matrices shared by folds", "SPARE", 0, peers.linear_dml, usual),
-        ("sparse columns", "SPARSE_FROM", np.inf, with_dummies(150, 500, tuning.SPARSE_SHARE), ()),
-    ]
-    for label, setting, value, fit, inputs in trials:
-        run = partial(fit, *inputs)
-        times = medians({"on": run, "off": mock.patch.object(tuning, setting, value)(run)}, 7)
-        print(f"{label}: {times['off'] / times['on']:.2f}x", flush=True)
+def gathered_afresh(matrix, cols):
+    """`InMemory._pieces` with no cache."""
+    parts = tuning.chunks(matrix.shape[0], max(len(cols), 16))
+    return ((part, matrix._gather(cols, part)) for part in parts)
+
+
+def bench_paths(data, repeats=7):
+    """What each second code path gains: a default fit's CPU time without it, over that with it."""
+    binary, linear = (simulated(m, 200, 100) for m in (datasets.make_logit, datasets.make_linear))
+    fits = {
+        "logit, N=200": partial(peers.logit_dml, *binary, n_rep=2),
+        "linear, N=200": partial(peers.linear_dml, *linear, n_rep=2),
+        "logit, FTA": partial(peers.logit_dml, *fta_design(data)),
+        "logit, N=50": partial(peers.logit_dml, *simulated(datasets.make_logit, 50, 25)),
+        "linear, N=50, p=2000": partial(
+            peers.linear_dml, *simulated(datasets.make_linear, 50, 2000), n_rep=2
+        ),
+        "logit, 500 dummies": partial(with_dummies(150, 500, tuning.SPARSE_SHARE), n_rep=2),
+    }
+    *usual, wide, dummies = fits
+    # For each path: the fits that take it, and the attribute and value that switch it off.
+    paths = {
+        "whole Gram matrices": (usual, tuning, "WHOLE_GRAM", 0),
+        "Gram columns on demand": ([wide], tuning, "WHOLE_GRAM", 10**9),
+        "Gram matrices shared by folds": (usual, Dense, "grouped_grams", lambda *_: None),
+        "sparse columns": ([dummies], tuning, "SPARSE_FROM", np.inf),
+        "the columns last used": (usual, InMemory, "_pieces", gathered_afresh),
+        "copies of columns": (usual, Store, "gather", Store._pick),
+        "a small design held by columns": (usual, tuning, "SMALL", 0),
+        "short cuts for a few columns": (usual, tuning, "FEW_COLUMNS", 0),
+    }
+    for name, fit in fits.items():
+        off = {
+            k: mock.patch.object(*patch)(fit) for k, (own, *patch) in paths.items() if name in own
+        }
+        times = medians({"on": fit} | off, repeats, time.process_time)
+        print(f"{name}: {times['on']:.2f} s")
+        for path in off:
+            print(f"  {path}: {times[path] / times['on']:.2f}x", flush=True)
 
 
 def gravity_panels(folder):

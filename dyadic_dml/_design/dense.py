@@ -54,18 +54,10 @@ class Dense(InMemory):
         for part in chunks(self.shape[0], width, least):
             yield part, self._values.take(self._selection[part], axis=0)
 
-    @property
-    def _by_columns(self) -> bool:
-        """Whether to use the transposed copy. It reads twice as fast, but must read all rows."""
-        return self._store.is_small and 2 * self.shape[0] >= len(self._values)
-
-    def _padded(self, values: Array) -> Array:
-        """`values` on all rows of the array, with zeros on those that are not selected."""
-        return np.bincount(self._selection, values, len(self._values))
-
     def cross(self, values: Array) -> Array:
-        if self._by_columns:
-            return self._store.transpose @ self._padded(values)
+        # The transposed copy reads twice as fast, but must read all rows.
+        if self._store.is_small and 2 * self.shape[0] >= len(self._values):
+            return self._store.transpose @ np.bincount(self._selection, values, len(self._values))
         return self._sums([0], [values], 1)[0]
 
     def _sums(self, owners: list[Any], terms: list[Array], n_owners: int) -> Array:
@@ -97,11 +89,6 @@ class Dense(InMemory):
     def _products(self, weights: Array, cols: Array, diagonal: bool) -> tuple[Array, Array]:
         """Some columns of ``X' W X`` and, if asked, its diagonal."""
         across, squares = np.zeros((len(cols), self.shape[1])), np.zeros(self.shape[1])
-        if self._by_columns and len(cols) <= tuning.SINGLE_PRODUCTS:
-            columns, padded = self._store.transpose, self._padded(weights)
-            for row, col in zip(across, cols.tolist(), strict=True):
-                np.dot(columns, columns[col] * padded, out=row)
-            return across.T, self._store.squares @ padded if diagonal else squares
         # BLAS has faster kernels for small products.
         for part, piece in self._runs(5 * self.shape[1], least=128):
             across += (piece[:, cols].T * weights[part]) @ piece

@@ -23,7 +23,7 @@ class Store:
 
     @property
     def is_small(self) -> bool:
-        """Whether there is room for `transpose` and `squares`."""
+        """Whether there is room for `transpose`."""
         return self.values.size <= min(self.spare, tuning.SMALL)
 
     @cached_property
@@ -33,10 +33,6 @@ class Store:
         self._columns = dict(enumerate(columns))
         return columns
 
-    @cached_property
-    def squares(self) -> Array:
-        return self.transpose**2
-
     def by_rows(self, cols: Array, selection: Array) -> Array:
         """Rows by columns, straight from the array."""
         return self.values[selection[:, None], cols]
@@ -44,8 +40,6 @@ class Store:
     def gather(self, cols: Array, selection: Array) -> Array:
         """Columns by rows. Columns that are read get contiguous copies, while there is room."""
         new = [col for col in cols.tolist() if col not in self._columns]
-        if len(new) > tuning.MANY_COLUMNS:
-            return self.by_rows(cols, selection).T
         if (len(new) + len(self._columns)) * len(self.values) > self.spare:
             return self._pick(cols, selection)
         if new:

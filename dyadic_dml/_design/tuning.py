@@ -6,14 +6,10 @@ from collections.abc import Iterator
 CHUNK = 2**17
 #: A whole Gram matrix of this width costs about what one lasso's passes for single columns do.
 WHOLE_GRAM = 80
-#: A design of up to this many numbers is also held by columns, and so are its squares.
+#: A design of up to this many numbers is also held by columns.
 SMALL = 2**23
-#: Up to this many vectors multiply those copies faster one by one than all together in a pass.
-SINGLE_PRODUCTS = 6
 #: Up to this many columns are read one by one, or multiplied in the same pass as node sums.
 FEW_COLUMNS = 3
-#: More columns than this at once are not worth copying.
-MANY_COLUMNS = 32
 #: Numbers in each store of copied columns or shared Gram matrices, or a sixteenth of the design.
 SPARE = 2**23
 #: A candidate control is stored sparsely if at most this share of it is not zero,
