@@ -21,9 +21,8 @@ from threadpoolctl import threadpool_limits
 
 from dyadic_dml import DyadicLogit, datasets
 from dyadic_dml._design import tuning
-from dyadic_dml._design.dense import Dense
-from dyadic_dml._design.memory import InMemory
-from dyadic_dml._design.store import Store
+from dyadic_dml._design.dense import Dense, Store
+from dyadic_dml._design.matrix import InMemory
 from dyadic_dml.replication import fta_table, load_fta
 
 #: Nodes, controls and repeats.

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from .._linalg import Array
-from .dense import Dense
+from .dense import Dense, Store, aligned
 from .design import OUTCOME
 from .matrix import Matrix
 from .mixed import BYTES_PER_NONZERO, Mixed, SparseColumns
-from .store import aligned
 from .tuning import chunks
 
 
@@ -73,15 +72,15 @@ class Arrays(Assembled):
         return out
 
     def nonzeros(self, cols: Array) -> list[Array]:
-        return [
-            self.rest.entries(col)[0]
-            if self.rest is not None and self.rest.flags[col]
-            else np.flatnonzero(self.column(col))
-            for col in cols.tolist()
-        ]
+        def rows_of(col: int) -> Array:
+            if self.rest is not None and self.rest.flags[col]:
+                return self.rest.entries(col)[0]
+            return np.flatnonzero(self.column(col))
+
+        return list(map(rows_of, cols.tolist()))
 
     def matrix(self, keeps_copies: bool = True) -> Dense | Mixed:
-        dense = Dense(self.dense, keeps_copies=keeps_copies)
+        dense = Dense(Store(self.dense, keeps_copies))
         return dense if self.rest is None else Mixed(dense, self.rest)
 
     def less(self, shift: Array, offset: Array | None = None) -> Dense | Mixed:

@@ -1,4 +1,4 @@
-"""A matrix held as one array. A view of some rows never copies it."""
+"""A matrix held as one array, and the copies of its columns that all its views share."""
 
 from __future__ import annotations
 
@@ -11,20 +11,65 @@ from scipy import sparse
 
 from .._linalg import Array
 from . import tuning
-from .matrix import Gram, LazyGram, WholeGram
-from .memory import InMemory
+from .matrix import Gram, InMemory, LazyGram, WholeGram
 from .network import Network, members
-from .store import Store
 from .tuning import chunks
 
 
-class Dense(InMemory):
-    """The rows `selection` of an array. `keeps_copies` caches columns, which pays if reused."""
+def aligned(values: Array) -> Array:
+    """An aligned, row-major array. Dask's may be unaligned, and `take` would then copy it whole."""
+    return np.require(values, requirements=["C_CONTIGUOUS", "ALIGNED", "ENSUREARRAY"])
 
-    def __init__(
-        self, values: Array | Store, selection: Array | None = None, keeps_copies: bool = True
-    ) -> None:
-        self._store = values if isinstance(values, Store) else Store(values, keeps_copies)
+
+class Store:
+    """A row-major array and, if it `keeps_copies`, caches of up to `spare` numbers each."""
+
+    def __init__(self, values: Array, keeps_copies: bool = True) -> None:
+        self.values, self._columns = aligned(values), dict[int, Array]()
+        self.spare = max(tuning.SPARE, values.size // 16) if tuning.SPARE and keeps_copies else 0
+
+    @property
+    def is_small(self) -> bool:
+        """Whether there is room for `transpose`."""
+        return self.values.size <= min(self.spare, tuning.SMALL)
+
+    @cached_property
+    def transpose(self) -> Array:
+        """Once it is made, its rows also serve `gather`, which then copies no column again."""
+        columns = np.ascontiguousarray(self.values.T)
+        self._columns = dict(enumerate(columns))
+        return columns
+
+    def by_rows(self, cols: Array, selection: Array) -> Array:
+        """Rows by columns, straight from the array."""
+        return self.values[selection[:, None], cols]
+
+    def gather(self, cols: Array, selection: Array) -> Array:
+        """Columns by rows. Columns that are read get contiguous copies, while there is room."""
+        new = [col for col in cols.tolist() if col not in self._columns]
+        if (len(new) + len(self._columns)) * len(self.values) > self.spare:
+            return self._pick(cols, selection)
+        if new:
+            copies = self._pick(np.array(new), np.arange(len(self.values)))
+            self._columns.update(zip(new, copies, strict=True))
+        out = np.empty((len(cols), len(selection)))
+        for row, col in zip(out, cols.tolist(), strict=True):
+            self._columns[col].take(selection, out=row, mode="clip")
+        return out
+
+    def _pick(self, cols: Array, selection: Array) -> Array:
+        flat, out = self.values.reshape(-1), np.empty((len(cols), len(selection)))
+        for part in chunks(len(selection), 128):
+            positions = cols[:, None] + selection[part] * self.values.shape[1]
+            out[:, part] = flat.take(positions, mode="clip")
+        return out
+
+
+class Dense(InMemory):
+    """The rows `selection` of an array, which is never copied for a view of some rows."""
+
+    def __init__(self, values: Array | Store, selection: Array | None = None) -> None:
+        self._store = values if isinstance(values, Store) else Store(values)
         self._values = self._store.values
         self._selection = np.arange(len(self._values)) if selection is None else selection
         super().__init__((len(self._selection), self._values.shape[1]), self._store.spare)

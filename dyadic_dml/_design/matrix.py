@@ -1,12 +1,14 @@
 """The interface through which the statistics see the data.
 
-`dense` and `mixed` implement it in this machine's memory, and `_dask` on Dask's workers.
+`dense` and `mixed` implement it in this machine's memory, through `InMemory`, and `_dask` on
+Dask's workers.
 """
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -14,9 +16,12 @@ import numpy as np
 from .._linalg import Array, outer_sum, submatrix
 from ..exceptions import SpecificationError
 from .network import Network
+from .tuning import chunks
 
 #: From positions among some rows to a copy of those rows.
 Read = Callable[[Array], Array]
+#: Gives some columns of a Gram matrix and, if told that it is the first call, the diagonal.
+Products = Callable[[Array, bool], tuple]
 
 
 def needs_local_data(what: str, remedy: str) -> SpecificationError:
@@ -65,14 +70,9 @@ class WholeGram(Gram):
 
 
 class LazyGram(Gram):
-    """Columns are computed on request. The first request also gets the diagonal and column 0.
+    """Columns are computed on request. The first request also gets the diagonal and column 0."""
 
-    `products` gives some columns and, if told that it is the first call, the diagonal.
-    """
-
-    def __init__(
-        self, matrix: Matrix, weights: Array, products: Callable[[Array, bool], tuple]
-    ) -> None:
+    def __init__(self, matrix: Matrix, weights: Array, products: Products) -> None:
         self._matrix, self._weights, self._products = matrix, weights, products
         self._diagonal, self._columns = np.zeros(0), dict[int, Array]()
         self._block = np.zeros(0, dtype=int), np.zeros((0, 0))
@@ -187,3 +187,35 @@ class Matrix(ABC):
         groups' matrices and divides them.
         """
         return None
+
+
+class InMemory(Matrix):
+    """A matrix in this process. It keeps the columns last used, up to `spare` numbers."""
+
+    def __init__(self, shape: tuple[int, int], spare: int) -> None:
+        self.shape, self._spare = shape, spare
+        self._last: tuple[list[int], list[tuple[slice, Array]]] | None = None
+
+    @abstractmethod
+    def _gather(self, cols: Array, part: slice) -> Array:
+        """A copy of some rows of some columns, transposed."""
+
+    def _pieces(self, cols: Array) -> Iterable[tuple[slice, Array]]:
+        """Chunks of some columns, transposed. Solvers ask for the same ones again."""
+        if self._last is None or self._last[0] != cols.tolist():
+            parts = chunks(self.shape[0], max(len(cols), 16))
+            pieces = ((part, self._gather(cols, part)) for part in parts)
+            if not 0 < len(cols) * self.shape[0] <= self._spare:
+                return pieces
+            self._last = cols.tolist(), list(pieces)
+        return self._last[1]
+
+    def total(self, cols: Array, function: Callable[..., tuple], *vectors: Array) -> tuple:
+        found = (function(x, *(v[part] for v in vectors)) for part, x in self._pieces(cols))
+        return reduce(lambda a, b: tuple(map(np.add, a, b)), found)
+
+    def times(self, coef: Array) -> Array:
+        cols, out = coef.nonzero()[0], np.zeros(self.shape[0])
+        for part, piece in self._pieces(cols):
+            np.dot(coef[cols], piece, out=out[part])
+        return out

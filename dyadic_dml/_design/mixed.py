@@ -13,8 +13,7 @@ from .._linalg import Array
 from ..exceptions import DesignSizeError
 from . import tuning
 from .dense import Dense
-from .matrix import Gram
-from .memory import InMemory
+from .matrix import Gram, InMemory
 from .network import Network
 
 #: For each non-zero: a value and a position, by rows and by columns, and the value's square.
@@ -81,13 +80,10 @@ class Mixed(InMemory):
 
     def parts(self) -> dict[str, Any]:
         """Plain arrays, from which `from_parts` makes it again."""
-        own, dense = self._columns.by_row[self._selection].tocsc(), self._dense
-        return {
-            "dense": dense.read(np.arange(dense.shape[1])),
-            "sparse": (own.data, own.indices, own.indptr),
-            "flags": self._columns.flags,
-            "max_gb": self._columns.max_gb,
-        }
+        columns, dense = self._columns, self._dense
+        own = columns.by_row[self._selection].tocsc()
+        whole, arrays = dense.read(np.arange(dense.shape[1])), (own.data, own.indices, own.indptr)
+        return {"dense": whole, "sparse": arrays, "flags": columns.flags, "max_gb": columns.max_gb}
 
     @classmethod
     def from_parts(cls, parts: dict[str, Any]) -> Mixed:
@@ -153,26 +149,18 @@ class Mixed(InMemory):
         return self._columns.joined(dense, rest.toarray()), self.gram(weights, 0).columns(cols)
 
     def gram(self, weights: Array, n_lassos: int) -> Gram:
-        positions = np.full(self._columns.by_row.shape[0], -1)
-        positions[self._selection] = np.arange(len(self._selection))
-        return _MixedGram(self._dense, self._columns, self._selection, positions, weights, n_lassos)
+        return _MixedGram(self, weights, n_lassos)
 
 
 class _MixedGram(Gram):
     """The Gram matrix of a `Mixed`. A sparse column's products use only its non-zero rows."""
 
-    def __init__(
-        self,
-        dense: Dense,
-        columns: SparseColumns,
-        selection: Array,
-        positions: Array,
-        weights: Array,
-        n_lassos: int,
-    ) -> None:
-        self._dense, self._columns, self._selection = dense, columns, selection
-        self._positions, self._weights, self._n_lassos = positions, weights, n_lassos
-        self._known: dict[int, Array] = {}
+    def __init__(self, matrix: Mixed, weights: Array, n_lassos: int) -> None:
+        self._dense, self._columns, self._spread = matrix._dense, matrix._columns, matrix._spread
+        self._weights, self._n_lassos, self._known = weights, n_lassos, dict[int, Array]()
+        #: For each stored row, its position in the matrix, or -1.
+        self._positions = np.full(self._columns.by_row.shape[0], -1)
+        self._positions[matrix._selection] = np.arange(matrix.shape[0])
 
     @cached_property
     def _of_dense(self) -> Gram:
@@ -183,19 +171,16 @@ class _MixedGram(Gram):
         """
         return self._dense.gram(self._weights, 2 * self._n_lassos)
 
-    def _weighted(self, values: Array | float) -> Array:
-        return np.bincount(self._selection, self._weights * values, len(self._positions))
-
     @cached_property
     def diagonal(self) -> Array:
-        rest = self._columns.squared.T @ self._weighted(1)
+        rest = self._columns.squared.T @ self._spread(self._weights)
         return self._columns.joined(self._of_dense.diagonal, rest)
 
     def _column(self, col: int) -> Array:
         columns = self._columns
         if not columns.flags[col]:
             place = columns.place[[col]]
-            rest = columns.by_column.T @ self._weighted(self._dense.read(place)[:, 0])
+            rest = columns.by_column.T @ self._spread(self._weights * self._dense.read(place)[:, 0])
             return columns.joined(self._of_dense.columns(place)[:, 0], rest)
         rows, values = columns.entries(col)
         inside = self._positions[rows] >= 0
