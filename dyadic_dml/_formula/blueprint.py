@@ -23,9 +23,8 @@ from .values import Values, numbers
 
 def _as_numbers(column: pd.Series) -> Array:
     """Flags, and categories that are numbers, as floats. Other columns stay as they are."""
-    if column.dtype.kind in "bO" and all(
-        isinstance(value, Real | np.bool_) for value in column.dropna().unique()
-    ):
+    real = Real, np.bool_
+    if column.dtype.kind in "bO" and all(isinstance(v, real) for v in column.dropna().unique()):
         return column.to_numpy(dtype=float, na_value=np.nan)
     return column.to_numpy()
 
@@ -44,9 +43,8 @@ class Blueprint:
         return list(dict.fromkeys(factor for col in cols for factor, _ in self.recipes[col].parts))
 
     def variables(self, cols: Iterable[int]) -> list[str]:
-        return list(
-            dict.fromkeys(v for f in self.factors(cols) for v in self.reads.get(f, [f.subject]))
-        )
+        reads = (self.reads.get(factor, [factor.subject]) for factor in self.factors(cols))
+        return list(dict.fromkeys(name for own in reads for name in own))
 
     def columns_with(self, variables: Iterable[str]) -> Array:
         """The regressors that depend on any of these."""

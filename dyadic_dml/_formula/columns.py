@@ -100,10 +100,8 @@ def _choices(factor: Factor, values: Values, full: bool) -> list[tuple[str, Pick
                 raise ValueError(f"the contrast needs a row for each of {len(levels)} levels")
         except Exception as error:
             raise SpecificationError(f"{name} cannot be coded: {error}") from None
-        return [
-            (name + end, pick)
-            for end, pick in zip(coded.column_suffixes, coded.matrix.T, strict=True)
-        ]
+        names = (name + suffix for suffix in coded.column_suffixes)
+        return list(zip(names, coded.matrix.T, strict=True))
     if factor.literal and values.is_bool and not full:
         return [(name, Level(1))]
     labels = (v if isinstance(v, str) or factor.literal else repr(v) for v in levels)

@@ -52,16 +52,12 @@ def without_overflow(
     whole = {name: column for name, column in columns.items() if column.dtype.kind == "i"}
     floats = {name: column.astype(float) for name, column in whole.items()}
     exact = all(column.abs().max() <= 2**53 for column in whole.values())
-    if (
-        not whole
-        or not (exact or _mostly_arithmetic(code))
-        or _agree(result, _attempt(run, code, floats))
-    ):
+    comparable = whole and (exact or _mostly_arithmetic(code))
+    if not comparable or _agree(result, _attempt(run, code, floats)):
         return {}
     small = {name: column % 3 + 1 for name, column in whole.items()}
-    results = [
-        _attempt(run, code, {k: v.astype(t) for k, v in small.items()}) for t in (int, float)
-    ]
+    versions = ({k: v.astype(kind) for k, v in small.items()} for kind in (int, float))
+    results = [_attempt(run, code, version) for version in versions]
     return floats if all(one is not None for one in results) and _agree(*results) else {}
 
 

@@ -24,6 +24,7 @@ from .unknown import unknown_function, unknown_name
 from .values import Values, as_levels, as_stored, classify
 
 _STANDARD = {"np": np} | {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__}
+Names = Mapping[str, Any]
 
 
 @dataclass
@@ -79,11 +80,7 @@ class Evaluator:
     """
 
     def __init__(
-        self,
-        table: Table,
-        rows: Array | None,
-        namespace: Mapping[str, Any],
-        memory: FormulaState | None = None,
+        self, table: Table, rows: Array | None, namespace: Names, memory: FormulaState | None = None
     ) -> None:
         self._table, self._rows, self._namespace = table, rows, namespace
         self._replay, self.memory = memory is not None, memory or FormulaState()
@@ -133,7 +130,7 @@ class Evaluator:
         """The call, on these rows, of the factor's first transform that is not fitted, if any."""
         run, columns = self._runner(factor, where, None)
 
-        def call(code: Any, changes: Mapping[str, Any]) -> TransformCall | None:
+        def call(code: Any, changes: Names) -> TransformCall | None:
             try:
                 run(code, changes) if changes else self._first_run(run, factor, where, columns, [])
             except _TransformNotFitted as stop:
@@ -154,13 +151,12 @@ class Evaluator:
         scope, columns = self._scope(factor, where)
         states = self.memory.transforms.setdefault(factor.code, [])
 
-        def run(code: Any, changes: Mapping[str, Any], learnt: list[Any] | None = None) -> Any:
+        def run(code: Any, changes: Names, learnt: list[Any] | None = None) -> Any:
             """`changes` replaces some names. Fitted transforms are appended to `learnt`."""
             shared = keep, [] if learnt is None else learnt, iter(states)
-            names = {
-                k: self._stateful(v, *shared) if _is_stateful(v) else v for k, v in scope.items()
-            }
-            names |= {k: v for k, v in changes.items() if k in scope or k not in columns}
+            fitted = {k: self._stateful(v, *shared) for k, v in scope.items() if _is_stateful(v)}
+            changed = {k: v for k, v in changes.items() if k in scope or k not in columns}
+            names = scope | fitted | changed
             if "Q" in scope and "Q" not in columns:
                 names["Q"] = lambda name: changes.get(name, self._quoted(name, where, columns))
             with np.errstate(all="ignore"):
@@ -215,7 +211,7 @@ class Evaluator:
             ) from error
 
     def _aligned(self, run: Run, factor: Factor) -> Run:
-        def aligned(code: Any, changes: Mapping[str, Any]) -> Any:
+        def aligned(code: Any, changes: Names) -> Any:
             result = run(code, changes)
             return self._rowwise(result, factor) if isinstance(result, pd.Series) else result
 
@@ -232,22 +228,17 @@ class Evaluator:
     def check_names(self, factor: Factor, where: str) -> dict[str, bool]:
         """The names that the code uses, which must be known; and whether it calls each."""
         nodes = list(ast.walk(ast.parse(factor.code)))
-        functions = {called(node) for node in nodes}
+        functions, columns = {called(node) for node in nodes}, self._table.names
         bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
         bound |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
         names = sorted({n.id for n in nodes if isinstance(n, ast.Name)} - bound)
         for name in names:
             if name in functions:
                 if not callable(self._outside(name)) and name not in ("C", "Q"):
-                    raise unknown_function(name, where, self._table.names, self._functions())
-            elif not self._is_known(name):
-                raise unknown_name(name, factor.code, where, self._table.names)
+                    raise unknown_function(name, where, columns, self._functions())
+            elif not (name in columns or name in self._namespace) and self._outside(name) is None:
+                raise unknown_name(name, factor.code, where, columns)
         return {name: name in functions for name in names}
-
-    def _is_known(self, name: str) -> bool:
-        return any(name in own for own in (self._table.names, self._namespace)) or (
-            self._outside(name) is not None
-        )
 
     def _functions(self) -> list[str]:
         return [k for own in (_STANDARD, self._namespace) for k, v in own.items() if callable(v)]
@@ -266,20 +257,14 @@ class Evaluator:
         return scope, {k: v for k, v in rowwise.items() if k not in self.memory.objects}
 
     def _object(self, name: str, value: Any) -> Any:
-        if (
-            isinstance(value, pd.Series | np.ndarray)
-            and value.shape == (len(self._table),)
-            and not self._replay
-        ):
+        by_row = isinstance(value, pd.Series | np.ndarray) and value.shape == (len(self._table),)
+        if by_row and not self._replay:
             return self._take(self._table.aligned(value, name))
         # Data held outside the table belong to these rows, not to a later prediction's.
-        if name in self._namespace and not self._is_data(value):
+        is_array = isinstance(value, pd.DataFrame | np.ndarray)
+        if name in self._namespace and not (is_array and value.shape[:1] == (len(self._table),)):
             self.memory.objects[name] = value
         return value
-
-    def _is_data(self, value: Any) -> bool:
-        n_rows = len(self._table)
-        return isinstance(value, pd.DataFrame | np.ndarray) and value.shape[:1] == (n_rows,)
 
     def _stateful(
         self, function: Any, keep: Array | None, states: list[Any], replayed: Iterator[Any]
@@ -298,12 +283,8 @@ class Evaluator:
 
     def _rowwise(self, result: Any, factor: Factor) -> Any:
         """A result with one entry per evaluated row."""
-        shape = np.shape(result)
-        if (
-            len(shape) not in (1, 2)
-            or 0 in shape[1:]
-            or shape[0] not in (self.n_rows, len(self._table))
-        ):
+        shape, lengths = np.shape(result), (self.n_rows, len(self._table))
+        if len(shape) not in (1, 2) or 0 in shape[1:] or shape[0] not in lengths:
             hint = "It must give one value per row."
             if factor.code.isidentifier():
                 hint = f"It is not a column of the data. {nearest(factor.code, self._table.names)}"

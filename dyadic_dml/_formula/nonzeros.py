@@ -59,9 +59,8 @@ class _Parts:
         if rarest is None or 2 * self._count(*rarest) > len(self._keep):
             return None
         # Zero times infinity is an error, which the dense column will show.
-        if len(plain) > 1 and not all(
-            self._is_finite(f, p) for f, p in plain if isinstance(p, int)
-        ):
+        finite = (self._is_finite(f, pick) for f, pick in plain if isinstance(pick, int))
+        if len(plain) > 1 and not all(finite):
             return None
         rows = self._rows(*rarest)
         rows = rows[self._keep[rows]]

@@ -51,6 +51,10 @@ class Factor:
 Term = tuple[Factor, ...]
 
 
+def _term(term: patsy.Term) -> Term:
+    return tuple(Factor(factor.code) for factor in term.factors)
+
+
 def _spelling(node: ast.AST) -> str:
     return str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
 
@@ -89,9 +93,8 @@ def _balanced(node: ParseNode, where: str) -> ParseNode:
         chain.append(node)
         node = node.args[0]
     if not chain:
-        return ParseNode(
-            node.type, node.token, [_balanced(a, where) for a in node.args], node.origin
-        )
+        operands = [_balanced(operand, where) for operand in node.args]
+        return ParseNode(node.type, node.token, operands, node.origin)
 
     def total(parts: list[ParseNode]) -> ParseNode:
         if len(parts) == 1:
@@ -124,9 +127,8 @@ def _check_code(code: str, where: str) -> None:
         top = ast.parse(code, mode="eval").body
     except (SyntaxError, ValueError):
         top = None
-    if (isinstance(top, ast.BinOp) and isinstance(top.op, ast.BitOr)) or (
-        top is None and "|" in code
-    ):
+    is_or = isinstance(top, ast.BinOp) and isinstance(top.op, ast.BitOr)
+    if is_or or (top is None and "|" in code):
         raise SpecificationError(
             f"{where} has a '|' (in {code!r}), which would be computed as a bitwise OR. Give "
             "controls as controls=..., fixed effects as absorb=... and instruments as "
@@ -180,16 +182,12 @@ class Side:
             if (len(self._tree.args) == 2) != outcome:
                 shape = '"y ~ d1 + d2"' if outcome else '"x1 + x2", with no outcome'
                 raise SpecificationError(f"{where} must have the form {shape}.")
-        elif (
-            outcome
-            or not (spec is None or isinstance(spec, Iterable))
-            or getattr(spec, "ndim", 1) != 1
-        ):
-            what = (
-                "a string" if outcome else "a formula's right-hand side or a list of column names"
-            )
-            raise SpecificationError(f"{where} must be {what}, not a {type(spec).__name__}.")
+        elif outcome:
+            raise SpecificationError(f"{where} must be a string, not a {type(spec).__name__}.")
         elif spec is not None:
+            if not isinstance(spec, Iterable) or getattr(spec, "ndim", 1) != 1:
+                what = "a formula's right-hand side or a list of column names"
+                raise SpecificationError(f"{where} must be {what}, not a {type(spec).__name__}.")
             self._names = sorted(spec, key=str) if isinstance(spec, set) else list(spec)
             if not all(isinstance(name, Hashable) for name in self._names):
                 raise SpecificationError(f"{where} must list column names, and nothing else.")
@@ -208,8 +206,4 @@ class Side:
         with _reading(self.where):
             _count(self._tree, limited=True)
             model = patsy.ModelDesc.from_formula(self._tree)
-        left, right = (
-            [tuple(Factor(factor.code) for factor in term.factors) for term in terms]
-            for terms in (model.lhs_termlist, model.rhs_termlist)
-        )
-        return left, right
+        return list(map(_term, model.lhs_termlist)), list(map(_term, model.rhs_termlist))

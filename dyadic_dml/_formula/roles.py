@@ -108,9 +108,8 @@ def node_effects(
     found = [node_dummies(matrix, controls, network)]
     coded = (*controls, *(col for own in by_term.values() for col in own))
     found.append(np.array([c for c in coded if any(f in by_id for f, _ in recipes[c].parts)], int))
-    found += [
-        node_dummies(matrix, np.array(own), network) for own in by_term.values() if len(own) > 2
-    ]
+    sets = (np.array(own) for own in by_term.values() if len(own) > 2)
+    found += [node_dummies(matrix, own, network) for own in sets]
     rest = np.setdiff1d(cols["targets"], np.concatenate(found))
     return np.unique(np.concatenate([*found, dummy_sets(matrix, rest, network, exact=formula)]))
 

@@ -124,14 +124,12 @@ def plain(column: pd.Series) -> pd.Series:
         return column
     missing = column.isna().to_numpy()
     kind = types.infer_dtype(column[~missing] if missing.any() else column)
-    fits = kind == "boolean" or (
-        kind == "integer" and np.abs(column.dropna().astype(float)).max() < 2**63
-    )
-    if fits and not missing.any():
+    small = kind == "integer" and np.abs(column.dropna().astype(float)).max() < 2**63
+    if (kind == "boolean" or small) and not missing.any():
         return column.astype(bool if kind == "boolean" else np.int64)
-    values = column.to_numpy(dtype=object, copy=True) if dtype.kind not in "iuf" else None
-    if values is None:
+    if dtype.kind in "iuf":
         return pd.Series(column.to_numpy(dtype=float, na_value=np.nan), index=column.index)
+    values = column.to_numpy(dtype=object, copy=True)
     values[missing] = np.nan
     numeric = kind in ("integer", "floating", "mixed-integer-float", "decimal", "empty")
     return pd.Series(values, index=column.index, dtype=float if numeric else object)

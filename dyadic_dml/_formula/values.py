@@ -76,11 +76,8 @@ def classify(name: str, column: Any) -> Values:
 def as_stored(column: pd.Series) -> Values | None:
     """A narrow or sparse column with no gaps, without the wide copy that `classify` would need."""
     dtype, support = column.dtype, None
-    if (
-        isinstance(dtype, pd.SparseDtype)
-        and dtype.fill_value is not pd.NA
-        and dtype.fill_value == 0
-    ):
+    fill = dtype.fill_value if isinstance(dtype, pd.SparseDtype) else pd.NA
+    if fill is not pd.NA and fill == 0:
         data, support = column.array.sp_values, column.array.sp_index.to_int_index().indices
     elif isinstance(dtype, np.dtype) and dtype.itemsize < 8:
         data = column.to_numpy()
