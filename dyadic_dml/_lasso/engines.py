@@ -22,12 +22,8 @@ def glmnet_public(root: Array, response: Array) -> Array:
     from glmnet import GaussNet
     from glmnet.paths.fastnet import FastNetControl
 
-    net = GaussNet(
-        lambda_values=np.array([1 / len(root)]),
-        standardize=False,
-        fit_intercept=False,
-        control=FastNetControl(thresh=_THRESH, maxit=_SWEEPS),
-    )
+    penalty, control = np.array([1 / len(root)]), FastNetControl(thresh=_THRESH, maxit=_SWEEPS)
+    net = GaussNet(lambda_values=penalty, standardize=False, fit_intercept=False, control=control)
     with ignoring(UserWarning):
         return net.fit(root, response).coefs_[-1]
 
@@ -61,25 +57,16 @@ def sklearn_descent(root: Array, response: Array) -> Array:
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import lasso_path
 
+    settings = {"precompute": False, "tol": 1e-8, "max_iter": _SWEEPS, "check_input": False}
     with ignoring(ConvergenceWarning):
-        path = lasso_path(
-            np.asfortranarray(root),
-            response,
-            alphas=[1 / len(root)],
-            precompute=False,
-            tol=1e-8,
-            max_iter=_SWEEPS,
-            check_input=False,
-        )
+        path = lasso_path(np.asfortranarray(root), response, alphas=[1 / len(root)], **settings)
     return path[1][:, 0]
 
 
 @cache
 def resolve_engine(name: str) -> str:
     """The engine that `name` stands for on this machine."""
-    present = importlib.util.find_spec("glmnet") is not None and (
-        importlib.util.find_spec("glmnet.paths") is not None
-    )
+    present = all(map(importlib.util.find_spec, ("glmnet", "glmnet.paths")))
     if name == "glmnet" and not present:
         raise SpecificationError(
             'engine="glmnet" needs the package glmstar, which is not installed. Install it, or '

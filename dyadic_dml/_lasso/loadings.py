@@ -55,12 +55,9 @@ class NodeLoadings:
         rows = self._rows = objective.rows
         self._problem, self._floored = problem, np.zeros(objective.width, dtype=bool)
         self._residual, self._curvature = terms = objective.row_terms(coef)
-        sums, across = rows.matrix.node_cross(
-            rows.network, *terms, free[:0] if problem.linear else free
-        )
-        self._projection = (
-            problem.projection if problem.linear else solve_psd(across[free], across.T)
-        )
+        linear = problem.linear
+        sums, across = rows.matrix.node_cross(rows.network, *terms, free[:0] if linear else free)
+        self._projection = problem.projection if linear else solve_psd(across[free], across.T)
         self.score = sums.sum(axis=0) / 2
         sums -= sums[:, free] @ self._projection
         self._mean = sums.sum(axis=0) / 2

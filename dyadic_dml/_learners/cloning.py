@@ -54,9 +54,8 @@ def _own_splits(part: Any, cv: Any, rows: Rows, context: Context) -> list[Any] |
     from sklearn.calibration import CalibratedClassifierCV
     from sklearn.ensemble import StackingClassifier, StackingRegressor
 
-    grouped = hasattr(cv, "get_metadata_routing") and cv.get_metadata_routing().consumes(
-        "split", ["groups"]
-    )
+    routed = hasattr(cv, "get_metadata_routing")
+    grouped = routed and cv.get_metadata_routing().consumes("split", ["groups"])
     stack = isinstance(part, StackingClassifier | StackingRegressor)
     predicts = stack or hasattr(part, "score")
     if not grouped and not (context.dyadic and predicts and isinstance(cv, int | None)):

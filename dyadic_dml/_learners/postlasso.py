@@ -121,9 +121,7 @@ class PostLasso:
 
     def __repr__(self) -> str:
         defaults = vars(PostLasso())
-        changed = (
-            f"{name}={value!r}" for name, value in vars(self).items() if value != defaults[name]
-        )
+        changed = (f"{k}={value!r}" for k, value in vars(self).items() if value != defaults[k])
         return f"PostLasso({', '.join(changed)})"
 
 
@@ -146,11 +144,9 @@ class LassoLearner(Learner):
             lasso, refit = plugin_lasso(problem, settings.l1_ratio, context.dyadic)
             coef = refit if settings.post else lasso
         else:
-            strength = (
-                self._cross_validate(problem, task, context) if settings.penalty == "cv" else None
-            )
-            chosen = float(settings.penalty) if strength is None else strength
-            coef = self._at(problem, chosen, objective.start())[1]
+            tuned = settings.penalty == "cv"
+            strength = self._cross_validate(problem, task, context) if tuned else settings.penalty
+            coef = self._at(problem, float(strength), objective.start())[1]
         alerts = _alerts(problem, coef, task.given)
         level = offset * (np.arange(len(coef)) == CONSTANT)
 
@@ -180,13 +176,8 @@ class LassoLearner(Learner):
             y = task.y - offset if offset else task.y
             objective = LeastSquares(rows, y, task.weights, task.column)
         else:
-            objective = Likelihood(
-                rows,
-                task.y,
-                task.weights,
-                task.family,
-                rows.offset if task.column == OUTCOME else 0.0,
-            )
+            known = rows.offset if task.column == OUTCOME else 0.0
+            objective = Likelihood(rows, task.y, task.weights, task.family, known)
             if objective.scale < 1e-14 * abs(objective.level) or objective.scale == 0:
                 raise FoldError(
                     "A nuisance's outcome does not vary on the training rows of a fold. Use more "
@@ -200,9 +191,8 @@ class LassoLearner(Learner):
 
     def _at(self, problem: Problem, strength: float, start: Array) -> tuple[Array, Array]:
         """The lasso at a standardised penalty, and the fit to use."""
-        l1, l2 = elastic(
-            problem, strength * problem.outcome_scale * problem.sd, self.settings.l1_ratio
-        )
+        penalties = strength * problem.outcome_scale * problem.sd
+        l1, l2 = elastic(problem, penalties, self.settings.l1_ratio)
         coef = problem.lasso(l1, l2, start, problem.objective.score(start))
         return coef, problem.refit(problem.support(coef), coef) if self.settings.post else coef
 

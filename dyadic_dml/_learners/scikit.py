@@ -1,7 +1,7 @@
 """scikit-learn estimators as learners."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -84,7 +84,7 @@ class EstimatorLearner(Learner):
             return self._regression().fit(rows, task, context)
         coef = self._slopes(rows, task, context, linear) if len(linear) else np.zeros(0)
         y = task.y - rows.raw(linear) @ coef
-        fit = self._plain(rows, context, y, task.weights, task.family, design.controls)
+        fit = self._plain(rows, replace(task, y=y), context, design.controls)
         fit.linear, fit.coef, fit.slopes = linear, coef, coef[: len(task.given)]
         return fit
 
@@ -105,10 +105,8 @@ class EstimatorLearner(Learner):
         gram, controls = np.zeros((len(linear) + 1,) * 2), rows.design.controls
         for train, test in context.inner(rows, _SLOPE_FOLDS):
             inner, held_out, weights = rows.take(train), rows.take(test), task.weights[test]
-            fits = [
-                self._plain(inner, context, v, task.weights[train], GAUSSIAN, controls)
-                for v in values[train].T
-            ]
+            tasks = (Task(v, task.weights[train], GAUSSIAN, linear[:0]) for v in values[train].T)
+            fits = [self._plain(inner, one, context, controls) for one in tasks]
             residual = values[test] - np.column_stack([fit.linpred(held_out) for fit in fits])
             gram += (residual.T * weights) @ residual
         return solve_psd(gram[:-1, :-1], gram[:-1, -1])
@@ -129,10 +127,8 @@ class EstimatorLearner(Learner):
         groups = [np.concatenate([task.given, design.always]), design.controls]
         features = np.concatenate(groups if ignores_positions(first.estimator) else groups[::-1])
         for train, test in context.inner(rows, _LINPRED_FOLDS, every_row=True):
-            inner = rows.take(train)
-            fit = first._plain(
-                inner, context, task.y[train], task.weights[train], task.family, features
-            )
+            part = replace(task, y=task.y[train], weights=task.weights[train])
+            fit = first._plain(rows.take(train), part, context, features)
             linpred[test] = fit.linpred(rows.take(test))
         result = regression.fit(rows, Task(linpred, task.weights, GAUSSIAN, task.given), context)
         if not task.family.log_link:
@@ -143,16 +139,9 @@ class EstimatorLearner(Learner):
         shifted.slopes, shifted.alerts = result.slopes, result.alerts
         return shifted
 
-    def _plain(
-        self,
-        rows: Rows,
-        context: Context,
-        y: Array,
-        weights: Array,
-        family: Family,
-        features: Array,
-    ) -> _EstimatorPredictor:
-        """One fit of the estimator. Its means are kept off the edge, where the link is infinite."""
+    def _plain(self, rows: Rows, task: Task, context: Context, cols: Array) -> _EstimatorPredictor:
+        """One fit on `cols`. Its means are kept off the edge, where the link is infinite."""
+        y, weights, family = task.y, task.weights, task.family
         level = float(weights @ y / weights.sum()) if weights.any() else 0.0
         bounds = -np.inf, np.inf
         if family.binary:
@@ -160,15 +149,15 @@ class EstimatorLearner(Learner):
             bounds = edge, 1 - edge
         elif family.nonnegative:
             bounds = max(level, 1e-100) / 1000, np.inf
-        fit = _EstimatorPredictor(None, features, family, bounds, features[:0], np.zeros(0))
-        used = self._rows_to_fit(rows, context, weights) if weights.any() else features[:0]
-        if not len(used) or np.ptp(y[used]) == 0 or not len(features):
+        fit = _EstimatorPredictor(None, cols, family, bounds, cols[:0], np.zeros(0))
+        used = self._rows_to_fit(rows, context, weights) if weights.any() else cols[:0]
+        if not len(used) or np.ptp(y[used]) == 0 or not len(cols):
             fit.constant = float(family.link(np.clip(level, *bounds)))
             return fit
-        chosen, names = rows.take(used), [rows.design.names[col] for col in features]
+        chosen, names = rows.take(used), [rows.design.names[col] for col in cols]
         model = configured(self.estimator, chosen, context)
-        n_last = 0 if ignores_positions(model) else len(features) - len(rows.design.controls)
-        x = chosen.raw(features)
+        n_last = 0 if ignores_positions(model) else len(cols) - len(rows.design.controls)
+        x = chosen.raw(cols)
         fit.model = fit_estimator(model, x, names, n_last, y[used], weights[used], self.role)
         return fit
 
@@ -211,14 +200,13 @@ def resolve_learners(learner: Any, roles: Sequence[str], keep_order: bool) -> di
         if item is None or isinstance(item, PostLasso):
             return LassoLearner(item or PostLasso())
         _check_estimator(item, roles)
-        if not is_restricted(item):
-            return EstimatorLearner(item, role, None, keep_order)
-        twin = regressor_twin(item)
-        if twin is None and hasattr(fallback, "get_params") and is_restricted(fallback):
-            return EstimatorLearner(item, role, None, keep_order)
-        return EstimatorLearner(
-            item, role, wrap(role, fallback if twin is None else twin), keep_order
-        )
+        regressor = None
+        if is_restricted(item):
+            twin = regressor_twin(item)
+            other = fallback if twin is None else twin
+            if twin is not None or not (hasattr(other, "get_params") and is_restricted(other)):
+                regressor = wrap(role, other)
+        return EstimatorLearner(item, role, regressor, keep_order)
 
     return {role: wrap(role, item, given.get("target", item)) for role, item in given.items()}
 
@@ -228,9 +216,8 @@ def _check_estimator(item: Any, roles: Sequence[str]) -> None:
 
     # A stack has no `predict` until it is fitted.
     predicts = hasattr(item, "predict") or isinstance(item, ClassifierMixin | RegressorMixin)
-    if isinstance(item, type) or not (
-        predicts and hasattr(item, "fit") and hasattr(item, "get_params")
-    ):
+    fits = hasattr(item, "fit") and hasattr(item, "get_params")
+    if isinstance(item, type) or not (predicts and fits):
         raise SpecificationError(
             f"learner={item!r} is not a learner. Give PostLasso(), an instance of a scikit-learn "
             f"estimator, or a dict of them with keys among {list(roles)}."

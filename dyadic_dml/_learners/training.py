@@ -76,15 +76,10 @@ class Training:
                 "rows.d[:, 0]."
             )
         column = outcome.number if isinstance(outcome, Column) else None
-        task = Task(
-            y,
-            self._weighted(weights),
-            family,
-            rows.positions[:0] if given is None else given,
-            column,
-        )
+        given = rows.positions[:0] if given is None else given
+        task = Task(y, self._weighted(weights), family, given, column)
         if column != OUTCOME:
-            _check_range(task)
+            _check_range(y, family)
         predictor = self.learners[role].fit(rows, task, self.context)
         return Nuisance(predictor, outcome, family, weights)
 
@@ -103,12 +98,10 @@ class Training:
         return product / product.sum()
 
 
-def _check_range(task: Task) -> None:
-    if task.family.binary and (task.y.min() < 0 or task.y.max() > 1):
+def _check_range(y: Array, family: Family) -> None:
+    if family.binary and (y.min() < 0 or y.max() > 1):
         raise SpecificationError(
-            f'family="{task.family.name}" needs an outcome of 0s and 1s, or shares.'
+            f'family="{family.name}" needs an outcome of 0s and 1s, or shares.'
         )
-    if task.family.nonnegative and task.y.min() < 0:
-        raise SpecificationError(
-            f'family="{task.family.name}" needs an outcome that is not negative.'
-        )
+    if family.nonnegative and y.min() < 0:
+        raise SpecificationError(f'family="{family.name}" needs an outcome that is not negative.')

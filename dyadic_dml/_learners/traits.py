@@ -136,11 +136,8 @@ def weight_keyword(estimator: Any) -> str | None:
     if is_pipeline(estimator):
         name, last = estimator.steps[-1]
         inner = weight_keyword(last)
-        return (
-            inner
-            if inner is None or get_config()["enable_metadata_routing"]
-            else f"{name}__{inner}"
-        )
+        routed = get_config()["enable_metadata_routing"]
+        return inner if inner is None or routed else f"{name}__{inner}"
     if hasattr(estimator, "refit") and hasattr(estimator, "estimator"):
         return weight_keyword(estimator.estimator)
     return "sample_weight" if has_fit_parameter(estimator, "sample_weight") else None
