@@ -33,10 +33,9 @@ class Checkpoint:
             self._read(self._path, seed)
             return
         self._path.parent.mkdir(parents=True, exist_ok=True)
+        head = json.dumps({_MARK: FORMAT, "seed": seed, "version": __version__})
         with replacing(self._path) as file:
-            file.write(
-                json.dumps({_MARK: FORMAT, "seed": seed, "version": __version__}).encode() + b"\n"
-            )
+            file.write(f"{head}\n".encode())
 
     def _read(self, path: Path, seed: int) -> None:
         content = path.read_bytes()
@@ -82,13 +81,7 @@ class Checkpoint:
     def add(self, draws: Mapping[tuple[str, int], Sequence[float]]) -> None:
         self.draws.update({key: list(values) for key, values in draws.items()})
         if self._path is not None:
-            records = (
-                {
-                    "row": row,
-                    "draw": draw,
-                    "values": [v if math.isfinite(v) else None for v in values],
-                }
-                for (row, draw), values in draws.items()
-            )
             with self._path.open("a", encoding="utf-8", newline="\n") as file:
-                file.write("".join(json.dumps(record) + "\n" for record in records))
+                for (row, draw), values in draws.items():
+                    finite = [v if math.isfinite(v) else None for v in values]
+                    file.write(json.dumps({"row": row, "draw": draw, "values": finite}) + "\n")

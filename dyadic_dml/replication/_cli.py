@@ -54,26 +54,15 @@ def _parser() -> argparse.ArgumentParser:
     simulate = commands.add_parser("simulate", help="Table 1: the Monte Carlo study")
     add = simulate.add_argument
     add("--draws", type=int, default=2500, help="draws per row (default: 2500)")
-    add(
-        "--crossfit",
-        nargs="+",
-        choices=tuple(SCHEMES),
-        default=tuple(SCHEMES),
-        help="panels (default: all three)",
-    )
-    add(
-        "--checkpoint",
-        default="output/table1.jsonl",
-        help="resume from and add to this file (default: %(default)s)",
-    )
+    panels, resume = tuple(SCHEMES), "resume from and add to this file (default: %(default)s)"
+    add("--crossfit", nargs="+", choices=panels, default=panels, help="panels (default: all three)")
+    add("--checkpoint", default="output/table1.jsonl", help=resume)
     add("--output", type=Path, default="output/table1.csv", help="CSV file (default: %(default)s)")
     simulate.set_defaults(run=_simulate)
-    for command in (fta, simulate):
-        command.add_argument(
-            "--seed", type=int, default=0, help="seeds the random draws (default: 0)"
-        )
-        command.add_argument("--n-jobs", type=int, default=-1, help="workers (default: every core)")
-        command.add_argument("--quiet", action="store_true", help="show no progress bar")
+    for add in (fta.add_argument, simulate.add_argument):
+        add("--seed", type=int, default=0, help="seeds the random draws (default: 0)")
+        add("--n-jobs", type=int, default=-1, help="workers (default: every core)")
+        add("--quiet", action="store_true", help="show no progress bar")
     return parser
 
 
@@ -82,21 +71,14 @@ def _fta(args: argparse.Namespace) -> str:
     data = load_fta(args.data, **{name: getattr(args, name) for name in names})
     print(_SYNTHETIC if data.synthetic else f"Data: {data.source}")
     if not data.synthetic:
-        same = [name for name, column in data.columns.items() if name == column]
-        print(
-            textwrap.fill(
-                f"  under the paper's names: {', '.join(same)}", 100, subsequent_indent="    "
-            )
-        )
+        same = ", ".join(name for name, column in data.columns.items() if name == column)
+        print(textwrap.fill(f"  under the paper's names: {same}", 100, subsequent_indent="    "))
         print("\n".join(f"  {k}: {column}" for k, column in data.columns.items() if k != column))
         print("\n".join(textwrap.fill(note, 100) for note in data.notes))
-    options = {"n_rep": args.n_rep, "all_pairs": args.all_pairs, "rng": args.seed}
-    options["double_selection"] = args.double_selection
+    options = {k: getattr(args, k) for k in ("n_rep", "all_pairs", "double_selection", "n_jobs")}
     for in_the_footer in _IN_THE_FOOTER:
         warnings.filterwarnings("ignore", in_the_footer, DyadicWarning)
-    table = fta_table(
-        data, **options, n_jobs=args.n_jobs, progress=False if args.quiet else None
-    ).table
+    table = fta_table(data, **options, rng=args.seed, progress=False if args.quiet else None).table
     print(f"\n{table.as_text()}")
     return table.as_latex()
 

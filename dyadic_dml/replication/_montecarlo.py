@@ -97,10 +97,8 @@ def run(
             if rows := [k for k, key in enumerate(keys) if (key, draw) not in store.draws]:
                 tasks.append((which, draw, rows))
     total = draws * len(experiments)
-    with (
-        one_thread(),
-        progress_bar(total, progress, "Simulating", "draw", total - len(tasks)) as bar,
-    ):
+    done = total - len(tasks)
+    with one_thread(), progress_bar(total, progress, "Simulating", "draw", done) as bar:
         for result in run_tasks(_draw, (experiments, seed), tasks, n_jobs, ordered=False):
             store.add(result)
             bar.update()
@@ -135,13 +133,10 @@ def describe(values: Array, truth: float) -> dict[str, float]:
     out = {"Mean": good.mean(), "Bias": error.mean(), "SD": good.std(ddof=1), "RMSE": rmse}
     out |= {f"Q{q}": np.percentile(good, q) for q in (25, 50, 75)}
     for level in (90, 95):
-        out[f"{level}%"] = np.mean(
-            np.abs(estimate - truth) <= stats.norm.ppf(0.5 + level / 200) * se
-        )
+        reach = stats.norm.ppf(0.5 + level / 200) * se
+        out[f"{level}%"] = np.mean(np.abs(estimate - truth) <= reach)
     out["MCSE bias"] = out["SD"] / root
     out["MCSE RMSE"] = np.std(error**2, ddof=1) / (2 * rmse * root)
     out["MCSE 95%"] = np.sqrt(out["95%"] * (1 - out["95%"]) / len(estimate))
-    return {name: float(v) for name, v in out.items()} | {
-        "Failed": len(estimate) - len(good),
-        "Warned": int(warned.sum()),
-    }
+    counts = {"Failed": len(estimate) - len(good), "Warned": int(warned.sum())}
+    return {name: float(v) for name, v in out.items()} | counts

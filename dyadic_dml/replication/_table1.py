@@ -1,7 +1,7 @@
 """The paper's Table 1: simulations of the logit model."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import numpy as np
@@ -69,35 +69,28 @@ def simulation_table(
         head = {"Method": METHODS[scheme], "N": n, "dim(X)": p, "K": k, "True": _TRUTH}
         published = TABLE_1.get((scheme, n, p, k), (np.nan,) * len(STATISTICS))
         beside = {f"Published {name}": v for name, v in zip(STATISTICS, published, strict=True)}
-        records.append(
-            head | describe(found[experiments[n, p].key(f"{scheme} K={k}")], _TRUTH) | beside
-        )
+        values = found[experiments[n, p].key(f"{scheme} K={k}")]
+        records.append(head | describe(values, _TRUTH) | beside)
     return pd.DataFrame(records)
+
+
+def _cells(texts: Iterable[str]) -> str:
+    return "".join(text.rjust(7) for text in texts)
 
 
 def as_text(table: pd.DataFrame) -> str:
     """Each row, then its Monte Carlo errors, then the published row."""
-    lines = [
-        f"{'Method':<22}{'N':>4}{'dim(X)':>7}{'K':>3}{'True':>6}"
-        + "".join(f"{s:>7}" for s in STATISTICS)
-    ]
-    lines.append("-" * len(lines[0]))
+    heads = f"{'Method':<22}{'N':>4}{'dim(X)':>7}{'K':>3}{'True':>6}" + _cells(STATISTICS)
+    lines = [heads, "-" * len(heads)]
     errors = {"Bias": "MCSE bias", "RMSE": "MCSE RMSE", "95%": "MCSE 95%"}
     for row in table.to_dict("records"):
         head = f"{row['Method']:<22}{row['N']:>4}{row['dim(X)']:>7}{row['K']:>3}{row['True']:>6.3f}"
-        lines.append(head + "".join(f"{row[s]:>7.3f}" for s in STATISTICS))
-        spread = (
-            f"({row[errors[s]]:.3f})".replace("(0", "(") if s in errors else "" for s in STATISTICS
-        )
-        lines.append(f"{'  Monte Carlo error':<43}" + "".join(f"{text:>7}" for text in spread))
+        lines.append(head + _cells(f"{row[s]:.3f}" for s in STATISTICS))
+        spread = {s: f"({row[name]:.3f})".replace("(0", "(") for s, name in errors.items()}
+        lines.append(f"{'  Monte Carlo error':<43}" + _cells(spread.get(s, "") for s in STATISTICS))
         if np.isfinite(row["Published Mean"]):
-            lines.append(
-                f"{'  published':<42}"
-                + "".join(f"{row[f'Published {s}']:>7.3f}" for s in STATISTICS)
-            )
+            published = (f"{row[f'Published {s}']:.3f}" for s in STATISTICS)
+            lines.append(f"{'  published':<42}" + _cells(published))
     failed, warned = table["Failed"].sum(), table["Warned"].sum()
-    lines += [
-        lines[1],
-        f"Fits that failed (counted as not covering): {failed}. Fits that warned: {warned}.",
-    ]
-    return "\n".join(line.rstrip() for line in lines)
+    last = f"Fits that failed (counted as not covering): {failed}. Fits that warned: {warned}."
+    return "\n".join(line.rstrip() for line in [*lines, "-" * len(heads), last])

@@ -109,10 +109,10 @@ def _column(data: FTAData, fit: Any, place: int) -> SimpleNamespace:
 def _table(data: FTAData, fits: list[Any]) -> RegressionTable:
     blank = [""] * (len(fits) - len(TABLE_2_SAMPLE))
     least = len(data.targets) + len(data.always)
+    sizes = [fit.n_nodes if COVARIANCES[fit.cov_type].by_node else fit.nobs for fit in fits]
+    extensions = ["All pairs" if fit.n_folds else "Selection" for fit in fits[len(_GROUPS) :]]
     footer: dict[str, list[Any]] = {
-        "Effective sample size": [
-            f.n_nodes if COVARIANCES[f.cov_type].by_node else f.nobs for f in fits
-        ],
+        "Effective sample size": sizes,
         "Published sample size": [*TABLE_2_SAMPLE, *blank],
         "Dimension of (D, X)": [least] + [least + len(data.controls)] * (len(fits) - 1),
         "Published dimension": [*TABLE_2_DIMENSION, *blank],
@@ -121,10 +121,7 @@ def _table(data: FTAData, fits: list[Any]) -> RegressionTable:
     return regression_table(
         [_column(data, fit, place) for place, fit in enumerate(fits)],
         names=_NAMES[: len(fits)],
-        groups=[
-            *_GROUPS,
-            *("All pairs" if f.n_folds else "Selection" for f in fits[len(_GROUPS) :]),
-        ],
+        groups=[*_GROUPS, *extensions],
         stars=False,
         extra_rows={k: v for k, v in footer.items() if not (data.synthetic and "Published" in k)},
         notes=_notes(data, fits),

@@ -12,7 +12,7 @@ import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
-from itertools import islice
+from itertools import islice, product
 from typing import IO, Any
 
 import pandas as pd
@@ -58,10 +58,14 @@ class ColumnRequest:
 
     title: str
     required: Sequence[str]
-    wanted: Callable[[str], bool]
+    wanted: Callable[[str], object]
     codes: Sequence[str]
     years: Collection[int] | None = None
     witness: str | None = None
+
+    def absent(self, header: Collection[str]) -> list[str]:
+        """The required columns that `header` lacks."""
+        return [column for column in self.required if column not in header]
 
 
 @dataclass
@@ -96,9 +100,8 @@ class OtherTable(DataError):
     @classmethod
     def lacking(cls, name: str, request: ColumnRequest, header: Collection[str]) -> OtherTable:
         """The error for a file whose closest row to a header is `header`."""
-        absent = [column for column in request.required if column not in header]
         return cls(
-            f"{name} has no column named {listing(absent)}. "
+            f"{name} has no column named {listing(request.absent(header))}. "
             f"Give {request.title}, with its header row and the original column names."
         )
 
@@ -113,11 +116,10 @@ def read_text(
         raise OtherTable(f"{name} is empty. Give {request.title}.")
     codec, errors = _codec(head, encoding)
     lines = re.split(r"\r\n?|\n", head.decode(codec, "replace").replace("\0", ""))[:_HEADER_WITHIN]
-    headers = [
-        (d, _names(next(csv.reader([line], delimiter=d)))) for line in lines for d in _DELIMITERS
-    ]
-    delimiter, header = max(headers, key=lambda found: _matches(found[1], request))
-    if _matches(header, request) < len(request.required):
+    tries = product(lines, _DELIMITERS)
+    headers = [(d, _names(next(csv.reader([line], delimiter=d)))) for line, d in tries]
+    delimiter, header = min(headers, key=lambda found: len(request.absent(found[1])))
+    if request.absent(header):
         hint = f" Check that encoding={encoding!r} is right." if encoding else ""
         raise OtherTable(f"{OtherTable.lacking(name, request, header)}{hint}")
     table = FileTable(name, pd.DataFrame(), delimiter=delimiter)
@@ -154,11 +156,9 @@ def read_workbook(stream: IO[bytes], name: str, request: ColumnRequest) -> FileT
         warnings.filterwarnings("ignore", module="openpyxl")  # On styles and extensions.
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         headers = {sheet: _find_header(rows(sheet), request) for sheet in book.worksheets}
-        sheets = [
-            sheet for sheet, header in headers.items() if set(request.required) <= set(header)
-        ]
+        sheets = [sheet for sheet, header in headers.items() if not request.absent(header)]
         if not sheets:
-            closest = max(headers.values(), key=lambda header: _matches(header, request))
+            closest = min(headers.values(), key=lambda header: len(request.absent(header)))
             raise OtherTable.lacking(name, request, closest)
         if len(sheets) > 1:
             raise DataError(
@@ -191,11 +191,10 @@ def read_stata(stream: IO[bytes], name: str, request: ColumnRequest) -> FileTabl
 
         first = next(chunks(None, 1, labels=False), pd.DataFrame())
         header = _names(first.columns)
-        if _matches(header, request) < len(request.required):
+        if request.absent(header):
             raise OtherTable.lacking(name, request, header)
-        kept = {
-            first.columns[at]: column for column, at in _positions(header, name, request).items()
-        }
+        positions = _positions(header, name, request)
+        kept = {first.columns[at]: column for column, at in positions.items()}
         table = FileTable(name, pd.DataFrame())
         parts = [
             _in_years(chunk.rename(columns=kept), table, request)
@@ -243,16 +242,12 @@ def _names(row: Iterable[Any]) -> list[str]:
     return [re.sub(r"[\s-]+", "_", tidy(cell).strip('"')) for cell in row]
 
 
-def _matches(header: Collection[str], request: ColumnRequest) -> int:
-    return sum(column in header for column in request.required)
-
-
 def _find_header(rows: Iterator[tuple[int, Sequence[Any]]], request: ColumnRequest) -> list[str]:
     """Advance past the header and return it, or else return the closest of the first rows."""
     closest: list[str] = []
     for _, row in islice(rows, _HEADER_WITHIN):
-        closest = max(closest, _names(row), key=lambda header: _matches(header, request))
-        if _matches(closest, request) == len(request.required):
+        closest = min(closest, _names(row), key=lambda header: len(request.absent(header)))
+        if not request.absent(closest):
             break
     return closest
 
@@ -276,7 +271,7 @@ def _collect(
 ) -> FileTable:
     """Fill `table` from numbered rows of cells, holding only the wanted ones in memory."""
     header = _find_header(rows, request)
-    if _matches(header, request) < len(request.required):
+    if request.absent(header):
         raise OtherTable.lacking(table.name, request, header)
     positions = _positions(header, table.name, request)
     width = max(at for at, column in enumerate(header, 1) if column)

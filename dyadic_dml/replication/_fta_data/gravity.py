@@ -1,4 +1,4 @@
-"""Read CEPII's Gravity database, in the paper's edition or a later one."""
+"""Read CEPII's Gravity database, in the paper's edition or a later one, and the IMF's capital."""
 
 from pathlib import Path
 
@@ -7,7 +7,6 @@ import pandas as pd
 
 from ..._messages import listing, plural
 from ...exceptions import DataError
-from .capital import STOCKS, capital_of
 from .files import check_year, read_table, with_codes
 from .formats import ColumnRequest, FileTable
 from .records import CODES, COVARIATES, Ingredients
@@ -30,7 +29,7 @@ _LATER = {"rta", "distw_arithmetic", "col_dep_ever", "sibling_ever", *_OFFSETS, 
 
 
 def read_gravity(
-    path: Path, name: str, *, baseline_year: int, year: int, size: str, encoding: str | None
+    baseline_year: int, year: int, size: str, encoding: str | None, path: Path, name: str
 ) -> FileTable:
     """The columns that the paper needs, for its two years."""
     wanted = _LATER.union(*_CANDIDATES.values())
@@ -73,8 +72,8 @@ def gravity_ingredients(
         columns = {stem: f"{origin}, times 1,000" for stem, origin in columns.items()}
     source = f"CEPII Gravity database, {table.name}"
     if capital is not None:
-        countries["capital"] = capital_of(countries.index, capital, notes)
-        columns["capital"] = f"{' + '.join(STOCKS)} in {baseline_year}"
+        countries["capital"] = _capital_of(countries.index, capital, notes)
+        columns["capital"] = f"{' + '.join(_STOCKS)} in {baseline_year}"
         source += f", with capital from {capital.name}"
 
     rows = rows[rows["year"] == year]
@@ -105,10 +104,8 @@ def _territories(rows: pd.DataFrame, size: str) -> pd.DataFrame:
     after 1990. Of those not marked as non-existent, one with data is preferred, then the latest.
     """
     stems = ["iso3", "country_id", "country_exists", size, "pop"]
-    sides = [
-        rows.reindex(columns=[s + side for s in stems]).set_axis(stems, axis=1) for side in _SIDES
-    ]
-    stacked = pd.concat(sides)
+    sides = (rows.reindex(columns=[stem + side for stem in stems]) for side in _SIDES)
+    stacked = pd.concat(side.set_axis(stems, axis=1) for side in sides)
     stacked = stacked[stacked["country_exists"] != 0]
     ids = stacked["country_id"].astype(object)
     stacked = stacked.assign(country_id=ids.where(ids.notna(), stacked["iso3"]))
@@ -148,3 +145,54 @@ def _pair_variables(
         pairs["tdiff"] = np.minimum(hours, 24 - hours)
         origins["tdiff"] = f"hours between {' and '.join(_OFFSETS)}, the short way round"
     return pairs.rename(columns={"fta_hmr": "fta"}), origins
+
+
+_STOCKS = ["kgov_rppp", "kpriv_rppp"]
+#: Retired and unofficial codes still found in these sources, with the current ones.
+_CURRENT = {
+    "ROM": "ROU",
+    "ZAR": "COD",
+    "TMP": "TLS",
+    "PAL": "PSE",
+    "WBG": "PSE",
+    "ADO": "AND",
+    "UVK": "XKX",
+    "KSV": "XKX",
+}
+
+
+def read_capital(path: Path, baseline_year: int, encoding: str | None) -> FileTable:
+    """The baseline year's rows of the capital file."""
+    request = ColumnRequest(
+        title="the IMF's Investment and Capital Stock Dataset",
+        required=["isocode", "year", *_STOCKS],
+        wanted=lambda column: False,
+        codes=["isocode"],
+        years=[baseline_year],
+        witness=_STOCKS[0],
+    )
+    table = read_table(path, request, encoding)
+    filled = [year for year, has_values in table.years.items() if has_values]
+    check_year("baseline_year", baseline_year, filled, table.name, "capital stocks")
+    return table
+
+
+def _capital_of(codes: pd.Index, table: FileTable, notes: list[str]) -> pd.Series:
+    """Public plus private capital for each of `codes`, whether it is an old code or a new one."""
+    rows = with_codes(table, ["isocode"], notes)
+    rows = rows[_STOCKS].assign(isocode=rows["isocode"].replace(_CURRENT))
+    stocks = one_row_each(rows, ["isocode"], table.name)
+    negative = stocks.index[(stocks < 0).any(axis="columns")]
+    if len(negative):
+        raise DataError(
+            f"{table.name} has a negative capital stock for {negative[0]}. "
+            "Correct the value, or leave it empty if it is unknown."
+        )
+    total = stocks.sum(axis="columns", skipna=False)
+    capital = total.reindex([_CURRENT.get(code, code) for code in codes]).set_axis(codes)
+    if capital.isna().all():
+        raise DataError(
+            f"{table.name} has capital stocks for none of the Gravity file's countries. "
+            "Check that 'isocode' holds three-letter ISO codes."
+        )
+    return capital

@@ -10,14 +10,13 @@ import numpy as np
 
 from ..._messages import check_choice, generator
 from ...exceptions import DataError, SpecificationError
-from .capital import read_capital
 from .download import GRAVITY_URL, fetch
 from .files import check_encoding_used
-from .gravity import gravity_ingredients, read_gravity
+from .gravity import gravity_ingredients, read_capital, read_gravity
 from .rebuilt import read_rebuilt
 from .records import FTAData
+from .sample import build
 from .synthetic import generate
-from .variables import build
 
 
 def load_fta(
@@ -85,18 +84,14 @@ def load_fta(
     _check_years(baseline_year, year)
     _check_encoding(encoding)
     if not download:
-        _refuse(
-            "applies only to a download. Set `download`, or leave it out.", url=url, cache=cache
-        )
+        reason = "applies only to a download. Set `download`, or leave it out."
+        _refuse(reason, url=url, cache=cache)
     elif path is not None:
         raise SpecificationError("Both `path` and `download` were given. Choose one.")
 
     if path is None and not download:
-        _refuse(
-            "does not apply to the generated world. Give a `path` too, or leave it out.",
-            capital=capital,
-            encoding=encoding,
-        )
+        reason = "does not apply to the generated world. Give a `path` too, or leave it out."
+        _refuse(reason, capital=capital, encoding=encoding)
         return generate(baseline_year, year, size, generator(rng))
     if not isinstance(rng, Integral) or rng != 0:
         raise SpecificationError(
@@ -115,9 +110,7 @@ def load_fta(
     # The small file goes first, so that a fault in it shows before the long read.
     capital_path = _path("capital", capital)
     stocks = None if capital_path is None else read_capital(capital_path, baseline_year, encoding)
-    read = partial(
-        read_gravity, baseline_year=baseline_year, year=year, size=size, encoding=encoding
-    )
+    read = partial(read_gravity, baseline_year, year, size, encoding)
     if location is None:
         gravity = fetch(GRAVITY_URL if url is None else url, _path("cache", cache), read)
     else:

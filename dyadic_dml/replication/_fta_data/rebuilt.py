@@ -21,13 +21,8 @@ def read_rebuilt(
     pairs_path, countries_path = _find(folder, "pairs"), _find(folder, "countries")
     check_year("year", year, [_YEAR], pairs_path.name, "agreements")
     yearly = re.compile(rf"({size}|pop|capital)_\d{{4}}")
-    countries = read_table(
-        countries_path,
-        ColumnRequest(
-            "the table of countries", ["iso3"], lambda c: bool(yearly.fullmatch(c)), ["iso3"]
-        ),
-        encoding,
-    )
+    request = ColumnRequest("the table of countries", ["iso3"], yearly.fullmatch, ["iso3"])
+    countries = read_table(countries_path, request, encoding)
     filled = countries.frame.dropna(axis="columns", how="all")
     years = [int(column[-4:]) for column in filled if column.startswith(f"{size}_")]
     check_year("baseline_year", baseline_year, years, countries.name, repr(size))
@@ -44,11 +39,8 @@ def read_rebuilt(
         columns |= {"pop": population, "capital": capital}
 
     required = [*CODES, _OUTCOME, "distw"]
-    pairs = read_table(
-        pairs_path,
-        ColumnRequest("the table of pairs", required, COVARIATES.__contains__, CODES),
-        encoding,
-    )
+    request = ColumnRequest("the table of pairs", required, COVARIATES.__contains__, CODES)
+    pairs = read_table(pairs_path, request, encoding)
     check_encoding_used(encoding, [pairs, countries])
     notes = [f"These are not the paper's data: {_OUTCOME!r} stands in for its outcome, 'fta_hmr'."]
     by_country = with_codes(countries, ["iso3"], notes)[["iso3", *names]]

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ...exceptions import SpecificationError
 from .records import COVARIATES, FTAData, Ingredients
-from .variables import build
+from .sample import build
 
 _COUNTRIES = 90
 _EMPIRES = 4
@@ -49,16 +49,15 @@ def generate(baseline_year: int, year: int, size: str, rng: np.random.Generator)
     i, j = np.triu_indices(_COUNTRIES, 1)
     pairs = pd.DataFrame({name: matrix[i, j] for name, matrix in matrices.items()}, dtype=float)
     names = ("fta_hmr", "distw", size, "pop", "capital", *COVARIATES)
-    data = build(
-        Ingredients(
-            pairs=pairs.assign(iso3_o=codes[i], iso3_d=codes[j], fta=0.0),
-            countries=_economies(continent, baseline_year, size, rng).set_axis(codes),
-            baseline_year=baseline_year,
-            columns=dict.fromkeys(names, "generated"),
-            notes=["The data are generated: the estimates say nothing about real agreements."],
-            source=f"A generated world of {_COUNTRIES} made-up countries",
-        )
+    raw = Ingredients(
+        pairs=pairs.assign(iso3_o=codes[i], iso3_d=codes[j], fta=0.0),
+        countries=_economies(continent, baseline_year, size, rng).set_axis(codes),
+        baseline_year=baseline_year,
+        columns=dict.fromkeys(names, "generated"),
+        notes=["The data are generated: the estimates say nothing about real agreements."],
+        source=f"A generated world of {_COUNTRIES} made-up countries",
     )
+    data = build(raw)
     frame = data.frame.assign(fta=_agreements(data.frame, rng))
     return replace(data, frame=frame, synthetic=True, truth=dict(_TARGETS))
 
@@ -130,13 +129,9 @@ def _economies(
     wealth = np.array([1.2, -0.8, -0.4, -0.3, 0.5, 0.0])[continent]
     population = np.exp(normal(15.5, 1.3) + years * normal(0.02, 0.007))
     income = np.exp(normal(5.7, 0.6) + wealth + years * normal(0.055, 0.015))
-    return pd.DataFrame(
-        {
-            "output": income * population if size == "gdp" else income,
-            "population": population,
-            "capital": income * population * np.exp(normal(0.9, 0.6)),
-        }
-    )
+    output = income * population if size == "gdp" else income
+    capital = income * population * np.exp(normal(0.9, 0.6))
+    return pd.DataFrame({"output": output, "population": population, "capital": capital})
 
 
 def _agreements(frame: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
