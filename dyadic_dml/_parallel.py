@@ -107,11 +107,7 @@ def _recorded(caught: Caught) -> Iterator[None]:
 
 
 def _call(
-    function: Callable[..., Result],
-    shared: Any,
-    task: Any,
-    home: int,
-    config: dict[str, Any] | None,
+    function: Callable[..., Result], shared: Any, task: Any, home: int, config: dict | None
 ) -> tuple[Result, Caught]:
     """Run one task. `home` is the caller's process id, and `config` its scikit-learn settings."""
     shared = shared.fetch() if isinstance(shared, _OnWorkers) else shared
@@ -170,13 +166,6 @@ def progress_bar(total: int, progress: bool | None, label: str, unit: str, done:
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    return tqdm(
-        total=total,
-        initial=done,
-        desc=label,
-        unit=unit,
-        disable=not (watched if progress is None else progress),
-        delay=0 if progress else 3,
-        leave=bool(progress),
-        mininterval=0.5,
-    )
+    shown = watched if progress is None else progress
+    timing = {"delay": 0 if progress else 3, "leave": bool(progress), "mininterval": 0.5}
+    return tqdm(total=total, initial=done, desc=label, unit=unit, disable=not shown, **timing)

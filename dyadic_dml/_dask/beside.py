@@ -22,11 +22,8 @@ def with_series(data: Any, others: Iterable[Any]) -> tuple[Any, dict[int, str]]:
 
     As columns, they keep in step with the rows however those are computed.
     """
-    lazy = {
-        f"<Series {k}>": values
-        for k, values in enumerate(others)
-        if is_dask(values) and values.ndim == 1 and _is_in_step(data, values)
-    }
+    series = ((k, one) for k, one in enumerate(others) if is_dask(one) and one.ndim == 1)
+    lazy = {f"<Series {k}>": one for k, one in series if _is_in_step(data, one)}
     return data.assign(**lazy) if lazy else data, {id(v): name for name, v in lazy.items()}
 
 
@@ -60,12 +57,8 @@ class PartitionedTable(Table):
         values = self._collected(values, where)
         by_label = isinstance(values, pd.Series) and not values.index.equals(self.index)
         # Labels that the user set, such as a pair's id in every year's partition, have a name.
-        if (
-            by_label
-            and (self.index.name is None or len(values) == len(self))
-            and not values.index.isin(self.index).all()
-            and self._has_restarted_index()
-        ):
+        unsure = by_label and (self.index.name is None or len(values) == len(self))
+        if unsure and not values.index.isin(self.index).all() and self._has_restarted_index():
             raise DataError(
                 f"{where} is a Series, which is matched by index, but the Dask DataFrame repeats "
                 "its labels from one partition to the next, as read_csv's does. Put it in the "

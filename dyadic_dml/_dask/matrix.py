@@ -130,15 +130,12 @@ class Partitioned(Matrix):
     def apply(
         self, cols: Array, function: Callable[..., Any], jobs: Iterable[tuple[Array, tuple]]
     ) -> Iterator[Any]:
-        return self._blocks.parts.regroup(
-            self.take(rows)._gathered(cols, function, arguments) for rows, arguments in jobs
-        )
+        def job(rows: Array, arguments: tuple) -> tuple[Calls, Callable[..., Any]]:
+            batch = self.take(rows)
+            reads = batch._calls(lambda matrix: matrix.read(cols))
+            return reads, partial(_joined, function, batch._places, arguments)
 
-    def _gathered(
-        self, cols: Array, function: Callable[..., Any], arguments: tuple
-    ) -> tuple[Calls, Callable[..., Any]]:
-        reads = self._calls(lambda matrix: matrix.read(cols))
-        return reads, partial(_joined, function, self._places, arguments)
+        return self._blocks.parts.regroup(job(rows, arguments) for rows, arguments in jobs)
 
     def times(self, coef: Array) -> Array:
         return self._by_row(lambda matrix: matrix.times(coef))
@@ -159,8 +156,7 @@ class Partitioned(Matrix):
         def sums(matrix: Matrix, i: Array, j: Array, values: Array, weights: Array) -> tuple:
             return matrix.node_cross(Network(i, j, n_nodes), values, weights, cols)
 
-        by_node, across = self._sum(sums, network.i, network.j, values, weights)
-        return by_node, across
+        return self._sum(sums, network.i, network.j, values, weights)
 
     def gram(self, weights: Array, n_lassos: int) -> Gram:
         """A pass over the data costs more under Dask, so each lasso counts as two."""

@@ -181,13 +181,10 @@ def cut(selection: Array, sizes: Sequence[int]) -> dict[int, tuple[Any, Selectio
     starts = np.cumsum([0, *sizes])
     if increasing := bool((selection[1:] > selection[:-1]).all()):
         ends = np.searchsorted(selection, starts).tolist()
-        places: dict[int, Any] = {
-            k: slice(a, b) for k, (a, b) in enumerate(itertools.pairwise(ends)) if a < b
-        }
+        runs = enumerate(itertools.pairwise(ends))
+        places: dict[int, Any] = {k: slice(a, b) for k, (a, b) in runs if a < b}
     else:
         narrow = np.min_scalar_type(len(sizes))
         owner = np.searchsorted(starts[1:], selection, side="right").astype(narrow)
         places = {int(owner[own[0]]): own for own in members(owner)}
-    return {
-        k: (own, Selection(selection[own] - starts[k], increasing)) for k, own in places.items()
-    }
+    return {k: (at, Selection(selection[at] - starts[k], increasing)) for k, at in places.items()}

@@ -140,12 +140,9 @@ def merged(formula: Formula, factor: Factor, reports: Sequence[Report]) -> Value
         first = replace(first, contrast=together.contrast)
     if first.levels is None:
         return first
-    return replace(
-        first,
-        levels=_union([own.levels or [] for own in outlines]),
-        fixed=all(own.fixed for own in outlines),
-        is_text=any(own.is_text for own in outlines),
-    )
+    levels = _union([own.levels or [] for own in outlines])
+    fixed, is_text = all(own.fixed for own in outlines), any(own.is_text for own in outlines)
+    return replace(first, levels=levels, fixed=fixed, is_text=is_text)
 
 
 def _union(lists: Sequence[list[Any]]) -> list[Any]:

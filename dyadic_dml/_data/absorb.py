@@ -60,17 +60,13 @@ class AbsorbedTerm:
 
     def codes(self, table: Table) -> Array:
         """The levels of new rows; -1 for one that the fit never saw."""
-        found = [
-            [
-                pd.Index(labels, tupleize_cols=False).get_indexer(table.column(c, "absorb="))
-                for c in part.columns
-            ]
-            for part, labels in zip(self.parts, self.labels, strict=True)
-        ]
+        found = []
+        for part, labels in zip(self.parts, self.labels, strict=True):
+            values = pd.Index(labels, tupleize_cols=False)
+            found.append([values.get_indexer(table.column(c, "absorb=")) for c in part.columns])
         known = pd.MultiIndex.from_arrays(list(self.keys.T))
-        return np.column_stack(
-            [known.get_indexer(pd.MultiIndex.from_arrays(k)) for k in _keys(self.parts, found)]
-        )
+        ends = map(pd.MultiIndex.from_arrays, _keys(self.parts, found))
+        return np.column_stack([known.get_indexer(keys) for keys in ends])
 
 
 def split_outside(text: str, marks: str) -> list[str]:
@@ -125,16 +121,14 @@ def parse_absorb(absorb: Any, table: Table) -> list[tuple[Part, ...]]:
     if absorb is None:
         return []
     items = [absorb] if isinstance(absorb, str) else absorb
-    if not isinstance(items, list | tuple | pd.Index) or not all(
-        isinstance(item, str) for item in items
-    ):
+    is_list = isinstance(items, list | tuple | pd.Index)
+    if not is_list or not all(isinstance(item, str) for item in items):
         raise SpecificationError(
             'absorb= must be a sum of terms, as in "i:year + j:year", or a list of them.'
         )
     terms: dict[frozenset[Part], tuple[Part, ...]] = {}
-    for text in (
-        t for item in items for t in ([item] if item in table.names else split_outside(item, "+"))
-    ):
+    sums = ([item] if item in table.names else split_outside(item, "+") for item in items)
+    for text in (text for own in sums for text in own):
         pieces = [text] if text in table.names else split_outside(text, ":^")
         parts = tuple(dict.fromkeys(_part(piece, table) for piece in pieces))
         if sum(part.kind == "node" for part in parts) > 1:
@@ -176,9 +170,8 @@ def _keys(parts: tuple[Part, ...], found: list[list[Array]]) -> list[list[Array]
         return [codes[end if part.kind == "node" else 0]]
 
     ends = range(1 + any(part.kind == "node" for part in parts))
-    return [
-        [key for pair in zip(parts, found, strict=True) for key in own(*pair, end)] for end in ends
-    ]
+    pairs = list(zip(parts, found, strict=True))
+    return [[key for part, codes in pairs for key in own(part, codes, end)] for end in ends]
 
 
 def number_levels(

@@ -166,6 +166,5 @@ class Counterfactual:
 
 def _agree(again: Array, design: Array) -> Array:
     """For each column."""
-    return np.asarray(
-        np.isclose(again, design, 1e-9, 1e-12 * np.abs(design).max(axis=0)).all(axis=0)
-    )
+    slack = 1e-12 * np.abs(design).max(axis=0)
+    return np.asarray(np.isclose(again, design, 1e-9, slack).all(axis=0))

@@ -120,11 +120,8 @@ class Shapes:
         """Those that it holds, and that of its columns if it has two."""
         for one in expression.walk():
             minus = isinstance(getattr(one.node, "op", None), ast.Sub)
-            if (
-                minus
-                and one.columns == expression.columns
-                and (own := self.numbers(one)) is not None
-            ):
+            whole = one.columns == expression.columns
+            if minus and whole and (own := self.numbers(one)) is not None:
                 yield one.text, own
         names = sorted(expression.columns)
         first, second, *more = (as_numbers(self._replay.frame[name]) for name in names)

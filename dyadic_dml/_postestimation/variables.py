@@ -123,21 +123,16 @@ class Variables:
         """A step, unless it only gives numbers to the levels of dummies and categories."""
         if self._shapes.numbers(expression) is None or not self._shapes.is_step(expression):
             return False
-        return any(
-            self._shapes.compares_columns(one) or self._cuts_a_scale(one)
-            for one in expression.walk()
-        )
+        inner = expression.walk()
+        return any(self._shapes.compares_columns(one) or self._cuts_a_scale(one) for one in inner)
 
     def _cuts_a_scale(self, expression: Expression) -> bool:
         columns = [self._replay.frame[name] for name in expression.columns]
         if isinstance(expression.node, ast.Compare):
             return any(getattr(column.dtype, "ordered", False) for column in columns)
-        return any(
-            column.dtype.kind in "ifmM"
-            and not column.dropna().isin((0, 1)).all()
-            and self._coded(str(column.name)) is None
-            for column in columns
-        )
+        numeric = (column for column in columns if column.dtype.kind in "ifmM")
+        scales = (column for column in numeric if not column.dropna().isin((0, 1)).all())
+        return any(self._coded(str(column.name)) is None for column in scales)
 
     def _only_in_other_units(self, gap: Variable, subject: Expression) -> bool:
         """Such as ``I(abs(a - b) / 10)``, where no other factor has the gap."""
@@ -162,13 +157,9 @@ class Variables:
         return replace(variable, places=places)
 
     def _form(self, variable: Variable, expression: Expression) -> Form | None:
-        if (
-            variable.values is None
-            or not expression.parts
-            or expression.columns != variable.columns
-        ):
+        if not expression.parts or expression.columns != variable.columns:
             return None
-        if (values := self._shapes.numbers(expression)) is None:
+        if variable.values is None or (values := self._shapes.numbers(expression)) is None:
             return None
         if variable.is_gap:
             signed = self._shapes.gap(expression) is None

@@ -102,12 +102,8 @@ def facts_table(title: str, facts: Sequence[tuple[str, str]]) -> SimpleTable:
     half = (len(facts) + 1) // 2
     pairs = list(zip_longest(facts[:half], facts[half:], fillvalue=("", "")))
     rows = [[left[1], f"  {right[0]}", right[1]] for left, right in pairs]
-    style = fmt_2cols | {
-        "data_aligns": ["r", "l", "r"],
-        "data_fmts": ["%s"] * 3,
-        "colwidths": [18, 18, 23, 16],
-        "colsep": " ",
-    }
+    columns = {"data_aligns": "rlr", "data_fmts": ["%s"] * 3, "colwidths": [18, 18, 23, 16]}
+    style = fmt_2cols | columns | {"colsep": " "}
     return PlainTable(rows, stubs=[left[0] for left, _ in pairs], title=title, txt_fmt=style)
 
 
@@ -185,10 +181,8 @@ class PlainSummary2(_PlainText, summary2.Summary):
     def _content(self) -> tuple[str, list[Grid], Sequence[str]]:
         grids = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
-            grid = [
-                [str(settings["float_format"] % v if isinstance(v, float) else v) for v in row]
-                for row in frame.to_numpy(dtype=object)
-            ]
+            form, rows = settings["float_format"], frame.to_numpy(dtype=object)
+            grid = [[str(form % v if isinstance(v, float) else v) for v in row] for row in rows]
             if settings["index"]:
                 grid = [[str(stub), *row] for stub, row in zip(frame.index, grid, strict=True)]
                 grid.insert(0, ["", *map(str, frame.columns)])
@@ -197,8 +191,5 @@ class PlainSummary2(_PlainText, summary2.Summary):
 
     def as_latex(self, label: str = "") -> str:
         text = super().as_latex()
-        if not label:
-            return text
-        return "\n".join(
-            [r"\begin{table}", rf"\refstepcounter{{table}}\label{{{label}}}", text, r"\end{table}"]
-        )
+        anchor = rf"\refstepcounter{{table}}\label{{{label}}}"
+        return "\n".join([r"\begin{table}", anchor, text, r"\end{table}"]) if label else text

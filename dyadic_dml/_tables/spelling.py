@@ -67,7 +67,4 @@ def first_spellings(columns: Sequence[Collection[str]]) -> dict[str, str]:
     counts = (Counter(meanings[name] for name in column) for column in columns)
     apart = {key for own in counts for key, count in own.items() if count > 1}
     first: dict[object, str] = {}
-    return {
-        name: name if key in apart else first.setdefault(key, name)
-        for name, key in meanings.items()
-    }
+    return {n: n if key in apart else first.setdefault(key, n) for n, key in meanings.items()}

@@ -105,9 +105,8 @@ def match_labels(
     found = {name: text for name, text in found.items() if rows[known[name]] < 2} | dict(labels)
     unlabelled = [n for n in known if n not in found and label_of(n, found) == Text.of(n)]
     for key in spare:
-        close = difflib.get_close_matches(
-            key.casefold(), [n.casefold() for n in unlabelled], 1, 0.8
-        )
+        folded = [name.casefold() for name in unlabelled]
+        close = difflib.get_close_matches(key.casefold(), folded, 1, 0.8)
         if close or len(spare) == len(labels):
             hint = nearest(key, unlabelled)
             raise SpecificationError(f"labels: {key!r} matches no term. {hint}")

@@ -104,10 +104,8 @@ def _fixed_point(cell: Cell) -> re.Match[str] | None:
 def _places(column: Iterable[Cell]) -> tuple[int, int]:
     """The most characters in the whole part, and in the fraction, of a column's figures."""
     found = list(filter(None, map(_fixed_point, column)))
-    return (
-        max((len(parts["whole"]) for parts in found), default=0),
-        max((len(parts["fraction"]) for parts in found), default=0),
-    )
+    whole = max((len(parts["whole"]) for parts in found), default=0)
+    return whole, max((len(parts["fraction"]) for parts in found), default=0)
 
 
 def _cell(cell: Cell, places: tuple[int, int]) -> str:

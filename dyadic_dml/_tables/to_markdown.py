@@ -19,10 +19,8 @@ def to_markdown(layout: Layout) -> str:
     rows += [[_cell(row.label), *map(_cell, row.cells)] for row in layout.body + layout.footer]
     widths = [max(3, *map(width, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, [":".ljust(widths[0], "-"), *(f":{'-' * (w - 2)}:" for w in widths[1:])])
-    lines = [
-        "| " + " | ".join(c + " " * (w - width(c)) for c, w in zip(row, widths, strict=True)) + " |"
-        for row in rows
-    ]
+    padded = ([c + " " * (w - width(c)) for c, w in zip(row, widths, strict=True)] for row in rows)
+    lines = [f"| {' | '.join(row)} |" for row in padded]
     caption = _text(layout.caption).strip() if layout.caption else ""
     # The notes share one line, so that none of them can begin a list or a heading.
     notes = "<br>".join(map(_text, layout.notes))

@@ -88,13 +88,8 @@ def _other_columns(edges: Edges, ids: pd.Index, named: list[Any]) -> dict[Any, A
         if (name is not None or index.nlevels > 1) and name not in edges.table:
             found[name or f"level_{k}"] = index.get_level_values(k)
     floats = any(map(types.is_float_dtype, edges.ends))
-    return {
-        name: column
-        for name, column in found.items()
-        if name not in named
-        and (floats or not types.is_float_dtype(column))
-        and _holds_ids(column, ids)
-    }
+    usable = {k: own for k, own in found.items() if floats or not types.is_float_dtype(own)}
+    return {k: own for k, own in usable.items() if k not in named and _holds_ids(own, ids)}
 
 
 def _rivals(edges: Edges, ids: pd.Index, time: Any, named: list[Any]) -> list[Any]:
@@ -112,11 +107,8 @@ def _rivals(edges: Edges, ids: pd.Index, time: Any, named: list[Any]) -> list[An
     period = edges.values[time].factorize()[0] if time in edges.values else 0
     sizes = [len(np.unique(end)) for end in ends]
     fewest = 2 if len(edges.table) in sizes else min(sizes)
-    found = {
-        name: positions(own, ids)
-        for name, own in others.items()
-        if own.nunique() >= fewest and not _counts_rows(own)
-    }
+    varied = {name: own for name, own in others.items() if own.nunique() >= fewest}
+    found = {name: positions(own, ids) for name, own in varied.items() if not _counts_rows(own)}
 
     def flaws(i: Any, j: Any) -> int:
         again = pd.DataFrame({"i": i, "j": j, "period": period}).duplicated()

@@ -11,10 +11,9 @@ from ..._limits import MAX_GB, check_gigabytes
 from ..._messages import check_choice, listing
 from ...exceptions import DataError, DesignSizeError, SpecificationError
 from .edges import is_graph, read_edges
-from .fill import fill_values, spread, warn_of_lost_zeros
 from .grid import Grid
 from .ids import check_ids
-from .links import edge_of_pairs
+from .links import edge_of_pairs, fill_values, spread, warn_of_lost_zeros
 from .nodes import Nodes, graph_nodes, node_table, time_column
 
 

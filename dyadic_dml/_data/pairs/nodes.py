@@ -106,9 +106,8 @@ class Nodes:
         table = self.table
         found = [table.index.take(i), table.index.take(j)]
         if self.time is not None:
-            found.append(
-                table[self.time].array.take(i) if self.time in table else self.periods.take(copy)
-            )
+            own = self.time in table
+            found.append(table[self.time].array.take(i) if own else self.periods.take(copy))
         if self.within is not None:
             found.append(table[self.within].array.take(i))
         found.append(link)
