@@ -19,6 +19,8 @@ LIMITS = {
     "nodes times parameters squared": 100_000_000,
     "rows times parameters": 25_000_000,
     "covariances and influences over all splits": 60_000_000,
+    "ways of clustering": 6,
+    "clusters times columns": 200_000_000,
     "folds": 1_000,
     "repetitions": 10_000,
     "nuisance fits": 1_000_000,

@@ -85,6 +85,10 @@ DML = Method(
 METHODS = {one.name: one for one in (DML, MLE, DOUBLE_SELECTION)}
 
 
+_FOR_ROWS = ' To treat rows as independent, use crossfit="iid".'
+_FOR_GROUPS = ' Its folds are of nodes. Give regions as nodes=, or use method="double-selection".'
+
+
 def choose_method(spec: Specification, name: str | None) -> Method:
     """The one that is named, or the model's default."""
     only_dml = not spec.has_coefficients
@@ -104,7 +108,8 @@ def choose_options(spec: Specification, method: Method, given: dict[str, Any]) -
     cov_type = usual.name if given["cov_type"] is None else given["cov_type"]
     check_choice("cov_type", cov_type, list(COVARIANCES))
     kind, use_t = COVARIANCES[cov_type], given["use_t"]
-    use_t = (method.use_t or kind.small_sample) if use_t is None else use_t
+    like_fixest = kind.takes_groups and spec.family.linear and bool(spec.data.absorbed)
+    use_t = (method.use_t or kind.small_sample or like_fixest) if use_t is None else use_t
     given = given | {"method": method.name, "cov_type": cov_type, "use_t": use_t}
     options = Options(**given)
     for name in filter(options.changed, method.refuses):
@@ -112,11 +117,15 @@ def choose_options(spec: Specification, method: Method, given: dict[str, Any]) -
         raise SpecificationError(f'{name}= does not apply to method="{method.name}". {hint}')
     if not method.takes(kind):
         names = [one.name for one in (usual, *COVARIANCES.values()) if method.takes(one)]
-        hint = ' For independent-row errors use crossfit="iid".' * method.cross_fits
+        hint = (_FOR_GROUPS if kind.takes_groups else _FOR_ROWS) * method.cross_fits
         raise SpecificationError(
             f'cov_type="{cov_type}" does not apply to method="{method.name}". Choose from '
             f"{listing(dict.fromkeys(names), 9)}.{hint}"
         )
     if options.changed("psd") and not kind.indefinite:
-        raise SpecificationError('psd= applies only to cov_type="dyadic". Leave it out.')
+        raise SpecificationError(
+            'psd= applies only to cov_type="dyadic" and "cluster". Leave it out.'
+        )
+    if options.changed("cov_kwds") and not kind.takes_groups:
+        raise SpecificationError('cov_kwds= applies only to cov_type="cluster". Give that too.')
     return options

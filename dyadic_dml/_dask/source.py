@@ -11,7 +11,7 @@ import pandas as pd
 from .._data.columns import MemoryLimit, build_columns
 from .._data.prepare import Request, places_of, read_terms
 from .._data.row_filter import RowFilter
-from .._data.source import Source
+from .._data.source import Reopener, Source
 from .._design.assembled import Arrays
 from .._design.matrix import needs_local_data
 from .._formula.columns import Recipe
@@ -27,7 +27,7 @@ from .matrix import FEW, Blocks
 from .parts import Scheduler
 from .rowwise import check_settings, check_whole, values_on
 from .survey import Formula, levels_used, merged, next_transform_call, row_values, survey
-from .table import DaskTable, names_of
+from .table import DaskTable, names_of, reopened
 
 _DATA = np.ndarray, pd.Series, pd.DataFrame
 _PARTITION = "A partition of the design", "Cut the data into more with repartition()."
@@ -67,8 +67,13 @@ class DaskSource(Source):
         if not self._distributed:
             self.memory_limit.check(len(data), size := len(wanted.intersection(data.columns)), size)
         self.table = DaskTable(data, wanted, others, scheduler)
+        ids = [name for name in nodes[:2] if isinstance(name, str) and name in self.table.names]
+        self._reopener = partial(reopened, data, ids, self.table.checksum(ids))
         for name, value in self.memory.objects.items():
             _check_travels(name, value, len(self.table))
+
+    def reopener(self) -> Reopener:
+        return self._reopener
 
     def rows_at_once(self, n_rows: int) -> int:
         return min(n_rows, max(self.table.sizes)) if self._distributed else n_rows

@@ -45,6 +45,11 @@ def _plain_column(name: Any, table: Table, rows: None) -> pd.Series:
     return plain(table.column(name, "data")).reset_index(drop=True)
 
 
+def _checksum(names: Sequence[Any], table: Table, rows: None) -> int:
+    columns = {name: _plain_column(name, table, rows) for name in names}
+    return _stamped(pd.DataFrame(columns)).stamp if names else 0
+
+
 def _compact(name: Any, table: Table, rows: None) -> pd.Series:
     """A column without its index, and with text as categories."""
     column = _plain_column(name, table, rows)
@@ -101,6 +106,10 @@ class DaskTable(PartitionedTable):
         """`map`, with results that stay on the workers."""
         return self._parts.derive(self._calls(function, flags))
 
+    def checksum(self, names: Sequence[Any]) -> list[int]:
+        """Of the order of the rows, as far as these columns show it."""
+        return self.map(partial(_checksum, names), np.ones(len(self), dtype=bool))
+
     def gathered(self, names: Sequence[Any]) -> Table:
         """Some columns in this process, with text as text, as a formula's code expects."""
         every = np.ones(len(self), dtype=bool)
@@ -112,3 +121,15 @@ class DaskTable(PartitionedTable):
             self.check_name(name, where)
         found = self.map(partial(_compact, name), np.ones(len(self), dtype=bool))
         return pd.Series(_joined(found) if found else [], self.index, copy=False)
+
+
+def reopened(data: Any, ids: list[str], checksum: list[int], wanted: list[Any]) -> DaskTable:
+    """The frame computed again, with the columns and Series `wanted`."""
+    names = {*ids, *(one for one in wanted if isinstance(one, str))}
+    table = DaskTable(data, names, wanted, Scheduler(data))
+    if table.checksum(ids) != checksum:
+        raise DataError(
+            "Dask computed the data again to read the groups, and the rows came out in another "
+            "order. Write the data with to_parquet(), and fit on read_parquet()."
+        )
+    return table

@@ -16,7 +16,7 @@ from .._messages import warn
 from ..exceptions import DataError, DataWarning, SpecificationError
 from .prepare import Request, prepare
 from .prepared import Prepared
-from .source import LocalSource
+from .source import LocalSource, Reopener
 
 _STEMS = {"targets": "x", "instruments": "z", "always": "a", "controls": "c"}
 _ARGUMENTS = {"targets": "exog"}
@@ -69,7 +69,7 @@ def _is_constant(column: pd.Series) -> bool:
 
 def prepare_arrays(
     endog: Any, blocks: Mapping[str, Any], nodes: Any, family: Family, max_gb: float, **options: Any
-) -> Prepared:
+) -> tuple[Prepared, Reopener]:
     """`blocks` has `exog` under "targets", and the other roles' arrays or None."""
     if any(map(is_dask, (endog, *blocks.values()))):
         warn(
@@ -111,7 +111,8 @@ def prepare_arrays(
     data = prepare(Request(sides, nodes, family, **options), LocalSource(table, {}, max_gb), None)
     is_pandas = any(isinstance(v, pd.Series | pd.DataFrame) for v in (endog, blocks["targets"]))
     data = replace(data, labelled=is_pandas)
-    if constant is None or data.absorbed:
-        return data
-    data.design.names[CONSTANT] = constant[1]
-    return replace(data, exog=np.insert(data.exog[data.exog != CONSTANT], constant[0], CONSTANT))
+    if constant is not None and not data.absorbed:
+        data.design.names[CONSTANT] = constant[1]
+        exog = np.insert(data.exog[data.exog != CONSTANT], constant[0], CONSTANT)
+        data = replace(data, exog=exog)
+    return data, LocalSource(Table(pd.DataFrame(index=index)), {}, max_gb).reopener()

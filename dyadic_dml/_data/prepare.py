@@ -127,6 +127,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
             effects=effects,
             precision=np.array([precision_of(recipe.parts, values) for recipe in recipes]),
             offset=None if request.family.linear else offset,
+            clusters={},
             **cols,
         ),
         node_labels=labels,

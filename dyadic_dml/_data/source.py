@@ -1,7 +1,8 @@
 """Where a formula's factors are evaluated and its columns built."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -15,6 +16,9 @@ from .._formula.values import Values, looks_single
 from .._linalg import Array
 from .columns import MemoryLimit, build_columns
 from .row_filter import RowFilter
+
+#: From the names and Series that a fit asks for, a table of the model's data that has them.
+Reopener = Callable[[list[Any]], Table]
 
 
 class Source(ABC):
@@ -58,6 +62,14 @@ class Source(ABC):
     ) -> Assembled:
         """The columns on the rows kept. Those in `sparse` may be stored so."""
 
+    @abstractmethod
+    def reopener(self) -> Reopener:
+        """What a model keeps, to read further columns when it is fitted. It copies no values."""
+
+
+def _as_it_was(table: Table, wanted: list[Any]) -> Table:
+    return table
+
 
 class LocalSource(Source):
     """A table in this machine's memory."""
@@ -91,3 +103,6 @@ class LocalSource(Source):
         sparse: Array,
     ) -> Assembled:
         return build_columns(recipes, values, row_filter.keep, sparse, self.memory_limit)
+
+    def reopener(self) -> Reopener:
+        return partial(_as_it_was, self.table.snapshot())

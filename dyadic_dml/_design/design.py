@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -52,6 +52,8 @@ class Design:
     offset: Array | None = None
     #: Each column's rounding error, relative to its size. By default, that of doubles.
     precision: Array | None = None
+    #: Under ``cov_type="cluster"``: by name, each row's cluster.
+    clusters: Mapping[str, Array] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return self.matrix.shape[0]
@@ -95,12 +97,28 @@ class Design:
     def y(self) -> Array:
         return self.raw(np.array([OUTCOME]))[:, 0]
 
+    @cached_property
+    def informative(self) -> Array:
+        """Flags for all rows but singletons, which an absorbed effect fits exactly."""
+        kept, effects = np.ones(len(self), dtype=bool), self.effects
+        while effects is not None:
+            alone = kept & (effects.times(1.0 * (effects.sums(1.0 * kept) == 1)) > 0)
+            if not alone.any():
+                break
+            kept &= ~alone
+        return kept
+
+    def count_clusters(self) -> dict[str, int]:
+        """Among the `informative` rows, as in software that drops the others."""
+        return {name: len(np.unique(own[self.informative])) for name, own in self.clusters.items()}
+
     def take(self, rows: Array, network: Network) -> Design:
         """Only these rows, on which `network` numbers the nodes."""
         weights, offset = (None if v is None else v[rows] for v in (self.weights, self.offset))
         effects, matrix = self.effects and self.effects.take(rows), self.matrix.take(rows)
+        taken = replace(self, matrix=matrix, network=network, weights=weights, effects=effects)
         return replace(
-            self, matrix=matrix, network=network, weights=weights, effects=effects, offset=offset
+            taken, offset=offset, clusters={k: v[rows] for k, v in self.clusters.items()}
         )
 
     def without_intercept(self) -> Design:

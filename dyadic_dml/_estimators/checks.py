@@ -9,7 +9,7 @@ from .._design.design import CONSTANT, Design, Rows
 from .._design.rank import independent, spanned
 from .._formula.roles import entangled
 from .._linalg import independent_columns
-from .._messages import listing, warn
+from .._messages import listing, plural, warn
 from .._regression.base import ABSORBED, SPANNED
 from ..exceptions import (
     CollinearityWarning,
@@ -24,6 +24,8 @@ from .estimate import Estimate
 #: fit. Beyond it the check would cost more than the fit, whose own residuals then show it.
 _SPAN_CHECK = 600
 _ONE_NODE, _WEAK_BELOW = 0.8, 10
+#: If the jackknife is right and this much larger, the sandwich's 95% interval covers 87%.
+_MUCH_LARGER = 1.3
 
 
 def warn_if_one_node(data: Prepared) -> None:
@@ -41,6 +43,27 @@ def warn_if_one_node(data: Prepared) -> None:
                 "or move the term to always=.",
                 CovarianceWarning,
             )
+
+
+def warn_if_sandwich_is_small(estimate: Estimate) -> None:
+    """For a user who did not choose the covariance, and may never read the summary's note."""
+    if (jackknife := estimate.inference.jackknife_bse) is None:
+        return
+    with np.errstate(invalid="ignore", divide="ignore"):
+        sandwich = np.sqrt(estimate.inference.cov.diagonal())
+        ratios = np.where(estimate.primary & (sandwich > 0), jackknife / sandwich, 0)
+    if ratios[worst := ratios.argmax()] >= _MUCH_LARGER:
+        n_others = int((ratios >= _MUCH_LARGER).sum()) - 1
+        others = f", and is 30% larger or more for {plural(n_others, 'other target')}" * bool(
+            n_others
+        )
+        warn(
+            f"The default standard errors may be far too small. For {estimate.names[worst]!r} the "
+            f"node jackknife gives {jackknife[worst]:.3g}, {ratios[worst] - 1:.0%} above the "
+            f'sandwich\'s {sandwich[worst]:.3g}{others}. Use cov_type="jackknife", or ask for '
+            'cov_type="dyadic" to keep the sandwich without this warning.',
+            CovarianceWarning,
+        )
 
 
 def warn_if_weak(estimate: Estimate) -> None:

@@ -140,7 +140,7 @@ def _estimate(
     if forms := [split.reduced_form for split in fit.splits if split.reduced_form]:
         covs = [(fit.reduced_form or one).cov for one in forms]
         stage = FirstStage.of(design, [one.theta for one in forms], covs, design.excluded)
-    df, use_t = kind.df(design.network, size), bool(options.use_t)
+    df, use_t = kind.df(design, size), bool(options.use_t)
     selected = {k: v[design.controls] / diagnostics.n_blocks for k, v in diagnostics.kept.items()}
     candidates = [design.names[col] for col in design.controls]
     linear = all(learner.selects for learner in job.learners.values())

@@ -131,7 +131,7 @@ def _targets_alone(whole: Estimate, data: Prepared) -> Estimate:
     assert fit.columns is not None
     places = np.flatnonzero(np.isin(fit.columns, design.targets))
     names = [whole.names[k] for k in places]
-    df = inference.covariance.df(design.network, len(names) + fit.n_effects)
+    df = inference.covariance.df(design, len(names) + fit.n_effects)
     if inference.covariance.small_sample and not absorbs_nodes(design):
         df = max((df + 1) // _NODES_PER_DEGREE, 2)
     return replace(

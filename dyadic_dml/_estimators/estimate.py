@@ -60,6 +60,8 @@ class Inference:
     pooled: bool = False
     #: Beside the dyadic sandwich: the standard errors that the jackknife gives.
     jackknife_bse: Array | None = None
+    #: By way of clustering, the number of clusters.
+    clusters: dict[str, int] = field(default_factory=dict)
 
     @property
     def covariance(self) -> Covariance:

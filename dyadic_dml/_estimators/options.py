@@ -25,6 +25,7 @@ class Options:
     center: bool = True
     score: str = "partialling-out"
     cov_type: str = "dyadic"
+    cov_kwds: Any = None
     psd: str = "repair"
     use_t: bool = False
     n_jobs: int | None = None

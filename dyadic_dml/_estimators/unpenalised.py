@@ -1,5 +1,6 @@
 """The estimator ``method="mle"``."""
 
+from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -78,8 +79,8 @@ def fit_all_columns(
         correctable=spec.family.binary and why_no_bias_correction(design, spec.family) is None,
         bias_corrected=bool(options.bias_correction),
     )
-    stage = first_stage(reduced, design, options) if reduced else None
-    inference = infer(fit, order, primary, options, used, nodes)
+    stage = first_stage(reduced, len(cols), spec, options) if reduced else None
+    inference = infer(fit, order, primary, options, replace(spec, data=used), nodes)
     estimate = Estimate(
         options.method, names, fit.coef[order], primary, terms_of(data, cols), omitted,
         SampleSummary.of(used), inference, regression, first_stage=stage,

@@ -12,7 +12,8 @@ import numpy as np
 
 from .._design.network import group_sums
 from .._linalg import Array, outer_sum
-from ..exceptions import DesignSizeError
+from .._messages import warn
+from ..exceptions import CovarianceWarning, DesignSizeError
 from .demean import Demeaner
 from .layout import BlockSums, EffectsLayout, regularised
 
@@ -21,17 +22,48 @@ EXACT_UP_TO = 500_000
 #: Where more levels belong to no node than there are nodes, that is done up to this many rows
 #: times nodes, or up to this many nodes, at which it costs no more than some tens of fits.
 _EXACT_IF_SHARED, _FEW_NODES = 50_000_000, 200
+#: Moving each partner alone errs by about one over the square of the partners' own partners.
+_THIN = 10
 
 
-def gram_downdates(demeaner: Demeaner, columns: Array) -> Array:
-    """What ``X' W X`` loses with each node: nodes by columns by columns.
+def gram_downdates(demeaner: Demeaner, columns: Array) -> tuple[Array, Array]:
+    """What ``X' W X`` loses with each node, and flags for the nodes for which that is exact.
 
     `columns` (columns by rows) is X, which `demeaner` has already demeaned.
     """
     layout, network = demeaner.layout, demeaner.layout.network
-    moved = _exactly if _solves_again(layout) else _by_partner
+    if _solves_again(layout):
+        nodes = np.arange(network.n_nodes)
+        return exact_downdates(demeaner, columns, nodes), nodes >= 0
     own = [outer_sum(columns[:, rows], demeaner.weights[rows]) for rows in network.rows_by_node()]
-    return np.array(own) + moved(demeaner, columns)
+    out, exact = np.array(own) + _by_partner(demeaner, columns), _has_thin_partners(layout)
+    if exact.sum() * len(layout.levels) > _EXACT_IF_SHARED:
+        warn(
+            f"The jackknife is approximate: {exact.sum():,} nodes have partners with few other "
+            "partners, too many to solve for the effects again without each. Its standard errors "
+            "may be too small.",
+            CovarianceWarning,
+        )
+        return out, np.zeros_like(exact)
+    if exact.any():
+        out[exact] = exact_downdates(demeaner, columns, np.flatnonzero(exact))
+    return out, exact
+
+
+def _has_thin_partners(layout: EffectsLayout) -> Array:
+    """Flags for the nodes whose partners' effects rest on under `_THIN` pairs, in harmonic mean."""
+    network, levels = layout.network, layout.levels
+    first = np.zeros(network.n_pairs, dtype=int)
+    first[network.pair] = np.arange(len(levels))
+    degree = network.take(first).node_sums(np.ones(len(first)))
+    counts = np.bincount(levels.ravel(), minlength=len(layout.owner))
+    counts = np.minimum(counts, degree[layout.owner])
+    if counts[(layout.owner >= 0) & (counts > 0)].min(initial=_THIN) >= _THIN:
+        return np.zeros(network.n_nodes, dtype=bool)
+    owner = layout.owner[levels]
+    leaving, own = (network.i + network.j)[:, None] - owner, levels[owner >= 0]
+    excess = np.bincount(leaving[owner >= 0], _THIN / counts[own] - 1, network.n_nodes)
+    return excess > 1e-9
 
 
 def _solves_again(layout: EffectsLayout) -> bool:
@@ -55,16 +87,17 @@ def _solves_again(layout: EffectsLayout) -> bool:
     return False
 
 
-def _exactly(demeaner: Demeaner, columns: Array) -> Array:
-    """The second part of the downdate, by demeaning again without each node."""
-    out = []
-    for rows in demeaner.layout.network.rows_by_node():
+def exact_downdates(demeaner: Demeaner, columns: Array, nodes: Array) -> Array:
+    """`gram_downdates` for some nodes, by demeaning again without each."""
+    out, groups = [], demeaner.layout.network.rows_by_node()
+    for rows in (groups[node] for node in nodes):
         weights, left = demeaner.weights.copy(), columns.copy()
         weights[rows] = 0
         without = Demeaner(demeaner.layout, weights, demeaner)
         without.demean_inplace(left)
         demeaner.converged &= without.converged
-        out.append(outer_sum(columns - left, weights))
+        own = outer_sum(columns[:, rows], demeaner.weights[rows])
+        out.append(own + outer_sum(columns - left, weights))
     return np.array(out)
 
 

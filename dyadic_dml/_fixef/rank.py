@@ -119,3 +119,18 @@ def _gram_rank(gram: Any) -> int:
     """The rank by pivoted Cholesky. Entries are integers, so true pivots are far above rounding."""
     dense = gram.toarray(order="F")
     return int(lapack.dpstrf(dense, tol=1e-11 * dense.diagonal().max(), overwrite_a=True)[2])
+
+
+def essential_terms(effects: Effects) -> list[tuple[Array, int]]:
+    """Terms with the same span, however the effects were spelt, of which none is redundant."""
+    rank, terms = absorbed_rank(effects), list[tuple[Array, int]]()
+    for codes, size in effects.terms:
+        sides = [(end[:, None], size) for end in codes.T]
+        apart = len(sides) == 2 and absorbed_rank(Effects.of([*effects.terms, *sides])) == rank
+        terms += sides if apart else [(codes, size)]
+    terms = [terms[k] for k in unnested(Effects.of(terms))]
+    for term in sorted(terms, key=lambda term: len(np.unique(term[0]))):
+        others = [other for other in terms if other is not term]
+        if others and absorbed_rank(Effects.of(others)) == rank:
+            terms = others
+    return terms

@@ -47,6 +47,14 @@ class Table:
     def __len__(self) -> int:
         return len(self.index)
 
+    def snapshot(self) -> "Table":
+        """The same columns, which stay in this order if the user sorts the frame in place."""
+        return Table(
+            self._data.copy(deep=False)
+            if isinstance(self._data, pd.DataFrame)
+            else self._data.clone()
+        )
+
     def check_name(self, name: Any, where: str) -> None:
         """`where` names the argument that asked for the column."""
         if name not in self.names:

@@ -1,12 +1,14 @@
 """The values of ``cov_type``. `Covariance` is the contract, and `COVARIANCES` the registry."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
-from .._design.network import Network
+import numpy as np
+
+from .._design.design import Design
 from .._linalg import Array
 from .jackknife import LeaveOut, jackknife_variance
-from .sandwich import Sandwich, make_psd, remove_double_count
+from .sandwich import MULTIWAY, Sandwich, make_psd, remove_double_count
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,10 @@ class Linearisation:
     leave_out: Callable[[], LeaveOut]
     #: Flags for the parameters of interest, whose variances must not depend on the others'.
     primary: Array
+    #: From a number for each row, the influence function summed by that number.
+    influence_by: Callable[[Array], Array]
+    #: The terms of a clustered covariance: a signed factor, and the rows' clusters.
+    clusters: Sequence[tuple[float, Array]] = ()
 
 
 @dataclass(frozen=True)
@@ -52,19 +58,21 @@ class Covariance:
     formula: Callable[[Linearisation, str], Variance] | None
     #: Under DML: whether the splits share one jackknife. None if it is not for DML.
     pools_splits: bool | None
-    #: Student's, from the network and the number of parameters and absorbed effects.
-    degrees_of_freedom: Callable[[Network, int], int]
+    #: Student's, from the rows used and the number of parameters and absorbed effects.
+    degrees_of_freedom: Callable[[Design, int], int]
     #: Whether it allows for dependence within nodes, and so needs many of them.
     by_node: bool
     #: Whether it is a sum of the nodes' squared influence, which a multiplier bootstrap can draw.
     sums_influence: bool
     #: Whether it is a jackknife, which holds with few nodes. Tests then use Student's t by default.
     small_sample: bool
-    #: Whether it can be indefinite. It then takes ``psd=``, and is compared with the jackknife.
+    #: Whether it can be indefinite. It then takes ``psd=``.
     indefinite: bool
+    #: Whether it needs the ``groups`` of ``cov_kwds``.
+    takes_groups: bool
 
-    def df(self, network: Network, n_parameters: int) -> int:
-        return max(self.degrees_of_freedom(network, n_parameters), 1)
+    def df(self, design: Design, n_parameters: int) -> int:
+        return max(self.degrees_of_freedom(design, n_parameters), 1)
 
     def estimate(self, fit: Linearisation, psd: str | None) -> Variance:
         assert self.formula is not None
@@ -83,8 +91,19 @@ def jackknife(fit: Linearisation, psd: str) -> Variance:
     """``V_P + (V - 2 V_P)_+``, with V the node jackknife's variance and V_P the pairs'."""
     without, parts = fit.leave_out(), fit.sandwich
     by_node = jackknife_variance(without.changes)
-    cov = remove_double_count(by_node, parts.pair, parts.pair_no_loops, fit.primary)
+    # A term that rests on one node is mended last, so that it leaves the others alone.
+    sound = fit.primary & ~without.unidentified.any(axis=0)
+    cov = remove_double_count(by_node, parts.pair, parts.pair_no_loops, sound)
     return Variance(cov, without.changes, unidentified=without.unidentified & fit.primary)
+
+
+def _cluster(fit: Linearisation, psd: str) -> Variance:
+    """``sum_g S_g S_g'`` for each way of clustering, less that for their intersections."""
+    sums = ((factor, fit.influence_by(codes)) for factor, codes in fit.clusters)
+    terms = [factor * own.T @ own for factor, own in sums]
+    finest = terms[-1] * np.sign(fit.clusters[-1][0])
+    cov, repaired = make_psd(np.sum(terms, axis=0), finest, psd, fit.primary, MULTIWAY)
+    return Variance(cov, fit.sandwich.influence, repaired)
 
 
 def _node(fit: Linearisation, psd: str) -> Variance:
@@ -103,12 +122,12 @@ def _classical(fit: Linearisation, psd: str) -> Variance:
     return Variance(fit.classical, fit.sandwich.influence)
 
 
-def _nodes_less_one(network: Network, n_parameters: int) -> int:
-    return min(map(len, network.sides)) - 1
+def _nodes_less_one(design: Design, n_parameters: int) -> int:
+    return min(map(len, design.network.sides)) - 1
 
 
-def _rows_less_parameters(network: Network, n_parameters: int) -> int:
-    return len(network.i) - n_parameters
+def _rows_less_parameters(design: Design, n_parameters: int) -> int:
+    return len(design) - n_parameters
 
 
 _IGNORES = "They ignore dependence between pairs that share a node"
@@ -116,18 +135,18 @@ DYADIC = Covariance(
     name="dyadic", label="Dyadic", formula=dyadic, pools_splits=True,
     description="allow for dependence between all rows that share a node (dyadic clustering)",
     degrees_of_freedom=_nodes_less_one,
-    by_node=True, sums_influence=True, small_sample=False, indefinite=True,
+    by_node=True, sums_influence=True, small_sample=False, indefinite=True, takes_groups=False,
 )  # fmt: skip
 JACKKNIFE = Covariance(
     name="jackknife", label="Jackknife", formula=jackknife, pools_splits=None,
     description="come from leaving out each node in turn (a dyadic jackknife)",
     degrees_of_freedom=_nodes_less_one,
-    by_node=True, sums_influence=False, small_sample=True, indefinite=False,
+    by_node=True, sums_influence=False, small_sample=True, indefinite=False, takes_groups=False,
 )  # fmt: skip
 HC0 = Covariance(
     name="HC0", label="HC0", formula=_row, pools_splits=None,
     description=f"treat rows as independent. {_IGNORES}", degrees_of_freedom=_rows_less_parameters,
-    by_node=False, sums_influence=False, small_sample=False, indefinite=False,
+    by_node=False, sums_influence=False, small_sample=False, indefinite=False, takes_groups=False,
 )  # fmt: skip
 _CLASSICAL = replace(
     HC0, name="nonrobust", label="Classical", formula=_classical,
@@ -136,13 +155,20 @@ _CLASSICAL = replace(
 _PAIR = replace(
     HC0, name="pair", label="By pair", formula=_pair,
     description=f"are clustered by pair. {_IGNORES}",
-    degrees_of_freedom=lambda network, _: network.n_pairs - 1,
+    degrees_of_freedom=lambda design, _: design.network.n_pairs - 1,
 )  # fmt: skip
 _NODE = replace(
     DYADIC, name="node", label="By node", formula=_node, pools_splits=None, indefinite=False,
     description="are clustered by node, which counts each pair twice and is conservative",
 )  # fmt: skip
+_CLUSTER = replace(
+    HC0, name="cluster", label="Clustered", formula=_cluster, description="are clustered",
+    degrees_of_freedom=lambda design, _: min(design.count_clusters().values()) - 1,
+    indefinite=True, takes_groups=True,
+)  # fmt: skip
 _MEDIAN = replace(
     DYADIC, name="median", label="Median rule", formula=None, pools_splits=False, indefinite=False
 )
-COVARIANCES = {one.name: one for one in (DYADIC, _CLASSICAL, HC0, _PAIR, _NODE, JACKKNIFE, _MEDIAN)}
+COVARIANCES = {
+    one.name: one for one in (DYADIC, _CLASSICAL, HC0, _PAIR, _NODE, JACKKNIFE, _CLUSTER, _MEDIAN)
+}

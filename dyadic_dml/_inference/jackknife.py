@@ -20,34 +20,43 @@ _UNIDENTIFIED = 1e-8
 
 @dataclass(frozen=True)
 class LeaveOut:
-    """Nodes by parameters: the estimate less the estimate without the node; and where none is."""
+    """What leaving out a node does, as arrays of nodes by parameters."""
 
+    #: The estimate less the estimate without the node.
     changes: Array
+    #: Where there is no estimate without it.
     unidentified: Array
+    #: The share of the parameter's information that goes with it; 0 if that was not asked for.
+    leverage: Array
 
     @classmethod
-    def of(cls, steps: Iterable[tuple[Array, Array]], outputs: Array) -> LeaveOut:
+    def of(cls, steps: Iterable[tuple[Array, Array]], outputs: Array, watched: Array) -> LeaveOut:
         """From each node's `solve_leave_out`, whose coordinates `outputs` maps to parameters.
 
-        A parameter is unidentified if it moves along a direction that only the node informs.
+        Each was solved for the equations' scores, and then for the rows `watched` of `outputs`. A
+        parameter is unidentified if it moves along a direction that only the node informs.
         """
-        changes, flags, size = [], [], (outputs**2).sum(axis=1)
-        for step, directions in steps:
-            changes.append((outputs @ step).T.ravel())
-            moves = ((outputs @ directions) ** 2).sum(axis=1) > _UNIDENTIFIED * size
-            flags.append(np.tile(moves, step.shape[1]))
-        return cls(np.array(changes), np.array(flags))
+        found, size = [], (outputs**2).sum(axis=1)
+        for solution, directions in steps:
+            step, inverse = np.split(solution, [solution.shape[1] - len(watched)], axis=1)
+            lost = ((outputs @ directions) ** 2).sum(axis=1) > _UNIDENTIFIED * size
+            variance = size.copy()
+            variance[watched] = np.einsum("kp,pk->k", outputs[watched], inverse)
+            leverage = np.zeros(len(size))
+            leverage[watched] = np.where(lost, 1, 1 - size / np.fmax(variance, size + 1e-300))[
+                watched
+            ]
+            flags = (np.tile(own, step.shape[1]) for own in (lost, leverage))
+            found.append(((outputs @ step).T.ravel(), *flags))
+        return cls(*map(np.array, zip(*found, strict=True)))
 
     @classmethod
     def joined(cls, parts: Iterable[LeaveOut]) -> LeaveOut:
         """From one for each run of nodes."""
-        changes, unidentified = zip(
-            *((part.changes, part.unidentified) for part in parts), strict=True
-        )
-        return cls(np.concatenate(changes), np.concatenate(unidentified))
+        return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
     def select(self, nodes: Array, parameters: Array) -> LeaveOut:
-        return LeaveOut(self.changes[nodes][:, parameters], self.unidentified[nodes][:, parameters])
+        return LeaveOut(*(own[nodes][:, parameters] for own in vars(self).values()))
 
 
 def jackknife_variance(changes: Array) -> Array:
@@ -73,6 +82,8 @@ def _step_without(root: Array, sums: Array, white: Array) -> tuple[Array, Array]
         return solve_leave_out(white.T @ (root.T @ root) @ white, white.T @ sums)
     # With fewer rows than columns, Woodbury's identity gives a system of the rows' size.
     root, sums = root @ white, white.T @ sums
+    if not len(root):
+        return sums, root.T
     solution, own = solve_leave_out(root @ root.T, root @ sums)
     return sums + root.T @ solution, root.T @ own
 
@@ -84,43 +95,50 @@ def leave_nodes_out(
     residuals: Array,
     hessian: Array,
     outputs: Array,
+    watched: Array,
 ) -> LeaveOut:
     """One Newton step from the estimate, with the whole Hessian less the node's part.
 
     `read` gives some rows of the regressors, and `groups` has each node's. `residuals` has a
     column for each equation, and `outputs` maps one equation's coefficients to its parameters.
+    Those at the places `watched` get a leverage.
     """
     white = whitener(hessian, 1e-15)
-    idle = np.zeros((len(white.T), residuals.shape[1])), white.T[:, :0]
 
     def step(rows: Array) -> tuple[Array, Array]:
-        x = read(rows)
-        return _step_without(x * np.sqrt(curvature[rows])[:, None], x.T @ residuals[rows], white)
+        x = read(rows) if len(rows) else np.zeros((0, len(white)))
+        sums = np.hstack([x.T @ residuals[rows], outputs[watched].T])
+        return _step_without(x * np.sqrt(curvature[rows])[:, None], sums, white)
 
-    return LeaveOut.of((step(rows) if len(rows) else idle for rows in groups), outputs @ white)
+    return LeaveOut.of(map(step, groups), outputs @ white, watched)
+
+
+def steps_without(
+    hessian: Array, outputs: Array, watched: Array, downdates: Iterable[Array]
+) -> LeaveOut:
+    """`leave_nodes_out`, from each node's part of the Gram matrix of regressors and residuals."""
+    white, size = whitener(hessian, 1e-15), len(hessian)
+
+    def step(own: Array) -> tuple[Array, Array]:
+        sums = white.T @ np.hstack([own[:size, size:], outputs[watched].T])
+        return solve_leave_out(white.T @ own[:size, :size] @ white, sums)
+
+    return LeaveOut.of(map(step, downdates), outputs @ white, watched)
 
 
 def warn_if_unidentified(
     unidentified: Array | None, nodes: Sequence[Any], names: Sequence[str]
 ) -> None:
     """`unidentified` flags, nodes by parameters, where leaving out the node leaves no estimate."""
-    if unidentified is None:
+    if unidentified is None or not unidentified.any():
         return
-    for place in np.flatnonzero(unidentified.any(axis=0)).tolist():
-        needed = listing(itertools.compress(nodes, unidentified[:, place]), 3)
-        warn(
-            f"Without the node {needed}, the coefficient of {names[place]!r} is not identified. "
-            "The jackknife cannot see what it owes to that node, so its standard error may be far "
-            "too small. Read it as a fact about the node, or move the term to always=.",
-            CovarianceWarning,
-        )
-
-
-def steps_without(hessian: Array, downdates: Iterable[Array], outputs: Array) -> LeaveOut:
-    """`leave_nodes_out`, from each node's part of the Gram matrix of regressors and residuals."""
-    white, size = whitener(hessian, 1e-15), len(hessian)
-    steps = (
-        solve_leave_out(white.T @ one[:size, :size] @ white, white.T @ one[:size, size:])
-        for one in downdates
+    first, *others = np.flatnonzero(unidentified.any(axis=0)).tolist()
+    needed = listing(itertools.compress(nodes, unidentified[:, first]), 3)
+    more = f" Nor is that of {listing((names[k] for k in others), 30)}, each without some node."
+    warn(
+        f"Without the node {needed}, the coefficient of {names[first]!r} is not identified."
+        f"{more * bool(others)} The jackknife cannot see what such a term owes to its node, so its "
+        "standard error may be far too small. Other terms are not affected. Read it as a fact "
+        "about the node, or move the term to always=.",
+        CovarianceWarning,
     )
-    return LeaveOut.of(steps, outputs @ white)

@@ -14,6 +14,9 @@ from .._messages import listing, warn
 from ..exceptions import CovarianceWarning
 
 PSD_RULES = ("repair", "clip", "none")
+#: How warnings name a covariance, its stand-in, and one that is never indefinite.
+_DYADIC = "dyadic", "pair-clustered variance", 'cov_type="jackknife"'
+MULTIWAY = "multiway", "variance clustered by the groups' intersection", "one-way clustering"
 
 
 @dataclass(frozen=True)
@@ -57,17 +60,19 @@ class Sandwich:
         return Sandwich(self.influence[nodes][:, parameters], *squares)
 
 
-def make_psd(cov: Array, pair: Array, rule: str, primary: Array) -> tuple[Array, bool]:
-    """A dyadic sandwich under one of `PSD_RULES`, and whether that changed it."""
+def make_psd(
+    cov: Array, pair: Array, rule: str, primary: Array, words: tuple[str, str, str] = _DYADIC
+) -> tuple[Array, bool]:
+    """A covariance under one of `PSD_RULES`, and whether that changed it. `pair` stands in."""
     if rule == "repair":
-        return _repair(cov, pair, primary)
+        return _repair(cov, pair, primary, words)
     if rule == "clip":
         values, vectors = np.linalg.eigh(cov)
         if values.min() < 0 and _deficit(cov, pair, 0).size:
             return (vectors * np.maximum(values, 0)) @ vectors.T, True
     elif (cov.diagonal() < 0).any():
         warn(
-            "Some dyadic variances are negative, so their standard errors are NaN. Use "
+            f"Some {words[0]} variances are negative, so their standard errors are NaN. Use "
             'psd="repair".',
             CovarianceWarning,
         )
@@ -115,18 +120,19 @@ def _floor_at_pair_cov(
     return cov, bool(lift.size), bool(other.size)
 
 
-def _repair(cov: Array, pair: Array, primary: Array) -> tuple[Array, bool]:
+def _repair(
+    cov: Array, pair: Array, primary: Array, words: tuple[str, str, str]
+) -> tuple[Array, bool]:
     cov, targets, others = _floor_at_pair_cov(cov, pair, primary, 0)
     if targets or others:
         effect = (
-            "Standard errors have risen: the pair-clustered variance stands in where it was "
-            "negative."
+            f"Standard errors have risen: the {words[1]} stands in where it was negative."
             if targets
             else "Only the standard errors of the intercept, controls or node dummies have changed."
         )
         warn(
-            f'The dyadic covariance was indefinite and has been repaired. {effect} psd="none" '
-            'leaves it as it is, and cov_type="jackknife" is never indefinite.',
+            f'The {words[0]} covariance was indefinite and has been repaired. {effect} psd="none" '
+            f"leaves it as it is, and {words[2]} is never indefinite.",
             CovarianceWarning,
         )
     return cov, targets or others

@@ -4,6 +4,7 @@ import copy
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
@@ -11,12 +12,14 @@ import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from .._data.absorb import split_formula
+from .._data.clusters import read_clusters, ways_of
 from .._data.from_arrays import prepare_arrays
 from .._data.prepare import Request, prepare
 from .._data.prepared import Prepared
-from .._data.source import LocalSource, Source
+from .._data.source import LocalSource, Reopener, Source
 from .._design.design import OUTCOME, Design, Rows
-from .._estimators.options import KEYWORDS
+from .._estimators.checks import warn_if_sandwich_is_small
+from .._estimators.options import KEYWORDS, Options
 from .._estimators.specification import Specification
 from .._formula.parse import Side
 from .._formula.table import Table, is_dask
@@ -86,6 +89,7 @@ class PairModel(LikelihoodModel):
     _title: ClassVar[str]
     _extras: ClassVar[tuple[str, ...]] = ()
     _targets_only = False
+    _reopen: Reopener | None = None
 
     def __init_subclass__(cls) -> None:
         if "_title" in vars(cls):
@@ -117,7 +121,8 @@ class PairModel(LikelihoodModel):
         }
         options = {"weights": weights, "missing": missing, "max_gb": max_gb, "absorb": absorb}
         options |= {"self_pairs": self_pairs, "offset": offset, "exposure": exposure}
-        self._setup(prepare_arrays(endog, blocks, nodes, self._family, **options), extras)
+        data, self._reopen = prepare_arrays(endog, blocks, nodes, self._family, **options)
+        self._setup(data, extras)
 
     @classmethod
     def _check_keywords(cls, extras: Mapping[str, Any], known: tuple[str, ...]) -> None:
@@ -205,7 +210,9 @@ class PairModel(LikelihoodModel):
             extras.get("by"),
         )
         model = cls.__new__(cls)
-        model._setup(prepare(request, _source(data, request, namespace, max_gb), given), extras)
+        source = _source(data, request, namespace, max_gb)
+        model._setup(prepare(request, source, given), extras)
+        model._reopen = source.reopener()
         return model
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
@@ -236,6 +243,8 @@ class PairModel(LikelihoodModel):
         if not (spec.has_rows and local):
             self.endog: Array | None = y if spec.has_rows else None
             self.exog = None
+        if not spec.has_rows:
+            self._reopen = None
         if data.formula is not None:
             self.formula = data.formula
 
@@ -252,6 +261,7 @@ class PairModel(LikelihoodModel):
         center: bool = True,
         score: str = "partialling-out",
         cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
         psd: str = "repair",
         use_t: bool | None = None,
         n_jobs: int | None = None,
@@ -286,11 +296,14 @@ class PairModel(LikelihoodModel):
             Subtract each target's mean in the score. False is the paper to the letter.
         score : {"partialling-out", "iv-type"}
             The form of a linear model's score.
-        cov_type : {"dyadic", "jackknife", "pair", "node", "HC0", "nonrobust", "median"}, optional
+        cov_type : {"dyadic", "jackknife", "cluster", "pair", "node", "HC0", "nonrobust", "median"}
             ``"dyadic"`` by default, but ``"jackknife"`` for double selection and absorbed effects.
             DML takes only ``"dyadic"`` and ``"median"``, the median of the splits' own variances.
+        cov_kwds : dict, optional
+            For ``"cluster"``: ``{"groups": "pair_id"}``, with a column of the model's data, a value
+            for each row, or a list of those for multiway clustering.
         psd : {"repair", "clip", "none"}
-            What to do if that dyadic covariance is indefinite: see :func:`cov_dyadic`.
+            What to do if a dyadic or multiway covariance is indefinite: see :func:`cov_dyadic`.
         use_t : bool, optional
             Use Student's t on the nodes. It is the default for the jackknife and double selection.
         n_jobs : int, optional
@@ -309,9 +322,24 @@ class PairModel(LikelihoodModel):
         reject_keywords("fit()", unknown, KEYWORDS, _NOT_FITS)
         spec = self._spec.with_rows()
         chosen = choose_method(spec, method)
-        estimate, spec = chosen.run(spec, choose_options(spec, chosen, given))
+        options = choose_options(spec, chosen, given)
+        estimate, spec = chosen.run(self._clustered(options), options)
+        if cov_type is None:
+            warn_if_sandwich_is_small(estimate)
         fitted = Fitted(spec, estimate, LazyPickle({"learner": learner}))
         return cast(DyadicResults, DyadicResultsWrapper(self._results(fitted)))
+
+    def _clustered(self, options: Options) -> Specification:
+        """The model, with the clusters that these options ask for."""
+        data, clusters = self._spec.data, {}
+        if options.covariance.takes_groups:
+            ways = ways_of(options.cov_kwds)
+            clusters = read_clusters(ways, data, self._reopen and self._reopen(ways))
+        if not (clusters or data.design.clusters):
+            return self._spec
+        return replace(
+            self._spec, data=replace(data, design=replace(data.design, clusters=clusters))
+        )
 
     def _results(self, fitted: Fitted) -> DyadicResults:
         """Results with their own copy of the model, whose columns are those of `params`."""

@@ -17,7 +17,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import OLS, WLS
 
 from .._design.assembled import Arrays
-from .._design.network import Network
+from .._design.network import Network, group_sums
 from .._design.rank import dummy_sets
 from .._inference.covariances import COVARIANCES, Linearisation
 from .._inference.jackknife import LeaveOut, leave_nodes_out, warn_if_unidentified
@@ -26,6 +26,7 @@ from .._linalg import Array, inverse, submatrix
 from .._messages import check_choice
 from ..exceptions import DataError, EstimationError, SpecificationError
 from .statsmodels_ids import network_of
+from .statsmodels_refits import refits_of
 
 _SUPPORTED = (OLS, WLS, GLM, Logit, Probit, Poisson)
 _KINDS = {"dyadic": "dyadic-clustered", "jackknife": "from a dyadic jackknife"}
@@ -115,10 +116,20 @@ def _covariance(
 
     def leave_out() -> LeaveOut:
         hessian, groups = (x.T * curvature) @ x, network.rows_by_node()
-        return leave_nodes_out(x.__getitem__, groups, curvature, residual, hessian, bread @ hessian)
+        watched = np.flatnonzero(primary)
+        steps = leave_nodes_out(
+            x.__getitem__, groups, curvature, residual, hessian, bread @ hessian, watched
+        )
+        if (refits := refits_of(results, used, network, watched)) is None:
+            return steps
+        return refits.refined(steps, submatrix(bread, watched), lambda a: x @ (a @ bread[watched]))
 
     classical = bread * (residual**2).sum() / curvature.sum()
-    found = chosen.estimate(Linearisation(parts, classical, leave_out, primary), psd)
+    fit = Linearisation(
+        parts, classical, leave_out, primary,
+        lambda groups: group_sums(groups, x * residual, groups.max() + 1) @ bread.T,
+    )  # fmt: skip
+    found = chosen.estimate(fit, psd)
     warn_if_unidentified(found.unidentified, labels, names)
     warn_if_zero(names, np.asarray(results.params), found.cov.diagonal(), classical.diagonal())
     return found.cov, network

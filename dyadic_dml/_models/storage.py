@@ -53,7 +53,7 @@ _RECORDS: dict[str, Any] = {
 }  # fmt: skip
 _DESIGN = (
     "shift", "names", "targets", "always", "controls", "instruments", "weights", "offset",
-    "precision",
+    "precision", "clusters",
 )  # fmt: skip
 _PREPARED = (
     "node_labels", "exog", "used", "dropped", "node_dummies", "constant", "outcome_level",

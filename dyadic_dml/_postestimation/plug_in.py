@@ -10,6 +10,8 @@ from .._design.dense import Dense
 from .._design.design import Design, Rows
 from .._design.effects import Effects
 from .._design.matrix import Matrix
+from .._design.network import group_sums
+from .._estimators.clusters import cluster_terms
 from .._estimators.estimate import Estimate
 from .._fixef.demean import Demeaner
 from .._fixef.layout import EffectsLayout
@@ -114,11 +116,15 @@ def plug_in_effects(
     def leave_out() -> LeaveOut:
         left = 1 - network.node_sums(weights)[:, None]
         changes = inference.influence @ gradient.T + network.node_sums(averaging) / left
-        return LeaveOut(changes, np.zeros(changes.shape, dtype=bool))
+        return LeaveOut(changes, np.zeros(changes.shape, dtype=bool), 0 * changes)
 
     sandwich = Sandwich.from_scores(network, rows.__getitem__, np.eye(len(found)))
     classical = classical + gradient @ inference.cov @ gradient.T
-    parts = Linearisation(sandwich, classical, leave_out, everything)
+    parts = Linearisation(
+        sandwich, classical, leave_out, everything,
+        lambda groups: group_sums(groups, rows, groups.max() + 1),
+        cluster_terms(design, family, len(fitted)),
+    )  # fmt: skip
     return effects, inference.covariance.estimate(parts, inference.psd)
 
 

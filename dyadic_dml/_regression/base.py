@@ -25,6 +25,8 @@ class UnpenalisedFit:
     sandwich: Sandwich
     #: Makes the jackknife's pass over the rows.
     leave_out: Callable[[], LeaveOut]
+    #: From a number for each row used, the influence function summed by that number.
+    influence_by: Callable[[Array], Array]
     #: The rows used: all but those predicted perfectly.
     rows: Array
     #: Columns left out because others span them on all rows.

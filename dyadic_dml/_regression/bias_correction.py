@@ -10,8 +10,8 @@ from .._design.effects import Effects, term_sums
 from .._design.network import Network, crossed, renumbered
 from .._fixef.demean import Demeaner
 from .._fixef.layout import reciprocal
-from .._fixef.nesting import lies_within, owners, unnested
-from .._fixef.rank import absorbed_rank
+from .._fixef.nesting import lies_within, owners
+from .._fixef.rank import essential_terms
 from .._glm.families import Family
 from .._limits import check_limit
 from .._linalg import Array, outer_sum, solve_psd
@@ -68,21 +68,6 @@ def why_no_bias_correction(design: Design, family: Family) -> str | None:
     return None
 
 
-def _essential(effects: Effects) -> list[Term]:
-    """Terms with the same span, however the effects were spelt, of which none is redundant."""
-    rank, terms = absorbed_rank(effects), list[Term]()
-    for codes, size in effects.terms:
-        sides = [(end[:, None], size) for end in codes.T]
-        apart = len(sides) == 2 and absorbed_rank(Effects.of([*effects.terms, *sides])) == rank
-        terms += sides if apart else [(codes, size)]
-    terms = [terms[k] for k in unnested(Effects.of(terms))]
-    for term in sorted(terms, key=lambda term: len(np.unique(term[0]))):
-        others = [other for other in terms if other is not term]
-        if others and absorbed_rank(Effects.of(others)) == rank:
-            terms = others
-    return terms
-
-
 def _check_crossed(terms: list[Term], network: Network) -> None:
     """The formula adds up the terms' noise, so it would count twice what two of them share."""
 
@@ -112,7 +97,7 @@ def binary_bias(
     its score's over its information squared, and copies of a row add no information. Under
     sampling weights the probit has a further term in `drift`, which otherwise cancels.
     """
-    _check_crossed(terms := _essential(effects), rows.network)
+    _check_crossed(terms := essential_terms(effects), rows.network)
     ratio = family.score_weight(linpred)
     deriv = family.mean_deriv(linpred)
     deriv2 = family.mean_deriv2(linpred)
@@ -129,7 +114,7 @@ def binary_bias(
 
 def _three_way(rows: Rows, effects: Effects, mean: Array) -> Array:
     """Weidner and Zylkin (2021), for exporter-year, importer-year and directed pair effects."""
-    network, terms = rows.network, _essential(effects)
+    network, terms = rows.network, essential_terms(effects)
     pairs = [term for term in terms if lies_within(*term, network.pair)]
     if not pairs:
         raise SpecificationError(

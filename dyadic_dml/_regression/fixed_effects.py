@@ -8,11 +8,11 @@ import numpy as np
 
 from .._design.dense import Dense
 from .._design.design import OUTCOME, Design, Rows
+from .._design.network import group_sums
 from .._design.rank import LENGTH_TOL
 from .._fixef.basis import DemeanedBasis, demeaned_basis
 from .._fixef.demean import Demeaner
 from .._fixef.layout import EffectsLayout, reciprocal
-from .._fixef.leave_out import gram_downdates
 from .._fixef.nesting import lies_within, owners
 from .._fixef.rank import absorbed_rank
 from .._glm.families import Family
@@ -33,6 +33,7 @@ from .base import (
 )
 from .bias_correction import incidental_parameter_bias, warn_if_too_large
 from .irls import MAX_STEPS, FixedEffectsIRLS
+from .refits import Refits, under_effects
 from .separation import in_constant_groups, nearly_separated, separated_under
 
 #: Steps after which a binary outcome is suspected of being separated.
@@ -111,8 +112,15 @@ def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool
         effects = _effects_given(rows, family, fit.layout, rows.raw(cols) @ coef)
 
     def leave_out() -> LeaveOut:
-        downdates = gram_downdates(fit.demeaner, np.vstack([x, residual / curvature]))
-        return steps_without(hessian, downdates, fit.basis)
+        watched = np.flatnonzero(np.isin(cols, protected))
+        solve = partial(steps_without, hessian, fit.basis, watched)
+        steps = under_effects(fit.demeaner, np.vstack([x, residual / curvature]), solve)
+        if family.linear:
+            return steps
+        refits = Refits(rows, family, cols, fit.linpred, watched, _slopes)
+        return refits.refined(
+            steps, bread[watched] @ fit.basis[watched].T, lambda a: a @ bread[watched] @ x
+        )
 
     linear = family.linear
     dispersion = (
@@ -131,12 +139,20 @@ def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool
             rows.network, lambda places: (x[:, places] * residual[places]).T, bread
         ),
         leave_out,
+        lambda groups: group_sums(groups, (x * residual).T, groups.max() + 1) @ bread.T,
         rows.positions,
         collinear,
         {reason: len(some) for reason, some in gone.items() if len(some)},
         effects,
         rank,
     )
+
+
+def _slopes(family: Family, design: Design) -> tuple[Array, Array]:
+    fit, cols, _ = fit_dropping_separated(design, family, design.targets)
+    if not fit.converged:
+        warn_not_converged(design)
+    return cols, fit.coef
 
 
 def _effects_given(rows: Rows, family: Family, layout: EffectsLayout, linpred: Array) -> Array:

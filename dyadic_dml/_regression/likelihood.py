@@ -10,6 +10,7 @@ from .._design.rank import independent
 from .._glm.families import Family
 from .._glm.newton import MAX_STEPS, LossGradHess, Minimum, minimise
 from .._glm.objectives import Likelihood
+from .._inference.jackknife import LeaveOut
 from .._linalg import Array, independent_columns, solve_psd
 from .base import (
     PERFECT,
@@ -22,6 +23,7 @@ from .base import (
     unshift,
     warn_not_converged,
 )
+from .refits import Refits
 from .scores import Scores
 from .separation import separated, separated_at
 
@@ -77,16 +79,35 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     bread = back @ solve_psd(hessian, np.eye(len(cols)))
     scores = Scores(rows, cols, basis, (rows.weights * residual)[:, None])
     dispersion = _dispersion(rows, residual, len(cols)) if family.linear else 1 / len(rows)
+
+    def leave_out() -> LeaveOut:
+        watched = np.flatnonzero(np.isin(cols, protected) & (not family.linear))
+        steps = scores.leave_out(rows.weights * curvature, hessian, back, watched)
+        return Refits(rows, family, cols, linpred, watched, coefficients).refined(
+            steps,
+            bread[watched] @ back[watched].T,
+            lambda a: rows.matrix.times(
+                np.bincount(cols, transform @ (a @ bread[watched]), objective.width)
+            ),
+        )
+
     return UnpenalisedFit(
         cols,
         back @ fit.coef + shift * (cols == CONSTANT),
         bread @ back.T * dispersion,
         scores.sandwich(bread),
-        partial(scores.leave_out, rows.weights * curvature, hessian, back),
+        leave_out,
+        partial(scores.influence_by, bread),
         rows.positions,
         collinear,
         {PERFECT: len(design) - len(rows)} if len(rows) < len(design) else {},
     )
+
+
+def coefficients(family: Family, design: Design) -> tuple[Array, Array]:
+    """The columns that `fit_likelihood` keeps, and their coefficients."""
+    fit = fit_likelihood(design, family, design.targets)
+    return fit.cols, fit.coef
 
 
 def _move(objective: Likelihood, cols: Array, transform: Array, step: Array) -> float:

@@ -6,10 +6,11 @@ from functools import partial, reduce
 
 import numpy as np
 
-from .._design.batches import by_nodes, by_pairs
+from .._design.batches import by_nodes, by_pairs, by_rows
 from .._design.design import Rows
 from .._design.matrix import Read
-from .._design.network import Network
+from .._design.network import Network, group_sums
+from .._design.tuning import chunks
 from .._inference.jackknife import LeaveOut, leave_nodes_out
 from .._inference.sandwich import Sandwich
 from .._linalg import Array
@@ -30,9 +31,19 @@ class Scores:
         function = partial(_sandwich, self.basis, stacked)
         return reduce(operator.add, by_pairs(self.rows, self.cols, function, self.residuals))
 
-    def leave_out(self, curvature: Array, hessian: Array, outputs: Array) -> LeaveOut:
+    def influence_by(self, bread: Array, groups: Array) -> Array:
+        """Groups by parameters."""
+        out = np.zeros((groups.max() + 1, self.residuals.shape[1] * bread.shape[1]))
+        function = partial(_sums, self.basis)
+        for present, sums in by_rows(self.rows, self.cols, function, self.residuals, groups):
+            out[present] += sums
+        return out @ np.kron(np.eye(self.residuals.shape[1]), bread).T
+
+    def leave_out(
+        self, curvature: Array, hessian: Array, outputs: Array, watched: Array
+    ) -> LeaveOut:
         """See `leave_nodes_out`."""
-        function = partial(_leave_out, self.basis, hessian, outputs)
+        function = partial(_leave_out, self.basis, hessian, outputs, watched)
         return LeaveOut.joined(by_nodes(self.rows, self.cols, function, curvature, self.residuals))
 
 
@@ -40,23 +51,39 @@ def _in_basis(read: Read, basis: Array | None) -> Read:
     return read if basis is None else lambda places: read(places) @ basis
 
 
+def _scores(basis: Array | None, read: Read, residuals: Array, places: Array) -> Array:
+    each = residuals[places, :, None] * _in_basis(read, basis)(places)[:, None]
+    return each.reshape(len(places), -1)
+
+
 def _sandwich(
     basis: Array | None, bread: Array, read: Read, network: Network, residuals: Array
 ) -> Sandwich:
-    def scores(places: Array) -> Array:
-        each = residuals[places, :, None] * _in_basis(read, basis)(places)[:, None]
-        return each.reshape(len(places), -1)
+    return Sandwich.from_scores(network, partial(_scores, basis, read, residuals), bread)
 
-    return Sandwich.from_scores(network, scores, bread)
+
+def _sums(basis: Array | None, read: Read, residuals: Array, groups: Array) -> tuple[Array, Array]:
+    """The groups that these rows are in, and their scores' sums."""
+    present, groups = np.unique(groups, return_inverse=True)
+    width = _scores(basis, read, residuals, np.arange(1)).shape[1]
+    sums = np.zeros((len(present), width))
+    for part in chunks(len(groups), width):
+        some, own = np.unique(groups[part], return_inverse=True)
+        values = _scores(basis, read, residuals, np.arange(part.start, part.stop))
+        sums[some] += group_sums(own, values, len(some))
+    return present, sums
 
 
 def _leave_out(
     basis: Array | None,
     hessian: Array,
     outputs: Array,
+    watched: Array,
     read: Read,
     groups: list[Array],
     curvature: Array,
     residuals: Array,
 ) -> LeaveOut:
-    return leave_nodes_out(_in_basis(read, basis), groups, curvature, residuals, hessian, outputs)
+    return leave_nodes_out(
+        _in_basis(read, basis), groups, curvature, residuals, hessian, outputs, watched
+    )

@@ -11,7 +11,6 @@ from .._design.design import CONSTANT, OUTCOME, Design, Rows
 from .._design.matrix import Read
 from .._design.rank import independent
 from .._fixef.demean import Demeaner
-from .._fixef.leave_out import gram_downdates
 from .._fixef.rank import absorbed_rank
 from .._inference.jackknife import LeaveOut, solve_leave_out, steps_without
 from .._inference.sandwich import Sandwich
@@ -19,6 +18,7 @@ from .._linalg import Array, inverse, outer_sum, whitener
 from ..exceptions import EstimationError
 from .base import ABSORBED, SPANNED, UnpenalisedFit, check_size, ordered, require, unshift
 from .fixed_effects import demeaned_design, demeaner_of
+from .refits import under_effects
 from .scores import Scores
 
 
@@ -70,6 +70,7 @@ class _Refit:
     inverse_root: Array
     whole: Array
     outputs: Array
+    watched: Array
 
     def values(self, x: Array, errors: Array) -> Array:
         z, regressors = np.split(x, [len(self.basis)], axis=1)
@@ -77,14 +78,16 @@ class _Refit:
 
     def without(self, downdates: Iterable[Array]) -> LeaveOut:
         """From what each node takes with it of the Gram matrix of `values`."""
-        return LeaveOut.of(map(self._step, downdates), self.outputs)
+        return LeaveOut.of(map(self._step, downdates), self.outputs, self.watched)
 
     def _step(self, downdate: Array) -> tuple[Array, Array]:
         white, size = self.white, len(self.white)
         cross = white.T @ (self.whole - downdate[:size, size:])
         products = cross.T @ solve_leave_out(white.T @ downdate[:size, :size] @ white, cross)[0]
         leverage = np.eye(len(self.inverse_root)) - products[:-1, :-1]
-        return solve_leave_out(leverage, -products[:-1, -1:])
+        return solve_leave_out(
+            leverage, np.hstack([-products[:-1, -1:], self.outputs[self.watched].T])
+        )
 
     def __call__(self, read: Read, groups: list[Array], weights: Array, errors: Array) -> LeaveOut:
         return self.without(
@@ -139,6 +142,7 @@ class _Stages:
             back @ shifted + design.shift[OUTCOME] * (cols == CONSTANT),
             *self._errors(errors[:, None], back @ bread, len(cols)),
             partial(self._refits, cols, errors, white, inverse_root, back @ inverse_root),
+            partial(self._scores(errors[:, None]).influence_by, back @ bread),
             rows.positions,
         )
 
@@ -148,17 +152,21 @@ class _Stages:
         rows, both = self._rows, np.concatenate([self._z, cols])
         moments = rows.matrix.cross(rows.weights * errors)[self._z] @ self._basis
         whole = np.column_stack([self._zx[:, cols] @ inverse_root, moments])
-        refit = _Refit(self._basis, white, inverse_root, whole, outputs)
+        watched = np.flatnonzero(np.isin(cols, rows.design.targets))
+        refit = _Refit(self._basis, white, inverse_root, whole, outputs, watched)
         if self._effects is None:
             return LeaveOut.joined(by_nodes(rows, both, refit, rows.weights, errors))
         values = refit.values(rows.matrix.read(both), errors)
-        return refit.without(gram_downdates(self._effects, values.T.copy()))
+        return under_effects(self._effects, values.T.copy(), refit.without)
 
     def _first_stage_refits(self, errors: Array, outputs: Array) -> LeaveOut:
+        watched = np.arange(len(outputs))
         if self._effects is None:
-            return self._scores(errors).leave_out(self._rows.weights, self._zz, outputs)
+            return self._scores(errors).leave_out(self._rows.weights, self._zz, outputs, watched)
         values = np.column_stack([self._rows.matrix.read(self._z) @ self._basis, errors])
-        return steps_without(self._zz, gram_downdates(self._effects, values.T.copy()), outputs)
+        return under_effects(
+            self._effects, values.T.copy(), partial(steps_without, self._zz, outputs, watched)
+        )
 
     def reduced(self, left: Array, outside: Array) -> UnpenalisedFit:
         rows, pick, zz_inverse = self._rows, self._basis[-len(outside) :], inverse(self._zz)
@@ -170,5 +178,6 @@ class _Stages:
             (pick @ first).T.ravel(),
             *self._errors(errors, pick @ zz_inverse, len(self._z)),
             partial(self._first_stage_refits, errors, pick),
+            partial(self._scores(errors).influence_by, pick @ zz_inverse),
             rows.positions,
         )

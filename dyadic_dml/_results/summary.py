@@ -122,7 +122,9 @@ def _how_covariance_was_made(e: Estimate) -> str:
             "noise that the splits leave in the median."
         )
     if e.splits is None:
-        return f"Standard errors {e.inference.covariance.description}."
+        ways = (f"{name} ({count:,} clusters)" for name, count in e.inference.clusters.items())
+        by = f" by {' and '.join(ways)}" * bool(e.inference.clusters)
+        return f"Standard errors {e.inference.covariance.description}{by}."
     text = f"Standard errors {e.splits.scheme.description}."
     if e.splits.n_rep > 1:
         return f"{text} They include the variation over splits, by the median rule."
@@ -163,7 +165,10 @@ def _inference_notes(e: Estimate) -> Iterator[str]:
         yield f'The covariance was indefinite and was mended (psd="{inference.psd}").'
     if df := inference.t_df:
         yield f"Tests and intervals use Student's t with {df:,} degrees of freedom."
-    if n_nodes < _FEW_NODES and not (inference.pooled or inference.covariance.small_sample):
+    if inference.clusters:
+        if (least := min(inference.clusters.values())) < _FEW_NODES:
+            yield f"With only {least} clusters, the intervals may be too short."
+    elif n_nodes < _FEW_NODES and not (inference.pooled or inference.covariance.small_sample):
         yield f"With only {n_nodes} nodes, the intervals may be too short."
 
 

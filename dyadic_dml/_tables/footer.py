@@ -10,6 +10,7 @@ import pandas as pd
 from .._crossfit.schemes import SCHEMES
 from .._inference.covariances import COVARIANCES
 from .._messages import check_choice
+from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
 from .effects import Term, has_node_dummies, has_node_effects, held, parse
 from .estimates import attribute
@@ -41,7 +42,7 @@ _ON_REQUEST = {"n_pairs", "rsquared_adj", "prsquared", "llf", "aic", "bic"}
 _COUNTS = {"n_folds", "n_rep", "n_controls", "nobs", "n_pairs", "n_nodes"}
 #: By row: the registry of its values; and then the values that other packages have.
 _REGISTRIES: dict[str, Mapping[str, Any]] = {"cov_type": COVARIANCES, "crossfit": SCHEMES}
-_FOREIGN = {("cov_type", "cluster"): "Clustered", ("cov_type", "robust"): "Robust"}
+_FOREIGN = {("cov_type", "robust"): "Robust"}
 _USUAL_LINKS = {("Gaussian", "identity"), ("Binomial", "logit"), ("Poisson", "log")}
 
 
@@ -120,6 +121,8 @@ def read(result: Any, name: str) -> Any:
         return "Kernel"  # It reports "nonrobust" even for its robust covariance.
     if name == "bic" and attribute(result, "bic_llf") is not None:
         return result.bic_llf  # A GLM's `bic` can be deviance-based, unlike other models'.
+    if name == "cov_type" and (own := fitted_of(result)) and own.estimate.inference.clusters:
+        return f"By {' and '.join(own.estimate.inference.clusters)}"
     if name == "node_effects":
         return has_node_effects(result)
     value = attribute(result, name)

@@ -1,0 +1,55 @@
+"""Clustered standard errors: the terms of the sum, and other software's small-sample factors."""
+
+import itertools
+from functools import reduce
+
+import numpy as np
+
+from .._design.design import Design
+from .._design.effects import Effects
+from .._design.network import crossed, renumbered
+from .._fixef.nesting import lies_within
+from .._fixef.rank import essential_terms
+from .._glm.families import Family
+from .._limits import check_limit
+from .._linalg import Array
+from ..exceptions import EstimationError
+
+
+def cluster_terms(design: Design, family: Family, n_coef: int) -> list[tuple[float, Array]]:
+    """For each intersection of the ways of clustering: its signed factor, and the rows' clusters.
+
+    The signs are Cameron, Gelbach and Miller's (2011). With G clusters, n rows and k coefficients:
+
+    - Without absorbed effects, as in statsmodels: ``G / (G - 1) * (n - 1) / (n - k)``.
+    - A linear model with them, as in fixest: G is the least of any way, and k counts the effects
+      that are not nested in a cluster.
+    - Another model with them, as in ppmlhdfe: ``G / (G - 1)`` alone, with the least G.
+    """
+    if not design.clusters:
+        return []
+    ways, counted = list(design.clusters.values()), design.informative
+    counts, n_rows = design.count_clusters(), int(counted.sum())
+    if (least := min(counts.values())) < 2:
+        raise EstimationError(
+            "The rows that inform the fit are all in one cluster of "
+            f"{min(counts, key=counts.__getitem__)!r}. Use finer groups."
+        )
+    adjust = (n_rows - 1) / max(n_rows - n_coef, 1) if design.effects is None else 1.0
+    if design.effects is not None and family.linear:
+        n_effects = _n_effects(design.effects.take(counted), [way[counted] for way in ways])
+        adjust = (n_rows - 1) / max(n_rows - n_coef - n_effects, 1)
+    terms = []
+    for size in range(1, len(ways) + 1):
+        for some in itertools.combinations(ways, size):
+            codes = renumbered(reduce(crossed, some))
+            check_limit("clusters times columns", (codes.max() + 1) * n_coef, "Use coarser groups.")
+            count = least if design.effects else codes.max() + 1
+            terms.append((-((-1) ** size) * adjust * count / (count - 1), codes))
+    return terms
+
+
+def _n_effects(effects: Effects, ways: list[Array]) -> int:
+    """fixest's count: a constant, and all levels but one of each term that no cluster nests."""
+    free = (t for t in essential_terms(effects) if not any(lies_within(*t, way) for way in ways))
+    return 1 + sum(len(np.unique(codes)) - 1 for codes, _ in free)

@@ -1,0 +1,119 @@
+"""The nodes for which the jackknife's one Newton step is not enough, and what is done for them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from .._design.design import CONSTANT, Design, Rows
+from .._fixef.demean import Demeaner
+from .._fixef.leave_out import exact_downdates, gram_downdates
+from .._glm.families import Family
+from .._inference.jackknife import LeaveOut
+from .._linalg import Array, solve_psd
+from ..exceptions import EstimationError
+
+#: A step is not enough if it is off by this share of the root of the nodes' squared changes.
+#: That moves a standard error by about 5% at most.
+_OFF = 0.05
+#: A node whose changes are all under this share of that root cannot be so far off, unless its
+#: step is wrong by a fifth. It is judged by its leverage alone, which needs no pass over the rows.
+_LARGE = 0.25
+#: An approximate downdate's error grows by 1 / (1 - leverage), which is four times from here.
+_NEARLY_ALL = 0.75
+
+
+def under_effects(
+    demeaner: Demeaner, columns: Array, solve: Callable[[Array], LeaveOut]
+) -> LeaveOut:
+    """`solve` on the downdates of demeaned `columns`, made exact for nodes of high leverage."""
+    downdates, exact = gram_downdates(demeaner, columns)
+    found = solve(downdates)
+    if not len(nodes := np.flatnonzero((found.leverage > _NEARLY_ALL).any(axis=1) & ~exact)):
+        return found
+    downdates[nodes] = exact_downdates(demeaner, columns, nodes)
+    return solve(downdates)
+
+
+@dataclass(frozen=True)
+class Refits:
+    """A likelihood's maximum on `rows`, at which the columns `cols` give `linpred`.
+
+    `fit` gives the columns that a design identifies, and their coefficients. Those of interest
+    are at the places `watched`.
+    """
+
+    rows: Rows
+    family: Family
+    cols: Array
+    linpred: Array
+    watched: Array
+    fit: Callable[[Family, Design], tuple[Array, Array]]
+
+    @cached_property
+    def _curvature(self) -> tuple[Array, Array]:
+        """The rows' weighted curvature, and the size of its derivative in the linear predictor."""
+        low, middle, high = (
+            self.rows.weights * self.family.loss_grad_hess(self.rows.y, self.linpred + h)[2]
+            for h in (-1e-3, 0, 1e-3)
+        )
+        return middle, np.abs(high - low) / 2e-3
+
+    def _relative_error(self, move: Array) -> float:
+        """Of a Newton step that moves the linear predictor so: half the change in curvature."""
+        (curvature, slope), squares = self._curvature, move**2
+        return float(slope @ (squares * np.abs(move)) / max(curvature @ squares, 1e-300) / 2)
+
+    def refined(self, steps: LeaveOut, bread: Array, times: Callable[[Array], Array]) -> LeaveOut:
+        """`steps`, with refits in place of those that are off.
+
+        `bread` is the inverse Hessian of the watched coefficients. `times` gives the linear
+        predictor's response to a score for them, with all other coefficients adjusting.
+
+        A step can be off since the curvature changes along it, or since the effects or controls
+        move far without the node. On real networks the second costs under a third of its leverage.
+        """
+        changes, unidentified = steps.changes.copy(), steps.unidentified.copy()
+        size, errors = np.abs(changes[:, self.watched]), steps.leverage[:, self.watched] / 3
+        judged, refitted = np.zeros((2, len(changes)), dtype=bool)
+        # A wild step hides the others until it is replaced, hence the rounds.
+        while True:
+            scale = np.linalg.norm(changes[:, self.watched], axis=0)
+            known = size * ~unidentified[:, self.watched]
+            for node in np.flatnonzero((known > _LARGE * scale).any(axis=1) & ~judged):
+                move = times(solve_psd(bread, steps.changes[node, self.watched]))
+                errors[node], judged[node] = (
+                    np.maximum(errors[node], self._relative_error(move)),
+                    True,
+                )
+            doubtful = (known * errors > _OFF * scale).any(axis=1) & ~refitted
+            if not doubtful.any():
+                return replace(steps, changes=changes, unidentified=unidentified)
+            for node in np.flatnonzero(doubtful).tolist():
+                found, refitted[node] = self._change_without(node), True
+                unidentified[node] |= np.isnan(found)
+                found = np.where(unidentified[node], changes[node], found)
+                if (np.abs(found - changes[node])[self.watched] > _OFF * scale).any():
+                    changes[node] = found
+
+    def _change_without(self, node: int) -> Array:
+        """The estimate less that without the node; NaN where there is none.
+
+        With the fit as an offset, a column that is left out keeps its coefficient.
+        """
+        rows, changes = self.rows, np.full(len(self.rows.design.names), np.nan)
+        rest = np.flatnonzero((rows.network.i != node) & (rows.network.j != node))
+        # Those of interest come last, so that they are the ones to go if others span them.
+        others = np.delete(self.cols, self.watched)
+        design = replace(
+            rows.design.take(rows.positions[rest], rows.network.take(rest)),
+            targets=self.cols[:0], always=others[others != CONSTANT], controls=self.cols[self.watched],
+            offset=self.linpred[rest],
+        )  # fmt: skip
+        try:
+            kept, coef = self.fit(self.family, design)
+        except EstimationError:  # The other rows are too few, or all separated.
+            return changes[self.cols]
+        changes[kept] = -coef
+        return changes[self.cols]
