@@ -36,7 +36,7 @@ METHODS = {
 COVARIANCES = {
     name: {"cov_type": name}
     for name in ("dyadic", "jackknife", "pair", "node", "HC0", "nonrobust", "median")
-}
+} | {"cluster": {"cov_type": "cluster", "cov_kwds": {"groups": ["low", "high"]}}}
 #: By name: the terms, and the same for pairs that have no direction.
 EFFECTS = {
     "no effects": (None, None),
@@ -96,8 +96,8 @@ class Cell(namedtuple("Cell", AXES)):
 
     @property
     def counts_rows(self):
-        """Whether its errors treat rows as independent."""
-        return self.cov in ("nonrobust", "HC0") or self.method == "iid"
+        """Whether its standard errors depend on the number of rows."""
+        return self.cov in ("nonrobust", "HC0", "cluster") or self.method == "iid"
 
 
 @dataclass(frozen=True)

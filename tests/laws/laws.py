@@ -6,6 +6,7 @@ Each takes a `Question` and its plain answer. It returns False where it does not
 import copy
 import io
 import pickle
+import warnings
 from dataclasses import replace
 from unittest import mock
 
@@ -19,6 +20,7 @@ from numpy.testing import assert_allclose
 from dyadic_dml import DyadicResults
 from dyadic_dml._design import tuning
 from dyadic_dml._fixef import demean
+from dyadic_dml.exceptions import EstimationError
 
 LAWS = []
 REAL = ["d", "x1", "x2", "x3", "x4", "x5", "z1", "z2", "o"]
@@ -171,7 +173,8 @@ def dummies_in_place_of_effects(question, plain):
         for answer in (found, plain := copy.deepcopy(plain)):
             if isinstance(answer.get("average effects"), dict):
                 answer["average effects"]["bse"][:] = 0
-    assert_same(found, plain)
+    # Other software has other small-sample factors for dummies than for absorbed effects.
+    assert_same(found, plain, without=("bse",) * (question.cell.cov == "cluster"))
 
 
 @law
@@ -250,16 +253,21 @@ def an_average_effect_is_what_predict_shows(question, plain):
 
 @law
 def the_jackknife_is_refitting_without_each_node(question, plain):
-    """One step is exact for the linear models alone."""
+    """For the nodes that matter most: exactly in a linear model, and nearly in the others."""
     cell, data = question.cell, question.data
-    if (cell.method, cell.cov) != ("mle", "jackknife") or cell.model not in ("ols", "iv"):
+    if (cell.method, cell.cov) != ("mle", "jackknife") or isinstance(plain["fit"], Exception):
         return False
-    if isinstance(plain["fit"], Exception):
-        return False
-    fit, names = attempt(question.fit), plain["fit"]["params"].index
-    for node in fit.node_influence.index[:3]:
+    names = plain["fit"]["params"].index
+    changes = attempt(question.fit).node_influence[names]
+    scale = np.sqrt((changes**2).sum())
+    for node in (changes / scale).abs().max(axis=1).nlargest(3).index:
         without = question.on(data[(data["i"] != node) & (data["j"] != node)])
-        change = fit.params[names] - attempt(without.fit).params[names]
-        assert_allclose(
-            fit.node_influence.loc[node, names], change, atol=1e-6 * fit.bse[names].max()
-        )
+        refit = attempt(replace(without, options={"method": "mle", "cov_type": "HC0"}).fit)
+        if isinstance(refit, EstimationError):
+            with warnings.catch_warnings(record=True) as caught:
+                warnings.simplefilter("always")
+                question.fit()
+            assert any("is not identified" in str(one.message) for one in caught)
+            continue
+        gap = plain["fit"]["params"] - refit.params[names] - changes.loc[node]
+        assert_allclose(gap / scale, 0, atol=1e-6 if cell.model in ("ols", "iv") else 0.15)

@@ -110,4 +110,5 @@ def network(name):
     }
     columns = {"d": d, "b": np.where(treated, "yes", "no"), "x1": x1, **x, "z1": z1, "z2": z2}
     extras = {"w": 1.0 * rng.integers(1, 4, n_rows), "o": o, "row": np.arange(n_rows)}
+    extras |= {"low": np.minimum(rows["i"], rows["j"]), "high": np.maximum(rows["i"], rows["j"])}
     return rows[["i", "j", "t"]].assign(**outcomes, **columns, **extras)

@@ -43,7 +43,7 @@ BY_DESIGN = [
     _never("takes no absorb= or offset=", model={"ate"}, offset={"offset"}),
     _never('has only method="dml"', model={"ate"}, method=UNPENALISED),
     _never("does not apply to method", method=UNPENALISED, cov={"median"}),
-    _never("does not apply to", method=DML, cov={"jackknife", "pair", "node", "HC0", "nonrobust"}),
+    _never("does not apply to", method=DML, cov=AllBut("dyadic", "median")),
     _never("double-selection", model={"logit", "probit", "poisson"}, method=DML, effects=ABSORBING),
     _never("Linear models have no bias", method={"corrected"}, model=LINEAR),
     _never("given as absorb=", method={"corrected"}, effects={"no effects"}),

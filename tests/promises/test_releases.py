@@ -3,6 +3,7 @@
 import json
 import pickle
 import sys
+from functools import partial
 
 import numpy as np
 import programs_3ef8d83 as second
@@ -10,6 +11,7 @@ import pytest
 import sklearn
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from oracle import refitted_bse
 from programs import FITS, FIXTURES, errors, estimates, stock, surface
 
 import dyadic_dml
@@ -131,7 +133,7 @@ def assert_replayed(fit, expected, rtol=1e-6):
 
 
 #: Programs with a wrong number in their record. Each has a test of its own.
-WRONG_IN_SECOND = {"ols: pairs", "curves"}
+WRONG_IN_SECOND = {"ols: pairs", "curves", "probit: jackknife"}
 
 
 class TestSecondRelease:
@@ -159,7 +161,26 @@ class TestSecondRelease:
         assert_allclose(fit.params["w"], change.mean(), rtol=1e-6)
 
     def test_the_jackknife_for_statsmodels_own_fits_is_the_same(self):
-        assert_equal(second.stock(), recorded("stock", second.FOLDER), 1e-7)
+        found, old = second.stock(), recorded("stock", second.FOLDER)
+        # One step was short of refitting for a node of the Poisson model.
+        refits = refitted_bse(partial(smf.dyadic_poisson, "y ~ d + g"), second.frame("poisson"))
+        assert old.pop("poisson")[-1] < 0.95 * refits["d"]
+        assert_allclose(found["poisson"][-1], refits["d"], rtol=0.02)
+        assert_equal(found, old, 1e-7)
+
+    def test_a_jackknife_that_was_short_of_refitting_now_reaches_it(self):
+        fit, old = second.FITS["probit: jackknife"](), recorded("fits", second.FOLDER)
+        assert_equal(second.numbers(fit)["estimates"], old["probit: jackknife"]["estimates"], 1e-6)
+
+        def build(rows):
+            always = ["year", *second.CONTROLS]
+            return second.build(
+                "probit", "y ~ d + g", rows, always=always, controls=None, weights="w"
+            )
+
+        refits = refitted_bse(build, second.frame("probit"), terms=["g[T.b]", "g[T.c]", "d"])
+        assert old["probit: jackknife"]["errors"]["bse"][3] < 0.95 * refits["d"]
+        assert_allclose(fit.bse["d"], refits["d"], rtol=0.02)
 
     @pytest.mark.parametrize("name", recorded("saved", second.FOLDER))
     def test_a_saved_file_opens_whole(self, name):

@@ -3,6 +3,7 @@
 from itertools import permutations
 
 import numpy as np
+import pandas as pd
 import statsmodels.api as sm
 from scipy import optimize, special, stats
 
@@ -108,3 +109,16 @@ def jackknife(changes):
     changes = np.array(changes).reshape(len(changes), -1)
     centred = changes - changes.mean(axis=0)
     return (len(changes) - 2) / len(changes) * centred.T @ centred
+
+
+def refitted_bse(build, data, nodes=("node_i", "node_j"), terms=None):
+    """The jackknife's standard errors of `terms` (all but the intercept), from literal refits."""
+    fit = build(data).fit(cov_type="pair")
+    terms = terms or fit.params.index.drop("Intercept", errors="ignore")
+    rest = (data[(data[list(nodes)] != node).all(axis=1)] for node in fit.node_influence.index)
+    left = np.array([build(rows).fit(cov_type="nonrobust").params[terms] for rows in rest])
+    left -= left.mean(axis=0)
+    root = np.linalg.cholesky(fit.cov_params().loc[terms, terms])
+    white = np.linalg.solve(root, left.T)
+    values, vectors = np.linalg.eigh((1 - 2 / len(left)) * white @ white.T)
+    return pd.Series(np.sqrt((root @ vectors) ** 2 @ np.maximum(values - 1, 1)), terms)

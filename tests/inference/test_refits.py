@@ -1,0 +1,130 @@
+"""The jackknife where one node matters a great deal, against literal refits."""
+
+import warnings
+from functools import partial
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from numpy.testing import assert_allclose
+from oracle import refitted_bse
+
+from dyadic_dml import with_dyadic_cov
+from dyadic_dml._fixef import leave_out
+from dyadic_dml.exceptions import CovarianceWarning
+
+NODES = ("node_i", "node_j")
+
+
+def pairs(n_nodes, n_periods=1):
+    rows = np.indices((n_nodes, n_nodes, n_periods)).reshape(3, -1).T
+    return pd.DataFrame(rows, columns=[*NODES, "t"])
+
+
+def bloc(seed):
+    """An agreement among three nodes, one of them large."""
+    rng, data = np.random.default_rng(seed), pairs(20).query("node_i != node_j")
+    size, (i, j) = np.append([3, 1, 0], rng.normal(size=17)), (data[end] for end in NODES)
+    data = data.assign(size=size[i] + size[j], bloc=1 * ((i < 3) & (j < 3)))
+    effect = data["bloc"] * (0.5 - 2 * (i * j == 2))
+    return data.assign(y=np.exp(data["size"] + effect + 0.3 * rng.normal(size=len(data))))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("formula", ["y ~ bloc + size", "y ~ bloc | node_i + node_j"])
+def test_an_agreement_among_three_nodes(formula, seed):
+    build, data = partial(smf.dyadic_poisson, formula), bloc(seed)
+    fit = build(data).fit(cov_type="jackknife")
+    assert_allclose(fit.bse["bloc"], refitted_bse(build, data)["bloc"], rtol=0.06)
+
+
+def test_a_node_with_most_events_of_a_dummy_and_little_leverage():
+    rng, data = np.random.default_rng(0), pairs(40).query("node_i < node_j")
+    data["d"] = 1 * (rng.random(len(data)) < 0.3)
+    chance = np.where(data["d"] == 0, 0.2, np.where(data["node_i"] == 0, 0.9, 0.01))
+    data["y"] = 1 * (rng.random(len(data)) < chance)
+    build = partial(smf.dyadic_logit, "y ~ d")
+    fit = build(data).fit(cov_type="jackknife")
+    assert_allclose(fit.bse["d"], refitted_bse(build, data)["d"], rtol=0.05)
+    for stock in (smf.logit("y ~ d", data), smf.glm("y ~ d", data, family=sm.families.Binomial())):
+        found = with_dyadic_cov(stock.fit(disp=0), *NODES, kind="jackknife")
+        assert_allclose(found.bse, fit.bse, rtol=1e-5)
+
+
+def test_a_term_with_no_finite_estimate_without_a_node_is_named():
+    rng, data = np.random.default_rng(0), pairs(30).query("node_i < node_j")
+    data["d"], data["x"] = 1 * (rng.random(len(data)) < 0.3), rng.normal(size=len(data))
+    data["y"] = 1 * (rng.random(len(data)) < np.where(data["d"], data["node_i"] == 0, 0.3))
+    with pytest.warns(CovarianceWarning, match="Without the node 0, the coefficient of 'd'"):
+        smf.dyadic_logit("y ~ d + x", data).fit(cov_type="jackknife")
+
+
+@pytest.mark.parametrize("entry", [smf.dyadic_poisson, smf.dyadic_ols])
+def test_agreements_of_one_pair_are_named_once_and_leave_the_others_alone(entry, monkeypatch):
+    monkeypatch.setattr(leave_out, "EXACT_UP_TO", 0)
+    rng, data = np.random.default_rng(0), pairs(24, 4)
+    (i, j), start = (data[end] for end in NODES), rng.integers(1, 12, (24, 24))
+    size = np.append([5, 2, -3], rng.normal(size=21))
+    data["other"] = 1 * ((data["t"] >= np.minimum(start, start.T)[i, j]) & (i != j) & (i * j > 0))
+    for k in (1, 2):
+        data[f"lone{k}"] = 1 * ((i + j == k) & (i * j == 0) & (data["t"] >= 2))
+    data["y"] = np.exp(size[i] + size[j] + 4 * (i == j) + 0.3 * rng.normal(size=len(data)))
+    effects = "node_i:t + node_j:t + pair(node_i, node_j)"
+    with pytest.warns(CovarianceWarning) as caught:
+        fit = entry("y ~ other + lone1 + lone2", data, absorb=effects).fit()
+    (named,) = (str(w.message) for w in caught if "not identified" in str(w.message))
+    assert "'lone1'" in named and "'lone2'" in named and "'other'" not in named
+    aside = entry("y ~ other", data, always="lone1 + lone2", absorb=effects)
+    monkeypatch.undo()
+    assert_allclose(fit.bse["other"], aside.fit().bse["other"], rtol=0.05)
+    assert (fit.bse < 10 * data["y"].std() ** (entry is smf.dyadic_ols)).all()
+
+
+def sparse(n_nodes, degree):
+    rng = np.random.default_rng(0)
+    data = pairs(n_nodes).query("node_i < node_j")
+    data = data[rng.random(len(data)) < degree / n_nodes]
+    a, b = (own[data["node_i"]] * own[data["node_j"]] for own in rng.normal(size=(2, n_nodes)))
+    x = a + rng.normal(size=len(data))
+    return data.assign(x=x, y=x + b + rng.normal(size=len(data)))
+
+
+@pytest.mark.parametrize("degree", [6, 14, 30])
+def test_a_sparse_network_is_near_refitting(degree, monkeypatch):
+    built = smf.dyadic_ols("y ~ x | node_i + node_j", sparse(90, degree))
+    exact = built.fit().node_influence
+    monkeypatch.setattr(leave_out, "EXACT_UP_TO", 0)
+    assert_allclose(built.fit().node_influence.std(), exact.std(), rtol=0.02)
+
+
+def test_a_sparse_network_that_is_too_large_is_warned_of(monkeypatch):
+    monkeypatch.setattr(leave_out, "EXACT_UP_TO", 0)
+    monkeypatch.setattr(leave_out, "_EXACT_IF_SHARED", 0)
+    with pytest.warns(CovarianceWarning, match="The jackknife is approximate"):
+        smf.dyadic_ols("y ~ x | node_i + node_j", sparse(90, 6)).fit()
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("absorb", [None, "node(statea, stateb)"])
+@pytest.mark.parametrize("entry", [smf.dyadic_logit, smf.dyadic_probit])
+def test_the_disputes_before_1914(public_data, entry, absorb):
+    data = pd.read_csv(public_data / "studies" / "russett_oneal.csv.gz").query("year < 1914")
+    formula = "dispute1 ~ smldmat + allies + smldep + lcaprat2 + noncontg + logdstab"
+    nodes = ("statea", "stateb")
+    build = partial(entry, formula, nodes=nodes, absorb=absorb)
+    fit = build(data).fit(cov_type="jackknife")
+    assert_allclose(fit.bse[-6:], refitted_bse(build, data, nodes), rtol=0.1)
+
+
+def test_a_default_sandwich_that_is_far_too_small_warns_once():
+    built = smf.dyadic_poisson("y ~ bloc + size", bloc(0))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*indefinite")
+        named, jackknife = (built.fit(cov_type=name) for name in ("dyadic", "jackknife"))
+    with pytest.warns(CovarianceWarning) as caught:
+        fit = built.fit()
+    (text,) = (str(w.message) for w in caught if "indefinite" not in str(w.message))
+    assert f"{jackknife.bse['bloc']:.3g}" in text and 'cov_type="jackknife"' in text
+    assert_allclose(fit.bse, named.bse)
