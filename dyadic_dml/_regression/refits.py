@@ -17,6 +17,9 @@ from ..exceptions import EstimationError
 #: A step is not enough if it is off by this share of the root of the nodes' squared changes.
 #: That moves a standard error by about 5% at most.
 _OFF = 0.05
+#: A hub has this leverage, or five times the 2 / N of an average node. Without one, steps' errors
+#: do not add up, and each may be twice as large.
+_HUB = 0.3
 #: A node whose changes are all under this share of that root cannot be so far off, unless its
 #: step is wrong by a fifth. It is judged by its leverage alone, which needs no pass over the rows.
 _LARGE = 0.25
@@ -76,6 +79,8 @@ class Refits:
         """
         changes, unidentified = steps.changes.copy(), steps.unidentified.copy()
         size, errors = np.abs(changes[:, self.watched]), steps.leverage[:, self.watched] / 3
+        n_nodes = np.count_nonzero(changes.any(axis=1)) or 1
+        off = _OFF if steps.leverage.max(initial=0) > min(_HUB, 10 / n_nodes) else 2 * _OFF
         judged, refitted = np.zeros((2, len(changes)), dtype=bool)
         # A wild step hides the others until it is replaced, hence the rounds.
         while True:
@@ -87,14 +92,14 @@ class Refits:
                     np.maximum(errors[node], self._relative_error(move)),
                     True,
                 )
-            doubtful = (known * errors > _OFF * scale).any(axis=1) & ~refitted
+            doubtful = (known * errors > off * scale).any(axis=1) & ~refitted
             if not doubtful.any():
                 return replace(steps, changes=changes, unidentified=unidentified)
             for node in np.flatnonzero(doubtful).tolist():
                 found, refitted[node] = self._change_without(node), True
                 unidentified[node] |= np.isnan(found)
                 found = np.where(unidentified[node], changes[node], found)
-                if (np.abs(found - changes[node])[self.watched] > _OFF * scale).any():
+                if (np.abs(found - changes[node])[self.watched] > off * scale).any():
                     changes[node] = found
 
     def _change_without(self, node: int) -> Array:

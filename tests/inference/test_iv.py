@@ -78,7 +78,7 @@ def test_anderson_rubin_limits_are_where_the_test_starts_to_reject(data, instrum
 @pytest.mark.parametrize("method", ["mle", "dml"])
 def test_weak_instruments_warn_and_give_an_unbounded_set(method):
     with pytest.warns(WeakInstrumentWarning, match="anderson_rubin"):
-        fit = model("iv", make("iv", strength=0)).fit(method=method)
+        fit = model("iv", make("iv", strength=0)).fit(method=method, cov_type="dyadic")
     pieces = fit.anderson_rubin()
     assert (pieces[0][0], pieces[-1][1]) == (-np.inf, np.inf)
 

@@ -117,7 +117,7 @@ def test_a_node_that_a_target_needs_is_named(kind):
 def test_the_summary_gives_it_where_the_sandwich_is_much_smaller():
     for n_nodes, said in ((15, True), (150, False)):
         built = model("ols", make("ols", n_nodes), controls=None)
-        fit, error = built.fit(), built.fit(cov_type="jackknife").bse["d"]
+        fit, error = built.fit(cov_type="dyadic"), built.fit(cov_type="jackknife").bse["d"]
         fit.remove_data()
         assert (error > 1.1 * fit.bse["d"]) == said
         assert (

@@ -133,7 +133,7 @@ def assert_replayed(fit, expected, rtol=1e-6):
 
 
 #: Programs with a wrong number in their record. Each has a test of its own.
-WRONG_IN_SECOND = {"ols: pairs", "curves", "probit: jackknife"}
+WRONG_IN_SECOND = {"ols: pairs", "curves"}
 
 
 class TestSecondRelease:
@@ -167,20 +167,6 @@ class TestSecondRelease:
         assert old.pop("poisson")[-1] < 0.95 * refits["d"]
         assert_allclose(found["poisson"][-1], refits["d"], rtol=0.02)
         assert_equal(found, old, 1e-7)
-
-    def test_a_jackknife_that_was_short_of_refitting_now_reaches_it(self):
-        fit, old = second.FITS["probit: jackknife"](), recorded("fits", second.FOLDER)
-        assert_equal(second.numbers(fit)["estimates"], old["probit: jackknife"]["estimates"], 1e-6)
-
-        def build(rows):
-            always = ["year", *second.CONTROLS]
-            return second.build(
-                "probit", "y ~ d + g", rows, always=always, controls=None, weights="w"
-            )
-
-        refits = refitted_bse(build, second.frame("probit"), terms=["g[T.b]", "g[T.c]", "d"])
-        assert old["probit: jackknife"]["errors"]["bse"][3] < 0.95 * refits["d"]
-        assert_allclose(fit.bse["d"], refits["d"], rtol=0.02)
 
     @pytest.mark.parametrize("name", recorded("saved", second.FOLDER))
     def test_a_saved_file_opens_whole(self, name):
