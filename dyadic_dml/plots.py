@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 __all__ = [
     "coefficient_frame",
     "coefficients",
+    "event_study",
     "influence",
     "overlap",
     "selection",
@@ -141,6 +142,43 @@ def coefficients(
     ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
     if len(models) > 1:
         _legend(ax, handles, models)
+    return ax
+
+
+def event_study(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    """A staggered treatment's effects by time since it began, with two kinds of interval.
+
+    Parameters
+    ----------
+    results : DyadicResults
+        Of ``fit_staggered``.
+    alpha : float
+        One minus the level of the pointwise intervals, and of those that hold all effects at once.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if (fitted := fitted_of(results)) is None or (study := fitted.estimate.staggered) is None:
+        raise SpecificationError("This plot needs the results of fit_staggered.")
+    events, level = results.by_event, f"{100 * (1 - alpha):g}%"
+    times, pointwise = events.params.index.to_numpy(), events.conf_int(alpha)
+    known = events.bse.notna().to_numpy()
+    bands = events.simultaneous_conf_int(alpha) if known.any() else pointwise[known]
+    ax, step = _axis(ax), np.diff(times).min(initial=np.abs(times).max() or 1)
+    ax.use_sticky_edges = False
+    wide = ax.bar(times[known], bands[1] - bands[0], 0.5 * step, bands[0], color="C0", alpha=0.22)
+    narrow = ax.vlines(times, pointwise[0], pointwise[1], color="C0", lw=1.8)
+    (points,) = ax.plot(times, events.params, "o", color="C0", ms=5)
+    ax.axhline(0, color="0.6", lw=0.8, zorder=0)
+    if times.min() < 0:
+        ax.axvline(-step / 2, color="0.6", lw=0.8, ls="--", zorder=0)
+    if len(times) <= 15:
+        ax.set_xticks(times)
+    ax.set(xlabel="Time since treatment", ylabel=f"Effect against the {study.comparison} treated")
+    _legend(ax, [points, narrow, wide], ["Estimate", f"{level} pointwise", f"{level} simultaneous"])
     return ax
 
 

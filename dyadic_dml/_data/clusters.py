@@ -7,12 +7,11 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._formula.table import Table, is_dask, plain
+from .._formula.table import Table
 from .._limits import check_limit
 from .._linalg import Array
-from .._messages import plural
-from ..exceptions import DataError, SpecificationError
-from .nodes import number_categories
+from ..exceptions import SpecificationError
+from .later import read_categories
 from .prepared import Prepared
 
 _USAGE = 'cov_kwds={"groups": "pair_id"}, with a column, an array, or a list of them'
@@ -48,31 +47,8 @@ def _lists_ways(groups: list[Any] | tuple[Any, ...]) -> bool:
 def read_clusters(ways: list[Any], data: Prepared, table: Table | None) -> dict[str, Array]:
     """By name. `table` is what the model was built from, if it is still at hand."""
     check_limit("ways of clustering", len(ways), "Give fewer groups.")
-    out = {}
+    out: dict[str, Array] = {}
     for place, way in enumerate(ways, 1):
-        name = way if isinstance(way, str) else getattr(way, "name", None)
-        name = (
-            name if isinstance(name, str) and name else f"groups {place}" if ways[1:] else "groups"
-        )
-        name += f" {place}" * (name in out)
-        codes = number_categories(plain(_on_rows_used(way, data, table)), name)[0]
-        if n_missing := int((codes < 0).sum()):
-            raise DataError(
-                f"The cluster {name!r} is missing in {plural(n_missing, 'row')} of the model. Fill "
-                "it in, or leave those rows out with subset=."
-            )
-        out[name] = codes
+        name, codes, _ = read_categories(way, "groups", data, table)
+        out[f"{name} {place}" if name in out else name] = codes
     return out
-
-
-def _on_rows_used(way: Any, data: Prepared, table: Table | None) -> pd.Series:
-    by_name = isinstance(way, str) or is_dask(way)
-    if table is not None and (by_name or np.shape(way) != data.row_labels.shape):
-        if by_name or not isinstance(way, pd.Series) or len(way) == len(table):
-            return table.aligned(way, "groups")[data.used]
-    elif by_name:
-        raise SpecificationError(
-            "This model was restored without its frame, so groups cannot be a name. Give the "
-            "column."
-        )
-    return Table(pd.DataFrame(index=data.row_labels)).aligned(way, "groups")

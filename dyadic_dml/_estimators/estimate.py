@@ -7,7 +7,7 @@ may share a name, and a new one needs a default.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -172,6 +172,32 @@ class FirstStage:
         return cls(coefs[:, :, pick], covs[:, :, pick][..., pick], names)
 
 
+class Averages(NamedTuple):
+    """Of a staggered treatment's effects. One that has no standard error is NaN in `cov`."""
+
+    labels: list[Any]
+    params: Array
+    cov: Array
+    influence: Array
+
+
+@dataclass(frozen=True)
+class Staggered:
+    """An event study."""
+
+    comparison: str
+    time: str
+    #: The cohort-by-period effects that were estimated, and those that could not be.
+    n_cells: int
+    n_lost_cells: int
+    #: By "event", "cohort" and "time".
+    averages: dict[str, Averages]
+
+    def __post_init__(self) -> None:
+        # A saved file holds plain tuples.
+        self.averages.update({name: Averages(*own) for name, own in self.averages.items()})
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Everything that results report. A part that a method does not have is None."""
@@ -192,8 +218,11 @@ class Estimate:
     splits: Splits | None = None
     overlap: Overlap | None = None
     first_stage: FirstStage | None = None
-    #: If the parameters are not coefficients: "average effects", "elasticities", "ate" or "att".
+    staggered: Staggered | None = None
+    #: What the parameters are, if not all coefficients: a key of the summary's `ESTIMANDS`.
     estimand: str | None = None
+    #: The parameters' index, if it is of numbers or dates and not their `names`.
+    labels: list[Any] | None = None
 
     @property
     def selects(self) -> bool:

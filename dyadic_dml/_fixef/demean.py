@@ -83,9 +83,25 @@ class Demeaner:
         """
         if not self.layout.rest_terms:
             return self.layout.joined(self._swept_means(weighted), np.zeros(1))
-        incidence, residual = self.layout.incidence, self._moments(weighted)
-        coef, direction, before = np.zeros(len(residual)), np.zeros(len(residual)), np.inf
         explained = float(self._swept_means(weighted) ** 2 @ reciprocal(self.inverse_totals))
+        return self._with_swept(
+            weighted, self._iterate(self._moments(weighted), tol, total, explained)
+        )
+
+    def solve_totals(self, totals: Array, tol: float) -> Array:
+        """The effects whose weighted sums by level are `totals`, which are 0 in the swept term."""
+        parts = self.layout.effects.split(totals)
+        moments = np.concatenate([parts[k] for k in self.layout.rest_terms])
+        return self._with_swept(0.0, self._iterate(moments, tol, None, 0.0))
+
+    def _with_swept(self, weighted: Array | float, coef: Array) -> Array:
+        left = weighted - self.weights * (self.layout.incidence @ coef)
+        return self.layout.joined(self._swept_means(left), coef)
+
+    def _iterate(self, residual: Array, tol: float, total: float | None, explained: float) -> Array:
+        """Conjugate gradients on the terms that are not swept, from their sums by level."""
+        incidence, before = self.layout.incidence, np.inf
+        coef, direction = np.zeros(len(residual)), np.zeros(len(residual))
         for count in range(MAX_ITERATIONS + 1):
             if count == FACTORISE_AFTER and self.factorised is not False and self._factorise():
                 before = np.inf
@@ -106,8 +122,7 @@ class Demeaner:
             explained += size / curvature * size
         else:
             self.converged = False
-        swept_effects = self._swept_means(weighted - self.weights * (incidence @ coef))
-        return self.layout.joined(swept_effects, coef)
+        return coef
 
     def demean_inplace(self, columns: Array, tol: float = 1e-9) -> Array:
         """Demean `columns` (columns by rows) in place, and return each one's fitted effects."""

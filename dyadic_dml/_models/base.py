@@ -14,6 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 from .._data.absorb import split_formula
 from .._data.clusters import read_clusters, ways_of
 from .._data.from_arrays import prepare_arrays
+from .._data.later import read_periods
 from .._data.prepare import Request, prepare
 from .._data.prepared import Prepared
 from .._data.source import LocalSource, Reopener, Source
@@ -21,6 +22,7 @@ from .._design.design import OUTCOME, Design, Rows
 from .._estimators.checks import warn_if_sandwich_is_small
 from .._estimators.options import KEYWORDS, Options
 from .._estimators.specification import Specification
+from .._estimators.staggered import fit_staggered
 from .._formula.parse import Side
 from .._formula.table import Table, is_dask
 from .._glm.families import GAUSSIAN, Family
@@ -29,7 +31,7 @@ from .._learners.postlasso import PostLasso
 from .._limits import MAX_GB
 from .._linalg import Array, outer_sum
 from .._messages import reject_keywords
-from .._methods import choose_method, choose_options
+from .._methods import MLE, choose_method, choose_options
 from .._results.fitted import Fitted
 from .._results.results import DyadicResults, DyadicResultsWrapper
 from ..exceptions import SpecificationError
@@ -223,7 +225,7 @@ class PairModel(LikelihoodModel):
     def _treatment(self, extras: Mapping[str, Any]) -> tuple[str, float] | None:
         return None
 
-    def _show(self, spec: Specification, cols: Array, names: list[str] | None = None) -> None:
+    def _show(self, spec: Specification, cols: Array, names: list[Any] | None = None) -> None:
         """Hand statsmodels the outcome and the columns `cols`, with the parameters' names."""
         data, design = spec.data, spec.data.design
         y = design.y
@@ -329,12 +331,66 @@ class PairModel(LikelihoodModel):
         fitted = Fitted(spec, estimate, LazyPickle({"learner": learner}))
         return cast(DyadicResults, DyadicResultsWrapper(self._results(fitted)))
 
+    def fit_staggered(
+        self,
+        treatment: str,
+        time: Any,
+        *,
+        comparison: str = "not yet",
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        psd: str = "repair",
+        use_t: bool | None = None,
+        progress: bool | None = None,
+    ) -> DyadicResults:
+        """An event study of a treatment that starts in different periods for different pairs.
+
+        A pair's cohort is its first treated period. The treatment is replaced by an effect for
+        each cohort and period, and those are averaged by their rows. The model must absorb pair
+        effects, and effects that span the periods. Pairs that are treated from their first period,
+        or whose treatment ends, are left out with a warning.
+
+        Parameters
+        ----------
+        treatment : str
+            One of the formula's terms, which is 0 or 1.
+        time : str or array_like
+            Each row's period: numbers, dates, periods or an ordered categorical.
+        comparison : {"not yet", "never"}
+            Compare with all untreated rows, or with pairs that are never treated. The second
+            also estimates the periods before treatment, relative to the last of them.
+        cov_type, cov_kwds, psd, use_t, progress
+            As in `fit`. The default is the jackknife, which refits without each node.
+
+        Returns
+        -------
+        DyadicResults
+            ``params`` has the average effect, beside the other targets. See also ``by_event``,
+            ``by_cohort``, ``by_time`` and ``pretrend_test()``.
+
+        References
+        ----------
+        Wooldridge (2023), *Simple approaches to nonlinear difference-in-differences with panel
+        data*. Nagengast and Yotov (2025), *Staggered Difference-in-Differences in Gravity
+        Settings*.
+        """
+        given = {name: value for name, value in locals().items() if name in KEYWORDS}
+        options = choose_options(self._spec.with_rows(), MLE, given)
+        spec = self._clustered(options)
+        periods = read_periods(time, spec.data, self._table([time]))
+        estimate, data = fit_staggered(spec, options, treatment, periods, comparison)
+        fitted = Fitted(replace(spec, data=data), estimate, LazyPickle())
+        return cast(DyadicResults, DyadicResultsWrapper(self._results(fitted)))
+
+    def _table(self, wanted: list[Any]) -> Table | None:
+        return None if self._reopen is None else self._reopen(wanted)
+
     def _clustered(self, options: Options) -> Specification:
         """The model, with the clusters that these options ask for."""
         data, clusters = self._spec.data, {}
         if options.covariance.takes_groups:
             ways = ways_of(options.cov_kwds)
-            clusters = read_clusters(ways, data, self._reopen and self._reopen(ways))
+            clusters = read_clusters(ways, data, self._table(ways))
         if not (clusters or data.design.clusters):
             return self._spec
         return replace(
@@ -345,7 +401,7 @@ class PairModel(LikelihoodModel):
         """Results with their own copy of the model, whose columns are those of `params`."""
         model = copy.copy(self)
         model._targets_only = fitted.estimate.regression.columns is None
-        model._show(fitted.spec, fitted.columns, fitted.estimate.names)
+        model._show(fitted.spec, fitted.columns, fitted.estimate.labels or fitted.estimate.names)
         return DyadicResults(model, fitted)
 
     def _check_whole(self, params: Any) -> None:

@@ -31,6 +31,7 @@ from .._estimators.estimate import (
     SampleSummary,
     Selection,
     Splits,
+    Staggered,
 )
 from .._estimators.specification import Specification
 from .._formula.blueprint import Blueprint
@@ -49,7 +50,7 @@ from .plain import from_plain, to_plain
 FORMAT = 3
 _RECORDS: dict[str, Any] = {
     "sample": SampleSummary, "inference": Inference, "regression": Regression, "splits": Splits,
-    "selection": Selection, "overlap": Overlap, "first_stage": FirstStage,
+    "selection": Selection, "overlap": Overlap, "first_stage": FirstStage, "staggered": Staggered,
 }  # fmt: skip
 _DESIGN = (
     "shift", "names", "targets", "always", "controls", "instruments", "weights", "offset",

@@ -86,7 +86,7 @@ class Refits:
         while True:
             scale = np.linalg.norm(changes[:, self.watched], axis=0)
             known = size * ~unidentified[:, self.watched]
-            for node in np.flatnonzero((known > _LARGE * scale).any(axis=1) & ~judged):
+            for node in np.flatnonzero((known > _LARGE * scale).any(axis=1) & ~judged).tolist():
                 move = times(solve_psd(bread, steps.changes[node, self.watched]))
                 errors[node], judged[node] = (
                     np.maximum(errors[node], self._relative_error(move)),
@@ -113,8 +113,8 @@ class Refits:
         others = np.delete(self.cols, self.watched)
         design = replace(
             rows.design.take(rows.positions[rest], rows.network.take(rest)),
-            targets=self.cols[:0], always=others[others != CONSTANT], controls=self.cols[self.watched],
-            offset=self.linpred[rest],
+            targets=self.cols[:0], always=others[others != CONSTANT],
+            controls=self.cols[self.watched], offset=self.linpred[rest],
         )  # fmt: skip
         try:
             kept, coef = self.fit(self.family, design)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, ClassVar, NoReturn
+from typing import Any, ClassVar, NoReturn, cast
 
 import numpy as np
 import pandas as pd
@@ -23,7 +23,7 @@ from .._messages import check_choice, check_count, check_level, generator
 from .._postestimation.average import average_effects
 from .._postestimation.confounding import benchmark_strength, confounded, without_controls
 from ..exceptions import SpecificationError
-from . import files, iv, margeff, summary
+from . import event_study, files, iv, margeff, summary
 from .fitted import Fitted
 from .prediction import predict_new
 from .printing import PlainSummary, PlainSummary2, coefficient_table, facts_table, inference_heads
@@ -221,6 +221,42 @@ class DyadicResults(LikelihoodModelResults):
     def first_stage(self) -> pd.DataFrame:
         """For IV: each endogenous target's F statistic given the others, under `cov_type`."""
         return iv.first_stage(self._estimate)
+
+    # Event studies
+
+    def _averages(self, kind: str) -> DyadicResults:
+        found = self.model._results(event_study.averages_by(self._fitted, kind))
+        return cast(DyadicResults, DyadicResultsWrapper(found))
+
+    @property
+    def by_event(self) -> DyadicResults:
+        """After ``fit_staggered``: results for the average effects by time since treatment.
+
+        That is in the units of ``time`` if it is a number, and otherwise in the data's periods.
+        """
+        return self._averages("event")
+
+    @property
+    def by_cohort(self) -> DyadicResults:
+        """After ``fit_staggered``: results for each cohort's average over its treated periods."""
+        return self._averages("cohort")
+
+    @property
+    def by_time(self) -> DyadicResults:
+        """After ``fit_staggered``: results for each period's average over its treated cohorts."""
+        return self._averages("time")
+
+    def pretrend_test(self) -> Any:
+        """After ``fit_staggered(comparison="never")``: test that no effect precedes treatment.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The ``statistic`` and ``pvalue`` of a joint test of ``by_event`` before 0.
+        """
+        if self._estimate.staggered is None:
+            raise SpecificationError("pretrend_test() is for the results of fit_staggered.")
+        return event_study.pretrend_test(self._estimate)
 
     # Inference
 
@@ -680,7 +716,7 @@ class DyadicResults(LikelihoodModelResults):
         """
         if self._fitted.spec.has_rows:
             self._recorded = self._fitted.without_data()
-            self.model._show(self._fitted.spec, self._fitted.columns, self._estimate.names)
+            self.model._show(self._fitted.spec, self._fitted.columns, self.model.data.xnames)
 
     def save(self, fname: str | os.PathLike[str] | Any, remove_data: bool = False) -> None:
         """Write the results to a path or an open file, in a form that later releases open.

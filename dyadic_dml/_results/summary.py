@@ -18,13 +18,25 @@ from .printing import figure, text_table
 _FEW_NODES = 30
 #: A jackknife standard error this many times the sandwich's is worth a note.
 _NOTABLE = 1.1
-_ESTIMANDS = {
+ESTIMANDS = {
     "average effects": "These are mean effects on the outcome's mean, in its own units.",
     "elasticities": "These are mean elasticities; for a discrete change, mean log ratios.",
     "ate": "The estimand is the treatment's mean effect on all pairs.",
     "att": "The estimand is the treatment's mean effect on the treated pairs.",
+    "staggered": "The treatment's row is the treated rows' mean effect by cohort and period.",
+    "by event": "These are means of the effects by cohort and period, by time since treatment.",
+    "by cohort": "These are each cohort's mean effect over its treated periods.",
+    "by time": "These are each period's mean effect over its treated cohorts.",
 }
-_EFFECTS = {"average effects": " effects", "elasticities": " elasticities"}
+#: By estimand: what follows the estimator's name in a table, and in a summary's title.
+_EFFECTS = {
+    "average effects": (" effects", "Average Effects"),
+    "elasticities": (" elasticities", "Elasticities"),
+    "staggered": (" ETWFE", "Event Study"),
+    "by event": (" ETWFE", "Effects by Time Since Treatment"),
+    "by cohort": (" ETWFE", "Effects by Cohort"),
+    "by time": (" ETWFE", "Effects by Period"),
+}
 
 
 def _fit_name(fitted: Fitted) -> str:
@@ -35,13 +47,13 @@ def _fit_name(fitted: Fitted) -> str:
 
 def estimator_name(fitted: Fitted) -> str:
     """Such as "Logit", "OLS DML", "ATT DML" or "Poisson DS elasticities"."""
-    return _fit_name(fitted) + _EFFECTS.get(fitted.estimate.estimand or "", "")
+    return _fit_name(fitted) + _EFFECTS.get(fitted.estimate.estimand or "", ("",))[0]
 
 
 def title(fitted: Fitted) -> str:
     """Such as "Dyadic Logit DML Results" or "Dyadic Logit Average Effects"."""
     e = fitted.estimate
-    subject = str(e.estimand).title() if e.estimand in _EFFECTS else "Results"
+    subject = _EFFECTS.get(e.estimand or "", ("", "Results"))[1]
     return f"{e.splits.scheme.adjective if e.splits else 'Dyadic'} {_fit_name(fitted)} {subject}"
 
 
@@ -102,6 +114,10 @@ def _diagnostics(e: Estimate) -> dict[str, pd.DataFrame]:
         }
         heads = ["selected controls", "out-of-fold loss", "metric"]
         tables["Equation"] = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
+    if e.staggered:
+        labels, params, cov, _ = e.staggered.averages["event"]
+        columns = {"effect": params, "std err": np.sqrt(cov.diagonal())}
+        tables["Since treatment"] = pd.DataFrame(columns, index=list(map(str, labels))).map(figure)
     if e.endogenous:
         stage = first_stage(e)
         formats = {"F": "{:.2f}", "df": "{:d}", "pvalue": "{:.3f}"}
@@ -144,7 +160,17 @@ def _jackknife_note(e: Estimate) -> list[str]:
 
 def _estimand_notes(e: Estimate) -> Iterator[str]:
     if e.estimand is not None:
-        yield _ESTIMANDS[e.estimand]
+        yield ESTIMANDS[e.estimand]
+    if study := e.staggered:
+        yield (
+            f"There are {study.n_cells:,} such effects, in "
+            f"{plural(len(study.averages['cohort'].labels), 'cohort')}, against pairs that are "
+            f"{study.comparison} treated."
+            + f" {study.n_lost_cells:,} more have no estimate, and are left out."
+            * bool(study.n_lost_cells)
+        )
+    if np.isnan(e.inference.cov).any():
+        yield "An average that rests on one node or pair has no standard error."
     if overlap := e.overlap:
         yield (
             f"Propensities are clipped at {overlap.clip:g}, which touched {overlap.n_clipped:,} of "
@@ -211,6 +237,8 @@ def _sample_notes(e: Estimate, spec: Specification) -> Iterator[str]:
     elif spec.family.binary and (fit.correctable or fit.node_effects):
         how = "absorb= with " * (not sample.absorbed) + "fit(bias_correction=True)"
         yield f"Fixed effects bias the coefficients away from zero. {how} corrects that."
+    elif spec.family.binary and e.staggered:
+        yield "With few periods, pair effects bias the coefficients away from zero."
     if fit.node_effects:
         yield f"The model has {len(fit.node_effects):,} node dummies, which are in `params`."
 
