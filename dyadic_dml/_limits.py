@@ -22,6 +22,7 @@ LIMITS = {
     "ways of clustering": 6,
     "clusters times columns": 200_000_000,
     "rows refitted": 2_000_000_000,
+    "effects by group": 1_000,
     "folds": 1_000,
     "repetitions": 10_000,
     "nuisance fits": 1_000_000,

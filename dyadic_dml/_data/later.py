@@ -58,6 +58,8 @@ def _categories(name: str, column: pd.Series, where: str) -> Categories:
 
 def _on_rows_used(given: Any, where: str, data: Prepared, table: Table | None) -> pd.Series:
     by_name = isinstance(given, str) or is_dask(given)
+    if table is None and isinstance(given, str) and given in data.variables:
+        return pd.Series(data.variables[given])
     if table is None and by_name:
         raise SpecificationError(
             f"This model was restored without its frame, so {where} cannot be a name. Give the "

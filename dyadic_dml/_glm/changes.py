@@ -35,6 +35,8 @@ class Change:
     logs: bool = False
     end_offset: Array | float = 0.0
     start_offset: Array | float = 0.0
+    #: 1 on the rows that its effect is averaged over, and 0 on the others.
+    within: Array | float = 1.0
 
     def take(self, rows: Array) -> Change:
         arrays: dict[str, Any] = {

@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 from .._data.absorb import split_formula
 from .._data.clusters import read_clusters, ways_of
 from .._data.from_arrays import prepare_arrays
-from .._data.later import read_periods
+from .._data.later import Categories, read_categories, read_periods
 from .._data.prepare import Request, prepare
 from .._data.prepared import Prepared
 from .._data.source import LocalSource, Reopener, Source
@@ -381,6 +381,9 @@ class PairModel(LikelihoodModel):
         estimate, data = fit_staggered(spec, options, treatment, periods, comparison)
         fitted = Fitted(replace(spec, data=data), estimate, LazyPickle())
         return cast(DyadicResults, DyadicResultsWrapper(self._results(fitted)))
+
+    def _categories(self, given: Any, where: str) -> Categories:
+        return read_categories(given, where, self._spec.with_rows().data, self._table([given]))
 
     def _table(self, wanted: list[Any]) -> Table | None:
         return None if self._reopen is None else self._reopen(wanted)

@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._data.later import Categories
 from .._design.design import Design, Rows
 from .._estimators.dml import cross_fit_again, split_estimates
 from .._estimators.double_selection import chosen_controls, refit_on, select
@@ -22,13 +23,14 @@ from .._glm.changes import Change
 from .._glm.families import GAUSSIAN
 from .._learners.base import Context, Task
 from .._learners.scikit import resolve_learners
+from .._limits import check_limit
 from .._linalg import Array
-from .._messages import listing
+from .._messages import listing, warn
 from .._regression.fixed_effects import demeaned_design
 from .._scores.augmented import AverageEffects
-from ..exceptions import EstimationError, SpecificationError
+from ..exceptions import CovarianceWarning, EstimationError, SpecificationError
 from .identified import Counterfactuals
-from .plug_in import fitted_linpred, plug_in_effects
+from .plug_in import Move, fitted_linpred, plug_in_effects
 
 #: A method's average effects: the fit's estimate, with their `params` and `inference`.
 AfterFit = Callable[[Specification, Estimate, Any, Counterfactuals], Estimate]
@@ -41,6 +43,7 @@ def average_effects(
     after: AfterFit | None,
     variables: Sequence[str] | None,
     logs: bool,
+    groups: Categories | None,
 ) -> Estimate:
     if after is None or not spec.has_coefficients or estimate.estimand is not None:
         raise SpecificationError(
@@ -49,6 +52,8 @@ def average_effects(
     if logs and spec.family.linear:
         raise SpecificationError("A linear mean may be negative. For elasticities, fit it in logs.")
     found = Counterfactuals(spec.with_rows(), estimate, variables, logs)
+    if groups is not None:
+        found.changes = _by_group(found.changes, groups, spec, estimate)
     effects, fit = after(spec, estimate, learner, found), estimate.regression
     return replace(
         effects,
@@ -62,10 +67,33 @@ def average_effects(
     )
 
 
+def _by_group(
+    changes: Sequence[Change], groups: Categories, spec: Specification, estimate: Estimate
+) -> list[Change]:
+    """Each change within each group."""
+    present, network = np.unique(groups.codes), spec.data.design.network
+    size = len(changes) * len(present)
+    check_limit("effects by group", size, "Give by= fewer groups.")
+    check_limit("rows times parameters", size * len(groups.codes), "Give by= fewer groups.")
+    flags = {f"{groups.name}[{groups.labels[k]}]": 1.0 * (groups.codes == k) for k in present}
+    lone = [name for name, own in flags.items() if network.node_sums(own).max() == own.sum()]
+    if lone and estimate.inference.covariance.by_node:
+        warn(
+            f"All the pairs in {listing(lone)} share one node, so the standard errors of their "
+            "effects leave out what is particular to it. Use wider groups in by=.",
+            CovarianceWarning,
+        )
+    return [
+        replace(change, name=f"{change.name}:{name}", within=own)
+        for change in changes
+        for name, own in flags.items()
+    ]
+
+
 def _plugged_in(
     spec: Specification, fit: Estimate, cols: Array, changes: Sequence[Change], reported: Estimate
 ) -> Estimate:
-    moves = [(cols, change.effect) for change in changes]
+    moves = [Move(cols, change.effect, change.within) for change in changes]
     params, found = plug_in_effects(spec.design(selecting=False), spec.family, fit, moves)
     inference = replace(reported.inference, cov=found.cov, influence=found.influence)
     return replace(reported, params=params, inference=inference)
@@ -144,7 +172,7 @@ def after_selection(
         coef = estimate.all_coefficients(len(design.names))[found.cols]
         curvature = np.maximum(family.irls_weight(linpred), 1e-100)
         for change in found.changes:
-            derivative = change.effect(family, linpred, coef).by_linpred / curvature
+            derivative = change.effect(family, linpred, coef).by_linpred * change.within / curvature
             chosen |= set(_selected_for(design, derivative, curvature, learner).tolist())
     whole, used = refit_on(spec, design.controls[np.isin(design.controls, list(chosen))], options)
     kept = np.flatnonzero(used.used[spec.data.used])

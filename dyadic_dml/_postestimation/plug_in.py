@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -22,9 +22,15 @@ from .._inference.jackknife import LeaveOut
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, outer_sum, solve_psd, submatrix
 from .._regression.bias_correction import binary_bias
+from ..exceptions import EstimationError
 
-#: The columns that move, and `Change.effect` for their move.
-Move = tuple[Array, Callable[[Family, Array, Array], RowEffects]]
+
+class Move(NamedTuple):
+    """The columns that move, `Change.effect` for their move, and `Change.within`."""
+
+    cols: Array
+    effect: Callable[[Family, Array, Array], RowEffects]
+    within: Array | float = 1.0
 
 
 @dataclass(frozen=True)
@@ -78,6 +84,16 @@ def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearise
     return _Linearised(linpred, matrix, basis, fitted.T @ gram @ fitted, residual, demeaner)
 
 
+def _weights(design: Design, moves: Sequence[Move]) -> Array:
+    """Rows by effects. Each column sums to one."""
+    weights = np.column_stack([Rows(design).sampling * move.within for move in moves])
+    if not weights.any(axis=0).all():
+        raise EstimationError(
+            "The refit predicts all rows of a group in by= perfectly. Merge groups."
+        )
+    return weights / weights.sum(axis=0)
+
+
 def plug_in_effects(
     design: Design, family: Family, estimate: Estimate, moves: Sequence[Move], fixed_x: bool = False
 ) -> tuple[Array, Variance]:
@@ -86,18 +102,16 @@ def plug_in_effects(
     With `fixed_x` the classical covariance leaves the averaging out, as statsmodels' does.
     """
     fitted, inference = cast(Array, estimate.regression.columns), estimate.inference
-    weights, network = Rows(design).weights, design.network
+    weights, network = _weights(design, moves), design.network
     fit, coef = _linearise(design, family, estimate), estimate.all_coefficients(len(design.names))
-    found = [effect(family, fit.linpred, coef[cols]) for cols, effect in moves]
-    values, by_linpred = (
-        np.column_stack([one[k] for one in found]) * weights[:, None] for k in (0, 1)
-    )
+    found = [effect(family, fit.linpred, coef[cols]) for cols, effect, _ in moves]
+    values, by_linpred = (np.column_stack([one[k] for one in found]) * weights for k in (0, 1))
     effects, everything = values.sum(axis=0), np.ones(len(found), dtype=bool)
     # The gradient is for the coefficients of `fit`, whose constant has absorbed any shift.
     gradient = fit.cross(by_linpred)
-    for own, one, (cols, _) in zip(gradient, found, moves, strict=True):
-        own += weights @ one.by_coef @ (cols[:, None] == fitted)
-    averaging = values - np.outer(weights, effects)
+    for own, one, move, share in zip(gradient, found, moves, weights.T, strict=True):
+        own += share @ one.by_coef @ (move.cols[:, None] == fitted)
+    averaging = values - weights * effects
     # The variance of the averaging and the absorbed effects, if the model's variance is right.
     classical = averaging.T @ averaging * (not fixed_x)
     if fit.demeaner is not None:
@@ -114,7 +128,9 @@ def plug_in_effects(
         gradient = gradient + np.outer(by_linpred.sum(axis=0), design.shift[fitted])
 
     def leave_out() -> LeaveOut:
-        left = 1 - network.node_sums(weights)[:, None]
+        left = 1 - network.node_sums(weights)
+        # A group whose rows all have one node has no mean without it.
+        left[left < 1e-9] = np.inf
         changes = inference.influence @ gradient.T + network.node_sums(averaging) / left
         return LeaveOut(changes, np.zeros(changes.shape, dtype=bool), 0 * changes)
 
@@ -145,6 +161,6 @@ def _bias(
             *(effect(family, fit.linpred + h, coef[cols]).by_linpred for h in (step, -step))
         )
         / (2 * step)
-        for cols, effect in moves
+        for cols, effect, _ in moves
     ]
-    return parts @ sums + np.array(curvatures) @ (rows.weights * variance) / 2
+    return parts @ sums + (np.array(curvatures) * _weights(design, moves).T) @ variance / 2

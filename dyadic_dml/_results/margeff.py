@@ -143,7 +143,8 @@ def _move(design: Design, col: Array, at: str, dummy: bool) -> Move:
     x = design.raw(col)
     jumps = dummy and np.isin(x, (0, 1)).all()
     change = Change("", "", 1 - x, -x) if jumps else Change("", "", np.ones_like(x))
-    return col, partial(_at_mean, change, Rows(design).weights) if at == "mean" else change.effect
+    at_mean = partial(_at_mean, change, Rows(design).weights)
+    return Move(col, at_mean if at == "mean" else change.effect)
 
 
 def marginal_effects(

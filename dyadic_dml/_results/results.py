@@ -490,7 +490,11 @@ class DyadicResults(LikelihoodModelResults):
         return margeff.marginal_effects(self._fitted.spec, self._estimate, at, method, dummy)
 
     def average_effects(
-        self, variables: str | Sequence[str] | None = None, *, elasticity: bool = False
+        self,
+        variables: str | Sequence[str] | None = None,
+        *,
+        elasticity: bool = False,
+        by: Any = None,
     ) -> DyadicResultsWrapper:
         """The mean effect of each variable on the outcome's mean, over the rows used.
 
@@ -508,6 +512,9 @@ class DyadicResults(LikelihoodModelResults):
             named, or any of their factors, to move it as a whole.
         elasticity : bool
             Give the effects on the log of the mean: of a variable's log, or of a discrete change.
+        by : str or array_like, optional
+            A column of the model's data, or each row's group. Each group gets its own effects,
+            named like ``x:region[north]``, with a joint covariance.
 
         Returns
         -------
@@ -515,9 +522,10 @@ class DyadicResults(LikelihoodModelResults):
             Their ``params`` are the effects. They go into tables and plots, and can be saved.
         """
         fitted, variables = self._fitted, [variables] if isinstance(variables, str) else variables
+        groups = None if by is None else self.model._categories(by, "by")
         found = average_effects(
             fitted.spec, fitted.estimate, fitted.learner, fitted.method.average_effects,
-            variables, bool(elasticity),
+            variables, bool(elasticity), groups,
         )  # fmt: skip
         return DyadicResultsWrapper(
             self.model._results(Fitted(fitted.spec, found, LazyPickle()).without_data())

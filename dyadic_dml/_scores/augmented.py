@@ -12,7 +12,7 @@ from .._glm.changes import Change
 from .._glm.families import GAUSSIAN, Family
 from .._learners.training import Column, RowFunction, Training
 from .._linalg import Array
-from .base import BoundedMoment, Eta, HeldOut, Moment
+from .base import BoundedMoment, Eta, HeldOut, Moment, NoRoot
 
 
 @dataclass(frozen=True)
@@ -37,20 +37,31 @@ class Augmented(Moment):
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         """Rows by added parameters."""
 
+    def within(self, rows: Rows) -> Array:
+        """Rows by added parameters, or by 1: flags for the rows that each is a mean over."""
+        return np.ones((len(rows), 1))
+
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
         theta, held_out = self.base.solve(held_out)
         held_out = self.prepared(held_out)
-        return np.append(
-            theta, held_out.weights @ self.values(theta, held_out.rows, held_out.eta)
-        ), held_out
+        rows, weights = held_out.rows, held_out.weights
+        if not (shares := weights @ self.within(rows)).all():
+            raise NoRoot("a group in by= has no scored row")
+        return np.append(theta, weights @ self.values(theta, rows, held_out.eta) / shares), held_out
 
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         own, means = np.split(theta, [self.n_base])
-        return np.hstack([self.base.score(own, rows, eta), self.values(own, rows, eta) - means])
+        return np.hstack(
+            [
+                self.base.score(own, rows, eta),
+                self.values(own, rows, eta) - means * self.within(rows),
+            ]
+        )
 
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         size, own = self.n_base, theta[: self.n_base]
         out = np.tile(-np.eye(len(theta)), (len(rows), 1, 1))
+        out[:, size:] *= self.within(rows)[:, :, None]
         out[:, :size, :size] = self.base.jacobian(own, rows, eta)
         for k, step in enumerate(np.diag(1e-5 * np.where(own == 0, 1, np.abs(own)))):
             up, down = (self.values(own + sign * step, rows, eta) for sign in (1, -1))
@@ -93,8 +104,13 @@ class AverageEffects(Augmented):
             return family.irls_weight(linpred(rows))
 
         def derivative(change: Change, rows: Rows) -> Array:
-            found = change.take(rows.positions).effect(family, linpred(rows), slopes)
-            return found.by_linpred / np.maximum(weights(rows), 1e-12 * weights(rows).max())
+            own = change.take(rows.positions)
+            found = own.effect(family, linpred(rows), slopes)
+            return (
+                found.by_linpred
+                * own.within
+                / np.maximum(weights(rows), 1e-12 * weights(rows).max())
+            )
 
         for k, change in enumerate(self.changes):
             nuisances[f"representer {k}"] = train.learn(
@@ -117,11 +133,17 @@ class AverageEffects(Augmented):
             correction = (rows.y - self.family.mean(linpred)) * self.family.score_weight(
                 eta["linpred"]
             )
+        changes = (change.take(rows.positions) for change in self.changes)
         return np.column_stack([
-            change.take(rows.positions).effect(self.family, linpred, theta).values
+            change.within * change.effect(self.family, linpred, theta).values
             + eta.get(f"representer {k}", 0) * correction
-            for k, change in enumerate(self.changes)
+            for k, change in enumerate(changes)
         ])  # fmt: skip
+
+    def within(self, rows: Rows) -> Array:
+        return np.column_stack(
+            [np.broadcast_to(c.within, len(rows.design))[rows.positions] for c in self.changes]
+        )
 
 
 @dataclass(frozen=True)

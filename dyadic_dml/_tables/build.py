@@ -31,6 +31,7 @@ def regression_table(
     alpha: float | None = None,
     stars: bool | float | Sequence[float] = options.DEFAULT_STARS,
     digits: int = 3,
+    exponentiate: bool | Sequence[bool] = False,
     footer: str | Sequence[str] | None = None,
     extra_rows: Mapping[str, Sequence[Any]] | None = None,
     notes: str | Sequence[str] | None = None,
@@ -66,12 +67,15 @@ def regression_table(
         A coefficient gets one star for each threshold that its p-value is below.
     digits : int, default 3
         Decimals. An estimate gets more if its standard error would otherwise print as zero.
+    exponentiate : bool or sequence of bool, default False
+        Print odds or rate ratios, in all columns or those flagged. Standard errors follow by the
+        delta method. Stars and t ratios stay the coefficient's own, and intervals are exponentiated.
     footer : sequence of str, optional
         Built-in rows, in order. The default is those that some result has among ``depvar``,
         ``estimator``, ``cov_type``, ``crossfit``, ``n_folds``, ``n_rep``, ``n_controls``,
         ``node_effects``, ``absorbed`` (a row for each set of effects), ``nobs``, ``n_nodes`` and
         ``rsquared``. The others are ``n_pairs``, ``rsquared_adj``, ``prsquared``, ``llf``,
-        ``aic`` and ``bic``.
+        ``aic``, ``bic`` and ``first_stage_f`` (the least, with several endogenous targets).
     extra_rows : mapping, optional
         Your own rows, above the built-in ones: a label and one value per column.
     notes : str or sequence of str, optional
@@ -132,7 +136,8 @@ def regression_table(
         for name, text in options.as_mapping("labels", labels).items()
     }
 
-    columns = [read_estimates(r, k + 1, stat, alpha) for k, r in enumerate(results)]
+    ratios = options.check_exponentiate(exponentiate, n_columns)
+    columns = [read_estimates(r, k + 1, stat, alpha, ratios[k]) for k, r in enumerate(results)]
     terms = first_spellings(columns)
     others = [*filter(None, (read(r, "depvar") for r in results)), *TITLES]
     titles = match_labels(titles, terms, others, absorbed_terms(results))
@@ -155,7 +160,7 @@ def regression_table(
             *builtin_rows(results, wanted, titles, digits),
         ),
         notes=(
-            _legend(results, stat, alpha, levels, heads),
+            _ratio_note(ratios, stat, heads) + _legend(results, stat, alpha, levels, heads),
             *(options.as_text("notes", note, escape) for note in options.as_list("notes", notes)),
         ),
         caption=None if caption is None else options.as_text("caption", caption, escape),
@@ -225,6 +230,16 @@ def _extra_rows(extra_rows: Any, n_columns: int, digits: int, escape: bool) -> l
         cells = tuple(cell(value, digits, escape) for value in values)
         rows.append(Row(options.as_text("extra_rows", title, escape), cells))
     return rows
+
+
+def _ratio_note(ratios: list[bool], stat: str, heads: list[Text]) -> Text:
+    if not any(ratios):
+        return Text()
+    note = Text.of("Exponentiated coefficients")
+    for k, head in enumerate([] if all(ratios) else itertools.compress(heads, ratios)):
+        note += Text.of(", " if k else " in ") + head
+    errors = ", with delta-method standard errors" * (stat == "se")
+    return note + Text.of(f"{errors}. Tests are of a ratio of 1. ")
 
 
 def _legend(

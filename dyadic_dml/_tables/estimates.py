@@ -30,7 +30,9 @@ def attribute(owner: Any, name: str) -> Any:
         return None
 
 
-def read_estimates(result: Any, column: int, stat: str, alpha: float) -> dict[str, Coefficient]:
+def read_estimates(
+    result: Any, column: int, stat: str, alpha: float, exponentiate: bool
+) -> dict[str, Coefficient]:
     """The estimates by term. `column` counts from 1, and is for messages."""
     who = f"Result {column} ({type(result).__name__})"
     if isinstance(result, Model):
@@ -71,6 +73,11 @@ def read_estimates(result: Any, column: int, stat: str, alpha: float) -> dict[st
         raise SpecificationError(
             f"{who} has no conf_int(), and its distribution is not known. Use stat='se' or 't'."
         )
+    if exponentiate:
+        with np.errstate(over="ignore", invalid="ignore"):
+            params = np.exp(params)
+            errors = params * errors
+            statistics = {"se": errors, "t": statistics, "ci": np.exp(statistics)}[stat]
     return {
         term: Coefficient(params[k], errors[k], pvalues[k], tuple(np.atleast_1d(statistics[k])))
         for k, term in enumerate(terms)

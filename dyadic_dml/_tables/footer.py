@@ -37,8 +37,9 @@ TITLES = {
     "llf": "Log-likelihood",
     "aic": "AIC",
     "bic": "BIC",
+    "first_stage_f": "First-stage F",
 }
-_ON_REQUEST = {"n_pairs", "rsquared_adj", "prsquared", "llf", "aic", "bic"}
+_ON_REQUEST = {"n_pairs", "rsquared_adj", "prsquared", "llf", "aic", "bic", "first_stage_f"}
 _COUNTS = {"n_folds", "n_rep", "n_controls", "nobs", "n_pairs", "n_nodes"}
 #: By row: the registry of its values; and then the values that other packages have.
 _REGISTRIES: dict[str, Mapping[str, Any]] = {"cov_type": COVARIANCES, "crossfit": SCHEMES}
@@ -123,6 +124,9 @@ def read(result: Any, name: str) -> Any:
         return result.bic_llf  # A GLM's `bic` can be deviance-based, unlike other models'.
     if name == "cov_type" and (own := fitted_of(result)) and own.estimate.inference.clusters:
         return f"By {' and '.join(own.estimate.inference.clusters)}"
+    if name == "first_stage_f":
+        own = fitted_of(result)
+        return float(result.first_stage["F"].min()) if own and own.estimate.endogenous else None
     if name == "node_effects":
         return has_node_effects(result)
     value = attribute(result, name)

@@ -105,3 +105,15 @@ def check_label(label: Any, caption: Any) -> None:
 
 def _is_probability(value: Any) -> bool:
     return isinstance(value, Real) and 0 < float(value) < 1
+
+
+def check_exponentiate(given: Any, n_columns: int) -> list[bool]:
+    """A flag for each column."""
+    flags = (
+        [given] * n_columns if np.ndim(given) == 0 else per_column("exponentiate", given, n_columns)
+    )
+    if not all(isinstance(flag, bool | np.bool_) for flag in flags):
+        raise SpecificationError(
+            f"exponentiate={given!r} must be True, False, or one of those for each result."
+        )
+    return list(map(bool, flags))

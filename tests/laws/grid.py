@@ -32,6 +32,7 @@ METHODS = {
     "within": {"method": "dml", "crossfit": "within"},
     "all": {"method": "dml", "crossfit": "all"},
     "iid": {"method": "dml", "crossfit": "iid"},
+    "staggered": {"method": "staggered", "comparison": "never"},
 }
 COVARIANCES = {
     name: {"cov_type": name}
@@ -50,7 +51,9 @@ OFFSETS = {"no offset": {}, "offset": {"offset": "o"}}
 
 
 def _coefficients(fit):
-    kept = [name for name in fit.params.index if name.split("[")[0] in ("d", "b")]
+    kept = [
+        name for name in fit.params.index if name.split("[")[0].split(":")[0] in ("d", "b", "s")
+    ]
     return {"params": fit.params[kept], "bse": fit.bse[kept]}
 
 
@@ -69,11 +72,22 @@ def _sensitivity(fit, data):
     return {"params": found.bounds()["upper"], "bse": found.bse}
 
 
+def _event_study(fit, data):
+    if fit.estimator.endswith("ETWFE"):
+        parts = {name: getattr(fit, name) for name in ("by_event", "by_cohort", "by_time")}
+        return {
+            k: pd.concat({n: getattr(v, k) for n, v in parts.items()}) for k in ("params", "bse")
+        }
+    return {}
+
+
 #: What is computed from a fit and its data.
 AFTERWARDS = {
     "predict": _predictions,
     "average effects": lambda fit, data: _coefficients(fit.average_effects()),
+    "effects by group": lambda fit, data: _coefficients(fit.average_effects("d", by=data["half"])),
     "sensitivity": _sensitivity,
+    "event study": _event_study,
 }
 OPTIONS = {
     "model": MODELS,
@@ -115,6 +129,13 @@ class Question:
         keywords = {"targets": "d + b", "always": "x1", "controls": "x2 + x3 + x4 + x5"}
         keywords |= {"nodes": ("i", "j"), "self_pairs": "keep", "absorb": EFFECTS[cell.effects][0]}
         keywords |= MODELS[cell.model][2] | WEIGHTS[cell.weights] | OFFSETS[cell.offset]
+        if cell.method == "staggered":
+            absorb = keywords["absorb"] and f"{keywords['absorb']} + t"
+            keywords |= (
+                {"targets": "d + s", "controls": None, "absorb": absorb}
+                if cell.model != "ate"
+                else {}
+            )
         return cls(
             cell, network(cell.network), keywords, METHODS[cell.method] | COVARIANCES[cell.cov]
         )
@@ -128,6 +149,8 @@ class Question:
         return entry(formula, self.data if data is None else data, **keywords)
 
     def fit(self, model=None, **options):
+        if (own := dict(self.options)).pop("method") == "staggered":
+            return (model or self.model()).fit_staggered("s", "t", **own)
         folds = {"folds": [self._folds(split) for split in range(2)]} if self.cell.is_dml else {}
         return (model or self.model()).fit(**self.options, **folds, **options)
 

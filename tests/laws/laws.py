@@ -120,7 +120,8 @@ def other_units_and_types(question, plain):
     found = question.on(data.astype(types)).answer()
     for numbers in (one for one in found.values() if isinstance(one, dict) and "params" in one):
         for name in ("params", "bse"):
-            numbers[name] = numbers[name] * np.where(numbers[name].index == "d", 1e4, 1)
+            of_d = [str(label).split(":")[0] == "d" for label in numbers[name].index]
+            numbers[name] = numbers[name] * np.where(of_d, 1e4, 1)
     assert_same(found, plain)
 
 
@@ -171,8 +172,9 @@ def dummies_in_place_of_effects(question, plain):
     if question.cell.cov == "jackknife" and question.cell.model not in ("ols", "iv"):
         # A curved mean is linearised in the dummies' changes, and in the effects' first-order ones.
         for answer in (found, plain := copy.deepcopy(plain)):
-            if isinstance(answer.get("average effects"), dict):
-                answer["average effects"]["bse"][:] = 0
+            for stage in ("average effects", "effects by group"):
+                if isinstance(answer.get(stage), dict):
+                    answer[stage]["bse"][:] = 0
     # Other software has other small-sample factors for dummies than for absorbed effects.
     assert_same(found, plain, without=("bse",) * (question.cell.cov == "cluster"))
 
@@ -211,7 +213,9 @@ def statsmodels_on_the_rows_used(question, plain):
 def pairs_listed_in_both_directions(question, plain):
     if question.cell.method == "iid":
         return False
-    data, once = question.data, question.on(question.data, absorb=EFFECTS[question.cell.effects][1])
+    directed, undirected = EFFECTS[question.cell.effects]
+    data, absorb = question.data, question.keywords["absorb"]
+    once = question.on(data, absorb=absorb and absorb.replace(directed, undirected))
     both = pd.concat([data, data.rename(columns={"i": "j", "j": "i"})], ignore_index=True)
     expected = plain if once.keywords == question.keywords else once.answer()
     assert_same(once.on(both).answer(), expected, without=_row_counts(question))
@@ -242,13 +246,15 @@ def an_average_effect_is_what_predict_shows(question, plain):
         return False
     fit, data = attempt(question.fit), question.data.loc[plain["predict"]["used"].index]
 
-    def mean(**changed):
-        weights = data["w"] if "weights" in question.keywords else None
+    def mean(within=1, **changed):
+        weights = within * (data["w"] if "weights" in question.keywords else np.ones(len(data)))
         return np.average(attempt(fit.predict, data.assign(**changed)), weights=weights)
 
     slope = (mean(d=data["d"] + 1e-5) - mean(d=data["d"] - 1e-5)) / 2e-5
     expected = pd.Series({"d": slope, "b[T.yes]": mean(b="yes") - mean(b="no")})
     assert_allclose(effects["params"][expected.index], expected, rtol=1e-5)
+    up, down = (mean(data["half"], d=data["d"] + step) for step in (1e-5, -1e-5))
+    assert_allclose(plain["effects by group"]["params"]["d:half[1]"], (up - down) / 2e-5, rtol=1e-5)
 
 
 @law

@@ -111,4 +111,8 @@ def network(name):
     columns = {"d": d, "b": np.where(treated, "yes", "no"), "x1": x1, **x, "z1": z1, "z2": z2}
     extras = {"w": 1.0 * rng.integers(1, 4, n_rows), "o": o, "row": np.arange(n_rows)}
     extras |= {"low": np.minimum(rows["i"], rows["j"]), "high": np.maximum(rows["i"], rows["j"])}
+    # A treatment that starts in one of the last two periods for half of the pairs.
+    start = rows["t"].max() + rng.choice([-1, 0, 1, 1], (n_nodes, n_nodes))
+    extras["s"] = 1 * (rows["t"] >= start[extras["low"], extras["high"]])
+    extras["half"] = (rows["i"] + rows["j"]) % 2
     return rows[["i", "j", "t"]].assign(**outcomes, **columns, **extras)

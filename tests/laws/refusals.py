@@ -42,7 +42,10 @@ BY_DESIGN = [
     _never("takes no absorb= or offset=", model={"ate"}, effects=ABSORBING),
     _never("takes no absorb= or offset=", model={"ate"}, offset={"offset"}),
     _never('has only method="dml"', model={"ate"}, method=UNPENALISED),
-    _never("does not apply to method", method=UNPENALISED, cov={"median"}),
+    _never("fit_staggered is for", method={"staggered"}, model={"iv", "ate"}),
+    _never("needs absorbed", method={"staggered"}, effects=AllBut("pairs", "three-way")),
+    _never("do not say how to predict", "predict", NotImplementedError, method={"staggered"}),
+    _never("does not apply to method", method=AllBut(*DML), cov={"median"}),
     _never("does not apply to", method=DML, cov=AllBut("dyadic", "median")),
     _never("double-selection", model={"logit", "probit", "poisson"}, method=DML, effects=ABSORBING),
     _never("Linear models have no bias", method={"corrected"}, model=LINEAR),
@@ -51,7 +54,11 @@ BY_DESIGN = [
     _never("no such bias", method={"corrected"}, model={"poisson"}, effects={"nodes and years"}),
     _never("known only for", method={"corrected"}, model={"poisson"}, effects={"pairs"}),
     _never("do not say how to predict", "predict", NotImplementedError, model={"ate"}),
-    _never("no linear predictor", "average effects", model={"ate"}),
+    *(
+        _never("no linear predictor", stage, **where)
+        for stage in ("average effects", "effects by group")
+        for where in ({"model": {"ate"}}, {"method": {"staggered"}})
+    ),
     _never("is for dyadic_ols", "sensitivity", model=AllBut("ols", "ate")),
     _never("is for dyadic_ols", "sensitivity", method=AllBut(*DML)),
 ]
