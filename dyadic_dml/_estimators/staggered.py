@@ -37,7 +37,11 @@ def fit_staggered(
     study = CellAverages(replace(spec, data=data), col, cells, options)
     used, members = study.used, _members(cells, periods, study.fit.found.weights > 0)
     if not members["overall"][1].any():
-        raise EstimationError(_NO_COMPARISON[comparison])
+        raise EstimationError(
+            f"No treated row has a comparison group: pairs that are {comparison} treated, in the "
+            "same period, and with an outcome that varies within the absorbed effects. Add "
+            "untreated pairs or earlier periods, or absorb coarser effects."
+        )
     overall, targets = study.with_targets(members.pop("overall")[1]), data.design.targets
     averages = {
         name: study.averages(flags, targets[:0])._replace(labels=labels)
@@ -63,15 +67,6 @@ def fit_staggered(
     )  # fmt: skip
     _warn(estimate, record)
     return estimate, used
-
-
-_NO_COMPARISON = {
-    "not yet": "No treated row has a comparison: in no period are some pairs treated, after an "
-    "untreated period of their own, while others that the effects allow comparing are not. Add "
-    "untreated pairs or earlier periods, or absorb coarser effects.",
-    "never": "No treated row can be compared with pairs that are never treated. Add such pairs, "
-    'or use comparison="not yet".',
-}
 
 
 def _treatment_column(spec: Specification, treatment: str) -> int:
@@ -111,7 +106,10 @@ def _cells(
             "their first period, or whose treatment ends, are left out. Add earlier periods."
         )
     if COMPARISONS[comparison] and not never.any():
-        raise EstimationError(_NO_COMPARISON[comparison])
+        raise EstimationError(
+            "There is no comparison group, since every pair is treated in the end. Use "
+            'comparison="not yet".'
+        )
     data = spec.data.take(kept, {why: int(rows.sum()) for why, rows in gone.items() if rows.any()})
     return data, Cells.of(cohort[kept], period[kept], COMPARISONS[comparison])
 

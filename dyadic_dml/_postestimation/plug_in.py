@@ -41,8 +41,9 @@ class _Linearised:
     matrix: Matrix
     basis: Array
     hessian: Array
-    #: Each row's weighted residual.
+    #: Each row's weighted residual and curvature.
     residual: Array
+    curvature: Array
     demeaner: Demeaner | None
 
     def cross(self, values: Array) -> Array:
@@ -81,7 +82,9 @@ def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearise
         fitted = np.eye(len(used))[:, z] @ solve_psd(submatrix(gram, z), gram[z] @ fitted)
     basis = np.zeros((matrix.shape[1], len(cols)))
     basis[places] = fitted
-    return _Linearised(linpred, matrix, basis, fitted.T @ gram @ fitted, residual, demeaner)
+    return _Linearised(
+        linpred, matrix, basis, fitted.T @ gram @ fitted, residual, curvature, demeaner
+    )
 
 
 def _weights(design: Design, moves: Sequence[Move]) -> Array:
@@ -122,7 +125,8 @@ def plug_in_effects(
         classical += outer_sum(sums.T, fit.demeaner.weights) / len(design)
         if estimate.regression.bias_corrected and family.binary:
             effects = effects - _bias(design, family, fitted, fit, sums, moves, coef)
-    rows = averaging + fit.passed_on(gradient) * fit.residual[:, None]
+    responses = fit.passed_on(gradient)
+    rows = averaging + responses * fit.residual[:, None]
     # The same gradient, for the reported coefficients.
     if design.effects is None:
         gradient = gradient + np.outer(by_linpred.sum(axis=0), design.shift[fitted])
@@ -135,7 +139,11 @@ def plug_in_effects(
         return LeaveOut(changes, np.zeros(changes.shape, dtype=bool), 0 * changes)
 
     sandwich = Sandwich.from_scores(network, rows.__getitem__, np.eye(len(found)))
-    classical = classical + gradient @ inference.cov @ gradient.T
+    if design.effects is None and not family.linear:
+        # The delta method on the shifted columns, which keeps its digits.
+        classical += outer_sum(responses.T, fit.curvature) / len(design)
+    else:
+        classical += gradient @ inference.cov @ gradient.T
     parts = Linearisation(
         sandwich, classical, leave_out, everything,
         lambda groups: group_sums(groups, rows, groups.max() + 1),

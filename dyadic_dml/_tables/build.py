@@ -69,7 +69,7 @@ def regression_table(
         Decimals. An estimate gets more if its standard error would otherwise print as zero.
     exponentiate : bool or sequence of bool, default False
         Print odds or rate ratios, in all columns or those flagged. Standard errors follow by the
-        delta method. Stars and t ratios stay the coefficient's own, and intervals are exponentiated.
+        delta method, and intervals are exponentiated. Stars and t ratios stay as they are.
     footer : sequence of str, optional
         Built-in rows, in order. The default is those that some result has among ``depvar``,
         ``estimator``, ``cov_type``, ``crossfit``, ``n_folds``, ``n_rep``, ``n_controls``,

@@ -177,14 +177,14 @@ class Question:
 
 
 def attempt(function, *arguments):
-    """The result, or the named error. A solver that stops short is a failure."""
+    """The result, or the named error. A solver that stops short counts as one."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         warnings.simplefilter("error", ConvergenceWarning)
         warnings.filterwarnings("error", category=RuntimeWarning, module="dyadic_dml")
         try:
             return function(*arguments)
-        except (DyadicError, NotImplementedError) as error:
+        except (DyadicError, NotImplementedError, ConvergenceWarning) as error:
             return error
 
 

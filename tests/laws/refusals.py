@@ -2,12 +2,13 @@
 
 from typing import NamedTuple
 
-from dyadic_dml.exceptions import EstimationError, SpecificationError
+from dyadic_dml.exceptions import ConvergenceWarning, EstimationError, SpecificationError
 
 DML, LINEAR = {"within", "all", "iid"}, {"ols", "iv"}
 ABSORBING = {"two-way", "nodes and years", "pairs", "three-way"}
 THIN = {"sparse", "components", "blocs", "entry and exit"}
 UNPENALISED = {"mle", "corrected", "selection"}
+BINARY_THREE_WAY = {"model": {"logit", "probit"}, "effects": {"three-way"}}
 
 
 class AllBut:
@@ -73,6 +74,14 @@ BY_DATA = [
             {"model": {"poisson"}, "network": {"rare events"}},
         )
     ),
+    # With three rows to an effect, the correction is several times the coefficients (as it warns),
+    # and no effects fit beside it in double precision.
+    _never("did not converge", "fit", ConvergenceWarning, method={"corrected"}, **BINARY_THREE_WAY),
+    # Rare or binary outcomes do not vary within the few pairs of a cohort.
+    _never(
+        "has a comparison", "fit", EstimationError, method={"staggered"}, network={"rare events"}
+    ),
+    _never("has a comparison", "fit", EstimationError, method={"staggered"}, **BINARY_THREE_WAY),
 ]
 
 

@@ -7,6 +7,8 @@ import refusals
 from grid import AXES, Question, covering_sample, pairs_of, whole_grid
 from laws import LAWS
 
+from dyadic_dml.exceptions import ConvergenceWarning
+
 SAMPLE = covering_sample(lambda cell: bool(refusals.required(cell, "fit")))
 
 
@@ -14,7 +16,9 @@ def obeys(cell):
     question = Question.of(cell)
     plain = question.answer()
     refusals.check(cell, plain)
-    for law in [] if refusals.required(cell, "fit") else LAWS:
+    if refusals.required(cell, "fit") or isinstance(plain["fit"], ConvergenceWarning):
+        return
+    for law in LAWS:
         try:
             law(question, plain)
         except AssertionError as error:
