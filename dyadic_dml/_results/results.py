@@ -444,7 +444,7 @@ class DyadicResults(LikelihoodModelResults):
         pointwise = self.conf_int(alpha)[places, 1] - self.params[places]
         reach = np.maximum(np.quantile(draws.max(axis=1), 1 - alpha) * self.bse[places], pointwise)
         limits = {0: self.params[places] - reach, 1: self.params[places] + reach}
-        return pd.DataFrame(limits, index=[self._estimate.names[k] for k in places])
+        return pd.DataFrame(limits, index=[self.model.data.xnames[k] for k in places])
 
     def romano_wolf(
         self, *, terms: Sequence[str] | None = None, n_boot: int = 9999, rng: Seed = 0
@@ -463,7 +463,7 @@ class DyadicResults(LikelihoodModelResults):
         """
         places, draws = self._bootstrap(terms, n_boot, rng)
         adjusted = np.maximum(step_down(np.abs(self.tvalues[places]), draws), self.pvalues[places])
-        return pd.Series(adjusted, index=[self._estimate.names[k] for k in places], name="pvalue")
+        return pd.Series(adjusted, index=[self.model.data.xnames[k] for k in places], name="pvalue")
 
     def get_margeff(
         self, at: str = "overall", method: str = "dydx", *, dummy: bool = False

@@ -2,7 +2,6 @@
 
 import io
 import tracemalloc
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -108,7 +107,7 @@ def with_a_hub():
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_jackknife_leaves_a_node_out_of_the_weights_too():
-    data = with_a_hub()
+    data = with_a_hub().query("i != j")
     fit, pair, left = fitted(data, cov_type=None), fitted(data), []
     for node in range(12):
         rows, cells = by_hand(data[(data["i"] != node) & (data["j"] != node)])
@@ -153,7 +152,11 @@ def test_periods_with_no_untreated_pair_are_left_out_of_the_averages():
     data = panel(starts=(2002, 2004, 2008), share=1).query("i != j")
     with pytest.warns(DataWarning, match="6 cells"):
         fit = fitted(data)
-    assert_allclose(fit.params, fitted(data.query("year < 2008")).params, atol=1e-6)
+    rows, cells = by_hand(data)
+    early, late = cells.query("year < 2008"), cells.query("year >= 2008 and cohort < 2008")
+    formula = f"flow ~ {' + '.join(early.index)} | {EFFECTS}"
+    dummies = smf.dyadic_poisson(formula, rows, NODES, always=list(late.index)).fit(cov_type="HC0")
+    assert_allclose(fit.params, shares(rows, early, None) @ dummies.params[early.index], atol=1e-6)
     assert list(fit.by_time.params.index) == [2002, 2004]
     with pytest.raises(EstimationError, match="no comparison group"):
         fitted(data, comparison="never")
@@ -240,18 +243,17 @@ def test_refusals(formula, keywords, arguments, error, words):
         model.fit_staggered(**{"treatment": "d", "time": "year"} | arguments)
 
 
-def test_memory_does_not_grow_as_rows_times_cells():
-    years = np.arange(2000, 2030)
-    data = panel(24, years, (*years[1:], *[9999] * 10), share=1)
-    model = smf.dyadic_poisson(f"flow ~ d | {EFFECTS}", data, NODES)
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_it_needs_less_memory_than_the_cells_as_columns():
+    years = np.arange(2000, 2033)
+    data = panel(96, years, (*years[1:], *[9999] * 20), share=1)
     tracemalloc.start()
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", CovarianceWarning)
-        fit = model.fit_staggered("d", "year", cov_type="pair")
+    fit = fitted(data)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert "There are 435 such" in " ".join(str(fit.summary()).split())
-    assert peak < 8 * len(data) * 435 / 2
+    assert "There are 528 such" in " ".join(str(fit.summary()).split())
+    assert peak < 8 * len(data) * 528 / 2
 
 
 @pytest.fixture(scope="module")
@@ -264,7 +266,8 @@ def guide(public_data):
 REFERENCE = {
     "not yet": {
         "d": (0.79930, 0.04873, 0.1648), 0: (0.41297, 0.04608, 0.0945),
-        4: (0.83600, 0.05688, 0.1516), 8: (1.05760, 0.07105, 0.2283), 12: (1.16450, 0.08948, 0.3007),
+        4: (0.83600, 0.05688, 0.1516), 8: (1.05760, 0.07105, 0.2283),
+        12: (1.16450, 0.08948, 0.3007),
     },
     "never": {
         "d": (0.70342, 0.03447, 0.1335), -8: (-0.18778, 0.05000, 0.0849),

@@ -36,11 +36,15 @@ def test_a_logit_s_are_the_literal_influence_functions(cov_type):
 
 
 @pytest.mark.parametrize("method", ["mle", "double-selection", "dml"])
-def test_one_group_is_the_overall_effect_and_two_lie_around_it(method):
+def test_one_group_is_the_overall_effect_and_two_average_to_it(method):
     fit = model("logit", frame("logit")).fit(method=method, cov_type="dyadic")
     overall, one, two = (fit.average_effects(by=by) for by in (None, "one", "g"))
     assert_allclose([*one.params, *one.bse], [*overall.params, *overall.bse])
-    assert two.params.min() < overall.params["d"] < two.params.max()
+    # After selection each effect chooses its own controls, so they add up only nearly.
+    gap = (
+        two.params.to_numpy() @ frame("logit").groupby("g").size() / fit.nobs - overall.params["d"]
+    )
+    assert abs(gap) < (1e-12 if method == "mle" else overall.bse["d"] / 2)
 
 
 def test_under_dml_a_linear_interaction_gives_each_group_s_slope():

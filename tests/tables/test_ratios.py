@@ -10,7 +10,7 @@ from dyadic_dml.exceptions import SpecificationError
 
 @pytest.fixture(scope="module")
 def fit():
-    return model("logit", make("logit"), controls=None).fit(cov_type="jackknife")
+    return model("logit", make("logit"), controls=None).fit(cov_type="pair")
 
 
 def cells(table, term="d"):
