@@ -11,7 +11,7 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 from oracle import refitted_bse
 
-from dyadic_dml import with_dyadic_cov
+from dyadic_dml import make_pairs, with_dyadic_cov
 from dyadic_dml._fixef import leave_out
 from dyadic_dml.exceptions import CovarianceWarning
 
@@ -128,3 +128,136 @@ def test_a_default_sandwich_that_is_far_too_small_warns_once():
     (text,) = (str(w.message) for w in caught if "indefinite" not in str(w.message))
     assert f"{jackknife.bse['bloc']:.3g}" in text and 'cov_type="jackknife"' in text
     assert_allclose(fit.bse, named.bse)
+
+
+def _public(folder):
+    """By name: the data, nodes, outcomes by model, regressors and effects."""
+
+    def read(name):
+        return pd.read_csv(folder / f"{name}.csv.gz")
+
+    def binary(y):
+        return dict.fromkeys(["logit", "probit", "ols"], y)
+
+    def villages():
+        homes = read("studies/villages_households").set_index("hh")
+        homes, ties = (
+            homes[homes["village"].isin(homes["village"].unique()[[5, 9]])],
+            read("studies/villages_edges"),
+        )
+        return make_pairs(homes, ties[ties["a"].isin(homes.index)], within="village")
+
+    flows, two = {"poisson": "trade", "ols": "np.log1p(trade)"}, "{0} + {1}"
+    three, own = "{0}^year + {1}^year + {0}^{1}", "node({0}, {1})"
+    politics = "smldmat + allies + smldep + lcaprat2 + noncontg + logdstab"
+    states, trading = ("statea", "stateb"), ("exporter", "importer")
+    return {
+        "toy": (
+            lambda: read("networks/fastdyadrobust_toy"),
+            ("src", "dst"),
+            {"ols": "dy"},
+            "dx1 + dx2",
+            own,
+        ),
+        "lawyers": (
+            lambda: read("networks/lazega_siena"),
+            ("i", "j"),
+            binary("advice"),
+            "same_status + same_gender + same_office + diff_tenure + diff_age",
+            two,
+        ),
+        "friends": (
+            lambda: read("networks/lazega"),
+            ("i", "j"),
+            binary("friendship"),
+            "I(office_i == office_j) + abs(age_i - age_j)",
+            two,
+        ),
+        "Nyakatoke": (
+            lambda: read("networks/nyakatoke_estimation_sample").dropna(),
+            ("ego", "alter"),
+            binary("link"),
+            "kinship_pcs + np.log1p(distance) + same_religion",
+            own,
+        ),
+        "agreements": (
+            lambda: (
+                read("fta/pairs").dropna(subset=["fta_desta", "distw"]).query("iso3_o < iso3_d")
+            ),
+            ("iso3_o", "iso3_d"),
+            binary("fta_desta"),
+            "np.log(distw) + contig + comlang_off",
+            own,
+        ),
+        "villages": (
+            villages,
+            NODES,
+            binary("link"),
+            "I(roof_i == roof_j) + abs(rooms_i - rooms_j)",
+            own,
+        ),
+        "disputes": (
+            lambda: read("studies/russett_oneal"),
+            states,
+            binary("dispute1"),
+            politics,
+            own,
+        ),
+        "disputes before 1914": (
+            lambda: read("studies/russett_oneal").query("year < 1914"),
+            states,
+            binary("dispute1"),
+            politics,
+            own,
+        ),
+        "log of gravity": (
+            lambda: read("networks/log_of_gravity"),
+            ("s1_im", "s2_ex"),
+            flows,
+            "ldist + border + comlang + colony + comfrt_wto",
+            two,
+        ),
+        "the guide": (
+            lambda: read("gravity/agtpa").query("year % 4 == 2"),
+            trading,
+            flows,
+            "rta + rta_lag4",
+            three,
+        ),
+        "manufactures": (
+            lambda: read("gravity/weidner_zylkin").query("category == 'MANUF'"),
+            ("isoexp", "isoimp"),
+            flows,
+            "fta",
+            three,
+        ),
+        "provisions": (
+            lambda: (
+                read("gravity/penppml_trade")
+                .query("americas == 1")
+                .eval("year = time")
+                .eval("trade = export")
+            ),
+            ("exp", "imp"),
+            flows,
+            "ad_prov_14 + tf_prov_45 + inv_prov_22",
+            three,
+        ),
+    }
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("absorbs", [False, True])
+@pytest.mark.parametrize("name", _public(None))
+def test_every_public_network_is_within_a_tenth_of_refitting(public_data, name, absorbs):
+    load, nodes, outcomes, terms, effects = _public(public_data)[name]
+    data, absorb = load(), effects.format(*nodes) if absorbs else None
+    for kind, y in outcomes.items():
+        build = partial(
+            getattr(smf, f"dyadic_{kind}"), f"{y} ~ {terms}", nodes=nodes, absorb=absorb
+        )
+        refits = refitted_bse(build, data, nodes)
+        gap = (build(data).fit(cov_type="jackknife").bse[refits.index] / refits - 1).abs().max()
+        print(f"{name}, {kind}, {absorb}: {gap:.3f}")
+        assert gap < 0.1
