@@ -91,9 +91,9 @@ def jackknife(fit: Linearisation, psd: str) -> Variance:
     """``V_P + (V - 2 V_P)_+``, with V the node jackknife's variance and V_P the pairs'."""
     without, parts = fit.leave_out(), fit.sandwich
     by_node = jackknife_variance(without.changes)
-    # A term that rests on one node is mended last, so that it leaves the others alone.
-    sound = fit.primary & ~without.unidentified.any(axis=0)
-    cov = remove_double_count(by_node, parts.pair, parts.pair_no_loops, sound)
+    # A term that rests on one node is mended after the others, so that it leaves them alone.
+    ranks = fit.primary * (2 - without.unidentified.any(axis=0))
+    cov = remove_double_count(by_node, parts.pair, parts.pair_no_loops, ranks)
     return Variance(cov, without.changes, unidentified=without.unidentified & fit.primary)
 
 

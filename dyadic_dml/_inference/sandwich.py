@@ -107,17 +107,22 @@ def _floor_at_pair_cov(
     part. The primary terms are mended first and alone. The others (the intercept, controls,
     node dummies) are then mended given them, so that hundreds of meaningless fixed-effect
     variances cannot inflate a target's variance. The flags say whether each group changed.
+    `primary` may also hold ranks, of which the highest is mended first.
     """
-    first, rest = np.flatnonzero(primary), np.flatnonzero(~primary)
+    top = primary.max(initial=1).astype(int)
+    first = np.flatnonzero(primary == top)
     lift = pair[:, first] @ _deficit(submatrix(cov, first), submatrix(pair, first), floor)
-    cov = cov + lift @ lift.T
-    white = whitener(submatrix(cov, first))
-    given = np.eye(len(cov))[rest]
-    given[:, first] = -cov[np.ix_(rest, first)] @ white @ white.T
-    reference = given @ pair @ given.T
-    other = reference @ _deficit(given @ cov @ given.T, reference, floor)
-    cov[np.ix_(rest, rest)] += other @ other.T
-    return cov, bool(lift.size), bool(other.size)
+    cov, others = cov + lift @ lift.T, False
+    for rank in reversed(range(top)):
+        first, rest = np.flatnonzero(primary > rank), np.flatnonzero(primary == rank)
+        white = whitener(submatrix(cov, first))
+        given = np.eye(len(cov))[rest]
+        given[:, first] = -cov[np.ix_(rest, first)] @ white @ white.T
+        reference = given @ pair @ given.T
+        other = reference @ _deficit(given @ cov @ given.T, reference, floor)
+        cov[np.ix_(rest, rest)] += other @ other.T
+        others |= bool(other.size)
+    return cov, bool(lift.size), others
 
 
 def _repair(

@@ -193,7 +193,8 @@ def _selected_for(design: Design, outcome: Array, curvature: Array, learner: Any
         design = demeaned_design(
             design, Demeaner(EffectsLayout(design.effects, design.network), weights), outcome
         )
-        outcome = design.y
+        if not (outcome := design.y).any():
+            return design.controls[:0]
     learners = resolve_learners(learner, ("outcome", "target"), keep_order=False)
     task = Task(outcome, weights / weights.sum(), GAUSSIAN, design.targets)
     fit = learners["target"].fit(Rows(design), task, Context(np.random.default_rng(0), dyadic=True))
