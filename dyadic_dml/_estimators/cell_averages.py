@@ -108,7 +108,8 @@ class CellAverages:
         design, network, out = self._design, self._design.network, []
         check_limit("rows refitted", network.n_nodes * len(design), 'Use cov_type="dyadic".')
         # The targets come last, so that they are the ones to go if others span them.
-        design = replace(design, targets=design.targets[:0], controls=design.targets)
+        always = np.intersect1d(design.always, self.fit.cols)
+        design = replace(design, targets=always[:0], always=always, controls=design.targets)
         with (
             warn_once(),
             progress_bar(network.n_nodes, self._options.progress, "Jackknife", "node") as bar,
