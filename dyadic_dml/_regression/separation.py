@@ -39,14 +39,18 @@ def solve_separation_lp(moves: Any) -> Array:
     moves, out = sparse.csr_matrix(moves), np.zeros(moves.shape[0], dtype=bool)
     while not out.all():
         left = moves[~out]
-        program = optimize.linprog(
-            -np.asarray(left.sum(axis=0)).ravel(),
-            A_ub=-left,
-            b_ub=np.zeros(left.shape[0]),
-            bounds=(-1, 1),
-            options={"primal_feasibility_tolerance": _MARGIN / 100},
-        )
-        if not program.success:
+        # The solver can fail where the moves' own noise is at its tolerance.
+        for tolerance in (_MARGIN / 100, _MARGIN / 10):
+            program = optimize.linprog(
+                -np.asarray(left.sum(axis=0)).ravel(),
+                A_ub=-left,
+                b_ub=np.zeros(left.shape[0]),
+                bounds=(-1, 1),
+                options={"primal_feasibility_tolerance": tolerance},
+            )
+            if program.success:
+                break
+        else:
             raise EstimationError(
                 f"The test for perfect prediction failed: {program.message} Look for extreme "
                 "values."

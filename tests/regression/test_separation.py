@@ -92,3 +92,18 @@ def test_a_failed_program_is_reported(monkeypatch):
     monkeypatch.setattr(optimize, "linprog", lambda *arguments, **options: failure)
     with pytest.raises(EstimationError, match=r"Digits were lost\. Look for extreme values"):
         separation.solve_separation_lp(moves)
+
+
+def test_a_program_that_fails_at_one_tolerance_is_tried_at_another(monkeypatch):
+    solve, tolerances = separation.optimize.linprog, []
+
+    def failing_once(*args, options, **keywords):
+        found = solve(*args, options=options, **keywords)
+        tolerances.append(options["primal_feasibility_tolerance"])
+        found.success = len(tolerances) > 1
+        return found
+
+    monkeypatch.setattr(separation.optimize, "linprog", failing_once)
+    moves = np.array([[1.0, 0], [-1, 0], [0, 1]])
+    assert separation.solve_separation_lp(moves).tolist() == [False, False, True]
+    assert tolerances[1] > tolerances[0]
