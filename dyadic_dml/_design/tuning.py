@@ -16,6 +16,8 @@ SPARE = 2**23
 SPARSE_SHARE = 0.05
 #: and if all such columns would otherwise take this many numbers.
 SPARSE_FROM = 2**23
+#: Up to this many rows times levels squared, the jackknife factorises the effects' Hessian.
+DIRECT_DOWNDATES = 10**8
 
 
 def chunks(n_rows: int, width: int, least: int = 512) -> Iterator[slice]:

@@ -14,7 +14,7 @@ from .._inference.sandwich import Sandwich
 from .._limits import check_limit
 from .._linalg import Array, outer_sum
 from .._parallel import progress_bar, warn_once
-from .._regression.base import check_size
+from .._regression.base import REFIT, check_size, warn_not_converged
 from .._regression.cell_effects import CellEffects, CellFit
 from ..exceptions import EstimationError
 from .clusters import cluster_terms
@@ -33,6 +33,8 @@ class CellAverages:
         self._others = np.delete(design.targets, self._place)
         design = replace(design, targets=self._others)
         self.fit = fit = CellFit(design, spec.family, cells.codes, self._size, self._others)
+        if not fit.irls.converged:
+            warn_not_converged(design)
         dropped = {why: len(rows) for why, rows in fit.gone.items() if len(rows)}
         #: The data on the rows of the fit.
         self.used = spec.data.take(fit.irls.rows.positions, dropped)
@@ -116,16 +118,15 @@ class CellAverages:
         ):
             for node in range(network.n_nodes):
                 rows = np.flatnonzero((network.i != node) & (network.j != node))
-                rest = design.take(rows, network.take(rows))
-                try:
-                    out.append(
-                        CellFit(
-                            rest, self._family, self.fit.codes[rows], self._size, design.targets
-                        ).found
-                    )
-                except EstimationError:  # All other rows are separated, or there are none.
-                    out.append(
-                        CellEffects(np.full(len(design.names), np.nan), *np.zeros((2, self._size)))
-                    )
+                out.append(self._refit(design.take(rows, network.take(rows)), self.fit.codes[rows]))
                 bar.update()
         return out
+
+    def _refit(self, design: Design, codes: Array) -> CellEffects:
+        try:
+            fit = CellFit(design, self._family, codes, self._size, design.targets)
+        except EstimationError:  # All these rows are separated, or there are none.
+            return CellEffects(np.full(len(design.names), np.nan), *np.zeros((2, self._size)))
+        if not fit.irls.converged:
+            warn_not_converged(design, REFIT)
+        return fit.found

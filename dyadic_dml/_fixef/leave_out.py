@@ -8,14 +8,18 @@ arises because the partners' fixed effects are estimated again without those row
 where F is the effects' dummies, and ``W_(-i)`` the weights with zeros on node i's rows.
 """
 
-import numpy as np
+from functools import partial
 
+import numpy as np
+from scipy.linalg import lapack, solve_triangular
+
+from .._design import tuning
 from .._design.network import group_sums
 from .._linalg import Array, outer_sum
 from .._messages import warn
 from ..exceptions import CovarianceWarning, DesignSizeError
 from .demean import Demeaner
-from .layout import BlockSums, EffectsLayout, regularised
+from .layout import BlockSums, EffectsLayout, reciprocal, regularised
 
 #: Up to this many rows times nodes, the effects are solved for again without each node.
 EXACT_UP_TO = 500_000
@@ -89,16 +93,42 @@ def _solves_again(layout: EffectsLayout) -> bool:
 
 def exact_downdates(demeaner: Demeaner, columns: Array, nodes: Array) -> Array:
     """`gram_downdates` for some nodes, by demeaning again without each."""
-    out, groups = [], demeaner.layout.network.rows_by_node()
+    layout, groups, out = demeaner.layout, demeaner.layout.network.rows_by_node(), []
+    is_small = len(layout.levels) * len(layout.owner) ** 2 <= tuning.DIRECT_DOWNDATES
+    explained = partial(_directly, _dummies(demeaner)) if is_small else partial(_iterated, demeaner)
     for rows in (groups[node] for node in nodes):
-        weights, left = demeaner.weights.copy(), columns.copy()
+        weights = demeaner.weights.copy()
         weights[rows] = 0
-        without = Demeaner(demeaner.layout, weights, demeaner)
-        without.demean_inplace(left)
-        demeaner.converged &= without.converged
-        own = outer_sum(columns[:, rows], demeaner.weights[rows])
-        out.append(own + outer_sum(columns - left, weights))
+        out.append(
+            outer_sum(columns[:, rows], demeaner.weights[rows]) + explained(columns, weights)
+        )
     return np.array(out)
+
+
+def _iterated(like: Demeaner, columns: Array, weights: Array) -> Array:
+    """The Gram matrix of what the effects explain of `columns`, under these weights."""
+    demeaner, left = Demeaner(like.layout, weights, like), columns.copy()
+    demeaner.demean_inplace(left)
+    like.converged &= demeaner.converged
+    return outer_sum(columns - left, weights)
+
+
+def _dummies(demeaner: Demeaner) -> tuple[Array, Array]:
+    """Levels by rows: the terms that are not swept, and the same less their swept means."""
+    dummies, swept = demeaner.layout.incidence.toarray(), demeaner.layout.swept
+    if swept is None:
+        return dummies.T, dummies.T
+    totals = group_sums(swept, dummies * demeaner.weights[:, None], len(demeaner.inverse_totals))
+    return dummies.T, (dummies - (totals * demeaner.inverse_totals[:, None])[swept]).T
+
+
+def _directly(dummies: tuple[Array, Array], columns: Array, weights: Array) -> Array:
+    """`_iterated`, by a pivoted Cholesky factor. A swept level leaves with its pair, whole."""
+    root = dummies[1] * np.sqrt(weights) * reciprocal(np.sqrt(dummies[0] @ weights))[:, None]
+    factor, order, rank, _ = lapack.dpstrf(root @ root.T, tol=1e-13, lower=1)
+    moments = root[order[:rank] - 1] @ (columns * np.sqrt(weights)).T
+    explained = solve_triangular(factor[:rank, :rank], moments, lower=True) if rank else moments
+    return explained.T @ explained
 
 
 def _by_partner(demeaner: Demeaner, columns: Array) -> Array:

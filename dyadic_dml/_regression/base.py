@@ -65,15 +65,16 @@ ABSORBED = (
 )
 #: Why rows are dropped.
 PERFECT, CONSTANT_GROUPS = "predicted perfectly", "in groups that cannot vary"
+REFIT = "One of the jackknife's refits without a node"
 
 
-def warn_not_converged(design: Design) -> None:
+def warn_not_converged(design: Design, what: str = "Maximum likelihood") -> None:
     causes = "extreme values and nearly collinear columns"
     if design.offset is not None:
         causes += ", and check that the offset is in logs (exposure= takes levels)"
     warn(
-        "Maximum likelihood did not converge: the gradient is not zero where the search stopped, "
-        f"so the estimates cannot be trusted. Look for {causes}.",
+        f"{what} did not converge: the gradient is not zero where the search stopped, "
+        f"so its estimates cannot be trusted. Look for {causes}.",
         ConvergenceWarning,
     )
 

@@ -51,8 +51,6 @@ class CellFit:
             design, effects=Effects.of([*design.effects.terms, (codes[:, None], size)])
         )
         self.irls, self.cols, self.gone = fit_dropping_separated(design, family, protected)
-        if not self.irls.converged:
-            warn_not_converged(design)
         rows, self._size = self.irls.rows, size
         self.codes = codes[rows.positions]
         coef, effects = np.full(len(design.names), np.nan), self.irls.effects[-size:]

@@ -24,6 +24,7 @@ from .base import (
     ABSORBED,
     CONSTANT_GROUPS,
     PERFECT,
+    REFIT,
     SEPARATED,
     UnpenalisedFit,
     check_size,
@@ -151,7 +152,7 @@ def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool
 def _slopes(family: Family, design: Design) -> tuple[Array, Array]:
     fit, cols, _ = fit_dropping_separated(design, family, design.targets)
     if not fit.converged:
-        warn_not_converged(design)
+        warn_not_converged(design, REFIT)
     return cols, fit.coef
 
 

@@ -94,7 +94,7 @@ def a_dask_frame(question, plain):
 
 @law
 def the_paths_of_large_data(question, plain):
-    small = {"CHUNK": 2**10, "WHOLE_GRAM": 0, "SPARE": 0, "SPARSE_FROM": 0}
+    small = {"CHUNK": 2**10, "WHOLE_GRAM": 0, "SPARE": 0, "SPARSE_FROM": 0, "DIRECT_DOWNDATES": 0}
     with mock.patch.multiple(tuning, **small), mock.patch.object(demean, "FACTORISE_AFTER", 2):
         assert_same(question.answer(), plain)
 
@@ -184,26 +184,24 @@ def statsmodels_on_the_rows_used(question, plain):
     cell = question.cell
     if cell.method != "mle" or cell.model not in FAMILIES or "predict" not in plain:
         return False
-    # statsmodels clips means at about this index. Rows beyond it add nothing to the score.
-    used = plain["predict"]["used"].loc[lambda index: (index > -30) | (cell.model == "ols")]
+    used = plain["predict"]["used"]
     data = question.data.loc[used.index].assign(b=lambda rows: 1.0 * (rows["b"] == "yes"))
     x = np.hstack([data[["d", "b", *REAL[1:6]]], _dummies(question)[used.index]])
     # The other columns are made orthonormal, so that statsmodels meets no redundant one.
     u, values, _ = np.linalg.svd(x[:, 2:], full_matrices=False)
     x = np.hstack([x[:, :2], u[:, values > 1e-9 * values[0]]])
     weights, offset = (question.keywords.get(name) for name in ("weights", "offset"))
-    weights, offset = weights and data[weights], data[offset] if offset else 0 * data["o"]
-    model = sm.GLM(
-        data[MODELS[cell.model][1]], x, FAMILIES[cell.model], offset, var_weights=weights
-    )
+    weights, offset = data[weights or "w"] ** bool(weights), data["o"] * bool(offset)
     coef = np.linalg.lstsq(x, used - offset, rcond=None)[0]
     assert_allclose(x @ coef + offset, used, atol=1e-6 * np.abs(used).max())
+    # statsmodels clips means below this linear predictor, where a row's residual is its outcome.
+    y, seen = data[MODELS[cell.model][1]], (used > -30) | (cell.model == "ols")
+    model = sm.GLM(y[seen], x[seen], FAMILIES[cell.model], offset[seen], var_weights=weights[seen])
+    score = model.score(coef, 1) + (weights * y)[~seen] @ x[~seen]
     # The likelihood is concave, so this is its maximum if statsmodels' step from here is none.
     information = -model.hessian(coef, scale=1, observed=False)
     unit = np.sqrt(information.diagonal())
-    step = np.linalg.lstsq(information / unit / unit[:, None], model.score(coef, 1) / unit, 1e-15)[
-        0
-    ]
+    step = np.linalg.lstsq(information / unit / unit[:, None], score / unit, 1e-15)[0]
     theirs = pd.Series((coef + step / unit)[:2], ["d", "b[T.yes]"])
     ours, errors = plain["fit"]["params"], plain["fit"]["bse"]
     assert_allclose((ours - theirs) / np.fmax(ours.abs(), errors), 0, atol=1e-5)
