@@ -22,6 +22,7 @@ from .._scores.base import (
     mean_jacobian,
     weighted_scores,
 )
+from .leave_out import UNIDENTIFIED, is_heavy, one_step, solve_again
 
 #: For one split with every pair scored, the node part of the variance is multiplied by
 #: 1 + this / N. It is calibrated by simulation: one split cannot show what `pooled_rule` adds back.
@@ -39,9 +40,10 @@ def within_fold_variance(moment: Moment, theta: Array, held_out: HeldOut, split:
 def every_pair_variance(moment: Moment, theta: Array, held_out: HeldOut, split: Split) -> Solution:
     """The node jackknife on the scored rows, with its node part enlarged by `_SMALL_SAMPLE`."""
     found = NodeIncidence.both(held_out.rows).jackknife(moment, theta, held_out)
-    cov = remove_double_count(found.changes.T @ found.changes, found.pair, found.pair_no_loops)
+    by_node, sound = found.changes.T @ found.changes, ~found.unidentified.any(axis=0)
+    cov = remove_double_count(by_node, found.pair, found.pair_no_loops, sound)
     cov = found.pair + (1 + _SMALL_SAMPLE / split.network.n_nodes) * (cov - found.pair)
-    return Solution(theta, cov, found.changes)
+    return Solution(theta, cov, found.changes, unidentified=found.unidentified)
 
 
 def independent_rows_variance(
@@ -104,38 +106,65 @@ class NodeIncidence:
         return key, np.unique(key[network.i == network.j])
 
     def _jacobians(self, moment: Moment, theta: Array, held_out: HeldOut) -> tuple[Array, Array]:
-        """The Jacobian's inverse, and the share of the Jacobian that is left without each node."""
+        """The Jacobian, and each node's part of it."""
         size = len(theta)
-        total, rest = np.zeros((size, size)), np.zeros((self.rows.network.n_nodes, size, size))
+        total, own = np.zeros((size, size)), np.zeros((self.rows.network.n_nodes, size, size))
         for part, values in jacobian_parts(moment, theta, held_out):
             total += np.tensordot(self.share(part), values, 1)
-            self._add_to_nodes(rest, values, part)
-        bread = inverse(total)
-        return bread, np.subtract(np.eye(size), bread @ rest, out=rest)
+            self._add_to_nodes(own, values, part)
+        return total, own
+
+    def _without(self, node: int, held_out: HeldOut) -> HeldOut:
+        """The sample that is left: none of the node's rows, under either end's nuisances."""
+        kept = (self.rows.network.i != node) & (self.rows.network.j != node)
+        return replace(held_out, weights=held_out.weights * self.share() * kept)
+
+    def _changes(
+        self, moment: Moment, theta: Array, held_out: HeldOut, sums: Array
+    ) -> tuple[Array, Array, Array]:
+        """The nodes' changes, where there are none, and the Jacobian's inverse.
+
+        One step takes a node's rows out under its own fold's nuisances, and the Jacobian has them
+        half under their other nodes'. So a leverage can pass 1, and the step be any size.
+        """
+        total, own = self._jacobians(moment, theta, held_out)
+        bread, lost = inverse(total), np.zeros(sums.shape, dtype=bool)
+        if (known := moment.unidentified) is not None:
+            lost[:, : known.shape[1]] = known
+        leverage = np.abs(np.linalg.eigvals(bread @ own)).max(axis=1)
+        changes = one_step(np.subtract(total, own, out=own), sums, lost)
+        for node in np.flatnonzero(is_heavy(leverage) & ~lost.all(axis=1)).tolist():
+            free = np.flatnonzero(~lost[node])
+            if (root := solve_again(moment, theta, self._without(node, held_out), free)) is not None:
+                changes[node] = theta - root
+        return changes, lost, bread
 
     def jackknife(self, moment: Moment, theta: Array, held_out: HeldOut) -> NodeJackknife:
         """The node jackknife and the pairs' variance, where `held_out` has these rows."""
         if (own := moment.by_group(theta, held_out)) is not None:
             return self._jackknife_by_group(own)
-        bread, rest = self._jacobians(moment, theta, held_out)
         terms = weighted_scores(moment, theta, held_out)
-        sums = self._add_to_nodes(np.zeros(rest.shape[:2]), terms) @ bread.T
-        changes = -np.linalg.solve(rest, sums[:, :, None])[:, :, 0]
+        sums = self._add_to_nodes(np.zeros((self.rows.network.n_nodes, len(theta))), terms)
+        changes, lost, bread = self._changes(moment, theta, held_out, sums)
         terms *= np.sqrt(self.share())[:, None]
         key, loops = self._pairs()
         totals = group_sums(key, terms, int(key.max()) + 1)
         pair, once = (bread @ (one.T @ one) @ bread.T for one in (totals, totals[loops]))
-        return NodeJackknife(changes, pair, pair - once)
+        return NodeJackknife(changes, pair, pair - once, lost)
 
     def _jackknife_by_group(self, own: ByGroup) -> NodeJackknife:
         """The Jacobian is diagonal, so nothing need be rows by groups, or nodes by their square."""
         total = own.sums(self.share() * own.slope)[own.group]
-        terms, rest = own.score / total, 1 - self.node_table(own, own.slope / total)
-        if np.abs(rest).min() < 1e-10:
-            raise NoRoot("all the scored rows of a group, or all its treated ones, have one node")
+        terms, leverage = own.score / total, self.node_table(own, own.slope / total)
+        sums, lost = self.node_table(own, terms), leverage > 1 - UNIDENTIFIED
+        if (heavy := is_heavy(leverage)).any():
+            # The score is linear, and its slope has no nuisance: this is `solve_again`.
+            whole = NodeIncidence.both(self.rows).node_table(own, terms * self.share())
+            sums = np.where(heavy, whole, sums)
+        changes = -sums / np.where(lost, np.inf, 1 - leverage)
         key, loops = self._pairs()
         pair, once = own.products(key, terms * np.sqrt(self.share()), loops)
-        return NodeJackknife(-self.node_table(own, terms) / rest, pair, pair - once)
+        return NodeJackknife(changes, pair, pair - once, lost)
 
 
 def full_sample_jackknife(moment: Moment, ends: NodeIncidence, eta: Eta) -> NodeJackknife | None:

@@ -8,10 +8,12 @@ from typing import Any, cast
 import numpy as np
 
 from .._crossfit.diagnostics import NuisanceDiagnostics
+from .._crossfit.leave_out import unidentified_targets
 from .._crossfit.repetitions import CrossFit, cross_fit
 from .._crossfit.split import FoldAssignment, Job
 from .._data.prepared import Prepared
 from .._design.design import OUTCOME, Design
+from .._inference.jackknife import warn_if_unidentified
 from .._inference.sandwich import warn_if_zero
 from .._learners.scikit import resolve_learners, warn_of_refits
 from .._limits import check_limit
@@ -75,6 +77,9 @@ def _job(spec: Specification, options: Options, n_rep: int, own_folds: bool) -> 
     elif spec.own_score is None:
         design = with_independent_always(design)
     pooled = bool((scheme.covariance or options.covariance).pools_splits) and n_rep > 1
+    if spec.has_coefficients and (pooled or scheme.between_folds):
+        lost = unidentified_targets(spec.design(selecting=True))
+        moment = replace(cast(Any, moment), unidentified=lost)
     return Job(design, moment, learners, scheme, pooled)
 
 
@@ -123,6 +128,8 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
         terms = by_term([*terms_of(data, data.design.targets)] * len(estimate.names))
         overlap = Overlap(counts["propensities"], clip, int(counts["clipped"]))
         estimate = replace(estimate, estimand=estimand, terms=terms, overlap=overlap)
+    if spec.has_coefficients:
+        warn_if_unidentified(fit.solution.unidentified, data.node_labels, estimate.names)
     usual = np.inf if _is_predicted_exactly(job.design, fit.diagnostics) else 0
     warn_if_zero(estimate.names, estimate.params, fit.solution.cov.diagonal(), np.array(usual))
     return estimate, data

@@ -20,6 +20,8 @@ class NodeJackknife:
     changes: Array
     pair: Array
     pair_no_loops: Array
+    #: Nodes by parameters: where leaving out the node leaves no estimate. The change there is 0.
+    unidentified: Array
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,8 @@ class Solution:
     cov: Array
     influence: Array
     jackknife: NodeJackknife | None = None
+    #: As in `NodeJackknife`, if the covariance is a jackknife's.
+    unidentified: Array | None = None
 
 
 def median_rule(solutions: Sequence[Solution]) -> Solution:
@@ -43,7 +47,8 @@ def median_rule(solutions: Sequence[Solution]) -> Solution:
     se = np.sqrt(np.median([spread.diagonal() for spread in spreads], axis=0))
     correlation = np.mean([unit_diagonal(spread)[0] for spread in spreads], axis=0)
     influence = np.mean([s.influence for s in solutions], axis=0)
-    return Solution(theta, correlation * np.outer(se, se), influence)
+    lost = solutions[0].unidentified
+    return Solution(theta, correlation * np.outer(se, se), influence, unidentified=lost)
 
 
 def pooled_rule(
@@ -64,8 +69,9 @@ def pooled_rule(
     pair, pair_no_loops = np.mean(
         [(jackknife.pair, jackknife.pair_no_loops) for jackknife in jackknives], axis=0
     )
-    cov = remove_double_count(
-        jackknife_variance(mean) + share * moving, pair, pair_no_loops, primary
-    )
+    lost = np.any([jackknife.unidentified for jackknife in jackknives], axis=0)
+    # A parameter that rests on one node is mended last, so that it leaves the others alone.
+    sound = ~lost.any(axis=0) & (True if primary is None else primary)
+    cov = remove_double_count(jackknife_variance(mean) + share * moving, pair, pair_no_loops, sound)
     noise = np.pi / 2 * np.atleast_2d(np.cov(thetas.T)) / len(thetas)
-    return Solution(np.median(thetas, axis=0), cov + noise, mean)
+    return Solution(np.median(thetas, axis=0), cov + noise, mean, unidentified=lost)

@@ -22,6 +22,9 @@ class Augmented(Moment):
     base: Moment
     n_base: int
 
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "unidentified", self.base.unidentified)
+
     @property
     def roles(self) -> Sequence[str]:
         return self.base.roles

@@ -41,6 +41,7 @@ class GLMScore(Moment):
     family: Family
     centre: Array | None
     monotone: bool = False
+    unidentified: Array | None = None
     holds_targets = True
 
     def fit(self, train: Training) -> dict[str, RowFunction]:

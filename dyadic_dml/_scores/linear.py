@@ -40,6 +40,7 @@ class PartiallingOut(BoundedMoment):
     iv: bool
     conventional: bool = False
     then: IVType | None = None
+    unidentified: Array | None = None
 
     @property
     def roles(self) -> tuple[str, ...]:
@@ -97,7 +98,7 @@ class PartiallingOut(BoundedMoment):
         return -eta["instruments"][:, :, None] * self._parts(rows, eta)[1][:, None, :]
 
     def second_stage(self, theta: Array) -> Moment | None:
-        return None if self.then is None else replace(self.then, pilot=theta)
+        return self.then and replace(self.then, pilot=theta, unidentified=self.unidentified)
 
     def reduced_form(self) -> Moment | None:
         return ReducedForm() if self.iv else None

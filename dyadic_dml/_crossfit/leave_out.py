@@ -1,0 +1,81 @@
+"""The nodes that one Newton step cannot leave out, and the score solved again without them."""
+
+import numpy as np
+
+from .._design.design import Design, Rows
+from .._linalg import Array, inverse, submatrix, whitener
+from .._scores.base import HeldOut, Moment, NoRoot, mean_jacobian, weighted_scores
+
+#: One step is not enough for a node with over half of the information in some direction. Nor is it
+#: for a hub, which has over a tenth of it and over ten times the mean node's.
+_MOST, _LEAST, _HUB = 0.5, 0.1, 10
+#: A direction belongs to one node when the other rows hold less than this share of its information.
+UNIDENTIFIED = 1e-8
+#: Newton's last step is taken, so this leaves an error of about its square.
+_TOLERANCE, _STEPS = 1e-6, 30
+
+
+def is_heavy(leverage: Array) -> Array:
+    """From leverages, with a row for each node: where one step is not enough."""
+    return leverage > np.clip(_HUB * leverage.mean(axis=0), _LEAST, _MOST) * (1 + 1e-6)
+
+
+def unidentified_targets(design: Design) -> Array:
+    """Nodes by targets: where the constant and the other targets span it without that node.
+
+    The score cannot show this. Off the node's rows a target's residual is then not zero, but only
+    the error of its nuisance function.
+    """
+    rows, network, size = Rows(design), design.network, len(design.targets)
+    weights = rows.weights
+    x = rows.d - weights @ rows.d if design.intercept else rows.d
+    x = np.column_stack([x, np.ones(len(x))]) if design.intercept else x
+    x = x * np.sqrt(weights)[:, None]
+    white = whitener(x.T @ x)
+    x, outputs = x @ white, white[:size]
+    flags = np.zeros((network.n_nodes, size), dtype=bool)
+    # A node's hat values add up to at least its largest leverage.
+    for node in np.flatnonzero(network.node_sums(np.einsum("rk,rk->r", x, x)) > 0.99):
+        own = x[(network.i == node) | (network.j == node)]
+        values, vectors = np.linalg.eigh(own.T @ own)
+        moves = (outputs @ vectors[:, values > 1 - UNIDENTIFIED]) ** 2
+        flags[node] = moves.sum(axis=1) > UNIDENTIFIED * (outputs**2).sum(axis=1)
+    return flags
+
+
+def one_step(rest: Array, sums: Array, lost: Array) -> Array:
+    """Solve ``rest @ x = -sums`` for each node, with the parameters that are `lost` held fixed."""
+    if lost.any():
+        rest = np.where(lost[:, :, None] | lost[:, None, :], np.eye(lost.shape[1]), rest)
+    return -np.linalg.solve(rest, np.where(lost, 0, sums)[:, :, None])[:, :, 0]
+
+
+def solve_again(moment: Moment, theta: Array, held_out: HeldOut, free: Array) -> Array | None:
+    """The root near `theta` in the parameters at the places `free`; None if there is none.
+
+    This is Newton's method, which halves any step that does not bring the mean score nearer zero.
+    """
+
+    def scores(at: Array) -> Array:
+        return weighted_scores(moment, at, held_out)[:, free]
+
+    try:
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = scores(theta)
+            for _ in range(_STEPS):
+                mean, size = values.sum(axis=0), np.abs(values).sum(axis=0) + 1e-300
+                step, distance = np.zeros(len(theta)), np.linalg.norm(mean / size)
+                slope = submatrix(mean_jacobian(moment, theta, held_out), free)
+                step[free] = -inverse(slope) @ mean
+                if distance < _TOLERANCE:
+                    return theta + step
+                for trial in (theta + step / 2**halving for halving in range(_STEPS)):
+                    values = scores(trial)
+                    if np.linalg.norm(values.sum(axis=0) / size) < distance:
+                        break
+                else:
+                    return None
+                theta = trial
+    except (NoRoot, np.linalg.LinAlgError):
+        pass
+    return None
