@@ -15,7 +15,7 @@ from statsmodels.base.model import LikelihoodModelResults, Results
 from statsmodels.stats.contrast import WaldTestResults
 
 from .._estimators.estimate import Estimate
-from .._inference.multiple import bootstrap_t, step_down
+from .._inference.multiple import bootstrap_t, effective_df, step_down
 from .._lazy_pickle import LazyPickle
 from .._limits import check_limit
 from .._linalg import Array, independent_columns, solve_psd, unit_diagonal
@@ -405,13 +405,12 @@ class DyadicResults(LikelihoodModelResults):
         )
         check_limit("bootstrap statistics", int(n_boot) * len(places), "Lower n_boot.")
         inference = e.inference.select(places)
-        if inference.covariance.sums_influence and not inference.pooled:
-            influence = inference.influence
-        else:
-            # Normal draws with the reported covariance.
-            values, vectors = np.linalg.eigh(unit_diagonal(inference.cov)[0])
-            influence = (vectors * np.sqrt(np.maximum(values, 0))).T
-        return places, bootstrap_t(influence, n_boot, inference.t_df, generator(rng))
+        kind, influence, cov = inference.covariance, inference.influence, inference.cov
+        if kind.sums_influence and not inference.pooled:
+            cov = influence.T @ influence
+        most = inference.df_inference
+        df = effective_df(influence, most) if kind.by_node else np.full(len(places), most)
+        return places, bootstrap_t(unit_diagonal(cov)[0], df, n_boot, generator(rng))
 
     def simultaneous_conf_int(
         self,
@@ -422,6 +421,8 @@ class DyadicResults(LikelihoodModelResults):
         rng: Seed = 0,
     ) -> pd.DataFrame:
         """Intervals that cover all targets (or `terms`) at once, from simulated t statistics.
+
+        These allow for each standard error's own noise, whatever `use_t` is.
 
         Parameters
         ----------
