@@ -8,6 +8,7 @@ from typing import Any, cast
 
 import numpy as np
 
+from .._crossfit.repetitions import CrossFit
 from .._data.later import Categories
 from .._design.design import Design, Rows
 from .._estimators.dml import cross_fit_again, split_estimates
@@ -28,7 +29,7 @@ from .._linalg import Array
 from .._messages import listing, warn
 from .._regression.fixed_effects import demeaned_design
 from .._scores.augmented import AverageEffects
-from ..exceptions import CovarianceWarning, EstimationError, SpecificationError
+from ..exceptions import CovarianceWarning, EstimationError, SpecificationError, SplitWarning
 from .identified import Counterfactuals
 from .plug_in import Move, fitted_linpred, plug_in_effects
 
@@ -127,6 +128,23 @@ def _with_targets(spec: Specification, found: Counterfactuals) -> Specification:
     )
 
 
+def _warn_if_confounded(fit: CrossFit, targets: Sequence[str]) -> None:
+    """The moments correct the outcome's fit to first order. The square of its error remains."""
+    if "confounded" not in (counts := fit.diagnostics.counts):
+        return
+    errors = np.sqrt(fit.solution.cov.diagonal()[: len(targets)])
+    sizes = np.abs(counts["confounded"] / counts["splits"]) / errors
+    if (large := sizes > 1).any():
+        warn(
+            "The outcome's lasso left out controls that predict "
+            f"{listing(itertools.compress(targets, large))}, which moved its own slope by up to "
+            f"{sizes.max():.1f} standard errors. DML corrects that only to first order, so the "
+            "average effects may be biased. Move the controls that `selected` shows for the target "
+            'to always=, or use method="double-selection".',
+            SplitWarning,
+        )
+
+
 def after_dml(
     spec: Specification, estimate: Estimate, learner: Any, found: Counterfactuals
 ) -> Estimate:
@@ -136,6 +154,7 @@ def after_dml(
     changes = [change.onto(1.0 * (found.cols[:, None] == targets)) for change in found.changes]
     extend = partial(AverageEffects, n_base=len(targets), family=spec.family, changes=changes)
     fit = cross_fit_again(spec, estimate, learner, extend)
+    _warn_if_confounded(fit, [spec.data.design.names[col] for col in targets])
     own, (params, bse) = len(targets) + np.arange(len(changes)), split_estimates(fit)
     whole, splits = fit.solution, cast(Splits, estimate.splits)
     inference = replace(estimate.inference, cov=whole.cov, influence=whole.influence)

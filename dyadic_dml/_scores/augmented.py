@@ -4,13 +4,15 @@ from abc import abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import numpy as np
 
 from .._design.design import Design, Rows
 from .._glm.changes import Change
 from .._glm.families import GAUSSIAN, Family
-from .._learners.training import Column, RowFunction, Training
+from .._learners.postlasso import LassoPredictor
+from .._learners.training import Column, Nuisance, RowFunction, Training
 from .._linalg import Array
 from .base import BoundedMoment, Eta, HeldOut, Moment, NoRoot
 
@@ -79,6 +81,16 @@ class Augmented(Moment):
         return None if second is None else replace(self, base=second)
 
 
+def _owed_to_left_out(nuisances: Mapping[str, RowFunction], targets: Array) -> Array:
+    """What the outcome's post-lasso slopes owe to leaving out controls that a target's kept."""
+    names = "outcome", *(f"target {k}" for k in range(len(targets)))
+    outcome, *others = (cast(Nuisance, nuisances[name]).predictor for name in names)
+    if not isinstance(outcome, LassoPredictor) or outcome.refit is None:
+        return np.zeros(len(targets))
+    used = [fit.coef for fit in (outcome, *others) if isinstance(fit, LassoPredictor)]
+    return outcome.slopes - outcome.refit(np.any(used, axis=0))[0][targets]
+
+
 @dataclass(frozen=True)
 class AverageEffects(Augmented):
     """Each effect, with a first-order correction for learning the controls' part.
@@ -126,7 +138,13 @@ class AverageEffects(Augmented):
                 if alone
                 else train.learn(Column(col), "target", GAUSSIAN, weights)
             )
-        return nuisances
+        confounded = _owed_to_left_out(nuisances, train.rows.design.targets)
+        return nuisances | {"confounded": lambda rows: np.tile(confounded, (len(rows), 1))}
+
+    def describe(self, held_out: HeldOut) -> dict[str, Array]:
+        if self.family.linear:
+            return {}
+        return {"confounded": held_out.weights @ held_out.eta["confounded"], "splits": np.ones(1)}
 
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         linpred = correction = np.zeros(len(rows))
