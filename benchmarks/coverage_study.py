@@ -7,6 +7,7 @@ an interrupted run resumes.
 
 import argparse
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 from designs import (
@@ -20,12 +21,17 @@ from designs import (
     true_average_effect,
     true_treatment_effect,
 )
+from real_networks import FOLDER, NETWORKS, build_real, known
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 
 from dyadic_dml.replication._montecarlo import Experiment, run
 
 JOINT = {"d": 1, "x1": -1, "x2": 0.5, "x3": -0.25}
 SELECTION = {"double selection": {"method": "double-selection"}}
+PLAIN = {
+    "sandwich": {"method": "mle", "cov_type": "dyadic"},
+    "jackknife": {"method": "mle", "cov_type": "jackknife"},
+}
 FOREST = RandomForestRegressor(30, min_samples_leaf=20, max_features=0.3, max_samples=0.5)
 BOOSTING = HistGradientBoostingRegressor(max_iter=30, max_depth=2, learning_rate=0.2, max_bins=32)
 
@@ -45,7 +51,7 @@ def measure(fit):
 
 def measure_joint(fit):
     """As `measure`, where to cover is for the simultaneous intervals to hold all four targets."""
-    truth, bands = np.array(list(JOINT.values())), fit.simultaneous_conf_int(n_boot=2000)
+    truth, bands = np.array(list(JOINT.values())), fit.simultaneous_conf_int()
     return [fit.params["d"], fit.bse["d"], ((bands[0] <= truth) & (truth <= bands[1])).all()]
 
 
@@ -54,6 +60,21 @@ def measure_against(truth, fit):
     fit = fit if fit.estimator.startswith("AT") else fit.average_effects()
     low, high = fit.conf_int().loc["d"]
     return [fit.params["d"] / truth, fit.bse["d"] / truth, low <= truth <= high]
+
+
+def measure_real(truth, fit):
+    """As `measure`, with the estimate shifted so that the truth is 1."""
+    low, high = fit.conf_int().loc["d"]
+    return [fit.params["d"] - truth + 1, fit.bse["d"], low <= truth <= high]
+
+
+def real(fits, folder):
+    for name, network in NETWORKS.items():
+        if not (folder / network.file).is_file():
+            print(f"{name}: skipped, since --data has no {network.file} ({folder})", flush=True)
+            continue
+        against = partial(measure_real, known(name, folder)[1].params["d"])
+        yield Experiment(f"real | {name}", partial(build_real, name, folder), fits, against)
 
 
 def on_every_design(fits):
@@ -118,7 +139,11 @@ def estimands():
             yield Experiment(f"{estimand} | {design}", builder, {"default": {}}, against)
 
 
-#: By name: the experiments, and their number of draws.
+#: By name: the experiments, and their number of draws. These take the folder of public data.
+REAL_GROUPS = {
+    "real": (partial(real, PLAIN | SELECTION), 200),
+    "real-dml": (partial(real, {"default": {}}), 100),
+}
 GROUPS = {
     "default": (partial(on_every_design, {"default": {}}), 500),
     "selection": (partial(on_every_design, SELECTION), 1000),
@@ -150,13 +175,15 @@ def report(key, values):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("groups", nargs="*", default=list(GROUPS))
+    parser.add_argument("groups", nargs="*", default=[*REAL_GROUPS, *GROUPS])
     parser.add_argument("--draws", type=int, help="in place of each group's own number")
     parser.add_argument("--only", default="", help="only experiments whose name holds this")
     parser.add_argument("--n-jobs", type=int, default=-1)
     parser.add_argument("--checkpoint", default="output/sizes.jsonl")
+    parser.add_argument("--data", type=Path, default=FOLDER, help="the real networks' folder")
     args = parser.parse_args()
-    for experiments, draws in (GROUPS[group] for group in args.groups):
+    groups = {name: (partial(one, args.data), draws) for name, (one, draws) in REAL_GROUPS.items()}
+    for experiments, draws in ((groups | GROUPS)[group] for group in args.groups):
         for one in (e for e in experiments() if args.only in e.name):
             found = run([one], args.draws or draws, 0, args.checkpoint, args.n_jobs, None)
             for key, values in found.items():

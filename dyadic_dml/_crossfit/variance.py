@@ -135,7 +135,9 @@ class NodeIncidence:
         changes = one_step(np.subtract(total, own, out=own), sums, lost)
         for node in np.flatnonzero(is_heavy(leverage) & ~lost.all(axis=1)).tolist():
             free = np.flatnonzero(~lost[node])
-            if (root := solve_again(moment, theta, self._without(node, held_out), free)) is not None:
+            if (
+                root := solve_again(moment, theta, self._without(node, held_out), free)
+            ) is not None:
                 changes[node] = theta - root
         return changes, lost, bread
 
