@@ -40,7 +40,7 @@ def within_fold_variance(moment: Moment, theta: Array, held_out: HeldOut, split:
 def every_pair_variance(moment: Moment, theta: Array, held_out: HeldOut, split: Split) -> Solution:
     """The node jackknife on the scored rows, with its node part enlarged by `_SMALL_SAMPLE`."""
     found = NodeIncidence.both(held_out.rows).jackknife(moment, theta, held_out)
-    by_node, sound = found.changes.T @ found.changes, ~found.unidentified.any(axis=0)
+    by_node, sound = found.changes.T @ found.changes, ~np.any(found.unidentified, axis=0)
     cov = remove_double_count(by_node, found.pair, found.pair_no_loops, sound)
     cov = found.pair + (1 + _SMALL_SAMPLE / split.network.n_nodes) * (cov - found.pair)
     return Solution(theta, cov, found.changes, unidentified=found.unidentified)
@@ -128,9 +128,10 @@ class NodeIncidence:
         half under their other nodes'. So a leverage can pass 1, and the step be any size.
         """
         total, own = self._jacobians(moment, theta, held_out)
-        bread, lost = inverse(total), np.zeros(sums.shape, dtype=bool)
+        bread, whole = inverse(total), total.diagonal()
+        lost = np.abs(whole - own.diagonal(0, 1, 2)) < UNIDENTIFIED * np.abs(whole)
         if (known := moment.unidentified) is not None:
-            lost[:, : known.shape[1]] = known
+            lost[:, : known.shape[1]] |= known
         leverage = np.abs(np.linalg.eigvals(bread @ own)).max(axis=1)
         changes = one_step(np.subtract(total, own, out=own), sums, lost)
         for node in np.flatnonzero(is_heavy(leverage) & ~lost.all(axis=1)).tolist():

@@ -128,7 +128,7 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
         terms = by_term([*terms_of(data, data.design.targets)] * len(estimate.names))
         overlap = Overlap(counts["propensities"], clip, int(counts["clipped"]))
         estimate = replace(estimate, estimand=estimand, terms=terms, overlap=overlap)
-    if spec.has_coefficients:
+    if not spec.treatment:  # `check_groups` has named those.
         warn_if_unidentified(fit.solution.unidentified, data.node_labels, estimate.names)
     usual = np.inf if _is_predicted_exactly(job.design, fit.diagnostics) else 0
     warn_if_zero(estimate.names, estimate.params, fit.solution.cov.diagonal(), np.array(usual))

@@ -63,8 +63,8 @@ class Moment(ABC):
     holds_targets = False
     #: Whether its Jacobian is diagonal, and it has `by_group`.
     diagonal = False
-    #: If the first parameters are the targets' coefficients, nodes by targets: where leaving out the
-    #: node leaves no estimate.
+    #: If the first parameters are the targets' coefficients, nodes by targets: where leaving out
+    #: the node leaves no estimate.
     unidentified: Array | None = None
 
     @property
