@@ -81,7 +81,7 @@ NETWORKS = {
 def known(name, folder):
     """The nodes and regressors, with the target as `d`; and the fit that stands for the truth."""
     network = NETWORKS[name]
-    first, second, outcome, *regressors = columns = network.columns.split()
+    first, second, outcome, *_ = columns = network.columns.split()
     frame = network.prepare(pd.read_csv(folder / network.file))[columns].dropna().astype(float)
     frame = frame.rename(columns={network.target: "d"}).reset_index(drop=True)
     x = frame.iloc[:, 3:]

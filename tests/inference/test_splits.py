@@ -11,7 +11,7 @@ from oracle import jackknife, remove_double_count
 from scipy import optimize, special, stats
 
 from dyadic_dml import PostLasso
-from dyadic_dml.exceptions import FoldError, SplitWarning
+from dyadic_dml.exceptions import CovarianceWarning, FoldError, SplitWarning
 
 #: The folds and the splits differ in number, so that (K - 1) / (R - 1) does not cancel.
 N, K, R = 24, 3, 4
@@ -44,7 +44,7 @@ def logit_terms(train, rows, targets):
     return monotone
 
 
-def one_split(data, folds, scheme, terms, targets):
+def one_split(data, folds, scheme, terms, targets, hubs=()):
     """Each node's change, and the pair-clustered covariance."""
     first, second = data["node_i"].map(folds), data["node_j"].map(folds)
     seen = []
@@ -62,14 +62,18 @@ def one_split(data, folds, scheme, terms, targets):
     def at(theta):
         return [np.concatenate(part) for part in zip(*(f(theta) for f in functions), strict=True)]
 
-    psi, slope = at(
-        optimize.root(lambda t: at(t)[0].sum(axis=0), np.ones(len(targets)), tol=1e-12).x
-    )
+    def root(rows):
+        start = np.ones(len(targets))
+        return optimize.root(lambda t: at(t)[0][rows].sum(axis=0), start, tol=1e-12).x
+
+    psi, slope = at(theta := root(node >= 0))
     jacobian = slope.sum(axis=0) / 2
     changes = [
         np.linalg.solve(jacobian - slope[node == n].sum(axis=0), psi[node == n].sum(axis=0))
         for n in range(N)
     ]
+    for n in hubs:
+        changes[n] = theta - root((node != n) & (partner != n))
     pairs = np.array([psi[node * N + partner == key].sum(axis=0) for key in range(N * N)])
     pairs = pairs @ np.linalg.inv(jacobian).T
     return np.array(changes), pairs.T @ pairs / 2
@@ -102,6 +106,47 @@ def test_the_default_error_equals_its_formula(kind, targets, node_effects, schem
     )
     assert_allclose(fit.node_influence, mean, rtol=1e-6)
     assert fit.params.equals(built.fit(**options, cov_type="median").params)
+
+
+@pytest.mark.parametrize("scheme", ["within", "all"])
+@pytest.mark.parametrize(("kind", "terms"), [("ols", linear_terms), ("logit", logit_terms)])
+def test_the_score_is_solved_again_without_a_hub_alone(kind, terms, scheme):
+    data = make(kind, N, theta=0.2, node_effects=False)
+    data["d"] *= np.where((data["node_i"] == 0) | (data["node_j"] == 0), 1, 0.2)
+    splits = [folds_of(data, rng=k) for k in range(2)]
+    fit = model(kind, data).fit(folds=splits, crossfit=scheme, learner=PostLasso(0))
+    solved, stepped = (
+        np.mean([one_split(data, s, scheme, terms, ["d"], hubs)[0] for s in splits], axis=0)
+        for hubs in ([0], [])
+    )
+    assert_allclose(fit.node_influence, solved, rtol=1e-6)
+    # One step is exact only for a linear score that has each row once.
+    assert np.allclose(solved, stepped, rtol=1e-4) == ((kind, scheme) == ("ols", "all"))
+
+
+@pytest.mark.filterwarnings("ignore:The rows of the node 7 hold")
+@pytest.mark.parametrize("options", [{}, {"crossfit": "all"}, {"crossfit": "all", "n_rep": 1}])
+@pytest.mark.parametrize("kind", ["ols", "poisson"])
+def test_a_target_that_rests_on_one_node_is_named_and_leaves_the_other_alone(kind, options):
+    data, options = make(kind, 40), {"n_rep": 4, "learner": PostLasso(0)} | options
+    data["own"] = data["x1"].abs() * ((data["node_i"] == 7) | (data["node_j"] == 7))
+    with pytest.warns(CovarianceWarning, match="node 7, the coefficient of 'own' is not ident"):
+        fit = model(kind, data, "y ~ d + own").fit(**options)
+    assert fit.node_influence.loc[7, "own"] == 0
+    assert_allclose(fit.bse["d"], model(kind, data, always="own").fit(**options).bse["d"], rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore:Overlap is poor for .d.g.lone")
+def test_a_group_on_one_node_leaves_the_others_their_jackknife():
+    data = make("ols", 40).assign(d=lambda f: 1 * (f["d"] > 0))
+    data["g"] = np.where((data["node_i"] == 7) | (data["node_j"] == 7), "lone", "rest")
+    folds = [folds_of(data, 5, k) for k in range(4)]
+    options = {"folds": folds, "crossfit": "all", "learner": PostLasso(0)}
+    with pytest.warns(CovarianceWarning, match="share one node"):
+        fit = model("ate", data, by="g").fit(**options)
+    rest = model("ate", data[data["g"] == "rest"]).fit(**options)
+    assert fit.node_influence.loc[7, "d:g[lone]"] == 0
+    assert_allclose(fit.bse["d:g[rest]"], rest.bse["d"], rtol=0.2)
 
 
 def test_independent_rows_and_one_split_keep_their_errors():

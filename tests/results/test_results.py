@@ -21,7 +21,7 @@ from statsmodels.tools.numdiff import approx_fprime
 
 from dyadic_dml import DyadicOLS, PostLasso, dyadic_ols, plots, regression_table
 from dyadic_dml._files import replacing
-from dyadic_dml._inference.multiple import step_down
+from dyadic_dml._inference.multiple import bootstrap_t, effective_df, step_down
 from dyadic_dml._parallel import progress_bar
 from dyadic_dml.exceptions import SpecificationError
 
@@ -140,25 +140,48 @@ def test_a_wald_test_does_not_depend_on_units():
         {"n_rep": 1, "crossfit": "iid"},
     ],
 )
-def test_simultaneous_inference_against_the_normal_integral(options):
+def test_simultaneous_inference_against_students_t(options):
     data = make("ols", 40, theta=0.3).assign(x4=lambda f: f["d"] + f["x4"] / 2)
     fit = model("ols", data, "y ~ d + x3 + x4").fit(**options)
     targets = ["d", "x3", "x4"]
     bse, t = fit.bse[targets], fit.tvalues[targets].abs()
-    law = stats.multivariate_normal(
-        cov=fit.cov_params().loc[targets, targets] / np.outer(bse, bse), seed=0
-    )
-
-    def inside(c):
-        return law.cdf(np.full(3, c), lower_limit=np.full(3, -c))
+    squares = (fit.node_influence - fit.node_influence.mean())[targets] ** 2
+    df = np.minimum(2 * squares.sum() ** 2 / (40 * squares.var(ddof=0)), 39).to_numpy()
+    df = np.full(3, fit.df_resid) if fit.crossfit == "iid" else df
+    correlation = (fit.cov_params().loc[targets, targets] / np.outer(bse, bse)).to_numpy()
+    rng = np.random.default_rng(1)
+    estimates, noise = (rng.multivariate_normal([0] * 3, correlation**k, 100_000) for k in (1, 2))
+    largest = np.abs(estimates / np.sqrt(stats.chi2.ppf(stats.norm.cdf(noise), df) / df)).max(1)
 
     limits = fit.simultaneous_conf_int(n_boot=100_000)
     critical = (limits[1] - fit.params[targets]) / bse
-    assert_allclose([inside(c) for c in critical], 0.95, atol=0.003)
+    assert_allclose([np.mean(largest <= c) for c in critical], 0.95, atol=0.003)
     adjusted = fit.romano_wolf(n_boot=100_000)
-    assert_allclose(adjusted[t.idxmax()], 1 - inside(t.max()), atol=0.005)
+    assert_allclose(adjusted[t.idxmax()], np.mean(largest > t.max()), atol=0.005)
     assert (adjusted >= fit.pvalues[targets]).all()
-    assert_allclose(fit.romano_wolf(terms=["x3"], n_boot=100_000), fit.pvalues["x3"], atol=0.005)
+    alone = fit.romano_wolf(terms=["x3"], n_boot=100_000)
+    assert_allclose(alone, 2 * stats.t.sf(t["x3"], df[1]), atol=0.005)
+
+
+@pytest.mark.parametrize("correlation", [0, 1])
+def test_simulated_statistics_are_independent_or_equal_at_the_extremes(correlation):
+    matrix = np.where(np.eye(3), 1.0, correlation)
+    draws = bootstrap_t(matrix, np.full(3, 5), 100_000, np.random.default_rng(0))
+    one = 1 - 2 * stats.t.sf(3, 5)
+    assert_allclose(np.mean(draws.max(axis=1) < 3), one if correlation else one**3, atol=0.003)
+
+
+def test_effective_degrees_of_freedom_of_known_shapes():
+    first, second = np.random.default_rng(0).standard_normal((2, 200_000))
+    shapes = np.column_stack([first, first * second, np.arange(len(first)) == 0, 0 * first])
+    assert_allclose(effective_df(shapes, 1e6), [200_000, 50_000, 2, 1e6], rtol=0.05)
+
+
+def test_simultaneous_intervals_allow_for_few_clusters():
+    data = make("ols").assign(bloc=lambda f: f["node_i"] % 5)
+    fit = model("ols", data).fit(method="mle", cov_type="cluster", cov_kwds={"groups": "bloc"})
+    reach = fit.simultaneous_conf_int(n_boot=100_000).loc["d", 1] - fit.params["d"]
+    assert_allclose(reach / fit.bse["d"], stats.t.isf(0.025, 4), rtol=0.02)
 
 
 def test_the_step_down_against_its_definition():
