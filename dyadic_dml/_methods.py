@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ._data.prepared import Prepared
-from ._estimators.checks import warn_if_one_node, warn_if_weak
+from ._estimators.checks import warn_if_concentrated, warn_if_one_node, warn_if_weak
 from ._estimators.dml import fit_dml
 from ._estimators.double_selection import fit_double_selection
 from ._estimators.estimate import Estimate
@@ -53,6 +53,7 @@ class Method:
         warn_if_weak(estimate)
         if estimate.inference.covariance.by_node:
             warn_if_one_node(data)
+            warn_if_concentrated(spec, estimate)
         return estimate, replace(spec, data=data)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._data.prepared import Prepared
-from .._design.design import CONSTANT, Design, Rows
+from .._design.design import CONSTANT, OUTCOME, Design, Rows
 from .._design.rank import independent, spanned
 from .._formula.roles import entangled
 from .._linalg import independent_columns
@@ -19,6 +19,7 @@ from ..exceptions import (
     WeakInstrumentWarning,
 )
 from .estimate import Estimate
+from .specification import Specification
 
 #: Up to this many columns, targets are checked against the span of all controls before the
 #: fit. Beyond it the check would cost more than the fit, whose own residuals then show it.
@@ -26,6 +27,8 @@ _SPAN_CHECK = 600
 _ONE_NODE, _WEAK_BELOW = 0.8, 10
 #: If the jackknife is right and this much larger, the sandwich's 95% interval covers 87%.
 _MUCH_LARGER = 1.3
+#: Flows are concentrated if their effective number of nodes is under this share of the nodes.
+_CONCENTRATED = 1 / 4
 
 
 def warn_if_one_node(data: Prepared) -> None:
@@ -62,6 +65,28 @@ def warn_if_sandwich_is_small(estimate: Estimate) -> None:
             f"node jackknife gives {jackknife[worst]:.3g}, {ratios[worst] - 1:.0%} above the "
             f'sandwich\'s {sandwich[worst]:.3g}{others}. Use cov_type="jackknife", or ask for '
             'cov_type="dyadic" to keep the sandwich without this warning.',
+            CovarianceWarning,
+        )
+
+
+def warn_if_concentrated(spec: Specification, estimate: Estimate) -> None:
+    """For flows that a few nodes dominate, where the outcome's lasso left out candidates.
+
+    What a lasso fails to predict for a large node looks like that node's shock. That raises the
+    loadings of the very controls that would explain it, and then the jackknife's variance.
+    """
+    design, selection = spec.data.design, estimate.selection
+    if selection is None or not spec.family.nonnegative or spec.data.absorbed:
+        return
+    totals = design.network.node_sums(Rows(design).weights * design.y)
+    effective = totals.sum() ** 2 / (totals @ totals)
+    kept = selection.selected.get(design.names[OUTCOME], np.ones(0))
+    if effective < _CONCENTRATED * len(totals) and (kept < 0.5).any():
+        warn(
+            f"The flows are as concentrated as if there were {effective:.0f} equal nodes, of "
+            f"{len(totals):,}. The lasso then misses controls that matter for the large ones, "
+            "which can bias the estimates and makes standard errors too large. Give the controls "
+            "that you trust as always=, or absorb the nodes' effects.",
             CovarianceWarning,
         )
 
