@@ -8,21 +8,11 @@ from dyadic_dml.exceptions import CovarianceWarning
 
 @pytest.mark.parametrize("options", [{"method": "double-selection"}, {"n_rep": 2}])
 def test_it_warns_there_and_not_on_even_flows(options):
-    data = datasets.make_gravity(60, 1, 4)
-    built = dyadic_poisson(
-        "trade ~ log_dist",
-        data,
-        ("exporter", "importer"),
-        controls="x1 + x2 + x4",
-        self_pairs="keep",
-    )
+    data, controls = datasets.make_poisson(40, 8), [f"x{k}" for k in range(1, 9)]
+    fit = dyadic_poisson("y ~ d", data, controls=controls).fit(**options)
+    assert not fit.selected["y"].all()
+    data["size"] = 2.0 ** -(data["node_i"] / 2) * 2.0 ** -(data["node_j"] / 2)
+    data["y"] = (data["y"] + 1) * data["size"]
     with pytest.warns(CovarianceWarning) as caught:
-        built.fit(**options)
+        dyadic_poisson("y ~ d", data, controls=controls, exposure="size").fit(**options)
     assert sum("flows are as concentrated" in str(one.message) for one in caught) == 1
-    even = datasets.make_poisson(40, 8)
-    assert (
-        not dyadic_poisson("y ~ d", even, controls=even.columns[4:])
-        .fit(**options)
-        .selected.all()
-        .all()
-    )
