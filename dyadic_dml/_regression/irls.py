@@ -98,13 +98,19 @@ class FixedEffectsIRLS:
         return effects, slopes, move + slopes @ self.columns
 
     def _line_search(self, move: Array) -> float:
-        """How much of the move does not lower the likelihood, where the fit is left; or zero."""
+        """How much of the move to take, where the fit is left; or zero.
+
+        It must gain a tenth of what the slope promises (Armijo's rule). A step that only avoids a
+        loss can cross the maximum to the same height, and back, without end.
+        """
         weights, before = self.rows.weights, self._losses
         rounding = 1e-14 * float(weights @ np.abs(before))
         if np.isfinite(move).all():
+            slope = max(float(self.residual @ move), 0)
             for length in self._longest(move) * 0.5 ** np.arange(30):
                 self._evaluate(self.linpred + length * move)
-                if self.family.linear or weights @ (self._losses - before) <= rounding:
+                gain = weights @ (before - self._losses) + rounding
+                if self.family.linear or gain >= 0.1 * length * slope:
                     return float(length)
         self._evaluate(self.linpred)
         return 0.0

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
-from .._estimators.estimate import Estimate, Staggered
+from .._estimators.estimate import Inference, Staggered
 from .._estimators.labels import by_term
 from .._lazy_pickle import LazyPickle
 from .._linalg import independent_columns, solve_psd, submatrix
@@ -13,15 +13,9 @@ from ..exceptions import EstimationError, SpecificationError
 from .fitted import Fitted
 
 
-def study_of(estimate: Estimate) -> Staggered:
-    if estimate.staggered is None:
-        raise AttributeError("Only the results of fit_staggered are an event study.")
-    return estimate.staggered
-
-
-def averages_by(fitted: Fitted, kind: str) -> Fitted:
+def averages_by(fitted: Fitted, study: Staggered, kind: str) -> Fitted:
     """One set of averages, as a fit of its own without the data."""
-    labels, params, cov, influence = study_of(e := fitted.estimate).averages[kind]
+    e, (labels, params, cov, influence) = fitted.estimate, study.averages[kind]
     names = [str(label).removesuffix(" 00:00:00") for label in labels]
     estimate = replace(
         e, names=names, labels=labels, params=params, primary=~np.isnan(cov.diagonal()),
@@ -32,17 +26,17 @@ def averages_by(fitted: Fitted, kind: str) -> Fitted:
     return Fitted(spec, estimate, LazyPickle()).without_data()
 
 
-def pretrend_test(estimate: Estimate) -> ContrastResults:
+def pretrend_test(study: Staggered, inference: Inference) -> ContrastResults:
     """Wald's test that the averages before treatment are zero; under Student's t, Hotelling's."""
-    labels, params, cov, _ = study_of(estimate).averages["event"]
+    labels, params, cov, _ = study.averages["event"]
     earlier = np.flatnonzero((np.array(labels) < 0) & ~np.isnan(cov.diagonal()))
     if not len(earlier):
         raise SpecificationError(
             'There is no period before treatment to test. That needs comparison="never", and '
             "cohorts with two untreated periods or more."
         )
-    cov, q, df = submatrix(cov, earlier), len(earlier), estimate.inference.t_df
-    if len(independent_columns(cov)) < q or q > estimate.inference.df_inference:
+    cov, q, df = submatrix(cov, earlier), len(earlier), inference.t_df
+    if len(independent_columns(cov)) < q or q > inference.df_inference:
         raise EstimationError(
             f"There are too few nodes or clusters to test {q} periods at once. Read "
             "by_event.simultaneous_conf_int()."

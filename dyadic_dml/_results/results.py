@@ -225,7 +225,8 @@ class DyadicResults(LikelihoodModelResults):
     # Event studies
 
     def _averages(self, kind: str) -> DyadicResults:
-        found = self.model._results(event_study.averages_by(self._fitted, kind))
+        study = self._only(f"by_{kind}", self._estimate.staggered, "only fit_staggered gives it")
+        found = self.model._results(event_study.averages_by(self._fitted, study, kind))
         return cast(DyadicResults, DyadicResultsWrapper(found))
 
     @property
@@ -254,9 +255,9 @@ class DyadicResults(LikelihoodModelResults):
         statsmodels.stats.contrast.ContrastResults
             The ``statistic`` and ``pvalue`` of a joint test of ``by_event`` before 0.
         """
-        if self._estimate.staggered is None:
+        if (study := self._estimate.staggered) is None:
             raise SpecificationError("pretrend_test() is for the results of fit_staggered.")
-        return event_study.pretrend_test(self._estimate)
+        return event_study.pretrend_test(study, self._estimate.inference)
 
     # Inference
 

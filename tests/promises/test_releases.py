@@ -3,6 +3,7 @@
 import json
 import pickle
 import sys
+from functools import partial
 
 import numpy as np
 import programs_3ef8d83 as second
@@ -10,6 +11,7 @@ import pytest
 import sklearn
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
+from oracle import refitted_bse
 from programs import FITS, FIXTURES, errors, estimates, stock, surface
 
 import dyadic_dml
@@ -135,7 +137,7 @@ def assert_replayed(fit, expected, rtol=1e-6):
 
 
 #: Programs with a wrong number in their record. Each has a test of its own.
-WRONG_IN_SECOND = {"ols: pairs", "curves"}
+WRONG_IN_SECOND = {"ols: pairs", "curves", "logit: three-way", "probit: three-way"}
 
 
 class TestSecondRelease:
@@ -150,6 +152,19 @@ class TestSecondRelease:
         assert_allclose(old["estimates"]["predicted"], exact, atol=1e-6)
         old["estimates"]["predicted"] = exact
         assert_replayed(second.FITS["ols: pairs"](), old)
+
+    @pytest.mark.parametrize("kind", ["logit", "probit"])
+    def test_a_jackknife_that_was_far_short_of_refitting_now_reaches_it(self, kind):
+        fit, old = (
+            second.FITS[name := f"{kind}: three-way"](),
+            recorded("fits", second.FOLDER)[name],
+        )
+        assert_equal(second.numbers(fit)["estimates"], old["estimates"], 1e-6)
+        keywords = {"absorb": second.EFFECTS["three-way"], "always": "x1", "weights": "w"}
+        build = partial(second.build, kind, "y ~ d", controls=None, **keywords)
+        refits = refitted_bse(build, second.panel(kind), terms=["d"])["d"]
+        assert old["errors"]["bse"][0] < 0.9 * refits
+        assert_allclose(fit.bse["d"], refits, rtol=0.1)
 
     def test_only_a_number_with_two_values_has_a_new_average_effect(self):
         """The release documented the change between the values, and gave a slope."""

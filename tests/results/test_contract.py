@@ -65,6 +65,7 @@ class Case:
             "rsquared": plain and kind == "ols",
             "scale": kind in MEANS or (plain and kind == "ols"),
             "resid": plain and kind not in MEANS,
+            **dict.fromkeys(("by_event", "by_cohort", "by_time", "pretrend_test"), False),
             "splits": dml,
             "nuisance_loss": dml,
             "selected": not plain,
@@ -168,11 +169,20 @@ class Case:
     def wald_test_terms(self, call):
         assert_allclose(call().table["pvalue"], self.p, atol=1e-12)
 
+    def _satterthwaite(self):
+        """One target's simulated statistic is Student's t, with the nodes' effective number."""
+        influence = self.fit.node_influence["d"]
+        squares = (influence - influence.mean()) ** 2
+        return stats.t(min(2 * squares.sum() ** 2 / (30 * squares.var(ddof=0)), self.df))
+
     def simultaneous_conf_int(self, call):
-        assert_allclose(call(), self.fit.conf_int().loc[["d"]], atol=0.1 * self.se[self.k])
+        reach = max(one.isf(0.025) for one in (self._satterthwaite(), self.null))
+        limits = self.b[self.k] + self.se[self.k] * reach * np.array([[-1, 1]])
+        assert_allclose(call(), limits, atol=0.05 * reach * self.se[self.k])
 
     def romano_wolf(self, call):
-        assert_allclose(call(), self.p[self.k], atol=0.02)
+        pvalue = 2 * self._satterthwaite().sf(abs(self.b / self.se)[self.k])
+        assert_allclose(call(), max(pvalue, self.p[self.k]), atol=0.02)
 
     def node_influence(self, value):
         assert list(value.index) == list(range(30))

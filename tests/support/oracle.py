@@ -111,10 +111,10 @@ def jackknife(changes):
     return (len(changes) - 2) / len(changes) * centred.T @ centred
 
 
-def refitted_bse(build, data, nodes=("node_i", "node_j")):
-    """The jackknife's standard errors of all terms but the intercept, from literal refits."""
+def refitted_bse(build, data, nodes=("node_i", "node_j"), terms=None):
+    """The jackknife's standard errors of `terms` (all but the intercept), from literal refits."""
     fit = build(data).fit(cov_type="pair")
-    terms = fit.params.index.drop("Intercept", errors="ignore")
+    terms = terms or fit.params.index.drop("Intercept", errors="ignore")
     rest = (data[(data[list(nodes)] != node).all(axis=1)] for node in fit.node_influence.index)
     left = np.array([build(rows).fit(cov_type="nonrobust").params[terms] for rows in rest])
     left -= left.mean(axis=0)
