@@ -23,6 +23,7 @@ from designs import (
 )
 from real_networks import FOLDER, NETWORKS, build_real, known
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
+from staggered_designs import build_staggered, by_blocs, by_pairs, measure_staggered
 
 from dyadic_dml.replication._montecarlo import Experiment, run
 
@@ -139,6 +140,14 @@ def estimands():
             yield Experiment(f"{estimand} | {design}", builder, {"default": {}}, against)
 
 
+def staggered():
+    fits = {"one dummy": {}} | {name: {"comparison": name} for name in ("not yet", "never")}
+    fits["never, by pair"] = {"comparison": "never", "cov_type": "pair"}
+    for name, starts in (("pairs", by_pairs), ("blocs", by_blocs)):
+        builder = partial(build_staggered, starts)
+        yield Experiment(f"staggered | {name}", builder, fits, measure_staggered)
+
+
 #: By name: the experiments, and their number of draws. These take the folder of public data.
 REAL_GROUPS = {
     "real": (partial(real, PLAIN | SELECTION), 200),
@@ -152,14 +161,15 @@ GROUPS = {
     "absorbed": (absorbed, 300),
     "corrections": (corrections, 200),
     "estimands": (estimands, 300),
+    "staggered": (staggered, 200),
     "joint": (joint, 200),
     "learners": (learners, 200),
 }
 
 
 def report(key, values):
-    warned, estimate, se, covers, median, single, robust = np.pad(
-        values, [(0, 0), (0, 7 - values.shape[1])], constant_values=np.nan
+    warned, estimate, se, covers, median, single, robust, rejects = np.pad(
+        values, [(0, 0), (0, 8 - values.shape[1])], constant_values=np.nan
     ).T
     error = estimate - 1
     rmse = np.sqrt(np.nanmean(error**2))
@@ -170,6 +180,8 @@ def report(key, values):
         line += f"  one split covers {np.mean(single == 1):.3f}"
     if np.isfinite(robust).any():
         line += f"  Anderson-Rubin {np.mean(robust == 1):.3f}"
+    if np.isfinite(rejects).any():
+        line += f"  earlier periods rejected {np.mean(rejects == 1):.3f}"
     print(f"{line}  failed {np.isnan(error).sum()}  warned {warned.sum():.0f}", flush=True)
 
 
