@@ -34,4 +34,4 @@ def refits_of(results: Any, used: Array, network: Network, watched: Array) -> Re
         weights[used], intercept=False,
     )  # fmt: skip
     linpred = np.asarray(model.predict(results.params, which="linear"))[used]
-    return Refits(Rows(design), family, cols, linpred, watched, coefficients)
+    return Refits(Rows(design), family, cols, linpred, watched, 0, coefficients)

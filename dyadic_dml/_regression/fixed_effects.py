@@ -118,7 +118,7 @@ def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool
         steps = under_effects(fit.demeaner, np.vstack([x, residual / curvature]), solve)
         if family.linear:
             return steps
-        refits = Refits(rows, family, cols, fit.linpred, watched, _slopes)
+        refits = Refits(rows, family, cols, fit.linpred, watched, rank, _slopes)
         return refits.refined(
             steps, bread[watched] @ fit.basis[watched].T, lambda a: a @ bread[watched] @ x
         )

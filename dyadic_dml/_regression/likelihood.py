@@ -83,7 +83,7 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     def leave_out() -> LeaveOut:
         watched = np.flatnonzero(np.isin(cols, protected) & (not family.linear))
         steps = scores.leave_out(rows.weights * curvature, hessian, back, watched)
-        return Refits(rows, family, cols, linpred, watched, coefficients).refined(
+        return Refits(rows, family, cols, linpred, watched, 0, coefficients).refined(
             steps,
             bread[watched] @ back[watched].T,
             lambda a: rows.matrix.times(

@@ -13,7 +13,6 @@ from .._glm.families import Family
 from .._inference.jackknife import LeaveOut
 from .._linalg import Array, solve_psd
 from ..exceptions import EstimationError
-from .separation import nearly_separated
 
 #: A step is not enough if it is off by this share of the root of the nodes' squared changes.
 #: That moves a standard error by about 5% at most.
@@ -24,9 +23,6 @@ _HUB = 0.3
 #: A node whose changes are all under this share of that root cannot be so far off, unless its
 #: step is wrong by a fifth. It is judged by its leverage alone, which needs no pass over the rows.
 _LARGE = 0.25
-#: If this share of a binary outcome is fitted almost perfectly, leaving out a node can separate
-#: many rows, which no step foresees. Every large change is then checked by a refit.
-_NEARLY_SEPARATED = 0.01
 #: An approximate downdate's error grows by 1 / (1 - leverage), which is four times from here.
 _NEARLY_ALL = 0.75
 
@@ -56,6 +52,8 @@ class Refits:
     cols: Array
     linpred: Array
     watched: Array
+    #: The number of absorbed effects that are free.
+    n_effects: int
     fit: Callable[[Family, Design], tuple[Array, Array]]
 
     @cached_property
@@ -67,11 +65,13 @@ class Refits:
         )
         return middle, np.abs(high - low) / 2e-3
 
-    def _is_nearly_separated(self) -> bool:
-        y, weights = self.rows.y, self.rows.weights
-        return self.family.binary and bool(
-            weights @ nearly_separated(y, self.family, self.linpred, weights) > _NEARLY_SEPARATED
-        )
+    @property
+    def _is_fragile(self) -> bool:
+        """Whether it is a binary model with an effect for each pair.
+
+        Those rest on a few rows, and can run far off without a node, which no step foresees.
+        """
+        return self.family.binary and len(self.cols) + self.n_effects >= self.rows.n_pairs
 
     def _relative_error(self, move: Array) -> float:
         """Of a Newton step that moves the linear predictor so: half the change in curvature."""
@@ -91,9 +91,7 @@ class Refits:
         size, errors = np.abs(changes[:, self.watched]), steps.leverage[:, self.watched] / 3
         n_nodes = np.count_nonzero(changes.any(axis=1)) or 1
         off = _OFF if steps.leverage.max(initial=0) > min(_HUB, 10 / n_nodes) else 2 * _OFF
-        errors = errors + self._is_nearly_separated() * (
-            size > _LARGE * np.linalg.norm(size, axis=0)
-        )
+        errors = errors + self._is_fragile * (size > _LARGE * np.linalg.norm(size, axis=0))
         judged, refitted = np.zeros((2, len(changes)), dtype=bool)
         # A wild step hides the others until it is replaced, hence the rounds.
         while True:

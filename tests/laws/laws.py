@@ -209,7 +209,8 @@ def statsmodels_on_the_rows_used(question, plain):
 
 @law
 def pairs_listed_in_both_directions(question, plain):
-    if question.cell.method == "iid":
+    # The three-way Poisson correction is for flows with a direction, and refuses these.
+    if question.cell.method == "iid" or question.cell[:2] == ("poisson", "corrected"):
         return False
     directed, undirected = EFFECTS[question.cell.effects]
     data, absorb = question.data, question.keywords["absorb"]
