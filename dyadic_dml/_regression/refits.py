@@ -99,10 +99,8 @@ class Refits:
             known = size * ~unidentified[:, self.watched]
             for node in np.flatnonzero((known > _LARGE * scale).any(axis=1) & ~judged).tolist():
                 move = times(solve_psd(bread, steps.changes[node, self.watched]))
-                errors[node], judged[node] = (
-                    np.maximum(errors[node], self._relative_error(move)),
-                    True,
-                )
+                errors[node] = np.maximum(errors[node], self._relative_error(move))
+                judged[node] = True
             doubtful = (known * errors > off * scale).any(axis=1) & ~refitted
             if not doubtful.any():
                 return replace(steps, changes=changes, unidentified=unidentified)
