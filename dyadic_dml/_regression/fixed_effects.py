@@ -184,6 +184,8 @@ def demeaned_design(design: Design, demeaner: Demeaner, outcome: Array) -> Desig
     columns[OUTCOME:] = demeaner.demean(columns[OUTCOME:], noise[OUTCOME:])[0]
     if not demeaner.converged:
         warn_not_converged(design)
+    # Where the effects fit a column exactly, a fold of such rows must not learn from its rounding.
+    columns[np.abs(columns) < 1e-10 * demeaner.lengths(columns)[:, None]] = 0
     weights, shift = demeaner.weights / demeaner.weights.mean(), np.zeros(len(columns))
     precision = noise * reciprocal(demeaner.lengths(columns))
     plain = replace(design, effects=None, offset=None, intercept=False, precision=precision)

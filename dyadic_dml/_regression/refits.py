@@ -73,6 +73,16 @@ class Refits:
         """
         return self.family.binary and len(self.cols) + self.n_effects >= self.rows.n_pairs
 
+    def _moves_the_level(self) -> Array:
+        """Flags for the nodes without which the constant alone would move by over `_OFF`.
+
+        Their steps can be far off though they are small, as differences of two large ones.
+        """
+        rows, curvature = self.rows, self._curvature[0]
+        residual = rows.weights * self.family.residual(rows.y, self.linpred)
+        rest = curvature.sum() - rows.network.node_sums(curvature)
+        return np.abs(rows.network.node_sums(residual)) > _OFF * rest
+
     def _relative_error(self, move: Array) -> float:
         """Of a Newton step that moves the linear predictor so: half the change in curvature."""
         (curvature, slope), squares = self._curvature, move**2
@@ -92,6 +102,7 @@ class Refits:
         n_nodes = np.count_nonzero(changes.any(axis=1)) or 1
         off = _OFF if steps.leverage.max(initial=0) > min(_HUB, 10 / n_nodes) else 2 * _OFF
         errors = errors + self._is_fragile * (size > _LARGE * np.linalg.norm(size, axis=0))
+        dominant = self._moves_the_level() & bool(len(self.watched))
         judged, refitted = np.zeros((2, len(changes)), dtype=bool)
         # A wild step hides the others until it is replaced, hence the rounds.
         while True:
@@ -101,7 +112,7 @@ class Refits:
                 move = times(solve_psd(bread, steps.changes[node, self.watched]))
                 errors[node] = np.maximum(errors[node], self._relative_error(move))
                 judged[node] = True
-            doubtful = (known * errors > off * scale).any(axis=1) & ~refitted
+            doubtful = ((known * errors > off * scale).any(axis=1) | dominant) & ~refitted
             if not doubtful.any():
                 return replace(steps, changes=changes, unidentified=unidentified)
             for node in np.flatnonzero(doubtful).tolist():

@@ -77,8 +77,8 @@ BY_DATA = [
     # With three rows to an effect, the correction is several times the coefficients (as it warns),
     # and no effects fit beside it in double precision.
     _never("did not converge", "fit", ConvergenceWarning, method={"corrected"}, **BINARY_THREE_WAY),
-    # Cohorts of a few pairs, whose effects are in the forties without some node.
-    _never("refits without", "fit", ConvergenceWarning, method={"staggered"}, **BINARY_THREE_WAY),
+    # Without some node, those three rows can be so near separation that effects pass 40.
+    _never("refits without", "fit", ConvergenceWarning, **BINARY_THREE_WAY),
     # Rare or binary outcomes do not vary within the few pairs of a cohort.
     _never(
         "has a comparison", "fit", EstimationError, method={"staggered"}, network={"rare events"}
