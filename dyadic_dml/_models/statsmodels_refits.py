@@ -8,7 +8,7 @@ from .._design.dense import Dense
 from .._design.design import OUTCOME, Design, Rows
 from .._design.network import Network
 from .._glm.families import LOGIT, POISSON, PROBIT
-from .._linalg import Array
+from .._linalg import Array, independent_columns
 from .._regression.likelihood import coefficients
 from .._regression.refits import Refits
 
@@ -20,12 +20,17 @@ _FAMILIES = {
 
 
 def refits_of(results: Any, used: Array, network: Network, watched: Array) -> Refits | None:
-    """None for least squares, which needs none, and for a GLM that the package does not have."""
+    """None for least squares, which needs none, and for a GLM that the package does not have.
+
+    None for redundant columns too, whose coefficients only statsmodels' pseudo-inverse defines.
+    """
     model = results.model
     kinds = (model.family, model.family.link) if hasattr(model, "iweights") else (model,)
     if (family := _FAMILIES.get(" ".join(type(one).__name__ for one in kinds))) is None:
         return None
     x, ones = model.exog[used], np.ones(len(model.endog))
+    if len(independent_columns(x.T @ x)) < x.shape[1]:
+        return None
     weights = ones * getattr(model, "iweights", 1) * getattr(model, "n_trials", 1)
     values = np.column_stack([ones[used], model.endog[used], x])
     cols, names = OUTCOME + 1 + np.arange(x.shape[1]), ["", model.endog_names, *model.exog_names]

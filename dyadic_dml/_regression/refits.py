@@ -74,14 +74,16 @@ class Refits:
         return self.family.binary and len(self.cols) + self.n_effects >= self.rows.n_pairs
 
     def _moves_the_level(self) -> Array:
-        """Flags for the nodes without which the constant alone would move by over `_OFF`.
+        """Flags for the nodes that move the constant by over `_OFF`, if one does by thrice that.
 
-        Their steps can be far off though they are small, as differences of two large ones.
+        Such a node holds much of a flow. Its step can be small and far off, as the difference of
+        two large ones.
         """
         rows, curvature = self.rows, self._curvature[0]
         residual = rows.weights * self.family.residual(rows.y, self.linpred)
         rest = curvature.sum() - rows.network.node_sums(curvature)
-        return np.abs(rows.network.node_sums(residual)) > _OFF * rest
+        sums = np.abs(rows.network.node_sums(residual))
+        return (sums > _OFF * rest) & (sums > 3 * _OFF * rest).any()
 
     def _relative_error(self, move: Array) -> float:
         """Of a Newton step that moves the linear predictor so: half the change in curvature."""
@@ -100,9 +102,10 @@ class Refits:
         changes, unidentified = steps.changes.copy(), steps.unidentified.copy()
         size, errors = np.abs(changes[:, self.watched]), steps.leverage[:, self.watched] / 3
         n_nodes = np.count_nonzero(changes.any(axis=1)) or 1
-        off = _OFF if steps.leverage.max(initial=0) > min(_HUB, 10 / n_nodes) else 2 * _OFF
+        dominant = self._moves_the_level() & (self.family.nonnegative and len(self.watched) > 0)
+        has_hub = dominant.any() or steps.leverage.max(initial=0) > min(_HUB, 10 / n_nodes)
+        off = _OFF if has_hub else 2 * _OFF
         errors = errors + self._is_fragile * (size > _LARGE * np.linalg.norm(size, axis=0))
-        dominant = self._moves_the_level() & bool(len(self.watched))
         judged, refitted = np.zeros((2, len(changes)), dtype=bool)
         # A wild step hides the others until it is replaced, hence the rounds.
         while True:

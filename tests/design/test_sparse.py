@@ -48,6 +48,7 @@ def both_ways(monkeypatch, build):
     ids=str,
 )
 @pytest.mark.parametrize("kind", ["logit", "ols", "iv", "poisson"])
+@pytest.mark.filterwarnings("ignore:The outcome's lasso left out")
 def test_every_fit_is_the_same(monkeypatch, kind, options):
     data = dummies(kind)
     dense, stored = (

@@ -54,6 +54,7 @@ def test_grahams_gravity_regression(network):
     assert_allclose(a.tvalues, b.tvalues, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The flows are as concentrated")
 def test_poisson_dml_has_no_wild_split_on_trade_flows(network):
     controls = GRAVITY.split("~")[1]
     built = smf.dyadic_poisson(
