@@ -3,14 +3,13 @@
 import numpy as np
 
 from .._design.design import Design, Rows
+from .._inference.jackknife import UNIDENTIFIED, moves_along
 from .._linalg import Array, inverse, submatrix, whitener
 from .._scores.base import HeldOut, Moment, NoRoot, mean_jacobian, weighted_scores
 
 #: One step is not enough for a node with over half of the information in some direction. Nor is it
 #: for a hub, which has over a tenth of it and over ten times the mean node's.
 _MOST, _LEAST, _HUB = 0.5, 0.1, 10
-#: A direction belongs to one node when the other rows hold less than this share of its information.
-UNIDENTIFIED = 1e-8
 #: Newton's last step is taken, so this leaves an error of about its square.
 _TOLERANCE, _STEPS = 1e-6, 30
 
@@ -35,11 +34,10 @@ def unidentified_targets(design: Design) -> Array:
     x, outputs = x @ white, white[:size]
     flags = np.zeros((network.n_nodes, size), dtype=bool)
     # A node's hat values add up to at least its largest leverage.
-    for node in np.flatnonzero(network.node_sums(np.einsum("rk,rk->r", x, x)) > 0.99):
-        own = x[(network.i == node) | (network.j == node)]
+    for node in np.flatnonzero(network.node_sums(np.einsum("rk,rk->r", x, x)) > 0.99).tolist():
+        own = x[network.touches(node)]
         values, vectors = np.linalg.eigh(own.T @ own)
-        moves = (outputs @ vectors[:, values > 1 - UNIDENTIFIED]) ** 2
-        flags[node] = moves.sum(axis=1) > UNIDENTIFIED * (outputs**2).sum(axis=1)
+        flags[node] = moves_along(outputs, vectors[:, values > 1 - UNIDENTIFIED])
     return flags
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from .._design.design import Rows
 from .._design.folds import Split
 from .._design.network import group_sums
+from .._inference.jackknife import UNIDENTIFIED
 from .._inference.sandwich import remove_double_count
 from .._inference.splits import NodeJackknife, Solution
 from .._linalg import Array, inverse
@@ -22,7 +23,7 @@ from .._scores.base import (
     mean_jacobian,
     weighted_scores,
 )
-from .leave_out import UNIDENTIFIED, is_heavy, one_step, solve_again
+from .leave_out import is_heavy, one_step, solve_again
 
 #: For one split with every pair scored, the node part of the variance is multiplied by
 #: 1 + this / N. It is calibrated by simulation: one split cannot show what `pooled_rule` adds back.
@@ -116,7 +117,7 @@ class NodeIncidence:
 
     def _without(self, node: int, held_out: HeldOut) -> HeldOut:
         """The sample that is left: none of the node's rows, under either end's nuisances."""
-        kept = (self.rows.network.i != node) & (self.rows.network.j != node)
+        kept = ~self.rows.network.touches(node)
         return replace(held_out, weights=held_out.weights * self.share() * kept)
 
     def _changes(

@@ -105,6 +105,15 @@ class Network:
         """Some rows, with the same node numbers."""
         return Network(self.i[rows], self.j[rows], self.n_nodes)
 
+    def touches(self, node: int) -> Array:
+        """Flags for the node's rows."""
+        return (self.i == node) | (self.j == node)
+
+    @property
+    def has_common_node(self) -> bool:
+        """Whether one node is in every row. It would be one of the first row's two."""
+        return any(self.touches(node).all() for node in (self.i[0], self.j[0]))
+
     def node_sums(self, values: Array) -> Array:
         """For each node, the sum of `values` over the rows that touch it."""
         first = group_sums(self.i, values, self.n_nodes)

@@ -114,8 +114,7 @@ def node_dummies(matrix: Assembled, cols: Array, network: Network) -> Array:
     local, covered = [], np.zeros(len(network.i), dtype=bool)
     rare = cols[(counts > 0) & (counts <= most)]
     for col, rows in zip(rare, matrix.nonzeros(rare), strict=True):
-        i, j = network.i[rows], network.j[rows]
-        if any(((i == node) | (j == node)).all() for node in (i[0], j[0])):
+        if network.take(rows).has_common_node:
             local.append(col)
             covered[rows] = True
     return np.array(local if covered.mean() > 0.5 and len(local) > 2 else [], dtype=int)

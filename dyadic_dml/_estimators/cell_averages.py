@@ -70,9 +70,10 @@ class CellAverages:
             changes = params - np.array([one.values(slopes, members) for one in self._refits])
             return LeaveOut(np.nan_to_num(changes), np.isnan(changes), np.zeros(changes.shape))
 
+        dispersion = fit.dispersion(self.rank)
         parts = Linearisation(
             Sandwich.from_scores(network, scores, np.eye(len(params))),
-            outer_sum(responses, fit.curvature) * self._dispersion, leave_out, ~lone,
+            outer_sum(responses, fit.curvature) * dispersion, leave_out, ~lone,
             lambda groups: group_sums(groups, scores(slice(None)), groups.max() + 1),
             cluster_terms(self._design, self._family, len(self.fit.cols) + self.n_cells),
         )  # fmt: skip
@@ -85,20 +86,12 @@ class CellAverages:
             [], params, np.where(lone | lone[:, None], np.nan, found.cov), found.influence
         )
 
-    @property
-    def _dispersion(self) -> float:
-        fit = self.fit.irls
-        if not self._family.linear:
-            return 1 / len(fit.rows)
-        df = len(fit.rows) - len(self.fit.cols) - self.rank
-        return float(fit.residual @ (fit.residual / fit.curvature)) / df
-
     def _rests_on_one(self, members: Array) -> Array:
         """Flags for the averages of one pair's rows; or one node's, if nodes are the clusters."""
         network, out = self._design.network, []
         for flags in members:
             rows = np.flatnonzero(flags[self.fit.codes])
-            one_node = network.take(rows).node_sums(np.ones(len(rows))).max() == len(rows)
+            one_node = network.take(rows).has_common_node
             out.append(
                 np.ptp(network.pair[rows]) == 0 or (one_node and self._options.covariance.by_node)
             )
@@ -117,7 +110,7 @@ class CellAverages:
             progress_bar(network.n_nodes, self._options.progress, "Jackknife", "node") as bar,
         ):
             for node in range(network.n_nodes):
-                rows = np.flatnonzero((network.i != node) & (network.j != node))
+                rows = np.flatnonzero(~network.touches(node))
                 out.append(self._refit(design.take(rows, network.take(rows)), self.fit.codes[rows]))
                 bar.update()
         return out

@@ -64,7 +64,7 @@ def _effective_size(moments: Array) -> Array:
 
 
 def warn_of_poor_overlap(moment: AIPWScore, data: Prepared, counts: Mapping[str, Array]) -> None:
-    """After the fit, from `Treatment.describe` over all splits.
+    """After the fit, from `AIPWScore.describe` over all splits.
 
     Everything is weighted and summed by pair, so it does not matter in how many rows a pair comes.
     """

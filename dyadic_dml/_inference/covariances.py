@@ -62,7 +62,7 @@ class Covariance:
     degrees_of_freedom: Callable[[Design, int], int]
     #: Whether it allows for dependence within nodes, and so needs many of them.
     by_node: bool
-    #: Whether it is a sum of the nodes' squared influence, which a multiplier bootstrap can draw.
+    #: Whether it is a sum of the nodes' squared influence, whose correlations joint tests use.
     sums_influence: bool
     #: Whether it is a jackknife, which holds with few nodes. Tests then use Student's t by default.
     small_sample: bool

@@ -15,7 +15,7 @@ from .._messages import listing, warn
 from ..exceptions import CovarianceWarning
 
 #: A direction belongs to one node when the other rows hold less than this share of its information.
-_UNIDENTIFIED = 1e-8
+UNIDENTIFIED = 1e-8
 
 
 @dataclass(frozen=True)
@@ -39,7 +39,7 @@ class LeaveOut:
         found, size = [], (outputs**2).sum(axis=1)
         for solution, directions in steps:
             step, inverse = np.split(solution, [solution.shape[1] - len(watched)], axis=1)
-            lost = ((outputs @ directions) ** 2).sum(axis=1) > _UNIDENTIFIED * size
+            lost = moves_along(outputs, directions)
             variance = size.copy()
             variance[watched] = np.einsum("kp,pk->k", outputs[watched], inverse)
             leverage = np.zeros(len(size))
@@ -59,6 +59,11 @@ class LeaveOut:
         return LeaveOut(*(own[nodes][:, parameters] for own in vars(self).values()))
 
 
+def moves_along(outputs: Array, directions: Array) -> Array:
+    """For each row of `outputs`, whether it has a part in these orthonormal directions."""
+    return ((outputs @ directions) ** 2).sum(axis=1) > UNIDENTIFIED * (outputs**2).sum(axis=1)
+
+
 def jackknife_variance(changes: Array) -> Array:
     """A node takes 2 / N of the rows with it, hence (N - 2) / N in place of (N - 1) / N."""
     centred = changes - changes.mean(axis=0)
@@ -72,7 +77,7 @@ def solve_leave_out(leverage: Array, sums: Array) -> tuple[Array, Array]:
     if info == 0 and factor.diagonal().min() ** 2 > 1e-3:
         return solution, rest[:, :0]
     values, vectors = np.linalg.eigh(rest)
-    left = values > _UNIDENTIFIED
+    left = values > UNIDENTIFIED
     return vectors[:, left] / values[left] @ (vectors[:, left].T @ sums), vectors[:, ~left]
 
 

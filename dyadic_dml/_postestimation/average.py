@@ -77,7 +77,7 @@ def _by_group(
     check_limit("effects by group", size, "Give by= fewer groups.")
     check_limit("rows times parameters", size * len(groups.codes), "Give by= fewer groups.")
     flags = {f"{groups.name}[{groups.labels[k]}]": 1.0 * (groups.codes == k) for k in present}
-    lone = [name for name, own in flags.items() if network.node_sums(own).max() == own.sum()]
+    lone = [name for name, own in flags.items() if network.take(own > 0).has_common_node]
     if lone and estimate.inference.covariance.by_node:
         warn(
             f"All the pairs in {listing(lone)} share one node, so the standard errors of their "

@@ -89,7 +89,8 @@ def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearise
 
 def _weights(design: Design, moves: Sequence[Move]) -> Array:
     """Rows by effects. Each column sums to one."""
-    weights = np.column_stack([Rows(design).sampling * move.within for move in moves])
+    sampling = Rows(design).sampling
+    weights = np.column_stack([sampling * move.within for move in moves])
     if not weights.any(axis=0).all():
         raise EstimationError(
             "The refit predicts all rows of a group in by= perfectly. Merge groups."
@@ -124,7 +125,7 @@ def plug_in_effects(
         averaging += sums * fit.residual[:, None]
         classical += outer_sum(sums.T, fit.demeaner.weights) / len(design)
         if estimate.regression.bias_corrected and family.binary:
-            effects = effects - _bias(design, family, fitted, fit, sums, moves, coef)
+            effects = effects - _bias(design, family, fitted, fit, sums, moves, coef, weights)
     responses = fit.passed_on(gradient)
     rows = averaging + responses * fit.residual[:, None]
     # The same gradient, for the reported coefficients.
@@ -160,6 +161,7 @@ def _bias(
     sums: Array,
     moves: Sequence[Move],
     coef: Array,
+    weights: Array,
 ) -> Array:
     """The effects' incidental parameter bias: from the fixed effects' own bias, and variance."""
     rows, step = Rows(design), 1e-4
@@ -171,4 +173,4 @@ def _bias(
         / (2 * step)
         for cols, effect, _ in moves
     ]
-    return parts @ sums + (np.array(curvatures) * _weights(design, moves).T) @ variance / 2
+    return parts @ sums + (np.array(curvatures) * weights.T) @ variance / 2

@@ -123,19 +123,13 @@ def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool
             steps, bread[watched] @ fit.basis[watched].T, lambda a: a @ bread[watched] @ x
         )
 
-    linear = family.linear
-    dispersion = (
-        residual @ (residual / curvature) / (len(rows) - len(cols) - rank)
-        if linear
-        else 1 / len(rows)
-    )
     collinear = np.setdiff1d(everything, cols)
     if len(collinear) and len(rows) < len(design):
         collinear = np.setdiff1d(everything, identified(design, everything))
     return UnpenalisedFit(
         cols,
         coef,
-        bread @ fit.basis.T * dispersion,
+        bread @ fit.basis.T * fit.dispersion(rank),
         Sandwich.from_scores(
             rows.network, lambda places: (x[:, places] * residual[places]).T, bread
         ),

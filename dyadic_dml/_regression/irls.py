@@ -48,6 +48,13 @@ class FixedEffectsIRLS:
         """The slopes of the columns as they were given."""
         return self.basis @ self._coef
 
+    def dispersion(self, n_effects: int) -> float:
+        """What turns the inverse Hessian into the classical covariance, given the free effects."""
+        if not self.family.linear:
+            return 1 / len(self.rows)
+        df = len(self.rows) - len(self._coef) - n_effects
+        return float(self.residual @ (self.residual / self.curvature)) / df
+
     def _evaluate(self, linpred: Array) -> None:
         weights = self.rows.weights
         self._losses, residual, curvature = self.family.loss_grad_hess(self.rows.y, linpred)

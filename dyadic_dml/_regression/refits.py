@@ -79,6 +79,8 @@ class Refits:
         Such a node holds much of a flow. Its step can be small and far off, as the difference of
         two large ones.
         """
+        if not self.family.nonnegative:
+            return np.zeros(self.rows.network.n_nodes, dtype=bool)
         rows, curvature = self.rows, self._curvature[0]
         residual = rows.weights * self.family.residual(rows.y, self.linpred)
         rest = curvature.sum() - rows.network.node_sums(curvature)
@@ -99,10 +101,12 @@ class Refits:
         A step can be off since the curvature changes along it, or since the effects or controls
         move far without the node. On real networks the second costs under a third of its leverage.
         """
+        if not len(self.watched):
+            return steps
         changes, unidentified = steps.changes.copy(), steps.unidentified.copy()
         size, errors = np.abs(changes[:, self.watched]), steps.leverage[:, self.watched] / 3
         n_nodes = np.count_nonzero(changes.any(axis=1)) or 1
-        dominant = self._moves_the_level() & (self.family.nonnegative and len(self.watched) > 0)
+        dominant = self._moves_the_level()
         has_hub = dominant.any() or steps.leverage.max(initial=0) > min(_HUB, 10 / n_nodes)
         off = _OFF if has_hub else 2 * _OFF
         errors = errors + self._is_fragile * (size > _LARGE * np.linalg.norm(size, axis=0))
@@ -131,7 +135,7 @@ class Refits:
         With the fit as an offset, a column that is left out keeps its coefficient.
         """
         rows, changes = self.rows, np.full(len(self.rows.design.names), np.nan)
-        rest = np.flatnonzero((rows.network.i != node) & (rows.network.j != node))
+        rest = np.flatnonzero(~rows.network.touches(node))
         # Those of interest come last, so that they are the ones to go if others span them.
         others = np.delete(self.cols, self.watched)
         design = replace(
