@@ -85,6 +85,13 @@ class Network:
         return int(self.pair.max()) + 1
 
     @cached_property
+    def degrees(self) -> Array:
+        """The number of each node's pairs."""
+        one = np.zeros(self.n_pairs, dtype=int)
+        one[self.pair] = np.arange(len(self.i))
+        return self.take(one).node_sums(np.ones(len(one)))
+
+    @cached_property
     def most_per_pair(self) -> int:
         return int(np.bincount(self.pair).max())
 

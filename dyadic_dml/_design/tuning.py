@@ -18,6 +18,8 @@ SPARSE_SHARE = 0.05
 SPARSE_FROM = 2**23
 #: Up to this many rows times levels squared, the jackknife factorises the effects' Hessian.
 DIRECT_DOWNDATES = 10**8
+#: Blocks that share no absorbed effect are fitted in batches of about this many rows.
+BATCH = 2**16
 
 
 def chunks(n_rows: int, width: int, least: int = 512) -> Iterator[slice]:

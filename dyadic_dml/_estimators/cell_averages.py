@@ -33,17 +33,17 @@ class CellAverages:
         self._others = np.delete(design.targets, self._place)
         design = replace(design, targets=self._others)
         self.fit = fit = CellFit(design, spec.family, cells.codes, self._size, self._others)
-        if not fit.irls.converged:
+        if not fit.solution.irls.converged:
             warn_not_converged(design)
-        dropped = {why: len(rows) for why, rows in fit.gone.items() if len(rows)}
+        dropped = dict(fit.solution.dropped)
         #: The data on the rows of the fit.
-        self.used = spec.data.take(fit.irls.rows.positions, dropped)
+        self.used = spec.data.take(fit.state.rows.positions, dropped)
         self._design: Design = replace(self.used.design, targets=self._others, intercept=False)
         #: The cells that have an estimate.
         self.n_cells = int(np.count_nonzero(fit.found.weights[1:]))
         #: The number of free effects, the cells' included.
-        self.rank = absorbed_rank(fit.irls.layout.effects)
-        check_size(fit.irls.rows, fit.cols, self.rank * spec.family.linear)
+        self.rank = absorbed_rank(fit.state.layout.effects)
+        check_size(fit.solution.n_rows, fit.cols, self.rank * spec.family.linear)
 
     def with_targets(self, members: Array) -> Averages:
         """One average, in the treatment's place among the other targets."""
@@ -55,7 +55,7 @@ class CellAverages:
 
     def averages(self, members: Array, slopes: Array) -> Averages:
         """The coefficients of the columns `slopes`, then an average for each row of flags."""
-        fit, kind, network = self.fit.irls, self._options.covariance, self._design.network
+        fit, kind, network = self.fit.state, self._options.covariance, self._design.network
         places = [int(np.argmax(self.fit.cols == col)) for col in slopes]
         responses = np.vstack(
             [self.fit.slope_responses[places], self.fit.responses(self.fit.found.shares(members))]
@@ -70,7 +70,7 @@ class CellAverages:
             changes = params - np.array([one.values(slopes, members) for one in self._refits])
             return LeaveOut(np.nan_to_num(changes), np.isnan(changes), np.zeros(changes.shape))
 
-        dispersion = fit.dispersion(self.rank)
+        dispersion = self.fit.solution.dispersion(self.rank)
         parts = Linearisation(
             Sandwich.from_scores(network, scores, np.eye(len(params))),
             outer_sum(responses, fit.curvature) * dispersion, leave_out, ~lone,
@@ -120,6 +120,6 @@ class CellAverages:
             fit = CellFit(design, self._family, codes, self._size, design.targets)
         except EstimationError:  # All these rows are separated, or there are none.
             return CellEffects(np.full(len(design.names), np.nan), *np.zeros((2, self._size)))
-        if not fit.irls.converged:
+        if not fit.solution.irls.converged:
             warn_not_converged(design, REFIT)
         return fit.found

@@ -7,6 +7,8 @@ import numpy as np
 from .._crossfit.diagnostics import NuisanceDiagnostics, report_fits
 from .._data.prepared import Prepared
 from .._design.design import Design, Rows
+from .._fixef.batches import Local
+from .._fixef.blocks import whole
 from .._fixef.demean import Demeaner
 from .._glm.families import GAUSSIAN, Family
 from .._learners.base import Context
@@ -15,13 +17,9 @@ from .._learners.training import Training
 from .._linalg import Array
 from .._messages import generator, plural, warn
 from .._parallel import one_thread
+from .._regression.absorbed_maximum import fit_dropping_separated
 from .._regression.base import PERFECT
-from .._regression.fixed_effects import (
-    absorbs_nodes,
-    demeaned_design,
-    demeaned_for_selection,
-    fit_dropping_separated,
-)
+from .._regression.demeaned import absorbs_nodes, demeaned_design, demeaned_for_selection
 from .._scores.glm import GLMScore
 from ..exceptions import CovarianceWarning, SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
@@ -96,7 +94,8 @@ def _select_under_effects(
     chosen = design.controls[:0]
     for _ in range(_ROUNDS):
         narrow = replace(design, controls=chosen)
-        fit = fit_dropping_separated(narrow, spec.family, design.targets)[0]
+        found = fit_dropping_separated(narrow, Local([whole(narrow)]), spec.family, design.targets)
+        fit = found.irls.whole
         rows, demeaner = fit.rows, Demeaner(fit.layout, fit.curvature, fit.demeaner)
         working = fit.linpred - rows.offset + fit.residual / fit.curvature
         demeaned = demeaned_design(design.take(rows.positions, rows.network), demeaner, working)

@@ -43,7 +43,7 @@ def _fit(
         return fit_2sls(design, protected)
     if design.effects is None:
         return fit_likelihood(design, family, protected), None
-    fit = fit_absorbed(design, family, protected, options.bias_correction)
+    fit = fit_absorbed(design, family, protected, options.bias_correction, options.n_jobs)
     if options.bias_correction and np.isin(fit.cols, spec.data.node_dummies).any():
         raise SpecificationError(
             "The correction would miss the effects that are written as node dummies. Give those "

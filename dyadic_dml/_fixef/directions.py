@@ -1,4 +1,4 @@
-"""Directions of the coefficients that change the linear predictor only on rows of zero weight.
+"""Directions of the effects that change the linear predictor only on rows of zero weight.
 
 The check for separation gives zero weight to the rows that may be separated, and searches these.
 """
@@ -7,7 +7,6 @@ import numpy as np
 from scipy import linalg, sparse
 
 from .._linalg import Array
-from .basis import demeaned_basis
 from .demean import Demeaner
 
 #: The most levels that are searched directly. Those with the fewest rows come first.
@@ -15,8 +14,8 @@ _DIRECT = 600
 _NOISE = 1e-6
 
 
-def free_directions(demeaner: Demeaner, columns: Array, precision: Array) -> Array:
-    """Those changes in the linear predictor, by the effects and `columns`: rows by directions.
+def free_directions(demeaner: Demeaner) -> Array:
+    """Those changes in the linear predictor, by the effects: rows by directions.
 
     Only the rows of zero weight are returned. Regress a random sum of effects on the effects, on
     the rows with weight: its residual is a random such change. So the directions are complete once
@@ -34,8 +33,7 @@ def free_directions(demeaner: Demeaner, columns: Array, precision: Array) -> Arr
         left = probe[free]
         left[used] -= basis[used] @ np.linalg.lstsq(basis[used], left[used], rcond=1e-10)[0]
         if np.abs(left).max() <= _NOISE:
-            by_columns = demeaned_basis(demeaner, columns, precision).leftovers.T[free]
-            return np.column_stack([basis, by_columns])
+            return basis
         probe -= effects.times(demeaner.solve(demeaner.weights * probe, 1e-6))
         basis = np.column_stack([basis, _without_noise(probe[free])])
 

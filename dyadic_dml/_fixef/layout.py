@@ -17,6 +17,11 @@ from .nesting import lies_within, owners, unnested
 _WIDEST = 64
 
 
+def widest_block(n_rows: int, n_ties: int) -> int:
+    """Each swept level holds a vector as wide as a block, and those must not outgrow the rows."""
+    return min(max(8 * n_rows // n_ties, 8), _WIDEST)
+
+
 class EffectsLayout:
     """How the demeaner treats each term of the fixed effects.
 
@@ -29,7 +34,7 @@ class EffectsLayout:
     alternating projections, one term at a time, converge slowly.
     """
 
-    def __init__(self, effects: Effects, network: Network) -> None:
+    def __init__(self, effects: Effects, network: Network, widest: int | None = None) -> None:
         self.effects, self.network = effects, network
         terms, kept = effects.terms, unnested(effects)
         by_size = sorted(kept, key=lambda k: -terms[k][1])
@@ -46,8 +51,13 @@ class EffectsLayout:
         self.owner = np.concatenate(
             [np.full(size, -1) if own is None else own for own, size in found]
         )
-        #: The sizes of the terms that belong to no node.
-        self.shared = [size for own, size in found if own is None and size > 1]
+        #: For each term: its size if it is in `rest` and belongs to no node, or else 0.
+        self.shared = np.zeros(len(terms), dtype=int)
+        for k, (own, size) in zip(self.rest_terms, found, strict=False):
+            self.shared[k] = size * (own is None)
+        #: The number of swept levels, or of rows if no term is swept.
+        self.n_ties = len(self.levels) if self.swept is None else int(self.swept.max()) + 1
+        self.widest = widest or widest_block(len(self.levels), self.n_ties)
         #: Each level's block (-1 if it has no node), and its position in the block.
         self.block, self.slot = self._blocks()
         self.width = int(self.slot.max()) + 1
@@ -55,18 +65,17 @@ class EffectsLayout:
     def _blocks(self) -> tuple[Array, Array]:
         n_levels, owned = len(self.owner), np.flatnonzero(self.owner >= 0)
         ties = np.arange(len(self.levels)) if self.swept is None else self.swept
-        n_ties, owner = int(ties.max()) + 1, self.owner[self.levels]
+        owner = self.owner[self.levels]
         second = owner > np.minimum(self.network.i, self.network.j)[:, None]
         ties, levels = (2 * ties[:, None] + second)[owner >= 0], self.levels[owner >= 0]
         # Each level is joined to one of those that the same tie holds for its node.
-        held = np.zeros(2 * n_ties, dtype=levels.dtype)
+        held = np.zeros(2 * self.n_ties, dtype=levels.dtype)
         held[ties] = levels
         group = components(levels, held[ties], n_levels)[owned]
         order, place = np.argsort(group, kind="stable"), np.empty(len(owned), dtype=int)
         place[order] = np.arange(len(owned)) - np.searchsorted(group[order], group[order])
-        # Each swept level holds a vector as wide as a block, and each block is padded to the
-        # widest. Neither may outgrow the rows.
-        width = min(max(8 * len(owner) // n_ties, 8), _WIDEST, int(place.max(initial=0)) + 1)
+        # Each block is padded to the widest, which must not outgrow the rows.
+        width = min(self.widest, int(place.max(initial=0)) + 1)
         while np.count_nonzero(place % width == 0) * width**2 > _WIDEST * len(owner) + 2**22:
             width //= 2
         block, slot = np.full(n_levels, -1), np.zeros(n_levels, dtype=int)

@@ -8,7 +8,10 @@ arises because the partners' fixed effects are estimated again without those row
 where F is the effects' dummies, and ``W_(-i)`` the weights with zeros on node i's rows.
 """
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack, solve_triangular
@@ -17,9 +20,11 @@ from .._design import tuning
 from .._design.network import group_sums
 from .._linalg import Array, outer_sum
 from .._messages import warn
-from ..exceptions import CovarianceWarning, DesignSizeError
+from ..exceptions import ConvergenceWarning, CovarianceWarning, DesignSizeError
+from .batches import Batches
+from .blocks import Batch
 from .demean import Demeaner
-from .layout import BlockSums, EffectsLayout, reciprocal, regularised
+from .layout import BlockSums, EffectsLayout, reciprocal, regularised, widest_block
 
 #: Up to this many rows times nodes, the effects are solved for again without each node.
 EXACT_UP_TO = 500_000
@@ -30,87 +35,142 @@ _EXACT_IF_SHARED, _FEW_NODES = 50_000_000, 200
 _THIN = 10
 
 
-def gram_downdates(demeaner: Demeaner, columns: Array) -> tuple[Array, Array]:
-    """What ``X' W X`` loses with each node, and flags for the nodes for which that is exact.
+@dataclass(frozen=True)
+class Demeaned:
+    """A batch's `columns` (columns by rows), which `demeaner` has already demeaned."""
 
-    `columns` (columns by rows) is X, which `demeaner` has already demeaned.
+    batch: Batch
+    demeaner: Demeaner
+    columns: Array
+
+
+@dataclass(frozen=True)
+class Downdates:
+    """What ``X' W X`` loses with each node, summed over the batches. `read` gives one's X.
+
+    How to find it is decided for all batches together, so that no number depends on how the
+    blocks were gathered. `degrees` counts each node's pairs.
     """
-    layout, network = demeaner.layout, demeaner.layout.network
-    if _solves_again(layout):
-        nodes = np.arange(network.n_nodes)
-        return exact_downdates(demeaner, columns, nodes), nodes >= 0
-    own = [outer_sum(columns[:, rows], demeaner.weights[rows]) for rows in network.rows_by_node()]
-    out, exact = np.array(own) + _by_partner(demeaner, columns), _has_thin_partners(layout)
-    if exact.sum() * len(layout.levels) > _EXACT_IF_SHARED:
-        warn(
-            f"The jackknife is approximate: {exact.sum():,} nodes have partners with few other "
-            "partners, too many to solve for the effects again without each. Its standard errors "
-            "may be too small.",
-            CovarianceWarning,
-        )
-        return out, np.zeros_like(exact)
-    if exact.any():
-        out[exact] = exact_downdates(demeaner, columns, np.flatnonzero(exact))
-    return out, exact
+
+    batches: Batches[Any]
+    read: Callable[[Any], Demeaned]
+    degrees: Array
+
+    def _sum(self, function: Callable[..., tuple], *args: Any) -> tuple:
+        return self.batches.sum(partial(_after, self.read, function), *args)
+
+    def of_all_nodes(self) -> tuple[Array, Array]:
+        """The downdates, and flags for the nodes for which they are exact."""
+        n_nodes = len(self.degrees)
+        n_rows, n_ties, shared, crossed, n_thin = self._sum(_shape, self.degrees)
+        if _solves_again(n_nodes, n_rows, shared, crossed):
+            return self.exact(np.arange(n_nodes)), np.ones(n_nodes, dtype=bool)
+        (out,) = self._sum(_approximate, widest_block(n_rows, n_ties))
+        exact = self._sum(_thinness, self.degrees)[0] > 1e-9 if n_thin else self.degrees < 0
+        if exact.sum() * n_rows > _EXACT_IF_SHARED:
+            warn(
+                f"The jackknife is approximate: {exact.sum():,} nodes have partners with few other "
+                "partners, too many to solve for the effects again without each. Its standard "
+                "errors may be too small.",
+                CovarianceWarning,
+            )
+            return out, np.zeros_like(exact)
+        if exact.any():
+            out[exact] = self.exact(np.flatnonzero(exact))
+        return out, exact
+
+    def exact(self, nodes: Array) -> Array:
+        """For some nodes, by demeaning again without each."""
+        out, n_short = self._sum(_exact, nodes)
+        if n_short:
+            warn(
+                "The jackknife could not solve for the absorbed effects without some node, so its "
+                "standard errors cannot be trusted. Look for extreme values and weights.",
+                ConvergenceWarning,
+            )
+        return out
 
 
-def _has_thin_partners(layout: EffectsLayout) -> Array:
-    """Flags for the nodes whose partners' effects rest on under `_THIN` pairs, in harmonic mean."""
-    network, levels = layout.network, layout.levels
-    first = np.zeros(network.n_pairs, dtype=int)
-    first[network.pair] = np.arange(len(levels))
-    degree = network.take(first).node_sums(np.ones(len(first)))
-    counts = np.bincount(levels.ravel(), minlength=len(layout.owner))
-    counts = np.minimum(counts, degree[layout.owner])
-    if counts[(layout.owner >= 0) & (counts > 0)].min(initial=_THIN) >= _THIN:
-        return np.zeros(network.n_nodes, dtype=bool)
-    owner = layout.owner[levels]
-    leaving, own = (network.i + network.j)[:, None] - owner, levels[owner >= 0]
-    excess = np.bincount(leaving[owner >= 0], _THIN / counts[own] - 1, network.n_nodes)
-    return excess > 1e-9
+def _after(read: Callable[[Any], Demeaned], function: Any, item: Any, *args: Any) -> Any:
+    return function(read(item), *args)
 
 
-def _solves_again(layout: EffectsLayout) -> bool:
+def _shape(own: Demeaned, degrees: Array) -> tuple[int, int, Array, int, int]:
+    """Rows, ties, levels of no node by term, whether a row has several, and thin levels."""
+    layout, support = own.demeaner.layout, _support(own, degrees)
+    n_thin = int(np.count_nonzero((layout.owner >= 0) & (support > 0) & (support < _THIN)))
+    crossed = int(layout.swept is not None or layout.levels.shape[1] > 1)
+    return len(layout.levels), layout.n_ties, layout.shared, crossed, n_thin
+
+
+def _support(own: Demeaned, degrees: Array) -> Array:
+    """For each level of a node, about the number of pairs that it rests on."""
+    layout = own.demeaner.layout
+    counts = np.bincount(layout.levels.ravel(), minlength=len(layout.owner))
+    return np.minimum(counts, degrees[own.batch.nodes][layout.owner])
+
+
+def _thinness(own: Demeaned, degrees: Array) -> tuple[Array]:
+    """Positive for nodes whose partners' effects rest on under `_THIN` pairs, in harmonic mean."""
+    layout, network = own.demeaner.layout, own.demeaner.layout.network
+    owner = layout.owner[layout.levels]
+    leaving, levels = (network.i + network.j)[:, None] - owner, layout.levels[owner >= 0]
+    excess = _THIN / _support(own, degrees)[levels] - 1
+    return (own.batch.on_all_nodes(np.bincount(leaving[owner >= 0], excess, network.n_nodes)),)
+
+
+def _solves_again(n_nodes: int, n_rows: int, shared: Array, crossed: bool) -> bool:
     """Whether to demean again without each node, or to use the approximation `_by_partner`.
 
     That updates the levels of no node one at a time, which is accurate if they share few rows.
     """
-    n_nodes = layout.network.n_nodes
-    size = n_nodes * len(layout.levels)
+    size = n_nodes * n_rows
     if size <= EXACT_UP_TO:
         return True
-    if sum(layout.shared) <= n_nodes or (layout.swept is None and layout.levels.shape[1] == 1):
+    if shared.sum() <= n_nodes or not crossed:
         return False
     if size <= _EXACT_IF_SHARED or n_nodes <= _FEW_NODES:
         return True
-    if sum(one > n_nodes for one in layout.shared) > 1:
+    if (shared > n_nodes).sum() > 1:
         raise DesignSizeError(
-            f"The jackknife would solve for {sum(layout.shared):,} effects that belong to no node, "
-            f'on {len(layout.levels):,} rows, {n_nodes:,} times. Use cov_type="dyadic".'
+            f"The jackknife would solve for {shared.sum():,} effects that belong to no node, "
+            f'on {n_rows:,} rows, {n_nodes:,} times. Use cov_type="dyadic".'
         )
     return False
 
 
-def exact_downdates(demeaner: Demeaner, columns: Array, nodes: Array) -> Array:
-    """`gram_downdates` for some nodes, by demeaning again without each."""
-    layout, groups, out = demeaner.layout, demeaner.layout.network.rows_by_node(), []
+def _approximate(own: Demeaned, widest: int) -> tuple[Array]:
+    """With blocks of a node's levels up to this wide."""
+    demeaner, columns, layout = own.demeaner, own.columns, own.demeaner.layout
+    if widest != layout.widest and min(widest, layout.widest) <= layout.width:
+        demeaner = Demeaner(EffectsLayout(layout.effects, layout.network, widest), demeaner.weights)
+    groups = layout.network.rows_by_node()
+    of_rows = np.array([outer_sum(columns[:, rows], demeaner.weights[rows]) for rows in groups])
+    return (own.batch.on_all_nodes(of_rows + _by_partner(demeaner, columns)),)
+
+
+def _exact(own: Demeaned, nodes: Array) -> tuple[Array, int]:
+    """The downdates of these nodes of the whole network, and how many solves stopped short."""
+    demeaner, columns, layout = own.demeaner, own.columns, own.demeaner.layout
+    groups = dict(zip(own.batch.nodes.tolist(), layout.network.rows_by_node(), strict=True))
     is_small = len(layout.levels) * len(layout.owner) ** 2 <= tuning.DIRECT_DOWNDATES
     explained = partial(_directly, _dummies(demeaner)) if is_small else partial(_iterated, demeaner)
-    for rows in (groups[node] for node in nodes):
-        weights = demeaner.weights.copy()
-        weights[rows] = 0
-        out.append(
-            outer_sum(columns[:, rows], demeaner.weights[rows]) + explained(columns, weights)
-        )
-    return np.array(out)
+    out, n_short = np.zeros((len(nodes), len(columns), len(columns))), 0
+    for place, node in enumerate(nodes.tolist()):
+        if len(rows := groups.get(node, nodes[:0])):
+            weights = demeaner.weights.copy()
+            weights[rows] = 0
+            gram, converged = explained(columns, weights)
+            out[place] = outer_sum(columns[:, rows], demeaner.weights[rows]) + gram
+            n_short += not converged
+    return out, n_short
 
 
-def _iterated(like: Demeaner, columns: Array, weights: Array) -> Array:
-    """The Gram matrix of what the effects explain of `columns`, under these weights."""
+def _iterated(like: Demeaner, columns: Array, weights: Array) -> tuple[Array, bool]:
+    """The Gram matrix of what the effects explain of `columns`; and whether it was found."""
     demeaner, left = Demeaner(like.layout, weights, like), columns.copy()
     demeaner.demean_inplace(left)
-    like.converged &= demeaner.converged
-    return outer_sum(columns - left, weights)
+    return outer_sum(columns - left, weights), demeaner.converged
 
 
 def _dummies(demeaner: Demeaner) -> tuple[Array, Array]:
@@ -122,13 +182,13 @@ def _dummies(demeaner: Demeaner) -> tuple[Array, Array]:
     return dummies.T, (dummies - (totals * demeaner.inverse_totals[:, None])[swept]).T
 
 
-def _directly(dummies: tuple[Array, Array], columns: Array, weights: Array) -> Array:
+def _directly(dummies: tuple[Array, Array], columns: Array, weights: Array) -> tuple[Array, bool]:
     """`_iterated`, by a pivoted Cholesky factor. A swept level leaves with its pair, whole."""
     root = dummies[1] * np.sqrt(weights) * reciprocal(np.sqrt(dummies[0] @ weights))[:, None]
     factor, order, rank, _ = lapack.dpstrf(root @ root.T, tol=1e-13, lower=1)
     moments = root[order[:rank] - 1] @ (columns * np.sqrt(weights)).T
     explained = solve_triangular(factor[:rank, :rank], moments, lower=True) if rank else moments
-    return explained.T @ explained
+    return explained.T @ explained, True
 
 
 def _by_partner(demeaner: Demeaner, columns: Array) -> Array:
@@ -160,7 +220,7 @@ def _by_shared_level(demeaner: Demeaner, weighted: Array) -> Array:
     """The same for each level that belongs to no node, such as a year's."""
     layout, network = demeaner.layout, demeaner.layout.network
     out = np.zeros((network.n_nodes, weighted.shape[1], weighted.shape[1]))
-    if layout.shared:
+    if layout.shared.any():
         totals = layout.incidence.T @ demeaner.weights
         for node, rows in enumerate(network.rows_by_node()):
             levels = layout.levels[rows]

@@ -1,6 +1,7 @@
 """Approximate inverses of the effects' Hessian ``F' W F``, with the swept term partialled out."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,16 +26,35 @@ def by_blocks(
     """Block Jacobi: exact within each node's block, and diagonal for the levels of no node."""
     unit, scale = regularised(*layout.block_sums.hessians(weights, inverse_totals), 1e-6)
     inverses = np.linalg.inv(unit) * scale[:, :, None] * scale[:, None]
-    owned, diagonal = np.flatnonzero(layout.block >= 0), reciprocal(totals)
+    owned = np.flatnonzero(layout.block >= 0)
     places = (layout.block * layout.width + layout.slot)[owned]
+    return partial(_by_blocks, inverses, owned, places, reciprocal(totals))
 
-    def precondition(residual: Array) -> Array:
-        out, padded = residual * diagonal, np.zeros(inverses.shape[:2])
-        padded.reshape(-1)[places] = residual[owned]
-        out[owned] = (inverses @ padded[:, :, None]).take(places)
-        return out
 
-    return precondition
+def _by_blocks(
+    inverses: Array, owned: Array, places: Array, diagonal: Array, residual: Array
+) -> Array:
+    out, padded = residual * diagonal, np.zeros(inverses.shape[:2])
+    padded.reshape(-1)[places] = residual[owned]
+    out[owned] = (inverses @ padded[:, :, None]).take(places)
+    return out
+
+
+class _Factorised:
+    """Solves with a matrix that has been scaled, and put in the given order."""
+
+    def __init__(self, unit: Any, order: Array, scale: Array) -> None:
+        self._unit, self._order, self._scale = unit, order, scale
+        self._factor = splu(unit, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """scipy's factor cannot be pickled, and Dask may move a batch or spill it."""
+        return _Factorised, (self._unit, self._order, self._scale)
+
+    def __call__(self, residual: Array) -> Array:
+        out = np.empty(len(self._order))
+        out[self._order] = self._factor.solve((self._scale * residual)[self._order])
+        return out * self._scale
 
 
 def by_factorisation(
@@ -55,14 +75,7 @@ def by_factorisation(
     widths = 1.0 + np.arange(len(order)) - np.minimum.reduceat(unit.indices, unit.indptr[:-1])
     if widths.sum() > _ENTRIES or widths @ widths > _WORK_PER_ROW * max(len(weights), 10**5):
         return None
-    factor = splu(unit.tocsc(), "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
-
-    def precondition(residual: Array) -> Array:
-        out = np.empty(len(order))
-        out[order] = factor.solve((scale * residual)[order])
-        return out * scale
-
-    return precondition
+    return _Factorised(unit.tocsc(), order, scale)
 
 
 def _sparse_hessian(layout: EffectsLayout, weights: Array, inverse_totals: Array) -> Any:

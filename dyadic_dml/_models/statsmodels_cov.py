@@ -24,9 +24,10 @@ from .._inference.jackknife import LeaveOut, leave_nodes_out, warn_if_unidentifi
 from .._inference.sandwich import PSD_RULES, Sandwich, warn_if_zero
 from .._linalg import Array, inverse, submatrix
 from .._messages import check_choice
+from .._regression.refits import refined
 from ..exceptions import DataError, EstimationError, SpecificationError
 from .statsmodels_ids import network_of
-from .statsmodels_refits import refits_of
+from .statsmodels_refits import maximum_of
 
 _SUPPORTED = (OLS, WLS, GLM, Logit, Probit, Poisson)
 _KINDS = {"dyadic": "dyadic-clustered", "jackknife": "from a dyadic jackknife"}
@@ -120,9 +121,8 @@ def _covariance(
         steps = leave_nodes_out(
             x.__getitem__, groups, curvature, residual, hessian, bread @ hessian, watched
         )
-        if (refits := refits_of(results, used, network, watched)) is None:
-            return steps
-        return refits.refined(steps, submatrix(bread, watched), lambda a: x @ (a @ bread[watched]))
+        maximum = maximum_of(results, used, network, watched, bread)
+        return steps if maximum is None else refined(steps, maximum)
 
     classical = bread * (residual**2).sum() / curvature.sum()
     fit = Linearisation(

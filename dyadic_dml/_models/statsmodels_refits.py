@@ -10,7 +10,7 @@ from .._design.network import Network
 from .._glm.families import LOGIT, POISSON, PROBIT
 from .._linalg import Array, independent_columns
 from .._regression.likelihood import coefficients
-from .._regression.refits import Refits
+from .._regression.refits import PlainMaximum
 
 #: By statsmodels' name for a model, or for a GLM's family and link.
 _FAMILIES = {
@@ -19,7 +19,9 @@ _FAMILIES = {
 }  # fmt: skip
 
 
-def refits_of(results: Any, used: Array, network: Network, watched: Array) -> Refits | None:
+def maximum_of(
+    results: Any, used: Array, network: Network, watched: Array, bread: Array
+) -> PlainMaximum | None:
     """None for least squares, which needs none, and for a GLM that the package does not have.
 
     None for redundant columns too, whose coefficients only statsmodels' pseudo-inverse defines.
@@ -39,4 +41,7 @@ def refits_of(results: Any, used: Array, network: Network, watched: Array) -> Re
         weights[used], intercept=False,
     )  # fmt: skip
     linpred = np.asarray(model.predict(results.params, which="linear"))[used]
-    return Refits(Rows(design), family, cols, linpred, watched, 0, coefficients)
+    same, bread = np.eye(len(cols)), bread * weights[used].sum()
+    return PlainMaximum(
+        family, cols, watched, Rows(design), linpred, same, same, bread, coefficients
+    )

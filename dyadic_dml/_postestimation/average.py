@@ -27,7 +27,7 @@ from .._learners.scikit import resolve_learners
 from .._limits import check_limit
 from .._linalg import Array
 from .._messages import listing, warn
-from .._regression.fixed_effects import demeaned_design
+from .._regression.demeaned import demeaned_design
 from .._scores.augmented import AverageEffects
 from ..exceptions import CovarianceWarning, EstimationError, SpecificationError, SplitWarning
 from .identified import Counterfactuals

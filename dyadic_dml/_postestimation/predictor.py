@@ -18,7 +18,7 @@ from .._learners.base import Context, Predictor
 from .._learners.scikit import resolve_learners
 from .._learners.training import Column, Training
 from .._linalg import Array, outer_sum, solve_psd
-from .._regression.fixed_effects import demeaned_design, demeaner_of
+from .._regression.demeaned import demeaned_design, demeaner_of
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from .._design.rank import spanned
 from .._estimators.estimate import Estimate
 from .._glm.changes import Change
 from .._linalg import Array, outer_sum, solve_psd
-from .._regression.fixed_effects import demeaner_of, identified
+from .._regression.absorbed_maximum import identified
+from .._regression.demeaned import demeaner_of
 
 #: What is left of a change that keeps a relation.
 _TOL = 1e-6

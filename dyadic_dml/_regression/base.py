@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from .._design.design import CONSTANT, Design, Rows
+from .._design.design import CONSTANT, Design
 from .._inference.jackknife import LeaveOut
 from .._inference.sandwich import Sandwich
 from .._limits import check_limit
@@ -86,12 +86,12 @@ def unshift(design: Design, cols: Array, basis: Array | None) -> Array:
     return out if basis is None else out @ basis
 
 
-def check_size(rows: Rows, cols: Array, n_effects: int = 0) -> None:
+def check_size(n_rows: int, cols: Array, n_effects: int = 0) -> None:
     check_limit(
         "columns without a penalty", len(cols), 'Give dummies as absorb=, or use method="dml".'
     )
-    if len(rows) <= len(cols) + n_effects:
+    if n_rows <= len(cols) + n_effects:
         raise EstimationError(
-            f"{len(rows):,} rows cannot fit {len(cols) + n_effects:,} columns without a penalty. "
+            f"{n_rows:,} rows cannot fit {len(cols) + n_effects:,} columns without a penalty. "
             'Use method="dml", or fewer controls.'
         )

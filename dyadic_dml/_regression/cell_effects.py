@@ -7,11 +7,13 @@ import numpy as np
 
 from .._design.design import Design
 from .._design.effects import Effects
+from .._fixef.batches import Local
+from .._fixef.blocks import whole
 from .._fixef.demean import Demeaner
 from .._glm.families import Family
 from .._linalg import Array, outer_sum, solve_psd
+from .absorbed_maximum import fit_dropping_separated
 from .base import warn_not_converged
-from .fixed_effects import fit_dropping_separated
 
 #: The effects' solver recovers an identified contrast of standard normal draws to well under this.
 _RECOVERED = 1e-4
@@ -50,32 +52,35 @@ class CellFit:
         design = replace(
             design, effects=Effects.of([*design.effects.terms, (codes[:, None], size)])
         )
-        self.irls, self.cols, self.gone = fit_dropping_separated(design, family, protected)
-        rows, self._size = self.irls.rows, size
+        self.solution = fit_dropping_separated(design, Local([whole(design)]), family, protected)
+        self.cols, self.state = self.solution.cols, self.solution.irls.whole
+        rows, self._size = self.state.rows, size
         self.codes = codes[rows.positions]
-        coef, effects = np.full(len(design.names), np.nan), self.irls.effects[-size:]
-        coef[self.cols] = self.irls.coef
+        coef, effects = np.full(len(design.names), np.nan), self.state.effects[-size:]
+        coef[self.cols] = self.solution.irls.coef
         weights = np.bincount(self.codes, rows.sampling, size) * self._identified()
         self.found = CellEffects(coef, effects - effects[0], weights)
 
     def _identified(self) -> Array:
         """Flags for the cells whose effects can be read back from a random linear predictor."""
-        layout = self.irls.layout
-        drawn = np.random.default_rng(0).standard_normal(len(self.irls.effects))
-        demeaner = Demeaner(layout, np.ones(len(self.codes)), self.irls.demeaner)
+        layout = self.state.layout
+        drawn = np.random.default_rng(0).standard_normal(len(self.state.effects))
+        demeaner = Demeaner(layout, np.ones(len(self.codes)), self.state.demeaner)
         lost = (drawn - demeaner.solve(layout.effects.times(drawn), 1e-9))[-self._size :]
         return np.abs(lost - lost[0]) < _RECOVERED
 
     @cached_property
     def slope_responses(self) -> Array:
         """Columns by rows. Times a row's residual, this is the slopes' influence function."""
-        fit = self.irls
+        fit = self.state
         fit.reweight(1e-9, near=True)
-        return fit.basis @ solve_psd(outer_sum(fit.columns, fit.curvature), fit.columns)
+        return self.solution.irls.basis @ solve_psd(
+            outer_sum(fit.columns, fit.curvature), fit.columns
+        )
 
     def responses(self, shares: Array) -> Array:
         """`slope_responses` for averages of the cells' effects, whose weights are held fixed."""
-        fit, slopes = self.irls, self.slope_responses
+        fit, slopes = self.state, self.slope_responses
         x, out = fit.rows.raw(self.cols), np.empty((len(shares), len(self.codes)))
         for row, own in zip(out, shares, strict=True):
             totals = np.zeros(len(fit.effects))

@@ -1,210 +1,127 @@
-"""Maximum likelihood with absorbed effects, and demeaned designs."""
+"""Maximum likelihood with absorbed effects: the estimate, and the sums that covariances need."""
 
-import itertools
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from .._design.dense import Dense
-from .._design.design import OUTCOME, Design, Rows
-from .._design.network import group_sums
-from .._design.rank import LENGTH_TOL
-from .._fixef.basis import DemeanedBasis, demeaned_basis
-from .._fixef.demean import Demeaner
-from .._fixef.layout import EffectsLayout, reciprocal
-from .._fixef.nesting import lies_within, owners
+from .._design.design import Design
+from .._design.network import Network, group_sums
+from .._fixef.batches import Batches, Local, sums_by_key
+from .._fixef.blocks import Batch, split, whole
 from .._fixef.rank import absorbed_rank
 from .._glm.families import Family
-from .._inference.jackknife import LeaveOut, steps_without
 from .._inference.sandwich import Sandwich
-from .._linalg import Array, outer_sum, solve_psd
-from ..exceptions import EstimationError
-from .base import (
-    ABSORBED,
-    CONSTANT_GROUPS,
-    PERFECT,
-    REFIT,
-    SEPARATED,
-    UnpenalisedFit,
-    check_size,
-    ordered,
-    require,
-    warn_not_converged,
-)
+from .._linalg import Array, solve_psd
+from .absorbed_maximum import fit_dropping_separated, identified, start_fit
+from .absorbed_refits import AbsorbedMaximum
+from .base import UnpenalisedFit, check_size, ordered, warn_not_converged
 from .bias_correction import incidental_parameter_bias, warn_if_too_large
-from .irls import MAX_STEPS, FixedEffectsIRLS
-from .refits import Refits, under_effects
-from .separation import in_constant_groups, nearly_separated, separated_under
-
-#: Steps after which a binary outcome is suspected of being separated.
-_PATIENCE = 14
+from .irls import MAX_STEPS, BatchFit
 
 
-def _basis(demeaner: Demeaner, rows: Rows, cols: Array) -> DemeanedBasis:
-    return demeaned_basis(demeaner, rows.raw(cols).T, rows.design.precision_of(cols))
+class AbsorbedFit:
+    """`design` gives the columns' roles and names, and `batches` the rows, wherever they are."""
+
+    def __init__(
+        self, design: Design, batches: Batches[Batch], family: Family, protected: Array
+    ) -> None:
+        self._found = found = fit_dropping_separated(design, batches, family, protected)
+        self.irls, self.cols, self.n_rows = found.irls, found.cols, found.n_rows
+        self.batches, everything = self.irls.batches, ordered(design, protected)
+        if not (all(self.batches.update(BatchFit.reweight, 1e-7, True)) and self.irls.converged):
+            warn_not_converged(design)
+        self.hessian, by_row, n_effects = self.batches.sum(_totals)
+        check_size(self.n_rows, self.cols, n_effects if family.linear else 0)
+        self.bread = self.irls.basis @ solve_psd(self.hessian, np.eye(len(self.cols)))
+        of_pairs = partial(_of_pairs, design.network.n_nodes, self.bread)
+        sandwich, self.degrees, self.n_pairs = self.batches.sum_by_key(_by_pair, of_pairs)
+        self._sandwich = replace(sandwich, row=self.bread @ by_row @ self.bread.T)
+        self._maximum = AbsorbedMaximum(
+            family, self.cols, np.flatnonzero(np.isin(self.cols, protected)), design, self.irls,
+            self.hessian, self.degrees, self.n_pairs, n_effects,
+        )  # fmt: skip
+        self._collinear = np.setdiff1d(everything, self.cols)
+        if len(self._collinear) and found.dropped:
+            self._collinear = np.setdiff1d(everything, identified(design, everything, batches))
+
+    def record(self, influence_by: Callable[[Any], Array], rows: Array) -> UnpenalisedFit:
+        n_effects = self._maximum.n_effects
+        classical = self.bread @ self.irls.basis.T * self._found.dispersion(n_effects)
+        return UnpenalisedFit(
+            self.cols, self.irls.coef, classical, self._sandwich, self._maximum.leave_out,
+            influence_by, rows, self._collinear, self._found.dropped, n_effects=n_effects,
+        )  # fmt: skip
 
 
-def fit_dropping_separated(
-    design: Design, family: Family, protected: Array
-) -> tuple[FixedEffectsIRLS, Array, dict[str, Array]]:
-    """The fit on the rows that are not separated, its columns, and the other rows by reason."""
+def row_scores(fit: BatchFit) -> Array:
+    """Rows by columns."""
+    return (fit.columns * fit.residual).T
+
+
+def _totals(fit: BatchFit) -> tuple[Array, Array, int]:
+    scores = row_scores(fit)
+    return fit.gram()[0], scores.T @ scores, absorbed_rank(fit.layout.effects)
+
+
+def _by_pair(fit: BatchFit) -> tuple[Array, Array]:
+    network = fit.rows.network
+    return fit.batch.pair_keys(), group_sums(network.pair, row_scores(fit), network.n_pairs)
+
+
+def _of_pairs(n_nodes: int, bread: Array, keys: Array, sums: Array) -> tuple[Sandwich, Array, int]:
+    """From some pairs' score sums: their sandwich, each node's number of them, and their number."""
+    pairs = Network(keys // n_nodes, keys % n_nodes, n_nodes)
+    return Sandwich.from_scores(pairs, sums.__getitem__, bread), pairs.degrees, len(keys)
+
+
+def fit_absorbed(
+    design: Design, family: Family, protected: Array, correct: bool, n_jobs: int | None
+) -> UnpenalisedFit:
+    """In memory. With `correct`, the coefficients are corrected for the effects' bias."""
     assert design.effects is not None
-    rows, cols = Rows(design), ordered(design, protected)
-    constant = in_constant_groups(design.effects, family.recession_sign(rows.y))
-    gone = {CONSTANT_GROUPS: rows.positions[constant], PERFECT: rows.positions[:0]}
-    rows, perfect = rows.take(~constant), constant[~constant]
-    for attempt in itertools.count():
-        gone[PERFECT], rows = np.append(gone[PERFECT], rows.positions[perfect]), rows.take(~perfect)
-        if not len(rows):
-            raise EstimationError(
-                "The absorbed effects and the columns predict every row perfectly. Absorb fewer "
-                "effects, or look for a term that restates the outcome."
-            )
-        layout = EffectsLayout(design.effects.take(rows.positions), rows.network)
-        signs = family.recession_sign(rows.y)
-        test = partial(separated_under, layout, rows, cols, signs)
-        # Only zeros can be separated in a Poisson model, so it is settled before the fit.
-        if family.nonnegative and not attempt and (perfect := test(signs != 0)).any():
-            continue
-        demeaner = Demeaner(layout, rows.weights)
-        basis = _basis(demeaner, rows, cols)
-        if len(np.setdiff1d(protected, cols[basis.kept])):
-            _refuse(design, protected, cols[basis.kept])
-        fit = FixedEffectsIRLS(rows, family, demeaner, basis)
-        for n_steps in (_PATIENCE, MAX_STEPS) if family.binary else (MAX_STEPS,):
-            fit.run(n_steps)
-            perfect = test(
-                nearly_separated(rows.y, family, fit.linpred, rows.weights) & family.binary
-            )
-            if fit.converged or perfect.any():
-                break
-        if not perfect.any():
-            return fit, cols[basis.kept], gone
-    raise AssertionError("unreachable")
+    batches = Local([whole(design)]) if correct else split(design, n_jobs)
+    fit = AbsorbedFit(design, batches, family, protected)
+    used, effects = np.zeros(len(design), dtype=bool), np.zeros(sum(design.effects.sizes))
+    for rows, levels, own in fit.batches.map(_placed):
+        used[rows], effects[levels] = True, own
 
-
-def identified(design: Design, cols: Array) -> Array:
-    """Those of `cols` that the effects and the earlier ones do not span, on all rows."""
-    return cols[_basis(demeaner_of(design), Rows(design), cols).kept]
-
-
-def _refuse(design: Design, protected: Array, kept: Array) -> None:
-    require(design, protected, identified(design, ordered(design, protected)), ABSORBED)
-    require(design, protected, kept, SEPARATED)
-
-
-def fit_absorbed(design: Design, family: Family, protected: Array, correct: bool) -> UnpenalisedFit:
-    """With `correct`, the coefficients are corrected for the bias that the effects cause."""
-    fit, cols, gone = fit_dropping_separated(design, family, protected)
-    rows, everything = fit.rows, ordered(design, protected)
-    fit.reweight(1e-7, near=True)
-    if not (fit.converged and fit.demeaner.converged):
-        warn_not_converged(design)
-    x, residual, curvature = fit.columns, fit.residual, fit.curvature
-    hessian, rank = outer_sum(x, curvature), absorbed_rank(fit.layout.effects)
-    check_size(rows, cols, rank if family.linear else 0)
-    bread, coef, effects = fit.basis @ solve_psd(hessian, np.eye(len(cols))), fit.coef, fit.effects
-    if correct:
-        correction = incidental_parameter_bias(family, rows, cols, fit.demeaner, fit.linpred, x)
-        if family.binary:
-            warn_if_too_large(correction, np.linalg.solve(fit.basis, coef), hessian)
-        coef = coef - fit.basis @ correction
-        effects = _effects_given(rows, family, fit.layout, rows.raw(cols) @ coef)
-
-    def leave_out() -> LeaveOut:
-        watched = np.flatnonzero(np.isin(cols, protected))
-        solve = partial(steps_without, hessian, fit.basis, watched)
-        steps = under_effects(fit.demeaner, np.vstack([x, residual / curvature]), solve)
-        if family.linear:
-            return steps
-        refits = Refits(rows, family, cols, fit.linpred, watched, rank, _slopes)
-        return refits.refined(
-            steps, bread[watched] @ fit.basis[watched].T, lambda a: a @ bread[watched] @ x
+    def influence_by(groups: Array) -> Array:
+        of_rows, sums = (
+            np.zeros(len(design), dtype=int),
+            np.zeros((groups.max() + 1, len(fit.cols))),
         )
+        of_rows[used] = groups
+        for present, own in fit.batches.map(_by_group, of_rows):
+            sums[present] += own
+        return sums @ fit.bread.T
 
-    collinear = np.setdiff1d(everything, cols)
-    if len(collinear) and len(rows) < len(design):
-        collinear = np.setdiff1d(everything, identified(design, everything))
-    return UnpenalisedFit(
-        cols,
-        coef,
-        bread @ fit.basis.T * fit.dispersion(rank),
-        Sandwich.from_scores(
-            rows.network, lambda places: (x[:, places] * residual[places]).T, bread
-        ),
-        leave_out,
-        lambda groups: group_sums(groups, (x * residual).T, groups.max() + 1) @ bread.T,
-        rows.positions,
-        collinear,
-        {reason: len(some) for reason, some in gone.items() if len(some)},
-        effects,
-        rank,
-    )
+    record = replace(fit.record(influence_by, np.flatnonzero(used)), effects=effects)
+    return _corrected(design, fit, record) if correct else record
 
 
-def _slopes(family: Family, design: Design) -> tuple[Array, Array]:
-    fit, cols, _ = fit_dropping_separated(design, family, design.targets)
-    if not fit.converged:
-        warn_not_converged(design, REFIT)
-    return cols, fit.coef
+def _placed(fit: BatchFit) -> tuple[Array, Array, Array]:
+    """The places of its rows and levels in the whole design, and the levels' effects."""
+    rows, levels = fit.batch.origin
+    return rows[fit.rows.positions], levels, fit.effects
 
 
-def _effects_given(rows: Rows, family: Family, layout: EffectsLayout, linpred: Array) -> Array:
-    """The effects that fit best beside this part of the linear predictor."""
-    offset = np.zeros(len(rows.design))
-    offset[rows.positions] = rows.offset + linpred
-    rows, demeaner = (
-        Rows(replace(rows.design, offset=offset), rows.positions),
-        Demeaner(layout, rows.weights),
-    )
-    fit = FixedEffectsIRLS(rows, family, demeaner, _basis(demeaner, rows, rows.positions[:0]))
-    fit.run(MAX_STEPS)
-    if not fit.converged:
-        warn_not_converged(rows.design)
-    return fit.effects
+def _by_group(fit: BatchFit, groups: Array) -> tuple[Array, Array]:
+    return sums_by_key(groups[_placed(fit)[0]], row_scores(fit))
 
 
-def demeaned_design(design: Design, demeaner: Demeaner, outcome: Array) -> Design:
-    """A design without effects, with demeaned columns and the demeaner's weights.
-
-    Each column keeps its rounding error, and gains the demeaner's, though little may be left of it.
-    """
-    columns = design.raw(design.everything).T
-    columns[OUTCOME] = outcome
-    noise = design.precision_of(design.everything) * demeaner.lengths(columns)
-    noise[OUTCOME] = 0
-    noise = np.maximum(noise, LENGTH_TOL * demeaner.lengths(demeaner.centred(columns)[0]))
-    columns[OUTCOME:] = demeaner.demean(columns[OUTCOME:], noise[OUTCOME:])[0]
-    if not demeaner.converged:
-        warn_not_converged(design)
-    # Where the effects fit a column exactly, a fold of such rows must not learn from its rounding.
-    columns[np.abs(columns) < 1e-10 * demeaner.lengths(columns)[:, None]] = 0
-    weights, shift = demeaner.weights / demeaner.weights.mean(), np.zeros(len(columns))
-    precision = noise * reciprocal(demeaner.lengths(columns))
-    plain = replace(design, effects=None, offset=None, intercept=False, precision=precision)
-    return replace(plain, matrix=Dense(columns.T), shift=shift, weights=weights)
-
-
-def demeaner_of(design: Design) -> Demeaner:
-    assert design.effects is not None
-    return Demeaner(EffectsLayout(design.effects, design.network), Rows(design).weights)
-
-
-def demeaned_for_selection(design: Design) -> Design:
-    """A linear model's demeaned design, which by Frisch-Waugh-Lovell has the same slopes."""
-    return demeaned_design(design, demeaner_of(design), design.y)
-
-
-def absorbs_nodes(design: Design) -> bool:
-    """Whether the absorbed effects give every node its own level, on each side that it is on."""
-    if design.effects is None:
-        return False
-    network, terms = design.network, design.effects.terms
-    if any(
-        lies_within(*term, network.pair)
-        or (term[0].shape[1] == 2 and owners(*term, network) is not None)
-        for term in terms
-    ):
-        return True
-    return all(any(lies_within(*term, end) for term in terms) for end in (network.i, network.j))
+def _corrected(design: Design, fit: AbsorbedFit, record: UnpenalisedFit) -> UnpenalisedFit:
+    """With the bias taken off the slopes, and the effects that fit best beside those."""
+    own, family, basis, cols = fit.irls.whole, fit.irls.family, fit.irls.basis, fit.cols
+    bias = incidental_parameter_bias(family, own.rows, cols, own.demeaner, own.linpred, own.columns)
+    if family.binary:
+        warn_if_too_large(bias, np.linalg.solve(basis, record.coef), fit.hessian)
+    coef = record.coef - basis @ bias
+    given = own.batch.with_offset(own.rows.offset + own.rows.raw(cols) @ coef)
+    again = start_fit(design, Local([given]), family, cols[:0])[0]
+    again.run(MAX_STEPS)
+    if not again.converged:
+        warn_not_converged(given.rows.design)
+    return replace(record, coef=coef, effects=again.whole.effects)

@@ -1,14 +1,20 @@
 """Iteratively reweighted least squares (IRLS) with absorbed effects.
 
 A step regresses the working residual, the score over the curvature, on the effects and the columns.
-By the Frisch-Waugh-Lovell theorem the columns' part comes from their demeaned copies.
+By the Frisch-Waugh-Lovell theorem the columns' part comes from their demeaned copies. Each batch
+of blocks finds its own effects, and the slopes' scores and Hessians are added over the batches.
 """
+
+import math
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from .._design.design import Rows
 from .._design.effects import term_sums
-from .._fixef.basis import DemeanedBasis
+from .._fixef.basis import DemeanedColumns
+from .._fixef.batches import Batches, add
 from .._fixef.demean import Demeaner
 from .._fixef.layout import reciprocal
 from .._glm.families import Family
@@ -25,48 +31,116 @@ _REACH = 6.0
 _ROUNDS = 4
 
 
+class _Step(NamedTuple):
+    """A Newton step's move in the linear predictor."""
+
+    #: The likelihood's slope along it, and the rows' total curvature.
+    slope: float
+    curvature: float
+    #: The most that any row moves, and the share of the move that is within reach.
+    largest: float
+    longest: float
+
+
+class BatchFit(DemeanedColumns):
+    """One batch's part of a fit in progress. Its `columns` are kept demeaned."""
+
+    def __init__(self, start: DemeanedColumns, family: Family) -> None:
+        vars(self).update(vars(start))
+        self.rows, self.layout, self.family = self.batch.rows, self.batch.layout, family
+        #: The sampling weights, which sum to one over all batches.
+        self.weights = start.demeaner.weights
+        self.effects = _start(self.rows, family, self.demeaner)
+        self._evaluate(self.layout.effects.times(self.effects) + self.rows.offset)
+
+    def _evaluate(self, linpred: Array) -> None:
+        self.linpred = linpred
+        self._losses, residual, curvature = self.family.loss_grad_hess(self.rows.y, linpred)
+        if not self.family.linear:
+            # The working residual must keep some digits, however badly a row is fitted.
+            curvature = np.maximum(curvature, 1e-10 * np.abs(residual) + 1e-150)
+        self.residual, self.curvature = self.weights * residual, self.weights * curvature
+
+    def sum_of_squares(self) -> tuple[float]:
+        """Of the working residual."""
+        return (float(self.residual @ (self.residual / self.curvature)),)
+
+    def reweight(self, tol: float, near: bool) -> bool:
+        """Demean under the present curvature, which may be `near` the last. True if that worked."""
+        self.demeaner = Demeaner(self.layout, self.curvature, self.demeaner, near)
+        self.taken += self.demeaner.demean_inplace(self.columns, tol)
+        return self.demeaner.converged
+
+    def step_effects(self, tol: float, near: bool) -> tuple[Array, Array]:
+        """Find the effects' step. Returns the slopes' score and Hessian, with it partialled out."""
+        self.reweight(tol, near)
+        self._step = self.demeaner.solve(self.residual, tol)
+        self._move = self.layout.effects.times(self._step)
+        score = self.columns @ (self.residual - self.curvature * self._move)
+        return score, outer_sum(self.columns, self.curvature)
+
+    def step_slopes(self, slopes: Array) -> _Step:
+        """Complete the step with that of the slopes of `columns`."""
+        self._from = self.effects, self.linpred, self._losses
+        self._step = self._step - slopes @ self.taken
+        self._move = move = self._move + slopes @ self.columns
+        largest = float(np.abs(move).max())
+        longest = self._longest() if _REACH < largest < np.inf else 1.0
+        return _Step(float(self.residual @ move), float(self.curvature.sum()), largest, longest)
+
+    def go(self, length: float) -> float:
+        """Move to this share of the step. Returns the gain in likelihood, with its rounding."""
+        effects, linpred, losses = self._from
+        self.effects = effects + length * self._step if length else effects
+        self._evaluate(linpred + length * self._move if length else linpred)
+        return float(self.weights @ (losses - self._losses) + 1e-14 * self.weights @ np.abs(losses))
+
+    def _longest(self) -> float:
+        """The most of the move that is within reach.
+
+        A zero or a one may move any distance towards its outcome, and come back as far as it went.
+        """
+        if self.family.linear:
+            return 1.0
+        far, y = np.flatnonzero(np.abs(self._move) > _REACH), self.rows.y
+        edge = 0.0 if self.family.binary else np.log(y[y > 0].min())
+        towards, move = self.family.recession_sign(y[far]), self._move[far]
+        room = _REACH + np.maximum(towards * (self.linpred[far] - edge), 0)
+        return float((room / np.abs(move))[towards * move <= 0].min(initial=1))
+
+    def scores(self, unit: float) -> tuple[int, Array, Array]:
+        """The number of levels whose score is not zero; the slopes' scores, and their sizes."""
+        size = np.abs(self.residual) + self.curvature * (unit + 1e-7 * np.abs(self.linpred))
+        effects = self.layout.effects
+        settled = np.abs(effects.sums(self.residual)) <= _GRADIENT_TOL * effects.sums(size)
+        sizes = np.array([np.abs(x) @ size for x in self.columns])
+        return int((~settled).sum()), self.columns @ self.residual, sizes
+
+
 class FixedEffectsIRLS:
-    """A fit in progress on some rows. `columns` (columns by rows) are kept demeaned.
+    """A fit in progress: the slopes, which all `batches` share, and the steps' lengths."""
 
-    `demeaner` has the rows' sampling weights, and `basis` was made by it.
-    """
-
-    def __init__(
-        self, rows: Rows, family: Family, demeaner: Demeaner, basis: DemeanedBasis
-    ) -> None:
-        self.rows, self.family, self.layout, self.demeaner = rows, family, demeaner.layout, demeaner
-        self.basis, self.columns, self._taken = basis.basis, basis.columns, basis.taken
-        self.effects, self._coef = _start(rows, family, demeaner), np.zeros(len(basis.kept))
-        self.linpred = self.layout.effects.times(self.effects) + rows.offset
+    def __init__(self, start: Batches[DemeanedColumns], family: Family, basis: Array) -> None:
+        """The columns of `start` are ``X @ basis``."""
+        self.batches: Batches[BatchFit] = start.derive(BatchFit, family)
+        self.family, self.basis, self._coef = family, basis, np.zeros(len(basis))
         self.converged = False
-        self._evaluate(self.linpred)
         #: The unit of the linear predictor.
-        self._unit = float(demeaner.lengths(rows.y - self.linpred)) if family.linear else 1.0
+        self._unit = math.sqrt(self.sum_of_squares()) if family.linear else 1.0
 
     @property
     def coef(self) -> Array:
         """The slopes of the columns as they were given."""
         return self.basis @ self._coef
 
-    def dispersion(self, n_effects: int) -> float:
-        """What turns the inverse Hessian into the classical covariance, given the free effects."""
-        if not self.family.linear:
-            return 1 / len(self.rows)
-        df = len(self.rows) - len(self._coef) - n_effects
-        return float(self.residual @ (self.residual / self.curvature)) / df
+    @property
+    def whole(self) -> BatchFit:
+        """Of a fit in memory whose rows were not split."""
+        (only,) = self.batches.map(lambda own: own)
+        return only
 
-    def _evaluate(self, linpred: Array) -> None:
-        weights = self.rows.weights
-        self._losses, residual, curvature = self.family.loss_grad_hess(self.rows.y, linpred)
-        if not self.family.linear:
-            # The working residual must keep some digits, however badly a row is fitted.
-            curvature = np.maximum(curvature, 1e-10 * np.abs(residual) + 1e-150)
-        self.residual, self.curvature = weights * residual, weights * curvature
-
-    def reweight(self, tol: float, near: bool) -> None:
-        """Demean the columns under the present curvature, which may be `near` the last."""
-        self.demeaner = Demeaner(self.layout, self.curvature, self.demeaner, near)
-        self._taken += self.demeaner.demean_inplace(self.columns, tol)
+    def sum_of_squares(self) -> float:
+        return float(self.batches.sum(BatchFit.sum_of_squares)[0])
 
     def run(self, n_steps: int) -> None:
         """Early steps are solved loosely, since the weights will change anyway.
@@ -77,14 +151,12 @@ class FixedEffectsIRLS:
         linear, largest, before = self.family.linear, np.inf, np.inf
         tol, length = 1e-5 if linear else 0.03, 1.0
         for _ in range(n_steps):
-            self.reweight(tol, near=linear or largest < 1)
-            effects, slopes, move = self._newton_step(tol)
-            decrement = abs(float(self.residual @ move)) / self.curvature.sum() / self._unit**2
-            largest = np.abs(move).max() / self._unit
-            if not (length := self._line_search(move)):
+            slopes, step = self._newton_step(tol, near=linear or largest < 1)
+            decrement = abs(step.slope) / step.curvature / self._unit**2
+            largest = step.largest / self._unit
+            if not (length := self._line_search(step)):
                 break
-            self.linpred, self._coef = self.linpred + length * move, self._coef + length * slopes
-            self.effects += length * (effects - slopes @ self._taken)
+            self._coef = self._coef + length * slopes
             if (
                 decrement <= 1e-14
                 and (largest < 1e-4 or decrement >= before)
@@ -96,53 +168,32 @@ class FixedEffectsIRLS:
             before = decrement
         self.converged = not length and self._is_stationary()
 
-    def _newton_step(self, tol: float) -> tuple[Array, Array, Array]:
-        """The step in the effects, in the slopes of `columns`, and in the linear predictor."""
-        effects = self.demeaner.solve(self.residual, tol)
-        move = self.layout.effects.times(effects)
-        score = self.columns @ (self.residual - self.curvature * move)
-        slopes = solve_psd(outer_sum(self.columns, self.curvature), score)
-        return effects, slopes, move + slopes @ self.columns
+    def _newton_step(self, tol: float, near: bool) -> tuple[Array, _Step]:
+        score, hessian = reduce(add, self.batches.update(BatchFit.step_effects, tol, near))
+        slopes = solve_psd(hessian, score)
+        slope, curvature, largest, longest = np.transpose(
+            self.batches.update(BatchFit.step_slopes, slopes)
+        )
+        return slopes, _Step(slope.sum(), curvature.sum(), largest.max(), longest.min())
 
-    def _line_search(self, move: Array) -> float:
-        """How much of the move to take, where the fit is left; or zero.
+    def _line_search(self, step: _Step) -> float:
+        """How much of the step to take, where the fit is left; or zero.
 
         It must gain a tenth of what the slope promises (Armijo's rule). A step that only avoids a
         loss can cross the maximum to the same height, and back, without end.
         """
-        weights, before = self.rows.weights, self._losses
-        rounding = 1e-14 * float(weights @ np.abs(before))
-        if np.isfinite(move).all():
-            slope = max(float(self.residual @ move), 0)
-            for length in self._longest(move) * 0.5 ** np.arange(30):
-                self._evaluate(self.linpred + length * move)
-                gain = weights @ (before - self._losses) + rounding
-                if self.family.linear or gain >= 0.1 * length * slope:
+        if np.isfinite(step.largest):
+            for length in step.longest * 0.5 ** np.arange(30):
+                gain = sum(self.batches.update(BatchFit.go, length))
+                if self.family.linear or gain >= 0.1 * length * max(step.slope, 0):
                     return float(length)
-        self._evaluate(self.linpred)
+        self.batches.update(BatchFit.go, 0.0)
         return 0.0
-
-    def _longest(self, move: Array) -> float:
-        """The most of the move that is within reach.
-
-        A zero or a one may move any distance towards its outcome, and come back as far as it went.
-        """
-        far = np.flatnonzero(np.abs(move) > _REACH)
-        if self.family.linear or not len(far):
-            return 1.0
-        y, move = self.rows.y, move[far]
-        edge = 0.0 if self.family.binary else np.log(y[y > 0].min())
-        towards = self.family.recession_sign(y[far])
-        room = _REACH + np.maximum(towards * (self.linpred[far] - edge), 0)
-        return float((room / np.abs(move))[towards * move <= 0].min(initial=1))
 
     def _is_stationary(self) -> bool:
         """The first-order conditions, each against its own size, so that no small level hides."""
-        size = np.abs(self.residual) + self.curvature * (self._unit + 1e-7 * np.abs(self.linpred))
-        effects = self.layout.effects
-        scores = np.append(effects.sums(self.residual), self.columns @ self.residual)
-        sizes = np.append(effects.sums(size), [np.abs(x) @ size for x in self.columns])
-        return bool((np.abs(scores) <= _GRADIENT_TOL * sizes).all())
+        n_unsettled, scores, sizes = self.batches.sum(BatchFit.scores, self._unit)
+        return not n_unsettled and bool((np.abs(scores) <= _GRADIENT_TOL * sizes).all())
 
 
 def _start(rows: Rows, family: Family, demeaner: Demeaner) -> Array:

@@ -23,7 +23,7 @@ from .base import (
     unshift,
     warn_not_converged,
 )
-from .refits import Refits
+from .refits import PlainMaximum, refined
 from .scores import Scores
 from .separation import separated, separated_at
 
@@ -35,7 +35,7 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     separating ones run off to infinity.
     """
     rows, everything = Rows(design), ordered(design, protected)
-    check_size(rows, everything)
+    check_size(len(rows), everything)
     cols, basis = independent(rows, everything)
     require(design, protected, cols, SPANNED)
     collinear = np.setdiff1d(everything, cols)
@@ -83,13 +83,10 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     def leave_out() -> LeaveOut:
         watched = np.flatnonzero(np.isin(cols, protected) & (not family.linear))
         steps = scores.leave_out(rows.weights * curvature, hessian, back, watched)
-        return Refits(rows, family, cols, linpred, watched, 0, coefficients).refined(
-            steps,
-            bread[watched] @ back[watched].T,
-            lambda a: rows.matrix.times(
-                np.bincount(cols, transform @ (a @ bread[watched]), objective.width)
-            ),
+        maximum = PlainMaximum(
+            family, cols, watched, rows, linpred, transform, back, bread, coefficients
         )
+        return refined(steps, maximum)
 
     return UnpenalisedFit(
         cols,

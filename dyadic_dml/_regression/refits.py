@@ -1,17 +1,17 @@
 """The nodes for which the jackknife's one Newton step is not enough, and what is done for them."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from .._design.design import CONSTANT, Design, Rows
-from .._fixef.demean import Demeaner
-from .._fixef.leave_out import exact_downdates, gram_downdates
+from .._fixef.leave_out import Downdates
 from .._glm.families import Family
 from .._inference.jackknife import LeaveOut
-from .._linalg import Array, solve_psd
+from .._linalg import Array
 from ..exceptions import EstimationError
 
 #: A step is not enough if it is off by this share of the root of the nodes' squared changes.
@@ -21,131 +21,145 @@ _OFF = 0.05
 #: do not add up, and each may be twice as large.
 _HUB = 0.3
 #: A node whose changes are all under this share of that root cannot be so far off, unless its
-#: step is wrong by a fifth. It is judged by its leverage alone, which needs no pass over the rows.
+#: step is wrong by a fifth. It gets no second step, which would cost a pass over the rows.
 _LARGE = 0.25
 #: An approximate downdate's error grows by 1 / (1 - leverage), which is four times from here.
 _NEARLY_ALL = 0.75
+#: A second step sees no row move further than this, so that one slight row cannot swamp it.
+_FAR = 3.0
 
 
-def under_effects(
-    demeaner: Demeaner, columns: Array, solve: Callable[[Array], LeaveOut]
-) -> LeaveOut:
-    """`solve` on the downdates of demeaned `columns`, made exact for nodes of high leverage."""
-    downdates, exact = gram_downdates(demeaner, columns)
-    found = solve(downdates)
+def under_effects(downdates: Downdates, solve: Callable[[Array], LeaveOut]) -> LeaveOut:
+    """`solve` on the downdates, which are made exact for nodes of high leverage."""
+    values, exact = downdates.of_all_nodes()
+    found = solve(values)
     if not len(nodes := np.flatnonzero((found.leverage > _NEARLY_ALL).any(axis=1) & ~exact)):
         return found
-    downdates[nodes] = exact_downdates(demeaner, columns, nodes)
-    return solve(downdates)
+    values[nodes] = downdates.exact(nodes)
+    return solve(values)
+
+
+def residual_after(family: Family, y: Array, linpred: Array, move: Array) -> Array:
+    return family.residual(y, linpred + np.clip(move, -_FAR, _FAR))
 
 
 @dataclass(frozen=True)
-class Refits:
-    """A likelihood's maximum on `rows`, at which the columns `cols` give `linpred`.
+class Maximum(ABC):
+    """A likelihood's maximum in the columns `cols`. The targets are at the places `watched`."""
 
-    `fit` gives the columns that a design identifies, and their coefficients. Those of interest
-    are at the places `watched`.
-    """
-
-    rows: Rows
     family: Family
     cols: Array
-    linpred: Array
     watched: Array
-    #: The number of absorbed effects that are free.
-    n_effects: int
-    fit: Callable[[Family, Design], tuple[Array, Array]]
 
-    @cached_property
-    def _curvature(self) -> tuple[Array, Array]:
-        """The rows' weighted curvature, and the size of its derivative in the linear predictor."""
-        low, middle, high = (
-            self.rows.weights * self.family.loss_grad_hess(self.rows.y, self.linpred + h)[2]
-            for h in (-1e-3, 0, 1e-3)
-        )
-        return middle, np.abs(high - low) / 2e-3
+    @abstractmethod
+    def fills_pairs(self) -> bool:
+        """Whether it has as many parameters as there are pairs."""
 
-    @property
-    def _is_fragile(self) -> bool:
-        """Whether it is a binary model with an effect for each pair.
+    @abstractmethod
+    def level_sums(self) -> tuple[Array, Array, float]:
+        """The nodes' sums of residuals and of curvature, and all rows' curvature."""
 
-        Those rest on a few rows, and can run far off without a node, which no step foresees.
+    @abstractmethod
+    def second_step(self, node: int, change: Array) -> Array:
+        """The next Newton step without the node, after the first, by the whole sample's Hessian."""
+
+    @abstractmethod
+    def refit(self, node: int, roles: dict[str, Any]) -> tuple[Array, Array]:
+        """The columns that are identified without the node, and how far their coefficients move.
+
+        The fit is the offset, so a column that is left out keeps its coefficient.
         """
-        return self.family.binary and len(self.cols) + self.n_effects >= self.rows.n_pairs
 
-    def _moves_the_level(self) -> Array:
+    def change_without(self, node: int) -> Array:
+        """The estimate less that without the node; NaN where there is none."""
+        # Those of interest come last, so that they are the ones to go if others span them.
+        others, changes = np.delete(self.cols, self.watched), np.full(self.cols.max() + 1, np.nan)
+        roles = {"targets": self.cols[:0], "always": others[others != CONSTANT]}
+        try:
+            kept, moved = self.refit(node, roles | {"controls": self.cols[self.watched]})
+        except EstimationError:  # The other rows are too few, or all separated.
+            return changes[self.cols]
+        changes[kept] = -moved
+        return changes[self.cols]
+
+    def dominant(self) -> Array:
         """Flags for the nodes that move the constant by over `_OFF`, if one does by thrice that.
 
         Such a node holds much of a flow. Its step can be small and far off, as the difference of
         two large ones.
         """
-        if not self.family.nonnegative:
-            return np.zeros(self.rows.network.n_nodes, dtype=bool)
-        rows, curvature = self.rows, self._curvature[0]
-        residual = rows.weights * self.family.residual(rows.y, self.linpred)
-        rest = curvature.sum() - rows.network.node_sums(curvature)
-        sums = np.abs(rows.network.node_sums(residual))
-        return (sums > _OFF * rest) & (sums > 3 * _OFF * rest).any()
+        residuals, curvatures, total = self.level_sums()
+        sums, rest = np.abs(residuals), total - curvatures
+        return (sums > _OFF * rest) & (sums > 3 * _OFF * rest).any() & self.family.nonnegative
 
-    def _relative_error(self, move: Array) -> float:
-        """Of a Newton step that moves the linear predictor so: half the change in curvature."""
-        (curvature, slope), squares = self._curvature, move**2
-        return float(slope @ (squares * np.abs(move)) / max(curvature @ squares, 1e-300) / 2)
 
-    def refined(self, steps: LeaveOut, bread: Array, times: Callable[[Array], Array]) -> LeaveOut:
-        """`steps`, with refits in place of those that are off.
+def refined(steps: LeaveOut, maximum: Maximum) -> LeaveOut:
+    """`steps`, with refits in place of those that are off.
 
-        `bread` is the inverse Hessian of the watched coefficients. `times` gives the linear
-        predictor's response to a score for them, with all other coefficients adjusting.
+    A step is off if the curvature changes along it, or if the effects move in ways that its
+    downdate left out. A second step shows both, and all later ones add about as much again.
+    """
+    if not len(watched := maximum.watched):
+        return steps
+    changes, unidentified = steps.changes.copy(), steps.unidentified.copy()
+    size, rest = np.abs(changes[:, watched]), np.maximum(1 - steps.leverage[:, watched], 1e-3)
+    dominant, n_nodes = maximum.dominant(), np.count_nonzero(changes.any(axis=1)) or 1
+    has_hub = dominant.any() or steps.leverage.max(initial=0) > min(_HUB, 10 / n_nodes)
+    off = _OFF if has_hub else 2 * _OFF
+    # A binary model's pair effects rest on a few rows, and can run off in ways no step foresees.
+    is_fragile = maximum.family.binary and maximum.fills_pairs()
+    errors, (judged, refitted) = np.zeros(size.shape), np.zeros((2, len(size)), dtype=bool)
+    # A wild step hides the others until it is replaced, hence the rounds.
+    while True:
+        scale, known = np.linalg.norm(changes[:, watched], axis=0), ~unidentified[:, watched]
+        large = (known & (size > _LARGE * rest * scale)).any(axis=1) & ~judged & ~dominant
+        for node in np.flatnonzero(large).tolist():
+            second = np.inf if is_fragile else maximum.second_step(node, changes[node])[watched]
+            errors[node], judged[node] = 2 * np.abs(second) / rest[node], True
+        doubtful = ((known & ~(errors <= off * scale)).any(axis=1) | dominant) & ~refitted
+        if not doubtful.any():
+            return replace(steps, changes=changes, unidentified=unidentified)
+        for node in np.flatnonzero(doubtful).tolist():
+            found, refitted[node] = maximum.change_without(node), True
+            unidentified[node] |= np.isnan(found)
+            found = np.where(unidentified[node], changes[node], found)
+            if (np.abs(found - changes[node])[watched] > off * scale).any():
+                changes[node] = found
 
-        A step can be off since the curvature changes along it, or since the effects or controls
-        move far without the node. On real networks the second costs under a third of its leverage.
-        """
-        if not len(self.watched):
-            return steps
-        changes, unidentified = steps.changes.copy(), steps.unidentified.copy()
-        size, errors = np.abs(changes[:, self.watched]), steps.leverage[:, self.watched] / 3
-        n_nodes = np.count_nonzero(changes.any(axis=1)) or 1
-        dominant = self._moves_the_level()
-        has_hub = dominant.any() or steps.leverage.max(initial=0) > min(_HUB, 10 / n_nodes)
-        off = _OFF if has_hub else 2 * _OFF
-        errors = errors + self._is_fragile * (size > _LARGE * np.linalg.norm(size, axis=0))
-        judged, refitted = np.zeros((2, len(changes)), dtype=bool)
-        # A wild step hides the others until it is replaced, hence the rounds.
-        while True:
-            scale = np.linalg.norm(changes[:, self.watched], axis=0)
-            known = size * ~unidentified[:, self.watched]
-            for node in np.flatnonzero((known > _LARGE * scale).any(axis=1) & ~judged).tolist():
-                move = times(solve_psd(bread, steps.changes[node, self.watched]))
-                errors[node] = np.maximum(errors[node], self._relative_error(move))
-                judged[node] = True
-            doubtful = ((known * errors > off * scale).any(axis=1) | dominant) & ~refitted
-            if not doubtful.any():
-                return replace(steps, changes=changes, unidentified=unidentified)
-            for node in np.flatnonzero(doubtful).tolist():
-                found, refitted[node] = self._change_without(node), True
-                unidentified[node] |= np.isnan(found)
-                found = np.where(unidentified[node], changes[node], found)
-                if (np.abs(found - changes[node])[self.watched] > off * scale).any():
-                    changes[node] = found
 
-    def _change_without(self, node: int) -> Array:
-        """The estimate less that without the node; NaN where there is none.
+@dataclass(frozen=True)
+class PlainMaximum(Maximum):
+    """Without absorbed effects: on `rows`, where the columns give `linpred`.
 
-        With the fit as an offset, a column that is left out keeps its coefficient.
-        """
-        rows, changes = self.rows, np.full(len(self.rows.design.names), np.nan)
-        rest = np.flatnonzero(~rows.network.touches(node))
-        # Those of interest come last, so that they are the ones to go if others span them.
-        others = np.delete(self.cols, self.watched)
-        design = replace(
-            rows.design.take(rows.positions[rest], rows.network.take(rest)),
-            targets=self.cols[:0], always=others[others != CONSTANT],
-            controls=self.cols[self.watched], offset=self.linpred[rest],
-        )  # fmt: skip
-        try:
-            kept, coef = self.fit(self.family, design)
-        except EstimationError:  # The other rows are too few, or all separated.
-            return changes[self.cols]
-        changes[kept] = -coef
-        return changes[self.cols]
+    On the design's own columns times `basis`, `back` maps coefficients to the user's units, and
+    `bread` a mean score to a step in those units. `fit` gives the columns that a design
+    identifies, and their coefficients.
+    """
+
+    rows: Rows
+    linpred: Array
+    basis: Array
+    back: Array
+    bread: Array
+    fit: Callable[[Family, Design], tuple[Array, Array]]
+
+    def fills_pairs(self) -> bool:
+        return len(self.cols) >= self.rows.n_pairs
+
+    def level_sums(self) -> tuple[Array, Array, float]:
+        rows = self.rows
+        _, residual, curvature = self.family.loss_grad_hess(rows.y, self.linpred)
+        by_node = (rows.network.node_sums(rows.weights * own) for own in (residual, curvature))
+        return next(by_node), next(by_node), float(rows.weights @ curvature)
+
+    def second_step(self, node: int, change: Array) -> Array:
+        rows, coef = self.rows, -self.basis @ np.linalg.solve(self.back, change)
+        move = rows.matrix.times(np.bincount(self.cols, coef, len(rows.design.names)))
+        residual = residual_after(self.family, rows.y, self.linpred, move)
+        score = rows.matrix.cross(rows.weights * residual * ~rows.network.touches(node))
+        return self.bread @ (score[self.cols] @ self.basis)
+
+    def refit(self, node: int, roles: dict[str, Any]) -> tuple[Array, Array]:
+        rows, rest = self.rows, np.flatnonzero(~self.rows.network.touches(node))
+        design = rows.design.take(rows.positions[rest], rows.network.take(rest))
+        return self.fit(self.family, replace(design, offset=self.linpred[rest], **roles))

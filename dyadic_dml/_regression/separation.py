@@ -13,12 +13,8 @@ from scipy import optimize, sparse
 
 from .._design.batches import by_rows
 from .._design.design import Rows
-from .._design.effects import Effects
 from .._design.matrix import Read
 from .._design.rank import null_space
-from .._fixef.demean import Demeaner
-from .._fixef.directions import free_directions
-from .._fixef.layout import EffectsLayout, reciprocal
 from .._glm.families import Family
 from .._glm.objectives import Likelihood
 from .._linalg import Array
@@ -94,57 +90,33 @@ def _moves(
     return numbers[moving], moves[moving]
 
 
+def distinct_moves(moves: Array, scale: Array) -> tuple[Array, Array]:
+    """The distinct rows that move at all, scaled alike; and each row's place among them, or -1.
+
+    `scale` is the size of each direction.
+    """
+    moving, places = moves.any(axis=1), np.full(len(moves), -1)
+    if not moving.any():
+        return moves[moving], places
+    moves = moves[moving] / np.maximum(scale, 1e-300)
+    moves /= np.abs(moves).max(axis=1, keepdims=True)
+    distinct, found = np.unique(moves, axis=0, return_inverse=True)
+    places[moving] = found.ravel()
+    return distinct, places
+
+
 def _separated_rows(moves: Array) -> Array:
-    """`solve_separation_lp`, on the distinct rows that move at all, scaled alike."""
-    out = np.asarray(moves.any(axis=1))
-    if out.any():
-        moves = moves[out] / np.maximum(np.abs(moves[out]).max(axis=0), 1e-300)
-        moves /= np.abs(moves).max(axis=1, keepdims=True)
-        distinct, places = np.unique(moves, axis=0, return_inverse=True)
-        out[out] = solve_separation_lp(distinct)[places.ravel()]
-    return out
+    distinct, places = distinct_moves(moves, np.abs(moves).max(axis=0, initial=0))
+    return np.append(solve_separation_lp(distinct), False)[places]
 
 
-def in_constant_groups(effects: Effects, signs: Array) -> Array:
-    """The rows of each level whose rows are all pulled one way, perhaps once others are gone."""
-    out = np.zeros(len(signs), dtype=bool)
-    while signs.any():
-        kept = 1.0 - out
-        counts = effects.sums(kept)
-        found = effects.times(1.0 * (np.abs(effects.sums(kept * signs)) == counts)) > 0
-        # Taking out zeros leaves every other level its positive rows.
-        if not (found & ~out).any() or signs.max() <= 0:
-            return out | found
-        out |= found
-    return out
-
-
-def separated_under(
-    layout: EffectsLayout, rows: Rows, cols: Array, signs: Array, candidates: Array
-) -> Array:
-    """`separated`, with absorbed effects beside the columns."""
-    out = np.zeros(len(signs), dtype=bool)
-    if candidates.any():
-        columns = rows.raw(cols).T
-        if candidates.all():
-            columns -= columns.mean(axis=1, keepdims=True)
-            columns *= reciprocal(np.abs(columns).max(axis=1, keepdims=True))
-            moves = sparse.hstack([layout.effects.incidence(), sparse.csr_matrix(columns.T)])
-            return solve_separation_lp(sparse.diags(signs) @ moves)
-        moves = free_directions(
-            Demeaner(layout, 1.0 - candidates), columns, rows.design.precision_of(cols)
-        )
-        out[candidates] = _separated_rows(moves * signs[candidates, None])
-    return out
-
-
-def nearly_separated(y: Array, family: Family, linpred: Array, weights: Array) -> Array:
+def nearly_separated(y: Array, family: Family, linpred: Array, level: float) -> Array:
     """The rows of a binary outcome that may be separated, at a settled fit.
 
     Its residuals sum to zero against every column, so no direction can move only forwards the
-    rows whose residuals are not near zero. Those rows need no program.
+    rows whose residuals are not near zero. Those rows need no program. `level` is the
+    outcome's mean.
     """
-    level = weights @ y
     return (family.recession_sign(y) != 0) & (
         np.abs(y - family.mean(linpred)) < _NEAR * level * (1 - level)
     )
@@ -156,5 +128,6 @@ def separated_at(objective: Likelihood, cols: Array, linpred: Array, settled: bo
     signs = family.recession_sign(y)
     if (signs * (linpred - rows.offset) > 0).all():
         return signs != 0
-    candidates = nearly_separated(y, family, linpred, objective.weights) if settled else signs != 0
+    level = float(objective.weights @ y)
+    candidates = nearly_separated(y, family, linpred, level) if settled else signs != 0
     return separated(rows, cols, signs, candidates)

@@ -1,6 +1,6 @@
 """Two-stage least squares."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -10,14 +10,17 @@ from .._design.batches import by_nodes
 from .._design.design import CONSTANT, OUTCOME, Design, Rows
 from .._design.matrix import Read
 from .._design.rank import independent
+from .._fixef.batches import Local
+from .._fixef.blocks import whole
 from .._fixef.demean import Demeaner
+from .._fixef.leave_out import Demeaned, Downdates
 from .._fixef.rank import absorbed_rank
 from .._inference.jackknife import LeaveOut, solve_leave_out, steps_without
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, inverse, outer_sum, whitener
 from ..exceptions import EstimationError
 from .base import ABSORBED, SPANNED, UnpenalisedFit, check_size, ordered, require, unshift
-from .fixed_effects import demeaned_design, demeaner_of
+from .demeaned import demeaned_design, demeaner_of
 from .refits import under_effects
 from .scores import Scores
 
@@ -45,7 +48,7 @@ def _fit(
     rows, everything = Rows(design), ordered(design, protected)
     inside, outside = design.endogenous, design.instruments[design.excluded]
     n_effects = 0 if demeaner is None else absorbed_rank(demeaner.layout.effects)
-    check_size(rows, np.union1d(everything, outside), n_effects)
+    check_size(len(rows), np.union1d(everything, outside), n_effects)
     cols = independent(rows, everything)[0]
     require(design, np.union1d(protected, inside), cols, spanned)
     z, basis = independent(rows, np.concatenate([cols[~np.isin(cols, inside)], outside]))
@@ -157,15 +160,21 @@ class _Stages:
         if self._effects is None:
             return LeaveOut.joined(by_nodes(rows, both, refit, rows.weights, errors))
         values = refit.values(rows.matrix.read(both), errors)
-        return under_effects(self._effects, values.T.copy(), refit.without)
+        return self._under_effects(values, refit.without)
 
     def _first_stage_refits(self, errors: Array, outputs: Array) -> LeaveOut:
         watched = np.arange(len(outputs))
         if self._effects is None:
             return self._scores(errors).leave_out(self._rows.weights, self._zz, outputs, watched)
         values = np.column_stack([self._rows.matrix.read(self._z) @ self._basis, errors])
+        return self._under_effects(values, partial(steps_without, self._zz, outputs, watched))
+
+    def _under_effects(self, values: Array, solve: Callable[[Array], LeaveOut]) -> LeaveOut:
+        assert self._effects is not None
+        design = self._rows.design
+        own = Demeaned(whole(design), self._effects, values.T.copy())
         return under_effects(
-            self._effects, values.T.copy(), partial(steps_without, self._zz, outputs, watched)
+            Downdates(Local([own]), lambda one: one, design.network.degrees), solve
         )
 
     def reduced(self, left: Array, outside: Array) -> UnpenalisedFit:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import dyadic_dml
 from dyadic_dml import dyadic_logit, dyadic_ols, dyadic_poisson
 from dyadic_dml._fixef import leave_out, preconditioners
-from dyadic_dml._regression import fixed_effects, irls
+from dyadic_dml._regression import absorbed_maximum, irls
 from dyadic_dml.exceptions import ConvergenceWarning, DataWarning, DesignSizeError
 
 pytestmark = pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.SeparationWarning")
@@ -129,9 +129,9 @@ def test_no_step_lowers_the_likelihood_and_stopping_short_is_said(monkeypatch, k
     data = chain(10, 1e-3, np.random.default_rng(4))[0]
     data["y"] = data["y"] if kind == "poisson" else 1 * (data["y"] * data["x"] ** 2 > 0.5)
     built, path = getattr(dyadic_dml, f"dyadic_{kind}")("y ~ x | node_i + node_j", data), []
-    monkeypatch.setattr(fixed_effects, "_PATIENCE", 0)
+    monkeypatch.setattr(absorbed_maximum, "_PATIENCE", 0)
     for n_steps in range(5):
-        monkeypatch.setattr(fixed_effects, "MAX_STEPS", n_steps)
+        monkeypatch.setattr(absorbed_maximum, "MAX_STEPS", n_steps)
         with pytest.warns(ConvergenceWarning, match="gradient is not zero"):
             path.append(built.fit(cov_type="pair").llf)
     assert (np.diff(path) > 0).all()
@@ -139,8 +139,8 @@ def test_no_step_lowers_the_likelihood_and_stopping_short_is_said(monkeypatch, k
 
 def test_short_steps_are_not_taken_for_convergence(monkeypatch):
     data = chain(5, 1, np.random.default_rng(0))[0]
-    nowhere = lambda fit, tol: (0 * fit.effects, 0 * fit.coef, 0 * fit.linpred)  # noqa: E731
-    monkeypatch.setattr(irls.FixedEffectsIRLS, "_newton_step", nowhere)
+    monkeypatch.setattr(irls.BatchFit, "go", lambda fit, length: 0.0)
+    monkeypatch.setattr(irls.BatchFit, "step_slopes", lambda fit, slopes: (0.0, 1.0, 0.0, 1.0))
     with pytest.warns(ConvergenceWarning):
         dyadic_poisson("y ~ x | node_i + node_j", data).fit(cov_type="pair")
 

@@ -58,7 +58,7 @@ def test_it_equals_refitting_with_node_dummies_and_fewer_rows_to_a_node_than_col
 
 
 @pytest.mark.parametrize("kind", KINDS)
-def test_it_is_one_newton_step_with_the_whole_hessian(kind):
+def test_it_is_one_newton_step_with_the_whole_hessian_unless_that_is_far_off(kind):
     data = make(kind)
     reference, steps = stock(kind, data), []
     scores = pieces(reference)[0]
@@ -68,7 +68,10 @@ def test_it_is_one_newton_step_with_the_whole_hessian(kind):
         own = ((data["node_i"] == node) | (data["node_j"] == node)).to_numpy()
         steps.append(np.linalg.solve(hessian, scores[own].sum(axis=0)))
     fit = model(kind, data, FORMULA, controls=None).fit(cov_type="jackknife")
-    assert_allclose(fit.node_influence, steps, rtol=1e-5)
+    exact, steps = np.array(refits(lambda rows: stock(kind, rows).params, data)), np.array(steps)
+    far = (np.abs(exact - steps) > 0.1 * np.linalg.norm(steps, axis=0))[:, 1:].any(axis=1)
+    assert far.sum() <= 1
+    assert_allclose(fit.node_influence, np.where(far[:, None], exact, steps), rtol=1e-5)
     assert_allclose(
         cov_dyadic(reference, "node_i", "node_j", kind="jackknife"), fit.cov_params(), 1e-5
     )

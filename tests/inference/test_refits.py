@@ -250,9 +250,7 @@ def _public(folder):
 @pytest.mark.filterwarnings("ignore")
 @pytest.mark.parametrize("absorbs", [False, True])
 @pytest.mark.parametrize("name", _public(None))
-def test_every_public_network_is_within_a_tenth_of_refitting(public_data, name, absorbs, request):
-    if (name, absorbs) == ("provisions", True):
-        request.applymarker(pytest.mark.xfail(reason="one term is 10.9% short", strict=True))
+def test_every_public_network_is_within_a_tenth_of_refitting(public_data, name, absorbs):
     load, nodes, outcomes, terms, effects = _public(public_data)[name]
     data, absorb = load(), effects.format(*nodes) if absorbs else None
     for kind, y in outcomes.items():

@@ -1,0 +1,82 @@
+"""The node jackknife of a fit with absorbed effects."""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from .._design.design import Design
+from .._fixef.blocks import Batch
+from .._fixef.demean import Demeaner
+from .._fixef.leave_out import Demeaned, Downdates
+from .._inference.jackknife import LeaveOut, steps_without
+from .._linalg import Array, solve_psd
+from .absorbed_maximum import fit_dropping_separated
+from .base import REFIT, warn_not_converged
+from .irls import BatchFit, FixedEffectsIRLS
+from .refits import Maximum, refined, residual_after, under_effects
+
+#: A second step only says whether to refit, so the effects need few digits.
+_ROUGHLY = 1e-2
+
+
+@dataclass(frozen=True)
+class AbsorbedMaximum(Maximum):
+    """`hessian` is that of the fit's own columns, and `degrees` counts each node's pairs."""
+
+    design: Design
+    irls: FixedEffectsIRLS
+    hessian: Array
+    degrees: Array
+    n_pairs: int
+    n_effects: int
+
+    def leave_out(self) -> LeaveOut:
+        downdates = Downdates(self.irls.batches, _with_residual, self.degrees)
+        solve = partial(steps_without, self.hessian, self.irls.basis, self.watched)
+        steps = under_effects(downdates, solve)
+        return steps if self.family.linear else refined(steps, self)
+
+    def fills_pairs(self) -> bool:
+        return len(self.cols) + self.n_effects >= self.n_pairs
+
+    def level_sums(self) -> tuple[Array, Array, float]:
+        residuals, curvatures, total = self.irls.batches.sum(_level_sums)
+        return residuals, curvatures, total
+
+    def second_step(self, node: int, change: Array) -> Array:
+        basis = self.irls.basis
+        (score,) = self.irls.batches.sum(_score_after, node, -np.linalg.solve(basis, change))
+        return basis @ solve_psd(self.hessian, score)
+
+    def refit(self, node: int, roles: dict[str, Any]) -> tuple[Array, Array]:
+        design, rest = replace(self.design, **roles), self.irls.batches.derive(_without, node)
+        found = fit_dropping_separated(design, rest, self.family, design.targets)
+        if not found.irls.converged:
+            warn_not_converged(design, REFIT)
+        return found.cols, found.irls.coef
+
+
+def _with_residual(fit: BatchFit) -> Demeaned:
+    return Demeaned(fit.batch, fit.demeaner, np.vstack([fit.columns, fit.residual / fit.curvature]))
+
+
+def _level_sums(fit: BatchFit) -> tuple[Array, Array, float]:
+    by_node = fit.batch.node_sums
+    return by_node(fit.residual), by_node(fit.curvature), float(fit.curvature.sum())
+
+
+def _score_after(fit: BatchFit, node: int, slopes: Array) -> tuple[Array]:
+    """The slopes' score without the node, once they have made this step and the effects theirs."""
+    others, effects = ~fit.batch.touches(node), fit.layout.effects
+    weights, move = fit.curvature * others, slopes @ fit.columns
+    demeaner = Demeaner(fit.layout, weights, fit.demeaner, near=True)
+    move += effects.times(demeaner.solve(fit.residual * others - weights * move, _ROUGHLY))
+    residual = fit.weights * others * residual_after(fit.family, fit.rows.y, fit.linpred, move)
+    residual -= weights * effects.times(demeaner.solve(residual, _ROUGHLY))
+    return (fit.columns @ residual,)
+
+
+def _without(fit: BatchFit, node: int) -> Batch | None:
+    return fit.batch.with_offset(fit.linpred).take(~fit.batch.touches(node))

@@ -1,0 +1,59 @@
+"""Designs with the absorbed effects taken out of every column."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._design.dense import Dense
+from .._design.design import OUTCOME, Design, Rows
+from .._design.rank import LENGTH_TOL
+from .._fixef.demean import Demeaner
+from .._fixef.layout import EffectsLayout, reciprocal
+from .._fixef.nesting import lies_within, owners
+from .._linalg import Array
+from .base import warn_not_converged
+
+
+def demeaned_design(design: Design, demeaner: Demeaner, outcome: Array) -> Design:
+    """A design without effects, with demeaned columns and the demeaner's weights.
+
+    Each column keeps its rounding error, and gains the demeaner's, though little may be left of it.
+    """
+    columns = design.raw(design.everything).T
+    columns[OUTCOME] = outcome
+    noise = design.precision_of(design.everything) * demeaner.lengths(columns)
+    noise[OUTCOME] = 0
+    noise = np.maximum(noise, LENGTH_TOL * demeaner.lengths(demeaner.centred(columns)[0]))
+    columns[OUTCOME:] = demeaner.demean(columns[OUTCOME:], noise[OUTCOME:])[0]
+    if not demeaner.converged:
+        warn_not_converged(design)
+    # Where the effects fit a column exactly, a fold of such rows must not learn from its rounding.
+    columns[np.abs(columns) < 1e-10 * demeaner.lengths(columns)[:, None]] = 0
+    weights, shift = demeaner.weights / demeaner.weights.mean(), np.zeros(len(columns))
+    precision = noise * reciprocal(demeaner.lengths(columns))
+    plain = replace(design, effects=None, offset=None, intercept=False, precision=precision)
+    return replace(plain, matrix=Dense(columns.T), shift=shift, weights=weights)
+
+
+def demeaner_of(design: Design) -> Demeaner:
+    assert design.effects is not None
+    return Demeaner(EffectsLayout(design.effects, design.network), Rows(design).weights)
+
+
+def demeaned_for_selection(design: Design) -> Design:
+    """A linear model's demeaned design, which by Frisch-Waugh-Lovell has the same slopes."""
+    return demeaned_design(design, demeaner_of(design), design.y)
+
+
+def absorbs_nodes(design: Design) -> bool:
+    """Whether the absorbed effects give every node its own level, on each side that it is on."""
+    if design.effects is None:
+        return False
+    network, terms = design.network, design.effects.terms
+    if any(
+        lies_within(*term, network.pair)
+        or (term[0].shape[1] == 2 and owners(*term, network) is not None)
+        for term in terms
+    ):
+        return True
+    return all(any(lies_within(*term, end) for term in terms) for end in (network.i, network.j))
