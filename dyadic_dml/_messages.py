@@ -4,7 +4,9 @@ import difflib
 import os
 import sys
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Integral, Real
 from typing import Any, SupportsIndex
 
@@ -13,10 +15,25 @@ import numpy as np
 from .exceptions import KeywordError, SpecificationError
 
 _PACKAGE = os.path.dirname(__file__) + os.sep
+Caught = list[tuple[str, type[Warning]]]
+_collector: ContextVar[Caught | None] = ContextVar("collector", default=None)
+
+
+@contextmanager
+def collected() -> Iterator[Caught]:
+    """Keep this package's warnings in a list. Unlike Python's filters, that is safe in a thread."""
+    token = _collector.set(caught := Caught())
+    try:
+        yield caught
+    finally:
+        _collector.reset(token)
 
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn from the first line outside this package, which is the user's."""
+    if (caught := _collector.get()) is not None:
+        caught.append((message, category))
+        return
     level, frame = 1, sys._getframe()
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         level, frame = level + 1, frame.f_back

@@ -22,7 +22,11 @@ def with_series(data: Any, others: Iterable[Any]) -> tuple[Any, dict[int, str]]:
 
     As columns, they keep in step with the rows however those are computed.
     """
-    series = ((k, one) for k, one in enumerate(others) if is_dask(one) and one.ndim == 1)
+    series = (
+        (k, one)
+        for k, one in enumerate(others, len(data.columns))
+        if is_dask(one) and one.ndim == 1
+    )
     lazy = {f"<Series {k}>": one for k, one in series if _is_in_step(data, one)}
     return data.assign(**lazy) if lazy else data, {id(v): name for name, v in lazy.items()}
 

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 from uuid import uuid4
 
@@ -17,6 +17,7 @@ from dask.base import get_scheduler
 from dask.delayed import Delayed, delayed
 
 from .._design.network import members
+from .._fixef.batches import add
 from .._linalg import Array
 from ..exceptions import SpecificationError
 
@@ -55,8 +56,21 @@ def _task(kind: str, opaque: Any, *inputs: Any) -> Delayed:
     return _delayed_run(opaque, *inputs, dask_key_name=f"dyadic_{kind}-{uuid4().hex}")
 
 
-def _add(*results: tuple) -> tuple:
-    return tuple(sum(terms[1:], terms[0]) for terms in zip(*results, strict=True))
+def task(kind: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
+    """A task whose function goes in the graph."""
+    return _task(kind, _Opaque(function), *inputs)
+
+
+def _add_all(plus: Callable[[tuple, tuple], tuple], *results: tuple) -> tuple:
+    return reduce(plus, results)
+
+
+def added(tasks: list[Delayed], plus: Callable[[tuple, tuple], tuple] = add) -> list[Delayed]:
+    """A few tasks with the same sum, of results that are tuples. Its order is fixed."""
+    while len(tasks) > _FAN_IN:
+        starts = range(0, len(tasks), _FAN_IN)
+        tasks = [task("add", partial(_add_all, plus), *tasks[k : k + _FAN_IN]) for k in starts]
+    return tasks
 
 
 class Scheduler:
@@ -70,6 +84,12 @@ class Scheduler:
     @property
     def is_distributed(self) -> bool:
         return self._client is not None
+
+    @property
+    def shuffle_method(self) -> str:
+        """The one that Dask is set to use, or else its usual one that needs no files."""
+        usual = "p2p" if self.is_distributed else "tasks"
+        return str(dask.config.get("dataframe.shuffle.method", None) or usual)
 
     def n_threads(self) -> int:
         return 1 if self._client is None else max(sum(self._client.nthreads().values()), 1)
@@ -85,6 +105,10 @@ class Scheduler:
         self.check_open()
         return list(dask.persist(*tasks, **self._options))
 
+    def run(self, tasks: Iterable[Delayed]) -> list[Any]:
+        self.check_open()
+        return list(dask.compute(*tasks, **self._options))
+
     def compute(
         self, functions: Iterable[Callable[..., Any]], plan: Callable[[list[Any]], list[Delayed]]
     ) -> list[Any]:
@@ -98,7 +122,7 @@ class Scheduler:
         def attempt() -> list[Any]:
             self.check_open()
             sent = opaque if self._client is None else self._client.scatter(opaque, hash=False)
-            return list(dask.compute(*plan(sent), **self._options))
+            return self.run(plan(sent))
 
         for pause in _PAUSES if self.is_distributed else ():
             with suppress(CancelledError, OSError):
@@ -116,7 +140,7 @@ class Parts:
     @classmethod
     def of(cls, frame: Any, function: Callable[[Any], Any], scheduler: Scheduler) -> Parts:
         """A function of each partition of a DataFrame."""
-        tasks = (_task("load", _Opaque(function), part) for part in frame.to_delayed())
+        tasks = (task("load", function, part) for part in frame.to_delayed())
         return cls(tasks, scheduler)
 
     def each(self, function: Callable[[Any], Any]) -> Calls:
@@ -136,15 +160,10 @@ class Parts:
 
     def sum(self, calls: Calls) -> tuple:
         """The sum of results that are tuples. Its order is fixed, and so is its rounding."""
-
-        def plan(sent: list[Any]) -> list[Delayed]:
-            tasks = self._tasks("reduce", calls, sent)
-            while len(tasks) > _FAN_IN:
-                starts = range(0, len(tasks), _FAN_IN)
-                tasks = [_task("add", _Opaque(_add), *tasks[k : k + _FAN_IN]) for k in starts]
-            return tasks
-
-        return _add(*self._scheduler.compute(calls.values(), plan))
+        found = self._scheduler.compute(
+            calls.values(), lambda sent: added(self._tasks("reduce", calls, sent))
+        )
+        return reduce(add, found)
 
     def regroup(self, jobs: Iterable[tuple[Calls, Callable[..., Any]]]) -> Iterator[Any]:
         """For each job, its function of its calls' results. Only a few jobs are held at once."""

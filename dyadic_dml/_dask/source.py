@@ -13,7 +13,6 @@ from .._data.prepare import Request, places_of, read_terms
 from .._data.row_filter import RowFilter
 from .._data.source import Reopener, Source
 from .._design.assembled import Arrays
-from .._design.matrix import needs_local_data
 from .._formula.columns import Recipe
 from .._formula.factors import Evaluator, FormulaState, is_column
 from .._formula.locality import is_rowwise
@@ -31,7 +30,7 @@ from .table import DaskTable, names_of, reopened
 
 _DATA = np.ndarray, pd.Series, pd.DataFrame
 _PARTITION = "A partition of the design", "Cut the data into more with repartition()."
-_NO_CLIENT = (
+NO_CLIENT = (
     "With no Dask client running, the design stays in this process. It",
     "Start a dask.distributed.Client first, or raise max_gb=.",
 )
@@ -49,15 +48,12 @@ class DaskSource(Source):
     def __init__(
         self, data: Any, request: Request, namespace: Mapping[str, Any], max_gb: float
     ) -> None:
-        if not hasattr(data, "columns"):
-            raise DataError(f"data is a Dask {type(data).__name__}. Give a Dask DataFrame.")
-        if request.absorb is not None:
-            raise needs_local_data("absorb=", "Give a few effects as always=")
+        check_frame(data)
         scheduler = Scheduler(data)
         self._distributed = scheduler.is_distributed
-        self.memory_limit = MemoryLimit(max_gb, *(_PARTITION if self._distributed else _NO_CLIENT))
+        self.memory_limit = MemoryLimit(max_gb, *(_PARTITION if self._distributed else NO_CLIENT))
         places = places_of(request.sides, *read_terms(request.sides))
-        self.memory = FormulaState(_objects_named(places, data, namespace))
+        self.memory = FormulaState(objects_named(places, data, namespace))
         words = {word for f in places for word in ([f.code] if f.literal else f.contents)}
         nodes = request.nodes if isinstance(request.nodes, Sequence | pd.Index) else []
         others = [*nodes[:2], request.weights, request.subset, request.offset, request.exposure]
@@ -153,7 +149,7 @@ class DaskSource(Source):
         row_filter: RowFilter,
         sparse: Array,
     ) -> Blocks:
-        levels = {factor: found.levels for factor, found in values.items()}
+        levels = {f: found.levels for f, found in values.items() if found.levels is not None}
         build = partial(_build, self._formula, levels, recipes, sparse, self.memory_limit)
         if not self._distributed:
             self.memory_limit.check(int(row_filter.keep.sum()), len(recipes), len(recipes) - 2)
@@ -164,7 +160,12 @@ class DaskSource(Source):
         return Blocks(parts, sizes, (np.min(low, axis=0), np.max(high, axis=0)))
 
 
-def _objects_named(
+def check_frame(data: Any) -> None:
+    if not hasattr(data, "columns"):
+        raise DataError(f"data is a Dask {type(data).__name__}. Give a Dask DataFrame.")
+
+
+def objects_named(
     places: Mapping[Factor, str], data: Any, namespace: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The caller's objects that the factors use. A name that is not known is an error."""
@@ -199,17 +200,13 @@ def _check_travels(name: str, value: Any, n_rows: int) -> None:
 
 def _build(
     formula: Formula,
-    levels: Mapping[Factor, list[Any] | None],
+    levels: Mapping[Factor, list[Any]],
     recipes: list[Recipe],
     sparse: Array,
     memory_limit: MemoryLimit,
     table: Table,
     rows: Array | None,
 ) -> Arrays:
-    evaluator = formula.evaluator(table, rows)
-    values = {factor: formula.values(factor, evaluator) for factor in levels}
-    for factor, known in levels.items():
-        if known is not None and known != values[factor].levels:
-            values[factor].recode(known)
-    every = np.ones(evaluator.n_rows, dtype=bool)
+    values = formula.recoded(levels, table, rows)
+    every = np.ones(len(table) if rows is None else len(rows), dtype=bool)
     return build_columns(recipes, values, every, sparse, memory_limit)

@@ -1,6 +1,6 @@
 """Finds each factor's type, levels and missing rows in every partition, and merges them."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
@@ -37,6 +37,17 @@ class Formula:
 
     def on(self, factor: Factor, table: Table) -> Values:
         return self.values(factor, self.evaluator(table, None))
+
+    def recoded(
+        self, levels: Mapping[Factor, list[Any]], table: Table, rows: Array | None
+    ) -> dict[Factor, Values]:
+        """Every factor on some rows, with the whole data's `levels`."""
+        evaluator = self.evaluator(table, rows)
+        values = {factor: self.values(factor, evaluator) for factor in self.places}
+        for factor, known in levels.items():
+            if known != values[factor].levels:
+                values[factor].recode(known)
+        return values
 
 
 @dataclass(frozen=True)

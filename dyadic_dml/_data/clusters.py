@@ -34,6 +34,7 @@ def ways_of(cov_kwds: Any) -> list[Any]:
         ways = [groups]
     if not ways:
         raise SpecificationError(f'cov_type="cluster" needs {_USAGE}.')
+    check_limit("ways of clustering", len(ways), "Give fewer groups.")
     return ways
 
 
@@ -46,9 +47,12 @@ def _lists_ways(groups: list[Any] | tuple[Any, ...]) -> bool:
 
 def read_clusters(ways: list[Any], data: Prepared, table: Table | None) -> dict[str, Array]:
     """By name. `table` is what the model was built from, if it is still at hand."""
-    check_limit("ways of clustering", len(ways), "Give fewer groups.")
-    out: dict[str, Array] = {}
-    for place, way in enumerate(ways, 1):
-        name, codes, _ = read_categories(way, "groups", data, table)
-        out[f"{name} {place}" if name in out else name] = codes
-    return out
+    found = [read_categories(way, "groups", data, table) for way in ways]
+    return dict(
+        zip(name_ways([one.name for one in found]), (one.codes for one in found), strict=True)
+    )
+
+
+def name_ways(names: list[str]) -> list[str]:
+    """A name that comes again gets its place too."""
+    return [f"{name} {k + 1}" if name in names[:k] else name for k, name in enumerate(names)]

@@ -23,13 +23,13 @@ class Categories(NamedTuple):
 
 def read_categories(given: Any, where: str, data: Prepared, table: Table | None) -> Categories:
     """From a column's name or the rows' values. `table` is the model's data, if still at hand."""
-    return _categories(_name(given, where), _on_rows_used(given, where, data, table), where)
+    return categories_of(name_of(given, where), _on_rows_used(given, where, data, table), where)
 
 
 def read_periods(given: Any, data: Prepared, table: Table | None) -> Categories:
     """`read_categories`, for values whose sorted order is surely that of time."""
-    name, column = _name(given, "time"), _on_rows_used(given, "time", data, table)
-    periods = _categories(name, column, "time")
+    name, column = name_of(given, "time"), _on_rows_used(given, "time", data, table)
+    periods = categories_of(name, column, "time")
     ordered = getattr(column.dtype, "ordered", False)
     if not ordered and any(isinstance(label, str) for label in periods.labels):
         raise DataError(
@@ -37,16 +37,16 @@ def read_periods(given: Any, data: Prepared, table: Table | None) -> Categories:
             "(pd.to_datetime), periods or an ordered categorical."
         )
     if isinstance(column.dtype, pd.CategoricalDtype) and not ordered:
-        return _categories(name, pd.Series(np.asarray(column)), "time")
+        return categories_of(name, pd.Series(np.asarray(column)), "time")
     return periods
 
 
-def _name(given: Any, otherwise: str) -> str:
+def name_of(given: Any, otherwise: str) -> str:
     name = given if isinstance(given, str) else getattr(given, "name", None)
     return name if isinstance(name, str) and name else otherwise
 
 
-def _categories(name: str, column: pd.Series, where: str) -> Categories:
+def categories_of(name: str, column: pd.Series, where: str) -> Categories:
     codes, labels = number_categories(column, name)
     if n_missing := int((codes < 0).sum()):
         raise DataError(

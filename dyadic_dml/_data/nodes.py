@@ -26,6 +26,16 @@ def _loosely(label: str) -> str:
     return whole.lstrip("0") if whole.isdigit() else text
 
 
+def exact_spellings(values: Any) -> list[str]:
+    """Text for each value, which is the same wherever the value is, and whatever its type."""
+    return [repr(_label(value)) for value in values]
+
+
+def loose_spellings(values: Any) -> list[str]:
+    """`exact_spellings`, but also the same for values that this module takes to be alike."""
+    return [_loosely(str(_label(value))) for value in values]
+
+
 def _alike(labels: list[Any]) -> list[list[Any]]:
     """The sets of labels that differ only in case, outer spaces, zeros or being text."""
     loose, spellings = list(map(_loosely, map(str, labels))), dict[str, list[Any]]()

@@ -44,6 +44,11 @@ def check_outcome(name: str, y: Array, family: Family) -> None:
             f"The outcome {name!r} is {low:g} on every row used. It must vary."
             + hint * (family.binary and bool(low == 1))
         )
+    check_range(name, y, family)
+
+
+def check_range(name: str, y: Array, family: Family) -> None:
+    low, high = y.min(), y.max()
     if family.binary and (low < 0 or high > 1):
         found = listing((float(v) if v % 1 else int(v) for v in np.unique(y)), 8)
         raise DataError(

@@ -14,7 +14,7 @@ from .._formula.columns import INTERCEPT, Recipe, precision_of, warn_if_read_as_
 from .._formula.nonzeros import is_full
 from .._formula.parse import Factor, Side, Term
 from .._formula.roles import ROLES, Terms, assign_roles, code_roles, node_effects, number_columns
-from .._formula.table import plain, refuse_numbers_as_text
+from .._formula.table import Table, plain, refuse_numbers_as_text
 from .._formula.values import Values
 from .._glm.families import Family
 from .._lazy_pickle import LazyPickle
@@ -22,7 +22,7 @@ from .._limits import check_limit
 from .._linalg import Array
 from .._messages import check_choice, listing
 from ..exceptions import DataError, SpecificationError
-from .absorb import number_levels, parse_absorb, read_parts
+from .absorb import Part, number_levels, parse_absorb, read_parts
 from .columns import check_finite
 from .margins import spanned_margins
 from .offsets import total_offset, warn_if_in_levels
@@ -52,33 +52,23 @@ class Request:
 def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
     """Check the data and build the design."""
     table, absorbed = source.table, parse_absorb(request.absorb, source.table)
-    if request.self_pairs is not None:
-        check_choice("self_pairs", request.self_pairs, ("drop", "keep"))
-    self_pairs = request.self_pairs or ("keep" if absorbed else None)
-    row_filter = RowFilter(table, request.nodes, request.subset, request.missing, self_pairs)
+    row_filter = filter_rows(request, table, bool(absorbed))
     size = sum(side.size for side in request.sides.values())
     n_dense = size - request.sides["controls"].size
     source.memory_limit.check(source.rows_at_once(len(row_filter.keep)), size, n_dense)
-    row_filter.check_some_left()
-    weights = row_filter.weights(request.weights)
-    sources = _offset_sources(request)
-    offsets = {name: row_filter.numbers(given, name) for name, given in sources.items()}
-    parts = read_parts(absorbed, row_filter)
-    row_filter.check_some_left()
+    weights, offsets, parts = read_beside(request, absorbed, row_filter)
     outcome, terms = read_terms(request.sides)
     groups = _add_groups(request.by, terms, row_filter)
     values = _evaluate(request.sides, terms, outcome, source, row_filter)
     terms = assign_roles(terms, request.sides, values, outcome)
     _check_widths(source, int(row_filter.keep.sum()), terms, values, bool(absorbed))
 
-    pick, level = code_levels(outcome.name, values[outcome])
-    recipes = [INTERCEPT, Recipe(outcome.name, ((outcome, pick),))]
     network, labels = row_filter.network()
     effects, absorbed_terms = number_levels(absorbed, parts, row_filter.keep)
     spanned = spanned_margins(terms, values, row_filter.keep, effects, network) if effects else []
     # Arrays have no formula to remove the intercept, so their categories drop a level.
-    cols = number_columns(
-        recipes, code_roles(terms, values, formula is None or bool(absorbed), spanned)
+    recipes, cols, level = code_columns(
+        terms, values, outcome, formula is None or bool(absorbed), spanned
     )
     candidates = cols["controls"][:0] if absorbed else np.setdiff1d(cols["controls"], CONSTANT)
     levels = {f: found.levels for f, found in values.items() if found.levels is not None}
@@ -94,18 +84,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
         warn_if_in_levels(offsets["offset"][row_filter.keep])
     if linear := offset is not None and request.family.linear:
         low[OUTCOME], high[OUTCOME] = (end(y - offset) for end in (np.min, np.max))
-    constant = np.setdiff1d(np.flatnonzero(low == high), [CONSTANT, OUTCOME])
-    if absorbed:
-        cols["targets"] = cols["targets"][cols["targets"] != CONSTANT]
-    else:
-        cols, constant = _find_intercept(cols, names, low, constant)
-    _check_targets(terms["targets"], values, names, cols, constant)
-    if not len(cols["targets"]) and not absorbed:
-        raise SpecificationError("The formula has nothing on the right of the ~. Add a target.")
-    exog = cols["targets"]
-    cols = {
-        role: np.setdiff1d(c, [CONSTANT, *constant], assume_unique=True) for role, c in cols.items()
-    }
+    cols, exog, constant = settle_roles(terms, values, names, cols, (low, high), bool(absorbed))
 
     by_id = {f for f, found in values.items() if found.levels and f.subject in row_filter.id_names}
     dummies = node_effects(matrix, recipes, cols, by_id, network, formula is not None)
@@ -144,8 +123,58 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
         formula=formula,
         absorbed=absorbed_terms,
         offset=offset,
-        offset_sources={k: v if isinstance(v, str) else None for k, v in sources.items()},
+        offset_sources={
+            k: v if isinstance(v, str) else None for k, v in offset_sources(request).items()
+        },
     )
+
+
+def filter_rows(request: Request, table: Table, absorbs: bool) -> RowFilter:
+    if request.self_pairs is not None:
+        check_choice("self_pairs", request.self_pairs, ("drop", "keep"))
+    self_pairs = request.self_pairs or ("keep" if absorbs else None)
+    return RowFilter(table, request.nodes, request.subset, request.missing, self_pairs)
+
+
+def read_beside(
+    request: Request, absorbed: list[tuple[Part, ...]], row_filter: RowFilter
+) -> tuple[Array | None, dict[str, Array], dict[Part, Any]]:
+    """What is not in the formula: the weights, the offsets, and the absorbed terms' parts."""
+    row_filter.check_some_left()
+    weights, sources = row_filter.weights(request.weights), offset_sources(request)
+    offsets = {name: row_filter.numbers(given, name) for name, given in sources.items()}
+    parts = read_parts(absorbed, row_filter)
+    row_filter.check_some_left()
+    return weights, offsets, parts
+
+
+def code_columns(
+    terms: Terms, values: Mapping[Factor, Values], outcome: Factor, intercept: bool,
+    spanned: list[Term],
+) -> tuple[list[Recipe], dict[str, Any], Any]:  # fmt: skip
+    """Every column's recipe, each role's columns, and the outcome's level that counts as 1."""
+    pick, level = code_levels(outcome.name, values[outcome])
+    recipes = [INTERCEPT, Recipe(outcome.name, ((outcome, pick),))]
+    return recipes, number_columns(recipes, code_roles(terms, values, intercept, spanned)), level
+
+
+def settle_roles(
+    terms: Terms, values: Mapping[Factor, Values], names: list[str], cols: Mapping[str, Array],
+    ranges: tuple[Array, Array], absorbs: bool,
+) -> tuple[dict[str, Any], Array, Array]:  # fmt: skip
+    """Given the columns' `ranges`: each role's that vary, the formula's, and the constant ones."""
+    low, high = ranges
+    constant = np.setdiff1d(np.flatnonzero(low == high), [CONSTANT, OUTCOME])
+    if absorbs:
+        cols = {**cols, "targets": cols["targets"][cols["targets"] != CONSTANT]}
+    else:
+        cols, constant = _find_intercept(cols, names, low, constant)
+    _check_targets(terms["targets"], values, names, cols, constant)
+    if not len(cols["targets"]) and not absorbs:
+        raise SpecificationError("The formula has nothing on the right of the ~. Add a target.")
+    flat = [CONSTANT, *constant]
+    varying = {role: np.setdiff1d(own, flat, assume_unique=True) for role, own in cols.items()}
+    return varying, cols["targets"], constant
 
 
 def _check_widths(
@@ -165,7 +194,7 @@ def _check_widths(
     )
 
 
-def _offset_sources(request: Request) -> dict[str, Any]:
+def offset_sources(request: Request) -> dict[str, Any]:
     if request.exposure is not None and not request.family.log_link:
         raise SpecificationError("exposure= is for dyadic_poisson. Give this model offset=.")
     given = {"offset": request.offset, "exposure": request.exposure}

@@ -117,10 +117,7 @@ class RowFilter:
     def network(self) -> tuple[Network, list[Any]]:
         """The rows kept, and their nodes' labels."""
         i, j, labels = renumber(self.i[self.keep], self.j[self.keep], self.labels)
-        if len(labels) < 3:
-            raise DataError(
-                f"The rows used have only {len(labels)} nodes. Check nodes= and subset=."
-            )
+        check_enough_nodes(labels)
         return Network(i, j, len(labels)), labels
 
     def used(self) -> Array:
@@ -136,6 +133,16 @@ class RowFilter:
             raise DataError(f"No rows are left to fit{cause}. Check the data and subset=.")
 
 
+def check_enough_nodes(labels: list[Any]) -> None:
+    if len(labels) < 3:
+        raise DataError(f"The rows used have only {len(labels)} nodes. Check nodes= and subset=.")
+
+
+def check_two_columns(nodes: Any) -> None:
+    if isinstance(nodes, str) or not isinstance(nodes, Sequence | pd.Index) or len(nodes) != 2:
+        raise SpecificationError('nodes must give the two id columns, as in nodes=("i", "j").')
+
+
 def _node_columns(table: Table, nodes: Any) -> tuple[tuple[str, str], list[pd.Series]]:
     if isinstance(nodes, pd.DataFrame):
         nodes = [column for _, column in nodes.items()]
@@ -144,8 +151,7 @@ def _node_columns(table: Table, nodes: Any) -> tuple[tuple[str, str], list[pd.Se
         nodes = list(pairs.T) if pairs.ndim == 2 else None
     elif isinstance(nodes, np.ndarray):
         nodes = list(nodes)
-    if isinstance(nodes, str) or not isinstance(nodes, Sequence | pd.Index) or len(nodes) != 2:
-        raise SpecificationError('nodes must give the two id columns, as in nodes=("i", "j").')
+    check_two_columns(nodes)
     first, second = (one if isinstance(one, str) else f"nodes[{k}]" for k, one in enumerate(nodes))
     if first == second:
         raise SpecificationError(f"nodes names {first!r} twice. Give the pair's two id columns.")

@@ -20,6 +20,8 @@ SPARSE_FROM = 2**23
 DIRECT_DOWNDATES = 10**8
 #: Blocks that share no absorbed effect are fitted in batches of about this many rows.
 BATCH = 2**16
+#: The same on Dask's workers, where a pass over a batch has the scheduler's cost too.
+BATCH_ON_DASK = 2**18
 
 
 def chunks(n_rows: int, width: int, least: int = 512) -> Iterator[slice]:

@@ -1,6 +1,7 @@
 """Checks and warnings that several estimators share."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from .._data.prepared import Prepared
 from .._design.design import CONSTANT, OUTCOME, Design, Rows
 from .._design.rank import independent, spanned
 from .._formula.roles import entangled
-from .._linalg import independent_columns
+from .._linalg import Array, independent_columns
 from .._messages import listing, plural, warn
 from .._regression.base import ABSORBED, SPANNED
 from ..exceptions import (
@@ -38,14 +39,18 @@ def warn_if_one_node(data: Prepared) -> None:
         values = design.raw(np.array([col]))[:, 0]
         squares = (values - values.mean()) ** 2
         shares = design.network.node_sums(squares) / squares.sum()
-        if shares.max() > _ONE_NODE:
-            warn(
-                f"The rows of the node {data.node_labels[shares.argmax()]!r} hold "
-                f"{shares.max():.0%} of the variation in {design.names[col]!r}. Dyadic standard "
-                "errors need many nodes, so this one's may be far too small. Look for an outlier, "
-                "or move the term to always=.",
-                CovarianceWarning,
-            )
+        warn_of_shares(shares, design.names[col], data.node_labels)
+
+
+def warn_of_shares(shares: Array, name: str, nodes: list[Any]) -> None:
+    """`shares` has each node's share of the variation in the target `name`."""
+    if shares.max() > _ONE_NODE:
+        warn(
+            f"The rows of the node {nodes[shares.argmax()]!r} hold {shares.max():.0%} of the "
+            f"variation in {name!r}. Dyadic standard errors need many nodes, so this one's may be "
+            "far too small. Look for an outlier, or move the term to always=.",
+            CovarianceWarning,
+        )
 
 
 def warn_if_sandwich_is_small(estimate: Estimate) -> None:

@@ -29,24 +29,38 @@ def cluster_terms(design: Design, family: Family, n_coef: int) -> list[tuple[flo
     if not design.clusters:
         return []
     ways, counted = list(design.clusters.values()), design.informative
-    counts, n_rows = design.count_clusters(), int(counted.sum())
+    least, n_rows = check_counts(design.count_clusters()), int(counted.sum())
+    adjust = rows_factor(n_rows, n_coef) if design.effects is None else 1.0
+    if design.effects is not None and family.linear:
+        n_effects = _n_effects(design.effects.take(counted), [way[counted] for way in ways])
+        adjust = rows_factor(n_rows, n_coef + n_effects)
+    terms = []
+    for sign, some in intersections(len(ways)):
+        codes = renumbered(reduce(crossed, (ways[k] for k in some)))
+        check_limit("clusters times columns", (codes.max() + 1) * n_coef, "Use coarser groups.")
+        count = least if design.effects else codes.max() + 1
+        terms.append((sign * adjust * count / (count - 1), codes))
+    return terms
+
+
+def intersections(n_ways: int) -> list[tuple[int, tuple[int, ...]]]:
+    """Each set of ways with its sign, from the single ways to all of them."""
+    sizes, ways = range(1, n_ways + 1), range(n_ways)
+    return [(-((-1) ** n), some) for n in sizes for some in itertools.combinations(ways, n)]
+
+
+def check_counts(counts: dict[str, int]) -> int:
+    """From the number of clusters by way, the least."""
     if (least := min(counts.values())) < 2:
         raise EstimationError(
             "The rows that inform the fit are all in one cluster of "
             f"{min(counts, key=counts.__getitem__)!r}. Use finer groups."
         )
-    adjust = (n_rows - 1) / max(n_rows - n_coef, 1) if design.effects is None else 1.0
-    if design.effects is not None and family.linear:
-        n_effects = _n_effects(design.effects.take(counted), [way[counted] for way in ways])
-        adjust = (n_rows - 1) / max(n_rows - n_coef - n_effects, 1)
-    terms = []
-    for size in range(1, len(ways) + 1):
-        for some in itertools.combinations(ways, size):
-            codes = renumbered(reduce(crossed, some))
-            check_limit("clusters times columns", (codes.max() + 1) * n_coef, "Use coarser groups.")
-            count = least if design.effects else codes.max() + 1
-            terms.append((-((-1) ** size) * adjust * count / (count - 1), codes))
-    return terms
+    return least
+
+
+def rows_factor(n_rows: int, n_parameters: int) -> float:
+    return (n_rows - 1) / max(n_rows - n_parameters, 1)
 
 
 def _n_effects(effects: Effects, ways: list[Array]) -> int:

@@ -1,17 +1,18 @@
 """The covariance of an unpenalised fit, of the type that was asked for."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 
 import numpy as np
 
-from .._inference.covariances import JACKKNIFE, Linearisation, Variance
+from .._inference.covariances import JACKKNIFE, Counts, Linearisation, Variance
 from .._inference.jackknife import warn_if_unidentified
 from .._linalg import Array, submatrix
 from .._regression.base import UnpenalisedFit
 from ..exceptions import DesignSizeError
 from .clusters import cluster_terms
-from .estimate import FirstStage, Inference
+from .estimate import FirstStage, Inference, SampleSummary
 from .options import Options
 from .specification import Specification
 
@@ -30,33 +31,38 @@ def _linearisation(
     )  # fmt: skip
 
 
+@dataclass(frozen=True)
+class RowsUsed:
+    """What a covariance needs to know of the rows that a fit used."""
+
+    summary: SampleSummary
+    #: The fit's numbers for the nodes that they touch.
+    nodes: Array
+    counts: Counts
+    #: Given the number of coefficients, the terms of a clustered covariance.
+    clusters: Callable[[int], Sequence[tuple[float, Array]]]
+
+
 def infer(
-    fit: UnpenalisedFit,
-    order: Array,
-    primary: Array,
-    options: Options,
-    used: Specification,
-    nodes: Array,
-) -> Inference:
-    """For the parameters at the places `order`. `nodes` are the fit's that have rows in `used`."""
-    kind, design = options.covariance, used.data.design
-    parts = _linearisation(
-        fit, order, nodes, primary, cluster_terms(design, used.family, len(order))
-    )
+    fit: UnpenalisedFit, order: Array, names: list[str], primary: Array, options: Options,
+    used: RowsUsed,
+) -> Inference:  # fmt: skip
+    """For the parameters at the places `order`."""
+    kind, beside = options.covariance, None
+    parts = _linearisation(fit, order, used.nodes, primary, used.clusters(len(order)))
     found = (
         kind.estimate(parts, options.psd)
         if len(order)
         else Variance(parts.classical, parts.sandwich.influence)
     )
-    names, beside = [design.names[col] for col in fit.cols[order]], None
-    warn_if_unidentified(found.unidentified, used.data.node_labels, names)
+    warn_if_unidentified(found.unidentified, used.summary.node_labels, names)
     if kind.indefinite and kind.by_node and primary.any():
         with suppress(DesignSizeError):  # It would only have been a note beside the sandwich.
             beside = np.sqrt(JACKKNIFE.estimate(parts, options.psd).cov.diagonal())
     return Inference(
-        found.cov, kind.name, found.influence, kind.df(design, len(order) + fit.n_effects),
+        found.cov, kind.name, found.influence, kind.df(used.counts, len(order) + fit.n_effects),
         bool(options.use_t), options.psd, found.repaired, jackknife_bse=beside,
-        clusters=design.count_clusters(),
+        clusters=used.counts.n_clusters,
     )  # fmt: skip
 
 

@@ -13,6 +13,7 @@ from .._crossfit.repetitions import CrossFit, cross_fit
 from .._crossfit.split import FoldAssignment, Job
 from .._data.prepared import Prepared
 from .._design.design import OUTCOME, Design
+from .._inference.covariances import Counts
 from .._inference.jackknife import warn_if_unidentified
 from .._inference.sandwich import warn_if_zero
 from .._learners.scikit import resolve_learners, warn_of_refits
@@ -147,7 +148,7 @@ def _estimate(
     if forms := [split.reduced_form for split in fit.splits if split.reduced_form]:
         covs = [(fit.reduced_form or one).cov for one in forms]
         stage = FirstStage.of(design, [one.theta for one in forms], covs, design.excluded)
-    df, use_t = kind.df(design, size), bool(options.use_t)
+    df, use_t = kind.df(Counts.of(design), size), bool(options.use_t)
     selected = {k: v[design.controls] / diagnostics.n_blocks for k, v in diagnostics.kept.items()}
     candidates = [design.names[col] for col in design.controls]
     linear = all(learner.selects for learner in job.learners.values())

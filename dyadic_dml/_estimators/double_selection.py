@@ -11,6 +11,7 @@ from .._fixef.batches import Local
 from .._fixef.blocks import whole
 from .._fixef.demean import Demeaner
 from .._glm.families import GAUSSIAN, Family
+from .._inference.covariances import Counts
 from .._learners.base import Context
 from .._learners.scikit import resolve_learners
 from .._learners.training import Training
@@ -130,7 +131,7 @@ def _targets_alone(whole: Estimate, data: Prepared) -> Estimate:
     assert fit.columns is not None
     places = np.flatnonzero(np.isin(fit.columns, design.targets))
     names = [whole.names[k] for k in places]
-    df = inference.covariance.df(design, len(names) + fit.n_effects)
+    df = inference.covariance.df(Counts.of(design), len(names) + fit.n_effects)
     if inference.covariance.small_sample and not absorbs_nodes(design):
         df = max((df + 1) // _NODES_PER_DEGREE, 2)
     return replace(

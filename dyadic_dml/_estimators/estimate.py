@@ -35,11 +35,13 @@ class SampleSummary:
     absorbed: list[str] = field(default_factory=list)
 
     @classmethod
-    def of(cls, data: Prepared) -> SampleSummary:
+    def of(cls, data: Prepared, counts: tuple[int, int] | None = None) -> SampleSummary:
+        """`counts` are the numbers of rows and of pairs, if `data` does not hold them."""
         design = data.design
         return cls(
-            data.node_labels, len(design), design.network.n_pairs, len(design.controls),
-            len(design.always), design.weights is not None, data.dropped, design.names[OUTCOME],
+            data.node_labels, *(counts or (len(design), design.network.n_pairs)),
+            len(design.controls), len(design.always),
+            design.weights is not None, data.dropped, design.names[OUTCOME],
             data.outcome_level, [term.name for term in data.absorbed],
         )  # fmt: skip
 

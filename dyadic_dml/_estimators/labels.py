@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from .._data.prepared import Prepared
 from .._design.design import OUTCOME, Design
@@ -42,3 +43,10 @@ def reported_effects(design: Design, coef: Array) -> Array:
         own -= mean
         out += effects.constant(mean * codes.shape[1])
     return out
+
+
+def named_effects(data: Prepared, coef: Array) -> dict[str, pd.Series]:
+    """`reported_effects` by term, for the levels that were fitted."""
+    assert data.design.effects is not None
+    pairs = zip(data.absorbed, data.design.effects.split(coef), strict=True)
+    return {t.name: pd.Series(own, t.index(), name=t.name).dropna() for t, own in pairs}

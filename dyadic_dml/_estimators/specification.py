@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 from .._data.prepared import Prepared
 from .._design.design import Design
+from .._design.matrix import needs_local_data
 from .._glm.families import Family
 from .._lazy_pickle import LazyPickle
 from ..exceptions import SpecificationError
@@ -21,6 +22,8 @@ class Specification:
     own_score: LazyPickle | None = None
     #: For a treatment effect: "ate" or "att", and where propensities are clipped.
     treatment: tuple[str, float] | None = None
+    #: Whether the rows are in blocks on Dask's workers. `data` then has none.
+    in_blocks: bool = False
 
     @property
     def has_rows(self) -> bool:
@@ -31,8 +34,10 @@ class Specification:
         """Whether it is a regression, and not a treatment effect or a user's moment condition."""
         return self.own_score is None and self.treatment is None
 
-    def with_rows(self) -> Specification:
-        """Itself, for a caller that needs the rows."""
+    def with_rows(self, what: str = "this") -> Specification:
+        """Itself, for a caller that needs the rows. `what` is the user's name for that."""
+        if self.in_blocks:
+            raise needs_local_data(f"With absorb=, {what}", "Give a few effects as always=")
         if not self.has_rows:
             raise SpecificationError("This needs the data, which remove_data() has discarded.")
         return self

@@ -12,6 +12,7 @@ import numpy as np
 
 from .._data.later import Categories
 from .._data.prepared import Prepared
+from .._inference.covariances import Counts
 from .._linalg import Array
 from .._messages import check_choice, listing, plural, warn
 from .._regression.base import PERFECT
@@ -51,7 +52,7 @@ def fit_staggered(
     n_lost = len(cells.cohort) - 1 - study.n_cells
     record = Staggered(comparison, periods.name, study.n_cells, n_lost, averages)
     kind, loose = options.covariance, np.setdiff1d(data.design.always, study.fit.cols)
-    df = kind.df(used.design, len(study.fit.cols) + study.rank)
+    df = kind.df(Counts.of(used.design), len(study.fit.cols) + study.rank)
     omitted = dict.fromkeys(data.constant, "constant") | {
         data.design.names[c]: "collinear" for c in loose
     }

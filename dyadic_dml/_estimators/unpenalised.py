@@ -1,7 +1,9 @@
 """The estimator ``method="mle"``."""
 
 from dataclasses import replace
+from functools import partial
 from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from .._data.prepared import Prepared
 from .._design.design import CONSTANT, OUTCOME, Rows
 from .._design.rank import spanned
 from .._glm.families import Family
+from .._inference.covariances import Counts
 from .._inference.sandwich import warn_if_zero
 from .._linalg import Array
 from .._messages import listing, plural, warn
@@ -18,7 +21,8 @@ from .._regression.fixed_effects import fit_absorbed
 from .._regression.likelihood import fit_likelihood
 from .._regression.two_stage import fit_2sls
 from ..exceptions import CollinearityWarning, SeparationWarning, SpecificationError
-from .covariance import first_stage, infer
+from .clusters import cluster_terms
+from .covariance import RowsUsed, first_stage, infer
 from .estimate import Estimate, Regression, SampleSummary
 from .labels import reported_effects, terms_of
 from .options import Options
@@ -58,39 +62,50 @@ def fit_all_columns(
     """`fit_unpenalised`, without its warnings of what was left out."""
     data, design = spec.data, spec.design(selecting=False)
     _check_levels(data)
-    protected = np.setdiff1d(design.targets, data.node_dummies)
-    fit, reduced = _fit(spec, options, protected)
+    fit, reduced = _fit(spec, options, protected_columns(data))
+    used = data.take(fit.rows, fit.dropped)
+    nodes = np.flatnonzero(design.network.take(fit.rows).node_sums(np.ones(len(fit.rows))))
+    clusters = partial(cluster_terms, used.design, spec.family)
+    llf, rsquared = (None, None) if reduced else _goodness(used, spec.family, fit)
+    stage = first_stage(reduced, len(fit.cols), spec, options) if reduced else None
+    rows = RowsUsed(SampleSummary.of(used), nodes, Counts.of(used.design), clusters)
+    estimate = describe(
+        spec, options, fit, rows, reports_controls, llf=llf, rsquared=rsquared,
+        effects=None if fit.effects is None else reported_effects(used.design, fit.effects),
+        correctable=spec.family.binary and why_no_bias_correction(design, spec.family) is None,
+    )  # fmt: skip
+    return replace(estimate, first_stage=stage), used
+
+
+def protected_columns(data: Prepared) -> Array:
+    """The targets that must not be left out."""
+    return np.setdiff1d(data.design.targets, data.node_dummies)
+
+
+def describe(
+    spec: Specification, options: Options, fit: UnpenalisedFit, used: RowsUsed,
+    reports_controls: bool, **regression: Any,
+) -> Estimate:  # fmt: skip
+    """The fit with its names and covariance. `regression` has more fields of its `Regression`."""
+    data, design = spec.data, spec.data.design
     cols = data.all_columns[np.isin(data.all_columns, fit.cols)]
     order = np.argsort(fit.cols)[np.searchsorted(np.sort(fit.cols), cols)]
-    names, primary = [design.names[col] for col in cols], np.isin(cols, protected)
-    omitted = dict.fromkeys(data.constant, "constant")
+    names, primary = [design.names[col] for col in cols], np.isin(cols, protected_columns(data))
+    omitted, dummies = dict.fromkeys(data.constant, "constant"), np.isin(cols, data.node_dummies)
     for col in data.all_columns[~np.isin(data.all_columns, cols)]:
         omitted[design.names[col]] = "collinear" if col in fit.collinear else "separating"
-    used, dummies = data.take(fit.rows, fit.dropped), np.isin(cols, data.node_dummies)
-    nodes = np.flatnonzero(design.network.take(fit.rows).node_sums(np.ones(len(fit.rows))))
-    llf, rsquared = (None, None) if reduced else _goodness(used, spec.family, fit)
-    regression = Regression(
-        cols,
-        llf,
-        rsquared,
-        node_effects=list(compress(names, dummies)),
-        effects=None if fit.effects is None else reported_effects(used.design, fit.effects),
-        n_effects=fit.n_effects,
-        correctable=spec.family.binary and why_no_bias_correction(design, spec.family) is None,
-        bias_corrected=bool(options.bias_correction),
-    )
-    stage = first_stage(reduced, len(cols), spec, options) if reduced else None
-    inference = infer(fit, order, primary, options, replace(spec, data=used), nodes)
-    estimate = Estimate(
-        options.method, names, fit.coef[order], primary, terms_of(data, cols), omitted,
-        SampleSummary.of(used), inference, regression, first_stage=stage,
-    )  # fmt: skip
+    inference, params = infer(fit, order, names, primary, options, used), fit.coef[order]
     shown = primary | reports_controls & ~dummies
     variances, usual = inference.cov.diagonal(), fit.nonrobust.diagonal()[order]
-    warn_if_zero(
-        list(compress(names, shown)), *(v[shown] for v in (estimate.params, variances, usual))
-    )
-    return estimate, used
+    warn_if_zero(list(compress(names, shown)), *(v[shown] for v in (params, variances, usual)))
+    record = Regression(
+        cols, node_effects=list(compress(names, dummies)), n_effects=fit.n_effects,
+        bias_corrected=bool(options.bias_correction), **regression,
+    )  # fmt: skip
+    return Estimate(
+        options.method, names, params, primary, terms_of(data, cols), omitted, used.summary,
+        inference, record,
+    )  # fmt: skip
 
 
 def _check_levels(data: Prepared) -> None:

@@ -25,7 +25,7 @@ def add(first: tuple, second: tuple) -> tuple:
 
 def sums_by_key(keys: Array, values: Array) -> tuple[Array, Array]:
     """The distinct keys in order, and the sum of each one's rows of `values`."""
-    groups = renumbered(keys)
+    groups = renumbered(keys) if keys.dtype.kind == "i" else np.unique(keys, return_inverse=True)[1]
     distinct = np.empty(groups.max() + 1, dtype=keys.dtype)
     distinct[groups] = keys
     return distinct, group_sums(groups, values, len(distinct))

@@ -28,6 +28,7 @@ class Batch:
     #: For each of its nodes, the number among the whole network's `n_nodes`.
     nodes: Array
     n_nodes: int
+    #: What tells it from the other batches.
     number: int = 0
     #: What its maker needs, to put results back among the rows that were given.
     origin: Any = None
@@ -104,7 +105,7 @@ def split(design: Design, n_jobs: int | None = 1) -> Local[Batch]:
     return Local(enumerate(parts), n_jobs).derive(_cut, design)
 
 
-def batch_numbers(sizes: Array, n_rows: int) -> Array:
+def batch_numbers(sizes: Array, n_rows: float) -> Array:
     """For blocks of these sizes, taken in order: each one's batch of about `n_rows` rows."""
     middles = np.cumsum(sizes) - sizes / 2
     return np.unique(middles // n_rows, return_inverse=True)[1]

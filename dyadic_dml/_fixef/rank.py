@@ -1,5 +1,7 @@
 """The degrees of freedom that fixed effects use: their dummies' rank, by sparse elimination."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,6 +18,8 @@ from .nesting import unnested
 _LARGEST_CORE = 4_000
 #: Up to this many levels, a factorisation costs less than further rounds.
 _SMALL_CORE = 1_000
+#: A term by its place; and None for all of it, or one side of a term for both nodes.
+Piece = tuple[int, int | None]
 
 
 def absorbed_rank(effects: Effects) -> int:
@@ -121,16 +125,41 @@ def _gram_rank(gram: Any) -> int:
     return int(lapack.dpstrf(dense, tol=1e-11 * dense.diagonal().max(), overwrite_a=True)[2])
 
 
+def pieces_of(effects: Effects, pieces: list[Piece]) -> Effects:
+    codes = (
+        effects.codes[k] if side is None else effects.codes[k][:, [side]] for k, side in pieces
+    )
+    return Effects(list(codes), [effects.sizes[k] for k, _ in pieces])
+
+
+def count_levels(effects: Effects, piece: Piece) -> int:
+    """Those that have rows."""
+    return int(np.count_nonzero(np.bincount(pieces_of(effects, [piece]).codes[0].ravel())))
+
+
+def essential_pieces(
+    widths: list[int], rank_of: Callable[[list[Piece]], int], size_of: Callable[[Piece], int]
+) -> list[Piece]:
+    """Pieces with the same span, however the effects were spelt, of which none is redundant.
+
+    `widths` has each term's number of levels in a row.
+    """
+    terms: list[Piece] = [(k, None) for k in range(len(widths))]
+    rank, pieces = rank_of(terms), list[Piece]()
+    for k, width in enumerate(widths):
+        sides: list[Piece] = [(k, side) for side in range(width)]
+        pieces += sides if width == 2 and rank_of([*terms, *sides]) == rank else [terms[k]]
+    for piece in sorted(pieces, key=size_of):
+        others = [other for other in pieces if other != piece]
+        if others and rank_of(others) == rank:
+            pieces = others
+    return pieces
+
+
 def essential_terms(effects: Effects) -> list[tuple[Array, int]]:
-    """Terms with the same span, however the effects were spelt, of which none is redundant."""
-    rank, terms = absorbed_rank(effects), list[tuple[Array, int]]()
-    for codes, size in effects.terms:
-        sides = [(end[:, None], size) for end in codes.T]
-        apart = len(sides) == 2 and absorbed_rank(Effects.of([*effects.terms, *sides])) == rank
-        terms += sides if apart else [(codes, size)]
-    terms = [terms[k] for k in unnested(Effects.of(terms))]
-    for term in sorted(terms, key=lambda term: len(np.unique(term[0]))):
-        others = [other for other in terms if other is not term]
-        if others and absorbed_rank(Effects.of(others)) == rank:
-            terms = others
-    return terms
+    """`essential_pieces`, of effects in memory."""
+    pieces = essential_pieces(
+        [codes.shape[1] for codes in effects.codes],
+        lambda some: absorbed_rank(pieces_of(effects, some)), partial(count_levels, effects),
+    )  # fmt: skip
+    return pieces_of(effects, pieces).terms

@@ -91,6 +91,21 @@ def number_columns(recipes: list[Recipe], by_role: Mapping[str, list[Recipe]]) -
     return out
 
 
+def _dummies_by_term(recipes: list[Recipe], cols: Mapping[str, Array]) -> dict[str, list[int]]:
+    by_term: dict[str, list[int]] = {}
+    for col in [*cols["targets"], *cols["always"], *cols["controls"]]:
+        if recipes[col].parts and not any(isinstance(pick, int) for _, pick in recipes[col].parts):
+            by_term.setdefault(recipes[col].term, []).append(col)
+    return by_term
+
+
+def coded_from(recipes: list[Recipe], cols: Mapping[str, Array], factors: set[Factor]) -> Array:
+    """The controls and the dummies that have one of these factors."""
+    dummies = (col for own in _dummies_by_term(recipes, cols).values() for col in own)
+    coded = (*cols["always"], *cols["controls"], *dummies)
+    return np.array([c for c in coded if any(f in factors for f, _ in recipes[c].parts)], int)
+
+
 def node_effects(
     matrix: Assembled,
     recipes: list[Recipe],
@@ -101,14 +116,8 @@ def node_effects(
 ) -> Array:
     """The columns that are node dummies. Among the targets, only whole sets of dummies count."""
     controls = np.concatenate([cols["always"], cols["controls"]])
-    by_term: dict[str, list[int]] = {}
-    for col in [*cols["targets"], *controls]:
-        if recipes[col].parts and not any(isinstance(pick, int) for _, pick in recipes[col].parts):
-            by_term.setdefault(recipes[col].term, []).append(col)
-    found = [node_dummies(matrix, controls, network)]
-    coded = (*controls, *(col for own in by_term.values() for col in own))
-    found.append(np.array([c for c in coded if any(f in by_id for f, _ in recipes[c].parts)], int))
-    sets = (np.array(own) for own in by_term.values() if len(own) > 2)
+    found = [node_dummies(matrix, controls, network), coded_from(recipes, cols, by_id)]
+    sets = (np.array(own) for own in _dummies_by_term(recipes, cols).values() if len(own) > 2)
     found += [node_dummies(matrix, own, network) for own in sets]
     rest = np.setdiff1d(cols["targets"], np.concatenate(found))
     return np.unique(np.concatenate([*found, dummy_sets(matrix, rest, network, exact=formula)]))

@@ -27,8 +27,27 @@ class Linearisation:
     primary: Array
     #: From a number for each row, the influence function summed by that number.
     influence_by: Callable[[Array], Array]
-    #: The terms of a clustered covariance: a signed factor, and the rows' clusters.
+    #: The terms of a clustered covariance: a signed factor, and what `influence_by` takes.
     clusters: Sequence[tuple[float, Array]] = ()
+
+
+@dataclass(frozen=True)
+class Counts:
+    """Of the rows used: all that degrees of freedom may depend on."""
+
+    n_rows: int
+    n_pairs: int
+    #: Those of the smaller side, if the network is bipartite.
+    n_nodes: int
+    #: By way of clustering.
+    n_clusters: dict[str, int]
+
+    @classmethod
+    def of(cls, design: Design) -> "Counts":
+        network = design.network
+        return cls(
+            len(design), network.n_pairs, min(map(len, network.sides)), design.count_clusters()
+        )
 
 
 @dataclass(frozen=True)
@@ -59,7 +78,7 @@ class Covariance:
     #: Under DML: whether the splits share one jackknife. None if it is not for DML.
     pools_splits: bool | None
     #: Student's, from the rows used and the number of parameters and absorbed effects.
-    degrees_of_freedom: Callable[[Design, int], int]
+    degrees_of_freedom: Callable[[Counts, int], int]
     #: Whether it allows for dependence within nodes, and so needs many of them.
     by_node: bool
     #: Whether it is a sum of the nodes' squared influence, whose correlations joint tests use.
@@ -71,8 +90,8 @@ class Covariance:
     #: Whether it needs the ``groups`` of ``cov_kwds``.
     takes_groups: bool
 
-    def df(self, design: Design, n_parameters: int) -> int:
-        return max(self.degrees_of_freedom(design, n_parameters), 1)
+    def df(self, counts: Counts, n_parameters: int) -> int:
+        return max(self.degrees_of_freedom(counts, n_parameters), 1)
 
     def estimate(self, fit: Linearisation, psd: str | None) -> Variance:
         assert self.formula is not None
@@ -122,12 +141,12 @@ def _classical(fit: Linearisation, psd: str) -> Variance:
     return Variance(fit.classical, fit.sandwich.influence)
 
 
-def _nodes_less_one(design: Design, n_parameters: int) -> int:
-    return min(map(len, design.network.sides)) - 1
+def _nodes_less_one(counts: Counts, n_parameters: int) -> int:
+    return counts.n_nodes - 1
 
 
-def _rows_less_parameters(design: Design, n_parameters: int) -> int:
-    return len(design) - n_parameters
+def _rows_less_parameters(counts: Counts, n_parameters: int) -> int:
+    return counts.n_rows - n_parameters
 
 
 _IGNORES = "They ignore dependence between pairs that share a node"
@@ -155,7 +174,7 @@ _CLASSICAL = replace(
 _PAIR = replace(
     HC0, name="pair", label="By pair", formula=_pair,
     description=f"are clustered by pair. {_IGNORES}",
-    degrees_of_freedom=lambda design, _: design.network.n_pairs - 1,
+    degrees_of_freedom=lambda counts, _: counts.n_pairs - 1,
 )  # fmt: skip
 _NODE = replace(
     DYADIC, name="node", label="By node", formula=_node, pools_splits=None, indefinite=False,
@@ -163,7 +182,7 @@ _NODE = replace(
 )  # fmt: skip
 _CLUSTER = replace(
     HC0, name="cluster", label="Clustered", formula=_cluster, description="are clustered",
-    degrees_of_freedom=lambda design, _: min(design.count_clusters().values()) - 1,
+    degrees_of_freedom=lambda counts, _: min(counts.n_clusters.values()) - 1,
     indefinite=True, takes_groups=True,
 )  # fmt: skip
 _MEDIAN = replace(

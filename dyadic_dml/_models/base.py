@@ -5,7 +5,7 @@ import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any, ClassVar, TypeVar, cast
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar, cast
 
 import numpy as np
 import pandas as pd
@@ -35,6 +35,9 @@ from .._methods import MLE, choose_method, choose_options
 from .._results.fitted import Fitted
 from .._results.results import DyadicResults, DyadicResultsWrapper
 from ..exceptions import SpecificationError
+
+if TYPE_CHECKING:
+    from .._dask.blocks.prepare import BlockData
 
 _Model = TypeVar("_Model", bound="PairModel")
 _KEYWORDS = (
@@ -92,6 +95,7 @@ class PairModel(LikelihoodModel):
     _extras: ClassVar[tuple[str, ...]] = ()
     _targets_only = False
     _reopen: Reopener | None = None
+    _blocks: "BlockData | None" = None
 
     def __init_subclass__(cls) -> None:
         if "_title" in vars(cls):
@@ -212,6 +216,12 @@ class PairModel(LikelihoodModel):
             extras.get("by"),
         )
         model = cls.__new__(cls)
+        if is_dask(data) and absorb is not None and np.size(absorb):
+            from .._dask.blocks.prepare import prepare_blocks
+
+            shell, model._blocks = prepare_blocks(data, request, namespace, max_gb, given)
+            model._setup(shell, extras)
+            return model
         source = _source(data, request, namespace, max_gb)
         model._setup(prepare(request, source, given), extras)
         model._reopen = source.reopener()
@@ -220,7 +230,7 @@ class PairModel(LikelihoodModel):
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
         own = LazyPickle(extras["score"]) if "score" in extras else None
         spec = Specification(self._title, self._family, data, own, self._treatment(extras))
-        self._show(spec, data.exog)
+        self._show(replace(spec, in_blocks=self._blocks is not None), data.exog)
 
     def _treatment(self, extras: Mapping[str, Any]) -> tuple[str, float] | None:
         return None
@@ -247,6 +257,8 @@ class PairModel(LikelihoodModel):
             self.exog = None
         if not spec.has_rows:
             self._reopen = None
+        if not spec.in_blocks:
+            self._blocks = None
         if data.formula is not None:
             self.formula = data.formula
 
@@ -322,13 +334,18 @@ class PairModel(LikelihoodModel):
         """
         given = {name: value for name, value in locals().items() if name in KEYWORDS}
         reject_keywords("fit()", unknown, KEYWORDS, _NOT_FITS)
-        spec = self._spec.with_rows()
+        spec, effects = self._spec if self._blocks else self._spec.with_rows(), None
         chosen = choose_method(spec, method)
         options = choose_options(spec, chosen, given)
-        estimate, spec = chosen.run(self._clustered(options), options)
+        if self._blocks:
+            from .._dask.blocks.fit import fit_blocks
+
+            estimate, effects = fit_blocks(spec, self._blocks, chosen, options)
+        else:
+            estimate, spec = chosen.run(self._clustered(options), options)
         if cov_type is None:
             warn_if_sandwich_is_small(estimate)
-        fitted = Fitted(spec, estimate, LazyPickle({"learner": learner}))
+        fitted = Fitted(spec, estimate, LazyPickle({"learner": learner}), on_workers=effects)
         return cast(DyadicResults, DyadicResultsWrapper(self._results(fitted)))
 
     def fit_staggered(
@@ -375,7 +392,7 @@ class PairModel(LikelihoodModel):
         Settings*.
         """
         given = {name: value for name, value in locals().items() if name in KEYWORDS}
-        options = choose_options(self._spec.with_rows(), MLE, given)
+        options = choose_options(self._spec.with_rows("fit_staggered()"), MLE, given)
         spec = self._clustered(options)
         periods = read_periods(time, spec.data, self._table([time]))
         estimate, data = fit_staggered(spec, options, treatment, periods, comparison)

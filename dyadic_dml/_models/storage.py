@@ -20,6 +20,7 @@ from .._data.prepared import Prepared
 from .._design.dense import Dense
 from .._design.design import Design
 from .._design.effects import Effects
+from .._design.matrix import needs_local_data
 from .._design.mixed import Mixed
 from .._design.network import Network
 from .._estimators.estimate import (
@@ -48,6 +49,7 @@ from .base import MODELS
 from .plain import from_plain, to_plain
 
 FORMAT = 3
+_WITH_DATA = "Saving results with their data", "Use save(path, remove_data=True)"
 _RECORDS: dict[str, Any] = {
     "sample": SampleSummary, "inference": Inference, "regression": Regression, "splits": Splits,
     "selection": Selection, "overlap": Overlap, "first_stage": FirstStage, "staggered": Staggered,
@@ -77,7 +79,7 @@ def _unpack_index(values: Any, names: list[Any]) -> pd.Index:
 
 def _pack_matrix(design: Design) -> Any:
     matrix = design.matrix
-    matrix.check_local("Saving results with their data", "Use save(path, remove_data=True)")
+    matrix.check_local(*_WITH_DATA)
     return matrix.parts() if isinstance(matrix, Mixed) else matrix.read(design.everything)
 
 
@@ -110,6 +112,8 @@ def _unpack_estimate(flat: dict[str, Any]) -> Estimate:
 
 def state(results: Any) -> dict[str, Any]:
     fitted = cast(Fitted, fitted_of(results))
+    if fitted.spec.in_blocks:
+        raise needs_local_data(*_WITH_DATA)
     data, known, own = fitted.spec.data, fitted.known_predictor, fitted.spec.own_score
     design, blueprint = data.design, data.blueprint
     return {

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -114,20 +115,47 @@ def _without_effects(design: Design, coef: Array, omitted: Iterable[str]) -> Lin
 def _with_effects(
     design: Design, coef: Array, effects: Array, omitted: Iterable[str]
 ) -> LinearPredictor:
-    """With one random alias for the effects, and one for all the omitted columns."""
+    lost = np.flatnonzero(np.isin(design.names, list(omitted)))
+    values = design.raw(lost)
+    spread = values.std(axis=0) * (np.ptp(values, axis=0) > 0)
+    return with_effects(
+        design, coef, effects, omitted_alias(coef, lost, spread, partial(alias_gram, design))
+    )
+
+
+def omitted_alias(
+    coef: Array, lost: Array, spread: Array, gram_of: Callable[[Array, Array], Array]
+) -> Array | None:
+    """A random combination of the columns `lost`, less that of the others which it equals.
+
+    What is left of it is a sum of effects. `gram_of` is `alias_gram` on all rows.
+    """
+    if not len(lost):
+        return None
+    kept, alias = np.flatnonzero(coef), np.zeros(len(coef))
+    alias[lost] = np.random.default_rng(1).uniform(1, 2, len(lost)) / np.where(spread, spread, 1)
+    gram = gram_of(kept, alias)
+    alias[kept] = -solve_psd(gram[:-1, :-1], gram[:-1, -1])
+    return alias
+
+
+def alias_gram(design: Design, kept: Array, alias: Array) -> Array:
+    """Of the columns `kept` and then the combination `alias`, demeaned."""
+    demeaner, combined = demeaner_of(design), design.linpred(design.everything, alias)
+    return outer_sum(
+        demeaner.demean(np.vstack([design.raw(kept).T, combined]))[0], demeaner.weights
+    )
+
+
+def with_effects(
+    design: Design, coef: Array, effects: Array, alias: Array | None
+) -> LinearPredictor:
+    """With one random alias for the effects, and the `omitted_alias` if there is one."""
     assert design.effects is not None
-    rng, demeaner = np.random.default_rng(0), demeaner_of(design)
-    probe = rng.standard_normal(len(effects))
+    probe, demeaner = np.random.default_rng(0).standard_normal(len(effects)), demeaner_of(design)
     probe -= demeaner.demean(design.effects.times(probe)[None])[1][0]
     aliases = [np.concatenate([np.zeros(len(coef)), probe])]
-    if len(lost := np.flatnonzero(np.isin(design.names, list(omitted)))):
-        kept, alias = np.flatnonzero(coef), np.zeros(len(coef))
-        values = design.raw(lost)
-        alias[lost] = rng.uniform(1, 2, len(lost)) / np.where(
-            np.ptp(values, axis=0), values.std(axis=0), 1
-        )
-        x, taken = demeaner.demean(np.vstack([design.raw(kept).T, values @ alias[lost]]))
-        gram = outer_sum(x, demeaner.weights)
-        alias[kept] = -solve_psd(gram[:-1, :-1], gram[:-1, -1])
-        aliases.append(np.concatenate([alias, -np.append(alias[kept], 1) @ taken]))
+    if alias is not None:
+        taken = demeaner.demean(design.linpred(design.everything, alias)[None])[1][0]
+        aliases.append(np.concatenate([alias, -taken]))
     return LinearPredictor(coef, np.array(aliases), effects)

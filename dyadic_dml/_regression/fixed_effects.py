@@ -31,7 +31,7 @@ class AbsorbedFit:
         self._found = found = fit_dropping_separated(design, batches, family, protected)
         self.irls, self.cols, self.n_rows = found.irls, found.cols, found.n_rows
         self.batches, everything = self.irls.batches, ordered(design, protected)
-        if not (all(self.batches.update(BatchFit.reweight, 1e-7, True)) and self.irls.converged):
+        if not (all(self.batches.update(BatchFit.reweight, 1e-9, True)) and self.irls.converged):
             warn_not_converged(design)
         self.hessian, by_row, n_effects = self.batches.sum(_totals)
         check_size(self.n_rows, self.cols, n_effects if family.linear else 0)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,9 @@ from .._lazy_pickle import LazyPickle
 from .._linalg import Array
 from .._methods import METHODS, Method
 from .._postestimation.predictor import LinearPredictor
+
+if TYPE_CHECKING:
+    from .._dask.blocks.predict import BlockEffects
 
 #: After `remove_data`, a user's object is kept only up to this size: a closure can hold the data.
 _SMALL = 2**15
@@ -28,6 +31,8 @@ class Fitted:
     estimate: Estimate
     learners: LazyPickle
     known_predictor: LinearPredictor | None = None
+    #: The absorbed effects, if they are on Dask's workers.
+    on_workers: BlockEffects | None = None
 
     @property
     def method(self) -> Method:
@@ -47,10 +52,9 @@ class Fitted:
     def predicts(self) -> bool:
         return self.has_coefficients and self.method.predictor is not None
 
-    @property
-    def learner(self) -> Any:
-        """As it was given to ``fit``, for a further fit on the rows."""
-        self.spec.with_rows()
+    def learner(self, what: str = "predict()") -> Any:
+        """As it was given to ``fit``, for a further fit on the rows, which `what` names."""
+        self.spec.with_rows(what)
         return self.learners.get("the learners")["learner"] if self.method.selects else None
 
     def predictor(self) -> LinearPredictor:
@@ -58,15 +62,15 @@ class Fitted:
         if self.method.predictor is None or not self.has_coefficients:
             raise NotImplementedError("Effects and moment conditions do not say how to predict.")
         if self.known_predictor is None:
-            self.known_predictor = self.method.predictor(
-                self.spec, self.estimate, lambda: self.learner
-            )
+            self.known_predictor = self.method.predictor(self.spec, self.estimate, self.learner)
         return self.known_predictor
 
     def without_data(self) -> Fitted:
         """A predictor that is linear in the columns outlives the data, so it is fitted now."""
         spec, data, e = self.spec, self.spec.data, self.estimate
-        linear = self.predicts and (e.selection is None or e.selection.linear)
+        linear = (
+            self.predicts and (e.selection is None or e.selection.linear) and not spec.in_blocks
+        )
         none, packed = np.zeros(0, dtype=int), data.blueprint.memory.pack()
         empty = Dense(np.zeros((0, len(data.design.names))))
         memory = LazyPickle(packed=packed if packed and len(packed[1]) <= _SMALL else None)
@@ -80,7 +84,7 @@ class Fitted:
             groups=None,
             blueprint=replace(data.blueprint, memory=memory),
         )
-        spec = replace(spec, data=data, own_score=spec.own_score and LazyPickle())
+        spec = replace(spec, data=data, own_score=spec.own_score and LazyPickle(), in_blocks=False)
         e = replace(e, splits=e.splits and replace(e.splits, fold_labels=None))
         return Fitted(spec, e, LazyPickle(), self.predictor() if linear else None)
 

@@ -1,7 +1,6 @@
-"""Predictions for new rows."""
+"""Predictions for new rows, in whatever form they are given."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,14 +9,18 @@ from scipy import sparse
 
 from .._data.offsets import new_offset
 from .._data.prepared import Prepared
-from .._design.dense import Dense
 from .._design.design import CONSTANT
-from .._design.effects import Effects
 from .._formula.table import Table, is_dask
 from .._linalg import Array
-from .._messages import plural, warn
+from .._postestimation.new_rows import (
+    needed_columns,
+    on_matrix,
+    on_table,
+    variables_of,
+    warn_of_unknown,
+)
 from .._postestimation.predictor import LinearPredictor
-from ..exceptions import DataError, DataWarning
+from ..exceptions import DataError
 
 
 def predict_new(
@@ -33,7 +36,7 @@ def predict_new(
     else:
         values, unknown, table = _without_offset(data, predictor, exog, shown)
         offsets = {k: v.compute() if is_dask(v) else v for k, v in offsets.items()}
-    _warn_of_unknown(unknown)
+    warn_of_unknown(int(unknown.sum()))
     values += new_offset(data.offset_sources, offsets, table)
     return pd.Series(values, table.index) if _is_named(exog) else values
 
@@ -42,12 +45,6 @@ def _is_named(exog: Any) -> bool:
     if is_dask(exog):
         return hasattr(exog, "columns")
     return isinstance(exog, pd.DataFrame | pd.Series | dict) or hasattr(exog, "get_column")
-
-
-def _needed(data: Prepared, predictor: LinearPredictor) -> Array:
-    design = data.design
-    regressors = np.concatenate([design.targets, design.always, design.controls])
-    return regressors if predictor.rest is not None else regressors[predictor.coef[regressors] != 0]
 
 
 def _on_partitions(
@@ -65,9 +62,11 @@ def _on_partitions(
     frame, lazy = with_series(exog, offsets.values())
     given = [*offsets.values(), *data.offset_sources.values(), *lazy.values()]
     names = {name for name in given if isinstance(name, str)}
-    rowwise = data.blueprint.is_rowwise(_needed(data, predictor), [*exog.columns, exog.index.name])
+    rowwise = data.blueprint.is_rowwise(
+        needed_columns(data, predictor), [*exog.columns, exog.index.name]
+    )
     if not rowwise:  # A term may depend on other rows, so all must be here at once.
-        names |= _variables(data)
+        names |= variables_of(data)
     results, kept = [], []
     for part in (part.compute() for part in frame.partitions):
         kept.append(part[[name for name in dict.fromkeys(part.columns) if str(name) in names]])
@@ -78,45 +77,16 @@ def _on_partitions(
     return values, unknown, Collected(kept, lazy)
 
 
-def _variables(data: Prepared) -> set[str]:
-    """Every name that may be a column that the model reads."""
-    blueprint, cols = data.blueprint, data.all_columns
-    words = {word for factor in blueprint.factors(cols) for word in factor.contents}
-    absorbed = {name for term in data.absorbed for part in term.parts for name in part.columns}
-    return {*blueprint.variables(cols), *words, *absorbed}
-
-
 def _without_offset(
     data: Prepared, predictor: LinearPredictor, exog: Any, shown: Array
 ) -> tuple[Array, Array, Table]:
     """The linear predictor, flags for complete rows that have none, and the table."""
-    design, width, needed = data.design, len(data.design.names), _needed(data, predictor)
-    aliases = np.zeros((0, width)) if predictor.aliases is None else predictor.aliases
     if _is_named(exog):
         table = Table(exog.to_frame().T if isinstance(exog, pd.Series) else exog)
-        # A column that was left out need not be given. If it is, it is checked.
-        aliases = aliases[
-            ~(aliases[:, :width] != 0)[:, ~data.blueprint.available(table)].any(axis=1)
-        ]
-        matrix, complete = data.blueprint.build(
-            table, np.union1d(needed, aliases[:, :width].nonzero()[1])
-        )
-    else:
-        matrix, complete = _from_array(data, exog, needed, shown)
-        table = Table(pd.DataFrame(index=pd.RangeIndex(len(matrix))))
-    effects, unknown = None, np.zeros(len(matrix), dtype=bool)
-    if design.effects is not None and predictor.effects is not None:
-        effects = Effects([term.codes(table) for term in data.absorbed], design.effects.sizes)
-        unknown = (np.hstack(effects.codes) < 0).any(axis=1) | np.isnan(
-            effects.times(predictor.effects)
-        )
-    for alias in aliases:
-        unknown |= _is_off(alias, matrix, effects)
-    out, use = np.full(len(matrix), np.nan), np.flatnonzero(complete & ~unknown)
-    if len(use):
-        rows = Dense(np.nan_to_num(matrix[use] - design.shift))
-        out[use] = predictor(replace(design, matrix=rows, effects=effects and effects.take(use)))
-    return out, unknown & complete, table
+        return *on_table(data, predictor, table), table
+    matrix, complete = _from_array(data, exog, needed_columns(data, predictor), shown)
+    table = Table(pd.DataFrame(index=pd.RangeIndex(len(matrix))))
+    return *on_matrix(data, predictor, matrix, complete, table), table
 
 
 def _from_array(data: Prepared, exog: Any, needed: Array, shown: Array) -> tuple[Array, Array]:
@@ -135,24 +105,3 @@ def _from_array(data: Prepared, exog: Any, needed: Array, shown: Array) -> tuple
     matrix = np.full((len(values), len(design.names)), np.nan)
     matrix[:, CONSTANT], matrix[:, cols] = 1, values
     return matrix, ~np.isnan(values).any(axis=1)
-
-
-def _is_off(alias: Array, matrix: Array, effects: Effects | None) -> Array:
-    """The rows on which a combination that was zero on every fitted row is not."""
-    cols = np.flatnonzero(alias[: matrix.shape[1]])
-    terms = matrix[:, cols] * alias[cols]
-    value, size = terms.sum(axis=1), np.abs(terms).sum(axis=1)
-    if effects is not None:
-        # These aliases are of size 1, and have the solver's digits.
-        value, size = value + effects.times(alias[matrix.shape[1] :]), size + 100
-    return np.abs(value) > 1e-6 * size
-
-
-def _warn_of_unknown(unknown: Array) -> None:
-    if unknown.any():
-        warn(
-            f"The fit says nothing of {plural(int(unknown.sum()), 'row')}, whose predictions are "
-            "NaN. They need an effect or a column that was not estimated (see `omitted`): a group "
-            "that it never saw, or one whose outcome never varied.",
-            DataWarning,
-        )

@@ -15,6 +15,7 @@ from statsmodels.base.model import LikelihoodModelResults, Results
 from statsmodels.stats.contrast import WaldTestResults
 
 from .._estimators.estimate import Estimate
+from .._estimators.labels import named_effects
 from .._inference.multiple import bootstrap_t, effective_df, step_down
 from .._lazy_pickle import LazyPickle
 from .._limits import check_limit
@@ -176,13 +177,12 @@ class DyadicResults(LikelihoodModelResults):
         """
         data, coef = self._fitted.spec.data, self._estimate.regression.effects
         self._only("fixed_effects", self._fitted.predicts or None, "read them from the fit itself")
-        effects = self._only("fixed_effects", data.design.effects, "the model has no absorb=")
-        pairs = zip(
-            data.absorbed,
-            effects.split(self._fitted.predictor().effects if coef is None else coef),
-            strict=True,
-        )
-        return {t.name: pd.Series(own, t.index(), name=t.name).dropna() for t, own in pairs}
+        self._only("fixed_effects", data.design.effects, "the model has no absorb=")
+        if self._fitted.on_workers:
+            return self._fitted.on_workers.collect()
+        coef = self._fitted.predictor().effects if coef is None else coef
+        assert coef is not None
+        return named_effects(data, coef)
 
     # Diagnostics
 
@@ -524,9 +524,10 @@ class DyadicResults(LikelihoodModelResults):
             Their ``params`` are the effects. They go into tables and plots, and can be saved.
         """
         fitted, variables = self._fitted, [variables] if isinstance(variables, str) else variables
+        learner = fitted.learner("average_effects()")
         groups = None if by is None else self.model._categories(by, "by")
         found = average_effects(
-            fitted.spec, fitted.estimate, fitted.learner, fitted.method.average_effects,
+            fitted.spec, fitted.estimate, learner, fitted.method.average_effects,
             variables, bool(elasticity), groups,
         )  # fmt: skip
         return DyadicResultsWrapper(
@@ -560,7 +561,8 @@ class DyadicResults(LikelihoodModelResults):
             The bounds and robustness values, with a ``summary()``.
         """
         check_strength(cf_y, cf_d, rho)
-        spec, estimate, learner = self._fitted.spec, self._estimate, self._fitted.learner
+        spec, estimate = self._fitted.spec, self._estimate
+        learner = self._fitted.learner("sensitivity()")
         entries = [benchmark] if isinstance(benchmark, str) else benchmark or []
         groups = [[entry] if isinstance(entry, str) else list(entry) for entry in entries]
         shorter = {" + ".join(names): without_controls(spec, names) for names in groups}
@@ -613,19 +615,22 @@ class DyadicResults(LikelihoodModelResults):
         Returns
         -------
         Series or ndarray
-            NaN where a value is missing, or the fit does not identify the prediction.
+            NaN where a value is missing, or the fit does not identify the prediction. With
+            ``absorb=`` on a Dask DataFrame it is a Dask Series, unless `exog` is in memory.
         """
         check_choice("which", which, ("mean", "linear"))
-        predictor, spec = self._fitted.predictor(), self._fitted.spec
-        offsets = {"offset": offset, "exposure": exposure}
+        spec, offsets = self._fitted.spec, {"offset": offset, "exposure": exposure}
+        if exog is None and not (offset is None and exposure is None):
+            raise SpecificationError("offset= and exposure= are for new rows. Give those too.")
+        if remote := self._fitted.on_workers:
+            return remote.predict(spec.data, exog, offsets, which == "mean")
+        predictor = self._fitted.predictor()
         if exog is not None:
             values = predict_new(spec.data, predictor, exog, self._fitted.columns, offsets)
-        elif offset is None and exposure is None:
+        else:
             own = 0 if spec.data.offset is None else spec.data.offset
             values = predictor(spec.with_rows().data.design) + own
             values = pd.Series(values, spec.data.row_labels) if spec.data.labelled else values
-        else:
-            raise SpecificationError("offset= and exposure= are for new rows. Give those too.")
         if which == "mean":
             values[:] = spec.family.mean(np.array(values))
         return values
@@ -724,7 +729,7 @@ class DyadicResults(LikelihoodModelResults):
 
         Tests, tables, plots and (with PostLasso) predictions for new rows still work.
         """
-        if self._fitted.spec.has_rows:
+        if self._fitted.spec.has_rows or self._fitted.spec.in_blocks:
             self._recorded = self._fitted.without_data()
             self.model._show(self._fitted.spec, self._fitted.columns, self.model.data.xnames)
 

@@ -137,7 +137,6 @@ class ReadsControls(Score):
 WIDE = [f"x{k}" for k in range(1, 61)]
 REFUSED = {
     "Ridge": lambda data: model("ols", data).fit(learner={"target": Ridge()}),
-    "absorb=": lambda data: model("ols", data, "y ~ d | node_i"),
     "n_jobs=": lambda data: model("ols", data).fit(n_jobs=2),
     "get_margeff": lambda data: model("logit", data).fit(method="mle").get_margeff(),
     "average_effects": lambda data: (

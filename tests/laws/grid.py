@@ -44,6 +44,7 @@ EFFECTS = {
     "two-way": ("i + j", "node(i, j)"),
     "nodes and years": ("node(i, j) + t", "node(i, j) + t"),
     "pairs": ("pair(i, j)", "pair(i, j)"),
+    "blocks": ("i:half + j:half + t:half", "node(i, j):half + t:half"),
     "three-way": ("i:t + j:t + i:j", "node(i, j):t + pair(i, j)"),
 }
 WEIGHTS = {"no weights": {}, "weights": {"weights": "w"}}
@@ -62,6 +63,7 @@ def _predictions(fit, data):
     label = data["row"].rename(None)
     used = fit.predict(which="linear")
     new = fit.predict(data, which="linear")
+    used = used.compute() if hasattr(used, "compute") else used
     return {
         k: v.groupby(label[v.index].to_numpy()).mean() for k, v in (("used", used), ("new", new))
     }

@@ -20,7 +20,7 @@ from numpy.testing import assert_allclose
 from dyadic_dml import DyadicResults
 from dyadic_dml._design import tuning
 from dyadic_dml._fixef import demean
-from dyadic_dml.exceptions import EstimationError
+from dyadic_dml.exceptions import EstimationError, SpecificationError
 
 LAWS = []
 REAL = ["d", "x1", "x2", "x3", "x4", "x5", "z1", "z2", "o"]
@@ -86,15 +86,20 @@ def a_dask_frame(question, plain):
 
     with dask.config.set(scheduler="synchronous"):
         found = question.answer(lambda: question.fit(question.model(partitioned(question.data, 2))))
-    if question.keywords["absorb"]:
-        assert "absorb= needs the rows in this machine's memory" in str(found["fit"])
-    else:
+    cell = question.cell
+    if not question.keywords["absorb"]:
         assert_same(found, plain)
+    elif cell.effects in ("pairs", "blocks") and cell.method == "mle" and cell.model != "iv":
+        assert_same(found, {stage: plain[stage] for stage in ("fit", "predict") if stage in plain})
+    else:
+        assert isinstance(found["fit"], SpecificationError), found["fit"]
+        assert "Dask DataFrame" in str(found["fit"])
 
 
 @law
 def the_paths_of_large_data(question, plain):
     small = {"CHUNK": 2**10, "WHOLE_GRAM": 0, "SPARE": 0, "SPARSE_FROM": 0, "DIRECT_DOWNDATES": 0}
+    small["BATCH"] = len(question.data) // 3
     with mock.patch.multiple(tuning, **small), mock.patch.object(demean, "FACTORISE_AFTER", 2):
         assert_same(question.answer(), plain)
 

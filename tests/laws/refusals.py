@@ -5,7 +5,7 @@ from typing import NamedTuple
 from dyadic_dml.exceptions import ConvergenceWarning, EstimationError, SpecificationError
 
 DML, LINEAR = {"within", "all", "iid"}, {"ols", "iv"}
-ABSORBING = {"two-way", "nodes and years", "pairs", "three-way"}
+ABSORBING = {"two-way", "nodes and years", "pairs", "blocks", "three-way"}
 THIN = {"sparse", "components", "blocs", "entry and exit"}
 UNPENALISED = {"mle", "corrected", "selection"}
 BINARY_THREE_WAY = {"model": {"logit", "probit"}, "effects": {"three-way"}}
@@ -51,7 +51,7 @@ BY_DESIGN = [
     _never("double-selection", model={"logit", "probit", "poisson"}, method=DML, effects=ABSORBING),
     _never("Linear models have no bias", method={"corrected"}, model=LINEAR),
     _never("given as absorb=", method={"corrected"}, effects={"no effects"}),
-    _never("no such bias", method={"corrected"}, model={"poisson"}, effects={"two-way"}),
+    _never("no such bias", method={"corrected"}, model={"poisson"}, effects={"two-way", "blocks"}),
     _never("no such bias", method={"corrected"}, model={"poisson"}, effects={"nodes and years"}),
     _never("known only for", method={"corrected"}, model={"poisson"}, effects={"pairs"}),
     _never("do not say how to predict", "predict", NotImplementedError, model={"ate"}),

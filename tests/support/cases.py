@@ -75,3 +75,28 @@ def partitioned(data, n_partitions=3):
     import dask.dataframe as dd
 
     return dd.from_pandas(data, npartitions=n_partitions, sort=False)
+
+
+PRODUCT_EFFECTS = "i:t:p + j:t:p + i:j:p"
+
+
+def product_panel(n_products=5, n_nodes=9, n_periods=4, seed=0):
+    """Unbalanced flows by product, with zeros, domestic flows, and some nodes in few products."""
+    rng, shape = np.random.default_rng(seed), (n_nodes, n_nodes, n_periods, n_products)
+    i, j, t, p = np.indices(shape).reshape(4, -1)
+    size, pair = rng.normal(size=(n_nodes, n_products)), rng.normal(size=(n_nodes, n_nodes))
+    d, x, z = rng.normal(size=(3, len(i)))
+    b = 1.0 * (t >= rng.integers(0, 2 * n_periods, (n_nodes, n_nodes))[i, j])
+    index = 0.3 * d + 0.2 * x + 0.4 * b + 0.5 * (size[i, p] + size[j, p] + pair[i, j])
+    frame = pd.DataFrame({"i": i, "j": j, "t": 2000 + t, "p": p, "d": d, "x": x, "z": z, "b": b})
+    frame = frame.assign(
+        flow=rng.poisson(np.exp(index)) * rng.lognormal(0, 0.2, len(i)),
+        link=1 * (rng.logistic(size=len(i)) < index),
+        amount=index + rng.normal(size=len(i)),
+        w=rng.integers(1, 4, len(i)),
+        o=0.2 * rng.normal(size=len(i)),
+        pair=i * n_nodes + j,
+    )
+    absent = (np.maximum(i, j) == n_nodes - 1) & (p % 2 == 1)
+    frame = frame[(rng.random(len(i)) < 0.9) & ~absent]
+    return frame.sample(frac=1, random_state=seed).reset_index(drop=True)

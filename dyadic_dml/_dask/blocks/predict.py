@@ -1,0 +1,144 @@
+"""A fit's absorbed effects stay on the workers, so rows go there to be predicted."""
+
+from collections.abc import Callable, Mapping
+from numbers import Real
+from typing import Any, NamedTuple
+
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+
+from ..._data.offsets import new_offset
+from ..._data.prepared import Prepared
+from ..._estimators.estimate import Estimate
+from ..._estimators.labels import named_effects, reported_effects
+from ..._fixef.blocks import Batch
+from ..._formula.table import Table, is_dask
+from ..._glm.families import Family
+from ..._linalg import Array
+from ..._postestimation.new_rows import on_table, variables_of, warn_of_unknown
+from ..._postestimation.predictor import LinearPredictor, alias_gram, omitted_alias, with_effects
+from ..._regression.irls import BatchFit
+from ...exceptions import DataError
+from ..table import names_of
+from .prepare import BlockData
+from .remote import Remote
+from .routing import Delivery, columns_beside, labelled
+
+
+class _Kept(NamedTuple):
+    """What outlasts a batch's fit: flags for the rows that it used, and the effects."""
+
+    used: Array
+    effects: Array
+
+
+class _Fitted(NamedTuple):
+    """A batch on the rows used."""
+
+    data: Prepared
+    places: Array
+    effects: Array
+
+
+def _kept(fit: BatchFit) -> _Kept:
+    return _Kept(np.bincount(fit.rows.positions, minlength=len(fit.rows.design)) > 0, fit.effects)
+
+
+def _fitted(kept: _Kept, batch: Batch) -> _Fitted:
+    (data, places), rows = batch.origin, np.flatnonzero(kept.used)
+    data = data.take(rows, {})
+    return _Fitted(data, places[rows], reported_effects(data.design, kept.effects))
+
+
+class BlockEffects:
+    """`names` are those of the design's columns."""
+
+    def __init__(
+        self, data: BlockData, fits: Remote[BatchFit], family: Family, estimate: Estimate,
+        names: list[str],
+    ) -> None:  # fmt: skip
+        self._data, self._kept, self._family = data, fits.derive(_kept), family
+        self._coef = estimate.all_coefficients(len(names))
+        self._lost = np.flatnonzero(np.isin(names, list(estimate.omitted)))
+
+    def _batches(self) -> Remote[_Fitted]:
+        return self._kept.derive_with([self._data.batches], _fitted)
+
+    def collect(self) -> dict[str, pd.Series]:
+        """By term, in this process."""
+        found = self._batches().map(lambda own: named_effects(own.data, own.effects))
+        return {name: pd.concat([own[name] for own in found]).sort_index() for name in found[0]}
+
+    def _scale(self, mean: bool) -> Callable[[Array], Array]:
+        return self._family.mean if mean else np.asarray
+
+    def predict(self, shell: Prepared, exog: Any, offsets: Mapping[str, Any], mean: bool) -> Any:
+        """A Dask Series for the rows used or a Dask DataFrame; for other rows, a pandas one."""
+        if exog is None:
+            used = self._batches().derive(_on_rows_used, self._coef, self._scale(mean))
+            return self._data.router.back(used, self._data.frame)
+        if is_dask(exog) and hasattr(exog, "columns"):
+            return self._on_partitions(shell, exog, offsets, mean)
+        if not (isinstance(exog, pd.DataFrame | pd.Series | dict) or hasattr(exog, "get_column")):
+            raise DataError("The model has absorbed effects, so predict() needs a DataFrame.")
+        table = Table(exog.to_frame().T.infer_objects() if isinstance(exog, pd.Series) else exog)
+        wanted = [name for name in table.names if str(name) in variables_of(shell)]
+        frame = pd.DataFrame({name: table.column(name, "data").array for name in wanted})
+        offsets = {k: v.compute() if is_dask(v) else v for k, v in offsets.items()}
+        values = new_offset(shell.offset_sources, offsets, table)
+        if len(table):
+            rows, none = (
+                dd.from_pandas(frame, npartitions=1),
+                dict.fromkeys(shell.offset_sources, 0),
+            )
+            found = self._on_partitions(shell, rows, none | {"exposure": 1}, False)
+            values += self._data.router.scheduler.run(found.to_delayed())[0].to_numpy()
+        return pd.Series(self._scale(mean)(values), table.index)
+
+    def _on_partitions(
+        self, shell: Prepared, exog: Any, offsets: Mapping[str, Any], mean: bool
+    ) -> Any:
+        empty = Table(pd.DataFrame(columns=list(names_of(exog))))
+        for name in self._data.router.columns:
+            empty.check_name(name, "absorb=")
+        numbers = {key: one for key, one in offsets.items() if isinstance(one, Real)}
+        frame, columns = columns_beside(
+            exog, {k: v for k, v in offsets.items() if k not in numbers}
+        )
+        given, batches = dict.fromkeys(offsets) | numbers | columns, self._batches()
+        router = self._data.router.among(batches.tasks)
+        wanted = {*variables_of(shell), *columns.values(), *shell.offset_sources.values()}
+        found = batches.derive_with(
+            [router.deliver(frame, wanted)], _on_new_rows, self._coef, self._alias(batches), given,
+            self._scale(mean),
+        )  # fmt: skip
+        warn_of_unknown(sum(found.map(lambda own: own[1])))
+        return router.back(found.derive(lambda own: own[0]), exog)
+
+    def _alias(self, batches: Remote[_Fitted]) -> Array | None:
+        def gram(kept: Array, alias: Array) -> Array:
+            return batches.sum(lambda own: (alias_gram(own.data.design, kept, alias),))[0]
+
+        low, high = self._data.ranges
+        return omitted_alias(self._coef, self._lost, (high - low)[self._lost], gram)
+
+
+def _on_rows_used(own: _Fitted, coef: Array, scale: Callable[[Array], Array]) -> pd.DataFrame:
+    data = own.data
+    values = LinearPredictor(coef, effects=own.effects)(data.design)
+    values += 0 if data.offset is None else data.offset
+    return labelled(scale(values), data.row_labels, own.places)
+
+
+def _on_new_rows(
+    own: _Fitted, delivery: Delivery, coef: Array, alias: Array | None, offsets: Mapping[str, Any],
+    scale: Callable[[Array], Array],
+) -> tuple[pd.DataFrame, int]:  # fmt: skip
+    """The predictions, and the number of complete rows that have none."""
+    values, unknown, table = np.zeros(0), np.zeros(0), Table(delivery.frame)
+    if len(table):
+        predictor = with_effects(own.data.design, coef, own.effects, alias)
+        values, unknown = on_table(own.data, predictor, table)
+        values += new_offset(own.data.offset_sources, offsets, table)
+    return labelled(scale(values), table.index, delivery.places), int(unknown.sum())

@@ -1,0 +1,79 @@
+"""The linear predictor on new rows, without their offset; and the rows that have none."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._data.prepared import Prepared
+from .._design.dense import Dense
+from .._design.effects import Effects
+from .._formula.table import Table
+from .._linalg import Array
+from .._messages import plural, warn
+from ..exceptions import DataWarning
+from .predictor import LinearPredictor
+
+
+def needed_columns(data: Prepared, predictor: LinearPredictor) -> Array:
+    design = data.design
+    regressors = np.concatenate([design.targets, design.always, design.controls])
+    return regressors if predictor.rest is not None else regressors[predictor.coef[regressors] != 0]
+
+
+def variables_of(data: Prepared) -> set[str]:
+    """Every name that may be a column that the model reads."""
+    blueprint, cols = data.blueprint, data.all_columns
+    words = {word for factor in blueprint.factors(cols) for word in factor.contents}
+    absorbed = {name for term in data.absorbed for part in term.parts for name in part.columns}
+    return {*blueprint.variables(cols), *words, *absorbed}
+
+
+def on_table(data: Prepared, predictor: LinearPredictor, table: Table) -> tuple[Array, Array]:
+    """The linear predictor, and flags for the complete rows that have none."""
+    cols, width = needed_columns(data, predictor), len(data.design.names)
+    if (aliases := predictor.aliases) is not None:
+        # A column that was left out need not be given. If it is, it is checked.
+        uses = aliases[:, :width] != 0
+        given = ~uses[:, ~data.blueprint.available(table)].any(axis=1)
+        cols = np.union1d(cols, uses[given].nonzero()[1])
+        predictor = replace(predictor, aliases=aliases[given])
+    return on_matrix(data, predictor, *data.blueprint.build(table, cols), table)
+
+
+def on_matrix(
+    data: Prepared, predictor: LinearPredictor, matrix: Array, complete: Array, table: Table
+) -> tuple[Array, Array]:
+    """`on_table`, given the design's columns. `table` has those of the absorbed terms."""
+    design, effects, unknown = data.design, None, np.zeros(len(matrix), dtype=bool)
+    if design.effects is not None and predictor.effects is not None:
+        effects = Effects([term.codes(table) for term in data.absorbed], design.effects.sizes)
+        unseen = (np.hstack(effects.codes) < 0).any(axis=1)
+        unknown = unseen | np.isnan(effects.times(predictor.effects))
+    for alias in () if predictor.aliases is None else predictor.aliases:
+        unknown |= _is_off(alias, matrix, effects)
+    out, use = np.full(len(matrix), np.nan), np.flatnonzero(complete & ~unknown)
+    if len(use):
+        rows = Dense(np.nan_to_num(matrix[use] - design.shift))
+        out[use] = predictor(replace(design, matrix=rows, effects=effects and effects.take(use)))
+    return out, unknown & complete
+
+
+def _is_off(alias: Array, matrix: Array, effects: Effects | None) -> Array:
+    """The rows on which a combination that was zero on every fitted row is not."""
+    cols = np.flatnonzero(alias[: matrix.shape[1]])
+    terms = matrix[:, cols] * alias[cols]
+    value, size = terms.sum(axis=1), np.abs(terms).sum(axis=1)
+    if effects is not None:
+        # These aliases are of size 1, and have the solver's digits.
+        value, size = value + effects.times(alias[matrix.shape[1] :]), size + 100
+    return np.abs(value) > 1e-6 * size
+
+
+def warn_of_unknown(count: int) -> None:
+    if count:
+        warn(
+            f"The fit says nothing of {plural(count, 'row')}, whose predictions are NaN. They need "
+            "an effect or a column that was not estimated (see `omitted`): a group that it never "
+            "saw, or one whose outcome never varied.",
+            DataWarning,
+        )
