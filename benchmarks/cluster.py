@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import psutil
 from dask.distributed import Client, LocalCluster
+from timing import watching_memory
 
 from dyadic_dml import datasets, dyadic_logit
 from dyadic_dml._dask.parts import Scheduler
@@ -35,25 +36,6 @@ def write_files(folder):
     frame = datasets.make_logit(N_NODES, N_CONTROLS)
     for k, rows in enumerate(np.array_split(np.arange(len(frame)), N_FILES)):
         frame.iloc[rows].to_parquet(f"{folder}/{k:02}.parquet")
-
-
-@contextmanager
-def watching_memory(found):
-    """Append the most that this process, which also runs the scheduler, holds at once."""
-    done, process = threading.Event(), psutil.Process()
-
-    def watch():
-        peak = 0
-        while not done.wait(0.01):
-            peak = max(peak, process.memory_info().rss)
-        found.append(peak / 1e9)
-
-    (thread := threading.Thread(target=watch)).start()
-    try:
-        yield
-    finally:
-        done.set()
-        thread.join()
 
 
 @contextmanager

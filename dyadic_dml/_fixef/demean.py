@@ -8,6 +8,9 @@ means (see `EffectsLayout`). The iteration is then over the other terms.
 
 from __future__ import annotations
 
+from functools import cached_property
+from typing import Any
+
 import numpy as np
 
 from .._design.rank import LENGTH_TOL
@@ -44,7 +47,6 @@ class Demeaner:
         size = 0 if term is None else layout.effects.sizes[term]
         swept_totals = np.zeros(0) if swept is None else np.bincount(swept, weights, size)
         self.inverse_totals = reciprocal(swept_totals)
-        self._transposed = layout.incidence.T
         #: Whether the preconditioner is a factorisation. None until one has been tried.
         self.factorised: bool | None = like.factorised if like else None
         self.totals: Array = like.totals if like and near else self._transposed @ weights
@@ -53,6 +55,10 @@ class Demeaner:
             self.precondition = like.precondition
         elif not (self.factorised and self._factorise()):
             self.precondition = by_blocks(layout, weights, self.totals, self.inverse_totals)
+
+    @cached_property
+    def _transposed(self) -> Any:
+        return self.layout.incidence.T
 
     def _factorise(self) -> bool:
         totals = self._transposed @ self.weights

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -44,8 +45,6 @@ class EffectsLayout:
         # A term with one level adds nothing, and keeps the arrays' shapes.
         nothing = [(np.zeros((len(network.i), 1), dtype=np.int32), 1)]
         self.rest = Effects.of([terms[k] for k in self.rest_terms] or nothing)
-        self.incidence = self.rest.incidence()
-        self.levels = self.incidence.indices.reshape(len(network.i), -1)
         found = [(owners(codes, size, network), size) for codes, size in self.rest.terms]
         #: For each level of `rest`: the node that it belongs to, or -1.
         self.owner = np.concatenate(
@@ -61,6 +60,16 @@ class EffectsLayout:
         #: Each level's block (-1 if it has no node), and its position in the block.
         self.block, self.slot = self._blocks()
         self.width = int(self.slot.max()) + 1
+
+    @cached_property
+    def incidence(self) -> Any:
+        """The sparse matrix of rows by the levels of `rest`."""
+        return self.rest.incidence()
+
+    @cached_property
+    def levels(self) -> Array:
+        """Each row's levels in `rest`."""
+        return self.incidence.indices.reshape(len(self.network.i), -1)
 
     def _blocks(self) -> tuple[Array, Array]:
         n_levels, owned = len(self.owner), np.flatnonzero(self.owner >= 0)

@@ -6,7 +6,7 @@ of blocks finds its own effects, and the slopes' scores and Hessians are added o
 """
 
 import math
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -51,15 +51,28 @@ class BatchFit(DemeanedColumns):
         #: The sampling weights, which sum to one over all batches.
         self.weights = start.demeaner.weights
         self.effects = _start(self.rows, family, self.demeaner)
-        self._evaluate(self.layout.effects.times(self.effects) + self.rows.offset)
+        self._move_to(self.layout.effects.times(self.effects) + self.rows.offset)
 
-    def _evaluate(self, linpred: Array) -> None:
+    def _move_to(self, linpred: Array) -> None:
         self.linpred = linpred
-        self._losses, residual, curvature = self.family.loss_grad_hess(self.rows.y, linpred)
+        vars(self).pop("_terms", None)
+
+    @cached_property
+    def _terms(self) -> tuple[Array, Array, Array]:
+        losses, residual, curvature = self.family.loss_grad_hess(self.rows.y, self.linpred)
         if not self.family.linear:
             # The working residual must keep some digits, however badly a row is fitted.
             curvature = np.maximum(curvature, 1e-10 * np.abs(residual) + 1e-150)
-        self.residual, self.curvature = self.weights * residual, self.weights * curvature
+        return losses, self.weights * residual, self.weights * curvature
+
+    @property
+    def residual(self) -> Array:
+        """Weighted, like `curvature`."""
+        return self._terms[1]
+
+    @property
+    def curvature(self) -> Array:
+        return self._terms[2]
 
     def sum_of_squares(self) -> tuple[float]:
         """Of the working residual."""
@@ -81,7 +94,7 @@ class BatchFit(DemeanedColumns):
 
     def step_slopes(self, slopes: Array) -> _Step:
         """Complete the step with that of the slopes of `columns`."""
-        self._from = self.effects, self.linpred, self._losses
+        self._from = self.effects, self.linpred, self._terms[0]
         self._step = self._step - slopes @ self.taken
         self._move = move = self._move + slopes @ self.columns
         largest = float(np.abs(move).max())
@@ -92,8 +105,10 @@ class BatchFit(DemeanedColumns):
         """Move to this share of the step. Returns the gain in likelihood, with its rounding."""
         effects, linpred, losses = self._from
         self.effects = effects + length * self._step if length else effects
-        self._evaluate(linpred + length * self._move if length else linpred)
-        return float(self.weights @ (losses - self._losses) + 1e-14 * self.weights @ np.abs(losses))
+        self._move_to(linpred + length * self._move if length else linpred)
+        return float(
+            self.weights @ (losses - self._terms[0]) + 1e-14 * self.weights @ np.abs(losses)
+        )
 
     def _longest(self) -> float:
         """The most of the move that is within reach.

@@ -10,7 +10,6 @@ from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any, TypeVar
 
-import cloudpickle
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -23,6 +22,7 @@ from ..._linalg import Array
 from ..._messages import Caught, collected, plural, warn
 from ...exceptions import DataError
 from ..parts import Scheduler, added, task
+from .packing import Packed
 
 Result = TypeVar("Result")
 _ROWS = re.compile(r"\b(\d[\d,]*) rows?\b")
@@ -32,19 +32,16 @@ _ROWS = re.compile(r"\b(\d[\d,]*) rows?\b")
 class _Held:
     """A batch's item, and the result and the warnings of the pass that made it."""
 
-    item: Any
+    item: Packed
     result: Any = None
     caught: Caught = field(default_factory=list)
 
     def __sizeof__(self) -> int:
-        """What Dask would write, if it had to spill it. Counting copies no array."""
-        buffers: list[Any] = []
-        rest = cloudpickle.dumps(self.item, protocol=5, buffer_callback=buffers.append)
-        return len(rest) + sum(one.raw().nbytes for one in buffers)
+        return self.item.__sizeof__()
 
 
 def _item(held: Any) -> Any:
-    return held.item if isinstance(held, _Held) else held
+    return held.item.unpack() if isinstance(held, _Held) else held
 
 
 def _read(function: Callable[..., Any], args: tuple, *held: Any) -> Any:
@@ -57,13 +54,13 @@ def _derived(function: Callable[..., Any], args: tuple, *held: Any) -> _Held:
             item = _read(function, args, *held)
     except DataError as error:
         raise type(error)(_ROWS.sub(r"\g<0> of one batch", str(error), count=1)) from None
-    return _Held(item, item is not None, caught)
+    return _Held(Packed(item), item is not None, caught)
 
 
 def _updated(function: Callable[..., Any], args: tuple, held: _Held) -> _Held:
     """A task must leave its input as it is, since it may run again."""
-    item = copy.copy(held.item)
-    return _Held(item, function(item, *args))
+    result = function(item := copy.copy(_item(held)), *args)
+    return _Held(Packed(item), result)
 
 
 def _report(held: _Held) -> tuple[Any, Caught]:

@@ -1,0 +1,117 @@
+"""Gravity by product: in memory beside pyfixest, and on a local Dask cluster from Parquet files."""
+
+import os
+import signal
+import tempfile
+import threading
+import time
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from multiprocessing import get_context
+
+import numpy as np
+import pandas as pd
+from timing import medians, watching_memory
+
+from dyadic_dml import datasets, dyadic_poisson
+
+FORMULA = "trade ~ rta | exporter^year^product + importer^year^product + pair^product"
+NODES = ("exporter", "importer")
+N_PRODUCTS, N_NODES, N_YEARS = 200, 100, 10
+N_WORKERS, WORKER_GB = 4, 2
+
+
+def panel(products, n_nodes, n_years):
+    """One of `make_gravity`'s worlds for each product."""
+    worlds = (datasets.make_gravity(n_nodes, n_years, rng=k).assign(product=k) for k in products)
+    frame = pd.concat(worlds, ignore_index=True)
+    frame["pair"] = n_nodes * frame["exporter"] + frame["importer"]
+    return frame[["trade", "rta", *NODES, "year", "product", "pair"]]
+
+
+def ppml(frame, **options):
+    return dyadic_poisson(FORMULA, frame, NODES).fit(**options)
+
+
+def numbers(fit):
+    return np.append(fit.params, fit.bse)
+
+
+def bench_blocks():
+    import pyfixest
+
+    def peer(frame):
+        return pyfixest.fepois(FORMULA, frame, vcov={"CRV1": "pair"})
+
+    peer(panel(range(2), 10, 4))
+    frames = {n_products: panel(range(n_products), 60, 8) for n_products in (2, 20, 200)}
+    for cov_type in ("pair", "jackknife"):
+        times = medians({n: partial(ppml, one, cov_type=cov_type) for n, one in frames.items()}, 3)
+        sizes = (f"{len(frames[n]):,} rows {seconds:.2f} s" for n, seconds in times.items())
+        steps = f"{times[20] / times[2]:.1f}x, {times[200] / times[20]:.1f}x"
+        print(f"{cov_type}, 2, 20 and 200 products: {', '.join(sizes)} ({steps})", flush=True)
+    ours = {n: partial(ppml, frames[20], cov_type="pair", n_jobs=n) for n in (1, 2)}
+    times = medians(ours | {"peer": partial(peer, frames[20])}, 3)
+    print(
+        f"20 products, by pair: pyfixest {times['peer']:.1f} s; ours {times[1]:.2f} s "
+        f"({times['peer'] / times[1]:.1f}x), and with n_jobs=2 {times[2]:.2f} s",
+        flush=True,
+    )
+
+
+def write_files(folder):
+    """A file holds one year of a tenth of the products, so every product must be shuffled."""
+    for tenth, products in enumerate(np.array_split(np.arange(N_PRODUCTS), 10)):
+        for year, rows in panel(products, N_NODES, N_YEARS).groupby("year"):
+            rows.to_parquet(f"{folder}/{tenth}-{year}.parquet", index=False)
+
+
+def on_cluster(folder):
+    """In a process of its own, whose memory is the client's and the scheduler's alone."""
+    import dask
+    import dask.dataframe as dd
+    from dask.distributed import Client, LocalCluster
+
+    warnings.simplefilter("ignore")
+    settings = {"threads_per_worker": 1, "memory_limit": WORKER_GB * 1e9, "dashboard_address": None}
+    settings |= {"n_workers": N_WORKERS, "host": "127.0.0.1", "silence_logs": 40}
+    dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
+    peaks = []
+    with (
+        LocalCluster(**settings) as on,
+        Client(on) as client,
+    ):
+        with watching_memory(peaks):
+            start = time.perf_counter()
+            model = dyadic_poisson(FORMULA, dd.read_parquet(folder), NODES)
+            built = time.perf_counter()
+            fit = model.fit()
+        print(
+            f"  {fit.nobs:,} rows used: built in {built - start:.0f} s, and fitted with the "
+            f"jackknife in {time.perf_counter() - built:.0f} s; the client peaks at {peaks[0]:.2f} "
+            "GB",
+            flush=True,
+        )
+        del model, fit
+        model, start = dyadic_poisson(FORMULA, dd.read_parquet(f"{folder}/0-*"), NODES), time.time()
+        calm, seconds = numbers(model.fit()), time.time() - start
+        victim = max(client.has_what().items(), key=lambda held: len(held[1]))[0]
+        victim = client.run(os.getpid, workers=[victim])[victim]
+        threading.Timer(seconds / 3, os.kill, (victim, signal.SIGKILL)).start()
+        shaken = numbers(model.fit())
+        assert victim not in client.run(os.getpid).values()
+    return calm, shaken
+
+
+def bench_products():
+    print(f"{N_PRODUCTS} products on {N_WORKERS} workers of {WORKER_GB} GB", flush=True)
+    with tempfile.TemporaryDirectory() as folder:
+        for run in (write_files, on_cluster):
+            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+                found = pool.submit(run, folder).result()
+    (calm, shaken), local = found, numbers(ppml(panel(range(N_PRODUCTS // 10), N_NODES, N_YEARS)))
+    print(
+        f"  a tenth: differs from memory by {np.abs(calm / local - 1).max():.1e} of each number, "
+        f"and with a worker killed by {np.abs(shaken - calm).max():.1e}"
+    )
