@@ -23,9 +23,11 @@ N_WORKERS, WORKER_GB = 4, 2
 
 
 def panel(products, n_nodes, n_years):
-    """One of `make_gravity`'s worlds for each product."""
+    """One of `make_gravity`'s worlds for each product, in which the smallest third are zeros."""
     worlds = (datasets.make_gravity(n_nodes, n_years, rng=k).assign(product=k) for k in products)
     frame = pd.concat(worlds, ignore_index=True)
+    floor = frame.groupby("product")["trade"].transform("quantile", 1 / 3)
+    frame["trade"] *= frame["trade"] > floor
     frame["pair"] = n_nodes * frame["exporter"] + frame["importer"]
     return frame[["trade", "rta", *NODES, "year", "product", "pair"]]
 

@@ -16,6 +16,13 @@ from .beside import PartitionedTable, with_series
 from .parts import Calls, Parts, Scheduler, Selection, cut
 
 
+def in_another_order() -> DataError:
+    return DataError(
+        "Dask had to compute the data again, and the rows came out different or in another order. "
+        "Write the data with to_parquet(), and fit on read_parquet()."
+    )
+
+
 class _Stamped(NamedTuple):
     """A partition, and a checksum of its rows in their order."""
 
@@ -33,10 +40,7 @@ def _on_rows(function: Callable[..., Any], stamp: int, rows: Selection, part: _S
     Dask recomputes a lost partition, and after a shuffle its rows may be in another order.
     """
     if part.stamp != stamp:
-        raise DataError(
-            "Dask had to compute a partition of the data again, and its rows came out different or "
-            "in another order. Write the data with to_parquet(), and fit on read_parquet()."
-        )
+        raise in_another_order()
     places = rows.rows()
     return function(Table(part.frame), None if len(places) == len(part.frame) else places)
 
@@ -128,8 +132,5 @@ def reopened(data: Any, ids: list[str], checksum: list[int], wanted: list[Any]) 
     names = {*ids, *(one for one in wanted if isinstance(one, str))}
     table = DaskTable(data, names, wanted, Scheduler(data))
     if table.checksum(ids) != checksum:
-        raise DataError(
-            "Dask computed the data again to read the groups, and the rows came out in another "
-            "order. Write the data with to_parquet(), and fit on read_parquet()."
-        )
+        raise in_another_order()
     return table

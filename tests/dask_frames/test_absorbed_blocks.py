@@ -4,6 +4,7 @@ import io
 import pickle
 import warnings
 
+import cloudpickle
 import dask
 import dask.dataframe as dd
 import numpy as np
@@ -14,6 +15,7 @@ from cases import PRODUCT_EFFECTS, assert_same, partitioned, product_panel
 from numpy.testing import assert_allclose
 
 from dyadic_dml import DyadicResults, regression_table
+from dyadic_dml._dask.parts import Scheduler
 from dyadic_dml.exceptions import DataError, DataWarning, DesignSizeError, SpecificationError
 
 NODES, TWO_WAY = ("i", "j"), "i:p + j:p + t:p"
@@ -250,3 +252,50 @@ def test_the_guides_panel_by_year(public_data):
     data = pd.read_csv(public_data / "gravity" / "agtpa.csv.gz").query("year % 4 == 2")
     data = data.rename(columns={"exporter": "i", "importer": "j", "trade": "flow"})
     both("poisson", data, "rta + np.log(dist) + I(i == j)", absorb="i:year + j:year")
+
+
+def test_weidner_and_zylkins_panel_by_category(public_data):
+    data = pd.read_csv(public_data / "gravity" / "weidner_zylkin.csv.gz")
+    names = {"isoexp": "i", "isoimp": "j", "year": "t", "category": "p", "trade": "flow"}
+    data = data.rename(columns=names)
+    found = both("poisson", data, "fta:C(p)", absorb=PRODUCT_EFFECTS)[0]
+    # Their package prints this for manufactures alone.
+    assert found.params["fta:C(p)[MANUF]"] == pytest.approx(0.1780290, abs=1e-6)
+
+
+def test_nothing_that_reaches_the_client_grows_with_the_rows(monkeypatch):
+    run, largest = Scheduler.run, []
+
+    def measured(scheduler, tasks):
+        found = run(scheduler, tasks)
+        largest[-1].append(len(cloudpickle.dumps(found)))
+        return found
+
+    monkeypatch.setattr(Scheduler, "run", measured)
+    for n_periods in (3, 60):
+        largest.append([])
+        data = product_panel(3, 12, n_periods).eval("cell = (pair * 10 + p) * 3000 + t")
+        built = build("poisson", partitioned(data), absorb=PRODUCT_EFFECTS)
+        built.fit().predict()
+        fit = built.fit(cov_type="cluster", cov_kwds={"groups": "cell"})
+        fit.remove_data()
+        largest[-1].append(len(pickle.dumps(fit)))
+    # The first pass counts the rows in a fixed number of buckets. There are 20,000 more rows.
+    assert largest[0][0] == largest[1][0]
+    assert max(largest[1][1:]) < max(largest[0][1:]) + 1000
+
+
+def test_no_regressor():
+    found, expected = (
+        build("poisson", rows, "1").fit()
+        for rows in (partitioned(product_panel()), product_panel())
+    )
+    assert_allclose(found.predict().compute(), expected.predict(), rtol=1e-6)
+
+
+def test_rows_that_come_back_in_another_order_are_refused():
+    rng = np.random.default_rng(0)
+    lazy = partitioned(product_panel())
+    lazy = lazy.map_partitions(lambda rows: rows.sample(frac=1, random_state=rng), meta=lazy._meta)
+    with pytest.raises(DataError, match="another order"):
+        build("ols", lazy).fit(cov_type="cluster", cov_kwds={"groups": "pair"})

@@ -9,9 +9,10 @@ from contextlib import contextmanager
 import dask.dataframe as dd
 import numpy as np
 import pytest
-from cases import assert_same, make, model
+from cases import PRODUCT_EFFECTS, assert_same, make, model, product_panel
 from distributed import Client, LocalCluster
 
+from dyadic_dml import dyadic_poisson
 from dyadic_dml._dask.parts import Scheduler
 from dyadic_dml.exceptions import DesignSizeError, SpecificationError
 
@@ -79,3 +80,43 @@ def test_a_worker_that_is_killed_changes_nothing(tmp_path, monkeypatch):
     assert shaken.cov_params().equals(calm.cov_params())
     local = model("logit", data, "y ~ center(d)").fit(method="double-selection")
     assert_same(shaken, local, rtol=1e-8)
+
+
+def gravity(data):
+    return dyadic_poisson("flow ~ d + b", data, ("i", "j"), absorb=PRODUCT_EFFECTS)
+
+
+def test_a_product_panel_with_text_and_categories(tmp_path):
+    data = product_panel().astype({"p": str, "t": "category", "pair": str})
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "pair"}}
+    with started(tmp_path):
+        lazy = written(data, tmp_path / "files", 4)
+        fit = gravity(lazy).fit(**clustered)
+        used = lazy[lazy["flow"] > 0]
+        values = fit.predict(used).compute()
+    expected = gravity(data).fit(**clustered)
+    assert_same(fit, expected)
+    np.testing.assert_allclose(values, expected.predict(data[data["flow"] > 0]), rtol=1e-6)
+    with pytest.raises(SpecificationError, match="client that held it is closed"):
+        fit.predict()
+
+
+def test_a_worker_that_is_killed_changes_nothing_in_a_product_panel(tmp_path, monkeypatch):
+    run, count = Scheduler.run, itertools.count()
+
+    def interrupted(scheduler, tasks):
+        if next(count) == 20:
+            os.kill(victim, getattr(signal, "SIGKILL", signal.SIGTERM))
+        return run(scheduler, tasks)
+
+    with started(tmp_path) as client:
+        built = gravity(written(product_panel(), tmp_path / "files", 4))
+        calm = built.fit()
+        busiest = max(client.has_what().items(), key=lambda held: len(held[1]))[0]
+        victim = client.run(os.getpid)[busiest]
+        monkeypatch.setattr(Scheduler, "run", interrupted)
+        shaken = built.fit()
+        assert victim not in client.run(os.getpid).values()
+        assert shaken.predict().compute().equals(calm.predict().compute())
+    assert shaken.params.equals(calm.params)
+    assert shaken.cov_params().equals(calm.cov_params())

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from cases import PRODUCT_EFFECTS, assert_same, product_panel
+from cases import PRODUCT_EFFECTS, assert_same, product_panel, separation_examples
 from numpy.testing import assert_allclose
 from oracle import refitted_bse
 
@@ -130,6 +130,16 @@ class TestSeparationByASlope:
     def test_a_target_is_refused(self, split, kind, data):
         with pytest.raises(EstimationError, match="the target 's' has no finite estimate"):
             split(build(kind, data, "d + s", absorb="i:p + t:p"))
+
+
+@pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.DyadicWarning")
+def test_ppmlhdfes_examples_of_separation_in_two_blocks(split, public_data):
+    for name, data, regressors, effects in separation_examples(public_data):
+        twice = pd.concat([data.assign(p=p) for p in range(2)], ignore_index=True)
+        absorb = [f"{term}:p" for term in effects] or "p"
+        built = smf.dyadic_poisson("y ~ 1", twice, always=regressors, absorb=absorb)
+        used = split(built, len(data) // 2, cov_type="nonrobust").predict().index
+        assert used.equals(twice.index[twice["separated"] == 0]), name
 
 
 @pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CollinearityWarning")

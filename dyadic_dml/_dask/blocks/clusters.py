@@ -19,8 +19,7 @@ from ..._formula.table import Table, plain
 from ..._linalg import Array
 from ..._regression.fixed_effects import AbsorbedFit, row_scores
 from ..._regression.irls import BatchFit
-from ...exceptions import DataError
-from ..table import names_of
+from ..table import in_another_order, names_of
 from .prepare import BlockData
 from .remote import Remote
 from .routing import Delivery, columns_beside
@@ -49,10 +48,7 @@ def _read(
         np.array_equal(known.get_indexer(table.column(name, "nodes").iloc[rows]), end)
         for name, end in zip(ids, (network.i, network.j), strict=True)
     ):
-        raise DataError(
-            "Dask computed the data again to read the groups, and the rows came out in another "
-            "order. Write the data with to_parquet(), and fit on read_parquet()."
-        )
+        raise in_another_order()
     found = (
         categories_of(name, plain(table.column(c, "groups").iloc[rows]), "groups")
         for name, c in columns

@@ -1,5 +1,6 @@
 """A fit's absorbed effects stay on the workers, so rows go there to be predicted."""
 
+import zlib
 from collections.abc import Callable, Mapping
 from numbers import Real
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from ..._postestimation.new_rows import on_table, variables_of, warn_of_unknown
 from ..._postestimation.predictor import LinearPredictor, alias_gram, omitted_alias, with_effects
 from ..._regression.irls import BatchFit
 from ...exceptions import DataError
-from ..table import names_of
+from ..table import in_another_order, names_of
 from .prepare import BlockData
 from .remote import Remote
 from .routing import Delivery, columns_beside, labelled
@@ -31,6 +32,7 @@ class _Kept(NamedTuple):
 
     used: Array
     effects: Array
+    checksum: int
 
 
 class _Fitted(NamedTuple):
@@ -42,10 +44,18 @@ class _Fitted(NamedTuple):
 
 
 def _kept(fit: BatchFit) -> _Kept:
-    return _Kept(np.bincount(fit.rows.positions, minlength=len(fit.rows.design)) > 0, fit.effects)
+    used = np.bincount(fit.rows.positions, minlength=len(fit.rows.design)) > 0
+    return _Kept(used, fit.effects, _checksum(fit.batch))
+
+
+def _checksum(batch: Batch) -> int:
+    design = batch.rows.design
+    return zlib.crc32(np.concatenate([design.y, design.network.i, design.network.j]))
 
 
 def _fitted(kept: _Kept, batch: Batch) -> _Fitted:
+    if _checksum(batch) != kept.checksum:
+        raise in_another_order()
     (data, places), rows = batch.origin, np.flatnonzero(kept.used)
     data = data.take(rows, {})
     return _Fitted(data, places[rows], reported_effects(data.design, kept.effects))

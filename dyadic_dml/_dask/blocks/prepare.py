@@ -79,9 +79,8 @@ def prepare_blocks(
     router = Router.of(frame, common_columns(asked.absorbed), width)
     readings = router.deliver(frame, _wanted(asked)).derive(Reading, asked)
     outlines = readings.map(lambda own: own.outline)
-    readings.tasks = {
-        k: own for (k, own), one in zip(readings.tasks.items(), outlines, strict=True) if one.n_rows
-    }
+    if not all(one.n_rows for one in outlines):
+        readings = readings.derive(lambda own: own if own.outline.n_rows else None)
     dropped, outlines = _dropped(outlines), [one for one in outlines if one.n_rows]
     values = _values(asked.formula, outlines)
     levels = {f: found.levels for f, found in values.items() if found.levels is not None}
