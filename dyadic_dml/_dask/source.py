@@ -19,7 +19,7 @@ from .._formula.locality import is_rowwise
 from .._formula.parse import Factor
 from .._formula.table import Table, is_dask
 from .._formula.transforms import learn
-from .._formula.values import Values
+from .._formula.values import Values, levels_of
 from .._linalg import Array
 from ..exceptions import DataError, SpecificationError
 from .matrix import FEW, Blocks
@@ -149,8 +149,9 @@ class DaskSource(Source):
         row_filter: RowFilter,
         sparse: Array,
     ) -> Blocks:
-        levels = {f: found.levels for f, found in values.items() if found.levels is not None}
-        build = partial(_build, self._formula, levels, recipes, sparse, self.memory_limit)
+        build = partial(
+            _build, self._formula, levels_of(values), recipes, sparse, self.memory_limit
+        )
         if not self._distributed:
             self.memory_limit.check(int(row_filter.keep.sum()), len(recipes), len(recipes) - 2)
         parts = self.table.derive(build, row_filter.used())

@@ -12,6 +12,11 @@ from .._messages import plural, warn
 from ..exceptions import DataError, DataWarning, SpecificationError
 
 
+def column_names(given: Mapping[str, Any]) -> dict[str, str | None]:
+    """For each keyword, the column that it names; None if it was given values."""
+    return {key: one if isinstance(one, str) else None for key, one in given.items()}
+
+
 def total_offset(parts: Mapping[str, Array], used: Array) -> Array:
     """The offset plus the log of the exposure, on the rows flagged in `used`."""
     total = np.zeros(np.count_nonzero(used))

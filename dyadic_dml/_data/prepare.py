@@ -15,7 +15,7 @@ from .._formula.nonzeros import is_full
 from .._formula.parse import Factor, Side, Term
 from .._formula.roles import ROLES, Terms, assign_roles, code_roles, node_effects, number_columns
 from .._formula.table import Table, plain, refuse_numbers_as_text
-from .._formula.values import Values
+from .._formula.values import Values, levels_of
 from .._glm.families import Family
 from .._lazy_pickle import LazyPickle
 from .._limits import check_limit
@@ -25,7 +25,7 @@ from ..exceptions import DataError, SpecificationError
 from .absorb import Part, number_levels, parse_absorb, read_parts
 from .columns import check_finite
 from .margins import spanned_margins
-from .offsets import total_offset, warn_if_in_levels
+from .offsets import column_names, total_offset, warn_if_in_levels
 from .outcome import check_outcome, code_levels
 from .prepared import Prepared, stored
 from .row_filter import RowFilter
@@ -71,8 +71,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
         terms, values, outcome, formula is None or bool(absorbed), spanned
     )
     candidates = cols["controls"][:0] if absorbed else np.setdiff1d(cols["controls"], CONSTANT)
-    levels = {f: found.levels for f, found in values.items() if found.levels is not None}
-    blueprint = Blueprint(recipes, levels, LazyPickle(vars(source.memory)), source.reads)
+    blueprint = Blueprint(recipes, levels_of(values), LazyPickle(vars(source.memory)), source.reads)
     variables = source.variables(_moving(blueprint, cols["targets"]), row_filter)
     matrix = source.build(recipes, values, row_filter, candidates)
     low, high = matrix.ranges
@@ -123,9 +122,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
         formula=formula,
         absorbed=absorbed_terms,
         offset=offset,
-        offset_sources={
-            k: v if isinstance(v, str) else None for k, v in offset_sources(request).items()
-        },
+        offset_sources=column_names(offset_sources(request)),
     )
 
 

@@ -1,5 +1,6 @@
 """A factor's values on the rows: numbers, or levels."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from pandas.api import types
 from .._linalg import Array
 from .._messages import listing
 from ..exceptions import DataError
+from .parse import Factor
 
 
 @dataclass
@@ -59,6 +61,11 @@ class Values:
         place = {level: k for k, level in enumerate(levels)}
         self.data = np.array([*(place.get(v, -1) for v in self.levels or []), -1])[self.data]
         self.levels = levels
+
+
+def levels_of(values: Mapping[Factor, Values]) -> dict[Factor, list[Any]]:
+    """Of the factors that are categorical."""
+    return {factor: found.levels for factor, found in values.items() if found.levels is not None}
 
 
 def classify(name: str, column: Any) -> Values:

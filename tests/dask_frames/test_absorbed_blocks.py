@@ -195,7 +195,7 @@ def test_results_are_saved_without_the_effects():
 
 
 REFUSED = {
-    "'p' is not in 'i:j', 't'": lambda data: build("ols", data, absorb="i:p + j:p + i:j + t + p"),
+    "none in 'i:p', 'j:p', 't'": lambda data: build("ols", data, absorb="i:p + j:p + t"),
     "none in 'node(i, j)'": lambda data: build("ols", data, absorb="node(i, j)"),
     "double-selection": lambda data: build("ols", data, controls="x + z").fit(),
     "dml": lambda data: build("ols", data, controls="x + z").fit(method="dml"),

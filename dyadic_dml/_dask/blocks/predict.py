@@ -50,7 +50,7 @@ def _kept(fit: BatchFit) -> _Kept:
 
 def _checksum(batch: Batch) -> int:
     design = batch.rows.design
-    return zlib.crc32(np.concatenate([design.y, design.network.i, design.network.j]))
+    return zlib.crc32(np.concatenate([design.y, design.network.i, design.network.j]).data)
 
 
 def _fitted(kept: _Kept, batch: Batch) -> _Fitted:
@@ -93,18 +93,18 @@ class BlockEffects:
         if not (isinstance(exog, pd.DataFrame | pd.Series | dict) or hasattr(exog, "get_column")):
             raise DataError("The model has absorbed effects, so predict() needs a DataFrame.")
         table = Table(exog.to_frame().T.infer_objects() if isinstance(exog, pd.Series) else exog)
-        wanted = [name for name in table.names if str(name) in variables_of(shell)]
-        frame = pd.DataFrame({name: table.column(name, "data").array for name in wanted})
         offsets = {k: v.compute() if is_dask(v) else v for k, v in offsets.items()}
         values = new_offset(shell.offset_sources, offsets, table)
-        if len(table):
-            rows, none = (
-                dd.from_pandas(frame, npartitions=1),
-                dict.fromkeys(shell.offset_sources, 0),
-            )
-            found = self._on_partitions(shell, rows, none | {"exposure": 1}, False)
-            values += self._data.router.scheduler.run(found.to_delayed())[0].to_numpy()
+        values += self._without_offset(shell, table) if len(table) else 0
         return pd.Series(self._scale(mean)(values), table.index)
+
+    def _without_offset(self, shell: Prepared, table: Table) -> Array:
+        """The linear predictor of rows in this process."""
+        wanted = [name for name in table.names if str(name) in variables_of(shell)]
+        frame = pd.DataFrame({name: table.column(name, "data").array for name in wanted})
+        rows = dd.from_pandas(frame, npartitions=1)
+        found = self._on_partitions(shell, rows, {"offset": 0, "exposure": 1}, False)
+        return np.asarray(self._data.router.scheduler.run(found.to_delayed())[0])
 
     def _on_partitions(
         self, shell: Prepared, exog: Any, offsets: Mapping[str, Any], mean: bool

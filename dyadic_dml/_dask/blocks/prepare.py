@@ -11,7 +11,7 @@ import pandas as pd
 from ..._data.absorb import AbsorbedTerm, Part, parse_absorb
 from ..._data.columns import MemoryLimit
 from ..._data.nodes import number_nodes
-from ..._data.offsets import warn_if_in_levels
+from ..._data.offsets import column_names, warn_if_in_levels
 from ..._data.outcome import check_outcome
 from ..._data.prepare import (
     Request,
@@ -30,13 +30,13 @@ from ..._design.matrix import needs_local_data
 from ..._design.network import Network
 from ..._fixef.blocks import Batch
 from ..._formula.blueprint import Blueprint
-from ..._formula.columns import precision_of, warn_if_read_as_position
+from ..._formula.columns import Recipe, precision_of, warn_if_read_as_position
 from ..._formula.factors import Evaluator, FormulaState
 from ..._formula.locality import is_rowwise
 from ..._formula.parse import Factor, Term
 from ..._formula.roles import Terms, assign_roles, coded_from
 from ..._formula.table import Table, refuse_numbers_as_text
-from ..._formula.values import Values
+from ..._formula.values import Values, levels_of
 from ..._lazy_pickle import LazyPickle
 from ..._linalg import Array
 from ..._messages import listing
@@ -74,7 +74,6 @@ def prepare_blocks(
     """`prepare`, for a Dask DataFrame with absorbed effects. `text` is the formula."""
     check_frame(data)
     frame, asked = _ask(data, request, namespace)
-    outcome, terms = read_terms(request.sides)
     width = sum(side.size for side in request.sides.values())
     router = Router.of(frame, common_columns(asked.absorbed), width)
     readings = router.deliver(frame, _wanted(asked)).derive(Reading, asked)
@@ -82,47 +81,49 @@ def prepare_blocks(
     if not all(one.n_rows for one in outlines):
         readings = readings.derive(lambda own: own if own.outline.n_rows else None)
     dropped, outlines = _dropped(outlines), [one for one in outlines if one.n_rows]
-    values = _values(asked.formula, outlines)
-    levels = {f: found.levels for f, found in values.items() if found.levels is not None}
+    values, (outcome, terms) = _values(asked.formula, outlines), read_terms(request.sides)
     terms = assign_roles(terms, request.sides, values, outcome)
     recipes, cols, level = code_columns(
-        terms, values, outcome, True, _spanned(readings, terms, levels)
+        terms, values, outcome, True, _spanned(readings, terms, values)
     )
-    reads = {
-        factor: list(map(str, report.reads))
-        for factor, report in zip(values, outlines[0].reports, strict=True)
-    }
-    ids = [asked.columns[f"nodes[{k}]"] for k in range(2)]
-    nodes, none = _nodes(outlines, ids), np.zeros(0, dtype=int)
-    design = Design(
-        Dense(np.zeros((0, len(recipes)))), np.zeros(len(recipes)), [one.name for one in recipes],
-        network=Network(none, none, len(nodes)),
-        weights=None if request.weights is None else np.zeros(0),
-        effects=Effects.of([(none[:, None], 0) for _ in asked.absorbed]),
-        precision=np.array([precision_of(recipe.parts, values) for recipe in recipes]), **cols,
-    )  # fmt: skip
-    sources = offset_sources(request)
-    shell = Prepared(
-        design, nodes, pd.RangeIndex(0), none, none > 0, dropped,
-        Blueprint(recipes, levels, LazyPickle(vars(asked.formula.memory)), reads), none,
-        outcome_level=level, formula=text, offset=np.zeros(0) if sources else None,
-        absorbed=[_without_levels(term, ids, nodes) for term in asked.absorbed],
-        offset_sources={k: v if isinstance(v, str) else None for k, v in sources.items()},
-    )  # fmt: skip
+    shell = _without_rows(request, asked, outlines, values, recipes, cols)
+    shell = replace(shell, dropped=dropped, outcome_level=level, formula=text)
     if not router.scheduler.is_distributed:
         n_rows = sum(one.n_rows for one in outlines)
         MemoryLimit(max_gb, *NO_CLIENT).check(n_rows, len(recipes), len(recipes) - 2)
     batches = readings.derive(Reading.build, shell, MemoryLimit(max_gb, *_BATCH))
-    del readings
-    low, high = _checked_ranges(batches, shell, request)
-    cols, exog, constant = settle_roles(terms, values, design.names, cols, (low, high), True)
-    by_id = {f for f in levels if f.subject in ids}
+    names, ranges = shell.design.names, _checked_ranges(batches, shell, request)
+    cols, exog, constant = settle_roles(terms, values, names, cols, ranges, True)
+    by_id = {f for f in shell.blueprint.levels if f.subject in asked.ids}
     shell = replace(
-        shell, design=replace(design, **cols), exog=exog,
-        constant=[design.names[col] for col in constant],
-        node_dummies=np.unique(coded_from(recipes, cols, by_id)),
+        shell, design=replace(shell.design, **cols), constant=[names[col] for col in constant],
+        exog=exog, node_dummies=np.unique(coded_from(recipes, cols, by_id)),
     )  # fmt: skip
-    return shell, BlockData(frame, router, batches, ids, (low, high))
+    return shell, BlockData(frame, router, batches, asked.ids, ranges)
+
+
+def _without_rows(
+    request: Request, asked: Asked, outlines: Sequence[Outline], values: Mapping[Factor, Values],
+    recipes: list[Recipe], cols: dict[str, Any],
+) -> Prepared:  # fmt: skip
+    """What all batches have in common: the columns, the nodes and the absorbed terms."""
+    nodes, none = _nodes(outlines, asked.ids), np.zeros(0, dtype=int)
+    sources, reports = offset_sources(request), zip(values, outlines[0].reports, strict=True)
+    offset = np.zeros(0) if sources else None
+    design = Design(
+        Dense(np.zeros((0, len(recipes)))), np.zeros(len(recipes)), [one.name for one in recipes],
+        network=Network(none, none, len(nodes)), offset=None if request.family.linear else offset,
+        weights=None if request.weights is None else np.zeros(0),
+        effects=Effects.of([(none[:, None], 0) for _ in asked.absorbed]),
+        precision=np.array([precision_of(recipe.parts, values) for recipe in recipes]), **cols,
+    )  # fmt: skip
+    reads = {factor: list(map(str, report.reads)) for factor, report in reports}
+    blueprint = Blueprint(recipes, levels_of(values), LazyPickle(vars(asked.formula.memory)), reads)
+    return Prepared(
+        design, nodes, pd.RangeIndex(0), none, none > 0, {}, blueprint, none, offset=offset,
+        absorbed=[_without_levels(term, asked.ids, nodes) for term in asked.absorbed],
+        offset_sources=column_names(sources),
+    )  # fmt: skip
 
 
 def _ask(data: Any, request: Request, namespace: Mapping[str, Any]) -> tuple[Any, Asked]:
@@ -145,7 +146,7 @@ def _ask(data: Any, request: Request, namespace: Mapping[str, Any]) -> tuple[Any
     for factor in places:
         _check_rowwise(factor, empty, objects)
     frame, columns = columns_beside(data, given)
-    names = {key: one if isinstance(one, str) else None for key, one in given.items()}
+    names = column_names(given)
     nodes = names.pop("nodes[0]"), names.pop("nodes[1]")
     bare = replace(request, sides={}, nodes=nodes, **names)  # type: ignore[arg-type]
     return frame, Asked(bare, columns, absorbed, Formula(places, outcome, FormulaState(objects)))
@@ -193,11 +194,13 @@ def _values(formula: Formula, outlines: Sequence[Outline]) -> dict[Factor, Value
     return values
 
 
-def _spanned(readings: Remote[Reading], terms: Terms, levels: Mapping[Factor, Any]) -> list[Term]:
+def _spanned(
+    readings: Remote[Reading], terms: Terms, values: Mapping[Factor, Values]
+) -> list[Term]:
     """The effects span a margin if they do in every batch."""
     if all(len(term) < 2 for own in terms.values() for term in own):
         return []
-    first, *others = readings.map(Reading.spanned_margins, terms, levels)
+    first, *others = readings.map(Reading.spanned_margins, terms, levels_of(values))
     return [term for term in first if all(term in own for own in others)]
 
 

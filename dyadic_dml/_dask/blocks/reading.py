@@ -57,6 +57,10 @@ class Asked:
     absorbed: list[tuple[Part, ...]]
     formula: Formula
 
+    @property
+    def ids(self) -> list[Any]:
+        return [self.columns["nodes[0]"], self.columns["nodes[1]"]]
+
     def on(self, table: Table) -> Request:
         """With the batch's own values for what was given as a Series."""
 

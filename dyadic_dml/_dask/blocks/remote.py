@@ -16,7 +16,6 @@ import pandas as pd
 from dask.delayed import Delayed
 
 from ..._design import tuning
-from ..._design.matrix import needs_local_data
 from ..._fixef.batches import Batches, Item, add, sums_by_key
 from ..._linalg import Array
 from ..._messages import Caught, collected, plural, warn
@@ -89,16 +88,11 @@ class Remote(Batches[Item]):
     def __len__(self) -> int:
         return len(self.tasks)
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        raise needs_local_data("Pickling a model", "Save its results with remove_data=True")
-
     def _each(
         self, how: Callable[..., Any], function: Callable[..., Any], args: tuple, *others: Remote
     ) -> list[Delayed]:
-        kind, call = (
-            getattr(function, "__name__", "pass").strip("<_>"),
-            partial(how, function, args),
-        )
+        kind = getattr(function, "__name__", "pass").strip("<_>")
+        call = partial(how, function, args)
         return [
             task(kind, call, own, *(one.tasks[k] for one in others))
             for k, own in self.tasks.items()
@@ -144,10 +138,8 @@ class Remote(Batches[Item]):
     def sum_by_key(
         self, function: Callable[[Item], tuple[Array, Array]], then: Callable[[Array, Array], tuple]
     ) -> tuple:
-        numbers: Remote[int] = Remote(
-            {k: task("number", partial(int, k)) for k in self.tasks}, self.scheduler
-        )
-        keyed = self.derive_with([numbers], _keyed, function)
+        numbers = {k: task("number", partial(int, k)) for k in self.tasks}
+        keyed = self.derive_with([Remote(numbers, self.scheduler)], _keyed, function)
         n_parts = 1 + sum(keyed.map(len)) // tuning.BATCH_ON_DASK
         method = self.scheduler.shuffle_method
         frame = keyed.frame().shuffle("key", npartitions=n_parts, shuffle_method=method)

@@ -37,15 +37,11 @@ def common_columns(terms: Sequence[tuple[Part, ...]]) -> list[str]:
     parts = [[part for part in term if part.kind != "node"] for term in terms]
     if common := [part for part in parts[0] if all(part in own for own in parts)]:
         return [column for part in common for column in part.columns]
-    every = [part for own in parts for part in own]
-    best = max(reversed(every), key=every.count, default=None)
-    lacking = (term for term in terms if best not in term)
-    names = listing(":".join(part.name for part in term) for term in lacking)
+    names = listing((":".join(part.name for part in term) for term in terms), len(terms))
     raise SpecificationError(
-        "On a Dask DataFrame the absorbed terms must have a column in common, such as the product, "
-        "so that one worker can hold all rows that share an effect. "
-        + (f"{best.name!r} is not in {names}. " if best else f"There is none in {names}. ")
-        + "Interact each term with that column, give a small term as always=, or give "
+        "On a Dask DataFrame the terms in absorb= must have a column in common, such as the "
+        "product, so that one worker can hold all rows that share an effect. There is none in "
+        f"{names}. Interact each term with one, give a small term as always=, or give "
         "data.compute() if it fits."
     )
 
