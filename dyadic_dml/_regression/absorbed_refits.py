@@ -18,7 +18,7 @@ from .irls import BatchFit, FixedEffectsIRLS
 from .refits import Maximum, refined, residual_after, under_effects
 
 #: A second step only says whether to refit, so the effects need few digits.
-_ROUGHLY = 1e-2
+_ROUGHLY = 1e-3
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,6 @@ def _score_after(fit: BatchFit, node: int, slopes: Array) -> tuple[Array]:
     demeaner = Demeaner(fit.layout, weights, fit.demeaner, near=True)
     move += effects.times(demeaner.solve(fit.residual * others - weights * move, _ROUGHLY))
     residual = fit.weights * others * residual_after(fit.family, fit.rows.y, fit.linpred, move)
-    residual -= weights * effects.times(demeaner.solve(residual, _ROUGHLY))
     return (fit.columns @ residual,)
 
 
