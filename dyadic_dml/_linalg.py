@@ -104,9 +104,17 @@ def largest(values: Array) -> int:
     return int(values.astype(np.float32).argmax())
 
 
+def inner_products(left: Array, right: Array) -> Array:
+    """``left @ right.T``, where the rows are long and `right` has few."""
+    if len(right) <= 3 or len(left) <= 8:
+        # A matrix product would first repack both sides, which here costs more than multiplying.
+        return (left @ right[:, :, None])[:, :, 0].T
+    return left @ right.T
+
+
 def outer_sum(columns: Array, weights: Array) -> Array:
     """``columns @ diag(weights) @ columns.T``, for weights that are not negative."""
     if len(columns) <= 20:
-        return (columns * weights) @ columns.T
+        return inner_products(columns, columns * weights)
     columns = columns * np.sqrt(weights)  # BLAS halves the work for a product with itself.
     return columns @ columns.T

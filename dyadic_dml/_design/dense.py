@@ -9,8 +9,9 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._linalg import Array
+from .._linalg import Array, inner_products
 from . import tuning
+from .by_columns import ByColumns
 from .matrix import Gram, InMemory, LazyGram, WholeGram
 from .network import Network, members
 from .tuning import chunks
@@ -30,15 +31,20 @@ class Store:
 
     @property
     def is_small(self) -> bool:
-        """Whether there is room for `transpose`."""
+        """Whether there is room for `by_columns`."""
         return self.values.size <= min(self.spare, tuning.SMALL)
 
     @cached_property
-    def transpose(self) -> Array:
-        """Once it is made, its rows also serve `gather`, which then copies no column again."""
-        columns = np.ascontiguousarray(self.values.T)
-        self._columns = dict(enumerate(columns))
-        return columns
+    def mostly_zero(self) -> Array:
+        """A flag for each column."""
+        return np.count_nonzero(self.values, axis=0) <= tuning.SPARSE_SHARE * len(self.values)
+
+    @cached_property
+    def by_columns(self) -> ByColumns:
+        """Once it is made it also serves `gather`, which then copies no dense column again."""
+        copy = ByColumns(self.values, self.mostly_zero)
+        self._columns.update(copy.dense_columns())
+        return copy
 
     def by_rows(self, cols: Array, selection: Array) -> Array:
         """Rows by columns, straight from the array."""
@@ -99,10 +105,23 @@ class Dense(InMemory):
         for part in chunks(self.shape[0], width, least):
             yield part, self._values.take(self._selection[part], axis=0)
 
+    @property
+    def _by_columns_pays(self) -> bool:
+        """That copy reads twice as fast, but must read all rows."""
+        return self._store.is_small and 2 * self.shape[0] >= len(self._values)
+
+    @property
+    def _sparsity_pays(self) -> bool:
+        """Gram matrices gain from that copy only if it skips at least half of the columns."""
+        return self._by_columns_pays and self._store.mostly_zero.mean() >= 0.5
+
+    def _spread(self, values: Array) -> Array:
+        """A vector for these rows, with zeros for the others that are stored."""
+        return np.bincount(self._selection, values, len(self._values))
+
     def cross(self, values: Array) -> Array:
-        # The transposed copy reads twice as fast, but must read all rows.
-        if self._store.is_small and 2 * self.shape[0] >= len(self._values):
-            return self._store.transpose @ np.bincount(self._selection, values, len(self._values))
+        if self._by_columns_pays:
+            return self._store.by_columns.cross(self._spread(values)[None])[:, 0]
         return self._sums([0], [values], 1)[0]
 
     def _sums(self, owners: list[Any], terms: list[Array], n_owners: int) -> Array:
@@ -133,15 +152,21 @@ class Dense(InMemory):
 
     def _products(self, weights: Array, cols: Array, diagonal: bool) -> tuple[Array, Array]:
         """Some columns of ``X' W X`` and, if asked, its diagonal."""
-        across, squares = np.zeros((len(cols), self.shape[1])), np.zeros(self.shape[1])
+        if self._sparsity_pays:
+            copy, weights = self._store.by_columns, self._spread(weights)
+            vectors = self._store.gather(cols, np.arange(len(weights))) * weights
+            return copy.cross(vectors), copy.squares(weights)
+        across, squares = np.zeros((self.shape[1], len(cols))), np.zeros(self.shape[1])
         # BLAS has faster kernels for small products.
         for part, piece in self._runs(5 * self.shape[1], least=128):
-            across += (piece[:, cols].T * weights[part]) @ piece
+            across += inner_products(piece.T, piece.T[cols] * weights[part])
             if diagonal:
                 squares += weights[part] @ np.square(piece, out=piece)
-        return across.T, squares
+        return across, squares
 
     def _whole_gram(self, weights: Array) -> Array:
+        if self._sparsity_pays:
+            return self._store.by_columns.gram(self._spread(weights))
         out, plain = np.zeros((self.shape[1],) * 2), (weights == 1).all()
         for part, piece in self._runs(self.shape[1]):
             if not plain:

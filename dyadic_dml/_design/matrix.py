@@ -194,21 +194,22 @@ class InMemory(Matrix):
 
     def __init__(self, shape: tuple[int, int], spare: int) -> None:
         self.shape, self._spare = shape, spare
-        self._last: tuple[list[int], list[tuple[slice, Array]]] | None = None
+        self._last = list[int](), np.zeros((0, shape[0]))
 
     @abstractmethod
     def _gather(self, cols: Array, part: slice) -> Array:
         """A copy of some rows of some columns, transposed."""
 
     def _pieces(self, cols: Array) -> Iterable[tuple[slice, Array]]:
-        """Chunks of some columns, transposed. Solvers ask for the same ones again."""
-        if self._last is None or self._last[0] != cols.tolist():
-            parts = chunks(self.shape[0], max(len(cols), 16))
-            pieces = ((part, self._gather(cols, part)) for part in parts)
-            if not 0 < len(cols) * self.shape[0] <= self._spare:
-                return pieces
-            self._last = cols.tolist(), list(pieces)
-        return self._last[1]
+        """Chunks of some columns, transposed. Solvers ask again for the same ones, or for fewer."""
+        parts = chunks(self.shape[0], max(len(cols), 16))
+        if len(cols) * self.shape[0] > self._spare:
+            return ((part, self._gather(cols, part)) for part in parts)
+        (held, copies), wanted = self._last, cols.tolist()
+        if not set(wanted) <= set(held):
+            held, copies = self._last = wanted, self._gather(cols, slice(None))
+        places = slice(None) if wanted == held else [held.index(col) for col in wanted]
+        return ((part, copies[places, part]) for part in parts)
 
     def total(self, cols: Array, function: Callable[..., tuple], *vectors: Array) -> tuple:
         found = (function(x, *(v[part] for v in vectors)) for part, x in self._pieces(cols))

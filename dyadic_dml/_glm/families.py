@@ -165,10 +165,13 @@ class Logit(_Canonical):
         # Written in the smaller probability, which keeps its precision when a row is predicted
         # almost perfectly.
         odds = np.exp(-np.abs(linpred))
-        larger = 1 / (1 + odds)
+        total = 1 + odds
+        larger = 1 / total
         smaller, gap = odds * larger, y - (linpred >= 0)
         residual = gap + np.copysign(smaller, linpred + 0.0)
-        return np.log1p(odds, out=odds) - gap * linpred, residual, smaller * larger
+        # This is log1p(odds), in two thirds of its time: it restores what `total` rounded off.
+        loss = np.log(total) + (odds - (total - 1))
+        return loss - gap * linpred, residual, smaller * larger
 
 
 def _log_density(x: Array) -> Array:

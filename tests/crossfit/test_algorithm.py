@@ -140,15 +140,17 @@ def test_no_scored_node_is_among_the_training_rows(blocks, kind, scheme):
         assert sorted(scored) == list(range(len(data)))
 
 
+@pytest.mark.parametrize("sparse_share", [tuning.SPARSE_SHARE, 1])
 @pytest.mark.parametrize("whole_gram", [0, 100])
 @pytest.mark.parametrize("learner", [None, PostLasso("cv"), Ridge()], ids=repr)
 @pytest.mark.parametrize("scheme", ["within", "all"])
 @pytest.mark.parametrize("kind", ["logit", "ols"])
 def test_rows_of_held_out_nodes_do_not_reach_their_nuisances(
-    monkeypatch, blocks, kind, scheme, learner, whole_gram
+    monkeypatch, blocks, kind, scheme, learner, whole_gram, sparse_share
 ):
     """Shared Gram matrices, cached columns and products over all rows must carry nothing across."""
     monkeypatch.setattr(tuning, "WHOLE_GRAM", whole_gram)
+    monkeypatch.setattr(tuning, "SPARSE_SHARE", sparse_share)
     data = make(kind, 48)
     folds = folds_of(data, 4)
     touched = (data["node_i"].map(folds) == 0).astype(int) + (data["node_j"].map(folds) == 0)

@@ -18,6 +18,9 @@ from dyadic_dml._design.network import Network
 PATHS = {
     "small": {},
     "large": {"SMALL": 0},
+    "sparse columns": {"SPARSE_SHARE": 0.1},
+    "mostly sparse": {"SPARSE_SHARE": 0.5},
+    "all sparse and wide": {"SPARSE_SHARE": 1, "WHOLE_GRAM": 0},
     "many chunks": {"CHUNK": 1, "SMALL": 0},
     "wide": {"WHOLE_GRAM": 0},
     "wide and large": {"WHOLE_GRAM": 0, "SMALL": 0},
@@ -95,6 +98,15 @@ def test_a_gram_matrix_counts_a_repeated_row_each_time(monkeypatch, path):
     gram, x = Dense(values).take(index).gram(w, 0), values[index]
     assert_allclose(gram.diagonal, w @ x**2)
     assert_allclose(gram.columns(np.array([0])), x.T * w @ x[:, :1])
+
+
+@pytest.mark.parametrize("kind", [Dense, mixed])
+def test_the_columns_last_used_serve_any_selection_of_them(kind):
+    values = np.random.default_rng(0).normal(size=(30, 9))
+    matrix = kind(values)
+    for cols in ([4, 4, 2, 7], [4, 2, 7], [7, 4], [2, 2], [], [7, 0], [0]):
+        (found,) = matrix.total(np.array(cols, dtype=int), lambda piece: (piece,))
+        assert np.array_equal(found, values[:, cols].T)
 
 
 def test_pairs_are_numbered_alike_in_dense_and_sparse_networks():

@@ -227,3 +227,10 @@ def test_penalize_targets_lets_the_outcome_equation_drop_one():
 def test_bad_options(options, message):
     with pytest.raises(SpecificationError, match=message):
         dyadic_dml.PostLasso(**options)
+
+
+def test_the_log_loss_keeps_its_digits_where_a_row_is_predicted_almost_perfectly():
+    margin = np.linspace(-700, 700, 14_001)
+    for y, linpred in ((1, margin), (0, -margin)):
+        loss = LOGIT.loss_grad_hess(np.full(len(margin), y), linpred)[0]
+        assert_allclose(loss, np.logaddexp(0, -margin), rtol=1e-14)
