@@ -1,15 +1,20 @@
-"""Runs tasks through joblib, so that the workers never change a number or hide a warning."""
+"""Runs tasks here or on joblib's workers, which never change a number or hide a warning."""
 
 import importlib
+import math
+import multiprocessing
 import os
 import sys
 import threading
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from functools import cache
 from numbers import Integral
+from time import perf_counter
 from typing import Any, TypeVar
 
 from ._limits import check_limit
@@ -18,6 +23,18 @@ from .exceptions import SpecificationError
 
 Result = TypeVar("Result")
 Caught = list[tuple[str, type[Warning]]]
+
+#: What workers cost, as `make bench ARGS=workers` measures it: the seconds in which a new one
+#: imports this package and a solver, and those of one exchange with running ones.
+START_SECONDS, EXCHANGE_SECONDS = 3.0, 0.02
+#: The rate at which data are written out for workers, and read in by them.
+BYTES_PER_SECOND = 3e8
+#: Workers share memory and caches, so they are credited with only this much of the ideal saving.
+_EFFICIENCY = 0.5
+
+#: The ids of the processes that have run tasks, by the size of their pool.
+_veterans: dict[int, set[int]] = {}
+_fits_sharing_start = ContextVar("fits sharing the start", default=1)
 
 
 @cache
@@ -108,8 +125,11 @@ def _recorded(caught: Caught) -> Iterator[None]:
 
 def _call(
     function: Callable[..., Result], shared: Any, task: Any, home: int, config: dict | None
-) -> tuple[Result, Caught]:
-    """Run one task. `home` is the caller's process id, and `config` its scikit-learn settings."""
+) -> tuple[Result, Caught, int]:
+    """One task's result, its warnings, and the id of the process that ran it.
+
+    `home` is the caller's process id, and `config` its scikit-learn settings.
+    """
     shared = shared.fetch() if isinstance(shared, _OnWorkers) else shared
     caught: Caught = []
     with ExitStack() as stack:
@@ -120,7 +140,7 @@ def _call(
             stack.enter_context(_controller().limit(limits=1, user_api="blas"))
             stack.enter_context(_recorded(caught))
         result = function(shared, task)
-    return result, caught
+    return result, caught, os.getpid()
 
 
 @contextmanager
@@ -133,7 +153,95 @@ def warn_once() -> Iterator[None]:
         warn(message, category)
 
 
+def _backend_is_chosen() -> bool:
+    """Whether the user has told joblib where to run. It then ignores a preference for threads."""
+    from joblib.parallel import get_active_backend
+
+    return type(get_active_backend()[0]) is type(get_active_backend(prefer="threads")[0])
+
+
+def _are_running(workers: int) -> bool:
+    """Whether joblib still holds processes that have imported this package. It ends idle ones."""
+    alive = {child.pid for child in multiprocessing.active_children()}
+    return len(alive & _veterans.get(workers, set())) >= 2
+
+
+@contextmanager
+def series_of_fits(count: int) -> Iterator[None]:
+    """Inside come `count` similar fits, so that each need repay only its share of the start."""
+    token = _fits_sharing_start.set(count)
+    try:
+        yield
+    finally:
+        _fits_sharing_start.reset(token)
+
+
+def _size(cargo: Any) -> int:
+    """The bytes that would be sent. Arrays are counted where they lie, and not copied."""
+    import cloudpickle
+
+    arrays: list[Any] = []
+    rest = cloudpickle.dumps(cargo, protocol=5, buffer_callback=arrays.append)
+    return len(rest) + sum(memoryview(array).nbytes for array in arrays)
+
+
+def _seconds_saved(seconds: Sequence[float], n_left: int, at_once: int, start: float) -> float:
+    """What workers would save on `n_left` tasks like those that took these `seconds` here.
+
+    The first task also paid for imports, which can take nearly as long as a worker's `start`.
+    """
+    each = sum(seconds[1:]) / len(seconds[1:]) if len(seconds) > 1 else seconds[0] - start
+    return _EFFICIENCY * max(each, 0) * (n_left - math.ceil(n_left / at_once))
+
+
+def until_workers_pay(
+    results: Iterable[Result], n_tasks: int, n_jobs: int | None, cargo: Any
+) -> Iterator[Result]:
+    """Yield `results`, computed here one by one, until workers would finish the rest sooner.
+
+    The caller hands the rest to `run_on_workers`, which must send them `cargo`. A backend that the
+    user has chosen gets all the tasks.
+    """
+    from joblib import cpu_count
+
+    if (workers := count_workers(n_jobs)) == 1:
+        yield from results
+        return
+    if _backend_is_chosen():
+        return
+    at_once, sending = min(workers, cpu_count()), cache(lambda: _size(cargo) / BYTES_PER_SECOND)
+    seconds, began = [], perf_counter()
+    for result in results:
+        seconds.append(perf_counter() - began)
+        yield result
+        start = 0 if _are_running(workers) else START_SECONDS
+        saved = _seconds_saved(seconds, n_tasks - len(seconds), at_once, start)
+        margin = saved - start / _fits_sharing_start.get() - EXCHANGE_SECONDS
+        if margin > 0 and margin > sending():
+            return
+        began = perf_counter()
+
+
 def run_tasks(
+    function: Callable[[Any, Any], Result],
+    shared: Any,
+    tasks: Iterable[Any],
+    n_jobs: int | None,
+    *,
+    ordered: bool = True,
+) -> Iterator[Result]:
+    """Yield ``function(shared, task)`` for each task: here at first, and on workers once they pay.
+
+    The first tasks' times stand for the rest, so the tasks should not come largest first.
+    """
+    left = deque(tasks)
+    here = (function(shared, left.popleft()) for _ in range(len(left)))
+    yield from until_workers_pay(here, len(left), n_jobs, (shared, left))
+    if left:
+        yield from run_on_workers(function, shared, left, n_jobs, ordered=ordered)
+
+
+def run_on_workers(
     function: Callable[[Any, Any], Result],
     shared: Any,
     tasks: Iterable[Any],
@@ -155,7 +263,9 @@ def run_tasks(
     pool = Parallel(n_jobs=n_jobs, batch_size=batch_size, return_as=form)
     config = sys.modules["sklearn"].get_config() if "sklearn" in sys.modules else None
     calls = (delayed(_call)(function, shared, task, os.getpid(), config) for task in tasks)
-    for result, caught in pool(calls):
+    veterans = _veterans.setdefault(count_workers(n_jobs), set())
+    for result, caught, process in pool(calls):
+        veterans.add(process)
         for message, category in dict.fromkeys(caught):
             warn(message, category)
         yield result

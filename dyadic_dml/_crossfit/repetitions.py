@@ -1,13 +1,23 @@
 """Repeated cross-fitting: run the splits, combine them, and report what went wrong."""
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
 from .._inference.splits import Solution, median_rule, pooled_rule
 from .._messages import listing, plural, warn
-from .._parallel import count_workers, one_thread, progress_bar, run_tasks, sent_once, warn_once
+from .._parallel import (
+    count_workers,
+    one_thread,
+    progress_bar,
+    run_on_workers,
+    sent_once,
+    until_workers_pay,
+    warn_once,
+)
 from .._scores.base import Moment
 from ..exceptions import EstimationError, FoldError, SplitWarning
 from .diagnostics import NuisanceDiagnostics, report_fits
@@ -33,42 +43,65 @@ def _block_task(
     return list(fit_blocks(job, *task))
 
 
+@dataclass(frozen=True)
+class _Sharing:
+    """Shares a fit's splits, or one split's blocks, between this process and its workers."""
+
+    #: The job, or what stands for it on the workers.
+    shared: Any
+    n_jobs: int | None
+    bar: Any
+
+    def blocks(
+        self, job: Job, moment: Moment, draw: FoldAssignment, blocks: Sequence[tuple[int, int]]
+    ) -> list[BlockFit]:
+        """Each worker gets one run of blocks, since those share their Gram matrices."""
+        here = until_workers_pay(
+            fit_blocks(job, moment, draw, blocks), len(blocks), self.n_jobs, job
+        )
+        fits = list(self._counted(here))
+        if rest := blocks[len(fits) :]:
+            size = math.ceil(len(rest) / count_workers(self.n_jobs))
+            tasks = [(moment, draw, rest[k : k + size]) for k in range(0, len(rest), size)]
+            runs = run_on_workers(_block_task, self.shared, tasks, self.n_jobs)
+            fits += self._counted(chain.from_iterable(runs))
+        return fits
+
+    def splits(
+        self, job: Job, draws: Sequence[FoldAssignment], n_blocks: Sequence[int]
+    ) -> list[SplitFit]:
+        """Splits go out whole, unless their blocks would keep more workers busy."""
+        workers = count_workers(self.n_jobs)
+        here = (fit_split(job, draw, self.blocks) for draw in draws)
+        if len(draws) < min(workers, max(n_blocks)):
+            return list(here)
+        fits = list(until_workers_pay(here, len(draws), self.n_jobs, job))
+        if rest := draws[len(fits) :]:
+            size = max(len(rest) // (5 * workers), 1)
+            for fit in run_on_workers(fit_split, self.shared, rest, self.n_jobs, batch_size=size):
+                self._count(n_blocks[len(fits)])
+                fits.append(fit)
+        return fits
+
+    def _counted(self, fits: Iterable[BlockFit]) -> Iterator[BlockFit]:
+        for fit in fits:
+            self._count(1)
+            yield fit
+
+    def _count(self, n_blocks: int) -> None:
+        """A second stage fits blocks that the bar's total leaves out."""
+        self.bar.update(min(n_blocks, self.bar.total - self.bar.n))
+
+
 def _run(
     job: Job, draws: Sequence[FoldAssignment], n_jobs: int | None, bar: Any, n_blocks: list[int]
 ) -> list[SplitFit]:
-    """Share out the repetitions or, when there are fewer than workers, each one's blocks."""
+    matrix = job.design.matrix
     if n_jobs not in (None, 1):
-        job.design.matrix.check_local(
-            "n_jobs=", "Leave it out, since Dask's workers share each pass"
-        )
-    workers = count_workers(n_jobs) if job.design.matrix.is_local else 1
-
-    def counted(fits: Iterable[BlockFit]) -> Iterator[BlockFit]:
-        for fit in fits:
-            bar.update(min(1, bar.total - bar.n))
-            yield fit
-
-    if workers == 1:
-        return [fit_split(job, draw, lambda *args: counted(fit_blocks(*args))) for draw in draws]
-    with sent_once(job) as shared:
-
-        def share_blocks(
-            job: Job, moment: Moment, draw: FoldAssignment, blocks: Sequence[tuple[int, int]]
-        ) -> Iterator[BlockFit]:
-            size = -(-len(blocks) // workers)
-            tasks = [(moment, draw, blocks[k : k + size]) for k in range(0, len(blocks), size)]
-            groups = run_tasks(_block_task, shared, tasks, n_jobs)
-            return counted(chain.from_iterable(groups))
-
-        if len(draws) < workers:
-            return [fit_split(job, draw, share_blocks) for draw in draws]
-        fits = []
-        size = max(len(draws) // (5 * workers), 1)
-        results = run_tasks(fit_split, shared, draws, n_jobs, batch_size=size)
-        for fit, count in zip(results, n_blocks, strict=True):
-            fits.append(fit)
-            bar.update(count)
-        return fits
+        matrix.check_local("n_jobs=", "Leave it out, since Dask's workers share each pass")
+    n_jobs = n_jobs if matrix.is_local else 1
+    with sent_once(job) if count_workers(n_jobs) > 1 else nullcontext(job) as shared:
+        return _Sharing(shared, n_jobs, bar).splits(job, draws, n_blocks)
 
 
 def cross_fit(

@@ -9,6 +9,7 @@ import pandas as pd
 from .._inference.covariances import COVARIANCES
 from .._messages import check_count, plural
 from .._models.models import DyadicLogit
+from .._parallel import series_of_fits
 from .._results.fitted import fitted_of
 from .._tables import RegressionTable, regression_table
 from ._fta_data import FTAData, load_fta
@@ -88,7 +89,9 @@ def fta_table(
     rich = DyadicLogit.from_formula(formula, data.frame, always=data.always, controls=data.controls)
     runs: dict[str, Any] = {"n_rep": n_rep, "rng": rng, "n_jobs": n_jobs, "progress": progress}
     fits = [model.fit(method="mle", cov_type="nonrobust") for model in (plain, rich)]
-    fits += [rich.fit(crossfit=s, n_folds=k, **runs) for s, k in _CROSS_FITS[: 4 + all_pairs]]
+    columns = _CROSS_FITS[: 4 + all_pairs]
+    with series_of_fits(len(columns)):
+        fits += [rich.fit(crossfit=s, n_folds=k, **runs) for s, k in columns]
     if double_selection:
         fits.append(rich.fit(method="double-selection"))
     return FTATable(_table(data, fits), dict(zip(_NAMES, fits, strict=False)), data)

@@ -25,7 +25,14 @@ def assert_identical(a, b):
     assert np.array_equal(a.cov_params(), b.cov_params())
 
 
-def test_processes():
+@pytest.fixture
+def processes():
+    """Workers that start however small the fit, as they do on any backend that is named."""
+    with parallel_config("loky"):
+        yield
+
+
+def test_processes(processes):
     built = model("logit", make("logit", 40), "y ~ d + x1")
     for n_rep in (1, 3):
         assert_identical(built.fit(n_rep=n_rep, n_jobs=2), built.fit(n_rep=n_rep))

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import assert_same, make, model
+from joblib import parallel_config
 from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.linear_model import Ridge
@@ -68,7 +69,8 @@ def test_other_learners_workers_weights_and_no_intercept(monkeypatch, options):
     dense, stored = both_ways(
         monkeypatch, lambda: dyadic_ols("y ~ 0 + d", data, controls="year + c + rare", weights="w")
     )
-    assert_same(stored.fit(n_rep=2, **options), dense.fit(n_rep=2, **options), rtol=1e-7)
+    with parallel_config("loky"):
+        assert_same(stored.fit(n_rep=2, **options), dense.fit(n_rep=2, **options), rtol=1e-7)
 
 
 @pytest.mark.parametrize("threshold", [0, tuning.SPARSE_FROM])

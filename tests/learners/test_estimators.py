@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import sklearn
 from cases import MODELS, assert_same, make, model
+from joblib import parallel_config
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.calibration import CalibratedClassifierCV
 from sklearn.compose import make_column_selector, make_column_transformer
@@ -125,7 +126,7 @@ def test_a_count_model_in_a_search_is_not_fed_the_index():
 def test_metadata_routing_also_in_workers(n_jobs):
     built = model("logit", make("logit"))
     expected = built.fit(learner=make_pipeline(StandardScaler(), Ridge()), **ONCE)
-    with sklearn.config_context(enable_metadata_routing=True):
+    with sklearn.config_context(enable_metadata_routing=True), parallel_config("loky"):
         steps = (
             StandardScaler().set_fit_request(sample_weight=False),
             Ridge().set_fit_request(sample_weight=True),
