@@ -15,6 +15,7 @@ import pandas as pd
 import statsmodels.api as sm
 from cases import partitioned
 from grid import EFFECTS, MODELS, attempt
+from joblib import parallel_config
 from numpy.testing import assert_allclose
 
 from dyadic_dml import DyadicResults
@@ -77,7 +78,8 @@ def saved_and_loaded_results(question, plain):
 def two_workers(question, plain):
     if not question.cell.is_dml:
         return False
-    assert_same(question.answer(lambda: question.fit(n_jobs=2)), plain, 1e-9)
+    with parallel_config("loky"):  # Unless it is named, so small a fit starts no worker.
+        assert_same(question.answer(lambda: question.fit(n_jobs=2)), plain, 1e-9)
 
 
 @law
