@@ -15,8 +15,9 @@ import numpy as np
 import pandas as pd
 import peers
 from cluster import bench_cluster, bench_traffic
+from processes import bench_release, bench_workers
 from scipy import sparse
-from stages import profile
+from stages import bench_shared_passes, profile
 from threadpoolctl import threadpool_limits
 
 from dyadic_dml import DyadicLogit, datasets
@@ -27,6 +28,7 @@ from dyadic_dml.replication import fta_table, load_fta
 
 #: Nodes, controls and repeats.
 CASES = [(50, 25, 5), (200, 100, 3)]
+DEFAULT_FITS = [("logit", 200, 100, 10), ("linear", 200, 100, 10)]
 IMPORT = """
 import time
 start = time.perf_counter()
@@ -134,16 +136,6 @@ def bench_sparse():
     print(f"2,000 dummies on 250,500 pairs: {seconds:.0f} s, peak {peak:.2f} GB")
 
 
-def bench_workers():
-    fit = partial(peers.logit_dml, *simulated(datasets.make_logit, 200, 100))
-    cold = medians({2: partial(fit, n_jobs=2)}, 1)[2]
-    times = medians({n: partial(fit, n_jobs=n) for n in (1, 2)}, 3)
-    print(
-        f"A default fit at N=200: one worker {times[1]:.1f} s, two {times[2]:.1f} s "
-        f"({times[1] / times[2]:.2f}x); two at first call {cold:.1f} s ({times[1] / cold:.2f}x)"
-    )
-
-
 def bench_table(data):
     print(f"The FTA table: {profile(partial(fta_table, data, progress=False))}", flush=True)
 
@@ -152,6 +144,14 @@ def gathered_afresh(matrix, cols):
     """`InMemory._pieces` with no cache."""
     parts = tuning.chunks(matrix.shape[0], max(len(cols), 16))
     return ((part, matrix._gather(cols, part)) for part in parts)
+
+
+def conventional_column(data):
+    formula = "fta ~ " + " + ".join(data.targets)
+    model = DyadicLogit.from_formula(
+        formula, data.frame, always=data.always, controls=data.controls
+    )
+    return model.fit(crossfit="iid", n_rep=4, progress=False)
 
 
 def bench_paths(data, repeats=7):
@@ -166,8 +166,9 @@ def bench_paths(data, repeats=7):
             peers.linear_dml, *simulated(datasets.make_linear, 50, 2000), n_rep=2
         ),
         "logit, 500 dummies": partial(with_dummies(150, 500, tuning.SPARSE_SHARE), n_rep=2),
+        "FTA table, column III": partial(conventional_column, data),
     }
-    *usual, wide, dummies = fits
+    *usual, wide, dummies, column = fits
     # For each path: the fits that take it, and the attribute and value that switch it off.
     paths = {
         "whole Gram matrices": (usual, tuning, "WHOLE_GRAM", 0),
@@ -177,6 +178,7 @@ def bench_paths(data, repeats=7):
         "the columns last used": (usual, InMemory, "_pieces", gathered_afresh),
         "copies of columns": (usual, Store, "gather", Store._pick),
         "a small design held by columns": (usual, tuning, "SMALL", 0),
+        "dummies in a small design": ([column], Dense, "_sparsity_pays", False),
         "short cuts for a few columns": (usual, tuning, "FEW_COLUMNS", 0),
     }
     for name, fit in fits.items():
@@ -233,6 +235,7 @@ def main():
     parser.add_argument("--gravity", help="a folder of gravity panels (default: a generated one)")
     parser.add_argument("--data", help="the FTA data (default: the generated world)")
     parser.add_argument("--nodes", type=int, nargs="+", help="only the peers' cases of these sizes")
+    parser.add_argument("--release", default="3ef8d83", help="the commit to compare with")
     args = parser.parse_args()
     data = load_fta(args.data)
     cases = [case for case in CASES if not args.nodes or case[0] in args.nodes]
@@ -242,6 +245,9 @@ def main():
         "scale": bench_scale,
         "sparse": bench_sparse,
         "workers": bench_workers,
+        "release": partial(bench_release, args.release, DEFAULT_FITS, 7),
+        "release-table": partial(bench_release, args.release, [("table", args.data, 50)], 3),
+        "shared": bench_shared_passes,
         "cluster": bench_cluster,
         "traffic": bench_traffic,
         "table": partial(bench_table, data),
