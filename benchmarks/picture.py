@@ -6,8 +6,9 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import peers
-from speed import medians, simulated
+from speed import simulated
 from threadpoolctl import threadpool_limits
+from timing import medians
 
 from dyadic_dml import datasets
 

@@ -2,6 +2,8 @@
 
 import os
 import signal
+import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -69,8 +71,13 @@ def write_files(folder):
             rows.to_parquet(f"{folder}/{tenth}-{year}.parquet", index=False)
 
 
+def watching_workers(cluster, found):
+    workers = cluster.scheduler.workers
+    return watching_memory(found, lambda: sum(one.nbytes for one in list(workers.values())))
+
+
 def on_cluster(folder):
-    """In a process of its own, whose memory is the client's and the scheduler's alone."""
+    """Estimates and errors on a tenth of the products: undisturbed, and with a worker killed."""
     import dask
     import dask.dataframe as dd
     from dask.distributed import Client, LocalCluster
@@ -79,7 +86,7 @@ def on_cluster(folder):
     settings = {"threads_per_worker": 1, "memory_limit": WORKER_GB * 1e9, "dashboard_address": None}
     settings |= {"n_workers": N_WORKERS, "host": "127.0.0.1", "silence_logs": 40}
     dask.config.set({"distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None})
-    peaks = []
+    peaks, held = [], []
     with (
         LocalCluster(**settings) as on,
         Client(on) as client,
@@ -88,13 +95,15 @@ def on_cluster(folder):
             start = time.perf_counter()
             model = dyadic_poisson(FORMULA, dd.read_parquet(folder), NODES)
             built = time.perf_counter()
-            fit = model.fit()
+            with watching_workers(on, held):
+                fit = model.fit()
         print(
             f"  {fit.nobs:,} rows used: built in {built - start:.0f} s, and fitted with the "
             f"jackknife in {time.perf_counter() - built:.0f} s; the client peaks at {peaks[0]:.2f} "
             "GB",
             flush=True,
         )
+        print(f"  the workers' batches take at most {held[0]:.1f} GB", flush=True)
         del model, fit
         model, start = dyadic_poisson(FORMULA, dd.read_parquet(f"{folder}/0-*"), NODES), time.time()
         calm, seconds = numbers(model.fit()), time.time() - start
@@ -107,12 +116,17 @@ def on_cluster(folder):
 
 
 def bench_products():
+    """In a new process, whose memory is the client's and the scheduler's alone."""
+    subprocess.run([sys.executable, __file__], check=True)
+
+
+if __name__ == "__main__":
     print(f"{N_PRODUCTS} products on {N_WORKERS} workers of {WORKER_GB} GB", flush=True)
     with tempfile.TemporaryDirectory() as folder:
-        for run in (write_files, on_cluster):
-            with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-                found = pool.submit(run, folder).result()
-    (calm, shaken), local = found, numbers(ppml(panel(range(N_PRODUCTS // 10), N_NODES, N_YEARS)))
+        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+            pool.submit(write_files, folder).result()
+        calm, shaken = on_cluster(folder)
+    local = numbers(ppml(panel(range(N_PRODUCTS // 10), N_NODES, N_YEARS)))
     print(
         f"  a tenth: differs from memory by {np.abs(calm / local - 1).max():.1e} of each number, "
         f"and with a worker killed by {np.abs(shaken - calm).max():.1e}"

@@ -16,9 +16,11 @@ import pandas as pd
 import peers
 from cluster import bench_cluster, bench_traffic
 from processes import bench_release, bench_workers
+from products import bench_blocks, bench_products
 from scipy import sparse
 from stages import bench_shared_passes, profile
 from threadpoolctl import threadpool_limits
+from timing import medians
 
 from dyadic_dml import DyadicLogit, datasets
 from dyadic_dml._design import tuning
@@ -37,17 +39,6 @@ middle = time.perf_counter()
 import dyadic_dml
 print((time.perf_counter() - middle) / (middle - start))
 """
-
-
-def medians(contenders, repeats, clock=time.perf_counter):
-    """Median seconds by name. The contenders take turns, so that all meet the same machine."""
-    times = {name: [] for name in contenders}
-    for _ in range(repeats):
-        for name, run in contenders.items():
-            start = clock()
-            run()
-            times[name].append(clock() - start)
-    return {name: median(values) for name, values in times.items()}
 
 
 def simulated(make, n_nodes, n_controls):
@@ -254,6 +245,8 @@ def main():
         "paths": partial(bench_paths, data),
         "gravity": partial(bench_gravity, args.gravity),
         "absorbed": bench_absorbed_scale,
+        "blocks": bench_blocks,
+        "products": bench_products,
         "import": bench_import,
     }
     warnings.simplefilter("ignore")

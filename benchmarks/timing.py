@@ -20,14 +20,14 @@ def medians(contenders, repeats, clock=time.perf_counter):
 
 
 @contextmanager
-def watching_memory(found):
-    """Append the most that this process, which also runs the scheduler, holds at once."""
+def watching_memory(found, gauge=None):
+    """Append the most gigabytes that `gauge` shows, or else that this process holds."""
     done, process = threading.Event(), psutil.Process()
 
     def watch():
         peak = 0
         while not done.wait(0.01):
-            peak = max(peak, process.memory_info().rss)
+            peak = max(peak, gauge() if gauge else process.memory_info().rss)
         found.append(peak / 1e9)
 
     (thread := threading.Thread(target=watch)).start()

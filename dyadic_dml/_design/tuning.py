@@ -12,9 +12,10 @@ SMALL = 2**23
 FEW_COLUMNS = 3
 #: Numbers in each store of copied columns or shared Gram matrices, or a sixteenth of the design.
 SPARE = 2**23
-#: A candidate control is stored sparsely if at most this share of it is not zero,
+#: A candidate control is stored sparsely if at most this share of it is not zero. So is
+#: any such column in a small design's copy by columns.
 SPARSE_SHARE = 0.05
-#: and if all such columns would otherwise take this many numbers.
+#: Candidates stay dense unless all those columns would take this many numbers.
 SPARSE_FROM = 2**23
 #: Up to this many rows times levels squared, the jackknife factorises the effects' Hessian.
 DIRECT_DOWNDATES = 10**8

@@ -321,7 +321,9 @@ class PairModel(LikelihoodModel):
         use_t : bool, optional
             Use Student's t on the nodes. It is the default for the jackknife and double selection.
         n_jobs : int, optional
-            Workers, as in joblib. It changes no number.
+            The most workers to use, as in joblib: for DML's splits, or for blocks of rows that
+            share no absorbed effect. Processes start only if the fit is long enough to repay them.
+            It changes no number.
         progress : bool, optional
             Show a progress bar. By default a terminal or a notebook shows one after a few seconds.
         bias_correction : bool
