@@ -56,10 +56,12 @@ def bench_blocks():
         steps = f"{times[20] / times[2]:.1f}x, {times[200] / times[20]:.1f}x"
         print(f"{cov_type}, 2, 20 and 200 products: {', '.join(sizes)} ({steps})", flush=True)
     ours = {n: partial(ppml, frames[20], cov_type="pair", n_jobs=n) for n in (1, 2)}
-    times = medians(ours | {"peer": partial(peer, frames[20])}, 3)
+    # pyfixest's compiled code takes every core, so the two are compared by processor time.
+    times = medians({1: ours[1], "peer": partial(peer, frames[20])}, 3, time.process_time)
+    clock = medians(ours, 5)
     print(
         f"20 products, by pair: pyfixest {times['peer']:.1f} s; ours {times[1]:.2f} s "
-        f"({times['peer'] / times[1]:.1f}x), and with n_jobs=2 {times[2]:.2f} s",
+        f"({times['peer'] / times[1]:.1f}x), and {clock[1] / clock[2]:.2f}x as fast with n_jobs=2",
         flush=True,
     )
 

@@ -130,18 +130,17 @@ def _is_mostly_one_block(effects: Effects) -> bool:
 
 def _own_numbers(codes: Array, size: int) -> tuple[Array, Array]:
     """The codes that occur, and each entry's place among them."""
-    if size > 8 * codes.size:
-        present, places = np.unique(codes, return_inverse=True)
-        return present, places.reshape(codes.shape)
-    seen = np.zeros(size, dtype=bool)
+    seen, places = np.zeros(size, dtype=bool), np.empty(size, dtype=np.int32)
     seen[codes] = True
-    return np.flatnonzero(seen), (np.cumsum(seen) - 1)[codes]
+    present = np.flatnonzero(seen)
+    places[present] = np.arange(len(present))
+    return present, places.take(codes).astype(codes.dtype, copy=False)
 
 
 def _cut(part: tuple[int, Array], design: Design) -> Batch:
     (number, rows), network = part, design.network
     nodes, ends = _own_numbers(np.array([network.i[rows], network.j[rows]]), network.n_nodes)
-    own = design.take(rows, Network(ends[0].astype(np.int32), ends[1].astype(np.int32), len(nodes)))
+    own = design.take(rows, Network(ends[0], ends[1], len(nodes)))
     assert own.effects is not None
     found = [_own_numbers(*term) for term in own.effects.terms]
     effects = Effects.of([(codes, len(levels)) for levels, codes in found])

@@ -98,6 +98,8 @@ def refined(steps: LeaveOut, maximum: Maximum) -> LeaveOut:
 
     A step is off if the curvature changes along it, or if the effects move in ways that its
     downdate left out. A second step shows both, and all later ones add about as much again.
+    It cannot show how far the other terms move without the node. On real networks that costs
+    under a third of the node's leverage.
     """
     if not len(watched := maximum.watched):
         return steps
@@ -108,14 +110,15 @@ def refined(steps: LeaveOut, maximum: Maximum) -> LeaveOut:
     off = _OFF if has_hub else 2 * _OFF
     # A binary model's pair effects rest on a few rows, and can run off in ways no step foresees.
     is_fragile = maximum.family.binary and maximum.fills_pairs()
-    errors, (judged, refitted) = np.zeros(size.shape), np.zeros((2, len(size)), dtype=bool)
+    errors, (judged, refitted) = size * (1 - rest) / 3, np.zeros((2, len(size)), dtype=bool)
     # A wild step hides the others until it is replaced, hence the rounds.
     while True:
         scale, known = np.linalg.norm(changes[:, watched], axis=0), ~unidentified[:, watched]
         large = (known & (size > _LARGE * rest * scale)).any(axis=1) & ~judged & ~dominant
         for node in np.flatnonzero(large).tolist():
             second = np.inf if is_fragile else maximum.second_step(node, changes[node])[watched]
-            errors[node], judged[node] = 2 * np.abs(second) / rest[node], True
+            errors[node] = np.maximum(errors[node], 2 * np.abs(second) / rest[node])
+            judged[node] = True
         doubtful = ((known & ~(errors <= off * scale)).any(axis=1) | dominant) & ~refitted
         if not doubtful.any():
             return replace(steps, changes=changes, unidentified=unidentified)
