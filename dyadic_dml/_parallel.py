@@ -18,11 +18,10 @@ from time import perf_counter
 from typing import Any, TypeVar
 
 from ._limits import check_limit
-from ._messages import warn
+from ._messages import Caught, warn
 from .exceptions import SpecificationError
 
 Result = TypeVar("Result")
-Caught = list[tuple[str, type[Warning]]]
 
 #: What workers cost, as `make bench ARGS=workers` measures it: the seconds in which a new one
 #: imports this package and a solver, and those of one exchange with running ones.

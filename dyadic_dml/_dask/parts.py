@@ -87,7 +87,7 @@ class Scheduler:
 
     @property
     def shuffle_method(self) -> str:
-        """The one that Dask is set to use, or else its usual one that needs no files."""
+        """The one that Dask is set to use, or else the usual one for this scheduler."""
         usual = "p2p" if self.is_distributed else "tasks"
         return str(dask.config.get("dataframe.shuffle.method", None) or usual)
 

@@ -26,7 +26,7 @@ from .matrix import FEW, Blocks
 from .parts import Scheduler
 from .rowwise import check_settings, check_whole, values_on
 from .survey import Formula, levels_used, merged, next_transform_call, row_values, survey
-from .table import DaskTable, names_of, reopened
+from .table import DaskTable, empty_table, reopened
 
 _DATA = np.ndarray, pd.Series, pd.DataFrame
 _PARTITION = "A partition of the design", "Cut the data into more with repartition()."
@@ -170,7 +170,7 @@ def objects_named(
     places: Mapping[Factor, str], data: Any, namespace: Mapping[str, Any]
 ) -> dict[str, Any]:
     """The caller's objects that the factors use. A name that is not known is an error."""
-    empty = Table(pd.DataFrame(columns=list(names_of(data))))
+    empty = empty_table(data)
     evaluator, objects = Evaluator(empty, None, namespace), {}
     for factor, where in places.items():
         if is_column(factor, empty):

@@ -80,6 +80,11 @@ def names_of(data: Any) -> dict[Any, None]:
     return dict.fromkeys([*data.columns, *filter(None, [data.index.name])])
 
 
+def empty_table(data: Any) -> Table:
+    """The frame's names with no rows, to check a request against before any is read."""
+    return Table(pd.DataFrame(columns=list(names_of(data))))
+
+
 class DaskTable(PartitionedTable):
     """The columns `wanted` stay on the workers until `release`, with the Series among `others`."""
 

@@ -31,6 +31,13 @@ def members(groups: Array) -> list[Array]:
     return np.split(np.argsort(groups, kind="stable"), np.cumsum(sizes[sizes > 0])[:-1])
 
 
+def one_of_each(groups: Array) -> Array:
+    """The position of one member of each group. The groups are numbered from 0, without gaps."""
+    one = np.empty(groups.max() + 1, dtype=int)
+    one[groups] = np.arange(len(groups))
+    return one
+
+
 def renumbered(keys: Array) -> Array:
     """Number the distinct keys from 0 in sorted order. Keys in a narrow range need no sorting."""
     if not len(keys) or keys.max() > 8 * len(keys):
@@ -87,9 +94,7 @@ class Network:
     @cached_property
     def degrees(self) -> Array:
         """The number of each node's pairs."""
-        one = np.zeros(self.n_pairs, dtype=int)
-        one[self.pair] = np.arange(len(self.i))
-        return self.take(one).node_sums(np.ones(len(one)))
+        return self.take(one_of_each(self.pair)).node_sums(np.ones(self.n_pairs))
 
     @cached_property
     def most_per_pair(self) -> int:

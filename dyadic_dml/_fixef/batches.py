@@ -11,7 +11,7 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from .._design.network import group_sums, renumbered
+from .._design.network import group_sums, one_of_each, renumbered
 from .._linalg import Array
 from .._parallel import count_workers, one_thread
 
@@ -26,8 +26,7 @@ def add(first: tuple, second: tuple) -> tuple:
 def sums_by_key(keys: Array, values: Array) -> tuple[Array, Array]:
     """The distinct keys in order, and the sum of each one's rows of `values`."""
     groups = renumbered(keys) if keys.dtype.kind == "i" else np.unique(keys, return_inverse=True)[1]
-    distinct = np.empty(groups.max() + 1, dtype=keys.dtype)
-    distinct[groups] = keys
+    distinct = keys[one_of_each(groups)]
     return distinct, group_sums(groups, values, len(distinct))
 
 

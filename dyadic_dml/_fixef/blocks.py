@@ -14,7 +14,7 @@ import numpy as np
 from .._design import tuning
 from .._design.design import Design, Rows
 from .._design.effects import Effects
-from .._design.network import Network, components, members
+from .._design.network import Network, components, members, one_of_each
 from .._linalg import Array
 from .batches import Local
 from .layout import EffectsLayout
@@ -38,10 +38,6 @@ class Batch:
         effects = self.rows.design.effects
         assert effects is not None
         return EffectsLayout(effects.take(self.rows.positions), self.rows.network)
-
-    def copy(self) -> Batch:
-        """For work that must not leave its layout behind, in a batch that a model keeps."""
-        return replace(self)
 
     def take(self, flags: Array) -> Batch | None:
         return replace(self, rows=self.rows.take(flags)) if flags.any() else None
@@ -73,8 +69,7 @@ class Batch:
     def pair_keys(self) -> Array:
         """For each of its pairs, in order: ``lower node * n_nodes + higher node``."""
         network = self.rows.network
-        one = np.empty(network.n_pairs, dtype=int)
-        one[network.pair] = np.arange(len(self.rows))
+        one = one_of_each(network.pair)
         i, j = self.nodes[network.i[one]], self.nodes[network.j[one]]
         return np.minimum(i, j).astype(np.int64) * self.n_nodes + np.maximum(i, j)
 

@@ -54,7 +54,7 @@ def _demeaned(
 
 def identified(design: Design, cols: Array, batches: Batches[Batch] | None = None) -> Array:
     """Those of `cols` that the effects and the earlier ones do not span, on all rows."""
-    batches = split(design) if batches is None else batches.derive(Batch.copy)
+    batches = split(design) if batches is None else batches
     return cols[_demeaned(design, batches, cols)[1].kept]
 
 

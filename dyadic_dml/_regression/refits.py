@@ -82,15 +82,17 @@ class Maximum(ABC):
         changes[kept] = -moved
         return changes[self.cols]
 
-    def dominant(self) -> Array:
+    def dominant(self, n_nodes: int) -> Array:
         """Flags for the nodes that move the constant by over `_OFF`, if one does by thrice that.
 
         Such a node holds much of a flow. Its step can be small and far off, as the difference of
         two large ones.
         """
+        if not self.family.nonnegative:
+            return np.zeros(n_nodes, dtype=bool)
         residuals, curvatures, total = self.level_sums()
         sums, rest = np.abs(residuals), total - curvatures
-        return (sums > _OFF * rest) & (sums > 3 * _OFF * rest).any() & self.family.nonnegative
+        return (sums > _OFF * rest) & (sums > 3 * _OFF * rest).any()
 
 
 def refined(steps: LeaveOut, maximum: Maximum) -> LeaveOut:
@@ -105,7 +107,8 @@ def refined(steps: LeaveOut, maximum: Maximum) -> LeaveOut:
         return steps
     changes, unidentified = steps.changes.copy(), steps.unidentified.copy()
     size, rest = np.abs(changes[:, watched]), np.maximum(1 - steps.leverage[:, watched], 1e-3)
-    dominant, n_nodes = maximum.dominant(), np.count_nonzero(changes.any(axis=1)) or 1
+    dominant = maximum.dominant(len(changes))
+    n_nodes = np.count_nonzero(changes.any(axis=1)) or 1
     has_hub = dominant.any() or steps.leverage.max(initial=0) > min(_HUB, 10 / n_nodes)
     off = _OFF if has_hub else 2 * _OFF
     # A binary model's pair effects rest on a few rows, and can run off in ways no step foresees.

@@ -11,7 +11,7 @@ from ..._data.clusters import name_ways
 from ..._data.later import categories_of, name_of
 from ..._data.nodes import exact_spellings
 from ..._design.effects import Effects
-from ..._design.network import crossed, group_sums, renumbered
+from ..._design.network import crossed, group_sums, one_of_each, renumbered
 from ..._estimators.clusters import check_counts, intersections, rows_factor
 from ..._fixef.nesting import lies_within
 from ..._fixef.rank import Piece, absorbed_rank, count_levels, essential_pieces, pieces_of
@@ -19,7 +19,7 @@ from ..._formula.table import Table, plain
 from ..._linalg import Array
 from ..._regression.fixed_effects import AbsorbedFit, row_scores
 from ..._regression.irls import BatchFit
-from ..table import in_another_order, names_of
+from ..table import empty_table, in_another_order
 from .prepare import BlockData
 from .remote import Remote
 from .routing import Delivery, columns_beside
@@ -62,8 +62,7 @@ def _by_cluster(some: Sequence[int], own: _Clustered) -> tuple[Array, Array]:
     """For the intersection of some ways: each cluster's label, score sums and counted rows."""
     ways = [own.ways[k] for k in some]
     groups = renumbered(reduce(crossed, (codes for codes, _ in ways)))
-    one = np.empty(groups.max() + 1, dtype=int)
-    one[groups] = np.arange(len(groups))
+    one = one_of_each(groups)
     keys = reduce(np.add, (labels[codes[one]] + "," for codes, labels in ways))
     return keys, group_sums(groups, np.column_stack([own.scores, own.counted]), len(one))
 
@@ -81,7 +80,7 @@ def cluster_roots(
     Also the number of clusters, by way.
     """
     names = name_ways([name_of(way, "groups") for way in ways])
-    empty = Table(pd.DataFrame(columns=list(names_of(data.frame))))
+    empty = empty_table(data.frame)
     for way in (way for way in ways if isinstance(way, str)):
         empty.check_name(way, "groups")
     frame, columns = columns_beside(data.frame, {f"groups[{k}]": way for k, way in enumerate(ways)})

@@ -21,7 +21,7 @@ from ..._postestimation.new_rows import on_table, variables_of, warn_of_unknown
 from ..._postestimation.predictor import LinearPredictor, alias_gram, omitted_alias, with_effects
 from ..._regression.irls import BatchFit
 from ...exceptions import DataError
-from ..table import in_another_order, names_of
+from ..table import empty_table, in_another_order
 from .prepare import BlockData
 from .remote import Remote
 from .routing import Delivery, columns_beside, labelled
@@ -109,7 +109,7 @@ class BlockEffects:
     def _on_partitions(
         self, shell: Prepared, exog: Any, offsets: Mapping[str, Any], mean: bool
     ) -> Any:
-        empty = Table(pd.DataFrame(columns=list(names_of(exog))))
+        empty = empty_table(exog)
         for name in self._data.router.columns:
             empty.check_name(name, "absorb=")
         numbers = {key: one for key, one in offsets.items() if isinstance(one, Real)}

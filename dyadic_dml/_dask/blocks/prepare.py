@@ -43,7 +43,7 @@ from ..._messages import listing
 from ...exceptions import DataError, SpecificationError
 from ..source import NO_CLIENT, check_frame, objects_named
 from ..survey import Formula, merged
-from ..table import names_of
+from ..table import empty_table
 from .reading import Asked, Outline, Reading
 from .remote import Remote
 from .routing import Router, columns_beside, common_columns
@@ -128,7 +128,7 @@ def _without_rows(
 
 def _ask(data: Any, request: Request, namespace: Mapping[str, Any]) -> tuple[Any, Asked]:
     """The frame with the Series given beside it, and a request that holds no data."""
-    empty = Table(pd.DataFrame(columns=list(names_of(data))))
+    empty = empty_table(data)
     absorbed, (outcome, terms) = parse_absorb(request.absorb, empty), read_terms(request.sides)
     if terms["instruments"] or request.by is not None:
         what = "instruments=" if terms["instruments"] else "by="
