@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._design.effects import Effects
-from .._design.network import renumbered
+from .._design.network import one_of_each, renumbered
 from .._formula.table import Table
 from .._limits import check_limit
 from .._linalg import Array
@@ -174,6 +174,19 @@ def _keys(parts: tuple[Part, ...], found: list[list[Array]]) -> list[list[Array]
     return [[key for part, codes in pairs for key in own(part, codes, end)] for end in ends]
 
 
+def _combinations(keys: list[Array]) -> Array:
+    """Number the keys' combinations from 0, in sorted order."""
+    level = keys[0].astype(np.int64)
+    for key in keys[1:]:
+        size = int(key.max()) + 1
+        # `renumbered` must sort once the range is wide, and the numbers must not overflow.
+        if int(level.max()) * size > len(level):
+            level = renumbered(level)
+        level *= size
+        level += key
+    return renumbered(level)
+
+
 def number_levels(
     terms: list[tuple[Part, ...]], read: Mapping[Part, tuple[list[Array], list[Any]]], keep: Array
 ) -> tuple[Effects | None, list[AbsorbedTerm]]:
@@ -182,12 +195,9 @@ def number_levels(
     for parts in terms:
         ends = _keys(parts, [[column[keep] for column in read[part][0]] for part in parts])
         keys = [np.concatenate(key) for key in zip(*ends, strict=True)]
-        level = np.zeros(len(keys[0]), dtype=np.int64)
-        for key in keys:
-            level = renumbered(level * (int(key.max()) + 1) + key)
-        table = np.zeros((int(level.max()) + 1, len(keys)), dtype=np.int32)
-        for column, key in zip(table.T, keys, strict=True):
-            column[level] = key
+        level = _combinations(keys)
+        one = one_of_each(level)
+        table = np.column_stack([key[one] for key in keys]).astype(np.int32)
         codes.append(level.reshape(len(ends), -1).T)
         out.append(AbsorbedTerm(parts, [read[part][1] for part in parts], table))
     return Effects(codes, [len(term.keys) for term in out]) if terms else None, out

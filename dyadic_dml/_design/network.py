@@ -63,12 +63,23 @@ def crossed(groups: Array, codes: Array) -> Array:
 
 
 def components(first: Array, second: Array, size: int) -> Array:
-    """Each vertex's connected component, in the graph with these edges."""
-    if size**2 <= 16 * len(first):  # Repeated edges need no sorting then.
-        seen = np.zeros(size**2, dtype=bool)
-        seen[first.astype(np.int64) * size + second] = True
-        first, second = np.divmod(np.flatnonzero(seen), size)
-    graph = sparse.csr_matrix((np.ones(len(first), dtype=bool), (first, second)), (size, size))
+    """Each vertex's connected component, in the graph with these edges.
+
+    One edge of each vertex is followed first. That leaves few edges between different components,
+    and spares sorting the rest (Boruvka's method).
+    """
+    if len(first) <= 2 * size:
+        return _components(first, second, size)
+    neighbour = np.arange(size)
+    neighbour[first], neighbour[second] = second, first
+    merged = _components(np.arange(size), neighbour, size)
+    first, second = merged.take(first), merged.take(second)
+    apart = np.flatnonzero(first != second)
+    return components(first[apart], second[apart], merged.max() + 1)[merged]
+
+
+def _components(first: Array, second: Array, size: int) -> Array:
+    graph = sparse.csr_matrix((np.ones(len(first)), (first, second)), (size, size))
     return np.asarray(csgraph.connected_components(graph, directed=False)[1])
 
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from .._design.design import Design
 from .._design.network import group_sums
-from .._fixef.rank import absorbed_rank
 from .._inference.covariances import Linearisation
 from .._inference.jackknife import LeaveOut, warn_if_unidentified
 from .._inference.sandwich import Sandwich
@@ -42,7 +41,7 @@ class CellAverages:
         #: The cells that have an estimate.
         self.n_cells = int(np.count_nonzero(fit.found.weights[1:]))
         #: The number of free effects, the cells' included.
-        self.rank = absorbed_rank(fit.state.layout.effects)
+        self.rank = fit.state.layout.rank()
         check_size(fit.solution.n_rows, fit.cols, self.rank * spec.family.linear)
 
     def with_targets(self, members: Array) -> Averages:

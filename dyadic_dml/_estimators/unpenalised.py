@@ -15,7 +15,7 @@ from .._inference.covariances import Counts
 from .._inference.sandwich import warn_if_zero
 from .._linalg import Array
 from .._messages import listing, plural, warn
-from .._regression.base import PERFECT, UnpenalisedFit
+from .._regression.base import PERFECT, Goodness, UnpenalisedFit
 from .._regression.bias_correction import why_no_bias_correction
 from .._regression.fixed_effects import fit_absorbed
 from .._regression.likelihood import fit_likelihood
@@ -64,13 +64,16 @@ def fit_all_columns(
     _check_levels(data)
     fit, reduced = _fit(spec, options, protected_columns(data))
     used = data.take(fit.rows, fit.dropped)
-    nodes = np.flatnonzero(design.network.take(fit.rows).node_sums(np.ones(len(fit.rows))))
+    nodes = np.arange(design.network.n_nodes)
+    if used.design.network.n_nodes < len(nodes):
+        nodes = np.flatnonzero(design.network.take(fit.rows).node_sums(np.ones(len(fit.rows))))
     clusters = partial(cluster_terms, used.design, spec.family)
-    llf, rsquared = (None, None) if reduced else _goodness(used, spec.family, fit)
+    if reduced is None and fit.goodness is None:
+        fit = replace(fit, goodness=_goodness(used, spec.family, fit))
     stage = first_stage(reduced, len(fit.cols), spec, options) if reduced else None
     rows = RowsUsed(SampleSummary.of(used), nodes, Counts.of(used.design), clusters)
     estimate = describe(
-        spec, options, fit, rows, reports_controls, llf=llf, rsquared=rsquared,
+        spec, options, fit, rows, reports_controls,
         effects=None if fit.effects is None else reported_effects(used.design, fit.effects),
         correctable=spec.family.binary and why_no_bias_correction(design, spec.family) is None,
     )  # fmt: skip
@@ -98,9 +101,10 @@ def describe(
     shown = primary | reports_controls & ~dummies
     variances, usual = inference.cov.diagonal(), fit.nonrobust.diagonal()[order]
     warn_if_zero(list(compress(names, shown)), *(v[shown] for v in (params, variances, usual)))
+    llf, rsquared = fit.goodness or (None, None)
     record = Regression(
         cols, node_effects=list(compress(names, dummies)), n_effects=fit.n_effects,
-        bias_corrected=bool(options.bias_correction), **regression,
+        bias_corrected=bool(options.bias_correction), llf=llf, rsquared=rsquared, **regression,
     )  # fmt: skip
     return Estimate(
         options.method, names, params, primary, terms_of(data, cols), omitted, used.summary,
@@ -120,23 +124,21 @@ def _check_levels(data: Prepared) -> None:
         )
 
 
-def _goodness(data: Prepared, family: Family, fit: UnpenalisedFit) -> tuple[float, float | None]:
-    """The log-likelihood, and a linear model's R-squared."""
+def _goodness(data: Prepared, family: Family, fit: UnpenalisedFit) -> Goodness:
+    """Of a fit without absorbed effects."""
     design, y, weights = data.design, data.design.y, data.design.weights
     linpred = design.linpred(fit.cols, fit.coef) + Rows(design).offset
-    if design.effects is not None and fit.effects is not None:
-        linpred += design.effects.times(fit.effects)
     llf = float(np.average(family.loglike(y, linpred, weights), weights=weights) * len(y))
     if not family.linear:
-        return llf, None
+        return Goodness(llf, None)
     centre = np.average(y, weights=weights) if _spans_constant(data, fit.cols) else 0
     left, total = (np.average((y - v) ** 2, weights=weights) for v in (linpred, centre))
-    return llf, float(1 - left / total)
+    return Goodness(llf, float(1 - left / total))
 
 
 def _spans_constant(data: Prepared, cols: Array) -> bool:
     """As a full set of dummies does, with no intercept."""
-    if data.has_intercept or data.absorbed:
+    if data.has_intercept:
         return True
     return len(spanned(data.design.without_intercept(), np.array([CONSTANT]), cols)) > 0
 

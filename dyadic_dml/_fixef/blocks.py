@@ -92,10 +92,12 @@ def whole(design: Design) -> Batch:
 def split(design: Design, n_jobs: int | None = 1) -> Local[Batch]:
     """In batches of about `tuning.BATCH` rows, as far as its blocks allow."""
     assert design.effects is not None
-    if len(design) < 2 * tuning.BATCH or _is_mostly_one_block(design.effects):
+    if len(design) < 2 * tuning.BATCH:
         return Local([whole(design)])
     block = _blocks(design.effects)
-    batch = batch_numbers(np.bincount(block), tuning.BATCH)
+    if (sizes := np.bincount(block)).max() > 0.9 * len(design):
+        return Local([whole(design)])
+    batch = batch_numbers(sizes, tuning.BATCH)
     parts = members(batch.astype(np.min_scalar_type(batch[-1]))[block])
     return Local(enumerate(parts), n_jobs).derive(_cut, design)
 
@@ -114,13 +116,6 @@ def _blocks(effects: Effects) -> Array:
     if not others:
         return first
     return components(np.tile(first, len(others)), np.concatenate(others), starts[-1])[first]
-
-
-def _is_mostly_one_block(effects: Effects) -> bool:
-    """Whether an eighth of the rows already show that a split would gain little."""
-    size = len(effects.codes[0])
-    sample = np.sort(np.random.default_rng(0).integers(size, size=size // 8 + 1))
-    return size > 10_000 and np.bincount(_blocks(effects.take(sample))).max() > 0.9 * len(sample)
 
 
 def _own_numbers(codes: Array, size: int) -> tuple[Array, Array]:

@@ -8,9 +8,6 @@ means (see `EffectsLayout`). The iteration is then over the other terms.
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import Any
-
 import numpy as np
 
 from .._design.rank import LENGTH_TOL
@@ -43,25 +40,18 @@ class Demeaner:
         self.layout, self.weights = layout, weights
         #: False once any solve has stopped short.
         self.converged = True
-        swept, term = layout.swept, layout.swept_term
-        size = 0 if term is None else layout.effects.sizes[term]
-        swept_totals = np.zeros(0) if swept is None else np.bincount(swept, weights, size)
-        self.inverse_totals = reciprocal(swept_totals)
+        self.inverse_totals = reciprocal(layout.by_swept_level @ weights)
         #: Whether the preconditioner is a factorisation. None until one has been tried.
         self.factorised: bool | None = like.factorised if like else None
-        self.totals: Array = like.totals if like and near else self._transposed @ weights
+        self.totals: Array = like.totals if like and near else layout.by_level @ weights
         self.precondition: Preconditioner
         if like and near:
             self.precondition = like.precondition
         elif not (self.factorised and self._factorise()):
             self.precondition = by_blocks(layout, weights, self.totals, self.inverse_totals)
 
-    @cached_property
-    def _transposed(self) -> Any:
-        return self.layout.incidence.T
-
     def _factorise(self) -> bool:
-        totals = self._transposed @ self.weights
+        totals = self.layout.by_level @ self.weights
         found = by_factorisation(self.layout, self.weights, totals, self.inverse_totals)
         self.factorised = found is not None
         if found is not None:
@@ -70,16 +60,13 @@ class Demeaner:
 
     def _swept_means(self, weighted: Array) -> Array:
         """The weighted mean of x in each level of the swept term, given ``W x``."""
-        if self.layout.swept is None:
-            return self.inverse_totals
-        sums = np.bincount(self.layout.swept, weighted, len(self.inverse_totals))
-        return sums * self.inverse_totals
+        return self.layout.by_swept_level @ weighted * self.inverse_totals
 
-    def _moments(self, weighted: Array) -> Array:
-        """``F' W x`` for the terms not swept, with x demeaned by the swept term, given ``W x``."""
+    def _moments(self, weighted: Array, means: Array) -> Array:
+        """``F' W x`` for the terms not swept, with x less its swept `means`, given ``W x``."""
         if self.layout.swept is not None:
-            weighted = weighted - self.weights * self._swept_means(weighted).take(self.layout.swept)
-        return self._transposed @ weighted
+            weighted = weighted - self.weights * means.take(self.layout.swept)
+        return self.layout.by_level @ weighted
 
     def solve(self, weighted: Array, tol: float, total: float | None = None) -> Array:
         """The coefficients of the weighted regression of x on the effects, given ``W x``.
@@ -87,12 +74,12 @@ class Demeaner:
         It stops when the gradient's norm is `tol` times the first one or, given x's `total` sum of
         squares, `tol` times the residual's norm.
         """
+        means = self._swept_means(weighted)
         if not self.layout.rest_terms:
-            return self.layout.joined(self._swept_means(weighted), np.zeros(1))
-        explained = float(self._swept_means(weighted) ** 2 @ reciprocal(self.inverse_totals))
-        return self._with_swept(
-            weighted, self._iterate(self._moments(weighted), tol, total, explained)
-        )
+            return self.layout.joined(means, np.zeros(1))
+        explained = float(means**2 @ reciprocal(self.inverse_totals))
+        coef = self._iterate(self._moments(weighted, means), tol, total, explained)
+        return self._with_swept(weighted, coef)
 
     def solve_totals(self, totals: Array, tol: float) -> Array:
         """The effects whose weighted sums by level are `totals`, which are 0 in the swept term."""
@@ -119,7 +106,8 @@ class Demeaner:
             if not size > max(tol**2 * against, 1e-22 * (total or first)):
                 break
             direction, before = steepest + size / before * direction, size
-            moved = self._moments(self.weights * (incidence @ direction))
+            weighted = self.weights * (incidence @ direction)
+            moved = self._moments(weighted, self._swept_means(weighted))
             moved += _RIDGE * self.totals * direction
             if not (curvature := float(direction @ moved)) > 0:
                 break  # Only rounding is left.

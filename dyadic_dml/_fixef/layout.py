@@ -13,6 +13,7 @@ from .._design.effects import Effects
 from .._design.network import Network, components, crossed, group_sums
 from .._linalg import Array
 from .nesting import lies_within, owners, unnested
+from .rank import absorbed_rank
 
 #: The most levels in one block.
 _WIDEST = 64
@@ -65,6 +66,22 @@ class EffectsLayout:
     def incidence(self) -> Any:
         """The sparse matrix of rows by the levels of `rest`."""
         return self.rest.incidence()
+
+    @cached_property
+    def by_level(self) -> Any:
+        """Its transpose. Held by levels, it sums faster than a view would."""
+        return self.incidence.T.tocsr()
+
+    @cached_property
+    def by_swept_level(self) -> Any:
+        """The same for the swept term. It has no rows if there is none."""
+        if self.swept_term is None:
+            return sparse.csr_matrix((0, len(self.network.i)))
+        return Effects.of([self.effects.terms[self.swept_term]]).incidence().T.tocsr()
+
+    def rank(self) -> int:
+        """The number of effects that are free."""
+        return absorbed_rank(self.effects, self.network)
 
     @cached_property
     def levels(self) -> Array:

@@ -10,7 +10,7 @@ from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
 from .._design.effects import Effects
-from .._design.network import components, members
+from .._design.network import Network, components, members
 from .._linalg import Array
 from .nesting import unnested
 
@@ -22,8 +22,11 @@ _SMALL_CORE = 1_000
 Piece = tuple[int, int | None]
 
 
-def absorbed_rank(effects: Effects) -> int:
-    """The largest term is differenced out, and the other levels are eliminated in rounds."""
+def absorbed_rank(effects: Effects, network: Network | None = None) -> int:
+    """The largest term is differenced out, and the other levels are eliminated in rounds.
+
+    The rows' `network` makes that faster where a pair's two directions share an effect.
+    """
     terms = [effects.terms[k] for k in unnested(effects)]
     single = [term for term in terms if term[0].shape[1] == 1]
     if not single:
@@ -32,31 +35,51 @@ def absorbed_rank(effects: Effects) -> int:
     n_groups = int(np.count_nonzero(np.bincount(group[:, 0], minlength=size)))
     if not (rest := [term for term in terms if term is not largest]):
         return n_groups
-    return n_groups + _rank(_differenced(Effects.of(rest), group[:, 0], size))
+    half = 2 * group[:, 0] + (0 if network is None else network.i < network.j)
+    return n_groups + _rank(_differenced(Effects.of(rest), half, size))
 
 
-def _differenced(effects: Effects, group: Array, n_groups: int) -> Any:
-    """The dummies less those of one row of the same group, without their reference levels."""
-    base = np.zeros(n_groups, dtype=int)
-    base[group] = np.arange(len(group))
-    free = np.concatenate([~_references(*term, base[group]) for term in effects.terms])
-    dummies = effects.incidence()[:, free]
-    # A base row that has only reference levels leaves its group's rows as short as they were.
-    emptiest = np.argsort(-np.diff(dummies.indptr).astype(np.int16), kind="stable")
-    base[group[emptiest]] = emptiest
-    return dummies - dummies[base[group]]
+def _differenced(effects: Effects, half: Array, n_groups: int) -> Any:
+    """A matrix with the rank that the dummies add to the groups'. Most rows have two entries.
 
-
-def _references(codes: Array, size: int, base: Array) -> Array:
-    """Flags for the reference levels: the commonest of each set that the groups connect.
-
-    The groups' dummies span the sum of such a set's dummies, so one of them is redundant.
+    Group g has the halves 2 g and 2 g + 1. Each row is taken less its half's base row, and one base
+    row less the other. Of each set of levels that the halves connect, the commonest is the
+    reference. Its dummy gives way to the sum of the set's, which is constant within a half.
     """
+    base = np.full(2 * n_groups, -1)
+    base[half] = np.arange(len(half))
+    sets = [_connected(*term, base[half]) for term in effects.terms]
+    free = ~np.concatenate(list(map(_references, effects.codes, sets)))
+    dummies = effects.incidence()[:, free]
+    # A base row that has only reference levels leaves its half's rows as short as they were.
+    emptiest = np.argsort(-np.diff(dummies.indptr).astype(np.int16), kind="stable")
+    base[half[emptiest]] = emptiest
+    within = dummies - dummies[base[half]]
+    first, second = base.reshape(-1, 2)[(base[::2] >= 0) & (base[1::2] >= 0)].T
+    if not len(first):
+        return within
+    sums = Effects.of(
+        [(own[codes], own.max() + 1) for own, codes in zip(sets, effects.codes, strict=True)]
+    )
+    between = [
+        dummies[first] - dummies[second],
+        sums.take(first).incidence() - sums.take(second).incidence(),
+    ]
+    within.resize(len(half), sum(one.shape[1] for one in between))
+    return sparse.vstack([within, sparse.hstack(between, format="csr")], format="csr")
+
+
+def _connected(codes: Array, size: int, base: Array) -> Array:
+    """Each level's set, when every row's levels are joined to those of its `base` row."""
     codes = np.sort(codes, axis=1) if codes.shape[1] > 1 else codes
-    joined = components(codes.ravel(), codes[base].ravel(), size)
-    order = np.argsort(-np.bincount(codes.ravel(), minlength=size), kind="stable")
-    flags = np.zeros(size, dtype=bool)
-    flags[order[np.unique(joined[order], return_index=True)[1]]] = True
+    return components(codes.ravel(), codes[base].ravel(), size)
+
+
+def _references(codes: Array, sets: Array) -> Array:
+    """Flags for the commonest level of each set."""
+    order = np.argsort(-np.bincount(codes.ravel(), minlength=len(sets)), kind="stable")
+    flags = np.zeros(len(sets), dtype=bool)
+    flags[order[np.unique(sets[order], return_index=True)[1]]] = True
     return flags
 
 

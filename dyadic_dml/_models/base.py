@@ -340,9 +340,9 @@ class PairModel(LikelihoodModel):
         chosen = choose_method(spec, method)
         options = choose_options(spec, chosen, given)
         if self._blocks:
-            from .._dask.blocks.fit import fit_blocks
+            from .._dask.blocks.fit import fit_on_workers
 
-            estimate, effects = fit_blocks(spec, self._blocks, chosen, options)
+            estimate, effects = fit_on_workers(spec, self._blocks, chosen, options)
         else:
             estimate, spec = chosen.run(self._clustered(options), options)
         if cov_type is None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +13,13 @@ from .._limits import check_limit
 from .._linalg import Array
 from .._messages import listing, warn
 from ..exceptions import ConvergenceWarning, EstimationError
+
+
+class Goodness(NamedTuple):
+    """The log-likelihood, and a linear model's R-squared."""
+
+    llf: float
+    rsquared: float | None
 
 
 @dataclass(frozen=True)
@@ -36,6 +44,8 @@ class UnpenalisedFit:
     #: The absorbed effects, and how many of them are free.
     effects: Array | None = None
     n_effects: int = 0
+    #: Of a fit with absorbed effects, which has its linear predictor at hand.
+    goodness: Goodness | None = None
 
 
 def ordered(design: Design, protected: Array) -> Array:

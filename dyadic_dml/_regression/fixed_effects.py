@@ -11,7 +11,6 @@ from .._design.design import Design
 from .._design.network import Network, group_sums
 from .._fixef.batches import Batches, Local, sums_by_key
 from .._fixef.blocks import Batch, split, whole
-from .._fixef.rank import absorbed_rank
 from .._glm.families import Family
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, solve_psd
@@ -53,6 +52,7 @@ class AbsorbedFit:
         return UnpenalisedFit(
             self.cols, self.irls.coef, classical, self._sandwich, self._maximum.leave_out,
             influence_by, rows, self._collinear, self._found.dropped, n_effects=n_effects,
+            goodness=self.irls.goodness(),
         )  # fmt: skip
 
 
@@ -63,7 +63,7 @@ def row_scores(fit: BatchFit) -> Array:
 
 def _totals(fit: BatchFit) -> tuple[Array, Array, int]:
     scores = row_scores(fit)
-    return fit.gram()[0], scores.T @ scores, absorbed_rank(fit.layout.effects)
+    return fit.gram()[0], scores.T @ scores, fit.layout.rank()
 
 
 def _by_pair(fit: BatchFit) -> tuple[Array, Array]:
@@ -124,4 +124,4 @@ def _corrected(design: Design, fit: AbsorbedFit, record: UnpenalisedFit) -> Unpe
     again.run(MAX_STEPS)
     if not again.converged:
         warn_not_converged(given.rows.design)
-    return replace(record, coef=coef, effects=again.whole.effects)
+    return replace(record, coef=coef, effects=again.whole.effects, goodness=again.goodness())

@@ -20,6 +20,7 @@ from .._fixef.layout import reciprocal
 from .._glm.families import Family
 from .._glm.objectives import level_of
 from .._linalg import Array, outer_sum, solve_psd
+from .base import Goodness
 
 MAX_STEPS = 200
 #: At the maximum, no level's or column's score is over this share of the terms that it sums.
@@ -156,6 +157,19 @@ class FixedEffectsIRLS:
 
     def sum_of_squares(self) -> float:
         return float(self.batches.sum(BatchFit.sum_of_squares)[0])
+
+    def goodness(self) -> Goodness:
+        """At the present linear predictor. The rows' weights sum to one."""
+        family, batches = self.family, self.batches
+        n_rows = sum(batches.map(lambda own: len(own.rows)))
+        if not family.linear:
+            means = batches.map(lambda own: own.weights @ family.loglike(own.rows.y, own.linpred))
+            return Goodness(float(n_rows * sum(means)), None)
+        centre = sum(batches.map(lambda own: own.weights @ own.rows.y))
+        total = sum(batches.map(lambda own: own.weights @ (own.rows.y - centre) ** 2))
+        left = self.sum_of_squares()
+        llf = n_rows * family.loglike(np.sqrt([left]), np.zeros(1))[0]
+        return Goodness(float(llf), float(1 - left / total))
 
     def run(self, n_steps: int) -> None:
         """Early steps are solved loosely, since the weights will change anyway.

@@ -14,7 +14,6 @@ from .._fixef.batches import Local
 from .._fixef.blocks import whole
 from .._fixef.demean import Demeaner
 from .._fixef.leave_out import Demeaned, Downdates
-from .._fixef.rank import absorbed_rank
 from .._inference.jackknife import LeaveOut, solve_leave_out, steps_without
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, inverse, outer_sum, whitener
@@ -47,7 +46,7 @@ def _fit(
 ) -> tuple[UnpenalisedFit, UnpenalisedFit]:
     rows, everything = Rows(design), ordered(design, protected)
     inside, outside = design.endogenous, design.instruments[design.excluded]
-    n_effects = 0 if demeaner is None else absorbed_rank(demeaner.layout.effects)
+    n_effects = 0 if demeaner is None else demeaner.layout.rank()
     check_size(len(rows), np.union1d(everything, outside), n_effects)
     cols = independent(rows, everything)[0]
     require(design, np.union1d(protected, inside), cols, spanned)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import dyadic_dml
 from dyadic_dml import dyadic_iv, dyadic_ols, dyadic_poisson
 from dyadic_dml._design.effects import Effects
+from dyadic_dml._design.network import Network
 from dyadic_dml._fixef import rank
 from dyadic_dml.exceptions import (
     CollinearityWarning,
@@ -44,7 +45,9 @@ def random_terms(rng):
         [rng.integers(0, n_rows // 2, n_rows)],
     ]  # fmt: skip
     chosen = (menu[m] for m in rng.choice(len(menu), rng.integers(1, 6), replace=False))
-    return Effects.of([(np.column_stack(own), int(np.max(own)) + 1) for own in chosen])
+    return Effects.of([(np.column_stack(own), int(np.max(own)) + 1) for own in chosen]), Network(
+        i, j, 16
+    )
 
 
 @pytest.mark.parametrize("small", [0, 1000])
@@ -52,8 +55,19 @@ def test_the_rank_of_the_effects_is_that_of_their_dummies(monkeypatch, small):
     monkeypatch.setattr(rank, "_SMALL_CORE", small)
     rng = np.random.default_rng(0)
     for _ in range(200):
-        effects = random_terms(rng)
-        assert rank.absorbed_rank(effects) == np.linalg.matrix_rank(effects.incidence().toarray())
+        effects, network = random_terms(rng)
+        expected = np.linalg.matrix_rank(effects.incidence().toarray())
+        assert rank.absorbed_rank(effects) == rank.absorbed_rank(effects, network) == expected
+
+
+def test_effects_for_unordered_pairs_leave_a_core_of_about_the_nodes(monkeypatch):
+    """Without the rows' directions it has every exporter-year and importer-year, 960 here."""
+    widths, gram_rank = [], rank._gram_rank
+    monkeypatch.setattr(rank, "_gram_rank", lambda g: widths.append(g.shape[0]) or gram_rank(g))
+    absorb = "node_i:year + node_j:year + pair(node_i, node_j)"
+    fit = dyadic_ols("y ~ x", panel(60, 8), absorb=absorb).fit(cov_type="HC0")
+    assert fit.nobs - 1 - fit.df_resid == 2 * 60 * 8 + 30 * 59 - 60 - 8
+    assert max(widths) <= 2 * 60 + 8
 
 
 @pytest.mark.parametrize(

@@ -1,7 +1,6 @@
 """The estimator ``method="mle"``, on batches that stay on the workers."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -39,7 +38,7 @@ def _check_available(method: Method, options: Options) -> None:
         )
 
 
-def fit_blocks(
+def fit_on_workers(
     spec: Specification, data: BlockData, method: Method, options: Options
 ) -> tuple[Estimate, BlockEffects]:
     """The estimate, and the absorbed effects where they are."""
@@ -57,9 +56,7 @@ def fit_blocks(
     counts = Counts(fit.n_rows, fit.n_pairs, _smaller_side(fit), n_clusters)
     correctable = spec.family.binary and all(fit.batches.map(_is_correctable))
     used = RowsUsed(summary, nodes, counts, lambda n_coef: terms)
-    estimate = describe(
-        spec, options, record, used, True, correctable=correctable, **_goodness(fit)
-    )
+    estimate = describe(spec, options, record, used, True, correctable=correctable)
     warn_of_omitted(estimate.omitted, summary.dropped.get(PERFECT, 0))
     if options.covariance.by_node:
         _warn_if_one_node(fit, protected_columns(shell), spec)
@@ -81,19 +78,6 @@ def _smaller_side(fit: AbsorbedFit) -> int:
 
 def _is_correctable(fit: BatchFit) -> bool:
     return why_no_bias_correction(fit.rows.design, fit.family) is None
-
-
-def _goodness(fit: AbsorbedFit) -> dict[str, Any]:
-    """The log-likelihood, and a linear model's R-squared. The rows' weights sum to one."""
-    family, batches = fit.irls.family, fit.batches
-    if not family.linear:
-        mean = sum(batches.map(lambda own: own.weights @ family.loglike(own.rows.y, own.linpred)))
-        return {"llf": float(fit.n_rows * mean)}
-    centre = sum(batches.map(lambda own: own.weights @ own.rows.y))
-    total = sum(batches.map(lambda own: own.weights @ (own.rows.y - centre) ** 2))
-    left = fit.irls.sum_of_squares()
-    llf = fit.n_rows * family.loglike(np.sqrt([left]), np.zeros(1))[0]
-    return {"llf": float(llf), "rsquared": float(1 - left / total)}
 
 
 def _warn_if_one_node(fit: AbsorbedFit, cols: Array, spec: Specification) -> None:
