@@ -1,4 +1,4 @@
-"""Timings that need a process of their own: a first fit, and an earlier release.
+"""Timings that need a process of their own: a first fit, a fit's memory, and an earlier release.
 
 Run as a script, it times the fits that it is asked for, with whichever package Python finds.
 """
@@ -17,6 +17,7 @@ from statistics import median
 
 import numpy as np
 from joblib import parallel_config
+from products import panel_in_memory, ppml
 
 import dyadic_dml
 from dyadic_dml import datasets
@@ -51,9 +52,15 @@ def table_fit(path, n_rep):
     ).results.values()
 
 
+def product_fit(n_products, cov_type, folder=None):
+    frame = panel_in_memory(n_products, folder)
+    return lambda **options: [ppml(frame, cov_type=cov_type, **options)]
+
+
 def time_one(case, n_jobs=1, backend=None):
     """Seconds on the clock and of this process's CPU, and the estimates with their errors."""
-    fit = table_fit(*case[1:]) if case[0] == "table" else simulated_fit(*case)
+    special = {"table": table_fit, "products": product_fit}.get(case[0])
+    fit = special(*case[1:]) if special else simulated_fit(*case)
     with parallel_config(**({"backend": backend} if backend else {})):
         wall, cpu = time.perf_counter(), time.process_time()
         fits = fit(n_jobs=n_jobs)
@@ -89,6 +96,8 @@ class Process:
 def label(case):
     if case[0] == "table":
         return f"FTA table ({case[1] or 'generated'})"
+    if case[0] == "products":
+        return f"{case[1]} products ({'agtpa' if case[3] else 'generated'}), {case[2]}"
     return "{}, N={}, p={}, n_rep={}".format(*case)
 
 

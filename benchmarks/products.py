@@ -1,4 +1,4 @@
-"""Gravity by product: in memory beside pyfixest, and on a local Dask cluster from Parquet files."""
+"""Gravity by product: the panels, and a fit on a local Dask cluster from Parquet files."""
 
 import os
 import signal
@@ -9,12 +9,12 @@ import threading
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache
 from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
-from timing import medians, watching_memory
+from timing import watching_memory
 
 from dyadic_dml import datasets, dyadic_poisson
 
@@ -34,36 +34,30 @@ def panel(products, n_nodes, n_years):
     return frame[["trade", "rta", *NODES, "year", "product", "pair"]]
 
 
+def copies_of_agtpa(folder, n_products):
+    """The panel of Yotov, Piermartini, Monteiro and Larch, with new noise for each product."""
+    world, rng = (
+        pd.read_csv(f"{folder}/agtpa.csv.gz").query("year % 4 == 2"),
+        np.random.default_rng(0),
+    )
+    world = world[["trade", "rta", *NODES, "year"]].assign(pair=world["pair_id"])
+    noise = rng.lognormal(size=(n_products, len(world)))
+    copies = (world.assign(product=k, trade=world["trade"] * e) for k, e in enumerate(noise))
+    return pd.concat(copies, ignore_index=True)
+
+
+@cache
+def panel_in_memory(n_products, folder=None):
+    """Generated, unless a `folder` has the public panels."""
+    return copies_of_agtpa(folder, n_products) if folder else panel(range(n_products), 60, 8)
+
+
 def ppml(frame, **options):
     return dyadic_poisson(FORMULA, frame, NODES).fit(**options)
 
 
 def numbers(fit):
     return np.append(fit.params, fit.bse)
-
-
-def bench_blocks():
-    import pyfixest
-
-    def peer(frame):
-        return pyfixest.fepois(FORMULA, frame, vcov={"CRV1": "pair"})
-
-    peer(panel(range(2), 10, 4))
-    frames = {n_products: panel(range(n_products), 60, 8) for n_products in (2, 20, 200)}
-    for cov_type in ("pair", "jackknife"):
-        times = medians({n: partial(ppml, one, cov_type=cov_type) for n, one in frames.items()}, 3)
-        sizes = (f"{len(frames[n]):,} rows {seconds:.2f} s" for n, seconds in times.items())
-        steps = f"{times[20] / times[2]:.1f}x, {times[200] / times[20]:.1f}x"
-        print(f"{cov_type}, 2, 20 and 200 products: {', '.join(sizes)} ({steps})", flush=True)
-    ours = {n: partial(ppml, frames[20], cov_type="pair", n_jobs=n) for n in (1, 2)}
-    # pyfixest's compiled code takes every core, so the two are compared by processor time.
-    times = medians({1: ours[1], "peer": partial(peer, frames[20])}, 3, time.process_time)
-    clock = medians(ours, 5)
-    print(
-        f"20 products, by pair: pyfixest {times['peer']:.1f} s; ours {times[1]:.2f} s "
-        f"({times['peer'] / times[1]:.1f}x), and {clock[1] / clock[2]:.2f}x as fast with n_jobs=2",
-        flush=True,
-    )
 
 
 def write_files(folder):

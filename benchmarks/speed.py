@@ -14,9 +14,10 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import peers
+from blocks import bench_blocks, bench_lead, product_cases
 from cluster import bench_cluster, bench_traffic
 from processes import bench_release, bench_workers
-from products import bench_blocks, bench_products
+from products import bench_products
 from scipy import sparse
 from stages import bench_shared_passes, profile
 from threadpoolctl import threadpool_limits
@@ -246,6 +247,8 @@ def main():
         "gravity": partial(bench_gravity, args.gravity),
         "absorbed": bench_absorbed_scale,
         "blocks": bench_blocks,
+        "lead": partial(bench_lead, args.gravity),
+        "release-products": partial(bench_release, args.release, product_cases(args.gravity), 9),
         "products": bench_products,
         "import": bench_import,
     }

@@ -70,14 +70,20 @@ class EffectsLayout:
     @cached_property
     def by_level(self) -> Any:
         """Its transpose. Held by levels, it sums faster than a view would."""
-        return self.incidence.T.tocsr()
+        return self._transposed(self.incidence)
 
     @cached_property
     def by_swept_level(self) -> Any:
         """The same for the swept term. It has no rows if there is none."""
         if self.swept_term is None:
             return sparse.csr_matrix((0, len(self.network.i)))
-        return Effects.of([self.effects.terms[self.swept_term]]).incidence().T.tocsr()
+        return self._transposed(Effects.of([self.effects.terms[self.swept_term]]).incidence())
+
+    def _transposed(self, dummies: Any) -> Any:
+        """Its entries are all ones, so it shares those of `incidence`."""
+        out = dummies.T.tocsr()
+        out.data = self.incidence.data[: out.nnz]
+        return out
 
     def rank(self) -> int:
         """The number of effects that are free."""
