@@ -1,8 +1,12 @@
 """glmnet and scikit-learn, as solvers of a small lasso with one common penalty."""
 
 import importlib.util
+import sys
 from collections.abc import Callable
+from contextlib import suppress
 from functools import cache
+from importlib.machinery import ModuleSpec, PathFinder
+from types import ModuleType
 
 import numpy as np
 
@@ -28,15 +32,30 @@ def glmnet_public(root: Array, response: Array) -> Array:
         return net.fit(root, response).coefs_[-1]
 
 
+def _find(part: str) -> ModuleSpec | None:
+    """A module of the package glmnet, found without importing that."""
+    package = importlib.util.find_spec("glmnet")
+    folders = (package and package.submodule_search_locations) or []
+    return PathFinder.find_spec(f"glmnet.{part}", folders)
+
+
+@cache
+def _gaussnet() -> ModuleType:
+    """The compiled module alone. Its package takes a second to import pyplot and scikit-learn."""
+    if "glmnet" not in sys.modules and (spec := _find("_gaussnet")) and spec.loader:
+        with suppress(ImportError):  # The package may first have to say where its libraries are.
+            spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
+            return module
+    return importlib.import_module("glmnet._gaussnet")
+
+
 def glmnet_compiled(root: Array, response: Array) -> Array:
     """glmnet's compiled routine, without the millisecond that its class spends on set-up."""
-    from glmnet._gaussnet import gaussnet
-
     rows, size = root.shape
     packed, limits = np.zeros((size, 1), order="F"), np.empty((2, size), order="F")
     limits[0], limits[1] = -9.9e35, 9.9e35
     # fmt: off
-    fit = gaussnet(
+    fit = _gaussnet().gaussnet(
         ka=1, parm=1.0, ni=size, no=rows, x=np.array(root, order="F"), y=response.copy(),
         w=np.ones(rows), jd=np.zeros(1, np.int32), vp=np.ones(size), cl=limits, ne=size + 1,
         nx=size, nlam=1, flmin=1.0, ulam=np.array([1 / rows]), thr=_THRESH, isd=0, intr=0,
@@ -66,7 +85,7 @@ def sklearn_descent(root: Array, response: Array) -> Array:
 @cache
 def resolve_engine(name: str) -> str:
     """The engine that `name` stands for on this machine."""
-    present = all(map(importlib.util.find_spec, ("glmnet", "glmnet.paths")))
+    present = _find("paths") is not None
     if name == "glmnet" and not present:
         raise SpecificationError(
             'engine="glmnet" needs the package glmstar, which is not installed. Install it, or '
@@ -83,6 +102,6 @@ def load_engine(name: str) -> Engine:
     # The compiled routine is not glmstar's public interface, so it must prove itself first.
     try:
         answer = glmnet_compiled(np.eye(3, 2), np.array([3.0, 0.5, 0.0]))
-    except (ImportError, TypeError, KeyError):
+    except (ImportError, AttributeError, TypeError, KeyError):
         return glmnet_public
     return glmnet_compiled if np.allclose(answer, [2, 0]) else glmnet_public

@@ -1,6 +1,10 @@
 """The lasso against its KKT conditions, computed here from the raw columns."""
 
 import importlib.util
+import subprocess
+import sys
+from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pytest
@@ -117,6 +121,29 @@ def test_glmnet_itself_solves_the_step():
     assert engines.load_engine("auto") is engines.glmnet_compiled
     for engine in (engines.glmnet_compiled, engines.glmnet_public, engines.sklearn_descent):
         assert_allclose(engine(root, response), expected, atol=1e-4)
+
+
+@needs_glmnet
+def test_a_first_fit_imports_little_and_leaves_glmnet_usable():
+    script = """if True:
+        import sys, numpy as np, dyadic_dml
+        from dyadic_dml._lasso import engines
+        data = dyadic_dml.datasets.make_linear(30, 5)
+        dyadic_dml.dyadic_ols("y ~ d", data, controls="x1 + x2").fit()
+        assert engines.load_engine("auto") is engines.glmnet_compiled
+        assert sys.platform == "win32" or not {"sklearn", "matplotlib"} & set(sys.modules)
+        for engine in (engines.glmnet_public, engines.glmnet_compiled):
+            assert np.allclose(engine(np.eye(3, 2), np.array([3.0, 0.5, 0.0])), [2, 0])
+    """
+    subprocess.run([sys.executable, "-c", script], check=True)
+
+
+@needs_glmnet
+def test_a_compiled_module_that_needs_its_package_is_imported_with_it(monkeypatch):
+    compiled = importlib.import_module("glmnet._gaussnet")
+    monkeypatch.setattr(engines, "sys", SimpleNamespace(modules={}))
+    monkeypatch.setattr(importlib.util, "module_from_spec", Mock(side_effect=ImportError))
+    assert engines._gaussnet.__wrapped__() is compiled
 
 
 def test_without_glmnet_auto_takes_sklearn(monkeypatch):
