@@ -12,6 +12,7 @@ import tarfile
 import tempfile
 import time
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
 from statistics import median
 
@@ -112,8 +113,8 @@ def largest_difference(turns):
     return max(np.nanmax(np.abs(np.subtract(a["numbers"], b["numbers"]))) for a, b in turns)
 
 
-def first_fit(case, n_jobs):
-    with Process() as new:
+def first_fit(case, n_jobs=1, folder=ROOT):
+    with Process(folder) as new:
         return new(case, n_jobs=n_jobs)
 
 
@@ -139,23 +140,42 @@ def bench_workers(repeats=3):
             )
 
 
-def bench_release(release, cases, repeats):
-    """A release against this checkout, taking turns after one small fit each."""
+@contextmanager
+def unpacked(release):
+    """A folder with that commit's package."""
     archive = subprocess.check_output(["git", "archive", release, "dyadic_dml"], cwd=ROOT)
     print(f"Release {release} and this checkout (and how many times as fast this is)")
     with tempfile.TemporaryDirectory() as folder:
         with tarfile.open(fileobj=io.BytesIO(archive)) as files:
             files.extractall(folder, filter="data")
-        with Process(folder) as old, Process() as new:
-            for process in (old, new):
-                process(("logit", 30, 5, 2))
-            for case in cases:
-                turns = [(old(case), new(case)) for _ in range(repeats)]
-                print(
-                    f"  {label(case)}: {compared(turns)}; CPU {compared(turns, 'cpu')}; "
-                    f"largest difference {largest_difference(turns):.0e}",
-                    flush=True,
-                )
+        yield folder
+
+
+def report(case, turns):
+    print(
+        f"  {label(case)}: {compared(turns)}; CPU {compared(turns, 'cpu')}; "
+        f"largest difference {largest_difference(turns):.0e}",
+        flush=True,
+    )
+
+
+def bench_release(release, cases, repeats):
+    """A release against this checkout, taking turns after one small fit each."""
+    with unpacked(release) as folder, Process(folder) as old, Process() as new:
+        for process in (old, new):
+            process(("logit", 30, 5, 2))
+        for case in cases:
+            report(case, [(old(case), new(case)) for _ in range(repeats)])
+
+
+def bench_first_fits(release, cases, repeats):
+    """The same for a script's first fit, which also imports what it needs."""
+    with unpacked(release) as folder:
+        first_fit(("logit", 30, 5, 2), folder=folder)  # This compiles the release's modules.
+        for case in cases:
+            report(
+                case, [(first_fit(case, folder=folder), first_fit(case)) for _ in range(repeats)]
+            )
 
 
 if __name__ == "__main__":

@@ -16,10 +16,11 @@ import pandas as pd
 import peers
 from blocks import bench_blocks, bench_lead, product_cases
 from cluster import bench_cluster, bench_traffic
-from processes import bench_release, bench_workers
+from in_step import gain_in_step
+from processes import bench_first_fits, bench_release, bench_workers
 from products import bench_products
 from scipy import sparse
-from stages import bench_shared_passes, profile
+from stages import profile
 from threadpoolctl import threadpool_limits
 from timing import medians
 
@@ -89,6 +90,14 @@ def bench_profile():
         for make, fit in models:
             line = profile(partial(fit, *simulated(make, n_nodes, n_controls)))
             print(f"{fit.__name__}, N={n_nodes}: {line}", flush=True)
+
+
+def bench_in_step(data):
+    models = (datasets.make_logit, peers.logit_dml), (datasets.make_linear, peers.linear_dml)
+    for make, fit in models:
+        line = gain_in_step(partial(fit, *simulated(make, 200, 100)))
+        print(f"{fit.__name__}, N=200: {line}", flush=True)
+    print(f"The FTA table: {gain_in_step(partial(fta_table, data, progress=False))}", flush=True)
 
 
 def peak_gb(run):
@@ -238,8 +247,11 @@ def main():
         "sparse": bench_sparse,
         "workers": bench_workers,
         "release": partial(bench_release, args.release, DEFAULT_FITS, 7),
+        "release-first": partial(
+            bench_first_fits, args.release, [("logit", 50, 25, 10), *DEFAULT_FITS], 7
+        ),
         "release-table": partial(bench_release, args.release, [("table", args.data, 50)], 3),
-        "shared": bench_shared_passes,
+        "in-step": partial(bench_in_step, data),
         "cluster": bench_cluster,
         "traffic": bench_traffic,
         "table": partial(bench_table, data),
