@@ -7,7 +7,7 @@ import numpy as np
 
 from .._design.design import Design
 from .._design.effects import Effects
-from .._design.network import crossed, renumbered
+from .._design.network import Network, crossed, renumbered
 from .._fixef.nesting import lies_within
 from .._fixef.rank import essential_terms
 from .._glm.families import Family
@@ -32,7 +32,11 @@ def cluster_terms(design: Design, family: Family, n_coef: int) -> list[tuple[flo
     least, n_rows = check_counts(design.count_clusters()), int(counted.sum())
     adjust = rows_factor(n_rows, n_coef) if design.effects is None else 1.0
     if design.effects is not None and family.linear:
-        n_effects = _n_effects(design.effects.take(counted), [way[counted] for way in ways])
+        n_effects = _n_effects(
+            design.effects.take(counted),
+            design.network.take(counted),
+            [way[counted] for way in ways],
+        )
         adjust = rows_factor(n_rows, n_coef + n_effects)
     terms = []
     for sign, some in intersections(len(ways)):
@@ -63,7 +67,8 @@ def rows_factor(n_rows: int, n_parameters: int) -> float:
     return (n_rows - 1) / max(n_rows - n_parameters, 1)
 
 
-def _n_effects(effects: Effects, ways: list[Array]) -> int:
+def _n_effects(effects: Effects, network: Network, ways: list[Array]) -> int:
     """fixest's count: a constant, and all levels but one of each term that no cluster nests."""
-    free = (t for t in essential_terms(effects) if not any(lies_within(*t, way) for way in ways))
+    terms = essential_terms(effects, network)
+    free = (t for t in terms if not any(lies_within(*t, way) for way in ways))
     return 1 + sum(len(np.unique(codes)) - 1 for codes, _ in free)

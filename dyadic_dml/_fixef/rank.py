@@ -22,10 +22,10 @@ _SMALL_CORE = 1_000
 Piece = tuple[int, int | None]
 
 
-def absorbed_rank(effects: Effects, network: Network | None = None) -> int:
+def absorbed_rank(effects: Effects, network: Network) -> int:
     """The largest term is differenced out, and the other levels are eliminated in rounds.
 
-    The rows' `network` makes that faster where a pair's two directions share an effect.
+    The rows' `network` tells a pair's directions apart, which is faster if they share an effect.
     """
     terms = [effects.terms[k] for k in unnested(effects)]
     single = [term for term in terms if term[0].shape[1] == 1]
@@ -35,7 +35,7 @@ def absorbed_rank(effects: Effects, network: Network | None = None) -> int:
     n_groups = int(np.count_nonzero(np.bincount(group[:, 0], minlength=size)))
     if not (rest := [term for term in terms if term is not largest]):
         return n_groups
-    half = 2 * group[:, 0] + (0 if network is None else network.i < network.j)
+    half = 2 * group[:, 0] + (network.i < network.j)
     return n_groups + _rank(_differenced(Effects.of(rest), half, size))
 
 
@@ -179,10 +179,11 @@ def essential_pieces(
     return pieces
 
 
-def essential_terms(effects: Effects) -> list[tuple[Array, int]]:
+def essential_terms(effects: Effects, network: Network) -> list[tuple[Array, int]]:
     """`essential_pieces`, of effects in memory."""
     pieces = essential_pieces(
         [codes.shape[1] for codes in effects.codes],
-        lambda some: absorbed_rank(pieces_of(effects, some)), partial(count_levels, effects),
+        lambda some: absorbed_rank(pieces_of(effects, some), network),
+        partial(count_levels, effects),
     )  # fmt: skip
     return pieces_of(effects, pieces).terms

@@ -45,10 +45,13 @@ class AbsorbedMaximum(Maximum):
         residuals, curvatures, total = self.irls.batches.sum(_level_sums)
         return residuals, curvatures, total
 
-    def second_step(self, node: int, change: Array) -> Array:
+    def second_steps(self, nodes: Array, changes: Array) -> Array:
+        """One pass serves all the nodes."""
         basis = self.irls.basis
-        (score,) = self.irls.batches.sum(_score_after, node, -np.linalg.solve(basis, change))
-        return basis @ solve_psd(self.hessian, score)
+        (scores,) = self.irls.batches.sum(
+            _scores_after, nodes, -np.linalg.solve(basis, changes.T).T
+        )
+        return (basis @ solve_psd(self.hessian, scores.T)).T
 
     def refit(self, node: int, roles: dict[str, Any]) -> tuple[Array, Array]:
         design, rest = replace(self.design, **roles), self.irls.batches.derive(_without, node)
@@ -67,14 +70,18 @@ def _level_sums(fit: BatchFit) -> tuple[Array, Array, float]:
     return by_node(fit.residual), by_node(fit.curvature), float(fit.curvature.sum())
 
 
-def _score_after(fit: BatchFit, node: int, slopes: Array) -> tuple[Array]:
+def _scores_after(fit: BatchFit, nodes: Array, slopes: Array) -> tuple[Array]:
+    return (np.array(list(map(partial(_score_after, fit), nodes, slopes))),)
+
+
+def _score_after(fit: BatchFit, node: int, slopes: Array) -> Array:
     """The slopes' score without the node, once they have made this step and the effects theirs."""
     others, effects = ~fit.batch.touches(node), fit.layout.effects
     weights, move = fit.curvature * others, slopes @ fit.columns
     demeaner = Demeaner(fit.layout, weights, fit.demeaner, near=True)
     move += effects.times(demeaner.solve(fit.residual * others - weights * move, _ROUGHLY))
     residual = fit.weights * others * residual_after(fit.family, fit.rows.y, fit.linpred, move)
-    return (fit.columns @ residual,)
+    return fit.columns @ residual
 
 
 def _without(fit: BatchFit, node: int) -> Batch | None:

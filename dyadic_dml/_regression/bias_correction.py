@@ -97,7 +97,7 @@ def binary_bias(
     its score's over its information squared, and copies of a row add no information. Under
     sampling weights the probit has a further term in `drift`, which otherwise cancels.
     """
-    _check_crossed(terms := essential_terms(effects), rows.network)
+    _check_crossed(terms := essential_terms(effects, rows.network), rows.network)
     ratio = family.score_weight(linpred)
     deriv = family.mean_deriv(linpred)
     deriv2 = family.mean_deriv2(linpred)
@@ -114,7 +114,7 @@ def binary_bias(
 
 def _three_way(rows: Rows, effects: Effects, mean: Array) -> Array:
     """Weidner and Zylkin (2021), for exporter-year, importer-year and directed pair effects."""
-    network, terms = rows.network, essential_terms(effects)
+    network, terms = rows.network, essential_terms(effects, rows.network)
     pairs = [term for term in terms if lies_within(*term, network.pair)]
     if not pairs:
         raise SpecificationError(

@@ -60,8 +60,8 @@ class Maximum(ABC):
         """The nodes' sums of residuals and of curvature, and all rows' curvature."""
 
     @abstractmethod
-    def second_step(self, node: int, change: Array) -> Array:
-        """The next Newton step without the node, after the first, by the whole sample's Hessian."""
+    def second_steps(self, nodes: Array, changes: Array) -> Array:
+        """Without each node, the Newton step after the first, by the whole sample's Hessian."""
 
     @abstractmethod
     def refit(self, node: int, roles: dict[str, Any]) -> tuple[Array, Array]:
@@ -118,10 +118,12 @@ def refined(steps: LeaveOut, maximum: Maximum) -> LeaveOut:
     while True:
         scale, known = np.linalg.norm(changes[:, watched], axis=0), ~unidentified[:, watched]
         large = (known & (size > _LARGE * rest * scale)).any(axis=1) & ~judged & ~dominant
-        for node in np.flatnonzero(large).tolist():
-            second = np.inf if is_fragile else maximum.second_step(node, changes[node])[watched]
-            errors[node] = np.maximum(errors[node], 2 * np.abs(second) / rest[node])
-            judged[node] = True
+        if len(nodes := np.flatnonzero(large)):
+            second = (
+                np.inf if is_fragile else maximum.second_steps(nodes, changes[nodes])[:, watched]
+            )
+            errors[nodes] = np.maximum(errors[nodes], 2 * np.abs(second) / rest[nodes])
+            judged[nodes] = True
         doubtful = ((known & ~(errors <= off * scale)).any(axis=1) | dominant) & ~refitted
         if not doubtful.any():
             return replace(steps, changes=changes, unidentified=unidentified)
@@ -158,7 +160,10 @@ class PlainMaximum(Maximum):
         by_node = (rows.network.node_sums(rows.weights * own) for own in (residual, curvature))
         return next(by_node), next(by_node), float(rows.weights @ curvature)
 
-    def second_step(self, node: int, change: Array) -> Array:
+    def second_steps(self, nodes: Array, changes: Array) -> Array:
+        return np.array(list(map(self._second_step, nodes, changes)))
+
+    def _second_step(self, node: int, change: Array) -> Array:
         rows, coef = self.rows, -self.basis @ np.linalg.solve(self.back, change)
         move = rows.matrix.times(np.bincount(self.cols, coef, len(rows.design.names)))
         residual = residual_after(self.family, rows.y, self.linpred, move)

@@ -57,7 +57,7 @@ def test_the_rank_of_the_effects_is_that_of_their_dummies(monkeypatch, small):
     for _ in range(200):
         effects, network = random_terms(rng)
         expected = np.linalg.matrix_rank(effects.incidence().toarray())
-        assert rank.absorbed_rank(effects) == rank.absorbed_rank(effects, network) == expected
+        assert rank.absorbed_rank(effects, network) == expected
 
 
 def test_effects_for_unordered_pairs_leave_a_core_of_about_the_nodes(monkeypatch):

@@ -11,7 +11,7 @@ from ..._data.clusters import name_ways
 from ..._data.later import categories_of, name_of
 from ..._data.nodes import exact_spellings
 from ..._design.effects import Effects
-from ..._design.network import crossed, group_sums, one_of_each, renumbered
+from ..._design.network import Network, crossed, group_sums, one_of_each, renumbered
 from ..._estimators.clusters import check_counts, intersections, rows_factor
 from ..._fixef.nesting import lies_within
 from ..._fixef.rank import Piece, absorbed_rank, count_levels, essential_pieces, pieces_of
@@ -30,9 +30,10 @@ class _Clustered(NamedTuple):
 
     scores: Array
     ways: list[tuple[Array, Array]]
-    #: Flags for the rows that are no singletons, and the effects on those.
+    #: Flags for the rows that are no singletons, and the effects and network on those.
     counted: Array
     effects: Effects
+    network: Network
 
 
 def _read(
@@ -55,7 +56,9 @@ def _read(
     )
     ways = [(one.codes, np.array(exact_spellings(one.labels), dtype=object)) for one in found]
     counted = data.design.take(fit.rows.positions, network).informative
-    return _Clustered(row_scores(fit), ways, counted, fit.layout.effects.take(counted))
+    return _Clustered(
+        row_scores(fit), ways, counted, fit.layout.effects.take(counted), network.take(counted)
+    )
 
 
 def _by_cluster(some: Sequence[int], own: _Clustered) -> tuple[Array, Array]:
@@ -106,7 +109,9 @@ def _n_effects(batches: Remote[_Clustered]) -> int:
     batches = batches.derive(lambda own: own if own.counted.any() else None)
 
     def rank(pieces: list[Piece]) -> int:
-        return sum(batches.map(lambda own: absorbed_rank(pieces_of(own.effects, pieces))))
+        return sum(
+            batches.map(lambda own: absorbed_rank(pieces_of(own.effects, pieces), own.network))
+        )
 
     def size(piece: Piece) -> int:
         return sum(batches.map(lambda own: count_levels(own.effects, piece)))
