@@ -26,13 +26,14 @@ from dyadic_dml.replication import fta_table, load_fta
 
 ROOT = Path(__file__).resolve().parents[1]
 #: The model, nodes, controls and splits. Only the last fit is long enough to repay new workers.
-WORKER_CASES = [
-    ("logit", 50, 25, 10),
-    ("linear", 200, 100, 1),
-    ("linear", 200, 100, 10),
-    ("logit", 200, 100, 10),
-    ("logit", 200, 100, 50),
-]
+#: Beside each are its repeats: one run of a short fit can be off by half.
+WORKER_CASES = {
+    ("logit", 50, 25, 10): 11,
+    ("linear", 200, 100, 1): 11,
+    ("linear", 200, 100, 10): 5,
+    ("logit", 200, 100, 10): 3,
+    ("logit", 200, 100, 50): 1,
+}
 
 
 def simulated_fit(kind, n_nodes, n_controls, n_rep):
@@ -118,7 +119,7 @@ def first_fit(case, n_jobs=1, folder=ROOT):
         return new(case, n_jobs=n_jobs)
 
 
-def bench_workers(repeats=3):
+def bench_workers():
     """One job against two. The goal is a ratio of at least 1 / 1.2 = 0.83 everywhere."""
     print("n_jobs=1 and n_jobs=2 (and how many times as fast two are)")
     with Process() as later:
@@ -128,8 +129,7 @@ def bench_workers(repeats=3):
         print(
             f"  a tiny fit on new workers {start:.2f} s, on running ones {median(exchanges):.3f} s"
         )
-        for case in WORKER_CASES:
-            count = repeats if case[-1] <= 10 else 1
+        for case, count in WORKER_CASES.items():
             first = [[first_fit(case, n) for n in (1, 2)] for _ in range(count)]
             later(tiny, **forced)
             again = [[later(case, n_jobs=n) for n in (1, 2)] for _ in range(count)]
