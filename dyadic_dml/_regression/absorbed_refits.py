@@ -17,9 +17,6 @@ from .base import REFIT, warn_not_converged
 from .irls import BatchFit, FixedEffectsIRLS
 from .refits import Maximum, refined, residual_after, under_effects
 
-#: A second step only says whether to refit, so the effects need few digits.
-_ROUGHLY = 1e-3
-
 
 @dataclass(frozen=True)
 class AbsorbedMaximum(Maximum):
@@ -45,12 +42,11 @@ class AbsorbedMaximum(Maximum):
         residuals, curvatures, total = self.irls.batches.sum(_level_sums)
         return residuals, curvatures, total
 
-    def second_steps(self, nodes: Array, changes: Array) -> Array:
+    def second_steps(self, nodes: Array, changes: Array, tol: float) -> Array:
         """One pass serves all the nodes."""
         basis = self.irls.basis
-        (scores,) = self.irls.batches.sum(
-            _scores_after, nodes, -np.linalg.solve(basis, changes.T).T
-        )
+        slopes = -np.linalg.solve(basis, changes.T).T
+        (scores,) = self.irls.batches.sum(_scores_after, tol, nodes, slopes)
         return (basis @ solve_psd(self.hessian, scores.T)).T
 
     def refit(self, node: int, roles: dict[str, Any]) -> tuple[Array, Array]:
@@ -70,16 +66,16 @@ def _level_sums(fit: BatchFit) -> tuple[Array, Array, float]:
     return by_node(fit.residual), by_node(fit.curvature), float(fit.curvature.sum())
 
 
-def _scores_after(fit: BatchFit, nodes: Array, slopes: Array) -> tuple[Array]:
-    return (np.array(list(map(partial(_score_after, fit), nodes, slopes))),)
+def _scores_after(fit: BatchFit, tol: float, nodes: Array, slopes: Array) -> tuple[Array]:
+    return (np.array(list(map(partial(_score_after, fit, tol), nodes, slopes))),)
 
 
-def _score_after(fit: BatchFit, node: int, slopes: Array) -> Array:
+def _score_after(fit: BatchFit, tol: float, node: int, slopes: Array) -> Array:
     """The slopes' score without the node, once they have made this step and the effects theirs."""
     others, effects = ~fit.batch.touches(node), fit.layout.effects
     weights, move = fit.curvature * others, slopes @ fit.columns
     demeaner = Demeaner(fit.layout, weights, fit.demeaner, near=True)
-    move += effects.times(demeaner.solve(fit.residual * others - weights * move, _ROUGHLY))
+    move += effects.times(demeaner.solve(fit.residual * others - weights * move, tol))
     residual = fit.weights * others * residual_after(fit.family, fit.rows.y, fit.linpred, move)
     return fit.columns @ residual
 

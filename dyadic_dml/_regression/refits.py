@@ -27,6 +27,9 @@ _LARGE = 0.25
 _NEARLY_ALL = 0.75
 #: A second step sees no row move further than this, so that one slight row cannot swamp it.
 _FAR = 3.0
+#: Tolerances for the effects in a second step. A rough one clears most nodes. One that passes half
+#: of the limit is made again, or the solver's path would decide whether the node is refitted.
+_ROUGH, _FINE = 1e-3, 1e-9
 
 
 def under_effects(downdates: Downdates, solve: Callable[[Array], LeaveOut]) -> LeaveOut:
@@ -60,8 +63,11 @@ class Maximum(ABC):
         """The nodes' sums of residuals and of curvature, and all rows' curvature."""
 
     @abstractmethod
-    def second_steps(self, nodes: Array, changes: Array) -> Array:
-        """Without each node, the Newton step after the first, by the whole sample's Hessian."""
+    def second_steps(self, nodes: Array, changes: Array, tol: float) -> Array:
+        """Without each node, the Newton step after the first, by the whole sample's Hessian.
+
+        Any absorbed effects are solved for to `tol`.
+        """
 
     @abstractmethod
     def refit(self, node: int, roles: dict[str, Any]) -> tuple[Array, Array]:
@@ -95,36 +101,55 @@ class Maximum(ABC):
         return (sums > _OFF * rest) & (sums > 3 * _OFF * rest).any()
 
 
-def refined(steps: LeaveOut, maximum: Maximum) -> LeaveOut:
-    """`steps`, with refits in place of those that are off.
+class _StepErrors:
+    """How far the nodes' steps may be off, nodes by targets.
 
     A step is off if the curvature changes along it, or if the effects move in ways that its
     downdate left out. A second step shows both, and all later ones add about as much again.
     It cannot show how far the other terms move without the node. On real networks that costs
     under a third of the node's leverage.
     """
+
+    def __init__(self, steps: LeaveOut, maximum: Maximum) -> None:
+        self._changes, self._maximum = steps.changes, maximum
+        self._size = np.abs(steps.changes[:, maximum.watched])
+        self._rest = np.maximum(1 - steps.leverage[:, maximum.watched], 1e-3)
+        # Each node's second step, as an error, and the tolerance to which it was made.
+        self._second, self._tol = np.zeros(self._size.shape), np.full(len(self._size), np.inf)
+
+    def exceed(self, share: float, scale: Array, asked: Array) -> Array:
+        """Flags for the nodes whose error passes this share of a `scale`, where it is `asked`."""
+        self._step_again(asked & (self._size > _LARGE * self._rest * scale), _ROUGH)
+        self._step_again(asked & (self._second > share * scale / 2), _FINE)
+        errors = np.maximum(self._size * (1 - self._rest) / 3, self._second)
+        return (asked & ~(errors <= share * scale)).any(axis=1)
+
+    def _step_again(self, flags: Array, tol: float) -> None:
+        maximum, nodes = self._maximum, np.flatnonzero(flags.any(axis=1) & (self._tol > tol))
+        self._tol[nodes] = tol
+        if maximum.family.binary and maximum.fills_pairs():
+            # Such pair effects rest on a few rows, and can run off in ways that no step foresees.
+            self._second[nodes] = np.inf
+        elif len(nodes):
+            steps = maximum.second_steps(nodes, self._changes[nodes], tol)[:, maximum.watched]
+            self._second[nodes] = 2 * np.abs(steps) / self._rest[nodes]
+
+
+def refined(steps: LeaveOut, maximum: Maximum) -> LeaveOut:
+    """`steps`, with refits in place of those that are off."""
     if not len(watched := maximum.watched):
         return steps
     changes, unidentified = steps.changes.copy(), steps.unidentified.copy()
-    size, rest = np.abs(changes[:, watched]), np.maximum(1 - steps.leverage[:, watched], 1e-3)
     dominant = maximum.dominant(len(changes))
     n_nodes = np.count_nonzero(changes.any(axis=1)) or 1
     has_hub = dominant.any() or steps.leverage.max(initial=0) > min(_HUB, 10 / n_nodes)
     off = _OFF if has_hub else 2 * _OFF
-    # A binary model's pair effects rest on a few rows, and can run off in ways no step foresees.
-    is_fragile = maximum.family.binary and maximum.fills_pairs()
-    errors, (judged, refitted) = size * (1 - rest) / 3, np.zeros((2, len(size)), dtype=bool)
+    errors, refitted = _StepErrors(steps, maximum), np.zeros(len(changes), dtype=bool)
     # A wild step hides the others until it is replaced, hence the rounds.
     while True:
-        scale, known = np.linalg.norm(changes[:, watched], axis=0), ~unidentified[:, watched]
-        large = (known & (size > _LARGE * rest * scale)).any(axis=1) & ~judged & ~dominant
-        if len(nodes := np.flatnonzero(large)):
-            second = (
-                np.inf if is_fragile else maximum.second_steps(nodes, changes[nodes])[:, watched]
-            )
-            errors[nodes] = np.maximum(errors[nodes], 2 * np.abs(second) / rest[nodes])
-            judged[nodes] = True
-        doubtful = ((known & ~(errors <= off * scale)).any(axis=1) | dominant) & ~refitted
+        scale = np.linalg.norm(changes[:, watched], axis=0)
+        asked = ~unidentified[:, watched] & ~(dominant | refitted)[:, None]
+        doubtful = errors.exceed(off, scale, asked) | dominant & ~refitted
         if not doubtful.any():
             return replace(steps, changes=changes, unidentified=unidentified)
         for node in np.flatnonzero(doubtful).tolist():
@@ -160,7 +185,7 @@ class PlainMaximum(Maximum):
         by_node = (rows.network.node_sums(rows.weights * own) for own in (residual, curvature))
         return next(by_node), next(by_node), float(rows.weights @ curvature)
 
-    def second_steps(self, nodes: Array, changes: Array) -> Array:
+    def second_steps(self, nodes: Array, changes: Array, tol: float) -> Array:
         return np.array(list(map(self._second_step, nodes, changes)))
 
     def _second_step(self, node: int, change: Array) -> Array:

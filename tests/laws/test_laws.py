@@ -4,7 +4,7 @@ import itertools
 
 import pytest
 import refusals
-from grid import AXES, Question, covering_sample, pairs_of, whole_grid
+from grid import AXES, Cell, Question, covering_sample, pairs_of, whole_grid
 from laws import LAWS
 
 from dyadic_dml.exceptions import ConvergenceWarning
@@ -28,6 +28,11 @@ def obeys(cell):
 @pytest.mark.parametrize("cell", SAMPLE, ids=str)
 def test_the_sample(cell):
     obeys(cell)
+
+
+def test_a_node_on_the_edge_of_a_refit_is_judged_alike_on_every_path():
+    """Node 10's second step is so near the limit that a rough one can fall on either side."""
+    obeys(Cell("probit", "selection", "jackknife", "blocks", "weights", "no offset", "three nodes"))
 
 
 def test_the_sample_has_every_pair_of_options():
