@@ -3,28 +3,39 @@
 import time
 from contextlib import ExitStack
 from functools import partial
-from statistics import median
+from statistics import mean, median
 
 from processes import Process, compared, label
 from products import FORMULA, panel, panel_in_memory, ppml
 from timing import medians
 
-SIZES = 2, 20, 200
+#: By the number of products, the fits in one turn.
+FITS = {2: 20, 20: 10, 200: 1}
 
 
 def bench_blocks(repeats=5):
-    """Each size has its own process, so that no fit runs in memory that a larger one paid for."""
+    """Each size has its own process, so that no fit runs in memory that a larger one paid for.
+
+    A turn is a mean over several short fits. One alone would mostly miss the machine's slow spells,
+    which every long fit meets.
+    """
     for cov_type in ("pair", "jackknife"):
         with ExitStack() as stack:
-            processes = {n: stack.enter_context(Process()) for n in SIZES}
+            fits = {
+                n: partial(stack.enter_context(Process()), ("products", n, cov_type)) for n in FITS
+            }
+            for fit in fits.values():
+                fit()
             turns = [
-                [process(("products", n, cov_type))["wall"] for n, process in processes.items()]
-                for _ in range(1 + repeats)
-            ][1:]
+                [mean(fits[n]()["wall"] for _ in range(count)) for n, count in FITS.items()]
+                for _ in range(repeats)
+            ]
         small, middle, large = map(median, zip(*turns, strict=True))
+        ratios = [turn[2] / turn[1] for turn in turns]
         print(
             f"{cov_type}, 2, 20 and 200 products: {small:.2f} s, {middle:.2f} s, {large:.1f} s "
-            f"({middle / small:.1f}x, {large / middle:.1f}x)",
+            f"({middle / small:.1f}x, {large / middle:.1f}x; "
+            f"by turn {min(ratios):.1f} to {max(ratios):.1f})",
             flush=True,
         )
 
