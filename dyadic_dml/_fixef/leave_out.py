@@ -221,7 +221,7 @@ def _by_shared_level(demeaner: Demeaner, weighted: Array) -> Array:
     layout, network = demeaner.layout, demeaner.layout.network
     out = np.zeros((network.n_nodes, weighted.shape[1], weighted.shape[1]))
     if layout.shared.any():
-        totals = layout.incidence.T @ demeaner.weights
+        totals = layout.by_level @ demeaner.weights
         for node, rows in enumerate(network.rows_by_node()):
             levels = layout.levels[rows]
             shared = (layout.owner[levels] < 0) & (totals[levels] > 0)

@@ -28,6 +28,7 @@ class AbsorbedMaximum(Maximum):
     degrees: Array
     n_pairs: int
     n_effects: int
+    iterates = True
 
     def leave_out(self) -> LeaveOut:
         downdates = Downdates(self.irls.batches, _with_residual, self.degrees)

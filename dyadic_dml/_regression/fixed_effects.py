@@ -52,7 +52,7 @@ class AbsorbedFit:
         return UnpenalisedFit(
             self.cols, self.irls.coef, classical, self._sandwich, self._maximum.leave_out,
             influence_by, rows, self._collinear, self._found.dropped, n_effects=n_effects,
-            goodness=self.irls.goodness(),
+            goodness=self.irls.goodness(self.n_rows),
         )  # fmt: skip
 
 
@@ -124,4 +124,5 @@ def _corrected(design: Design, fit: AbsorbedFit, record: UnpenalisedFit) -> Unpe
     again.run(MAX_STEPS)
     if not again.converged:
         warn_not_converged(given.rows.design)
-    return replace(record, coef=coef, effects=again.whole.effects, goodness=again.goodness())
+    goodness = again.goodness(fit.n_rows)
+    return replace(record, coef=coef, effects=again.whole.effects, goodness=goodness)

@@ -158,10 +158,9 @@ class FixedEffectsIRLS:
     def sum_of_squares(self) -> float:
         return float(self.batches.sum(BatchFit.sum_of_squares)[0])
 
-    def goodness(self) -> Goodness:
+    def goodness(self, n_rows: int) -> Goodness:
         """At the present linear predictor. The rows' weights sum to one."""
         family, batches = self.family, self.batches
-        n_rows = sum(batches.map(lambda own: len(own.rows)))
         if not family.linear:
             means = batches.map(lambda own: own.weights @ family.loglike(own.rows.y, own.linpred))
             return Goodness(float(n_rows * sum(means)), None)

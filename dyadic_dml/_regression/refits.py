@@ -53,6 +53,8 @@ class Maximum(ABC):
     family: Family
     cols: Array
     watched: Array
+    #: Whether `second_steps` depends on its tolerance.
+    iterates = False
 
     @abstractmethod
     def fills_pairs(self) -> bool:
@@ -126,7 +128,7 @@ class _StepErrors:
 
     def _step_again(self, flags: Array, tol: float) -> None:
         maximum, nodes = self._maximum, np.flatnonzero(flags.any(axis=1) & (self._tol > tol))
-        self._tol[nodes] = tol
+        self._tol[nodes] = tol if maximum.iterates else 0
         if maximum.family.binary and maximum.fills_pairs():
             # Such pair effects rest on a few rows, and can run off in ways that no step foresees.
             self._second[nodes] = np.inf
