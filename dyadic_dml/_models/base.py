@@ -274,6 +274,7 @@ class PairModel(LikelihoodModel):
         learner: Any = None,
         center: bool = True,
         score: str = "partialling-out",
+        joint: bool | None = None,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         psd: str = "repair",
@@ -310,6 +311,10 @@ class PairModel(LikelihoodModel):
             Subtract each target's mean in the score. False is the paper to the letter.
         score : {"partialling-out", "iv-type"}
             The form of a linear model's score.
+        joint : bool, optional
+            Under DML, True solves the targets together, so that the answer does not depend on how
+            the model is spelt, and False one at a time. By default they are solved together where
+            they are nearly collinear, as with an interaction or a square in raw units.
         cov_type : {"dyadic", "jackknife", "cluster", "pair", "node", "HC0", "nonrobust", "median"}
             ``"dyadic"`` by default, but ``"jackknife"`` for double selection and absorbed effects.
             DML takes only ``"dyadic"`` and ``"median"``, the median of the splits' own variances.
