@@ -7,6 +7,7 @@ from functools import partial
 
 import numpy as np
 import programs_3ef8d83 as second
+import programs_6fe3fd0 as third
 import pytest
 import sklearn
 import statsmodels.formula.api as smf
@@ -83,7 +84,9 @@ def test_errors_for_statsmodels_own_fits_are_the_same():
     assert_equal(stock(), recorded("stock"), 1e-7)
 
 
-@pytest.mark.parametrize("release", [RELEASE, second.FOLDER], ids=lambda folder: folder.name)
+@pytest.mark.parametrize(
+    "release", [RELEASE, second.FOLDER, third.FOLDER], ids=lambda folder: folder.name
+)
 def test_every_public_name_takes_the_same_arguments(release):
     now = surface()
     for name, parameters in recorded("surface", release).items():
@@ -129,8 +132,8 @@ def test_public_classes_unpickle_from_their_old_modules(path):
     assert found is getattr(dyadic_dml, path.split()[1])
 
 
-def assert_replayed(fit, expected, rtol=1e-6):
-    found = second.numbers(fit)
+def assert_replayed(fit, expected, rtol=1e-6, numbers=second.numbers):
+    found = numbers(fit)
     assert found["names"] == expected["names"]
     assert_equal(found["estimates"], expected["estimates"], rtol)
     assert_equal(found["errors"], expected["errors"], rtol)
@@ -187,3 +190,18 @@ class TestSecondRelease:
         assert fit.params.index[0] in str(fit.summary())
         if later := recorded("later", second.FOLDER).get(name):
             assert_replayed(fit.average_effects(), later)
+
+
+class TestThirdRelease:
+    @pytest.mark.parametrize("name", recorded("fits", third.FOLDER))
+    def test_a_fit_gives_the_same_numbers(self, name):
+        expected = recorded("fits", third.FOLDER)[name]
+        assert_replayed(third.FITS[name](), expected, numbers=third.numbers)
+
+    @pytest.mark.parametrize("name", recorded("saved", third.FOLDER))
+    def test_a_saved_file_opens_whole(self, name):
+        fit = pickle.loads((third.FOLDER / f"{name}.pickle").read_bytes())
+        assert_replayed(fit, recorded("saved", third.FOLDER)[name], 1e-9, third.numbers)
+        assert str(fit.params.index[0]) in str(fit.summary())
+        if name == "clustered":
+            assert_replayed(fit.average_effects(), recorded("later", third.FOLDER)[name])
