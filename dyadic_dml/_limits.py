@@ -15,6 +15,7 @@ LIMITS = {
     "columns without a penalty": 10_000,
     "absorbed terms": 100,
     "pairs times periods": 100_000_000,
+    "operations for the bias correction": 100_000_000_000,
     "cross-fitted targets": 1_000,
     "nodes times parameters squared": 100_000_000,
     "rows times parameters": 25_000_000,

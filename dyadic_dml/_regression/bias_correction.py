@@ -3,11 +3,11 @@
 import itertools
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from .._design.design import Design, Rows
 from .._design.effects import Effects, term_sums
-from .._design.network import Network, crossed, renumbered
+from .._design.network import Network, components, crossed, members, renumbered
 from .._fixef.demean import Demeaner
 from .._fixef.layout import reciprocal
 from .._fixef.nesting import lies_within, owners
@@ -20,6 +20,7 @@ from ..exceptions import DataWarning, SpecificationError
 from .copies import observation_weights
 
 Term = tuple[Array, int]
+_LEAVE_OUT = "Leave bias_correction= out."
 
 
 def incidental_parameter_bias(
@@ -150,26 +151,34 @@ def _one_side(pair: Array, level: Array, end: Array, mean: Array, residual: Arra
     effects have the Hessian ``H = sum(diag(m) - m s')`` over its pairs, and a pair moves them by
     ``u = H^+ e``. With ``V = sum(u u')``, the pair's rows get ``m * (V s - u) * N / (N - 1)``, and
     the demeaned regressors' products with these sum to Weidner and Zylkin's B or D.
+
+    H is block diagonal where a node's pairs and periods fall into separate sets, as by product.
     """
-    owner = np.full(int(level.max()) + 1, -1)
-    owner[level] = end
-    order, period = np.argsort(owner, kind="stable"), np.empty(len(owner), dtype=int)
-    period[order] = np.arange(len(owner)) - np.searchsorted(owner[order], owner[order])
-    period, n_pairs = period[level], int(pair.max()) + 1
-    width, node = int(period.max()) + 1, np.zeros(n_pairs, dtype=int)
-    check_limit("pairs times periods", n_pairs * width, "Leave bias_correction= out.")
-    node[pair] = owner[level]
-    means, scores = (
-        np.bincount(pair * width + period, v, n_pairs * width).reshape(-1, width)
-        for v in (mean, residual)
-    )
-    shares, out = means / means.sum(axis=1, keepdims=True), np.zeros(means.shape)
-    nodes = np.unique(node)
-    for own in (np.flatnonzero(node == one) for one in nodes):
-        hessian = np.diag(means[own].sum(axis=0)) - means[own].T @ shares[own]
-        scale = reciprocal(np.sqrt(means[own].sum(axis=0)))
-        moves = (
-            scores[own] * scale @ linalg.pinvh(hessian * scale * scale[:, None], atol=1e-10) * scale
-        )
-        out[own] = shares[own] @ (moves.T @ moves) - moves
-    return len(nodes) / (len(nodes) - 1) * mean * out[pair, period]
+    n_pairs, level = int(pair.max()) + 1, renumbered(level)
+    set_of = components(pair, n_pairs + level, n_pairs + int(level.max()) + 1)
+    heights, widths = (np.bincount(sets) * 1.0 for sets in np.split(set_of, [n_pairs]))
+    check_limit("pairs times periods", heights @ widths, _LEAVE_OUT)
+    work = (heights * widths) @ np.minimum(heights, widths)
+    check_limit("operations for the bias correction", work, _LEAVE_OUT)
+    factors = np.empty(len(pair))
+    for rows in members(set_of[pair]):
+        cells = tuple(np.unique(codes[rows], return_inverse=True)[1] for codes in (pair, level))
+        means, scores = (sparse.coo_matrix((v[rows], cells)).toarray() for v in (mean, residual))
+        shares, moves = means / means.sum(axis=1, keepdims=True), _period_moves(means, scores)
+        factors[rows] = (np.linalg.multi_dot([shares, moves.T, moves]) - moves)[cells]
+    n_nodes = len(np.unique(end))
+    return n_nodes / (n_nodes - 1) * mean * factors
+
+
+def _period_moves(means: Array, scores: Array) -> Array:
+    """Each pair's u, as pairs by periods.
+
+    Scaled by the periods' totals, H is ``I - A' A`` for an A as large as `means`. The singular
+    vectors of A invert it without a matrix of periods by periods.
+    """
+    scale = reciprocal(np.sqrt(means.sum(axis=0)))
+    unit = means * scale / np.sqrt(means.sum(axis=1, keepdims=True))
+    _, singular, vectors = linalg.svd(unit, full_matrices=False)
+    eigenvalues, scaled = 1 - singular**2, scores * scale
+    inverses = reciprocal(eigenvalues * (eigenvalues > 1e-10))
+    return (scaled + scaled @ vectors.T * (inverses - 1) @ vectors) * scale

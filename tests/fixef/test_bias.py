@@ -1,5 +1,7 @@
 """The bias correction depends on what the effects span, and on the distinct observations."""
 
+import tracemalloc
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -41,6 +43,22 @@ def correction(kind, absorb, data, target="x", **spec):
 )
 def test_effects_with_one_span_have_one_correction(kind, absorb, spelt):
     assert_allclose(correction(kind, spelt, panel()), correction(kind, absorb, panel()), rtol=1e-5)
+
+
+def test_copies_of_a_panel_as_products_have_its_poisson_correction():
+    data = panel(6, 4)
+    copies = pd.concat([data.assign(p=p) for p in range(300)], ignore_index=True)
+    by_product = correction("poisson", "i:t:p + j:t:p + i:j:p", copies)
+    assert_allclose(by_product, correction("poisson", "i:t + j:t + i:j", data), rtol=1e-5)
+
+
+def test_the_poisson_correction_needs_no_matrix_of_periods_by_periods():
+    data = panel(4, 4000)
+    tracemalloc.start()
+    correction("poisson", "i:t + j:t + i:j", data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 4000**2
 
 
 @pytest.mark.parametrize("target", ["x", "k"])
@@ -99,9 +117,9 @@ def fitted_by(columns, values, weights):
 
 
 @pytest.mark.filterwarnings("ignore:The design matrix is rank-deficient")
-def test_the_poisson_correction_equals_weidner_and_zylkins_formula():
+@pytest.mark.parametrize(("n_nodes", "n_periods"), [(7, 4), (4, 12)])
+def test_the_poisson_correction_equals_weidner_and_zylkins_formula(n_nodes, n_periods):
     """With a pair's effect profiled out, its flows over the periods are multinomial."""
-    n_nodes, n_periods = 7, 4
     data = panel(n_nodes, n_periods)
     data["flow"] *= np.random.default_rng(1).gamma(2, size=len(data))
     effects = dummies(data, ["i", "t"], ["j", "t"], ["i", "j"])
