@@ -11,9 +11,10 @@ from timing import medians
 
 #: By the number of products, the fits in one turn.
 FITS = {2: 20, 20: 10, 200: 1}
+SPARSE_FITS = {3: 10, 30: 3, 300: 1}
 
 
-def bench_blocks(repeats=5):
+def bench_blocks(counts=FITS, source=None, repeats=5):
     """Each size has its own process, so that no fit runs in memory that a larger one paid for.
 
     A turn is a mean over several short fits. One alone would mostly miss the machine's slow spells,
@@ -22,22 +23,28 @@ def bench_blocks(repeats=5):
     for cov_type in ("pair", "jackknife"):
         with ExitStack() as stack:
             fits = {
-                n: partial(stack.enter_context(Process()), ("products", n, cov_type)) for n in FITS
+                n: partial(stack.enter_context(Process()), ("products", n, cov_type, source))
+                for n in counts
             }
             for fit in fits.values():
                 fit()
             turns = [
-                [mean(fits[n]()["wall"] for _ in range(count)) for n, count in FITS.items()]
+                [mean(fits[n]()["wall"] for _ in range(count)) for n, count in counts.items()]
                 for _ in range(repeats)
             ]
         small, middle, large = map(median, zip(*turns, strict=True))
         ratios = [turn[2] / turn[1] for turn in turns]
         print(
-            f"{cov_type}, 2, 20 and 200 products: {small:.2f} s, {middle:.2f} s, {large:.1f} s "
+            f"{cov_type}, {list(counts)} products: {small:.2f} s, {middle:.2f} s, {large:.1f} s "
             f"({middle / small:.1f}x, {large / middle:.1f}x; "
             f"by turn {min(ratios):.1f} to {max(ratios):.1f})",
             flush=True,
         )
+
+
+def bench_zeros():
+    print("With 75% zeros", flush=True)
+    bench_blocks(SPARSE_FITS, "sparse", repeats=3)
 
 
 def product_cases(folder):

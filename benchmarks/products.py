@@ -46,10 +46,25 @@ def copies_of_agtpa(folder, n_products):
     return pd.concat(copies, ignore_index=True)
 
 
+def sparse_panel(n_products, n_nodes=30, n_years=5):
+    """Counts, of which the smallest three quarters are zeros. Many of those are separated."""
+    rng = np.random.default_rng(0)
+    i, j, year, product = np.indices((n_nodes, n_nodes, n_years, n_products)).reshape(4, -1)
+    rta = 1 * (year >= rng.integers(1, 2 * n_years, (n_nodes, n_nodes))[i, j])
+    size = rng.normal(0, 1, (n_nodes, n_nodes, n_products))[i, j, product]
+    size += rng.normal(0, 1.5, (n_nodes, n_products))[i, product] + rng.normal(0, 1, n_nodes)[j]
+    flows = np.exp(0.3 * rta + size) * rng.exponential(size=len(i))
+    columns = {"trade": np.floor(flows / np.quantile(flows[i != j], 0.75)), "rta": rta}
+    columns |= {"exporter": i, "importer": j, "year": year, "product": product}
+    return pd.DataFrame(columns).assign(pair=n_nodes * i + j)[i != j]
+
+
 @cache
-def panel_in_memory(n_products, folder=None):
-    """Generated, unless a `folder` has the public panels."""
-    return copies_of_agtpa(folder, n_products) if folder else panel(range(n_products), 60, 8)
+def panel_in_memory(n_products, source=None):
+    """Generated, with few zeros or as "sparse"; any other `source` is the public panels' folder."""
+    if source is None:
+        return panel(range(n_products), 60, 8)
+    return sparse_panel(n_products) if source == "sparse" else copies_of_agtpa(source, n_products)
 
 
 def ppml(frame, **options):

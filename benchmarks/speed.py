@@ -14,7 +14,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import peers
-from blocks import bench_blocks, bench_lead, product_cases
+from blocks import bench_blocks, bench_lead, bench_zeros, product_cases
 from cluster import bench_cluster, bench_traffic
 from in_step import gain_in_step
 from processes import bench_first_fits, bench_release, bench_workers
@@ -259,6 +259,7 @@ def main():
         "gravity": partial(bench_gravity, args.gravity),
         "absorbed": bench_absorbed_scale,
         "blocks": bench_blocks,
+        "zeros": bench_zeros,
         "lead": partial(bench_lead, args.gravity),
         "release-products": partial(bench_release, args.release, product_cases(args.gravity), 9),
         "products": bench_products,

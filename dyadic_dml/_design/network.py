@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -76,6 +77,12 @@ def components(first: Array, second: Array, size: int) -> Array:
     first, second = merged.take(first), merged.take(second)
     apart = np.flatnonzero(first != second)
     return components(first[apart], second[apart], merged.max() + 1)[merged]
+
+
+def column_sets(matrix: Any) -> Array:
+    """Each column's connected set, where a row of this CSR matrix joins those of its entries."""
+    firsts = np.repeat(matrix.indptr[:-1], np.diff(matrix.indptr))
+    return components(matrix.indices[firsts], matrix.indices, matrix.shape[1])
 
 
 def _components(first: Array, second: Array, size: int) -> Array:

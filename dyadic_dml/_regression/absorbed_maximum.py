@@ -80,7 +80,7 @@ def _run(fit: FixedEffectsIRLS, cols: Array, precision: Array) -> Batches[Batch]
         fit.run(MAX_STEPS)
         return None
     suspect = partial(_nearly_fitted, sum(fit.batches.map(lambda own: own.weights @ own.rows.y)))
-    for n_steps in (_PATIENCE, MAX_STEPS):
+    for n_steps in (_PATIENCE, 2 * _PATIENCE, MAX_STEPS):
         fit.run(n_steps)
         rest = without_separated(fit.batches, suspect, cols, precision, fit.family)
         if fit.converged or rest is not None:

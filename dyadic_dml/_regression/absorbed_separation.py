@@ -1,7 +1,7 @@
 """Separation with absorbed effects.
 
 What the effects alone separate is settled within each batch. A direction that also moves the slopes
-is shared by all batches, so their programs are then solved as one.
+is shared by all batches, so the programs of the rows that are left are then solved as one.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,9 +14,9 @@ from .._design.effects import Effects
 from .._fixef.basis import DemeanedColumns, demeaned_basis
 from .._fixef.batches import Batches
 from .._fixef.blocks import Batch
-from .._fixef.directions import free_directions
 from .._glm.families import Family
 from .._linalg import Array
+from .free_directions import free_directions
 from .separation import distinct_moves, solve_separation_lp
 
 #: From an item to its batch, and flags for the rows that may be separated.
@@ -50,33 +50,39 @@ class _Suspects(DemeanedColumns):
     def __init__(self, item: Any, suspect: Suspect, cols: Array, family: Family) -> None:
         batch, self.candidates = suspect(item)
         super().__init__(batch, cols, 1.0 - self.candidates)
-        self._signs = family.recession_sign(batch.rows.y[self.candidates])[:, None]
+        self._signs = family.recession_sign(batch.rows.y[self.candidates]).astype(float)
 
     def reach(self) -> Array:
         """The most that each combination of columns that is free moves a candidate."""
         return np.array([np.abs(own).max(initial=0) for own in self.leftovers])
 
     def find_moves(self, reach: Array) -> None:
-        """The distinct `moves` of candidates: by the effects, and then by those combinations."""
+        """Settle what the effects alone separate, and keep the other candidates' distinct `moves`.
+
+        Those are by the effects, and then by the combinations of columns.
+        """
         shared = np.reshape(self.leftovers, (len(reach), len(self._signs))).T[:, reach > 0]
         shared = shared / reach[reach > 0]
         if self.candidates.all():
-            moves = sparse.hstack(
-                [self.batch.layout.effects.incidence(), sparse.csr_matrix(shared)]
-            )
-            self.moves, self._places = moves.multiply(self._signs).tocsr(), np.arange(len(shared))
-            return
-        own = free_directions(self.demeaner) if len(shared) else shared[:, :0]
-        scale = np.append(np.abs(own).max(axis=0, initial=0), np.ones(shared.shape[1]))
-        moves, self._places = distinct_moves(np.hstack([own, shared]) * self._signs, scale)
-        self.moves = sparse.csr_matrix(moves)
+            by_effects = self.batch.layout.effects.incidence()
+        else:
+            by_effects = free_directions(self.demeaner) if len(shared) else shared[:, :0]
+        moves = sparse.hstack([sparse.csr_matrix(one) for one in (by_effects, shared)], "csr")
+        scale = np.zeros(moves.shape[1])
+        np.maximum.at(scale, moves.indices, np.abs(moves.data))
+        scale[by_effects.shape[1] :] = 1
+        moves, self._places = distinct_moves(sparse.diags(self._signs) @ moves, scale)
+        self._settled = solve_separation_lp(moves[:, : by_effects.shape[1]])
+        self.moves = moves[~self._settled]
 
     def decide(self, jointly: Mapping[int, Array] | None) -> bool:
         """Whether any row is separated. `jointly` has each batch's flags for its `moves`."""
-        found = solve_separation_lp(self.moves) if jointly is None else jointly[self.batch.number]
+        flags = self._settled.copy()
+        if jointly is not None:
+            flags[~flags] = jointly[self.batch.number]
         self._separated = np.zeros(len(self.candidates), dtype=bool)
-        self._separated[self.candidates] = np.append(found, False)[self._places]
-        return bool(found.any())
+        self._separated[self.candidates] = np.append(flags, False)[self._places]
+        return bool(flags.any())
 
     def rest(self) -> Batch | None:
         return self.batch.take(~self._separated) if self._separated.any() else self.batch

@@ -14,7 +14,9 @@ from scipy import optimize, sparse
 from .._design.batches import by_rows
 from .._design.design import Rows
 from .._design.matrix import Read
+from .._design.network import column_sets, members
 from .._design.rank import null_space
+from .._fixef.blocks import batch_numbers
 from .._glm.families import Family
 from .._glm.objectives import Likelihood
 from .._linalg import Array
@@ -24,15 +26,32 @@ from ..exceptions import EstimationError
 _NEAR = 1e-4
 #: A row moves if a direction of size 1 moves it by this much, and stays if by a hundredth of it.
 _MARGIN = 1e-7
+#: About how many rows make one program, where they can be divided.
+_PROGRAM_ROWS = 2_000
 
 
 def solve_separation_lp(moves: Any) -> Array:
     """The rows of ``moves @ b`` that can be positive while none is negative.
 
-    Each program finds some, by the greatest sum over b in the unit cube. Those rows then bind no
-    longer, since enough of that b outweighs any other.
+    The solver's time grows faster than its rows, so sets of rows that share no direction are
+    given to it a few at a time.
     """
     moves, out = sparse.csr_matrix(moves), np.zeros(moves.shape[0], dtype=bool)
+    if not len(moving := np.flatnonzero(np.diff(moves.indptr))):
+        return out
+    sets = column_sets(moves)[moves.indices[moves.indptr[moving]]]
+    for rows in members(batch_numbers(np.bincount(sets), _PROGRAM_ROWS)[sets]):
+        part = moves[moving[rows]]
+        out[moving[rows]] = _by_programs(part[:, np.unique(part.indices)])
+    return out
+
+
+def _by_programs(moves: Any) -> Array:
+    """Each program finds some such rows, by the greatest sum over b in the unit cube.
+
+    Those rows then bind no longer, since enough of that b outweighs any other.
+    """
+    out = np.zeros(moves.shape[0], dtype=bool)
     while not out.all():
         left = moves[~out]
         # The solver can fail where the moves' own noise is at its tolerance.
@@ -90,19 +109,21 @@ def _moves(
     return numbers[moving], moves[moving]
 
 
-def distinct_moves(moves: Array, scale: Array) -> tuple[Array, Array]:
+def distinct_moves(moves: Any, scale: Array) -> tuple[Any, Array]:
     """The distinct rows that move at all, scaled alike; and each row's place among them, or -1.
 
-    `scale` is the size of each direction.
+    `scale` is the size of each direction. Rows are told apart by two random combinations of their
+    entries, which leaves a sparse matrix sparse.
     """
-    moving, places = moves.any(axis=1), np.full(len(moves), -1)
-    if not moving.any():
+    moves, places = sparse.csr_matrix(moves), np.full(moves.shape[0], -1)
+    if not len(moving := np.flatnonzero(np.diff(moves.indptr))):
         return moves[moving], places
-    moves = moves[moving] / np.maximum(scale, 1e-300)
-    moves /= np.abs(moves).max(axis=1, keepdims=True)
-    distinct, found = np.unique(moves, axis=0, return_inverse=True)
-    places[moving] = found.ravel()
-    return distinct, places
+    moves = moves[moving].sorted_indices()
+    moves.data /= scale[moves.indices]
+    moves.data /= np.repeat(abs(moves).max(axis=1).toarray(), np.diff(moves.indptr))
+    keys = moves @ (np.random.default_rng(0).standard_normal((len(scale), 2)) @ [1, 1j])
+    _, firsts, places[moving] = np.unique(keys, return_index=True, return_inverse=True)
+    return moves[firsts], places
 
 
 def _separated_rows(moves: Array) -> Array:
