@@ -3,6 +3,7 @@
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -58,11 +59,11 @@ def _own_splits(part: Any, cv: Any, rows: Rows, context: Context) -> list[Any] |
     grouped = routed and cv.get_metadata_routing().consumes("split", ["groups"])
     stack = isinstance(part, StackingClassifier | StackingRegressor)
     predicts = stack or hasattr(part, "score")
-    if not grouped and not (context.dyadic and predicts and isinstance(cv, int | None)):
+    if not grouped and not (context.dyadic and predicts and isinstance(cv, Integral | None)):
         return None
-    n_folds = getattr(cv, "n_splits", None) if grouped else cv
+    n_folds = getattr(cv, "n_splits", None) if grouped else cv and int(cv)
     # These predict every row once, so they need a partition.
-    if stack or (isinstance(part, CalibratedClassifierCV) and part.ensemble is False):
+    if stack or (isinstance(part, CalibratedClassifierCV) and not part.ensemble):
         return context.inner(rows, max(n_folds or _PARTITION_FOLDS, 3), every_row=True)
     return context.inner(rows, n_folds or _TUNING_FOLDS)
 
