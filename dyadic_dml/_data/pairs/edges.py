@@ -56,11 +56,8 @@ def read_edges(
     edges: Any, ids: pd.Index, directed: bool | None, loops: bool, named: list[Any]
 ) -> Edges:
     """`named` are the columns that the caller has given another part than that of an id."""
-    if is_graph(edges):
-        return _from_graph(edges, edges.is_directed() if directed is None else bool(directed))
-    if _is_edge_view(edges):
-        rows = list(edges(data=True) if callable(edges) else edges)
-        return Edges(_from_rows(rows), bool(directed), parallel=True)
+    if is_graph(edges) or _is_edge_view(edges):
+        return _from_view(edges.edges if is_graph(edges) else edges, directed)
     given = edges if sparse.issparse(edges) else _frame(edges)
     tuples = isinstance(edges, list | tuple) and all(isinstance(row, tuple) for row in edges)
     if sparse.issparse(given) or (not tuples and is_matrix(given, ids)):
@@ -77,11 +74,14 @@ def _is_edge_view(edges: Any) -> bool:
     return type(edges).__module__.startswith("networkx") and "Edge" in type(edges).__name__
 
 
-def _from_graph(graph: Any, directed: bool) -> Edges:
-    rows = list(graph.edges(data=True))
-    if directed and not graph.is_directed():
-        rows += [(b, a, own) for a, b, own in rows if a != b]
-    return Edges(_from_rows(rows), directed, parallel=graph.is_multigraph())
+def _from_view(view: Any, directed: bool | None) -> Edges:
+    """The view's class tells its graph's kind: those of a directed graph are Out... and In...."""
+    kind = type(view).__name__
+    one_way = kind.startswith(("Out", "In"))
+    rows = list(view(data=True) if callable(view) else view)
+    if directed and not one_way:
+        rows += [(b, a, *rest) for a, b, *rest in rows if a != b]
+    return Edges(_from_rows(rows), one_way if directed is None else bool(directed), parallel=True)
 
 
 def _from_rows(rows: list[Any]) -> pd.DataFrame:
@@ -95,6 +95,8 @@ def _from_rows(rows: list[Any]) -> pd.DataFrame:
 
 
 def _frame(edges: Any) -> pd.DataFrame:
+    if np.ma.is_masked(edges):
+        edges = edges.astype(float).filled(np.nan)
     if isinstance(edges, np.ndarray):
         edges = pd.DataFrame(np.asarray(edges)) if edges.size and edges.ndim < 3 else edges.tolist()
     tabular = isinstance(edges, str | Mapping | pd.Series) or hasattr(edges, "columns")

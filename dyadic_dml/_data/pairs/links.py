@@ -5,6 +5,7 @@ An edge that has no pair to itself is refused or reported.
 
 from collections.abc import Mapping
 from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -138,10 +139,42 @@ def spread(values: pd.Series, edge: Array, fill: Any) -> pd.Series:
     values = values.reset_index(drop=True)
     if pd.isna(fill):
         return values.reindex(edge).reset_index(drop=True)
-    last = pd.Series([fill])
     if isinstance(values.dtype, pd.CategoricalDtype) and fill not in values.cat.categories:
-        values = values.cat.add_categories([fill])
+        levels = list(values.cat.categories)
+        levels.insert(_rank(values, fill) if values.cat.ordered else len(levels), fill)
+        values = values.cat.set_categories(levels)
+    last = pd.Series([fill])
+    if not len(values):
+        return last.take(edge).reset_index(drop=True)
     with suppress(TypeError, ValueError, OverflowError):
-        if (alike := last.astype(values.dtype)).iloc[0] == fill and len(values):
+        alike = last.astype(values.dtype)
+        # A date may be written as text, and no time at all as 0.
+        is_time = values.dtype.kind in "mM" and isinstance(fill, str)
+        if is_time or alike.iloc[0] == fill or (values.dtype.kind == "m" and fill == 0):
             last = alike
-    return (pd.concat([values, last]) if len(values) else last).take(edge).reset_index(drop=True)
+    filled = pd.concat([values, last])
+    if filled.dtype == object and values.dtype.kind != "O" and (edge < 0).any():
+        warn(
+            f"The fill {fill!r} is not of the type of {values.name!r} ({values.dtype}), so the "
+            "column now holds objects of both types. Give fill= as a dict, with a value of each "
+            "attribute's type or np.nan.",
+            DataWarning,
+        )
+    return filled.take(edge).reset_index(drop=True)
+
+
+def _rank(values: pd.Series, fill: Any) -> int:
+    """The place of a new level on an ordered scale: by its size if it has one, or else first."""
+    levels = values.cat.categories
+    sizes = levels.right if isinstance(levels, pd.IntervalIndex) else levels
+    if isinstance(fill, Real) and types.is_numeric_dtype(sizes):
+        if sizes.is_monotonic_increasing:
+            return int((sizes < fill).sum())
+        if sizes.is_monotonic_decreasing:
+            return int((sizes > fill).sum())
+    warn(
+        f"The fill {fill!r} is not a level of the ordered {values.name!r}, and was put below "
+        f"{listing(levels[:1])}. To choose its place, add it with cat.set_categories().",
+        DataWarning,
+    )
+    return 0

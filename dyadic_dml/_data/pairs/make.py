@@ -40,7 +40,8 @@ def make_pairs(
         without those, the first two. The other columns are attributes. A matrix is matched to the
         nodes by its labels or, if it has none, by their order.
     directed : bool, optional
-        Give (i, j) and (j, i) a row each. By default a graph's own kind, and otherwise False.
+        Give (i, j) and (j, i) a row each. By default that is the kind of a graph, or of the graph
+        behind ``graph.edges``, and otherwise False.
     bipartite : str or False, optional
         The attribute whose two values are the sides. Only pairs across them get a row. By default
         ``"bipartite"``, if the nodes have it and it varies. False pairs all nodes.
@@ -74,6 +75,7 @@ def make_pairs(
     1      a      c     1     30     50
     2      b      c     0     40     50
     """
+    bipartite = False if bipartite is np.False_ else bipartite
     _check_options(directed, self_pairs, bipartite=bipartite, time=time, within=within)
     check_gigabytes(max_gb)
     if is_graph(nodes):

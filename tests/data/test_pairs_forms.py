@@ -1,0 +1,70 @@
+"""Views of a graph's edges give the graph's pairs, and a fill respects its column."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from dyadic_dml import make_pairs
+from dyadic_dml.exceptions import DataError, DataWarning
+
+NODES = pd.DataFrame(index=list("abcd"))
+
+
+@pytest.mark.parametrize("directed", [None, True, False])
+@pytest.mark.parametrize("kind", ["Graph", "DiGraph", "MultiGraph", "MultiDiGraph"])
+def test_every_view_has_its_graph_s_direction(kind, directed):
+    graph = getattr(pytest.importorskip("networkx"), kind)()
+    graph.add_weighted_edges_from([("c", "a", 2.0), ("a", "b", 3.0), ("d", "b", 5.0)])
+    one_way = graph.is_directed() if directed is None else directed
+    arcs = graph if one_way else graph.to_undirected()
+    views = [graph, graph.edges, graph.edges(), graph.edges(data=True), graph.edges.data("weight")]
+    for view in views + ([graph.in_edges, graph.out_edges()] if graph.is_directed() else []):
+        pairs = make_pairs(NODES, view, directed, fill=0)
+        assert len(pairs) == (12 if one_way else 6)
+        assert pairs["link"].tolist() == [arcs.has_edge(*p) for p in pairs.iloc[:, :2].to_numpy()]
+        if pairs.shape[1] == 4:
+            assert pairs.iloc[:, 3].sum() == (20 if one_way and not graph.is_directed() else 10)
+
+
+def test_a_masked_entry_of_a_matrix_is_missing():
+    matrix = np.ma.masked_equal([[0, 1, -9, 0], [1, 0, 0, 0], [-9, 0, 0, 0], [0, 0, 0, 0]], -9)
+    with pytest.raises(DataError, match="2 missing values"):
+        make_pairs(NODES, matrix)
+
+
+def filled(values, fill):
+    edges = pd.DataFrame({"node_i": list("abc"), "node_j": list("bcd"), "tie": values})
+    return make_pairs(NODES, edges, fill=fill, bipartite=np.False_)["tie"]
+
+
+@pytest.mark.parametrize(
+    ("levels", "fill", "place"),
+    [
+        ([1, 2, 3], 0, 0),
+        ([1, 2, 3], 9, 3),
+        ([-2, -1, 1], 0, 2),
+        ([3, 2, 1], 0, 3),
+        (pd.interval_range(0, 3), 0, 0),
+    ],
+)
+def test_a_number_takes_its_place_on_an_ordered_scale(levels, fill, place):
+    tie = filled(pd.Categorical(levels, levels, ordered=True), fill)
+    assert tie.cat.ordered
+    assert tie.tolist() == [levels[0], fill, fill, levels[1], fill, levels[2]]
+    assert list(tie.cat.categories) == [*levels[:place], fill, *levels[place:]]
+
+
+def test_a_level_with_no_size_goes_first_with_a_warning():
+    levels = ["weak", "fair", "strong"]
+    with pytest.warns(DataWarning, match="was put below 'weak'"):
+        tie = filled(pd.Categorical(levels, levels, ordered=True), "none")
+    assert (tie >= "fair").sum() == 2
+
+
+def test_dates_and_durations_keep_their_type():
+    dates = pd.date_range("2000", periods=3)
+    assert filled(dates, "1999-01-01").min() == pd.Timestamp("1999")
+    assert filled(dates - dates[0], 0).sum() == pd.Timedelta(days=3)
+    for values, fill in ((dates, 0), ([1.5, 2, 3], "none"), ([True, False, True], -1)):
+        with pytest.warns(DataWarning, match="not of the type of 'tie'"):
+            filled(values, fill)
