@@ -1,18 +1,25 @@
-"""Checks the outcome against its model, and codes a two-level one as 0 and 1."""
+"""Checks the outcome against its model and its regressors, and codes two levels as 0 and 1."""
 
 import re
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
+from .._design.design import OUTCOME
+from .._formula.blueprint import Blueprint
+from .._formula.locality import is_rowwise
+from .._formula.parse import Factor
 from .._formula.table import refuse_numbers_as_text
 from .._formula.values import Values
 from .._glm.families import Family
 from .._linalg import Array
-from .._messages import listing, plural
-from ..exceptions import DataError
+from .._messages import listing, plural, warn
+from ..exceptions import DataError, DataWarning, SpecificationError
 
 _NEGATIVE = re.compile(r"\s*(0|n|no|non|none|not|false|absent)\b", re.IGNORECASE)
+#: Two unrelated columns put this many values in one order, or its reverse, with chance 2 / 12!.
+_ENOUGH_VALUES = 12
 
 
 def code_levels(name: str, values: Values) -> tuple[int | Array, Any]:
@@ -29,7 +36,8 @@ def code_levels(name: str, values: Values) -> tuple[int | Array, Any]:
     if len(values.levels) != 2:
         raise DataError(
             f"The outcome {name!r} has {plural(len(values.levels), 'level')} "
-            f"({listing(values.levels)}). Recode it to two, or to numbers."
+            f"({listing(values.levels)}). Recode it to two, or to numbers. Replace a level that "
+            "marks a missing value with np.nan."
         )
     first, second = (bool(_NEGATIVE.match(str(level))) for level in values.levels)
     one = 0 if second and not first else 1
@@ -50,13 +58,111 @@ def check_outcome(name: str, y: Array, family: Family) -> None:
 def check_range(name: str, y: Array, family: Family) -> None:
     low, high = y.min(), y.max()
     if family.binary and (low < 0 or high > 1):
-        found = listing((float(v) if v % 1 else int(v) for v in np.unique(y)), 8)
+        levels = np.unique(y)
         raise DataError(
-            f"A {family.name} outcome must be from 0 to 1, but {name!r} has the values {found}. "
-            f"Recode it, as in I({name} > 0)."
+            f"A {family.name} outcome must be from 0 to 1, but {name!r} has the values "
+            f"{_numbers(levels)}. {_binary_remedy(name, levels)}"
         )
     if family.nonnegative and low < 0:
+        negative = np.unique(y[y < 0])
+        remedy = "If it is in logs, give it in levels."
+        if len(negative) == 1 or not (negative % 1).any():
+            remedy = _if_missing(negative)
         raise DataError(
             f"A {family.name.title()} outcome cannot be negative, but {name!r} is in "
-            f"{plural(int((y < 0).sum()), 'row')}, down to {low:g}. Give it in levels, not logs."
+            f"{plural(int((y < 0).sum()), 'row')}, down to {low:g}. {remedy} For a change or a net "
+            "flow, use dyadic_ols."
         )
+
+
+def _numbers(values: Array) -> str:
+    return listing((float(v) if v % 1 else int(v) for v in values), 8)
+
+
+def _if_missing(codes: Array) -> str:
+    return f"If a missing value is coded as {_numbers(codes)}, replace that with np.nan."
+
+
+def _binary_remedy(name: str, levels: Array) -> str:
+    """A comparison would count a code for a missing value as a yes or a no."""
+    outside = levels[(levels < 0) | (levels > 1)]
+    if len(levels) == 2:
+        recode = (
+            f"If {levels[1]:g} means yes and {levels[0]:g} no, write I({name} == {levels[1]:g})."
+        )
+        return f"{recode} {_if_missing(outside)}"
+    if len(outside) == 1 or (outside < 0).all():
+        return f"{_if_missing(outside)} Recode any other value to 0 or 1."
+    return (
+        "First replace any code for a missing value with np.nan. Then divide a percentage by 100, "
+        f"or cut a count or a scale in two, as in I({name} > {max(levels[0], 0):g})."
+    )
+
+
+def check_not_a_regressor(blueprint: Blueprint, places: Mapping[Factor, str]) -> None:
+    """Refuse a regressor that is made from the same row of the outcome's column.
+
+    A lag reads other rows, and is allowed. So is the base of a change or of a ratio, since one of
+    the outcome's several columns does not give it away. `places` has the argument of each factor.
+    """
+    (outcome,) = blueprint.factors([OUTCOME])
+    behind = set(blueprint.variables([OUTCOME]))
+    columns = {name for names in blueprint.reads.values() for name in names}
+
+    def reads_one_row(factor: Factor) -> bool:
+        return is_rowwise(
+            factor, columns, blueprint.memory.get("the formula's functions")["objects"]
+        )
+
+    sharing = [
+        factor
+        for factor in blueprint.factors(blueprint.columns_with(behind))
+        if behind.intersection(blueprint.reads[factor]) and reads_one_row(factor)
+    ]
+    if not sharing or not reads_one_row(outcome):
+        return
+    for factor in sharing:
+        if len(behind) == 1 or outcome.subject in factor.contents:
+            raise SpecificationError(
+                f"{factor.name!r} in {places[factor]} and the outcome {outcome.name!r} are both "
+                f"made from {listing(sorted(behind))}, so the outcome would explain itself. Remove "
+                f"it from {places[factor]}."
+            )
+    amounts = [factor for factor in sharing if factor not in blueprint.levels]
+    if behind <= {name for factor in amounts for name in blueprint.reads[factor]}:
+        warn(
+            f"The regressors {listing(factor.name for factor in amounts)} hold every column that "
+            f"the outcome {outcome.name!r} is made from, so it may explain itself. Remove those "
+            "that are outcomes.",
+            DataWarning,
+        )
+
+
+def warn_if_copied(
+    outcome: Factor, values: Mapping[Factor, Values], places: Mapping[Factor, str], keep: Array
+) -> None:
+    """Warn of a regressor that ranks the rows as the outcome does: its copy, its log or its level.
+
+    That finds the outcome under another name. A few rows rule out nearly every other column.
+    """
+    if values[outcome].levels is not None or len(values[outcome].data) != len(keep):
+        return
+    rows = np.flatnonzero(keep)
+    few = rows[:: len(rows) // 200 + 1]
+
+    def follows(factor: Factor, rows: Array) -> bool:
+        y, x = (values[one].on(rows)[:, 0].astype(float) for one in (outcome, factor))
+        order = np.argsort(y)
+        rises, moves = np.sign(np.diff(y[order])), np.sign(np.diff(x[order]))
+        is_monotone = np.array_equal(rises, moves) or np.array_equal(rises, -moves)
+        needs_proof = rows is not few and not np.array_equal(x, y)
+        return is_monotone and (not needs_proof or rises.sum() + 1 >= _ENOUGH_VALUES)
+
+    for factor, column in values.items():
+        is_amount = column.levels is None and column.width == 1
+        if factor != outcome and is_amount and follows(factor, few) and follows(factor, rows):
+            warn(
+                f"{factor.name!r} in {places[factor]} puts the rows in the very order of the "
+                f"outcome {outcome.name!r}. If it is the outcome in another form, remove it.",
+                DataWarning,
+            )

@@ -26,7 +26,7 @@ from .absorb import Part, number_levels, parse_absorb, read_parts
 from .columns import check_finite
 from .margins import spanned_margins
 from .offsets import column_names, total_offset, warn_if_in_levels
-from .outcome import check_outcome, code_levels
+from .outcome import check_not_a_regressor, check_outcome, code_levels, warn_if_copied
 from .prepared import Prepared, stored
 from .row_filter import RowFilter
 from .source import Source
@@ -72,12 +72,15 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
     )
     candidates = cols["controls"][:0] if absorbed else np.setdiff1d(cols["controls"], CONSTANT)
     blueprint = Blueprint(recipes, levels_of(values), LazyPickle(vars(source.memory)), source.reads)
+    places = places_of(request.sides, outcome, terms)
+    check_not_a_regressor(blueprint, places)
     variables = source.variables(_moving(blueprint, cols["targets"]), row_filter)
     matrix = source.build(recipes, values, row_filter, candidates)
     low, high = matrix.ranges
     names, y = [recipe.name for recipe in recipes], matrix.column(OUTCOME)
     check_finite(matrix, names, low, high)
     check_outcome(outcome.name, y, request.family)
+    warn_if_copied(outcome, values, places, row_filter.keep)
     offset = total_offset(offsets, row_filter.keep) if offsets else None
     if request.family.log_link and "offset" in offsets:
         warn_if_in_levels(offsets["offset"][row_filter.keep])
@@ -123,6 +126,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
         absorbed=absorbed_terms,
         offset=offset,
         offset_sources=column_names(offset_sources(request)),
+        weights_source=request.weights if isinstance(request.weights, str) else None,
     )
 
 
@@ -243,7 +247,8 @@ def read_terms(sides: Mapping[str, Side]) -> tuple[Factor, dict[str, list[Term]]
 def places_of(sides: Mapping[str, Side], outcome: Factor, terms: Terms) -> dict[Factor, str]:
     """Each factor, and the first argument that names it."""
     places = {f: sides[role].where for role in ROLES[::-1] for term in terms[role] for f in term}
-    return places | {outcome: sides["targets"].where}
+    places.setdefault(outcome, sides["targets"].where)
+    return places
 
 
 def _evaluate(

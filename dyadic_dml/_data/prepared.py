@@ -48,6 +48,8 @@ class Prepared:
     #: The offset plus the log of the exposure; and of each that was given, its column's name.
     offset: Array | None = None
     offset_sources: dict[str, str | None] = field(default_factory=dict)
+    #: The column of the weights, if they were given by name.
+    weights_source: str | None = None
     #: The targets' variables as they were given, and those that share a term with them.
     variables: dict[str, Array | pd.Categorical] = field(default_factory=dict)
     #: For effects by group: the variable's name and levels, and each row's level.
@@ -61,6 +63,19 @@ class Prepared:
     def all_columns(self) -> Array:
         """The columns of an unpenalised fit, in the order in which they are reported."""
         return np.concatenate([self.exog, self.design.always, self.design.controls])
+
+    @property
+    def has_node_intercepts(self) -> bool:
+        """Whether some of `node_dummies` are dummies indeed, and not slopes such as trends."""
+        levels, design = self.blueprint.levels, self.design
+
+        def is_dummy(col: int) -> bool:
+            coded = [factor in levels for factor in self.blueprint.factors([col])]
+            if any(coded) or not design.matrix.is_local:
+                return all(coded) or not any(coded)
+            return bool(np.isin(design.raw(np.array([col])), (0, 1)).all())
+
+        return any(map(is_dummy, self.node_dummies))
 
     def take(self, rows: Array, dropped: Mapping[str, int]) -> Prepared:
         """Only these rows. `dropped` counts the others, by reason."""

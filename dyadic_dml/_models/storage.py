@@ -60,7 +60,7 @@ _DESIGN = (
 )  # fmt: skip
 _PREPARED = (
     "node_labels", "exog", "used", "dropped", "node_dummies", "constant", "outcome_level",
-    "formula", "labelled", "offset", "offset_sources", "variables", "groups",
+    "formula", "labelled", "offset", "offset_sources", "variables", "groups", "weights_source",
 )  # fmt: skip
 
 

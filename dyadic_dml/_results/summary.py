@@ -221,6 +221,7 @@ def _learning_notes(e: Estimate, spec: Specification) -> Iterator[str]:
 
 def _sample_notes(e: Estimate, spec: Specification) -> Iterator[str]:
     sample, fit = e.sample, e.regression
+    has_dummies = bool(fit.node_effects) and spec.data.has_node_intercepts
     if sample.outcome_level is not None:
         yield f"The outcome is 1 where {sample.outcome} is {sample.outcome_level!r}."
     if sample.weighted:
@@ -234,13 +235,14 @@ def _sample_notes(e: Estimate, spec: Specification) -> Iterator[str]:
         yield f"Absorbed effects: {', '.join(sample.absorbed)}."
     if fit.bias_corrected:
         yield "The estimates are corrected for the bias that the effects cause."
-    elif spec.family.binary and (fit.correctable or fit.node_effects):
+    elif spec.family.binary and (fit.correctable or has_dummies):
         how = "absorb= with " * (not sample.absorbed) + "fit(bias_correction=True)"
         yield f"Fixed effects bias the coefficients away from zero. {how} corrects that."
     elif spec.family.binary and e.staggered:
         yield "With few periods, pair effects bias the coefficients away from zero."
     if fit.node_effects:
-        yield f"The model has {len(fit.node_effects):,} node dummies, which are in `params`."
+        kind = "node dummies" if has_dummies else "slopes for single nodes or pairs"
+        yield f"The model has {len(fit.node_effects):,} {kind}, which are in `params`."
 
 
 def notes(fitted: Fitted) -> list[str]:

@@ -103,7 +103,9 @@ def _is_constant(values: Any, groups: Any) -> bool:
 def has_node_dummies(result: Any) -> bool:
     """Also where they are not among the parameters, as for average effects."""
     fitted = fitted_of(result)
-    return bool(len(fitted.spec.data.node_dummies) if fitted else attribute(result, "node_effects"))
+    return bool(
+        fitted.spec.data.has_node_intercepts if fitted else attribute(result, "node_effects")
+    )
 
 
 def has_node_effects(result: Any) -> bool | None:
