@@ -1,6 +1,9 @@
 """Dyadic standard errors for models fitted by statsmodels itself."""
 
 import copy
+import warnings
+from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,12 +29,17 @@ from .._linalg import Array, inverse, submatrix
 from .._messages import check_choice
 from .._regression.refits import refined
 from ..exceptions import DataError, EstimationError, SpecificationError
+from . import statsmodels_student
 from .statsmodels_ids import network_of
 from .statsmodels_refits import maximum_of
 
 _SUPPORTED = (OLS, WLS, GLM, Logit, Probit, Poisson)
 _KINDS = {"dyadic": "dyadic-clustered", "jackknife": "from a dyadic jackknife"}
 _PENALISED = (RegularizedResults, L1BinaryResults, L1CountResults)
+_STUDENT = {
+    "get_prediction": statsmodels_student.get_prediction,
+    "get_margeff": statsmodels_student.get_margeff,
+}
 #: How far from the optimum, in standard errors, a solver may have stopped.
 _NEAR = 0.05
 
@@ -143,6 +151,16 @@ def _detached(original: Any) -> Any:
     return new
 
 
+def _settle_f_test(results: Any) -> None:
+    """statsmodels' `f_pvalue` has the rows' degrees of freedom unless `fvalue` is read before it.
+
+    A test that would warn or fail is left undone, to do so when the user asks for it.
+    """
+    with warnings.catch_warnings(), suppress(Warning, ValueError):
+        warnings.simplefilter("error")
+        _ = results.fvalue
+
+
 def cov_dyadic(
     results: Any, node_i: Any, node_j: Any, psd: str = "repair", *, kind: str = "dyadic"
 ) -> Any:
@@ -199,7 +217,7 @@ def with_dyadic_cov(
         As in :func:`cov_dyadic`.
     use_t : bool, optional
         Whether tests use Student's t, with one degree of freedom fewer than there are nodes. That
-        is the default for the jackknife.
+        is the default for the jackknife. Predictions and marginal effects follow it too.
 
     Returns
     -------
@@ -214,22 +232,26 @@ def with_dyadic_cov(
     >>> "dyadic" in str(with_dyadic_cov(ols, "node_i", "node_j").summary())
     True
     """
+    if use_t not in (None, True, False):
+        raise SpecificationError(f"use_t={use_t!r} must be True or False.")
     cov, network = _covariance(results, node_i, node_j, psd, kind)
     original = getattr(results, "_results", results)
     new = _detached(original)
     new.params, new.model = original.params.copy(), _detached(original.model)
     new.model.data = _detached(original.model.data)
-    for name in ("_summary_statistics_cache", "diagn"):
+    for name in ("_summary_statistics_cache", "diagn", "n_groups", *_STUDENT):
         vars(new).pop(name, None)
+    if "callback" in getattr(new, "mle_settings", {}):
+        new.mle_settings["callback"] = None  # It is a method of the original model, rows and all.
     new._cache, new.cov_params_default, new.cov_type = {}, cov, kind
-    new.use_t = COVARIANCES[kind].small_sample if use_t is None else use_t
+    new.use_t = COVARIANCES[kind].small_sample if use_t is None else bool(use_t)
     new.n_nodes, new.df_resid_inference = network.n_nodes, min(map(len, network.sides)) - 1
     new.cov_kwds = {
         "description": f"Standard errors are {_KINDS[kind]} over {new.n_nodes:,} nodes."
     }
-    if new.use_t:
-        # Predictions read `df_resid`, on which the fit's other statistics rest too.
-        twin = _detached(new)
-        twin.df_resid, twin._cache = new.df_resid_inference, {"scale": original.scale}
-        new.get_prediction = twin.get_prediction
+    for name, method in _STUDENT.items():
+        if new.use_t and hasattr(new, name):
+            setattr(new, name, partial(method, new))
+    if isinstance(new.model, WLS):
+        _settle_f_test(new)
     return new if original is results else type(results)(new)
