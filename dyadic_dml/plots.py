@@ -6,14 +6,17 @@ The numbers behind them are frames: :func:`coefficient_frame`, and the results' 
 
 from __future__ import annotations
 
+from collections import ChainMap
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from ._messages import check_choice, check_count, check_level
 from ._results.fitted import fitted_of
+from ._results.hypotheses import listed
 from .exceptions import SpecificationError
 
 if TYPE_CHECKING:
@@ -44,7 +47,7 @@ def _axis(ax: Axes | None, n_rows: float = 12) -> Axes:
 
 def _text(name: Any) -> str:
     """A name that matplotlib will not read as mathematics."""
-    return str(name).replace("$", r"\$")
+    return str(name).removesuffix(" 00:00:00").replace("$", r"\$")
 
 
 def _name_rows(ax: Axes, names: Sequence[Any]) -> None:
@@ -69,14 +72,26 @@ def _names(results: Any) -> tuple[list[str], list[str]]:
     return names, [name for name, flag in zip(names, flags, strict=True) if flag]
 
 
-def _one_term(results: Any, term: str | None) -> tuple[str, float, float]:
-    names, targets = _names(results)
+def _labels(results: Any) -> dict[Any, Any]:
+    """From each parameter's label, and from its name as text, to its label."""
+    labels, fitted = _names(results)[0], fitted_of(results)
+    names = fitted.estimate.names if fitted else labels
+    return dict(zip([*names, *labels], 2 * labels, strict=True))
+
+
+def _check_term(option: str, term: Any, labels: Mapping[Any, Any]) -> None:
+    if not (types.is_hashable(term) and term in labels):
+        check_choice(option, term, [name for name in labels if isinstance(name, str)])
+
+
+def _one_term(results: Any, term: Any) -> tuple[Any, int]:
+    """A parameter's label and place: by default the first target's."""
+    (names, targets), labels = _names(results), _labels(results)
     if not names:
         raise SpecificationError("This plot needs a coefficient, and the fit has only effects.")
     term = (targets or names)[0] if term is None else term
-    check_choice("term", term, names)
-    place = names.index(term)
-    return term, np.asarray(results.params)[place], np.asarray(results.bse)[place]
+    _check_term("term", term, labels)
+    return labels[term], names.index(labels[term])
 
 
 def coefficient_frame(
@@ -101,13 +116,14 @@ def coefficient_frame(
     if not isinstance(results, Mapping):
         fits = results if isinstance(results, list | tuple) else [results]
         results = {f"({k})": fit for k, fit in enumerate(fits, 1)}
-    terms, rows = [terms] if isinstance(terms, str) else terms, []
-    for term in terms or []:
-        check_choice("terms", term, [name for fit in results.values() for name in _names(fit)[0]])
+    terms, rows = listed(terms), []
+    for term in terms:
+        _check_term("terms", term, ChainMap(*map(_labels, results.values())))
     for model, fit in results.items():
-        names, targets = _names(fit)
+        (names, targets), labels = _names(fit), _labels(fit)
         values = np.column_stack([fit.params, fit.bse, fit.conf_int(alpha)])
-        rows += [(model, t, *values[names.index(t)]) for t in terms or targets if t in names]
+        shown = [labels[term] for term in terms or targets if term in labels]
+        rows += [(model, label, *values[names.index(label)]) for label in shown]
     return pd.DataFrame(rows, columns=["model", "term", "estimate", "se", "lower", "upper"])
 
 
@@ -166,7 +182,7 @@ def event_study(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) ->
     events, level = results.by_event, f"{100 * (1 - alpha):g}%"
     times, pointwise = events.params.index.to_numpy(), events.conf_int(alpha)
     known = events.bse.notna().to_numpy()
-    bands = events.simultaneous_conf_int(alpha) if known.any() else pointwise[known]
+    bands = events.simultaneous_conf_int(alpha)
     ax, step = _axis(ax), np.diff(times).min(initial=np.abs(times).max() or 1)
     ax.use_sticky_edges = False
     wide = ax.bar(times[known], bands[1] - bands[0], 0.5 * step, bands[0], color="C0", alpha=0.22)
@@ -201,7 +217,8 @@ def splits(results: Any, term: str | None = None, *, ax: Axes | None = None) -> 
     from matplotlib.ticker import MaxNLocator
 
     frame = _dml_frame(results, "splits")
-    term, estimate, se = _one_term(results, term)
+    term, place = _one_term(results, term)
+    estimate, se = (np.asarray(values)[place] for values in (results.params, results.bse))
     ax = _axis(ax)
     band = ax.axhspan(estimate - se, estimate + se, color="C1", alpha=0.15, lw=0)
     line = ax.axhline(estimate, color="C1")
@@ -234,8 +251,12 @@ def influence(
     matplotlib.axes.Axes
     """
     check_count("top", top, 1)
-    term, _, se = _one_term(results, term)
-    change = -results.node_influence[term] / se
+    term, place = _one_term(results, term)
+    if np.isnan(se := np.asarray(results.bse)[place]):
+        raise SpecificationError(
+            f"{term!r} has no standard error to measure its changes in. Read node_influence."
+        )
+    change = -results.node_influence.iloc[:, place] / se
     change = change.iloc[np.argsort(-change.abs().to_numpy(), kind="stable")[:top]]
     ax = _axis(ax, len(change))
     ax.barh(range(len(change)), change, color=["C0" if v > 0 else "C1" for v in change])
@@ -329,7 +350,8 @@ def sensitivity(found: Any, term: str | None = None, *, ax: Axes | None = None) 
     """
     if not hasattr(found, "robustness_value"):
         raise SpecificationError("This plot needs what a fit's sensitivity() returns.")
-    term, estimate, _ = _one_term(found, term)
+    term, place = _one_term(found, term)
+    estimate = np.asarray(found.params)[place]
     value, side = found.robustness_value[term], "lower" if estimate > 0 else "upper"
     marks = {"Given": (found.cf_d, found.cf_y), "Robustness value": (value, value)}
     marks |= {

@@ -10,7 +10,7 @@ from scipy import sparse
 
 from .._design.design import CONSTANT
 from .._formula.parse import Side
-from .._formula.table import Table, is_dask
+from .._formula.table import is_dask
 from .._glm.families import Family
 from .._messages import warn
 from ..exceptions import DataError, DataWarning, SpecificationError
@@ -107,12 +107,13 @@ def prepare_arrays(
         columns, options["absorb"] = columns | dict(effects.items()), list(effects)
     sides = {role: Side(names, _ARGUMENTS.get(role, role)) for role, names in lists.items()}
     sides["targets"].outcome = y_name
-    table = Table(pd.DataFrame({k: v.array for k, v in columns.items()}, index=index, copy=False))
-    data = prepare(Request(sides, nodes, family, **options), LocalSource(table, {}, max_gb), None)
+    frame = pd.DataFrame({k: v.array for k, v in columns.items()}, index=index, copy=False)
+    source = LocalSource(frame, {}, max_gb)
+    data = prepare(Request(sides, nodes, family, **options), source, None)
     is_pandas = any(isinstance(v, pd.Series | pd.DataFrame) for v in (endog, blocks["targets"]))
     data = replace(data, labelled=is_pandas)
     if constant is not None and not data.absorbed:
         data.design.names[CONSTANT] = constant[1]
         exog = np.insert(data.exog[data.exog != CONSTANT], constant[0], CONSTANT)
         data = replace(data, exog=exog)
-    return data, LocalSource(Table(pd.DataFrame(index=index)), {}, max_gb).reopener()
+    return data, source.reopener()

@@ -1,9 +1,14 @@
-"""Columns that are read after a model is built, such as clusters and periods."""
+"""Columns that are given after a model is built: ``groups``, ``by`` and ``time``.
+
+One rule serves them all. A name is that column of the frame as it is now, a Series is matched by
+its index, and anything else by position.
+"""
 
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from .._formula.table import Table, is_dask, plain
 from .._linalg import Array
@@ -23,22 +28,9 @@ class Categories(NamedTuple):
 
 def read_categories(given: Any, where: str, data: Prepared, table: Table | None) -> Categories:
     """From a column's name or the rows' values. `table` is the model's data, if still at hand."""
-    return categories_of(name_of(given, where), _on_rows_used(given, where, data, table), where)
-
-
-def read_periods(given: Any, data: Prepared, table: Table | None) -> Categories:
-    """`read_categories`, for values whose sorted order is surely that of time."""
-    name, column = name_of(given, "time"), _on_rows_used(given, "time", data, table)
-    periods = categories_of(name, column, "time")
-    ordered = getattr(column.dtype, "ordered", False)
-    if not ordered and any(isinstance(label, str) for label in periods.labels):
-        raise DataError(
-            f"{name!r} holds text, whose order in time is not known. Give numbers, dates "
-            "(pd.to_datetime), periods or an ordered categorical."
-        )
-    if isinstance(column.dtype, pd.CategoricalDtype) and not ordered:
-        return categories_of(name, pd.Series(np.asarray(column)), "time")
-    return periods
+    column = read_column(given, where, data, table)
+    on_rows_used = column[data.used] if len(column) == len(data.used) else column
+    return categories_of(name_of(given, where), plain(on_rows_used), where)
 
 
 def name_of(given: Any, otherwise: str) -> str:
@@ -48,23 +40,59 @@ def name_of(given: Any, otherwise: str) -> str:
 
 def categories_of(name: str, column: pd.Series, where: str) -> Categories:
     codes, labels = number_categories(column, name)
-    if n_missing := int((codes < 0).sum()):
-        raise DataError(
-            f"{name!r}, given as {where}, is missing in {plural(n_missing, 'row')} of the model. "
-            "Fill it in, or leave those rows out with subset=."
-        )
+    check_complete(name, codes, where)
     return Categories(name, codes, labels)
 
 
-def _on_rows_used(given: Any, where: str, data: Prepared, table: Table | None) -> pd.Series:
-    by_name = isinstance(given, str) or is_dask(given)
-    if table is None and isinstance(given, str) and given in data.variables:
-        return pd.Series(data.variables[given])
-    if table is None and by_name:
+def check_complete(name: str, codes: Array, where: str) -> None:
+    if n_missing := int((codes < 0).sum()):
+        raise DataError(
+            f"{name!r}, given as {where}, is missing in {plural(n_missing, 'row')} of the model. "
+            "Fill it in, or build the model without those rows."
+        )
+
+
+def read_column(given: Any, where: str, data: Prepared, table: Table | None) -> pd.Series:
+    """A value for each of the data's rows; or for each row used, if only those were given."""
+    if types.is_scalar(given) or is_dask(given):
+        if table is not None:
+            return table.aligned(given, where)
+        if isinstance(given, str) and given in data.variables:
+            return pd.Series(data.variables[given])
         raise SpecificationError(
             f"This model was restored without its frame, so {where} cannot be a name. Give the "
-            "column itself."
+            "column itself, from the frame that the model was built on."
         )
-    if table is not None and (by_name or np.shape(given) == (len(table),)):
-        return plain(table.aligned(given, where)[data.used])
-    return plain(Table(pd.DataFrame(index=data.row_labels)).aligned(given, where))
+    if isinstance(given, pd.Series):
+        return _by_label(given, where, data, table)
+    if isinstance(given, pd.MultiIndex):
+        given = given.to_flat_index().where(np.min(given.codes, axis=0) >= 0)
+    elif hasattr(given, "to_dummies"):  # A polars Series, whose Enum has an order to keep.
+        given = Table(given.to_frame()).column(given.name, where).array
+    shape = (len(given),) if isinstance(given, list | tuple) else np.shape(given)
+    if shape not in ((len(data.used),), (len(data.row_labels),)):
+        raise DataError(
+            f"{where} has shape {shape}, but the data have {len(data.used):,} rows. Give one value "
+            "per row, in the order that they had when the model was built, or a column's name."
+        )
+    return pd.Series(given)
+
+
+def _by_label(given: pd.Series, where: str, data: Prepared, table: Table | None) -> pd.Series:
+    labels, has_every_row = data.row_labels, len(given) == len(data.used)
+    if (given.index[data.used] if has_every_row else given.index).equals(labels):
+        return given
+    # With a label for every row, an index that does not repeat as the data's does is another one.
+    if (
+        not given.index.is_unique
+        or not labels.isin(given.index).all()
+        or (has_every_row and not labels.is_unique)
+    ):
+        raise DataError(
+            f"{where} is a Series whose index does not match the data's. Take it from the frame "
+            f"that the model was built on; or if it has those {len(data.used):,} rows in their "
+            "order, pass .to_numpy()."
+        )
+    if table is not None and table.index.isin(given.index).all():
+        return given.reindex(table.index)
+    return given.reindex(labels)

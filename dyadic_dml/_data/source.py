@@ -2,9 +2,9 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from .._design.assembled import Assembled
@@ -15,6 +15,7 @@ from .._formula.table import Table
 from .._formula.values import Values, looks_single
 from .._linalg import Array
 from .columns import MemoryLimit, build_columns
+from .kept_frame import GivenTable, KeptFrame
 from .row_filter import RowFilter
 
 #: From the names and Series that a fit asks for, a table of the model's data that has them.
@@ -67,15 +68,14 @@ class Source(ABC):
         """What a model keeps, to read further columns when it is fitted. It copies no values."""
 
 
-def _as_it_was(table: Table, wanted: list[Any]) -> Table:
-    return table
-
-
 class LocalSource(Source):
     """A table in this machine's memory."""
 
-    def __init__(self, table: Table, namespace: Mapping[str, Any], max_gb: float) -> None:
-        self.table, self.memory_limit, self._namespace = table, MemoryLimit(max_gb), namespace
+    table: GivenTable
+
+    def __init__(self, data: Any, namespace: Mapping[str, Any], max_gb: float) -> None:
+        self.table, self._namespace = GivenTable(data), namespace
+        self.memory_limit = MemoryLimit(max_gb)
 
     def evaluate(
         self, places: Mapping[Factor, str], outcome: Factor, row_filter: RowFilter
@@ -102,7 +102,12 @@ class LocalSource(Source):
         row_filter: RowFilter,
         sparse: Array,
     ) -> Assembled:
+        self._row_filter = row_filter
         return build_columns(recipes, values, row_filter.keep, sparse, self.memory_limit)
 
     def reopener(self) -> Reopener:
-        return partial(_as_it_was, self.table.snapshot())
+        table, rows = self.table, self._row_filter
+        chosen = np.zeros(len(table), dtype=bool)
+        chosen[slice(None) if rows.rows is None else rows.rows] = True
+        keys = frozenset(table.names_read)
+        return KeptFrame(table.snapshot(), table.original, keys, chosen, rows.used())

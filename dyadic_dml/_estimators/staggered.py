@@ -5,18 +5,25 @@ and averages of those by their rows.
 """
 
 from dataclasses import replace
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from .._data.later import Categories
+from .._data.panel import Panel
 from .._data.prepared import Prepared
+from .._design.design import Design
 from .._inference.covariances import Counts
+from .._limits import MAX_GB
 from .._linalg import Array
 from .._messages import check_choice, listing, plural, warn
 from .._regression.base import PERFECT
-from ..exceptions import CovarianceWarning, DataWarning, EstimationError, SpecificationError
+from ..exceptions import (
+    CovarianceWarning,
+    DataWarning,
+    DesignSizeError,
+    EstimationError,
+    SpecificationError,
+)
 from .cell_averages import CellAverages
 from .cohorts import ENDS, FROM_THE_START, Cells, find_cohorts, units_of
 from .estimate import Estimate, Inference, Regression, SampleSummary, Staggered
@@ -27,30 +34,38 @@ from .unpenalised import warn_of_omitted
 
 #: By the value of ``comparison``: whether a cohort's earlier periods get effects.
 COMPARISONS = {"not yet": False, "never": True}
+_SPANNED = (
+    "The control {} moves with whole cohorts, so its effect cannot be told from the treatment's "
+    "in their cells."
+)
 
 
 def fit_staggered(
-    spec: Specification, options: Options, treatment: str, periods: Categories, comparison: str
+    spec: Specification, options: Options, treatment: str, panel: Panel, comparison: str
 ) -> tuple[Estimate, Prepared]:
     check_choice("comparison", comparison, list(COMPARISONS))
     col = _treatment_column(spec, treatment)
-    data, cells = _cells(spec, col, periods, comparison)
-    study = CellAverages(replace(spec, data=data), col, cells, options)
-    used, members = study.used, _members(cells, periods, study.fit.found.weights > 0)
-    if not members["overall"][1].any():
+    data, cells, period = _cells(spec, col, panel, comparison)
+    _check_memory(data.design, cells, panel)
+    study = CellAverages(replace(spec, data=data), col, cells, period, options)
+    used, fitted, targets = study.used, study.fit.estimates.weights > 0, data.design.targets
+    spanned = [data.design.names[c] for c in study.fit.spanned]
+    if not (cells.treated & fitted).any():
         raise EstimationError(
             f"No treated row has a comparison group: pairs that are {comparison} treated, in the "
             "same period, and with an outcome that varies within the absorbed effects. Add "
             "untreated pairs or earlier periods, or absorb coarser effects."
+            + f" {_SPANNED.format(listing(spanned))}"
+            * bool(spanned)
         )
-    overall, targets = study.with_targets(members.pop("overall")[1]), data.design.targets
+    overall = study.with_targets(np.where(cells.treated & fitted, 0, -1))
     averages = {
-        name: study.averages(flags, targets[:0])._replace(labels=labels)
-        for name, (labels, flags) in members.items()
+        name: study.averages(groups, targets[:0])._replace(labels=labels)
+        for name, (labels, groups) in _groups(cells, panel, fitted).items()
     }
-    names = [treatment if own == col else data.design.names[own] for own in targets]
+    names = [treatment if target == col else data.design.names[target] for target in targets]
     n_lost = len(cells.cohort) - 1 - study.n_cells
-    record = Staggered(comparison, periods.name, study.n_cells, n_lost, averages)
+    record = Staggered(comparison, panel.name, study.n_cells, n_lost, averages)
     kind, loose = options.covariance, np.setdiff1d(data.design.always, study.fit.cols)
     df = kind.df(Counts.of(used.design), len(study.fit.cols) + study.rank)
     omitted = dict.fromkeys(data.constant, "constant") | {
@@ -66,7 +81,7 @@ def fit_staggered(
         Regression(n_effects=study.rank + len(study.fit.cols) - len(names)),
         staggered=record, estimand="staggered",
     )  # fmt: skip
-    _warn(estimate, record)
+    _warn(estimate, record, spanned)
     return estimate, used
 
 
@@ -93,48 +108,67 @@ def _treatment_column(spec: Specification, treatment: str) -> int:
 
 
 def _cells(
-    spec: Specification, col: int, periods: Categories, comparison: str
-) -> tuple[Prepared, Cells]:
-    """The data without the pairs that break the design, and its cells."""
-    design, period = spec.data.design, periods.codes
-    treated = design.raw(np.array([col]))[:, 0] == 1
-    cohort, gone = find_cohorts(treated, units_of(design, period, periods.name), period)
-    kept = np.flatnonzero(~np.any(list(gone.values()), axis=0))
-    never = cohort[kept] > period.max()
-    if not treated[kept].any():
+    spec: Specification, col: int, panel: Panel, comparison: str
+) -> tuple[Prepared, Cells, Array]:
+    """The data without the pairs that break the design, its cells, and its rows' periods."""
+    unit = units_of(spec.data.design, panel)
+    cohort, left_out, n_unsure = find_cohorts(panel.treatment(col), unit, panel)
+    kept = np.flatnonzero(~np.any(list(left_out.values()), axis=0))
+    cohort, period, n_periods = cohort[kept], panel.period[panel.used][kept], len(panel.labels)
+    if not (period >= cohort).any():
         raise EstimationError(
             "No pair goes from untreated to treated and stays so. Pairs that are treated from "
             "their first period, or whose treatment ends, are left out. Add earlier periods."
         )
-    if COMPARISONS[comparison] and not never.any():
+    if COMPARISONS[comparison] and (cohort < n_periods).all():
         raise EstimationError(
             "There is no comparison group, since every pair is treated in the end. Use "
             'comparison="not yet".'
         )
-    data = spec.data.take(kept, {why: int(rows.sum()) for why, rows in gone.items() if rows.any()})
-    return data, Cells.of(cohort[kept], period[kept], COMPARISONS[comparison])
+    if n_unsure:
+        warn(
+            f"The treatment of {plural(n_unsure, 'pair')} may have started before their cohort: in "
+            "a row whose treatment or period is not known, or in a period that subset= leaves "
+            "out. They count from the first period in which they are known to be treated.",
+            DataWarning,
+        )
+    counts = {why: int(rows.sum()) for why, rows in left_out.items() if rows.any()}
+    cells = Cells.of(cohort, period, n_periods, COMPARISONS[comparison])
+    return spec.data.take(kept, counts), cells, period
 
 
-def _members(
-    cells: Cells, periods: Categories, fitted: Array
-) -> dict[str, tuple[list[Any], Array]]:
-    """For each set of averages: their labels, and flags for their cells."""
-    numeric = all(isinstance(label, Real) for label in periods.labels)
-    clock = np.array(periods.labels) if numeric else np.arange(len(periods.labels))
-    since = (clock.take(cells.period, mode="clip") - clock.take(cells.cohort, mode="clip")).round(9)
-    treated, out = cells.treated & fitted, {}
-    for name, keys, among in (
-        ("event", since, fitted & (cells.cohort >= 0)),
-        ("cohort", cells.cohort, treated),
-        ("time", cells.period, treated),
-    ):
+def _keys(cells: Cells, panel: Panel) -> dict[str, Array]:
+    """For each set of averages, what its cells are grouped by."""
+    since = (panel.clock[cells.period] - panel.clock[cells.cohort]).round(9)
+    return {"event": since, "cohort": cells.cohort, "time": cells.period}
+
+
+def _groups(cells: Cells, panel: Panel, fitted: Array) -> dict[str, tuple[list[Any], Array]]:
+    """For each set of averages: their labels, and each cell's place among them or -1."""
+    out = {}
+    for name, keys in _keys(cells, panel).items():
+        among = fitted & (cells.cohort >= 0 if name == "event" else cells.treated)
         values = np.unique(keys[among])
-        labels = values.tolist() if name == "event" else [periods.labels[k] for k in values]
-        out[name] = labels, (values[:, None] == keys) & among
-    return {"overall": ([], treated[None])} | out
+        labels = values.tolist() if name == "event" else [panel.labels[k] for k in values]
+        out[name] = labels, np.where(among, values.searchsorted(keys), -1)
+    return out
 
 
-def _warn(estimate: Estimate, record: Staggered) -> None:
+def _check_memory(design: Design, cells: Cells, panel: Panel) -> None:
+    """A covariance holds a few arrays of effects by averages, and a dozen of averages squared."""
+    assert design.effects is not None
+    n_averages = max(len(np.unique(keys[1:])) for keys in _keys(cells, panel).values())
+    n_effects = sum(design.effects.sizes) + len(cells.cohort)
+    size = 8 * n_averages * (4 * n_effects + 12 * n_averages) / 1e9
+    # A kilobyte for each row is in proportion to the data, however many they are.
+    if size > (limit := max(MAX_GB, len(design) / 1e6)):
+        raise DesignSizeError(
+            f"The covariance of {n_averages:,} averages of {n_effects:,} effects would take "
+            f"{size:,.3g} GB, over the limit of {limit:.3g} GB. Aggregate to longer periods."
+        )
+
+
+def _warn(estimate: Estimate, record: Staggered, spanned: list[str]) -> None:
     dropped = estimate.sample.dropped
     parts = [
         f"{plural(dropped[why], 'row')} {why}" for why in (FROM_THE_START, ENDS) if why in dropped
@@ -145,8 +179,11 @@ def _warn(estimate: Estimate, record: Staggered) -> None:
             "comparison, or an outcome that does not vary"
         )
     if parts:
-        warn(f"Left out {', and '.join(parts)}. The effects are those of the rest.", DataWarning)
-    warn_of_omitted(estimate.omitted, dropped.get(PERFECT, 0))
+        cause = f" {_SPANNED.format(listing(spanned))}" * bool(spanned)
+        text = f"Left out {', and '.join(parts)}.{cause} The effects are those of the rest."
+        warn(text, DataWarning)
+    harmless = {name: why for name, why in estimate.omitted.items() if name not in spanned}
+    warn_of_omitted(harmless, dropped.get(PERFECT, 0))
     events = record.averages["event"]
     lone = [
         f"by_event at {v}"
@@ -156,6 +193,6 @@ def _warn(estimate: Estimate, record: Staggered) -> None:
     if lone := ["the average"] * bool(np.isnan(estimate.inference.cov).any()) + lone:
         warn(
             f"There is no standard error for {listing(lone, 4)}: all the pairs behind it, or "
-            "behind its comparison, share one node.",
+            "behind its comparison, share one node or cluster.",
             CovarianceWarning,
         )

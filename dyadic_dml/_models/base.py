@@ -14,7 +14,9 @@ from statsmodels.base.model import LikelihoodModel
 from .._data.absorb import split_formula
 from .._data.clusters import read_clusters, ways_of
 from .._data.from_arrays import prepare_arrays
-from .._data.later import Categories, read_categories, read_periods
+from .._data.kept_frame import KeptFrame
+from .._data.later import Categories, read_categories
+from .._data.panel import Panel
 from .._data.prepare import Request, prepare
 from .._data.prepared import Prepared
 from .._data.source import LocalSource, Reopener, Source
@@ -81,7 +83,7 @@ def caller_namespace() -> Mapping[str, Any]:
 
 def _source(data: Any, request: Request, namespace: Mapping[str, Any], max_gb: float) -> Source:
     if not is_dask(data):
-        return LocalSource(Table(data), namespace, max_gb)
+        return LocalSource(data, namespace, max_gb)
     from .._dask.source import DaskSource
 
     return DaskSource(data, request, namespace, max_gb)
@@ -320,7 +322,7 @@ class PairModel(LikelihoodModel):
             DML takes only ``"dyadic"`` and ``"median"``, the median of the splits' own variances.
         cov_kwds : dict, optional
             For ``"cluster"``: ``{"groups": "pair_id"}``, with a column of the model's data, a value
-            for each row, or a list of those for multiway clustering.
+            for each row, or a list of those for multiway clustering. See :ref:`later-columns`.
         psd : {"repair", "clip", "none"}
             What to do if a dyadic or multiway covariance is indefinite: see :func:`cov_dyadic`.
         use_t : bool, optional
@@ -369,17 +371,18 @@ class PairModel(LikelihoodModel):
     ) -> DyadicResults:
         """An event study of a treatment that starts in different periods for different pairs.
 
-        A pair's cohort is its first treated period. The treatment is replaced by an effect for
-        each cohort and period, and those are averaged by their rows. The model must absorb pair
-        effects, and effects that span the periods. Pairs that are treated from their first period,
-        or whose treatment ends, are left out with a warning.
+        A pair's cohort is its first treated period in the data, even if the model drops that row.
+        The treatment is replaced by an effect for each cohort and period, and those are averaged
+        by their rows. The model must absorb pair effects, and effects that span the periods. Pairs
+        with no untreated row to fit, or whose treatment ends, are left out with a warning.
 
         Parameters
         ----------
         treatment : str
             One of the formula's terms, which is 0 or 1.
         time : str or array_like
-            Each row's period: numbers, dates, periods or an ordered categorical.
+            Each row's period: numbers, dates, periods or an ordered categorical. See
+            :ref:`later-columns`.
         comparison : {"not yet", "never"}
             Compare with all untreated rows, or with pairs that are never treated. The second
             also estimates the periods before treatment, relative to the last of them.
@@ -401,8 +404,9 @@ class PairModel(LikelihoodModel):
         given = {name: value for name, value in locals().items() if name in KEYWORDS}
         options = choose_options(self._spec.with_rows("fit_staggered()"), MLE, given)
         spec = self._clustered(options)
-        periods = read_periods(time, spec.data, self._table([time]))
-        estimate, data = fit_staggered(spec, options, treatment, periods, comparison)
+        frame = self._reopen if isinstance(self._reopen, KeptFrame) else None
+        panel = Panel(time, spec.data, self._table([time]), frame)
+        estimate, data = fit_staggered(spec, options, treatment, panel, comparison)
         fitted = Fitted(replace(spec, data=data), estimate, LazyPickle())
         return cast(DyadicResults, DyadicResultsWrapper(self._results(fitted)))
 

@@ -9,7 +9,6 @@ from typing import Any, ClassVar, NoReturn, cast
 
 import numpy as np
 import pandas as pd
-import patsy
 from statsmodels.base import wrapper
 from statsmodels.base.model import LikelihoodModelResults, Results
 from statsmodels.stats.contrast import WaldTestResults
@@ -26,6 +25,7 @@ from .._postestimation.confounding import benchmark_strength, confounded, withou
 from ..exceptions import SpecificationError
 from . import event_study, files, iv, margeff, summary
 from .fitted import Fitted
+from .hypotheses import places_of, restrictions
 from .prediction import predict_new
 from .printing import PlainSummary, PlainSummary2, coefficient_table, facts_table, inference_heads
 from .sensitivity import Sensitivity, check_strength
@@ -153,9 +153,14 @@ class DyadicResults(LikelihoodModelResults):
         DataFrame or ndarray
         """
         if cov_p is None:
-            own = self.cov_params_default.copy()
-            cov_p = own if scale is None else self.normalized_cov_params * scale
-        return super().cov_params(r_matrix, column, None, cov_p, other)
+            cov_p = self.cov_params_default if scale is None else self.normalized_cov_params * scale
+        # A covariance that is not known spoils only the combinations that need it.
+        unknown = np.isnan(cov_p := np.asarray(cov_p))
+        cov = super().cov_params(r_matrix, column, None, np.where(unknown, 0, cov_p), other)
+        if not unknown.any():
+            return cov
+        left, right = (None if side is None else np.abs(side) for side in (r_matrix, other))
+        return np.where(super().cov_params(left, column, None, 1.0 * unknown, right), np.nan, cov)
 
     def initialize(self, model: Any, params: Any, **kwargs: Any) -> None:
         """Called once, when the results are made.
@@ -299,6 +304,22 @@ class DyadicResults(LikelihoodModelResults):
         check_level(alpha)
         return iv.anderson_rubin(self._estimate, term, alpha)
 
+    def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
+        """statsmodels' test of each linear hypothesis on its own.
+
+        Parameters
+        ----------
+        r_matrix, cov_p
+            As in `wald_test`.
+        use_t : bool, optional
+            Use Student's t, not the normal. By default the results' `use_t` decides.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+        """
+        return super().t_test(restrictions(r_matrix, self._estimate), cov_p=cov_p, use_t=use_t)
+
     def wald_test(
         self,
         r_matrix: Any,
@@ -314,6 +335,7 @@ class DyadicResults(LikelihoodModelResults):
         ----------
         r_matrix : str, array_like or tuple
             The hypotheses: ``"d1 = d2, d3 = 0"``, a matrix R for ``R b = 0``, or a pair (R, q).
+            A parameter may stand in backticks, as a time since treatment should.
         cov_p : ndarray, optional
             A covariance to use instead of the fit's.
         invcov : ndarray, optional
@@ -329,12 +351,14 @@ class DyadicResults(LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
+        rows, values = restrictions(r_matrix, self._estimate)
         if invcov is None:
-            rows = patsy.DesignInfo(self._estimate.names).linear_constraint(r_matrix).coefs
             cov = self.cov_params(r_matrix=rows, cov_p=cov_p)
-            if len(independent_columns(cov)) == len(cov):
+            if np.isnan(cov).any():
+                invcov = np.full(cov.shape, np.nan)
+            elif len(independent_columns(cov)) == len(cov):
                 invcov = solve_psd(cov, np.eye(len(cov)))
-        return super().wald_test(r_matrix, cov_p, invcov, use_f, df_constraints, scalar)
+        return super().wald_test((rows, values), cov_p, invcov, use_f, df_constraints, scalar)
 
     def wald_test_terms(
         self,
@@ -391,19 +415,14 @@ class DyadicResults(LikelihoodModelResults):
             "Compare levels with t_test(), or all at once with romano_wolf()."
         )
 
-    def _bootstrap(
-        self, terms: Sequence[str] | None, n_boot: int, rng: Seed
-    ) -> tuple[Array, Array]:
-        """The places of some parameters, and bootstrap draws of their absolute t statistics."""
-        e = self._estimate
+    def _bootstrap(self, terms: Any, n_boot: int, rng: Seed) -> tuple[Array, Array, Array]:
+        """Some parameters' places; those with a standard error; and draws of their absolute t."""
         check_count("n_boot", n_boot, 100)
-        known = {name: [k] for k, name in enumerate(e.names)} | e.terms
-        terms = [terms] if isinstance(terms, str) else terms
-        for term in terms or []:
-            check_choice("terms", term, list(known))
-        places = (
-            np.unique([k for t in terms for k in known[t]]) if terms else np.flatnonzero(e.primary)
-        )
+        e = self._estimate
+        wanted = places_of(terms, e)
+        places = wanted[~np.isnan(self.bse[wanted])]
+        if not len(places):
+            return wanted, places, np.zeros((n_boot, 0))
         check_limit("bootstrap statistics", int(n_boot) * len(places), "Lower n_boot.")
         inference = e.inference.select(places)
         kind, influence, cov = inference.covariance, inference.influence, inference.cov
@@ -411,7 +430,10 @@ class DyadicResults(LikelihoodModelResults):
             cov = influence.T @ influence
         most = inference.df_inference
         df = effective_df(influence, most) if kind.by_node else np.full(len(places), most)
-        return places, bootstrap_t(unit_diagonal(cov)[0], df, n_boot, generator(rng))
+        return wanted, places, bootstrap_t(unit_diagonal(cov)[0], df, n_boot, generator(rng))
+
+    def _labels(self, places: Array) -> pd.Index:
+        return pd.Index(self.model.data.xnames)[places]
 
     def simultaneous_conf_int(
         self,
@@ -430,7 +452,7 @@ class DyadicResults(LikelihoodModelResults):
         alpha : float
             The chance that any interval misses.
         terms : list of str, optional
-            Names of parameters or of the formula's terms. By default the targets.
+            Labels of parameters, or names of the formula's terms. By default the targets.
         n_boot : int
             The number of draws, at least 100.
         rng : int or Generator
@@ -442,11 +464,12 @@ class DyadicResults(LikelihoodModelResults):
             A row for each parameter, with the limits in columns 0 and 1.
         """
         check_level(alpha)
-        places, draws = self._bootstrap(terms, n_boot, rng)
-        pointwise = self.conf_int(alpha)[places, 1] - self.params[places]
-        reach = np.maximum(np.quantile(draws.max(axis=1), 1 - alpha) * self.bse[places], pointwise)
-        limits = {0: self.params[places] - reach, 1: self.params[places] + reach}
-        return pd.DataFrame(limits, index=[self.model.data.xnames[k] for k in places])
+        wanted, _, draws = self._bootstrap(terms, n_boot, rng)
+        pointwise = self.conf_int(alpha)[wanted, 1] - self.params[wanted]
+        critical = np.quantile(draws.max(axis=1, initial=0), 1 - alpha)
+        reach = np.maximum(critical * self.bse[wanted], pointwise)
+        limits = {0: self.params[wanted] - reach, 1: self.params[wanted] + reach}
+        return pd.DataFrame(limits, index=self._labels(wanted))
 
     def romano_wolf(
         self, *, terms: Sequence[str] | None = None, n_boot: int = 9999, rng: Seed = 0
@@ -463,9 +486,12 @@ class DyadicResults(LikelihoodModelResults):
         Series
             The adjusted p-values, by name.
         """
-        places, draws = self._bootstrap(terms, n_boot, rng)
-        adjusted = np.maximum(step_down(np.abs(self.tvalues[places]), draws), self.pvalues[places])
-        return pd.Series(adjusted, index=[self.model.data.xnames[k] for k in places], name="pvalue")
+        wanted, places, draws = self._bootstrap(terms, n_boot, rng)
+        adjusted = self.pvalues.copy()
+        adjusted[places] = np.maximum(
+            step_down(np.abs(self.tvalues[places]), draws), adjusted[places]
+        )
+        return pd.Series(adjusted[wanted], index=self._labels(wanted), name="pvalue")
 
     def get_margeff(
         self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
@@ -516,7 +542,7 @@ class DyadicResults(LikelihoodModelResults):
             Give the effects on the log of the mean: of a variable's log, or of a discrete change.
         by : str or array_like, optional
             A column of the model's data, or each row's group. Each group gets its own effects,
-            named like ``x:region[north]``, with a joint covariance.
+            named like ``x:region[north]``, with a joint covariance. See :ref:`later-columns`.
 
         Returns
         -------

@@ -1,0 +1,89 @@
+"""The caller's frame, as a model keeps it to read further columns from."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from .._formula.table import Table
+from .._linalg import Array
+from .._messages import warn
+from ..exceptions import DataError, DataWarning
+
+
+class GivenTable(Table):
+    """A table that keeps the caller's own object, and notes which columns are read."""
+
+    def __init__(self, data: Any) -> None:
+        super().__init__(data)
+        self.original, self.names_read = data, set[Any]()
+
+    def column(self, name: Any, where: str) -> pd.Series:
+        self.names_read.add(name)
+        return super().column(name, where)
+
+
+@dataclass(frozen=True, eq=False)
+class KeptFrame:
+    """Gives the frame's columns as they are now, in the order that its rows had for the model."""
+
+    as_built: Table
+    #: The caller's own object, which may have changed since.
+    original: Any
+    #: The columns that the model read. Their values tell which row is which.
+    keys: frozenset[Any]
+    #: For each row: whether ``subset=`` chose it, and whether the model uses it.
+    chosen: Array
+    used: Array
+
+    def __call__(self, wanted: list[Any]) -> Table:
+        """A table with those of `wanted` that name a column, and the names of all the others."""
+        now, names = Table(self.original), list(filter(types.is_scalar, wanted))
+        known = self.as_built.names | now.names
+        keys = [key for key in self.keys if key in now.names and key not in names]
+        columns = {name: self._column(name, now, keys).array for name in names if name in known}
+        table = Table(pd.DataFrame(columns, self.as_built.index))
+        table.names = known
+        return table
+
+    def _column(self, name: Any, now: Table, keys: list[Any]) -> pd.Series:
+        before = self.as_built.column(name, "data") if name in self.as_built.names else None
+        column = (now if name in now.names else self.as_built).column(name, "data")
+        if before is not None and _are_equal(before, column):
+            return before
+        places = _places(self.as_built, now, keys)
+        matched = places >= 0
+        moved = column.iloc[places[matched]]
+        if before is not None and matched.any() and _are_equal(before[matched], moved):
+            return before
+        if matched[self.used].all():
+            return pd.Series(column.array.take(places, allow_fill=True))
+        cause = "The frame's rows or the model's own columns have changed since the model was built"
+        remedy = "Build the model again from the frame as it is now."
+        if before is None:
+            raise DataError(f"{cause}, so the new column {name!r} cannot be matched. {remedy}")
+        warn(f"{cause}, so {name!r} is read as it was then. {remedy}", DataWarning)
+        return before
+
+
+def _are_equal(first: pd.Series, second: pd.Series) -> bool:
+    return bool(first.reset_index(drop=True).equals(second.reset_index(drop=True)))
+
+
+def _places(before: Table, now: Table, keys: list[Any]) -> Array:
+    """Each row's place in `now`, or -1, by its values in `keys` with or without its label."""
+    best = np.full(len(before), -1)
+    for by_label in (True, False)[: 1 + bool(keys)]:
+        old, new = (_fingerprints(table, keys, by_label) for table in (before, now))
+        if old.equals(new):
+            return np.arange(len(old))
+        if new.is_unique and old.is_unique:
+            best = max(best, new.get_indexer(old), key=lambda places: (places >= 0).sum())
+    return best
+
+
+def _fingerprints(table: Table, keys: list[Any], by_label: bool) -> pd.Index:
+    frame = pd.DataFrame({key: table.column(key, "data").array for key in keys}, table.index)
+    return pd.Index(pd.util.hash_pandas_object(frame, index=by_label))

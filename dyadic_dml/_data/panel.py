@@ -1,0 +1,125 @@
+"""A panel's periods and treatment on all rows of the data, whether a model uses them or not."""
+
+import itertools
+import re
+from contextlib import suppress
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from .._formula.columns import assemble
+from .._formula.table import Table, plain
+from .._linalg import Array
+from .._messages import listing, warn
+from ..exceptions import DataError, DataWarning, DyadicError
+from .kept_frame import KeptFrame
+from .later import check_complete, name_of, read_column
+from .nodes import number_categories
+from .prepared import Prepared
+
+#: A number, with two decimals, that spells a year and its quarter, month or week; or a month and
+#: its day. The group is the part that carries.
+_CALENDAR_CODE = re.compile(
+    r"((?:1[5-9]|20)\d\d(?:[01]\d(?=\d\d\.))?)"
+    r"(?:(?:[1-4]|0[1-9]|[1-5]\d)\.00|\.(?:0[1-9]|1[12]|[1-4]0))"
+)
+
+
+class Panel:
+    """The rows that date a treatment: all of the data's, if the model's `frame` is at hand.
+
+    A period that ``subset=`` leaves out altogether is not one of the study's.
+    """
+
+    def __init__(
+        self, time: Any, data: Prepared, table: Table | None, frame: KeptFrame | None
+    ) -> None:
+        self.name, self._data = name_of(time, "time"), data
+        column = plain(read_column(time, "time", data, table))
+        is_ordered = getattr(column.dtype, "ordered", False)
+        if isinstance(column.dtype, pd.CategoricalDtype) and not is_ordered:
+            column = pd.Series(np.asarray(column))
+        has_every_row = len(column) == len(data.used)
+        self._frame = frame if has_every_row and not data.used.all() else None
+        if has_every_row and self._frame is None:
+            column = column[data.used]
+        #: For each row here, whether the model uses it.
+        self.used = data.used if self._frame else np.ones(len(column), dtype=bool)
+        #: Each row's place among the `labels`, or -1 if it has no period.
+        self.period, self.labels = number_categories(column, self.name)
+        check_complete(self.name, self.period[self.used], "time")
+        chosen = self._frame.chosen if self._frame else self.used
+        in_study = np.isin(np.arange(len(self.labels)), self.period[chosen])
+        #: For each row, whether it is in one of the study's periods.
+        self.dated = np.append(in_study, False)[self.period]
+        clock = _clock(self.name, list(itertools.compress(self.labels, in_study)), is_ordered)
+        #: Each period's time. Differences of these are times since treatment.
+        self.clock = clock[np.cumsum(in_study) - 1]
+        if self._frame is None and not data.used.all():
+            remedy = "Give time for every row" if frame else "Build the model again from its frame"
+            warn(
+                "The rows that the model dropped are not at hand, so a pair whose first treated "
+                f"row is among them joins a later cohort. {remedy}.",
+                DataWarning,
+            )
+
+    def treatment(self, col: int) -> Array:
+        """The design's column on each row: 0, 1, or NaN where it is not known."""
+        data, out = self._data, np.full(len(self.used), np.nan)
+        on_rows_used = data.design.raw(np.array([col]))[:, 0]
+        if self._frame:
+            blueprint, table = data.blueprint, self._frame.as_built
+            # A term that cannot be evaluated on the dropped rows is not known there.
+            with suppress(DyadicError):
+                values = blueprint.evaluate(table, blueprint.factors([col]))
+                column = assemble([blueprint.recipes[col]], values, None, len(table))[0][:, 0]
+                gaps = [one.missing for one in values.values() if one.missing is not None]
+                if np.array_equal(column[self.used], on_rows_used):
+                    is_known = np.isin(column, (0, 1)) & ~np.any(gaps, axis=0)
+                    out[is_known] = column[is_known]
+        out[self.used] = on_rows_used
+        return out
+
+    def levels(self, term: int) -> Array:
+        """Each row's level in an absorbed term of the model, or -1 for one that it lacks."""
+        assert self._data.design.effects is not None
+        out = np.full(len(self.used), -1)
+        if self._frame:
+            out[:] = self._data.absorbed[term].codes(self._frame.as_built)[:, 0]
+        out[self.used] = self._data.design.effects.codes[term][:, 0]
+        return out
+
+
+def _clock(name: str, labels: list[Any], is_ordered: bool) -> Array:
+    """The periods' own values if they are numbers that measure time, and otherwise their count."""
+    parts = (part for label in labels for part in (label if isinstance(label, tuple) else [label]))
+    if not is_ordered and any(isinstance(part, str) for part in parts):
+        raise DataError(
+            f"{name!r} holds text, whose order in time is not known. Give numbers, dates "
+            "(pd.to_datetime), periods or an ordered categorical."
+        )
+    count = np.arange(len(labels))
+    are_numbers = all(isinstance(label, Real) and not isinstance(label, bool) for label in labels)
+    if not are_numbers or labels != sorted(labels):
+        return count
+    values = np.array(labels)
+    gaps = np.diff(values)
+    if len(np.unique(gaps.round(9))) < 2:
+        return values
+    codes = [_CALENDAR_CODE.fullmatch(f"{label:.2f}") for label in labels]
+    if all(codes) and len({code[1] for code in codes if code}) > 1:
+        if not is_ordered:
+            warn(
+                f"{name!r} looks like dates written as numbers ({listing(labels, 3)}), so time "
+                "since treatment counts the data's periods. Give dates or periods to confirm that; "
+                "or subtract the first value, if the numbers do measure time.",
+                DataWarning,
+            )
+        return count
+    # Twelfths of a year that were rounded would split each time since treatment into several.
+    steps = np.append(0, np.rint(gaps / gaps.min()).cumsum())
+    even = values[0] + steps * (values[-1] - values[0]) / steps[-1]
+    is_rounded = (values % 1).any() and np.allclose(values, even, rtol=0, atol=gaps.min() / 50)
+    return even if is_rounded else values

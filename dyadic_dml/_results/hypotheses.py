@@ -1,0 +1,85 @@
+"""Reads the hypotheses of a test, and the terms that a user picks, whatever the labels are."""
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import patsy
+from pandas.api import types
+
+from .._estimators.estimate import Estimate
+from .._linalg import Array
+from .._messages import check_choice, listing
+from ..exceptions import SpecificationError
+
+_NUMBER = r"\d*\.?\d+(?:[eE][-+]?\d+)?"
+
+
+def name_of_label(label: Any, estimate: Estimate) -> Any:
+    """The name of the parameter that has this label in ``params``. Anything else is returned."""
+    labels = estimate.labels or []
+    return estimate.names[labels.index(label)] if label in labels else label
+
+
+def places_of(terms: Any, estimate: Estimate) -> Array:
+    """Of the parameters that `terms` lists, by name, label or term. By default the targets'."""
+    known = {name: [k] for k, name in enumerate(estimate.names)} | estimate.terms
+    names = [name_of_label(term, estimate) for term in listed(terms)]
+    for name in names:
+        check_choice("terms", name, list(known))
+    places = [k for name in names for k in known[name]]
+    return np.unique(places) if names else np.flatnonzero(estimate.primary)
+
+
+def listed(terms: Any) -> list[Any]:
+    """From None, one label or several."""
+    return list(terms) if types.is_list_like(terms) else [terms] * (terms is not None)
+
+
+def restrictions(hypotheses: Any, estimate: Estimate) -> tuple[Array, Array]:
+    """R and q in ``R b = q``, from any form that statsmodels' tests take."""
+    given, names = hypotheses, estimate.names
+    texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
+    if isinstance(texts, list) and all(isinstance(text, str) for text in texts):
+        # patsy would take some names for arithmetic, so it is given others.
+        hypotheses = [_with_plain_names(text, estimate) for text in texts]
+        names = [f"_{k}_" for k in range(len(names))]
+    elif isinstance(hypotheses, Mapping):
+        hypotheses = {name_of_label(key, estimate): value for key, value in hypotheses.items()}
+    try:
+        constraint = patsy.DesignInfo(names).linear_constraint(hypotheses)
+    except (patsy.PatsyError, ValueError) as error:
+        raise SpecificationError(
+            f"{given!r} cannot be tested: {getattr(error, 'message', error)}. Give linear "
+            f"equations in {listing(estimate.names, 8)}, or a matrix with {len(names)} columns."
+        ) from None
+    return constraint.coefs, constraint.constants
+
+
+def _with_plain_names(text: str, estimate: Estimate) -> str:
+    """The text with ``_k_`` for parameter k.
+
+    A parameter may stand in backticks. If none does, a number that is a label is that parameter.
+    """
+    labels = enumerate(estimate.labels or [])
+    by_number = {float(v): k for k, v in labels if type(v) in (int, float)}
+    by_name = {name: k for k, name in enumerate(estimate.names)}
+    if "`" not in text and min(by_number, default=1) <= 0:
+        raise SpecificationError(
+            f"In {text!r}, a number could be a parameter or a constant. Put each parameter in "
+            'backticks: "`1` = `0`" compares two, and "`1` = 0" tests one against zero.'
+        )
+
+    def plain_name(token: re.Match[str]) -> str:
+        name = token["word"] or token["quoted"] or token[0]
+        is_number = re.fullmatch(f"-?{_NUMBER}", name) and float(name) in by_number
+        if token["number"] and ("`" in text or not is_number):
+            return name
+        if not is_number:
+            check_choice("parameter", name, list(by_name))
+        return f" _{by_number[float(name)] if is_number else by_name[name]}_ "
+
+    longest_first = sorted([] if by_number else by_name, key=len, reverse=True)
+    words = "|".join(map(re.escape, longest_first)) or "(?!)"  # That matches nothing.
+    return re.sub(f"(?P<word>{words})|`(?P<quoted>[^`]*)`|(?P<number>{_NUMBER})", plain_name, text)

@@ -1,0 +1,217 @@
+"""What dates a cohort, what an event study cannot identify, and long panels."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import dyadic_dml
+from dyadic_dml._regression import cell_responses
+from dyadic_dml.exceptions import (
+    CovarianceWarning,
+    DataWarning,
+    DesignSizeError,
+    EstimationError,
+)
+
+pytestmark = pytest.mark.filterwarnings("error::dyadic_dml.exceptions.DataWarning")
+
+
+def panel(n_periods=8, starts=(3, 5, 10**6), n_nodes=10, noise=1e-4):
+    """The effect is 0.2 in a pair's first treated period, and grows by as much in each."""
+    rng = np.random.default_rng(0)
+    i, j, t = np.indices((n_nodes, n_nodes, n_periods)).reshape(3, -1)
+    start = rng.choice(starts, (n_nodes, n_nodes))[np.minimum(i, j), np.maximum(i, j)]
+    data = pd.DataFrame({"i": i, "j": j, "t": t, "start": start, "d": 1 * (t >= start)})
+    y = 0.1 * i + np.cos(t) + 0.2 * data["d"] * (t - start + 1) + rng.normal(0, noise, len(i))
+    return data.assign(y=y, x=rng.normal(size=len(i)))[i != j]
+
+
+def study(data, time="t", term="d", options=None, **keywords):
+    model = dyadic_dml.dyadic_ols(f"y ~ {term} | i^j + t", data, ("i", "j"), **keywords)
+    return model.fit_staggered(term, time, **{"cov_type": "pair"} | (options or {}))
+
+
+def assert_true_effects(fit, cohorts=(3, 5)):
+    events = fit.by_event.params
+    assert_allclose(events, 0.2 * np.maximum(events.index + 1, 0), atol=1e-3)
+    assert list(fit.by_cohort.params.index) == list(cohorts)
+
+
+def first_rows(data):
+    return (data["t"] == data["start"]) & (data["i"] % 2 == 0)
+
+
+@pytest.mark.parametrize("term", ["d", "I(t >= start)", "pact", "C(d)"])
+@pytest.mark.parametrize("comparison", ["not yet", "never"])
+def test_a_dropped_row_dates_its_cohort_however_the_treatment_is_written(term, comparison):
+    data = panel().assign(pact=lambda rows: np.where(rows["d"], "yes", "no"))
+    data = data.assign(y=data["y"].mask(first_rows(data)), when=data["t"])
+    term = term.replace("t >=", "when >=")
+    assert_true_effects(study(data, term=term, options={"comparison": comparison}))
+
+
+def test_arrays_keep_their_dropped_rows_too():
+    data = panel()
+    effects = np.column_stack([10 * data["i"] + data["j"], data["t"]])
+    arrays = data["y"].mask(first_rows(data)), data["d"], data[["i", "j"]]
+    model = dyadic_dml.DyadicOLS(*(one.to_numpy() for one in arrays), absorb=effects)
+    assert_true_effects(model.fit_staggered("x1", data["t"].to_numpy(), cov_type="pair"))
+
+
+def test_a_pair_whose_treated_rows_are_all_dropped_is_not_never_treated():
+    data = panel()
+    hidden = (data["start"] == 5) & (data["i"] < 5)
+    data["y"] = (data["y"] + hidden * (data["t"] == 0)).mask(hidden & (data["d"] == 1))
+    assert_allclose(
+        study(data, options={"comparison": "never"}).by_event.params[-3],
+        0,
+        atol=1e-3,
+    )
+
+
+def test_a_start_that_no_row_shows_is_warned_of():
+    data = panel()
+    gone = first_rows(data)
+    for column in ("d", "t"):
+        with pytest.warns(DataWarning, match=f"{gone.sum()} pairs may have started"):
+            study(data.assign(**{column: data[column].mask(gone)}))
+    with pytest.warns(DataWarning, match="Give time for every row"):
+        study(data.assign(y=data["y"].mask(gone)), time=data["t"][~gone])
+    assert_true_effects(
+        study(
+            data.assign(d=data["d"].mask(data["t"] == data["start"] + 1)).query("start != 3"), "t"
+        ),
+        [5],
+    )
+
+
+def test_a_period_outside_the_subset_is_outside_the_study():
+    data = panel()
+    with pytest.warns(DataWarning, match="period that subset= leaves out"):
+        fit = study(data, subset=data["t"] % 2 == 0)
+    pd.testing.assert_series_equal(
+        fit.by_event.params, study(data.query("t % 2 == 0")).by_event.params
+    )
+    ended = data.assign(d=data["d"] * (data["t"] < 7))
+    assert_true_effects(study(ended, subset=data["t"] < 7))
+
+
+def test_another_product_outside_the_subset_dates_nothing():
+    data = panel()
+    both = pd.concat([data, data.assign(d=1 * (data["t"] > 0))], keys=["ours", "other"])
+    assert_true_effects(study(both, subset=np.arange(len(both)) < len(data)))
+
+
+def test_a_treatment_that_lapses_in_a_dropped_row_ends():
+    data = panel()
+    lapse = (data["start"] == 3) & (data["t"] == 4) & (data["i"] == 0)
+    with pytest.warns(DataWarning, match=f"{7 * lapse.sum()} rows in pairs whose treatment ends"):
+        study(data.assign(d=data["d"] * ~lapse, y=data["y"].mask(lapse)))
+
+
+MONTHS = pd.period_range("2021-09", periods=8, freq="M")
+
+
+@pytest.mark.parametrize(
+    "periods",
+    [MONTHS, MONTHS.to_timestamp(), pd.Categorical(MONTHS.month, MONTHS.month, ordered=True)],
+)
+def test_a_period_with_no_outcome_still_counts(periods):
+    data = panel()
+    fit = study(data.assign(y=data["y"].mask(data["t"] == 4)), periods[data["t"].to_numpy()])
+    assert_true_effects(fit, periods[[3, 5]])
+
+
+@pytest.mark.parametrize(
+    "codes",
+    [
+        100 * MONTHS.year + MONTHS.month,
+        MONTHS.year + MONTHS.month / 100,
+        MONTHS.to_timestamp().strftime("%Y%m%d").astype(int),
+        pd.date_range("2021-02-25", periods=8).strftime("%Y%m%d").astype(int),
+        [20201, 20202, 20203, 20204, 20211, 20212, 20213, 20214],
+        [2020.1, 2020.2, 2020.3, 2020.4, 2021.1, 2021.2, 2021.3, 2021.4],
+        [202149, 202150, 202151, 202152, 202201, 202202, 202203, 202204],
+    ],
+)
+def test_dates_written_as_numbers_count_periods(codes):
+    data, codes = panel(), np.array(codes)
+    with pytest.warns(DataWarning, match="dates written as numbers"):
+        assert_true_effects(study(data, codes[data["t"]]), codes[[3, 5]])
+    assert study(data, codes[data["t"]] - codes[0]).by_event.params.index[1] > 0
+
+
+@pytest.mark.parametrize("rounded", [np.float32, lambda years: years.round(3)])
+def test_rounded_twelfths_of_a_year_are_evenly_spaced(rounded):
+    data = panel()
+    events = study(data, rounded(2000 + data["t"].to_numpy() / 12)).by_event.params
+    assert_allclose(events.index, np.arange(5) / 12, atol=1e-3)
+    assert_allclose(events, study(data).by_event.params)
+
+
+def test_before_and_after_are_two_periods():
+    data = panel(2, (1, 9))
+    assert_true_effects(study(data, data["t"] == 1), [True])
+
+
+@pytest.mark.parametrize(
+    ("control", "always", "cohorts", "n_cells"),
+    [
+        ("d * (start == 3)", "z", [5], 5),
+        ("1e6 * i + t + d * (start == 3)", "z", [5], 5),
+        ("x + d * (start == 5) * t", "x + z", [3], 3),
+        ("(start == 3) * (t == 7) * 1e-6", "z + x", [3, 5], 1),
+    ],
+)
+def test_cells_that_span_a_control_are_left_out(control, always, cohorts, n_cells):
+    data = panel().eval(f"z = {control}", engine="python")
+    data["y"] += data["z"] / data.groupby(["i", "j"])["z"].std().max()
+    with pytest.warns(DataWarning, match=f"{n_cells} cells? .* 'z' moves with whole cohorts"):
+        assert_true_effects(study(data, always=always), cohorts)
+
+
+def test_a_control_that_spans_every_cohort_or_none():
+    data = panel().eval("z = d * t").eval("flat = i + t")
+    with pytest.raises(EstimationError, match="'z' moves with whole cohorts"):
+        study(data, always="z")
+    with pytest.warns(dyadic_dml.exceptions.CollinearityWarning, match="flat"):
+        assert_true_effects(study(data, always="flat"))
+
+
+def test_an_average_of_one_cluster_has_no_standard_error():
+    data = panel(noise=1).eval("bloc = (start != 3) * (1 + i)")
+    with pytest.warns(CovarianceWarning, match="one node or cluster"):
+        fit = study(data, options={"cov_type": "cluster", "cov_kwds": {"groups": "bloc"}})
+    assert fit.by_cohort.bse.isna().to_dict() == {3: True, 5: False}
+
+
+@pytest.mark.filterwarnings("ignore:The dyadic covariance")
+@pytest.mark.parametrize("cov_type", ["dyadic", "HC0", "nonrobust"])
+@pytest.mark.parametrize("effects", ["t + i^j", "i^t + j^t + i^j", "node(i, j)^t + pair(i, j)"])
+def test_elimination_by_period_is_a_solve_for_each_average(monkeypatch, effects, cov_type):
+    data = panel(20, (4, 11, 99), noise=0.5).sample(frac=0.9, random_state=0)
+    model = dyadic_dml.dyadic_poisson(f"np.exp(y) ~ d + x | {effects}", data, ("i", "j"))
+    fits = []
+    for levels in (0, 10**6):
+        monkeypatch.setattr(cell_responses, "_LEVELS_PER_AVERAGE", levels)
+        fits.append(model.fit_staggered("d", "t", cov_type=cov_type))
+    assert_allclose(*(fit.cov_params() for fit in fits), 1e-6)
+    assert_allclose(*(fit.by_event.cov_params() for fit in fits), 1e-5, 1e-9)
+
+
+def test_a_long_panel_needs_no_array_of_periods_by_rows():
+    data = panel(300, (10, 150, 999), 20)
+    tracemalloc.start()
+    fit = study(data)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert_true_effects(fit, [10, 150])
+    assert peak < 8 * len(data) * 290 / 2
+
+
+def test_too_many_averages_are_refused_before_the_fit():
+    with pytest.raises(DesignSizeError, match="longer periods"):
+        study(panel(8000, (10, 10**6), 4))
