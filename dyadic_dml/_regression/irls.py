@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._design.design import Rows
+from .._design.design import DOUBLE, Rows
 from .._design.effects import term_sums
 from .._fixef.basis import DemeanedColumns
 from .._fixef.batches import Batches, add
@@ -127,8 +127,10 @@ class BatchFit(DemeanedColumns):
     def scores(self, unit: float) -> tuple[int, Array, Array]:
         """The number of levels whose score is not zero; the slopes' scores, and their sizes."""
         size = np.abs(self.residual) + self.curvature * (unit + 1e-7 * np.abs(self.linpred))
+        # Probabilities that add up to a level's outcomes, but for a double's rounding, fit it.
+        allowed = _GRADIENT_TOL * size + self.family.binary * DOUBLE * self.weights
         effects = self.layout.effects
-        settled = np.abs(effects.sums(self.residual)) <= _GRADIENT_TOL * effects.sums(size)
+        settled = np.abs(effects.sums(self.residual)) <= effects.sums(allowed)
         sizes = np.array([np.abs(x) @ size for x in self.columns])
         return int((~settled).sum()), self.columns @ self.residual, sizes
 
@@ -194,7 +196,9 @@ class FixedEffectsIRLS:
                 return
             tol = tol if linear else float(np.clip(np.sqrt(decrement), 1e-3, 0.03))
             before = decrement
-        self.converged = not length and self._is_stationary()
+        # Rows with a probability of all but 0 or 1 can creep on, while nothing else moves.
+        at_rest = not length or (self.family.binary and before <= 1e-14)
+        self.converged = at_rest and self._is_stationary()
 
     def _newton_step(self, tol: float, near: bool) -> tuple[Array, _Step]:
         score, hessian = reduce(add, self.batches.update(BatchFit.step_effects, tol, near))
