@@ -22,13 +22,17 @@ def _linearisation(
     order: Array,
     nodes: Array,
     primary: Array,
+    printed: Array,
     clusters: Sequence[tuple[float, Array]],
 ) -> Linearisation:
     return Linearisation(
-        fit.sandwich.select(nodes, order), submatrix(fit.nonrobust, order),
-        lambda: fit.leave_out().select(nodes, order), primary,
-        lambda groups: fit.influence_by(groups)[:, order], clusters,
-    )  # fmt: skip
+        fit.sandwich.select(nodes, order),
+        submatrix(fit.nonrobust, order),
+        lambda: fit.leave_out(order[printed & ~primary]).select(nodes, order),
+        primary,
+        lambda groups: fit.influence_by(groups)[:, order],
+        clusters,
+    )
 
 
 @dataclass(frozen=True)
@@ -44,12 +48,19 @@ class RowsUsed:
 
 
 def infer(
-    fit: UnpenalisedFit, order: Array, names: list[str], primary: Array, options: Options,
+    fit: UnpenalisedFit,
+    order: Array,
+    names: list[str],
+    primary: Array,
+    printed: Array,
+    options: Options,
     used: RowsUsed,
-) -> Inference:  # fmt: skip
-    """For the parameters at the places `order`."""
+) -> Inference:
+    """For the parameters at the places `order`. `printed` flags those that a summary shows."""
     kind, beside = options.covariance, None
-    parts = _linearisation(fit, order, used.nodes, primary, used.clusters(len(order)))
+    # The note beside a sandwich compares only the targets' errors with the jackknife's.
+    printed = printed if kind.small_sample else primary
+    parts = _linearisation(fit, order, used.nodes, primary, printed, used.clusters(len(order)))
     found = (
         kind.estimate(parts, options.psd)
         if len(order)
@@ -72,6 +83,7 @@ def first_stage(
     """The reduced form of 2SLS, with a covariance of the same type. `n_coef` is the model's."""
     design, order = spec.data.design, np.arange(len(fit.coef))
     clusters = cluster_terms(design, spec.family, n_coef - len(design.endogenous) + len(fit.cols))
-    parts = _linearisation(fit, order, np.arange(design.network.n_nodes), order >= 0, clusters)
+    nodes, everything = np.arange(design.network.n_nodes), order >= 0
+    parts = _linearisation(fit, order, nodes, everything, everything, clusters)
     cov = options.covariance.estimate(parts, options.psd).cov
     return FirstStage.of(design, [fit.coef], [cov], np.arange(len(fit.cols)))

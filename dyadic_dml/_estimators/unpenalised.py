@@ -97,8 +97,8 @@ def describe(
     omitted, dummies = dict.fromkeys(data.constant, "constant"), np.isin(cols, data.node_dummies)
     for col in data.all_columns[~np.isin(data.all_columns, cols)]:
         omitted[design.names[col]] = "collinear" if col in fit.collinear else "separating"
-    inference, params = infer(fit, order, names, primary, options, used), fit.coef[order]
     shown = primary | reports_controls & ~dummies
+    inference, params = infer(fit, order, names, primary, shown, options, used), fit.coef[order]
     variances, usual = inference.cov.diagonal(), fit.nonrobust.diagonal()[order]
     warn_if_zero(list(compress(names, shown)), *(v[shown] for v in (params, variances, usual)))
     llf, rsquared = fit.goodness or (None, None)

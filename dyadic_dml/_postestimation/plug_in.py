@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -23,6 +24,7 @@ from .._inference.sandwich import Sandwich
 from .._linalg import Array, outer_sum, solve_psd, submatrix
 from .._regression.bias_correction import binary_bias
 from ..exceptions import EstimationError
+from .effect_refits import EffectRefits, with_refits
 
 
 class Move(NamedTuple):
@@ -54,6 +56,16 @@ class _Linearised:
         """Rows by effects: the residuals' parts in some functions of the parameters."""
         coef = self.basis @ solve_psd(self.hessian, gradient.T)
         return np.column_stack([self.matrix.times(own) for own in coef.T])
+
+    def reach(self, change: Array, left_out: Array) -> float:
+        """How far the fit moves without some rows, which is about a step's relative error.
+
+        It is half the range of what this `change` in the coefficients does to the other rows'
+        linear predictors, plus the share of the curvature that is left out.
+        """
+        moves = self.matrix.times(self.basis @ change)[~left_out]
+        spread = np.ptp(moves) / 2 if len(moves) else 0.0
+        return float(spread + self.curvature @ left_out / self.curvature.sum())
 
 
 def fitted_linpred(design: Design, estimate: Estimate) -> Array:
@@ -137,6 +149,12 @@ def plug_in_effects(
         # A group whose rows all have one node has no mean without it.
         left[left < 1e-9] = np.inf
         changes = inference.influence @ gradient.T + network.node_sums(averaging) / left
+        if not (family.linear or estimate.regression.bias_corrected):
+            refits = EffectRefits(design, family, fitted, coef, fit.linpred)
+            reach = cache(lambda node: fit.reach(inference.influence[node], network.touches(node)))
+            for k, move in enumerate(moves):
+                change = partial(refits.change_without, move.cols, move.effect, weights[:, k])
+                changes[:, k] = with_refits(changes[:, k], sandwich.pair[k, k], reach, change)
         return LeaveOut(changes, np.zeros(changes.shape, dtype=bool), 0 * changes)
 
     sandwich = Sandwich.from_scores(network, rows.__getitem__, np.eye(len(found)))

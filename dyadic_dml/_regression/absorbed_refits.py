@@ -30,14 +30,18 @@ class AbsorbedMaximum(Maximum):
     n_effects: int
     iterates = True
 
-    def leave_out(self) -> LeaveOut:
+    def leave_out(self, printed: Array) -> LeaveOut:
         downdates = Downdates(self.irls.batches, _with_residual, self.degrees)
-        solve = partial(steps_without, self.hessian, self.irls.basis, self.watched)
+        watched = np.union1d(self.watched, printed)
+        solve = partial(steps_without, self.hessian, self.irls.basis, watched)
         steps = under_effects(downdates, solve)
-        return steps if self.family.linear else refined(steps, self)
+        return steps if self.family.linear else refined(steps, self, printed)
 
     def fills_pairs(self) -> bool:
         return len(self.cols) + self.n_effects >= self.n_pairs
+
+    def inverse_hessian(self) -> Array:
+        return self.irls.basis @ solve_psd(self.hessian, self.irls.basis.T)
 
     def level_sums(self) -> tuple[Array, Array, float]:
         residuals, curvatures, total = self.irls.batches.sum(_level_sums)

@@ -31,8 +31,9 @@ class UnpenalisedFit:
     #: The covariance if rows were independent and the model's variance right.
     nonrobust: Array
     sandwich: Sandwich
-    #: Makes the jackknife's pass over the rows.
-    leave_out: Callable[[], LeaveOut]
+    #: Makes the jackknife's pass over the rows. Its changes are near those of refits for the
+    #: targets, and for the other coefficients at the places that it is given.
+    leave_out: Callable[[Array], LeaveOut]
     #: From a number for each row used, the influence function summed by that number.
     influence_by: Callable[[Array], Array]
     #: The rows used: all but those predicted perfectly.

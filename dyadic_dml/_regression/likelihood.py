@@ -80,13 +80,15 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     scores = Scores(rows, cols, basis, (rows.weights * residual)[:, None])
     dispersion = _dispersion(rows, residual, len(cols)) if family.linear else 1 / len(rows)
 
-    def leave_out() -> LeaveOut:
-        watched = np.flatnonzero(np.isin(cols, protected) & (not family.linear))
-        steps = scores.leave_out(rows.weights * curvature, hessian, back, watched)
+    def leave_out(printed: Array) -> LeaveOut:
+        steps = partial(scores.leave_out, rows.weights * curvature, hessian, back)
+        if family.linear:
+            return steps(cols[:0])
+        watched = np.flatnonzero(np.isin(cols, protected))
         maximum = PlainMaximum(
             family, cols, watched, rows, linpred, transform, back, bread, coefficients
         )
-        return refined(steps, maximum)
+        return refined(steps(np.union1d(watched, printed)), maximum, printed)
 
     return UnpenalisedFit(
         cols,

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -11,12 +12,12 @@ from .._design.design import CONSTANT, Design, Rows
 from .._fixef.leave_out import Downdates
 from .._glm.families import Family
 from .._inference.jackknife import LeaveOut
-from .._linalg import Array
+from .._linalg import Array, solve_psd, submatrix
 from ..exceptions import EstimationError
 
 #: A step is not enough if it is off by this share of the root of the nodes' squared changes.
 #: That moves a standard error by about 5% at most.
-_OFF = 0.05
+OFF = 0.05
 #: A hub has this leverage, or five times the 2 / N of an average node. Without one, steps' errors
 #: do not add up, and each may be twice as large.
 _HUB = 0.3
@@ -61,6 +62,10 @@ class Maximum(ABC):
         """Whether it has as many parameters as there are pairs."""
 
     @abstractmethod
+    def inverse_hessian(self) -> Array:
+        """For the coefficients in the user's units."""
+
+    @abstractmethod
     def level_sums(self) -> tuple[Array, Array, float]:
         """The nodes' sums of residuals and of curvature, and all rows' curvature."""
 
@@ -91,7 +96,7 @@ class Maximum(ABC):
         return changes[self.cols]
 
     def dominant(self, n_nodes: int) -> Array:
-        """Flags for the nodes that move the constant by over `_OFF`, if one does by thrice that.
+        """Flags for the nodes that move the constant by over `OFF`, if one does by thrice that.
 
         Such a node holds much of a flow. Its step can be small and far off, as the difference of
         two large ones.
@@ -100,11 +105,11 @@ class Maximum(ABC):
             return np.zeros(n_nodes, dtype=bool)
         residuals, curvatures, total = self.level_sums()
         sums, rest = np.abs(residuals), total - curvatures
-        return (sums > _OFF * rest) & (sums > 3 * _OFF * rest).any()
+        return (sums > OFF * rest) & (sums > 3 * OFF * rest).any()
 
 
 class _StepErrors:
-    """How far the nodes' steps may be off, nodes by targets.
+    """How far the nodes' steps may be off, for the coefficients at the places `watched`.
 
     A step is off if the curvature changes along it, or if the effects move in ways that its
     downdate left out. A second step shows both, and all later ones add about as much again.
@@ -112,10 +117,10 @@ class _StepErrors:
     under a third of the node's leverage.
     """
 
-    def __init__(self, steps: LeaveOut, maximum: Maximum) -> None:
-        self._changes, self._maximum = steps.changes, maximum
-        self._size = np.abs(steps.changes[:, maximum.watched])
-        self._rest = np.maximum(1 - steps.leverage[:, maximum.watched], 1e-3)
+    def __init__(self, steps: LeaveOut, maximum: Maximum, watched: Array) -> None:
+        self._changes, self._maximum, self._watched = steps.changes, maximum, watched
+        self._size = np.abs(steps.changes[:, watched])
+        self._rest = np.maximum(1 - steps.leverage[:, watched], 1e-3)
         # Each node's second step, as an error, and the tolerance to which it was made.
         self._second, self._tol = np.zeros(self._size.shape), np.full(len(self._size), np.inf)
 
@@ -133,20 +138,43 @@ class _StepErrors:
             # Such pair effects rest on a few rows, and can run off in ways that no step foresees.
             self._second[nodes] = np.inf
         elif len(nodes):
-            steps = maximum.second_steps(nodes, self._changes[nodes], tol)[:, maximum.watched]
+            steps = maximum.second_steps(nodes, self._changes[nodes], tol)[:, self._watched]
             self._second[nodes] = 2 * np.abs(steps) / self._rest[nodes]
 
 
-def refined(steps: LeaveOut, maximum: Maximum) -> LeaveOut:
-    """`steps`, with refits in place of those that are off."""
-    if not len(watched := maximum.watched):
+def refined(steps: LeaveOut, maximum: Maximum, printed: Array | None = None) -> LeaveOut:
+    """`steps`, with refits in place of those that are off.
+
+    The targets are judged first and alone. For the other coefficients at the places `printed`, a
+    refit is then moved to the targets' changes along the others' regression on the targets. So
+    those stay as they are, and a well-determined sum of coefficients stays well determined.
+    """
+    targets, change_without = maximum.watched, cache(maximum.change_without)
+    if len(targets):
+        steps = _refined_for(targets, steps, maximum, change_without)
+    if printed is None or not len(printed):
         return steps
+    cov = maximum.inverse_hessian()
+    slopes = solve_psd(submatrix(cov, targets), cov[targets])
+
+    def given_targets(node: int) -> Array:
+        exact, settled = change_without(node), steps.changes[node, targets]
+        change = exact + np.nan_to_num(settled - exact[targets]) @ slopes
+        change[targets] = settled
+        return change
+
+    return _refined_for(printed, steps, maximum, given_targets)
+
+
+def _refined_for(
+    watched: Array, steps: LeaveOut, maximum: Maximum, change_without: Callable[[int], Array]
+) -> LeaveOut:
     changes, unidentified = steps.changes.copy(), steps.unidentified.copy()
     dominant = maximum.dominant(len(changes))
     n_nodes = np.count_nonzero(changes.any(axis=1)) or 1
-    has_hub = dominant.any() or steps.leverage.max(initial=0) > min(_HUB, 10 / n_nodes)
-    off = _OFF if has_hub else 2 * _OFF
-    errors, refitted = _StepErrors(steps, maximum), np.zeros(len(changes), dtype=bool)
+    has_hub = dominant.any() or steps.leverage[:, watched].max() > min(_HUB, 10 / n_nodes)
+    off = OFF if has_hub else 2 * OFF
+    errors, refitted = _StepErrors(steps, maximum, watched), np.zeros(len(changes), dtype=bool)
     # A wild step hides the others until it is replaced, hence the rounds.
     while True:
         scale = np.linalg.norm(changes[:, watched], axis=0)
@@ -155,11 +183,11 @@ def refined(steps: LeaveOut, maximum: Maximum) -> LeaveOut:
         if not doubtful.any():
             return replace(steps, changes=changes, unidentified=unidentified)
         for node in np.flatnonzero(doubtful).tolist():
-            found, refitted[node] = maximum.change_without(node), True
-            unidentified[node] |= np.isnan(found)
-            found = np.where(unidentified[node], changes[node], found)
-            if (np.abs(found - changes[node])[watched] > off * scale).any():
-                changes[node] = found
+            change, refitted[node] = change_without(node), True
+            unidentified[node] |= np.isnan(change)
+            change = np.where(unidentified[node], changes[node], change)
+            if (np.abs(change - changes[node])[watched] > off * scale).any():
+                changes[node] = change
 
 
 @dataclass(frozen=True)
@@ -180,6 +208,9 @@ class PlainMaximum(Maximum):
 
     def fills_pairs(self) -> bool:
         return len(self.cols) >= self.rows.n_pairs
+
+    def inverse_hessian(self) -> Array:
+        return self.bread @ self.back.T
 
     def level_sums(self) -> tuple[Array, Array, float]:
         rows = self.rows

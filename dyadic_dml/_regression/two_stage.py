@@ -143,18 +143,19 @@ class _Stages:
             cols,
             back @ shifted + design.shift[OUTCOME] * (cols == CONSTANT),
             *self._errors(errors[:, None], back @ bread, len(cols)),
-            partial(self._refits, cols, errors, white, inverse_root, back @ inverse_root),
+            partial(self._refits, cols, errors, white, inverse_root),
             partial(self._scores(errors[:, None]).influence_by, back @ bread),
             rows.positions,
         )
 
     def _refits(
-        self, cols: Array, errors: Array, white: Array, inverse_root: Array, outputs: Array
+        self, cols: Array, errors: Array, white: Array, inverse_root: Array, printed: Array
     ) -> LeaveOut:
         rows, both = self._rows, np.concatenate([self._z, cols])
         moments = rows.matrix.cross(rows.weights * errors)[self._z] @ self._basis
         whole = np.column_stack([self._zx[:, cols] @ inverse_root, moments])
-        watched = np.flatnonzero(np.isin(cols, rows.design.targets))
+        watched = np.union1d(np.flatnonzero(np.isin(cols, rows.design.targets)), printed)
+        outputs = unshift(rows.design, cols, inverse_root)
         refit = _Refit(self._basis, white, inverse_root, whole, outputs, watched)
         if self._effects is None:
             return LeaveOut.joined(by_nodes(rows, both, refit, rows.weights, errors))
@@ -185,7 +186,7 @@ class _Stages:
             outside,
             (pick @ first).T.ravel(),
             *self._errors(errors, pick @ zz_inverse, len(self._z)),
-            partial(self._first_stage_refits, errors, pick),
+            lambda printed: self._first_stage_refits(errors, pick),
             partial(self._scores(errors).influence_by, pick @ zz_inverse),
             rows.positions,
         )

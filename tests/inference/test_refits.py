@@ -53,6 +53,66 @@ def test_a_node_with_most_events_of_a_dummy_and_little_leverage():
         assert_allclose(found.bse, fit.bse, rtol=1e-5)
 
 
+def events_of_one_node():
+    """Node 0 has nearly all the links among the rows with w = 1."""
+    rng, data = np.random.default_rng(0), pairs(40).query("node_i < node_j")
+    data["w"] = 1 * (rng.random(len(data)) < 0.3)
+    chance = np.where(data["w"] == 0, 0.2, np.where(data["node_i"] == 0, 0.9, 0.01))
+    data["y"] = 1 * (rng.random(len(data)) < chance)
+    return data.assign(d=rng.normal(size=len(data)), t=rng.integers(0, 3, len(data)))
+
+
+def without_each_node(build, data, read, nodes=NODES):
+    """Each estimate's own jackknife error, from literal refits. `read` gives results of a fit."""
+    labels = np.unique(data[list(nodes)])
+    rest = (data[(data[list(nodes)] != node).all(axis=1)] for node in labels)
+    left = pd.DataFrame([read(build(rows).fit(cov_type="HC0")).params for rows in rest])
+    pair = read(build(data).fit(cov_type="pair")).bse ** 2
+    return np.sqrt(np.maximum((len(labels) - 2) * left.var(ddof=0) - pair, pair))
+
+
+@pytest.mark.parametrize(
+    ("entry", "keywords", "term"),
+    [
+        (smf.dyadic_logit, {"always": "w"}, "w"),
+        (smf.dyadic_probit, {"controls": "w"}, "w"),
+        (smf.dyadic_poisson, {"always": "w", "absorb": "t"}, "w"),
+        (smf.dyadic_logit, {"always": "I(1 - w)"}, "Intercept"),
+    ],
+)
+def test_every_printed_coefficient_is_near_refitting(entry, keywords, term):
+    build, data = partial(entry, "y ~ d", **keywords), events_of_one_node()
+    fit = build(data).fit(method="mle", cov_type="jackknife")
+    rest = (data[(data[list(NODES)] != node).all(axis=1)] for node in range(40))
+    refits = [build(rows).fit(method="mle", cov_type="HC0").params[term] for rows in rest]
+    assert_allclose(fit.node_influence[term].std(ddof=0), np.std(refits), rtol=0.05)
+
+
+@pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CovarianceWarning")
+@pytest.mark.parametrize("absorb", [None, "t"])
+def test_an_elasticity_that_one_node_decides_is_near_refitting(absorb):
+    build = partial(smf.dyadic_logit, "y ~ d + w", absorb=absorb)
+    data = events_of_one_node()
+
+    def read(fit):
+        return fit.average_effects("w", elasticity=True)
+
+    errors = read(build(data).fit(cov_type="jackknife")).bse
+    assert_allclose(errors, without_each_node(build, data, read), rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CovarianceWarning")
+@pytest.mark.parametrize("formula", ["y ~ bloc + size", "y ~ bloc | node_i + node_j"])
+def test_an_average_effect_on_concentrated_flows_is_near_refitting(formula):
+    build, data = partial(smf.dyadic_poisson, formula), bloc(0)
+
+    def read(fit):
+        return fit.average_effects("bloc")
+
+    errors = read(build(data).fit(cov_type="jackknife")).bse
+    assert_allclose(errors, without_each_node(build, data, read), rtol=0.1)
+
+
 def test_a_term_with_no_finite_estimate_without_a_node_is_named():
     rng, data = np.random.default_rng(0), pairs(30).query("node_i < node_j")
     data["d"], data["x"] = 1 * (rng.random(len(data)) < 0.3), rng.normal(size=len(data))
@@ -116,6 +176,15 @@ def test_the_disputes_before_1914(public_data, entry, absorb):
     build = partial(entry, formula, nodes=nodes, absorb=absorb)
     fit = build(data).fit(cov_type="jackknife")
     assert_allclose(fit.bse[-6:], refitted_bse(build, data, nodes), rtol=0.1)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_control_of_the_disputes_before_1914(public_data):
+    data = pd.read_csv(public_data / "studies" / "russett_oneal.csv.gz").query("year < 1914")
+    always, nodes = "allies + smldep + lcaprat2 + noncontg + logdstab", ("statea", "stateb")
+    build = partial(smf.dyadic_logit, "dispute1 ~ smldmat", nodes=nodes, always=always)
+    fit = build(data).fit(cov_type="jackknife")
+    assert_allclose(fit.bse[1:], refitted_bse(build, data, nodes), rtol=0.1)
 
 
 def test_a_default_sandwich_that_is_far_too_small_warns_once():
