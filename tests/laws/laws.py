@@ -39,7 +39,10 @@ def law(function):
 
 
 def assert_same(found, plain, tol=1e-5, without=()):
-    """Estimates agree to `tol` of themselves or of their error, and refusals in their class."""
+    """Estimates agree to `tol` of themselves or of their error, and refusals in their class.
+
+    A stage may give its own, wider "tolerance" for some of its numbers.
+    """
     for stage, expected in plain.items():
         if isinstance(expected, Exception) or isinstance(found[stage], Exception):
             assert type(found[stage]) is type(expected), f"{stage}: {found[stage]!r}, {expected!r}"
@@ -49,7 +52,8 @@ def assert_same(found, plain, tol=1e-5, without=()):
             assert list(ours.index) == list(theirs.index), f"{stage}: the labels of {name}"
             floor = {"params": expected.get("bse"), "bse": 0, "sizes": 0}.get(name, 1)
             scale = np.fmax(np.abs(theirs), floor) + 1e-300
-            assert_allclose(ours / scale, theirs / scale, 0, tol, err_msg=f"{stage}: {name}")
+            allowed = max(tol, expected.get("tolerance", {}).get(name, 0))
+            assert_allclose(ours / scale, theirs / scale, 0, allowed, err_msg=f"{stage}: {name}")
 
 
 def _row_counts(question):
@@ -177,11 +181,12 @@ def dummies_in_place_of_effects(question, plain):
     other = question.on(question.data.join(dummies), absorb=None, always=["x1", *dummies])
     found = other.answer()
     if question.cell.cov == "jackknife" and question.cell.model not in ("ols", "iv"):
-        # A curved mean is linearised in the dummies' changes, and in the effects' first-order ones.
-        for answer in (found, plain := copy.deepcopy(plain)):
-            for stage in ("average effects", "effects by group"):
-                if isinstance(answer.get(stage), dict):
-                    answer[stage]["bse"][:] = 0
+        # A curved mean is linearised in the dummies' changes, or in the effects' first-order ones.
+        # Each is only near refitting. They differ by up to a fifth where a node has few events.
+        averages = {k: v for k, v in plain.items() if k in ("average effects", "effects by group")}
+        assert_same(found, averages, 0.25)
+        assert_same(found, averages, without=("bse",))
+        plain = {stage: plain[stage] for stage in plain if stage not in averages}
     # Other software has other small-sample factors for dummies than for absorbed effects.
     assert_same(found, plain, without=("bse",) * (question.cell.cov == "cluster"))
 

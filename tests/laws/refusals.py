@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from dyadic_dml.exceptions import ConvergenceWarning, EstimationError, SpecificationError
+from dyadic_dml.exceptions import EstimationError, SpecificationError
 
 DML, LINEAR = {"within", "all", "iid"}, {"ols", "iv"}
 ABSORBING = {"two-way", "nodes and years", "pairs", "blocks", "three-way"}
@@ -74,11 +74,6 @@ BY_DATA = [
             {"model": {"poisson"}, "network": {"rare events"}},
         )
     ),
-    # With three rows to an effect, the correction is several times the coefficients (as it warns),
-    # and no effects fit beside it in double precision.
-    _never("did not converge", "fit", ConvergenceWarning, method={"corrected"}, **BINARY_THREE_WAY),
-    # Without some node, those three rows can be so near separation that effects pass 40.
-    _never("refits without", "fit", ConvergenceWarning, **BINARY_THREE_WAY),
     # Rare or binary outcomes do not vary within the few pairs of a cohort.
     _never(
         "has a comparison", "fit", EstimationError, method={"staggered"}, network={"rare events"}

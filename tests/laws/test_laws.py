@@ -1,22 +1,44 @@
 """Each cell of the grid obeys every law, or is refused as `refusals` says."""
 
 import itertools
+from unittest import mock
 
+import pandas as pd
 import pytest
 import refusals
-from grid import AXES, Cell, Question, covering_sample, pairs_of, whole_grid
-from laws import LAWS
-
-from dyadic_dml.exceptions import ConvergenceWarning
+from grid import AFTERWARDS, AXES, Cell, Question, covering_sample, pairs_of, whole_grid
+from laws import FAMILIES, LAWS
 
 SAMPLE = covering_sample(lambda cell: bool(refusals.required(cell, "fit")))
 
 
+def _near_separation(cell):
+    """Stages for a binary outcome with three rows to an effect, where probabilities round to 1.
+
+    No digit of a double settles such a row's linear predictor, which an average effect shifts. That
+    happens without some node, and beside a bias correction (as it warns, several times the slopes).
+    """
+    usual, mean, stages = dict(AFTERWARDS), FAMILIES[cell.model].fitted, {}
+    tolerance = {"bse": 0.02} if cell.cov == "jackknife" else {"bse": 0}
+    if cell.method == "corrected":
+        tolerance = {"params": 0.2, "bse": 0.2}
+        stages["predict"] = lambda *fit: {k: v.map(mean) for k, v in usual["predict"](*fit).items()}
+    for name in ("average effects", "effects by group"):
+        stages[name] = lambda *fit, run=usual[name]: run(*fit) | {"tolerance": pd.Series(tolerance)}
+    return stages
+
+
 def obeys(cell):
+    is_near = cell.effects == "three-way" and cell.model in ("logit", "probit")
+    with mock.patch.dict(AFTERWARDS, _near_separation(cell) if is_near else {}):
+        _obeys(cell)
+
+
+def _obeys(cell):
     question = Question.of(cell)
     plain = question.answer()
     refusals.check(cell, plain)
-    if refusals.required(cell, "fit") or isinstance(plain["fit"], ConvergenceWarning):
+    if refusals.required(cell, "fit"):
         return
     for law in LAWS:
         try:
@@ -33,6 +55,11 @@ def test_the_sample(cell):
 def test_a_node_on_the_edge_of_a_refit_is_judged_alike_on_every_path():
     """Node 10's second step is so near the limit that a rough one can fall on either side."""
     obeys(Cell("probit", "selection", "jackknife", "blocks", "weights", "no offset", "three nodes"))
+
+
+def test_a_nearly_separated_refit_converges_on_every_path():
+    """Without one node, a level holds 1e-21 of the curvature."""
+    obeys(Cell("probit", "mle", "jackknife", "three-way", "no weights", "no offset", "hubs"))
 
 
 def test_the_sample_has_every_pair_of_options():
