@@ -80,19 +80,27 @@ class Split:
     def held_out(self, block: tuple[int, int]) -> Array:
         return np.flatnonzero(self.cell == block[0] * self.n_folds + block[1])
 
+    def _n_unscored_folds(self) -> int:
+        """The number of folds whose own rows cannot stand for the network's.
+
+        A few self-pairs, such as domestic flows, cannot stand for the other rows. Where they are
+        most of the rows, as with villages for nodes, any fold of two nodes can be scored.
+        """
+        counted = self.network.i != self.network.j
+        if counted.mean() < 0.5:
+            counted |= np.bincount(self.labels)[self.labels[self.network.i]] > 1
+        counts = np.bincount(self.cell[counted], minlength=self.n_folds**2)[:: self.n_folds + 1]
+        return int(np.count_nonzero(counts == 0))
+
     def check(self, design: Design) -> None:
         """Refuse a split with a block that cannot be trained or scored."""
         y = design.y
-        if not (self.by_row or self.between_folds):
-            between = self.cell[self.network.i != self.network.j]
-            counts = np.bincount(between, minlength=self.n_folds**2)[:: self.n_folds + 1]
-            empty = np.count_nonzero(counts == 0)
-            if empty:
-                raise FoldError(
-                    f"In {empty} of the {self.n_folds} folds no row has both nodes in the fold, "
-                    'so there is nothing to score. Lower n_folds, or use crossfit="all", which '
-                    "scores every row."
-                )
+        if not (self.by_row or self.between_folds) and (empty := self._n_unscored_folds()):
+            raise FoldError(
+                f"In {empty} of the {self.n_folds} folds no row joins two of the fold's nodes, so "
+                'there is nothing to score. Lower n_folds, or use crossfit="all", which scores '
+                "every row."
+            )
         # An outcome varies on a set of cells unless its extremes there agree.
         low, high = np.full(self.n_folds**2, np.inf), np.full(self.n_folds**2, -np.inf)
         np.minimum.at(low, self.cell, y)
