@@ -10,6 +10,7 @@ from functools import partial
 from pathlib import Path
 
 import numpy as np
+from collinear_designs import build_by_controls, build_by_weights, build_interaction, measure_sum
 from designs import (
     CASES,
     build,
@@ -100,6 +101,29 @@ def joint():
         )
 
 
+def interactions():
+    fits = {
+        f"{units}, {name}": {"mean": mean} | options
+        for name, options in ({"DML": {}} | SELECTION).items()
+        for units, mean in (("raw", 9), ("centred", 0))
+    }
+    for model in ("logit", "linear"):
+        builder = partial(build_interaction, model)
+        yield Experiment(f"{model} | interaction", builder, fits, measure_sum)
+
+
+def collinear():
+    """What it costs to solve the targets one at a time, by their least eigenvalue."""
+    means = {"0.29": 0, "0.2": 0.6, "0.12": 1.1, "0.05": 2, "0.003": 9}
+    apart = {f"apart, {value}": {"mean": mean, "joint": False} for value, mean in means.items()}
+    together = {"together": {"joint": True}}
+    builder = partial(build_interaction, "logit")
+    yield Experiment("logit | by the origin", builder, together | apart, measure_sum)
+    fits = {"apart": {"joint": False}, "default": {}}
+    yield Experiment("logit | by the controls", build_by_controls, fits, measure_sum)
+    yield Experiment("logit | by the weights", build_by_weights, fits, measure_sum)
+
+
 def learners():
     for name, learner in (("forest", FOREST), ("boosting", BOOSTING)):
         fits = {name: {"learner": learner}}
@@ -163,6 +187,8 @@ GROUPS = {
     "estimands": (estimands, 300),
     "staggered": (staggered, 200),
     "joint": (joint, 200),
+    "interactions": (interactions, 400),
+    "collinear": (collinear, 100),
     "learners": (learners, 200),
 }
 

@@ -69,7 +69,7 @@ def _dml_label(spec: Specification, estimate: Estimate) -> str:
 _SPLITTING = ("n_folds", "n_rep", "crossfit", "folds", "center", "score")
 MLE = Method(
     name="mle", suffix="", label=_unpenalised_label, selects=False, cross_fits=False,
-    refuses=(*_SPLITTING, "learner"), covariances=(DYADIC, JACKKNIFE), use_t=False,
+    refuses=(*_SPLITTING, "learner", "joint"), covariances=(DYADIC, JACKKNIFE), use_t=False,
     fit=fit_unpenalised, predictor=from_coefficients, average_effects=after_mle,
 )  # fmt: skip
 DOUBLE_SELECTION = Method(
@@ -87,7 +87,10 @@ METHODS = {one.name: one for one in (DML, MLE, DOUBLE_SELECTION)}
 
 
 _FOR_ROWS = ' To treat rows as independent, use crossfit="iid".'
-_FOR_GROUPS = ' Its folds are of nodes. Give regions as nodes=, or use method="double-selection".'
+_FOR_GROUPS = (
+    ' Its folds are of nodes. Give each end\'s region as nodes=, with self_pairs="keep", or use '
+    'method="double-selection".'
+)
 
 
 def choose_method(spec: Specification, name: str | None) -> Method:

@@ -48,6 +48,16 @@ def one_step(rest: Array, sums: Array, lost: Array) -> Array:
     return -np.linalg.solve(rest, np.where(lost, 0, sums)[:, :, None])[:, :, 0]
 
 
+def _units(scores: Array, joint: bool) -> Array:
+    """The matrix that gives the sum of these scores as a share of their size.
+
+    In a joint fit the equations are first made uncorrelated, so that their spelling plays no part.
+    """
+    if joint:
+        return whitener(scores.T @ scores, tol=1e-15) / np.sqrt(len(scores))
+    return np.diag(1 / (np.abs(scores).sum(axis=0) + 1e-300))
+
+
 def solve_again(moment: Moment, theta: Array, held_out: HeldOut, free: Array) -> Array | None:
     """The root near `theta` in the parameters at the places `free`; None if there is none.
 
@@ -61,15 +71,15 @@ def solve_again(moment: Moment, theta: Array, held_out: HeldOut, free: Array) ->
         with np.errstate(over="ignore", invalid="ignore"):
             values = scores(theta)
             for _ in range(_STEPS):
-                mean, size = values.sum(axis=0), np.abs(values).sum(axis=0) + 1e-300
-                step, distance = np.zeros(len(theta)), np.linalg.norm(mean / size)
+                mean, units = values.sum(axis=0), _units(values, held_out.rows.design.joint)
+                step, distance = np.zeros(len(theta)), np.linalg.norm(mean @ units)
                 slope = submatrix(mean_jacobian(moment, theta, held_out), free)
                 step[free] = -inverse(slope) @ mean
                 if distance < _TOLERANCE:
                     return theta + step
                 for trial in (theta + step / 2**halving for halving in range(_STEPS)):
                     values = scores(trial)
-                    if np.linalg.norm(values.sum(axis=0) / size) < distance:
+                    if np.linalg.norm(values.sum(axis=0) @ units) < distance:
                         break
                 else:
                     return None

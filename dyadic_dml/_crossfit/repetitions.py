@@ -30,11 +30,17 @@ class CrossFit:
     """The combined estimate, each repetition's fit, and totals over all nuisance fits."""
 
     solution: Solution
-    #: The reduced form's, and whether both come from `pooled_rule`.
+    #: The reduced form's, if the fit is pooled or joint.
     reduced_form: Solution | None
+    #: Whether both come from `pooled_rule`.
     pooled: bool
     splits: list[SplitFit]
     diagnostics: NuisanceDiagnostics
+
+    @property
+    def joint(self) -> bool:
+        """Whether the splits were combined with one weight each, and not by medians."""
+        return any(s.solution and s.solution.information is not None for s in self.splits)
 
 
 def _block_task(
@@ -122,7 +128,8 @@ def cross_fit(
     reduced_forms = [fit.reduced_form for fit in fits if fit.reduced_form]
     groups = filter(None, (solutions, reduced_forms))
     if any(sum(one.jackknife is not None for one in group) < 2 for group in groups):
-        return CrossFit(median_rule(solutions), None, False, fits, diagnostics)
+        together = median_rule(reduced_forms) if reduced_forms and job.joint_reduced_form else None
+        return CrossFit(median_rule(solutions), together, False, fits, diagnostics)
     per_node = int(draws[0].labels.max()) + 1 if job.scheme.between_folds else 1
     reduced_form = pooled_rule(reduced_forms, per_node) if reduced_forms else None
     primary = job.moment.primary(len(solutions[0].theta))

@@ -28,6 +28,8 @@ class Job:
     scheme: Scheme
     #: Whether the splits will share one covariance, for which each must score every node's rows.
     pooled: bool = False
+    #: Whether the splits' reduced forms are combined as a joint fit's estimates are.
+    joint_reduced_form: bool = False
 
 
 @dataclass(frozen=True)
@@ -151,15 +153,18 @@ def fit_split(job: Job, draw: FoldAssignment, run_blocks: BlockRunner = fit_bloc
         jackknife = _every_row(split, fits, held_out) if job.pooled else None
         del fits
 
-        def finish(moment: Moment, theta: Array, held_out: HeldOut) -> Solution:
+        def finish(moment: Moment, joint: bool, theta: Array, held_out: HeldOut) -> Solution:
             solution = job.scheme.variance(moment, theta, held_out, split)
             return replace(
-                solution, jackknife=jackknife and full_sample_jackknife(moment, *jackknife)
+                solution,
+                jackknife=jackknife and full_sample_jackknife(moment, *jackknife),
+                information=moment.information(theta, held_out) if joint else None,
             )
 
-        reduced_form = moment.reduced_form()
-        also = None if reduced_form is None else finish(reduced_form, *reduced_form.solve(held_out))
-        return SplitFit(diagnostics, finish(moment, theta, held_out), also)
+        also = None
+        if (reduced_form := moment.reduced_form()) is not None:
+            also = finish(reduced_form, job.joint_reduced_form, *reduced_form.solve(held_out))
+        return SplitFit(diagnostics, finish(moment, job.design.joint, theta, held_out), also)
     except (NoRoot, FoldError) as reason:
         return SplitFit(diagnostics, failure=reason.with_traceback(None))
     except np.linalg.LinAlgError:

@@ -153,7 +153,8 @@ class NodeIncidence:
         terms *= np.sqrt(self.share())[:, None]
         key, loops = self._pairs()
         totals = group_sums(key, terms, int(key.max()) + 1)
-        pair, once = (bread @ (one.T @ one) @ bread.T for one in (totals, totals[loops]))
+        totals = totals @ bread.T
+        pair, once = (one.T @ one for one in (totals, totals[loops]))
         return NodeJackknife(changes, pair, pair - once, lost)
 
     def _jackknife_by_group(self, own: ByGroup) -> NodeJackknife:

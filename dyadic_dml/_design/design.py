@@ -54,6 +54,8 @@ class Design:
     precision: Array | None = None
     #: Under ``cov_type="cluster"``: by name, each row's cluster.
     clusters: Mapping[str, Array] = field(default_factory=dict)
+    #: Whether the targets are fitted together, so that only their span affects the answer.
+    joint: bool = False
 
     def __len__(self) -> int:
         return self.matrix.shape[0]
@@ -128,7 +130,9 @@ class Design:
 
     def _keys(self) -> Iterator[Callable[[Array], Array]]:
         """What rows are sorted by, as functions of some rows."""
-        for col in dict.fromkeys([OUTCOME, *self.targets, *self.everything[OUTCOME:]]):
+        # In a joint fit the order must depend as little as it can on how the targets are spelt.
+        first = np.append(self.always, self.controls) if self.joint else self.targets
+        for col in dict.fromkeys([OUTCOME, *first, *self.everything[OUTCOME:]]):
             yield partial(self._values, col)
         if self.weights is not None:
             yield self.weights.take

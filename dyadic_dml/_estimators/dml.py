@@ -16,6 +16,7 @@ from .._design.design import OUTCOME, Design
 from .._inference.covariances import Counts
 from .._inference.jackknife import warn_if_unidentified
 from .._inference.sandwich import warn_if_zero
+from .._inference.splits import Solution
 from .._learners.scikit import resolve_learners, warn_of_refits
 from .._limits import check_limit
 from .._linalg import Array
@@ -28,6 +29,7 @@ from ..exceptions import SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
 from .estimate import Estimate, FirstStage, Inference, Overlap, SampleSummary, Selection, Splits
 from .folds import assign_folds
+from .joint import decide_joint, has_collinear_instruments
 from .labels import by_term, describe_learner, terms_of
 from .moments import choose_moment
 from .options import Options
@@ -65,12 +67,16 @@ def _warn_of_refits(job: Job) -> None:
         warn_of_refits(job.learners.values(), len(design.always), given)
 
 
-def _job(spec: Specification, options: Options, n_rep: int, own_folds: bool) -> Job:
-    design, scheme = spec.design(selecting=True), options.scheme
+def _design(spec: Specification, options: Options) -> Design:
+    """What is cross-fitted: the model's columns, less any absorbed effects."""
+    design = spec.design(selecting=True)
     if not len(design.targets):
         raise SpecificationError("The formula has no terms for DML to estimate. Add a target.")
-    if spec.data.absorbed:
-        design = _demeaned(spec, design, options)
+    return _demeaned(spec, design, options) if spec.data.absorbed else design
+
+
+def _job(spec: Specification, design: Design, options: Options, n_rep: int, own_folds: bool) -> Job:
+    scheme = options.scheme
     moment = choose_moment(spec, design, options)
     learners = resolve_learners(options.learner, moment.roles, scheme.by_row and own_folds)
     if others := [one.name for one in learners.values() if not one.selects]:
@@ -81,7 +87,8 @@ def _job(spec: Specification, options: Options, n_rep: int, own_folds: bool) -> 
     if spec.has_coefficients and (pooled or scheme.between_folds):
         lost = unidentified_targets(spec.design(selecting=True))
         moment = replace(cast(Any, moment), unidentified=lost)
-    return Job(design, moment, learners, scheme, pooled)
+    together = design.joint or (options.joint is None and has_collinear_instruments(design))
+    return Job(design, moment, learners, scheme, pooled, together)
 
 
 def cross_fit_again(
@@ -101,7 +108,9 @@ def cross_fit_again(
         FoldAssignment(labels.astype(np.int32), seed)
         for labels, seed in zip(splits.fold_labels, splits.fold_seeds, strict=True)
     ]
-    job = _job(spec, options, len(draws), splits.own_folds)
+    asked = cast(Selection, estimate.selection).joint_asked
+    design = decide_joint(_design(spec, options), spec.family, asked)
+    job = _job(spec, design, options, len(draws), splits.own_folds)
     return cross_fit(replace(job, moment=extend(job.moment)), draws, None, None)
 
 
@@ -114,10 +123,12 @@ def split_estimates(fit: CrossFit) -> tuple[Array, Array]:
 
 def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     """Cross-fit the model's moment condition."""
-    data, draws = spec.data, assign_folds(options, spec.data)
-    job = _job(spec, options, len(draws), options.folds is not None)
+    data, design = spec.data, _design(spec, options)
     with one_thread():
-        _check_for_dml(data, job.design)
+        _check_for_dml(data, design)
+    design = decide_joint(design, spec.family, options.joint)
+    draws = assign_folds(options, replace(data, design=replace(data.design, joint=design.joint)))
+    job = _job(spec, design, options, len(draws), options.folds is not None)
     _warn_of_refits(job)
     if spec.treatment:
         check_groups(cast(AIPWScore, job.moment), data)
@@ -146,19 +157,21 @@ def _estimate(
         raise SpecificationError(f"Score.names() must give {size} distinct names, not {names}.")
     kind, stage = job.scheme.covariance or options.covariance, None
     if forms := [split.reduced_form for split in fit.splits if split.reduced_form]:
+        forms = [cast(Solution, fit.reduced_form)] if job.joint_reduced_form else forms
         covs = [(fit.reduced_form or one).cov for one in forms]
         stage = FirstStage.of(design, [one.theta for one in forms], covs, design.excluded)
     df, use_t = kind.df(Counts.of(design), size), bool(options.use_t)
     selected = {k: v[design.controls] / diagnostics.n_blocks for k, v in diagnostics.kept.items()}
     candidates = [design.names[col] for col in design.controls]
     linear = all(learner.selects for learner in job.learners.values())
+    learner = describe_learner(options.learner)
+    selection = Selection(learner, candidates, selected, linear, design.joint, options.joint)
     return Estimate(
         options.method, names, found.theta, np.ones(size, dtype=bool),
         terms_of(data, design.targets) if names == targets else by_term(names),
         dict.fromkeys(data.constant, "constant"), SampleSummary.of(data),
         Inference(found.cov, kind.name, found.influence, df, use_t, pooled=fit.pooled),
-        selection=Selection(describe_learner(options.learner), candidates, selected, linear),
-        splits=splits, first_stage=stage,
+        selection=selection, splits=splits, first_stage=stage,
     )  # fmt: skip
 
 

@@ -1,6 +1,7 @@
 """The estimator ``method="double-selection"``, of Belloni, Chernozhukov and Hansen (2014)."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -21,10 +22,11 @@ from .._parallel import one_thread
 from .._regression.absorbed_maximum import fit_dropping_separated
 from .._regression.base import PERFECT
 from .._regression.demeaned import absorbs_nodes, demeaned_design, demeaned_for_selection
-from .._scores.glm import GLMScore
+from .._scores.glm import GLMScore, JointGLMScore
 from ..exceptions import CovarianceWarning, SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
 from .estimate import Estimate, SampleSummary, Selection
+from .joint import decide_joint
 from .labels import describe_learner, terms_of
 from .moments import choose_moment
 from .options import Options
@@ -33,6 +35,9 @@ from .unpenalised import fit_all_columns, warn_of_omitted
 
 #: With more candidates for each node, or fewer links, simulated intervals covered under 0.92.
 _CANDIDATES_PER_NODE, _LINKS_PER_NODE = 1.5, 3
+#: A large sparse network has few links for each node, but many in all. With ten times the ten
+#: events for each variable that a logit on all candidates is held to need, they are not few.
+_FEW_LINKS = 100
 #: A node's change is a product of two node effects, its target's and its disturbance's. If they are
 #: normal its square has 8 times its squared mean for a variance, where a chi-square has 2.
 _NODES_PER_DEGREE = 4
@@ -47,7 +52,7 @@ def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimat
     if len(np.intersect1d(data.node_dummies, design.controls)):
         raise SpecificationError("Node dummies cannot be selected among. Give them as absorb=.")
     warn_if_entangled(data)
-    diagnostics = select(spec, design, options)
+    diagnostics, joint = select(spec, design, options)
     whole, used = refit_on(spec, chosen_controls(design, diagnostics), options)
     candidates = [design.names[col] for col in design.controls]
     # Candidates may be redundant: that is the lasso's business, and no news to the user.
@@ -56,13 +61,14 @@ def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimat
     warn_of_omitted(omitted, whole.sample.dropped.get(PERFECT, 0))
     used = replace(used, design=replace(used.design, controls=design.controls), exog=data.exog)
     selected = {name: 1.0 * kept[design.controls] for name, kept in diagnostics.kept.items()}
+    learner = describe_learner(options.learner)
     estimate = replace(
         _targets_alone(whole, used),
         omitted=omitted | dict.fromkeys(data.constant, "constant"),
-        selection=Selection(describe_learner(options.learner), candidates, selected),
+        selection=Selection(learner, candidates, selected, joint=joint, joint_asked=options.joint),
     )
     if not absorbs_nodes(design):
-        _warn_if_it_cannot_cover(estimate.sample, design.y, spec.family)
+        _warn_if_it_cannot_cover(estimate, design.y, spec.family)
     return estimate, used
 
 
@@ -78,8 +84,21 @@ def refit_on(spec: Specification, chosen: Array, options: Options) -> tuple[Esti
     return fit_all_columns(replace(spec, data=narrow), options)
 
 
-def select(spec: Specification, design: Design, options: Options) -> NuisanceDiagnostics:
-    return (_select_under_effects if spec.data.absorbed else _select)(spec, design, options)
+def select(
+    spec: Specification, design: Design, options: Options
+) -> tuple[NuisanceDiagnostics, bool]:
+    """What the lassos kept, and whether they took the targets together."""
+    absorbed = bool(spec.data.absorbed)
+    if absorbed and not spec.family.linear and len(design.targets) == 1:
+        design = decide_joint(design, spec.family, options.joint)  # It reads no column.
+        return _select_under_effects(spec, design, options), design.joint
+    plain = demeaned_for_selection(design) if absorbed else design
+    with one_thread():
+        check_not_spanned(plain, absorbed)
+    plain = decide_joint(plain, GAUSSIAN if absorbed else spec.family, options.joint)
+    if absorbed and not spec.family.linear:
+        return _select_under_effects(spec, replace(design, joint=plain.joint), options), plain.joint
+    return _select(spec, plain, options), plain.joint
 
 
 def _select_under_effects(
@@ -90,8 +109,6 @@ def _select_under_effects(
     A likelihood is replaced by its weighted least-squares form at a fit without candidates, and
     then at the refit, until the selection repeats.
     """
-    if spec.family.linear:
-        return _select(spec, demeaned_for_selection(design), options)
     chosen = design.controls[:0]
     for _ in range(_ROUNDS):
         narrow = replace(design, controls=chosen)
@@ -110,14 +127,16 @@ def _select(
     spec: Specification, design: Design, options: Options, linearised: bool = False
 ) -> NuisanceDiagnostics:
     plain = Options("dml", learner=options.learner, center=False)
-    moment = GLMScore(GAUSSIAN, None) if linearised else choose_moment(spec, design, plain)
+    squares = JointGLMScore(GAUSSIAN) if design.joint else GLMScore(GAUSSIAN, None)
+    moment = squares if linearised else choose_moment(spec, design, plain)
     learners = resolve_learners(options.learner, moment.roles, keep_order=False)
     if not all(learner.selects for learner in learners.values()):
         raise SpecificationError(
             'Double selection needs a learner that selects: PostLasso. For others use method="dml".'
         )
     with one_thread():
-        check_not_spanned(design, bool(spec.data.absorbed))
+        if linearised:
+            check_not_spanned(design, demeaned=True)
         rows = Rows(with_independent_always(design))
         train = Training(rows, learners, Context(generator(options.rng), dyadic=True))
         diagnostics = NuisanceDiagnostics.of(moment.fit(train), train.rows)
@@ -146,17 +165,23 @@ def _targets_alone(whole: Estimate, data: Prepared) -> Estimate:
     )  # fmt: skip
 
 
-def _warn_if_it_cannot_cover(sample: SampleSummary, y: Array, family: Family) -> None:
+def _warn_if_it_cannot_cover(estimate: Estimate, y: Array, family: Family) -> None:
+    """Warn where the data are too few for the selection to be taken as given."""
+    sample = estimate.sample
     n_nodes, n_rare = len(sample.node_labels), min(np.count_nonzero(y), np.count_nonzero(1 - y))
+    if cast(Selection, estimate.selection).ever_kept.all():
+        return  # Nothing was left to chance: this is the unpenalised fit.
     if sample.n_controls > _CANDIDATES_PER_NODE * n_nodes:
         cause = f"chose among {sample.n_controls:,} controls"
-    elif family.binary and n_rare < _LINKS_PER_NODE * n_nodes:
+    elif family.binary and n_rare < min(_LINKS_PER_NODE * n_nodes, _FEW_LINKS * sample.n_controls):
         cause = f"had {plural(n_rare, 'row')} of the rarer outcome"
     else:
         return
+    remedy = 'Use method="dml".'
+    if estimate.inference.clusters:
+        remedy = 'Use method="dml", with the clusters as nodes= and self_pairs="keep".'
     warn(
         f"Double selection {cause} with only {n_nodes:,} nodes. Chance selections then move the "
-        "estimate, which its standard error does not see, so intervals are too short. Use "
-        'method="dml".',
+        f"estimate, which its standard error does not see, so intervals are too short. {remedy}",
         CovarianceWarning,
     )

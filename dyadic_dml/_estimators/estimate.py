@@ -109,6 +109,9 @@ class Selection:
     selected: dict[str, Array]
     #: Whether every learner was a lasso.
     linear: bool = True
+    #: Whether the targets were fitted together, and the keyword ``joint`` that led to that.
+    joint: bool = False
+    joint_asked: bool | None = None
 
     @property
     def ever_kept(self) -> Array:

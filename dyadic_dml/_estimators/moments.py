@@ -13,7 +13,7 @@ from .._learners.postlasso import PostLasso
 from .._linalg import Array
 from .._scores.aipw import AIPWScore
 from .._scores.base import Moment
-from .._scores.glm import GLMScore
+from .._scores.glm import GLMScore, JointGLMScore
 from .._scores.linear import IVType, PartiallingOut
 from .._scores.own import OwnMoment
 from ..exceptions import SpecificationError
@@ -49,10 +49,13 @@ def choose_moment(spec: Specification, design: Design, options: Options) -> Mome
         return _linear_moment(design, options)
     if options.changed("score"):
         raise SpecificationError("score= applies only to dyadic_ols and dyadic_iv.")
+    centre = _centre(design, options)
+    if design.joint:
+        return JointGLMScore(spec.family)
     # Flows put their weight on a few large pairs, far from the targets' plain means, and there
     # the centred score has wild roots.
     monotone = options.center and (options.scheme.between_folds or spec.family.nonnegative)
-    return GLMScore(spec.family, _centre(design, options), monotone)
+    return GLMScore(spec.family, centre, monotone)
 
 
 def _linear_moment(design: Design, options: Options) -> Moment:
@@ -70,7 +73,7 @@ def _linear_moment(design: Design, options: Options) -> Moment:
 
 
 def _treatment_moment(spec: Specification, estimand: str, clip: float, options: Options) -> Moment:
-    for name in filter(options.changed, ("score", "center")):
+    for name in filter(options.changed, ("score", "center", "joint")):
         raise SpecificationError(f"{name}= does not apply to dyadic_ate. Leave it out.")
     data = spec.data
     name = _treatment_name(data.blueprint, data.design.targets[0])

@@ -24,6 +24,7 @@ class Options:
     learner: Any = None
     center: bool = True
     score: str = "partialling-out"
+    joint: bool | None = None
     cov_type: str = "dyadic"
     cov_kwds: Any = None
     psd: str = "repair"
@@ -44,7 +45,7 @@ class Options:
         check_count("n_rep", self.n_rep, 1)
         check_limit("repetitions", self.n_rep, "Lower n_rep.")
         generator(self.rng)
-        for name in ("center", "use_t", "progress", "bias_correction"):
+        for name in ("center", "joint", "use_t", "progress", "bias_correction"):
             if self.changed(name) and not isinstance(getattr(self, name), bool | np.bool_):
                 raise SpecificationError(f"{name}={getattr(self, name)!r} must be True or False.")
 

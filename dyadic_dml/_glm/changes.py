@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -68,3 +69,16 @@ class Change:
         low, fall, _ = self._curve(family, linpred + self.start @ coef + self.start_offset)
         by_coef = rise[:, None] * self.end - fall[:, None] * self.start
         return RowEffects(high - low, rise - fall, by_coef)
+
+
+def levels_of_one_variable(changes: Sequence[Change], joint: bool) -> list[list[int]]:
+    """The places of the changes whose representers are learnt together.
+
+    In a joint fit those are one variable's levels in one group, since another reference level
+    replaces them by their differences. Otherwise each change stands alone.
+    """
+    sets: dict[Any, list[int]] = {}
+    for place, change in enumerate(changes):
+        first_row = int(np.argmax(change.within))
+        sets.setdefault((change.variable, first_row) if joint else place, []).append(place)
+    return list(sets.values())

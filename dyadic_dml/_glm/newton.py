@@ -26,13 +26,15 @@ class Minimum:
 
 
 def with_ridge(expansion: LossGradHess, ridge: Array) -> LossGradHess:
-    """The objective plus ``ridge' coef^2 / 2``."""
+    """The objective plus ``coef' ridge coef / 2``. A vector stands for a diagonal matrix."""
     if not ridge.any():
         return expansion
+    matrix = np.diag(ridge) if ridge.ndim == 1 else ridge
 
     def ridged(coef: Array) -> tuple[float, Array, Array]:
         loss, score, hessian = expansion(coef)
-        return loss + float(ridge @ coef**2) / 2, score - ridge * coef, hessian + np.diag(ridge)
+        pull = matrix @ coef
+        return loss + float(pull @ coef) / 2, score - pull, hessian + matrix
 
     return ridged
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._linalg import Array, unit_diagonal
+from .._linalg import Array, unit_diagonal, whitener
 from .jackknife import jackknife_variance
 from .sandwich import remove_double_count
 
@@ -34,21 +34,69 @@ class Solution:
     jackknife: NodeJackknife | None = None
     #: As in `NodeJackknife`, if the covariance is a jackknife's.
     unidentified: Array | None = None
+    #: In a joint fit, the metric in which the splits' leading parameters are compared.
+    information: Array | None = None
+
+
+def robust_weights(points: Array) -> Array:
+    """The weights of Huber's mean of some points, which are rows.
+
+    The half of the points that are nearest to that mean weigh equally. The others' weights fall
+    as one over their distance, as all do in a spatial median, so that none has a large say.
+    """
+    weights = np.full(len(points), 1 / len(points))
+    for _ in range(1000):
+        distances = np.linalg.norm(points - weights @ points, axis=1)
+        if not (radius := np.median(distances)):
+            break
+        before, weights = weights, radius / np.maximum(distances, radius)
+        weights /= weights.sum()
+        if np.abs(weights - before).max() < 1e-13:
+            break
+    return weights
+
+
+def _standardiser(solutions: Sequence[Solution]) -> Array | None:
+    """For a joint fit, the matrix that turns differences of estimates into standard errors.
+
+    It is None if medians will do: for any other fit, and for one target.
+    """
+    each = [s.information for s in solutions if s.information is not None]
+    if not each or len(each[0]) == 1:
+        return None
+    information = np.mean(each, axis=0)
+    root = information @ whitener(information, tol=1e-15)
+    return np.pad(root, [(0, len(solutions[0].theta) - len(root)), (0, 0)])
+
+
+def _centre(solutions: Sequence[Solution]) -> Array:
+    """Each parameter's median over splits, or in a joint fit one weighted mean of the splits.
+
+    A sum of medians can lie outside every split's sum, which a sum of weighted means cannot.
+    """
+    thetas, standardiser = np.array([s.theta for s in solutions]), _standardiser(solutions)
+    if standardiser is None:
+        return np.median(thetas, axis=0)
+    return robust_weights((thetas - thetas[0]) @ standardiser) @ thetas
 
 
 def median_rule(solutions: Sequence[Solution]) -> Solution:
     """The median over splits, with ``se^2 = median(se_s^2 + (theta_s - theta)^2)``.
 
     An entry-wise median of matrices need not be positive semi-definite. The correlations are
-    therefore the mean of the splits' correlations, which no single wild split can dominate.
+    therefore the mean of the splits' correlations, which no single wild split can dominate. A joint
+    fit takes Huber's mean of the whole matrices.
     """
-    theta = np.median([s.theta for s in solutions], axis=0)
-    spreads = [s.cov + np.outer(s.theta - theta, s.theta - theta) for s in solutions]
-    se = np.sqrt(np.median([spread.diagonal() for spread in spreads], axis=0))
-    correlation = np.mean([unit_diagonal(spread)[0] for spread in spreads], axis=0)
+    theta, standardiser = _centre(solutions), _standardiser(solutions)
+    spreads = np.array([s.cov + np.outer(s.theta - theta, s.theta - theta) for s in solutions])
+    if standardiser is None:
+        se = np.sqrt(np.median([spread.diagonal() for spread in spreads], axis=0))
+        cov = np.mean([unit_diagonal(spread)[0] for spread in spreads], axis=0) * np.outer(se, se)
+    else:
+        standardised = (standardiser.T @ spreads @ standardiser).reshape(len(spreads), -1)
+        cov = np.tensordot(robust_weights(standardised), spreads, 1)
     influence = np.mean([s.influence for s in solutions], axis=0)
-    lost = solutions[0].unidentified
-    return Solution(theta, correlation * np.outer(se, se), influence, unidentified=lost)
+    return Solution(theta, cov, influence, unidentified=solutions[0].unidentified)
 
 
 def pooled_rule(
@@ -74,4 +122,4 @@ def pooled_rule(
     sound = ~lost.any(axis=0) & (True if primary is None else primary)
     cov = remove_double_count(jackknife_variance(mean) + share * moving, pair, pair_no_loops, sound)
     noise = np.pi / 2 * np.atleast_2d(np.cov(thetas.T)) / len(thetas)
-    return Solution(np.median(thetas, axis=0), cov + noise, mean, unidentified=lost)
+    return Solution(_centre(solutions), cov + noise, mean, unidentified=lost)

@@ -7,7 +7,7 @@ import numpy as np
 from .._design.design import CONSTANT
 from .._glm.newton import LossGradHess, minimise, with_ridge
 from .._glm.objectives import Objective
-from .._linalg import RANK_TOL, Array, descending, solve_psd
+from .._linalg import RANK_TOL, Array, descending, solve_psd, submatrix
 from .engines import Engine
 from .quadratic import solve_quadratic
 
@@ -78,7 +78,9 @@ class Problem:
         tol = (_ROUGH_TOL if rough else _STEP_TOL) * objective.scale
         unit = self.outcome_scale / objective.rows.n_pairs
         fit = minimise(expansion, start[cols], tol, flat=1e-3 * unit)
-        speed = np.abs(fit.step) * self.sd[cols]
+        covariance, together = self._covariance(cols)
+        speed, step = np.abs(fit.step) * self.sd[cols], fit.step * together
+        speed[together] = np.sqrt(abs(step @ covariance @ step))
         self.separated = fit.flat or not fit.converged
         if not rough and not self.separated and speed.max(initial=0) > 1e-4:
             # A start far out along a separating column gains nothing, yet its steps stay long.
@@ -87,11 +89,29 @@ class Problem:
         self.runaway = cols[:0]
         if self.separated:
             self.runaway = cols[speed > 0.05 * speed.max()]
-            ridge = unit * (self.sd[cols] / _PRIOR_SD) ** 2
+            ridge = unit * covariance / _PRIOR_SD**2
             fit = minimise(with_ridge(expansion, ridge), start[cols], tol)
         self.converged &= fit.converged
         coef[cols] = fit.coef
         return coef
+
+    def _covariance(self, cols: Array) -> tuple[Array, Array]:
+        """The matrix that standardises the coefficients, and flags for a joint fit's targets.
+
+        It has each column's variance. For the flagged columns it has their covariances, given the
+        other unpenalised ones, so that the size of their coefficients ignores how they are spelt.
+        """
+        design, covariance = self.objective.rows.design, np.diag(self.sd[cols] ** 2)
+        together = np.zeros(len(cols), dtype=bool)
+        if design.joint:
+            together = np.isin(cols, design.targets)
+            targets = np.flatnonzero(together)
+            others = np.flatnonzero(np.isin(cols, np.append(design.constant, design.always)))
+            gram = self.objective.gram.block(cols)
+            across = gram[np.ix_(others, targets)]
+            explained = across.T @ solve_psd(submatrix(gram, others), across)
+            covariance[np.ix_(targets, targets)] = submatrix(gram, targets) - explained
+        return covariance, together
 
     def lasso(self, l1: Array, l2: Array, start: Array, score: Array) -> Array:
         """Minimise the loss plus ``l1' |b| + l2' b^2 / 2`` over the candidates' coefficients.

@@ -75,6 +75,11 @@ class Learner(ABC):
     selects = False
 
     @property
+    def regresses(self) -> bool:
+        """Whether it can fit any real outcome, and not only classes or counts."""
+        return True
+
+    @property
     @abstractmethod
     def name(self) -> str:
         """What messages call it."""

@@ -13,6 +13,7 @@ from .._messages import check_choice, warn
 from ..exceptions import DataWarning, SpecificationError
 from .base import Context, Learner, Predictor, Task
 from .cloning import Fit, configured, fit_estimator
+from .directions import Directions
 from .postlasso import LassoLearner, PostLasso
 from .traits import ignores_positions, is_classifier, is_restricted, regressor_twin, weight_keyword
 
@@ -51,6 +52,23 @@ class _Shifted(Predictor):
         return self.inner.linpred(rows) + self.constant
 
 
+@dataclass
+class _OnDirections(Predictor):
+    """A fit that was given the `directions` of the targets `given`, in place of those columns."""
+
+    inner: Predictor
+    directions: Directions
+    given: Array
+
+    def __post_init__(self) -> None:
+        rotation = self.directions.rotation
+        self.slopes = rotation @ self.inner.slopes[: rotation.shape[1]]
+        self.selected, self.alerts = self.inner.selected, self.inner.alerts
+
+    def linpred(self, rows: Rows) -> Array:
+        return self.inner.linpred(self.directions.in_place_of(self.given, rows))
+
+
 @dataclass(frozen=True)
 class EstimatorLearner(Learner):
     """Fits a clone of `estimator`, which sees the controls in their own units.
@@ -69,6 +87,10 @@ class EstimatorLearner(Learner):
     def name(self) -> str:
         return type(self.estimator).__name__
 
+    @property
+    def regresses(self) -> bool:
+        return self.regressor is not None or not is_restricted(self.estimator)
+
     def fit(self, rows: Rows, task: Task, context: Context) -> Predictor:
         design = rows.design
         if design.offset is not None and task.column == OUTCOME:
@@ -76,6 +98,10 @@ class EstimatorLearner(Learner):
                 "A scikit-learn estimator takes no offset. Give the outcome's equation "
                 "PostLasso(), or make the offset a term in always=."
             )
+        if design.joint and len(task.given):
+            directions = Directions.of(rows, rows.raw(task.given), task.weights)
+            inner = self.fit(directions.in_place_of(task.given, rows), task, context)
+            return _OnDirections(inner, directions, task.given)
         linear = np.concatenate([task.given, design.always])
         if not task.family.linear and len(linear):
             return self._partially_linear(rows, task, context)

@@ -161,6 +161,7 @@ def after_dml(
     return replace(
         estimate,
         params=whole.theta[own],
+        selection=replace(cast(Selection, estimate.selection), joint=fit.joint),
         inference=replace(inference.select(own), pooled=fit.pooled),
         splits=replace(splits, split_params=params[:, own], split_bse=bse[:, own]),
     )
@@ -178,6 +179,7 @@ def after_selection(
     options = Options(
         estimate.method,
         learner=learner,
+        joint=selection.joint_asked,
         cov_type=estimate.inference.cov_type,
         psd=estimate.inference.psd or "repair",
         bias_correction=estimate.regression.bias_corrected,
@@ -185,7 +187,7 @@ def after_selection(
     names = set(itertools.compress(selection.candidates, selection.ever_kept))
     chosen = {col for col in design.controls.tolist() if design.names[col] in names}
     if len(design.targets) > len(estimate.names):
-        chosen |= set(chosen_controls(design, select(spec, design, options)).tolist())
+        chosen |= set(chosen_controls(design, select(spec, design, options)[0]).tolist())
     if not family.linear:
         linpred = fitted_linpred(design, estimate)
         coef = estimate.all_coefficients(len(design.names))[found.cols]

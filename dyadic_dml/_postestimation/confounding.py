@@ -20,7 +20,8 @@ class Confounded:
     """The targets' coefficients, the residual variance, and each target's squared representer."""
 
     names: list[str]
-    #: Those, in that order, for each split; and the covariance of their median.
+    #: Those, in that order, for each split; and the covariance of their median. A joint fit takes
+    #: no medians, and has one row: its splits' weighted mean.
     splits: Array
     cov: Array
     #: Student's degrees of freedom, or None for the normal.
@@ -53,6 +54,8 @@ def confounded(spec: Specification, estimate: Estimate, learner: Any) -> Confoun
         spec, estimate, learner, lambda base: Confounding(base, len(estimate.names))
     )
     splits = np.array([split.solution.theta for split in fit.splits if split.solution])
+    if fit.joint:
+        splits = fit.solution.theta[None]
     return Confounded(estimate.names, splits, fit.solution.cov, estimate.inference.t_df)
 
 

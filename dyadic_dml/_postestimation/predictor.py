@@ -1,9 +1,9 @@
 """The fitted linear predictor. Under DML the controls' part of it is refitted on all rows."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import optimize
@@ -11,11 +11,13 @@ from scipy import optimize
 from .._design.design import CONSTANT, OUTCOME, Design, Rows
 from .._design.rank import null_space
 from .._estimators.checks import with_independent_always
-from .._estimators.estimate import Estimate
+from .._estimators.estimate import Estimate, Selection
+from .._estimators.joint import is_nearly_spanned_by_always
 from .._estimators.labels import reported_effects
 from .._estimators.specification import Specification
 from .._glm.families import Family
 from .._learners.base import Context, Predictor
+from .._learners.directions import projection_on_unpenalised
 from .._learners.scikit import resolve_learners
 from .._learners.training import Column, Training
 from .._linalg import Array, outer_sum, solve_psd
@@ -75,6 +77,8 @@ def _refit_controls(
     learners = resolve_learners(learner, ("outcome", "target", "instrument"), keep_order=False)
     if learners["outcome"].selects:
         design = with_independent_always(design)
+    selection = cast(Selection, estimate.selection)
+    design = replace(design, joint=selection.joint)
     rows, coef = Rows(design), np.zeros(len(design.names))
     context = Context(np.random.default_rng(0), estimate.inference.covariance.by_node)
     train = Training(rows, learners, context)
@@ -84,6 +88,8 @@ def _refit_controls(
     else:
         fit = train.learn(Column(OUTCOME), family=family, given=design.targets).predictor
         coef[design.targets] -= fit.slopes
+        if design.joint or (selection.joint_asked is None and is_nearly_spanned_by_always(design)):
+            coef -= _controls_response(rows, family, fit, coef[design.targets])
     if (linear := fit.coefficients()) is not None:
         coef += linear
         coef[CONSTANT] -= linear @ design.shift
@@ -99,6 +105,21 @@ def _refit_controls(
             maxiter=999,
         )
     return result
+
+
+def _controls_response(rows: Rows, family: Family, fit: Predictor, move: Array) -> Array:
+    """How far the coefficients of a fit's linear controls fall when the targets' rise by `move`.
+
+    That is the regression of the rise on those controls, with the likelihood's weights. Without it,
+    a new slope for ``dist:south`` would shift every southern pair by nine times as much.
+    """
+    design = rows.design
+    selected = np.intersect1d(design.controls, [] if fit.selected is None else fit.selected)
+    linear = replace(design, always=np.append(design.always, selected).astype(int))
+    weights = rows.weights * family.irls_weight(fit.linpred(rows))
+    fall = projection_on_unpenalised(Rows(linear), (rows.d @ move)[:, None], weights)[0][:, 0]
+    fall[CONSTANT] -= fall @ design.shift
+    return fall
 
 
 def _without_effects(design: Design, coef: Array, omitted: Iterable[str]) -> LinearPredictor:

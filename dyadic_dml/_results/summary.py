@@ -98,12 +98,17 @@ def facts(fitted: Fitted, outcome: str | None) -> list[tuple[str, str]]:
     return left + right
 
 
+def _centre(e: Estimate) -> str:
+    """What the estimate is of the splits' estimates."""
+    return "estimate" if e.selection and e.selection.joint else "median"
+
+
 def _diagnostics(e: Estimate) -> dict[str, pd.DataFrame]:
     """Further tables, as text, by title."""
     tables = {}
     if e.splits and e.splits.n_rep > 1:
         good = e.splits.split_params[~e.splits.failed]
-        spread = {"min": good.min(axis=0), "median": e.params, "max": good.max(axis=0)}
+        spread = {"min": good.min(axis=0), _centre(e): e.params, "max": good.max(axis=0)}
         spread["std dev"] = good.std(axis=0, ddof=min(len(good) - 1, 1))
         tables["Over splits"] = pd.DataFrame(spread, index=e.names).map(figure)
     if e.selection and e.splits and e.splits.losses:
@@ -135,7 +140,7 @@ def _how_covariance_was_made(e: Estimate) -> str:
     if e.inference.pooled:
         return (
             "Standard errors come from a dyadic jackknife, averaged over splits, and include the "
-            "noise that the splits leave in the median."
+            f"noise that the splits leave in the {_centre(e)}."
         )
     if e.splits is None:
         ways = (f"{name} ({count:,} clusters)" for name, count in e.inference.clusters.items())
@@ -198,8 +203,20 @@ def _inference_notes(e: Estimate) -> Iterator[str]:
         yield f"With only {n_nodes} nodes, the intervals may be too short."
 
 
+def _joint_note(e: Estimate, spec: Specification) -> Iterator[str]:
+    if e.selection is None:
+        return
+    verb = "solved" if e.splits else "given to the lassos"
+    if e.selection.joint:
+        reason = "they are nearly collinear" if e.selection.joint_asked is None else "was asked"
+        yield f"The targets were {verb} together (joint=True), as {reason}."
+    elif len(spec.data.design.targets) > 1:
+        yield f"The targets were {verb} one at a time (joint=False)."
+
+
 def _learning_notes(e: Estimate, spec: Specification) -> Iterator[str]:
     splits, learner = e.splits, f"Learner: {e.selection and e.selection.learner}."
+    yield from _joint_note(e, spec)
     if splits is None:
         yield from [learner] * e.selects
         return

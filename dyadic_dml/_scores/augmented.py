@@ -9,7 +9,7 @@ from typing import cast
 import numpy as np
 
 from .._design.design import Design, Rows
-from .._glm.changes import Change
+from .._glm.changes import Change, levels_of_one_variable
 from .._glm.families import GAUSSIAN, Family
 from .._learners.postlasso import LassoPredictor
 from .._learners.training import Column, Nuisance, RowFunction, Training
@@ -42,6 +42,10 @@ class Augmented(Moment):
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         """Rows by added parameters."""
 
+    @abstractmethod
+    def derivatives(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        """The derivatives of `values`: rows by added parameters by the base's parameters."""
+
     def within(self, rows: Rows) -> Array:
         """Rows by added parameters, or by 1: flags for the rows that each is a mean over."""
         return np.ones((len(rows), 1))
@@ -68,10 +72,12 @@ class Augmented(Moment):
         out = np.tile(-np.eye(len(theta)), (len(rows), 1, 1))
         out[:, size:] *= self.within(rows)[:, :, None]
         out[:, :size, :size] = self.base.jacobian(own, rows, eta)
-        for k, step in enumerate(np.diag(1e-5 * np.where(own == 0, 1, np.abs(own)))):
-            up, down = (self.values(own + sign * step, rows, eta) for sign in (1, -1))
-            out[:, size:, k] = (up - down) / (2 * step[k])
+        out[:, size:, :size] = self.derivatives(own, rows, eta)
         return out
+
+    def information(self, theta: Array, held_out: HeldOut) -> Array:
+        """The base's, so that the added parameters take the splits' weights from the fit itself."""
+        return self.base.information(theta[: self.n_base], held_out)
 
     def monotone_form(self) -> Moment:
         return replace(self, base=self.base.monotone_form())
@@ -87,8 +93,9 @@ def _owed_to_left_out(nuisances: Mapping[str, RowFunction], targets: Array) -> A
     outcome, *others = (cast(Nuisance, nuisances[name]).predictor for name in names)
     if not isinstance(outcome, LassoPredictor) or outcome.refit is None:
         return np.zeros(len(targets))
-    used = [fit.coef for fit in (outcome, *others) if isinstance(fit, LassoPredictor)]
-    return outcome.slopes - outcome.refit(np.any(used, axis=0))[0][targets]
+    selected = [fit.selected for fit in (outcome, *others) if fit.selected is not None]
+    used = np.isin(np.arange(len(outcome.coef)), np.concatenate(selected))
+    return outcome.slopes - outcome.refit(used)[0][targets]
 
 
 @dataclass(frozen=True)
@@ -127,18 +134,21 @@ class AverageEffects(Augmented):
                 / np.maximum(weights(rows), 1e-12 * weights(rows).max())
             )
 
-        for k, change in enumerate(self.changes):
-            nuisances[f"representer {k}"] = train.learn(
-                partial(derivative, change), "target", GAUSSIAN, weights
-            )
-        for k, col in enumerate(train.rows.design.targets.tolist()):
-            alone = self.n_base == 1
+        design = train.rows.design
+        for places in levels_of_one_variable(self.changes, design.joint):
+            outcomes = [partial(derivative, self.changes[k]) for k in places]
+            if design.joint:
+                fits = train.learn_together(outcomes, weights).means
+            else:
+                fits = [train.learn(outcomes[0], "target", GAUSSIAN, weights)]
+            nuisances |= {f"representer {k}": fit for k, fit in zip(places, fits, strict=True)}
+        for k, col in enumerate(design.targets.tolist()):
             nuisances[f"mean {k}"] = (
-                nuisances["target 0"]
-                if alone
+                nuisances[f"target {k}"]
+                if self.n_base == 1 or design.joint
                 else train.learn(Column(col), "target", GAUSSIAN, weights)
             )
-        confounded = _owed_to_left_out(nuisances, train.rows.design.targets)
+        confounded = _owed_to_left_out(nuisances, design.targets)
         return nuisances | {"confounded": lambda rows: np.tile(confounded, (len(rows), 1))}
 
     def describe(self, held_out: HeldOut) -> dict[str, Array]:
@@ -146,20 +156,35 @@ class AverageEffects(Augmented):
             return {}
         return {"confounded": held_out.weights @ held_out.eta["confounded"], "splits": np.ones(1)}
 
+    def _linpred(self, theta: Array, rows: Rows, eta: Eta) -> tuple[Array, Array, Array | float]:
+        """The linear predictor at `theta`, its gradient, and the weight of the outcome's residual.
+
+        A linear model's effects depend on none of them.
+        """
+        if self.family.linear:
+            return np.zeros(len(rows)), np.zeros((len(rows), self.n_base)), 0.0
+        residuals = rows.d - np.column_stack([eta[f"mean {k}"] for k in range(self.n_base)])
+        linpred = eta["linpred"] + (residuals * (theta - eta["slopes"])).sum(axis=1)
+        return linpred, residuals, self.family.score_weight(eta["linpred"])
+
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        linpred = correction = np.zeros(len(rows))
-        if not self.family.linear:
-            means = np.column_stack([eta[f"mean {k}"] for k in range(self.n_base)])
-            linpred = eta["linpred"] + ((rows.d - means) * (theta - eta["slopes"])).sum(axis=1)
-            correction = (rows.y - self.family.mean(linpred)) * self.family.score_weight(
-                eta["linpred"]
-            )
-        changes = (change.take(rows.positions) for change in self.changes)
-        return np.column_stack([
-            change.within * change.effect(self.family, linpred, theta).values
-            + eta.get(f"representer {k}", 0) * correction
-            for k, change in enumerate(changes)
-        ])  # fmt: skip
+        linpred, _, weight = self._linpred(theta, rows, eta)
+        error = weight * (rows.y - self.family.mean(linpred))
+        out = np.empty((len(rows), len(self.changes)))
+        for k, change in enumerate(one.take(rows.positions) for one in self.changes):
+            effect = change.effect(self.family, linpred, theta)
+            out[:, k] = change.within * effect.values + eta.get(f"representer {k}", 0) * error
+        return out
+
+    def derivatives(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        linpred, gradient, weight = self._linpred(theta, rows, eta)
+        fall = weight * self.family.mean_deriv(linpred)
+        out = np.empty((len(rows), len(self.changes), self.n_base))
+        for k, change in enumerate(one.take(rows.positions) for one in self.changes):
+            effect = change.effect(self.family, linpred, theta)
+            by_linpred = change.within * effect.by_linpred - eta.get(f"representer {k}", 0) * fall
+            out[:, k] = (by_linpred * gradient.T + change.within * effect.by_coef.T).T
+        return out
 
     def within(self, rows: Rows) -> Array:
         return np.column_stack(
@@ -192,3 +217,12 @@ class Confounding(Augmented):
 
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         return np.column_stack([self.base.residual(theta, rows, eta) ** 2, eta["squares"]])
+
+    def derivatives(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        """The residual is linear in `theta`, so one step gives its derivative exactly."""
+        residual = self.base.residual(theta, rows, eta)
+        out = np.zeros((len(rows), 1 + self.n_base, self.n_base))
+        for k, step in enumerate(np.where(theta == 0, 1, np.abs(theta))):
+            moved = self.base.residual(theta + step * (np.arange(self.n_base) == k), rows, eta)
+            out[:, 0, k] = 2 * residual * (moved - residual) / step
+        return out

@@ -13,7 +13,7 @@ from scipy import sparse
 from .._design.design import Design, Rows
 from .._design.tuning import chunks
 from .._learners.training import RowFunction, Training
-from .._linalg import Array
+from .._linalg import Array, solve_psd
 
 Eta = Mapping[str, Array]
 #: The most numbers in one chunk of per-row Jacobians: 128 MiB.
@@ -103,6 +103,14 @@ class Moment(ABC):
     def primary(self, size: int) -> Array:
         """Flags for the parameters whose variances must not depend on the others'."""
         return np.ones(size, dtype=bool)
+
+    def information(self, theta: Array, held_out: HeldOut) -> Array:
+        """The inverse of the covariance that the leading parameters would have on independent rows.
+
+        A joint fit measures the distance between two splits' estimates by it.
+        """
+        scores, slope = weighted_scores(self, theta, held_out), mean_jacobian(self, theta, held_out)
+        return slope.T @ solve_psd(scores.T @ scores, slope)
 
     def describe(self, held_out: HeldOut) -> dict[str, Array]:
         """Counts on a split's scored rows, to be added up over splits."""

@@ -9,8 +9,9 @@ from scipy import optimize
 from .._design.design import OUTCOME, Rows
 from .._design.tuning import chunks
 from .._glm.families import GAUSSIAN, Family
+from .._glm.newton import minimise
 from .._learners.training import Column, RowFunction, Training
-from .._linalg import Array
+from .._linalg import Array, outer_sum, whitener
 from .base import Eta, HeldOut, Moment, NoRoot
 
 #: The search for a root gives up after moving the linear predictor this far (root mean square).
@@ -19,6 +20,87 @@ _REACH = 10.0
 _FLAT = 1 / 3
 
 Curve = Callable[[float], float]
+
+
+def _outcome_fit(train: Training, family: Family) -> tuple[dict[str, RowFunction], RowFunction]:
+    """The outcome's fit on the targets and controls, and the weights for the targets' own fits."""
+    outcome = train.learn(Column(OUTCOME), "outcome", family, given=train.rows.design.targets)
+    slopes = outcome.predictor.slopes
+    nuisances: dict[str, RowFunction] = {
+        "outcome": outcome,
+        "linpred": outcome.linpred,
+        "slopes": lambda rows: np.tile(slopes, (len(rows), 1)),
+    }
+    return nuisances, lambda rows: family.irls_weight(outcome.linpred(rows))
+
+
+def _residuals(rows: Rows, eta: Eta) -> Array:
+    """The targets less their fits, rows by targets."""
+    return rows.d - np.column_stack([eta[f"target {k}"] for k in range(rows.d.shape[1])])
+
+
+def _check_outcome_varies(rows: Rows) -> None:
+    if np.ptp(rows.y) == 0:
+        raise NoRoot("the outcome does not vary on the scored rows")
+
+
+@dataclass(frozen=True)
+class JointGLMScore(Moment):
+    r"""The monotone form of `GLMScore`, for all targets at once.
+
+    With :math:`\ell` the outcome fit's linear predictor, :math:`\tilde\theta` its slopes, and R
+    the targets' residuals from a weighted regression on the controls alone, this is the score of
+    the likelihood whose linear predictor is :math:`\ell + R\,(\theta - \tilde\theta)`. That
+    likelihood is concave, so there is one root at most. Replacing the targets by linear
+    combinations of them changes the root as it changes the model's coefficients.
+    """
+
+    family: Family
+    unidentified: Array | None = None
+    holds_targets = True
+
+    def fit(self, train: Training) -> dict[str, RowFunction]:
+        nuisances, weights = _outcome_fit(train, self.family)
+        targets = [Column(col) for col in train.rows.design.targets.tolist()]
+        means = train.learn_together(targets, weights).means
+        return nuisances | {f"target {k}": mean for k, mean in enumerate(means)}
+
+    def _terms(self, theta: Array, rows: Rows, eta: Eta) -> tuple[Array, Array, Array, Array]:
+        """Each row's R, and its loss with that loss's residual and curvature at `theta`."""
+        residuals = _residuals(rows, eta)
+        linpred = eta["linpred"] + np.einsum("rk,rk->r", residuals, theta - eta["slopes"])
+        return residuals, *self.family.loss_grad_hess(rows.y, linpred)
+
+    def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        residuals, _, error, _ = self._terms(theta, rows, eta)
+        return residuals * error[:, None]
+
+    def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        residuals, _, _, curvature = self._terms(theta, rows, eta)
+        return -(residuals * curvature[:, None])[:, :, None] * residuals[:, None, :]
+
+    def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
+        """Newton's method from the folds' mean estimate, on residuals that are made orthonormal."""
+        rows, eta, weights = held_out.rows, held_out.eta, held_out.weights
+        _check_outcome_varies(rows)
+        start, residuals = weights @ eta["slopes"], _residuals(rows, eta)
+        basis = whitener(outer_sum(residuals.T, weights), tol=1e-14)
+        if basis.shape[1] < len(start):
+            raise NoRoot("the targets' residuals are collinear on the scored rows")
+        linpred = eta["linpred"] + np.einsum("rk,rk->r", residuals, start - eta["slopes"])
+        white = basis.T @ residuals.T
+
+        def expansion(move: Array) -> tuple[float, Array, Array]:
+            loss, error, curvature = self.family.loss_grad_hess(rows.y, linpred + move @ white)
+            hessian = outer_sum(white, weights * curvature)
+            return float(weights @ loss), white @ (weights * error), hessian
+
+        level = float(weights @ rows.y)
+        unit = level * (1 - level) if self.family.binary else level
+        fit = minimise(expansion, np.zeros(len(start)), 1e-11 * unit, flat=1e-7 * unit)
+        if fit.flat or not fit.converged or np.linalg.norm(fit.coef) > _REACH:
+            raise NoRoot("the targets predict the outcome perfectly on some scored rows")
+        return start + basis @ fit.coef, held_out
 
 
 @dataclass(frozen=True)
@@ -45,36 +127,21 @@ class GLMScore(Moment):
     holds_targets = True
 
     def fit(self, train: Training) -> dict[str, RowFunction]:
-        family, targets = self.family, train.rows.design.targets
-        outcome = train.learn(Column(OUTCOME), "outcome", family, given=targets)
-        slopes = outcome.predictor.slopes
-
-        def weights(rows: Rows) -> Array:
-            return family.irls_weight(outcome.linpred(rows))
-
-        nuisances: dict[str, RowFunction] = {
-            "outcome": outcome,
-            "linpred": outcome.linpred,
-            "slopes": lambda rows: np.tile(slopes, (len(rows), 1)),
-        }
+        (nuisances, weights), targets = _outcome_fit(train, self.family), train.rows.design.targets
         for k, column in enumerate(targets.tolist()):
             fit = train.learn(Column(column), "target", GAUSSIAN, weights, np.delete(targets, k))
             nuisances[f"target {k}"] = fit
         return nuisances
 
-    def _residuals(self, rows: Rows, eta: Eta) -> Array:
-        return rows.d - np.column_stack([eta[f"target {k}"] for k in range(rows.d.shape[1])])
-
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
         """This also settles what each theta multiplies: its target, or the target's residual."""
         rows, design, linpred = held_out.rows, held_out.rows.design, held_out.eta["linpred"]
-        if np.ptp(rows.y) == 0:
-            raise NoRoot("the outcome does not vary on the scored rows")
+        _check_outcome_varies(rows)
 
         def along(direction: Array) -> HeldOut:
             return replace(held_out, eta={**held_out.eta, "direction": direction})
 
-        residuals = centred = self._residuals(rows, held_out.eta)
+        residuals = centred = _residuals(rows, held_out.eta)
         if not self.monotone:
             centred = rows.d if self.centre is None else rows.d - self.centre
         held_out = along(centred)
@@ -93,7 +160,7 @@ class GLMScore(Moment):
         """Rows by targets: the direction, the rest of the linear predictor, and the instrument."""
         d = eta["direction"]
         linpred = eta["linpred"][:, None]
-        instrument = self._residuals(rows, eta)
+        instrument = _residuals(rows, eta)
         instrument *= self.family.score_weight(linpred)
         return d, linpred - d * eta["slopes"], instrument
 

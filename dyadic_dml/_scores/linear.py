@@ -8,7 +8,7 @@ import numpy as np
 
 from .._design.design import OUTCOME, Design, Rows
 from .._learners.postlasso import refit_on_union
-from .._learners.training import Column, RowFunction, Training
+from .._learners.training import Column, JointFit, RowFunction, Training
 from .._linalg import Array, inverse, outer_sum, solve_psd
 from .base import BoundedMoment, Eta, HeldOut, Moment
 
@@ -51,9 +51,30 @@ class PartiallingOut(BoundedMoment):
         roles = {OUTCOME: "outcome"} | dict.fromkeys(design.targets.tolist(), "target")
         for col in design.instruments.tolist():
             roles.setdefault(col, "instrument")
-        fits = {f"column {col}": train.learn(Column(col), role) for col, role in roles.items()}
-        refit_on_union([fit.predictor for fit in fits.values()])
-        return dict(fits)
+        if design.joint:
+            outcome, (means, predictors) = train.learn(Column(OUTCOME)), self._together(train)
+            fits, predictors = [outcome, *means], [outcome.predictor, *predictors]
+        else:
+            fits = [train.learn(Column(col), role) for col, role in roles.items()]
+            predictors = [fit.predictor for fit in fits]
+        refit_on_union(predictors)
+        return {f"column {col}": fit for col, fit in zip(roles, fits, strict=True)}
+
+    def _together(self, train: Training) -> JointFit:
+        """The fits of the targets, and then of the excluded instruments."""
+        design = train.rows.design
+        columns = np.append(design.targets, design.instruments[design.excluded])
+        outcomes = [Column(col) for col in columns.tolist()]
+        if not self.iv:
+            return train.learn_together(outcomes)
+        places, endogenous = np.arange(len(columns)), np.isin(columns, design.endogenous)
+        excluded = places >= len(design.targets)
+        blocks = [
+            ("target", places[~endogenous & ~excluded]),
+            ("target", places[endogenous]),
+            ("instrument", places[excluded]),
+        ]
+        return train.learn_together(outcomes, blocks=blocks)
 
     def _instrumented(self, held_out: HeldOut) -> HeldOut:
         rows, design = held_out.rows, held_out.rows.design

@@ -50,8 +50,8 @@ def _draw(shared: tuple[Sequence[Experiment], int], task: Task) -> Draws:
             warnings.simplefilter("always")
             try:
                 fit = model.fit(rng=np.random.default_rng([*entropy, 2]), progress=False, **options)
-                first = fit.params["d"], fit.bse["d"]
-                values = first if experiment.measure is None else experiment.measure(fit)
+                measure = experiment.measure
+                values = (fit.params["d"], fit.bse["d"]) if measure is None else measure(fit)
             except (EstimationError, FoldError):
                 values = [np.nan, np.nan]
         out[experiment.key(row), draw] = [float(v) for v in (bool(caught), *values)]

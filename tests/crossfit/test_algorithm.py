@@ -195,3 +195,57 @@ def test_the_monotone_form_stands_in_where_the_centred_score_has_no_root():
         fit = model("logit", data).fit(n_rep=20)
     assert np.isfinite(fit.splits).all(axis=None)
     assert "monotone" in str(fit.summary())
+
+
+@pytest.mark.parametrize("learner", [None, Ridge()], ids=repr)
+@pytest.mark.parametrize("kind", ["logit", "ols"])
+def test_held_out_rows_do_not_reach_the_directions_of_joint_targets(blocks, kind, learner):
+    data = make(kind, 48).assign(south=lambda rows: rows.index % 2)
+    folds = folds_of(data, 4)
+    touched = (data["node_i"].map(folds) == 0).astype(int) + (data["node_j"].map(folds) == 0)
+    other = data.copy()
+    other.loc[touched > 0, "y"] = 1 - other["y"]
+    other.loc[touched == 1, ["d", *CONTROLS]] *= 1.5
+    for frame in (data, other):
+        model(kind, frame, "y ~ d * south").fit(folds=folds, learner=learner, joint=True)
+    before, after = blocks[0][2], blocks[len(blocks) // 2][2]
+    for name in before:
+        assert np.array_equal(before[name], after[name])
+
+
+class TestVillagesAsNodes:
+    @staticmethod
+    def villages(n_between):
+        """Thirty villages of forty rows each, and a few rows between two villages."""
+        data, rng = make("ols", 40).iloc[:1200].copy(), np.random.default_rng(0)
+        data["node_i"] = data["node_j"] = rng.permutation(1200) % 30
+        data.iloc[:n_between, data.columns.get_loc("node_j")] = np.arange(n_between) % 30
+        return data
+
+    def test_the_estimate_is_cross_fitted_and_clustered_by_village(self):
+        data = self.villages(0)
+        folds = folds_of(data)
+        for k in range(3):
+            scored = data["node_i"].map(folds) == k
+            data.loc[scored, "u"], data.loc[scored, "v"] = _residuals(
+                data[~scored], data[scored], ["y", "d"]
+            )
+        literal = sm.OLS(data["u"], data["v"]).fit(
+            cov_type="cluster", cov_kwds={"groups": data["node_i"], "use_correction": False}
+        )
+        fit = model("ols", data, self_pairs="keep").fit(folds=folds, learner=PostLasso(penalty=0))
+        assert_allclose(fit.params, literal.params)
+        # The paper's variance has a factor of 1 - K / N.
+        assert_allclose(fit.bse, literal.bse * np.sqrt(1 - 3 / 30))
+
+    @pytest.mark.parametrize("learner", [None, PostLasso("cv"), Ridge()], ids=repr)
+    @pytest.mark.parametrize("n_between", [0, 6])
+    def test_every_split_is_scored(self, n_between, learner):
+        built = model("ols", self.villages(n_between), self_pairs="keep", always="x1")
+        fit, plain = (
+            built.fit(n_rep=3, learner=learner),
+            built.fit(method="mle", cov_type="jackknife"),
+        )
+        assert fit.splits.notna().all(axis=None)
+        assert abs(fit.params["d"] - plain.params["d"]) < plain.bse["d"]
+        assert_allclose(fit.bse["d"], plain.bse["d"], rtol=0.2)

@@ -10,6 +10,7 @@ from scipy import stats
 from sklearn.linear_model import Ridge
 
 import dyadic_dml
+from dyadic_dml import PostLasso
 from dyadic_dml.exceptions import CovarianceWarning, SpecificationError
 
 CONTROLS = [f"x{k}" for k in range(1, 21)]
@@ -50,6 +51,19 @@ def test_arrays_get_an_intercept_and_node_dummies_may_be_always_there():
 def test_with_few_links_it_points_to_dml():
     with pytest.warns(CovarianceWarning, match=r"rows of the rarer outcome with only 50 nodes"):
         model("logit", make("logit", 50, link_rate=0.03)).fit(**DS)
+
+
+def test_nothing_is_left_to_chance_if_every_control_is_kept():
+    fit = model("logit", make("logit", 50, link_rate=0.03)).fit(**DS, learner=PostLasso(penalty=0))
+    assert fit.selected.all(axis=None)
+
+
+def test_under_clusters_the_advice_is_one_that_dml_takes():
+    data = make("logit", 50, link_rate=0.03).eval("low = node_i // 2 \n high = node_j // 2")
+    with pytest.warns(CovarianceWarning, match='the clusters as nodes= and self_pairs="keep"'):
+        model("logit", data).fit(**DS, cov_type="cluster", cov_kwds={"groups": "low"})
+    advised = model("logit", data, nodes=("low", "high"), self_pairs="keep")
+    assert np.isfinite(advised.fit(crossfit="all", n_rep=2).bse["d"])
 
 
 def test_with_many_more_controls_than_nodes_it_points_to_dml():

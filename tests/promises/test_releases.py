@@ -17,7 +17,7 @@ from programs import FITS, FIXTURES, errors, estimates, stock, surface
 
 import dyadic_dml
 from dyadic_dml import DyadicResults
-from dyadic_dml.exceptions import SpecificationError
+from dyadic_dml.exceptions import CollinearityWarning, SpecificationError
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 
@@ -197,6 +197,12 @@ class TestThirdRelease:
     def test_a_fit_gives_the_same_numbers(self, name):
         expected = recorded("fits", third.FOLDER)[name]
         assert_replayed(third.FITS[name](), expected, numbers=third.numbers)
+
+    @pytest.mark.parametrize("name", recorded("collinear", third.FOLDER))
+    def test_collinear_targets_give_their_wrong_numbers_only_on_request(self, name):
+        with pytest.warns(CollinearityWarning, match="joint=False"):
+            fit = third.COLLINEAR_FITS[name](joint=False)
+        assert_replayed(fit, recorded("collinear", third.FOLDER)[name])
 
     @pytest.mark.parametrize("name", recorded("saved", third.FOLDER))
     def test_a_saved_file_opens_whole(self, name):

@@ -1,0 +1,128 @@
+"""Directions in the span of some variables that do not depend on how the variables are spelt.
+
+``dist * south`` spans the same columns wherever distance has its zero, and whichever level of
+``south`` is the reference. A lasso or a forest that is fitted to each column sees different
+problems in each spelling. One that is fitted to these directions sees the same ones.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from .._design.dense import Dense
+from .._design.design import Rows
+from .._design.rank import LENGTH_TOL
+from .._linalg import RANK_TOL, Array, solve_psd
+
+
+@dataclass(frozen=True)
+class Directions:
+    """The directions ``U = (V - F) @ rotation`` of variables V, with ``V = F + U @ loadings``.
+
+    F is the fit of V on the constant and the `always` controls, whose coefficients on the design's
+    columns are `projection`. `blocks` has the number of each direction's block of variables.
+    """
+
+    projection: Array
+    rotation: Array
+    loadings: Array
+    blocks: Array
+
+    @classmethod
+    def of(
+        cls, rows: Rows, values: Array, weights: Array, blocks: Sequence[Array] | None = None
+    ) -> Directions:
+        """Find them for `values`, which is rows by variables, under weights that sum to one.
+
+        `blocks` has the places of variables that may be mixed with each other, and with those of
+        the first block: the exogenous targets, the endogenous ones and the excluded instruments.
+        """
+        projection, residuals = projection_on_unpenalised(rows, values, weights)
+        size, lengths = values.shape[1], np.sqrt(weights @ values**2)
+        beyond_first, rotations, loadings = np.eye(size), [], []
+        for number, block in enumerate([np.arange(size)] if blocks is None else blocks):
+            mix = beyond_first[:, block]
+            rotations.append(mix @ _principal(rows, residuals @ mix, weights, lengths[block]))
+            loadings.append((residuals @ rotations[-1]).T * weights @ residuals)
+            if number == 0:
+                beyond_first = beyond_first - rotations[0] @ loadings[0]
+            else:
+                loadings[-1] *= np.isin(np.arange(size), block)
+        numbers = np.repeat(np.arange(len(loadings)), list(map(len, loadings)))
+        return cls(projection, np.hstack(rotations), np.vstack(loadings), numbers)
+
+    def on(self, rows: Rows, values: Array) -> Array:
+        """The directions on any rows, given the variables' values there."""
+        return (values - _times(rows, self.projection)) @ self.rotation
+
+    def in_place_of(self, columns: Array, rows: Rows) -> Rows:
+        """A copy of the rows, with the directions of some columns where those columns were.
+
+        A column is zero if there are fewer directions than columns.
+        """
+        design = rows.design.take(rows.positions, rows.network)
+        matrix, shift = np.array(design.matrix.read(design.everything)), design.shift.copy()
+        matrix[:, columns], shift[columns] = 0, 0
+        matrix[:, columns[: len(self.loadings)]] = self.on(rows, rows.raw(columns))
+        return Rows(replace(design, matrix=Dense(matrix), shift=shift, joint=False))
+
+
+def projection_on_unpenalised(rows: Rows, values: Array, weights: Array) -> tuple[Array, Array]:
+    """Regress each column of `values` on the constant and the `always` controls.
+
+    It gives the coefficients, with a row for each of the design's columns, and the residuals.
+    """
+    design = rows.design
+    free = np.append(design.constant, design.always)
+    projection = np.zeros((len(design.names), values.shape[1]))
+    if len(free):
+        cross = rows.matrix.total(free, lambda x, v: (x @ v,), weights[:, None] * values)[0]
+        projection[free] = solve_psd(rows.matrix.block(weights, free), cross)
+    return projection, values - _times(rows, projection)
+
+
+def _times(rows: Rows, coefficients: Array) -> Array:
+    return np.column_stack([rows.matrix.times(coef) for coef in coefficients.T])
+
+
+def _principal(rows: Rows, residuals: Array, weights: Array, lengths: Array) -> Array:
+    """The matrix that turns `residuals` into uncorrelated directions with a variance of one.
+
+    Any rotation of such directions would do, so the data choose one: the first has the largest sum
+    of squared correlations with the candidate controls, and so on, as in partial least squares.
+    That keeps what a control predicts in few directions, where a lasso can find it. With fewer
+    controls than directions there are ties, which the higher moments break.
+
+    A combination that is only the rounding error of variables of these `lengths` is left out.
+    """
+    if not len(lengths):
+        return np.zeros((0, 0))
+    scale = np.where(lengths > 0, lengths, 1)
+    triangle = np.linalg.qr(residuals * np.sqrt(weights)[:, None] / scale, mode="r")
+    _, spreads, axes = np.linalg.svd(triangle, full_matrices=False)
+    kept = spreads > LENGTH_TOL
+    whitening = axes[kept].T / spreads[kept] / scale[:, None]
+    if not kept.any():
+        return whitening
+    white = residuals @ whitening
+    correlations = np.array([rows.matrix.cross(weights * column) for column in white.T])
+    correlations = correlations[:, rows.design.controls] / _spread_of_controls(rows, weights)
+    weighted = white.T * (weights * np.square(white).sum(axis=1))
+    skewness, kurtosis = weighted.sum(axis=1), weighted @ white
+    # A squared correlation has a sampling error of about 1 / n, so this decides only what is a tie.
+    strength = correlations @ correlations.T + kurtosis / (np.trace(kurtosis) * len(rows))
+    rotation = np.linalg.eigh(strength)[1][:, ::-1]
+    signs = np.copysign(1, (correlations.sum(axis=1) + skewness / len(rows)) @ rotation)
+    return whitening @ rotation * signs
+
+
+def _spread_of_controls(rows: Rows, weights: Array) -> Array:
+    """Each candidate's standard deviation given the unpenalised controls; infinite if it is 0."""
+    design, gram = rows.design, rows.gram(weights)
+    free = np.append(design.constant, design.always)
+    across = gram.columns(free)
+    variance = gram.diagonal - np.einsum("lf,fl->l", across, solve_psd(across[free], across.T))
+    return np.sqrt(np.where(variance > RANK_TOL * gram.diagonal, variance, np.inf))[design.controls]

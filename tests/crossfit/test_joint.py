@@ -1,0 +1,320 @@
+"""Targets that are fitted together: the literal formula, and one answer for every spelling."""
+
+import io
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from cases import CONTROLS, MODELS, assert_same, folds_of, make, model
+from numpy.testing import assert_allclose
+from sklearn.ensemble import ExtraTreesRegressor, HistGradientBoostingClassifier
+from sklearn.linear_model import Lasso, LogisticRegression
+
+import dyadic_dml
+from dyadic_dml import PostLasso
+from dyadic_dml._inference.splits import robust_weights
+from dyadic_dml.exceptions import CollinearityWarning, EstimationError, SpecificationError
+
+#: One model twice: with other origins, units, reference levels and orders of terms.
+SPELLINGS = {
+    "centred": ("d * g + I(d ** 2)", "g + z1 * g + I(z1 ** 2)"),
+    "raw": ("I(km ** 2) + km:h + h + km", "far:h + I(far ** 2) + far + h"),
+}
+FAMILIES = {
+    "logit": sm.families.Binomial(),
+    "probit": sm.families.Binomial(sm.families.links.Probit()),
+    "poisson": sm.families.Poisson(),
+}
+#: In a node of two or three rows, every split ties, and rounding picks one.
+TREES = {"n_estimators": 3, "max_depth": 3, "min_samples_leaf": 10}
+LEARNERS = {
+    "plug-in": PostLasso(),
+    "lasso": PostLasso(post=False),
+    "cross-validated": PostLasso("cv"),
+    "scikit-learn's lasso": Lasso(0.02, tol=1e-10),
+    "trees": ExtraTreesRegressor(**TREES),
+}
+
+
+def pairs(kind, n_nodes=40, **options):
+    data = make(kind, n_nodes, **options)
+    data["g"] = pd.cut(data["x2"] + np.sin(data.index), [-9, -0.4, 0.4, 9], labels=[*"abc"])
+    data["h"] = data["g"].cat.reorder_categories([*"cab"])
+    data["south"] = 1 * (np.cos(data.index) > 0)
+    return data.assign(km=1000 * (data["d"] + 9), far=data.get("z1", 0) - 20)
+
+
+def spelt(kind, data, spelling, **options):
+    targets, instruments = SPELLINGS[spelling]
+    if kind == "iv":
+        options["instruments"] = instruments
+    return model(kind, data, f"y ~ {targets}", **options)
+
+
+def gaps(fit, data):
+    """The index at three values of d in each group, less the first: estimates and their errors."""
+    grid = pd.DataFrame([(d, g) for d in (-1, 0, 1) for g in "abc"], columns=["d", "g"])
+    d = grid["d"] if "d" in fit.params else 1000 * (grid["d"] + 9)
+    rows = pd.DataFrame(index=grid.index)
+    for name in fit.params.index:
+        level = grid["g"] == name[-2] if "[" in name else 1
+        rows[name] = level * d ** (2 if "**" in name else int(name[0] in "dk"))
+    test = fit.t_test((rows - rows.iloc[0]).to_numpy(float)[1:])
+    return np.array([test.effect, test.sd])
+
+
+def effects(fit):
+    """Of a unit of d, and of the groups b and c against a: estimates and their errors."""
+    found = fit.average_effects()
+    if "d" in found.params:
+        test = found.t_test("d, g[T.b], g[T.c]")
+    else:
+        test = found.t_test("1000 * km, h[T.b] - h[T.a], -h[T.a]")
+    return np.array([test.effect, test.sd])
+
+
+def assert_one_answer(data, centred, raw, tol=1e-4, afterwards=True):
+    for answer in (lambda fit: gaps(fit, data), effects)[: 1 + afterwards]:
+        (estimates, errors), other = answer(centred), answer(raw)
+        assert_allclose((other - [estimates, errors]) / errors, 0, atol=tol)
+    assert_allclose(raw.predict(data), centred.predict(data), rtol=tol, atol=tol)
+    assert_allclose(raw.selected.max(axis=1), centred.selected.max(axis=1))
+
+
+@pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.WeakInstrumentWarning")
+@pytest.mark.filterwarnings("ignore:The outcome's lasso left out")
+class TestSpelling:
+    @pytest.mark.parametrize("scheme", ["within", "all", "iid"])
+    @pytest.mark.parametrize("kind", MODELS)
+    def test_every_model_and_scheme(self, kind, scheme):
+        data = pairs(kind)
+        fits = [
+            spelt(kind, data, name).fit(crossfit=scheme, n_folds=3, n_rep=4, joint=True)
+            for name in SPELLINGS
+        ]
+        assert_one_answer(data, *fits)
+
+    @pytest.mark.parametrize("learner", LEARNERS)
+    @pytest.mark.parametrize("kind", ["logit", "poisson", "ols", "iv"])
+    def test_every_learner(self, kind, learner):
+        data, options = pairs(kind), {"n_folds": 2, "n_rep": 1, "learner": LEARNERS[learner]}
+        fits = [spelt(kind, data, name).fit(joint=True, **options) for name in SPELLINGS]
+        assert_one_answer(data, *fits, afterwards=kind == "logit")
+
+    def test_fewer_controls_than_targets(self):
+        data, options = pairs("ols"), {"n_folds": 2, "n_rep": 1, "learner": LEARNERS["trees"]}
+        models = [spelt("ols", data, name, controls="x1") for name in SPELLINGS]
+        assert_one_answer(data, *(one.fit(joint=True, **options) for one in models))
+
+    @pytest.mark.parametrize("options", [{"cov_type": "median"}, {"score": "iv-type"}], ids=str)
+    def test_other_options(self, options):
+        data = pairs("ols").assign(w=lambda rows: 1 + rows.index % 3)
+        models = [spelt("ols", data, name, weights="w", always="x1") for name in SPELLINGS]
+        assert_one_answer(data, *(one.fit(n_rep=4, joint=True, **options) for one in models))
+
+    @pytest.mark.parametrize("absorb", [None, "node_i + node_j"])
+    @pytest.mark.parametrize("kind", MODELS)
+    def test_double_selection(self, kind, absorb):
+        data, options = pairs(kind), {"method": "double-selection", "cov_type": "pair"}
+        models = [spelt(kind, data, name, absorb=absorb) for name in SPELLINGS]
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Dropped|The fit says nothing")
+            assert_one_answer(data, *(one.fit(joint=True, **options) for one in models))
+
+    def test_a_separated_outcome_is_stabilised_alike(self):
+        data = pairs("logit")
+        data["x4"] = 1.0 * ((data["y"] == 1) & (data.index % 7 == 0))
+        fits = [spelt("logit", data, name).fit(n_rep=2, joint=True) for name in SPELLINGS]
+        assert "ridge" in str(fits[0].summary())
+        assert_one_answer(data, *fits)
+
+    @pytest.mark.parametrize("cov_type", ["dyadic", "median"])
+    def test_first_stages_and_robust_sets(self, cov_type):
+        data = pairs("iv")
+        fits = [
+            model("iv", data, f"y ~ {d} * south", instruments=f"{z} * south").fit(
+                n_rep=4, joint=True, cov_type=cov_type
+            )
+            for d, z in (("d", "z1"), ("I(d + 9)", "far"))
+        ]
+        assert_allclose(fits[0].first_stage["F"], fits[1].first_stage["F"], rtol=1e-6)
+        sets = [fit.anderson_rubin(fit.params.index[-1]) for fit in fits]
+        assert_allclose(*sets, rtol=1e-4)
+
+    def test_bounds(self):
+        data = pairs("ols")
+        fits = [model("ols", data, f"y ~ {d} * south").fit(joint=True) for d in ("d", "I(d + 9)")]
+        first, second = (fit.sensitivity(benchmark="x1") for fit in fits)
+        assert_allclose(first.params, fits[0].params)
+        # The coefficient of south alone means another thing in each.
+        for part in (lambda s: s.bounds(), lambda s: s.robustness_value, lambda s: s.benchmark):
+            assert_allclose(part(first).iloc[[0, 2]], part(second).iloc[[0, 2]], rtol=1e-6)
+
+    def test_the_square_of_a_year(self):
+        data = pairs("logit").assign(t=lambda rows: rows.index % 21 - 10)
+        fits = [
+            model("logit", data.assign(t=data["t"] + start), "y ~ d + t + I(t ** 2)").fit(
+                joint=True
+            )
+            for start in (0, 2000)
+        ]
+        assert_same(*(fit.average_effects() for fit in fits), rtol=1e-4)
+
+    def test_a_term_in_always_that_joins_the_targets_for_an_average_effect(self):
+        data = pairs("logit")
+        fits = [model("logit", data, f"y ~ {d}:south", always=f"{d} + south") for d in ("d", "km")]
+        first, second = (one.fit(joint=True, n_rep=3) for one in fits)
+        assert_same(first.average_effects("south"), second.average_effects("south"), rtol=1e-5)
+        assert_allclose(first.predict(), second.predict(), rtol=1e-5)
+
+    @pytest.mark.filterwarnings("ignore:.*monotone form")
+    def test_one_targets_predictions_do_not_move_with_the_origin_of_a_term_in_always(self):
+        data = pairs("logit")
+        fit = model("logit", data, "y ~ km:south", always="km + south").fit(n_rep=3)
+        rates = [values.groupby(data["south"]).mean() for values in (fit.predict(), data["y"])]
+        assert_allclose(*rates, atol=0.005)
+
+
+@pytest.mark.parametrize("kind", FAMILIES)
+def test_the_estimate_is_the_likelihood_of_the_residuals(kind):
+    """The formula of docs/method.rst, with statsmodels' fits and every control kept."""
+    data, targets, family = pairs(kind), ["d", "south", "both"], FAMILIES[kind]
+    data["both"], folds = (data["d"] + 9) * data["south"], folds_of(data)
+    first, second, parts = data["node_i"].map(folds), data["node_j"].map(folds), []
+    x, everything = sm.add_constant(data[CONTROLS]), sm.add_constant(data[targets + CONTROLS])
+    for k in range(3):
+        train, test = (first != k) & (second != k), (first == k) & (second == k)
+        outcome = sm.GLM(data["y"][train], everything[train], family).fit(tol=1e-12)
+        weights = family.weights(outcome.fittedvalues)
+        residuals = data[targets][test].copy()
+        for name in targets:
+            residuals[name] -= sm.WLS(data[name][train], x[train], weights).fit().predict(x[test])
+        offset = everything[test] @ outcome.params - residuals @ outcome.params[targets]
+        parts.append(residuals.assign(y=data["y"], offset=offset, weight=1 / test.sum(), fold=k))
+    scored = pd.concat(parts)
+    likelihood = sm.GLM(
+        scored["y"], scored[targets], family, scored["offset"], var_weights=scored["weight"]
+    )
+    theta = likelihood.fit(tol=1e-12).params
+    fit = model(kind, data, "y ~ d + south + both").fit(folds=folds, learner=PostLasso(penalty=0))
+    assert_allclose(fit.params, theta, rtol=1e-5)
+
+    rows = likelihood.score_obs(theta, 1) @ np.linalg.inv(likelihood.hessian(theta, 1))
+    by_end = (
+        pd.DataFrame(rows).groupby(data[end][scored.index].to_numpy()).sum()
+        for end in ("node_i", "node_j")
+    )
+    sums, sizes = next(by_end).add(next(by_end), fill_value=0), pd.Series(folds).value_counts()
+    factors = 3 * (sizes[sums.index.map(folds)].to_numpy() - 1) / len(folds)
+    assert_allclose(fit.cov_params(), (sums.T * factors) @ sums, rtol=1e-4)
+
+
+class TestCombiningSplits:
+    def test_every_sum_lies_among_the_splits_own(self):
+        data = pairs("ols").assign(mass=lambda rows: 42 + 3 * np.sin(rows.index**2))
+        fit = model("ols", data, "y ~ (km + mass) * south").fit()
+        splits = fit.splits["estimate"].to_numpy()
+        sums = np.linalg.solve(fit.cov_params(), np.random.default_rng(0).normal(size=(5, 200)))
+        assert (fit.params @ sums < (splits @ sums).max(axis=0)).all()
+
+    def test_a_linear_models_average_effect_is_that_of_its_coefficients(self):
+        data = pairs("ols")
+        fit = model("ols", data, "y ~ km * south").fit(crossfit="all", n_rep=5)
+        expected = fit.params["south"] + data["km"].mean() * fit.params["km:south"]
+        assert_allclose(fit.average_effects("south").params, expected, rtol=1e-6)
+
+    def test_wild_splits_have_a_bounded_say(self):
+        points = np.random.default_rng(0).normal(size=(10, 3))
+        centres = []
+        for size in (1e3, 1e9):
+            wild = np.vstack([points[:7], size * np.abs(points[7:])])
+            centres.append(robust_weights(wild) @ wild)
+        assert_allclose(*centres, atol=0.01)
+        assert np.linalg.norm(centres[0]) < 3
+
+
+class TestTheChoice:
+    @pytest.mark.parametrize("method", ["dml", "double-selection"])
+    def test_collinear_targets_go_together_and_others_apart(self, method):
+        data = pairs("logit")
+        for d, joint in (("km", True), ("d", False)):
+            built = model("logit", data, f"y ~ {d} * south")
+            fit = built.fit(method=method)
+            assert_same(fit, built.fit(method=method, joint=joint), rtol=1e-12)
+            assert ("together" if joint else "one at a time") in " ".join(
+                str(fit.summary()).split()
+            )
+
+    def test_targets_that_the_controls_make_collinear(self):
+        data = pairs("logit").eval("up = d + x4 * 2 \n down = d - x4 * 2 + x3 / 4")
+        assert abs(data["up"].corr(data["down"])) < 0.7
+        built = model("logit", data, "y ~ up + down", controls="x1 + x2 + x4")
+        assert_same(built.fit(n_rep=2), built.fit(n_rep=2, joint=True), rtol=1e-12)
+
+    def test_targets_that_rare_links_make_collinear(self):
+        data = pairs("logit", 60)
+        data["y"] = 1 * (np.random.default_rng(0).logistic(size=len(data)) > 5 + 6 * data["d"])
+        assert abs(data["d"].corr(data["d"] ** 2)) < 0.3
+        built = model("logit", data, "y ~ d + I(d ** 2)")
+        assert_same(built.fit(n_rep=2), built.fit(n_rep=2, joint=True), rtol=1e-12)
+
+    def test_collinear_instruments_leave_one_targets_estimate_and_mend_its_first_stage(self):
+        data = pairs("iv")
+        centred, raw = (model("iv", data, instruments=f"{z} + I({z} ** 2)") for z in ("z1", "far"))
+        options = {"learner": PostLasso(penalty=0)}
+        fit = raw.fit(**options)
+        assert_same(fit, raw.fit(joint=False, **options), rtol=1e-12)
+        together = centred.fit(joint=True, **options)
+        assert_allclose(fit.first_stage["F"], together.first_stage["F"], rtol=1e-6)
+        assert_allclose(fit.anderson_rubin(), together.anderson_rubin(), rtol=1e-4)
+
+    def test_joint_false_warns_where_it_should_not_be_used(self):
+        with pytest.warns(CollinearityWarning, match="'south', 'km:south' are nearly collinear"):
+            model("ols", pairs("ols"), "y ~ km * south").fit(joint=False)
+
+    @pytest.mark.parametrize("kind", MODELS)
+    def test_one_target_has_nothing_to_join(self, kind):
+        built = model(kind, make(kind))
+        assert_same(built.fit(n_rep=3, joint=True), built.fit(n_rep=3), rtol=1e-12)
+
+    def test_collinearity_that_rounding_would_decide_is_refused(self):
+        data = pairs("ols").assign(year=lambda rows: 2000 + rows.index % 5)
+        with pytest.raises(EstimationError, match=r"Centre the variable"):
+            model("ols", data, "y ~ (year + I(year ** 2)) * south").fit()
+
+    def test_where_it_does_not_apply(self):
+        data = pairs("ols")
+        with pytest.raises(SpecificationError, match='joint= does not apply to method="mle"'):
+            model("ols", data).fit(method="mle", joint=True)
+        with pytest.raises(SpecificationError, match="joint= does not apply to dyadic_ate"):
+            dyadic_dml.dyadic_ate("y ~ south", data, controls=CONTROLS).fit(joint=True)
+        with pytest.raises(SpecificationError, match="must be True or False"):
+            model("ols", data).fit(joint="yes")
+
+    def test_a_loaded_result_keeps_it(self):
+        fit = model("logit", pairs("logit"), "y ~ d * south").fit(n_rep=3, joint=True)
+        fit.save(file := io.BytesIO())
+        loaded = dyadic_dml.DyadicResults.load(io.BytesIO(file.getvalue()))
+        assert_same(loaded.average_effects(), fit.average_effects(), rtol=1e-10)
+        assert str(loaded.summary()) == str(fit.summary())
+
+
+@pytest.mark.parametrize(
+    "learner", [LogisticRegression(), HistGradientBoostingClassifier(max_iter=3)], ids=repr
+)
+def test_a_classifier_can_still_learn_dummies(learner):
+    data = pairs("ols").assign(band=lambda rows: rows.index % 8)
+    built = model("ols", data, "y ~ C(band)")
+    fit, plain = built.fit(learner={"target": learner}, n_rep=2), built.fit(n_rep=2)
+    assert "together" in str(fit.summary())
+    assert (np.abs(fit.params - plain.params) < plain.bse).all()
+
+
+def test_a_control_that_confounds_only_the_interaction_is_selected():
+    data = pairs("ols", 50)
+    data["x4"] += 2 * data["d"] * (data["south"] - 0.5)
+    built = model("ols", data, "y ~ km * south")
+    assert built.fit(method="double-selection").selected.loc["x4"].any()
+    assert built.fit(n_rep=2).selected.loc["x4"].max() == 1
