@@ -228,6 +228,12 @@ class Estimate:
     estimand: str | None = None
     #: The parameters' index, if it is of numbers or dates and not their `names`.
     labels: list[Any] | None = None
+    #: An event study's comparison. Its averages, which have no `staggered`, inherit it.
+    compared_with: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.staggered:
+            object.__setattr__(self, "compared_with", self.staggered.comparison)
 
     @property
     def selects(self) -> bool:

@@ -247,7 +247,8 @@ def with_dyadic_cov(
     new.use_t = COVARIANCES[kind].small_sample if use_t is None else bool(use_t)
     new.n_nodes, new.df_resid_inference = network.n_nodes, min(map(len, network.sides)) - 1
     new.cov_kwds = {
-        "description": f"Standard errors are {_KINDS[kind]} over {new.n_nodes:,} nodes."
+        "description": f"Standard errors are {_KINDS[kind]} over {new.n_nodes:,} nodes.",
+        "psd": psd,
     }
     for name, method in _STUDENT.items():
         if new.use_t and hasattr(new, name):

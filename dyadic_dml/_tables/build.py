@@ -3,17 +3,23 @@
 import inspect
 import itertools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal
 
+import numpy as np
+from statsmodels.stats.contrast import ContrastResults
+
 from .._messages import check_choice, reject_keywords
+from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
 from . import options
-from .estimates import Coefficient, attribute, read_estimates
+from .estimates import Coefficient, attribute, read_estimates, read_test
 from .footer import TITLES, absorbed_terms, builtin_rows, cell, read
 from .layout import Cell, Figure, Layout, Row, Span, Text
 from .rounding import fixed, interval_end, to_scale
-from .spelling import first_spellings
+from .scales import log_ratios
+from .spelling import first_spellings, in_order
 from .table import RegressionTable
 from .terms import Selector, match_labels, row_label, select
 
@@ -54,7 +60,8 @@ def regression_table(
     labels : mapping, optional
         Text to print for a term, a dependent variable or a built-in footer row. A factor's label
         carries over to its levels and interactions. Terms of different models that have the same
-        label share a row, as do two spellings of one term, such as ``x:z`` and ``z:x``.
+        label share a row, as do two spellings of one term, such as ``x:z`` and ``z:x``. Each key
+        must match something.
     keep, drop, order : str, compiled regular expression or a sequence of them, optional
         The terms to show, to hide, and to put first. A string is a coefficient's name or a whole
         term such as ``"C(region)"``. Each must match something, and sees names, not labels.
@@ -69,15 +76,19 @@ def regression_table(
         Decimals. An estimate gets more if its standard error would otherwise print as zero.
     exponentiate : bool or sequence of bool, default False
         Print odds or rate ratios, in all columns or those flagged. Standard errors follow by the
-        delta method, and intervals are exponentiated. Stars and t ratios stay as they are.
+        delta method, and intervals are exponentiated. Stars and t ratios stay as they are, and so
+        do dispersions and thresholds. A result whose estimates are not log ratios is refused.
     footer : sequence of str, optional
         Built-in rows, in order. The default is those that some result has among ``depvar``,
         ``estimator``, ``cov_type``, ``crossfit``, ``n_folds``, ``n_rep``, ``n_controls``,
         ``node_effects``, ``absorbed`` (a row for each set of effects), ``nobs``, ``n_nodes`` and
         ``rsquared``. The others are ``n_pairs``, ``rsquared_adj``, ``prsquared``, ``llf``,
-        ``aic``, ``bic`` and ``first_stage_f`` (the least, with several endogenous targets).
+        ``aic``, ``bic`` and ``first_stage_f`` (the least, with several endogenous targets). Options
+        such as ``weights`` get a row where they are used, or tell two columns apart: see
+        :doc:`/tables`.
     extra_rows : mapping, optional
-        Your own rows, above the built-in ones: a label and one value per column.
+        Your own rows, above the built-in ones: a label and one value per column. A ``t_test`` of
+        one hypothesis is printed as a coefficient is.
     notes : str or sequence of str, optional
         Paragraphs to follow the note that explains the parentheses and stars.
     caption : str, optional
@@ -122,7 +133,7 @@ def regression_table(
     levels = options.check_stars(stars)
     digits = options.check_digits(digits)
     options.check_label(label, caption)
-    if not isinstance(escape, bool):
+    if not isinstance(escape, bool | np.bool_):
         raise SpecificationError(f"escape={escape!r} must be True or False.")
 
     n_columns = len(results)
@@ -137,10 +148,18 @@ def regression_table(
     }
 
     ratios = options.check_exponentiate(exponentiate, n_columns)
-    columns = [read_estimates(r, k + 1, stat, alpha, ratios[k]) for k, r in enumerate(results)]
-    terms = first_spellings(columns)
+    columns, unchanged = [], list[str]()
+    for k, result in enumerate(results):
+        who = f"Result {k + 1} ({type(result).__name__})"
+        column = read_estimates(result, who, stat, alpha)
+        if ratios[k]:
+            logs = {t: column[t].exponentiated(stat) for t in log_ratios(result, list(column), who)}
+            unchanged += [term for term in column if term not in logs]
+            column |= logs
+        columns.append(column)
+    terms = in_order(first_spellings(columns), columns, list(map(_is_by_period, results)))
     others = [*filter(None, (read(r, "depvar") for r in results)), *TITLES]
-    titles = match_labels(titles, terms, others, absorbed_terms(results))
+    titles = match_labels(titles, terms, columns, others, absorbed_terms(results))
     shown = select(
         terms,
         None if keep is None else options.as_list("keep", keep),
@@ -150,23 +169,38 @@ def regression_table(
     )
     rows = {term: row_label(term, terms[term], titles) for term in shown}
 
+    def test_cells(test: ContrastResults, where: str, column: int) -> tuple[Cell, Cell]:
+        total = read_test(test, where, stat, alpha)
+        above, below = _cells(
+            total.exponentiated(stat) if ratios[column] else total, stat, levels, digits
+        )
+        return replace(above, aligned=False), replace(below, aligned=False)
+
+    as_they_are = [rows[term] for term in dict.fromkeys(unchanged) if term in rows]
     wanted = None if footer is None else options.as_list("footer", footer)
     layout = Layout(
         spans=() if groups is None else _spans(groups, n_columns, escape),
         names=tuple(heads),
         body=_body(columns, rows, stat, levels, digits),
         footer=(
-            *_extra_rows(extra_rows, n_columns, digits, escape),
+            *_extra_rows(extra_rows, n_columns, digits, escape, test_cells),
             *builtin_rows(results, wanted, titles, digits),
         ),
         notes=(
-            _ratio_note(ratios, stat, heads) + _legend(results, stat, alpha, levels, heads),
+            _ratio_note(ratios, stat, heads, as_they_are)
+            + _legend(results, stat, alpha, levels, heads),
             *(options.as_text("notes", note, escape) for note in options.as_list("notes", notes)),
         ),
         caption=None if caption is None else options.as_text("caption", caption, escape),
         label=label,
     )
     return RegressionTable(layout)
+
+
+def _is_by_period(result: Any) -> bool:
+    """Whether its parameters are an event study's averages, by time since treatment or by date."""
+    fitted = fitted_of(result)
+    return fitted is not None and (fitted.estimate.estimand or "").startswith("by ")
 
 
 def _spans(groups: Any, n_columns: int, escape: bool) -> tuple[Span, ...]:
@@ -210,7 +244,9 @@ def _body(
     return tuple(rows)
 
 
-def _cells(estimate: Coefficient, stat: str, levels: list[float], digits: int) -> tuple[Cell, Cell]:
+def _cells(
+    estimate: Coefficient, stat: str, levels: list[float], digits: int
+) -> tuple[Figure, Figure]:
     """A coefficient, and what goes under it."""
     scale = estimate.error if estimate.error > 0 else estimate.value
     stars = sum(bool(estimate.pvalue < level) for level in levels)
@@ -223,23 +259,41 @@ def _cells(estimate: Coefficient, stat: str, levels: list[float], digits: int) -
     return above, Figure(f"({text})", aligned=math.isfinite(value))
 
 
-def _extra_rows(extra_rows: Any, n_columns: int, digits: int, escape: bool) -> list[Row]:
+def _extra_rows(
+    extra_rows: Any,
+    n_columns: int,
+    digits: int,
+    escape: bool,
+    test_cells: Callable[[ContrastResults, str, int], tuple[Cell, Cell]],
+) -> list[Row]:
+    """A row that holds a ``t_test`` has a second line, as a coefficient has."""
     rows = []
     for title, values in options.as_mapping("extra_rows", extra_rows).items():
-        values = options.per_column(f"extra_rows[{title!r}]", values, n_columns)
-        cells = tuple(cell(value, digits, escape) for value in values)
-        rows.append(Row(options.as_text("extra_rows", title, escape), cells))
+        where = f"extra_rows[{title!r}]"
+        pairs = [
+            test_cells(value, where, column)
+            if isinstance(value, ContrastResults)
+            else (cell(options.one_value(where, value), digits, escape), Text())
+            for column, value in enumerate(options.per_column(where, values, n_columns))
+        ]
+        above, below = zip(*pairs, strict=True)
+        rows.append(Row(options.as_text("extra_rows", title, escape), above))
+        if any(isinstance(one, Figure) for one in below):
+            rows.append(Row(Text(), below))
     return rows
 
 
-def _ratio_note(ratios: list[bool], stat: str, heads: list[Text]) -> Text:
+def _ratio_note(ratios: list[bool], stat: str, heads: list[Text], unchanged: list[Text]) -> Text:
     if not any(ratios):
         return Text()
     note = Text.of("Exponentiated coefficients")
     for k, head in enumerate([] if all(ratios) else itertools.compress(heads, ratios)):
         note += Text.of(", " if k else " in ") + head
     errors = ", with delta-method standard errors" * (stat == "se")
-    return note + Text.of(f"{errors}. Tests are of a ratio of 1. ")
+    note += Text.of(f"{errors}. Tests are of a ratio of 1. ")
+    for k, name in enumerate(dict.fromkeys(unchanged)):
+        note += Text.of(", " if k else "Not exponentiated: ") + name
+    return note + Text.of(". " * bool(unchanged))
 
 
 def _legend(

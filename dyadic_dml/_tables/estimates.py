@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
+from statsmodels.stats.contrast import ContrastResults
 
 from .._messages import listing
 from ..exceptions import SpecificationError
@@ -21,6 +22,14 @@ class Coefficient:
     pvalue: float
     statistic: tuple[float, ...]
 
+    def exponentiated(self, stat: str) -> "Coefficient":
+        """The ratio, with its error by the delta method. Its tests are the coefficient's."""
+        with np.errstate(over="ignore", invalid="ignore"):
+            ratio = np.exp(self.value)
+            error = ratio * self.error
+            below = {"se": (error,), "t": self.statistic, "ci": tuple(np.exp(self.statistic))}
+        return Coefficient(ratio, error, self.pvalue, below[stat])
+
 
 def attribute(owner: Any, name: str) -> Any:
     """The attribute, or None where the model does not define it."""
@@ -30,11 +39,8 @@ def attribute(owner: Any, name: str) -> Any:
         return None
 
 
-def read_estimates(
-    result: Any, column: int, stat: str, alpha: float, exponentiate: bool
-) -> dict[str, Coefficient]:
-    """The estimates by term. `column` counts from 1, and is for messages."""
-    who = f"Result {column} ({type(result).__name__})"
+def read_estimates(result: Any, who: str, stat: str, alpha: float) -> dict[str, Coefficient]:
+    """The estimates by term. `who` names the result in messages."""
     if isinstance(result, Model):
         raise SpecificationError(f"{who} is a model. Pass the results that its fit() returns.")
     for needed in ("params", "bse"):
@@ -73,15 +79,23 @@ def read_estimates(
         raise SpecificationError(
             f"{who} has no conf_int(), and its distribution is not known. Use stat='se' or 't'."
         )
-    if exponentiate:
-        with np.errstate(over="ignore", invalid="ignore"):
-            params = np.exp(params)
-            errors = params * errors
-            statistics = {"se": errors, "t": statistics, "ci": np.exp(statistics)}[stat]
     return {
         term: Coefficient(params[k], errors[k], pvalues[k], tuple(np.atleast_1d(statistics[k])))
         for k, term in enumerate(terms)
     }
+
+
+def read_test(test: ContrastResults, who: str, stat: str, alpha: float) -> Coefficient:
+    """The one combination of coefficients that a ``t_test`` is of."""
+    if np.size(attribute(test, "sd")) != 1 or attribute(test, "effect") is None:
+        raise SpecificationError(
+            f"{who} takes a t_test of one hypothesis. Of another test, give its pvalue."
+        )
+    value, error, ratio, pvalue = (
+        float(np.ravel(one)[0]) for one in (test.effect, test.sd, test.tvalue, test.pvalue)
+    )
+    below = {"se": (error,), "t": (ratio,), "ci": tuple(test.conf_int(alpha).ravel())}
+    return Coefficient(value, error, pvalue, below[stat])
 
 
 def _term_names(result: Any, who: str) -> list[str]:

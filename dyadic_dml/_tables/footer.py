@@ -12,10 +12,11 @@ from .._inference.covariances import COVARIANCES
 from .._messages import check_choice
 from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
-from .effects import Term, has_node_dummies, has_node_effects, held, parse
+from .effects import absorbed_sets, has_node_dummies, has_node_effects, held
 from .estimates import attribute
 from .layout import Cell, Figure, Row, Text
 from .rounding import to_scale
+from .settings import DETAILS, SETTINGS, Fingerprint, settings_of
 from .terms import label_of
 
 TITLES = {
@@ -26,6 +27,7 @@ TITLES = {
     "n_folds": "Folds",
     "n_rep": "Repetitions",
     "n_controls": "Controls",
+    **{name: setting.title for name, setting in SETTINGS.items()},
     "node_effects": "Node fixed effects",
     "absorbed": "",
     "nobs": "Observations",
@@ -38,6 +40,7 @@ TITLES = {
     "aic": "AIC",
     "bic": "BIC",
     "first_stage_f": "First-stage F",
+    **DETAILS,
 }
 _ON_REQUEST = {"n_pairs", "rsquared_adj", "prsquared", "llf", "aic", "bic", "first_stage_f"}
 _COUNTS = {"n_folds", "n_rep", "n_controls", "nobs", "n_pairs", "n_nodes"}
@@ -51,26 +54,45 @@ def builtin_rows(
     results: Sequence[Any], names: Sequence[str] | None, labels: Mapping[str, Text], digits: int
 ) -> list[Row]:
     """The rows named, or with `names` None the default rows that some model has."""
-    rows = []
+    settings, rows = list(map(settings_of, results)), list[Row]()
     for name in [n for n in TITLES if n not in _ON_REQUEST] if names is None else names:
         check_choice("footer", name, list(TITLES))
         if name == "absorbed":
             rows += _absorbed_rows(results, labels, required=names is not None)
             continue
-        values = [read(result, name) for result in results]
-        if name == "node_effects" and names is None and not any(map(has_node_dummies, results)):
-            continue  # Absorbed effects have rows of their own.
-        absent = (None, 0) if name == "n_controls" and names is None else (None,)
-        if all(value in absent for value in values):
-            if names is None:
-                continue
+        is_setting = name in SETTINGS or name in DETAILS
+        values = (
+            [one.get(name) for one in settings] if is_setting else [read(r, name) for r in results]
+        )
+        if names is None and not _is_shown(name, values, results, rows):
+            continue
+        if all(value is None for value in values):
             raise SpecificationError(f"footer: none of the results has {name!r}. Leave it out.")
         cells = tuple(
             label_of(value, labels) if name == "depvar" and value else cell(value, digits)
-            for value in values
+            for value in _lettered(values)
         )
         rows.append(Row(labels.get(name, Text.of(TITLES[name])), cells))
     return rows
+
+
+def _is_shown(name: str, values: list[Any], results: Sequence[Any], above: list[Row]) -> bool:
+    """Whether a row belongs in the default footer, under the rows `above`."""
+    if name == "node_effects":
+        return any(map(has_node_dummies, results))  # Absorbed effects have rows of their own.
+    if name in DETAILS:
+        known = [(tuple(row.cells[k] for row in above), value) for k, value in enumerate(values)]
+        distinct = {(footer, value) for footer, value in known if value is not None}
+        return len(distinct) > len({footer for footer, _ in distinct})
+    usual = SETTINGS[name].usual if name in SETTINGS else 0 if name == "n_controls" else None
+    return any(value not in (None, usual) for value in values)
+
+
+def _lettered(values: list[Any]) -> list[Any]:
+    """With A, B, ... in place of the distinct fingerprints."""
+    distinct = dict.fromkeys(value for value in values if isinstance(value, Fingerprint))
+    letters = {value: chr(ord("A") + k % 26) * (1 + k // 26) for k, value in enumerate(distinct)}
+    return [letters.get(value, value) for value in values]
 
 
 def absorbed_terms(results: Sequence[Any]) -> list[str]:
@@ -79,19 +101,18 @@ def absorbed_terms(results: Sequence[Any]) -> list[str]:
 
 def _absorbed_rows(results: Sequence[Any], labels: Mapping[str, Text], required: bool) -> list[Row]:
     """A row for each set of absorbed effects, which says of every model whether it holds them."""
-    terms: dict[Term, str] = {}
-    for term in absorbed_terms(results):
-        terms.setdefault(parse(term), term)
-    if required and not terms:
+    groups = absorbed_sets(results, labels)
+    if required and not groups:
         raise SpecificationError("footer: none of the results has 'absorbed'. Leave it out.")
-    own = list(map(held, results)) if terms else []
-    return [
-        Row(
-            labels.get(term) or label_of(term, labels) + Text.of(" effects"),
-            tuple(cell(one.spans(key), 0) for one in own),
-        )
-        for key, term in terms.items()
-    ]
+    models, rows = list(map(held, results)) if groups else [], []
+    for group in groups:
+        answers = [{model.spans(effects) for effects in group} for model in models]
+        name = next((one.name for one in group if one.name in labels), group[0].name)
+        # Yes for any of the row's sets outweighs the rest, and a doubt outweighs a No.
+        verdicts = (next(v for v in (True, None, False) if v in said) for said in answers)
+        title = labels.get(name) or label_of(name, labels) + Text.of(" effects")
+        rows.append(Row(title, tuple(cell(verdict, 0) for verdict in verdicts)))
+    return rows
 
 
 def cell(value: Any, digits: int, escape: bool = True) -> Cell:

@@ -51,6 +51,19 @@ def as_text(option: str, value: Any, escape: bool) -> Text:
     return Text.of(value, escape)
 
 
+def one_value(option: str, value: Any) -> Any:
+    """A cell's value. An array of one number, as a test's ``pvalue`` is, gives that number."""
+    if isinstance(value, np.ndarray | pd.Series) and value.size == 1:
+        return value.item()
+    has_no_text = type(value).__str__ is object.__str__ and type(value).__repr__ is object.__repr__
+    if not isinstance(value, str) and (has_no_text or "\n" in str(value)):
+        raise SpecificationError(
+            f"{option} has a {type(value).__name__}, which does not fit in a cell. Give a number, "
+            "text, a flag, None, or a t_test of one hypothesis."
+        )
+    return value
+
+
 def check_alpha(alpha: Any, stat: str) -> float:
     """The intervals' significance level."""
     if alpha is None:

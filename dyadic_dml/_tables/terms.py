@@ -1,14 +1,13 @@
 """Choose, order and label the terms of a table."""
 
-import difflib
 import re
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from .._messages import nearest
 from ..exceptions import SpecificationError
 from .layout import Text
-from .spelling import factors, meaning, whole_term
+from .spelling import contrasted_levels, factors, meaning, subject, whole_term
 
 Selector = str | re.Pattern[str]
 
@@ -37,14 +36,25 @@ def select(
     return [t for t in dict.fromkeys([*_matches("order", order, terms), *terms]) if t in kept]
 
 
+def _readings(name: str) -> set[object]:
+    """What a key may mean to match this name: a plain variable matches it under any contrast."""
+    return {meaning(name), meaning(name, any_contrast=True)}
+
+
+def _is_reordered(name: str, other: str) -> bool:
+    return name != other and Counter(factors(name)) == Counter(factors(other))
+
+
 def _matches(option: str, selectors: Sequence[Selector], terms: Mapping[str, str]) -> list[str]:
     wholes = {term: whole_term(term) for term in terms}
     matches = []
     for selector in selectors:
         if isinstance(selector, str):
-            found = [term for term in terms if selector in (term, wholes[term])] or [
-                term for term in terms if meaning(selector) in map(meaning, (term, wholes[term]))
-            ]
+            wanted = meaning(selector)
+            found = [t for t in terms if wanted in _readings(t) | _readings(wholes[t])]
+            if any(selector in (term, wholes[term]) for term in found):
+                # One model may have both "USA:CAN" and "CAN:USA".
+                found = [term for term in found if not _is_reordered(term, selector)]
         elif isinstance(selector, re.Pattern) and isinstance(selector.pattern, str):
             found = [term for term in terms if selector.search(term)]
         else:
@@ -87,27 +97,53 @@ def row_label(term: str, first: str, labels: Mapping[str, Text]) -> Text:
 
 
 def match_labels(
-    labels: Mapping[str, Text], spellings: Mapping[str, str], others: list[str], absorbed: list[str]
+    labels: Mapping[str, Text],
+    spellings: Mapping[str, str],
+    columns: Sequence[Collection[str]],
+    others: list[str],
+    absorbed: list[str],
 ) -> dict[str, Text]:
-    """The labels, also under the terms' other spellings. Those that look misspelt are refused.
-
-    One mapping often serves all of a paper's tables, so a spare key is an error only if it is
-    close to a name that has no label, or if no key is used.
-    """
+    """The labels, also under the terms' other spellings. One that matches nothing is refused."""
     terms = [*spellings, *absorbed]
     rows = Counter(map(meaning, set(spellings.values())))
     parts = [factor for term in terms for factor, _ in factors(term)]
-    known = {name: meaning(name) for name in [*terms, *map(whole_term, terms), *parts, *others]}
-    meanings = set(known.values())
-    spare = [key for key in labels if meaning(key) not in meanings]
-    by_meaning = {meaning(key): text for key, text in labels.items()}
-    found = {name: by_meaning[key] for name, key in known.items() if key in by_meaning}
-    found = {name: text for name, text in found.items() if rows[known[name]] < 2} | dict(labels)
-    unlabelled = [n for n in known if n not in found and label_of(n, found) == Text.of(n)]
-    for key in spare:
-        folded = [name.casefold() for name in unlabelled]
-        close = difflib.get_close_matches(key.casefold(), folded, 1, 0.8)
-        if close or len(spare) == len(labels):
-            hint = nearest(key, unlabelled)
-            raise SpecificationError(f"labels: {key!r} matches no term. {hint}")
-    return found
+    known = dict.fromkeys([*terms, *map(whole_term, terms), *parts, *others])
+    readings = set().union(*map(_readings, known))
+    by_meaning = {}
+    for key, text in labels.items():
+        # Absorbed effects may be written as in fixest.
+        matched = [one for one in map(meaning, (key, key.replace("^", ":"))) if one in readings]
+        if not matched:
+            raise SpecificationError(
+                f"labels: {key!r} matches no term. {nearest(key, known)} If these labels serve "
+                "several tables, pass each only its own."
+            )
+        by_meaning[matched[0]] = text
+    references, inherited = _references(columns), {}
+    for name in (name for name in known if rows[meaning(name)] < 2):
+        if label := by_meaning.get(meaning(name)) or by_meaning.get(meaning(name, True)):
+            inherited[name] = label
+    titles = inherited | dict(labels)
+    for name, label in titles.items():
+        against = [references[factor] for factor, _ in factors(name) if factor in references]
+        rivals = (
+            n for n in titles if titles[n] == label and meaning(n, True) == meaning(name, True)
+        )
+        if against and len({meaning(n) for n in rivals if n in known}) > 1:
+            inherited[name] = label + Text.of(f" (vs {', '.join(against)})")
+        else:
+            inherited[name] = label
+    return inherited
+
+
+def _references(columns: Sequence[Collection[str]]) -> dict[str, str]:
+    """Each factor's reference level, where another spelling of its variable has a row for that."""
+    coded = [item for column in columns for item in contrasted_levels(column).items()]
+    references = {}
+    for factor, levels in coded:
+        every = set().union(
+            *(some for f, some in coded if subject(f, True) == subject(factor, True))
+        )
+        if every - levels:
+            references[factor] = " or ".join(sorted(every - levels))
+    return references

@@ -2,10 +2,14 @@
 
 import numpy as np
 import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from cases import make, model
+from statsmodels.miscmodels.ordinal_model import OrderedModel
+from statsmodels.othermod.betareg import BetaModel
 
 from dyadic_dml import regression_table
-from dyadic_dml.exceptions import SpecificationError
+from dyadic_dml.exceptions import DataWarning, SpecificationError
 
 
 @pytest.fixture(scope="module")
@@ -42,6 +46,73 @@ def test_intervals_are_exponentiated_and_t_ratios_are_not(fit):
 def test_other_values_are_refused(fit, given):
     with pytest.raises(SpecificationError, match="exponentiate"):
         regression_table([fit, fit], exponentiate=given)
+
+
+def _counts():
+    rng, data = np.random.default_rng(0), make("poisson")
+    counts = rng.poisson(np.exp(1 + 0.3 * data["d"]) * rng.gamma(2, 0.5, len(data)))
+    return data.assign(y=counts, rank=np.minimum(counts, 2), share=(counts + 1) / (counts + 5))
+
+
+@pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    ("build", "ancillary"),
+    [
+        (lambda f: smf.negativebinomial("y ~ d", f), ["alpha"]),
+        (lambda f: sm.GeneralizedPoisson.from_formula("y ~ d", f), ["alpha"]),
+        (lambda f: sm.ZeroInflatedPoisson(f["y"], f[["d"]], inflation="probit"), ["inflate_const"]),
+        (lambda f: OrderedModel.from_formula("rank ~ d", f, distr="logit"), ["0.0/1.0", "1.0/2.0"]),
+        (lambda f: BetaModel.from_formula("share ~ d", f), ["precision"]),
+        (lambda f: smf.mixedlm("np.log(share) ~ d", f, groups="node_i"), ["node_i Var"]),
+        (lambda f: smf.glm("share ~ d", f, family=sm.families.Gamma(sm.families.links.Log())), []),
+    ],
+)
+def test_ancillary_parameters_stay_as_they_are(build, ancillary):
+    fit = build(_counts()).fit(disp=0)
+    table = regression_table(fit, exponentiate=True, stars=False, digits=6)
+    text = " ".join(table.as_text().split())
+    for name, value in fit.params.items():
+        assert f"{name} {value if name in ancillary else np.exp(value):.6f}" in text
+    assert (f"Not exponentiated: {', '.join(ancillary)}." in text) == bool(ancillary)
+
+
+def test_what_is_not_a_log_ratio_is_refused(fit):
+    data = make("logit")
+    probit = sm.families.Binomial(sm.families.links.Probit())
+    for other in (
+        fit.average_effects(),
+        model("probit", data, controls=None).fit(),
+        model("ols", data, controls=None).fit(),
+        smf.probit("y ~ d", data).fit(disp=0),
+        smf.glm("y ~ d", data, family=probit).fit(),
+        OrderedModel.from_formula("rank ~ d", _counts()).fit(disp=0),
+    ):
+        with pytest.raises(SpecificationError, match=r"Result 2 .* not logs of ratios"):
+            regression_table([fit, other], exponentiate=True)
+        regression_table([fit, other], exponentiate=[True, False])
+
+
+def test_a_linear_model_gives_ratios_if_its_outcome_is_a_log():
+    logged = model("ols", _counts(), "np.log(share) ~ d", controls=None).fit()
+    ratio = f"{np.exp(logged.params['d']):.3f}"
+    assert cells(regression_table(logged, exponentiate=True, stars=False))[0] == [ratio]
+    with pytest.warns(DataWarning, match="only if the outcome is a natural log"):
+        regression_table(smf.ols("y ~ d", _counts()).fit(), exponentiate=True)
+
+
+def test_a_t_test_in_an_extra_row_is_printed_as_a_coefficient(fit):
+    for options in ({}, {"stat": "ci"}, {"stat": "t", "exponentiate": True}):
+        table = regression_table(fit, extra_rows={"Same": [fit.t_test("d")]}, **options)
+        assert cells(table, "Same") == cells(table)
+    joint = fit.wald_test("d, Intercept")
+    table = regression_table(fit, extra_rows={"p": [joint.pvalue]})
+    assert (
+        cells(table, "p")[0][0]
+        == cells(regression_table(fit, extra_rows={"p": [float(joint.pvalue)]}), "p")[0][0]
+    )
+    for value in (joint, fit.t_test("d, Intercept"), fit, fit.params):
+        with pytest.raises(SpecificationError, match=r"extra_rows\['Test'\]"):
+            regression_table(fit, extra_rows={"Test": [value]})
 
 
 def test_the_first_stage_f(fit):

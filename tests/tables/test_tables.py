@@ -209,7 +209,7 @@ def test_whole_terms_survive_awkward_levels():
 
 
 def test_labels_reach_levels_interactions_and_the_footer(ols):
-    labels = {"dist": "Distance", "C(region)": "Region", "y": "Trade", "nobs": "N", "tariff": "T"}
+    labels = {"dist": "Distance", "C(region)": "Region", "y": "Trade", "nobs": "N"}
     table = regression_table(ols, labels=labels, keep=re.compile("west"))
     assert terms(table) == ["Region: west", f"Distance {TIMES} Region: west"]
     assert footer(table)["Dependent variable"] == ["Trade"]
@@ -274,7 +274,7 @@ def test_only_neighbours_share_a_group(logit):
         ({"order": {"dist", "size"}}, "must be a list"),
         ({"drop": "dist", "order": "dist"}, "keep or drop removes"),
         ({"labels": {"size": "Size", "Dist": "Distance"}}, "Did you mean 'dist'"),
-        ({"labels": {"tariff": "Tariff"}}, "matches no term"),
+        ({"labels": {"size": "Size", "tariff": "Tariff"}}, "'tariff' matches no term"),
         ({"labels": {"size": "X", "dist": "X"}}, "different labels"),
         ({"labels": ["Size"]}, "must be a dict"),
         ({"names": ["a", "b"]}, "2 values for 1 result"),

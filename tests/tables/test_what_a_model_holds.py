@@ -120,6 +120,65 @@ def test_effects_that_the_network_makes_equal(data):
     assert list(says(data, "pair(i, j)", "pair(j, i)")) == ["x", "pair(i, j) effects"]
 
 
+def test_effects_are_compared_on_the_rows_whatever_their_columns_are_called(data):
+    low, high = np.minimum(data["i"], data["j"]), np.maximum(data["i"], data["j"])
+    frame = data.assign(pair_id=16 * low + high, i_year=data["i"] + 16 * data["year"])
+    terms = ("pair_id", "pair(j, i)", "i^j", "i_year", "i^year")
+    fits = [ols(f"y ~ x | {term}", frame) for term in terms]
+    fits[1] = ols("y ~ x | pair(j, i)", frame.sample(frac=0.9, random_state=0))
+    fits += [ols("y ~ x", frame, always="C(pair_id)"), smf.ols("y ~ x + C(i_year)", frame).fit()]
+    assert rows(fits, keep="x", footer="absorbed") | {"x": None} == {
+        "x": None,
+        "pair_id effects": ["Yes", "Yes", "Yes", "No", "No", "Yes", "No"],
+        "i:j effects": ["No", "No", "Yes", "No", "No", "No", "No"],
+        "i_year effects": ["No", "No", "No", "Yes", "Yes", "No", "Yes"],
+    }
+    for fit in fits[:3]:
+        fit.remove_data()
+    assert rows(fits[:3], footer="absorbed")["pair_id effects"] == ["Yes", "", ""]
+
+
+@pytest.mark.parametrize("key", ["i:year", "year^i", "C(year):i"])
+def test_effects_take_a_label_in_any_spelling_and_share_its_row(data, key):
+    fits = [ols(f"y ~ x | {term}", data) for term in ("i^year", "pair(i, j)", "g")]
+    found = rows(fits, labels={key: "Some", "pair(j, i)": "Some"}, footer="absorbed")
+    assert found["Some"] == ["Yes", "Yes", "No"]
+    assert len(found) == 3
+
+
+def test_slopes_by_node_are_not_node_effects(data):
+    frame = data.assign(t=data["year"] - 1999)
+    trends = {f"trend{k}": frame["t"] * (frame["i"] == k) for k in range(16)}
+    for always in ("C(i):t", list(trends)):
+        fit = ols("y ~ x", frame.assign(**trends), always=always)
+        assert "node dummies" not in str(fit.summary())
+        found = rows([fit, ols("y ~ x", frame, always="C(i) + C(i):t")])
+        assert found["Node fixed effects"] == ["No", "Yes"]
+        assert found["Always included"][0] == "16"
+
+
+def test_a_factor_s_rows_follow_its_reference_level(data):
+    frame = data.assign(g=np.resize(list("abcab"), len(data)))
+    terms = ("g", "C(g, Treatment('a'))", "C(g, Treatment(reference='b'))")
+    fits = [ols(f"y ~ {term}", frame) for term in terms]
+    options = {"keep": "g", "labels": {"g": "Kind"}, "footer": [], "stars": False}
+    b, c = (f"{value:.3f}".replace("-", "\N{MINUS SIGN}") for value in fits[0].params.iloc[1:])
+    assert rows(fits[:2], **options) == {"Kind: b": [b, b], "Kind: c": [c, c]}
+    assert list(rows(fits[2], **options)) == ["Kind: a", "Kind: c"]
+    found = rows(fits, **options)
+    assert found["Kind (vs a): c"] == [c, c, ""]
+    assert [bool(cell) for cell in found["Kind (vs b): c"]] == [False, False, True]
+
+
+def test_levels_that_a_later_model_adds_stand_in_order(data):
+    frame = data.assign(lag=np.resize([-12, -8, -4, 0, 4, 8, 12], len(data)))
+    some = frame[frame["lag"].isin([-12, -4, 4, 12])]
+    fits = [ols("y ~ 0 + C(lag) + x", one) for one in (some, frame.astype({"lag": float}))]
+    levels = [name.removeprefix("lag: ") for name in rows(fits, labels={"lag": "lag"}, footer=[])]
+    assert list(map(float, levels[:-1])) == list(range(-12, 13, 4))
+    assert levels[-1] == "x"
+
+
 def test_another_packages_fit_is_not_called_unfitted(data):
     with pytest.raises(SpecificationError, match=r"SimpleNamespace\(params="):
         regression_table(LinearRegression().fit(data[["x"]], data["y"]))

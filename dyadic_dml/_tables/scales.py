@@ -1,0 +1,86 @@
+"""Which of a result's parameters are logs of ratios, and so may be exponentiated."""
+
+import re
+from typing import Any
+
+from statsmodels.base.model import Model
+
+from .._messages import warn
+from .._results.fitted import Fitted, fitted_of
+from .._results.sensitivity import Sensitivity
+from ..exceptions import DataWarning, SpecificationError
+from .estimates import attribute
+
+#: The scale of the linear predictor, for statsmodels' models that have no link to ask.
+_SCALES = {
+    "log": "Poisson|NegativeBinomial|Hurdle|PHReg",
+    "logit": "Logit",
+    "probit": "Probit",
+    "identity": "LS|MixedLM|RLM|QuantReg",
+}
+#: The slopes of a complementary log-log model are log hazard ratios.
+_LOG_RATIOS = ("log", "logit", "cloglog")
+_LOGGED = re.compile(r"(I\()?(\w+\.)?(log|log1p)\(")
+
+
+def log_ratios(result: Any, terms: list[str], who: str) -> list[str]:
+    """The terms to exponentiate. Where a result does not tell its scale, the user is trusted."""
+    fitted, model = fitted_of(result), attribute(result, "model")
+    scale = _fitted_scale(fitted) if fitted else _stock_scale(model)
+    outcome = str(attribute(model, "endog_names") or "")
+    is_linear = scale == "identity" or isinstance(result, Sensitivity)
+    endog = attribute(model, "endog")
+    is_binary = is_linear and endog is not None and bool(((endog == 0) | (endog == 1)).all())
+    remedy = "Leave out exponentiate, or give it a flag for each result, with False for this one."
+    if is_binary or scale not in (*_LOG_RATIOS, "identity", None):
+        units = "probability" if is_binary else scale
+        raise SpecificationError(
+            f"{who} has estimates on the {units} scale, which are not logs of ratios. {remedy}"
+        )
+    if is_linear and not _LOGGED.match(outcome):
+        confirm = " If it is, write np.log(...) in the formula." * hasattr(model, "formula")
+        warn(
+            f"{who} is of a linear model, so its exponentiated estimates are ratios only if the "
+            f"outcome is a natural log.{confirm} {remedy}",
+            DataWarning,
+        )
+    ancillary = () if fitted else _ancillary(model, terms)
+    return [term for term in terms if term not in ancillary]
+
+
+def _fitted_scale(fitted: Fitted) -> str | None:
+    family, estimand = fitted.spec.family, fitted.estimate.estimand
+    if fitted.spec.own_score is not None:
+        return None
+    if estimand == "elasticities" or (estimand != "average effects" and family.log_link):
+        return "log"
+    if family.linear:
+        return "identity"
+    return "outcome's own" if estimand == "average effects" else family.name
+
+
+def _stock_scale(model: Any) -> str | None:
+    if not isinstance(model, Model):
+        return None
+    kind = type(model).__name__
+    if kind == "OrderedModel":
+        return "logit" if model.distr.name == "logistic" else f"latent {model.distr.name}"
+    if scale := next((k for k, pattern in _SCALES.items() if re.search(pattern, kind)), None):
+        return scale
+    link = attribute(attribute(model, "family"), "link") or attribute(model, "link")
+    return link and type(link).__name__.lower()
+
+
+def _ancillary(model: Any, terms: list[str]) -> list[str]:
+    """Dispersions, variances, thresholds, and the slopes of a probit for excess zeros."""
+    kind = type(model).__name__
+    if kind == "MixedLM":
+        return terms[model.k_fe :]
+    if kind == "OrderedModel":
+        return terms[1 - model.k_levels :]
+    patterns = [
+        "(zm_)?alpha" if re.search("NegativeBinomial|GeneralizedPoisson|Hurdle", kind) else None,
+        "precision(-.*)?" if kind == "BetaModel" else None,
+        "inflate_.*" if attribute(model, "inflation") == "probit" else None,
+    ]
+    return [term for term in terms if any(one and re.fullmatch(one, term) for one in patterns)]

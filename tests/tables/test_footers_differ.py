@@ -1,0 +1,112 @@
+"""Two columns whose numbers differ by an option have footers that differ."""
+
+from itertools import combinations
+
+import numpy as np
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from cases import folds_of, make, model
+from sklearn.linear_model import Ridge
+
+from dyadic_dml import PostLasso, datasets, dyadic_poisson, regression_table, with_dyadic_cov
+
+
+def footer(fits, **options):
+    lines = regression_table(fits, **options).as_markdown().replace("\\", "").splitlines()
+    cells = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if "|" in line]
+    start = next(k for k, row in enumerate(cells) if row[0] in ("Dependent variable", "Estimator"))
+    return {row[0]: row[1:] for row in cells[start:]}
+
+
+def assert_told_apart(fits):
+    for pair in combinations(fits, 2):
+        assert any(left != right for left, right in footer(pair).values()), footer(pair)
+
+
+@pytest.fixture(scope="module")
+def data():
+    frame = make("iv")
+    rng, size = np.random.default_rng(0), len(frame)
+    return frame.assign(
+        w=rng.uniform(1, 2, size),
+        v=rng.uniform(1, 2, size),
+        g=rng.integers(40, size=size),
+        h=rng.integers(40, size=size),
+        count=rng.poisson(2, size),
+        z2=frame["z1"] + rng.normal(size=size),
+    )
+
+
+def test_the_options_of_a_model(data):
+    options = [{}, {"always": "x1"}, {"always": "x2"}, {"controls": "x1"}, {"controls": "x2"}]
+    options += [{"subset": data.index % 2 == k} for k in (0, 1)]
+    for name in ("weights", "offset", "exposure"):
+        options += [
+            {name: given} for given in ("w", "v", data["w"].to_numpy() ** 2, data["v"] ** 2)
+        ]
+    fits = [dyadic_poisson("count ~ d", data, **one).fit(method="mle") for one in options]
+    assert_told_apart(fits)
+    assert footer([fits[0], fits[7], fits[9]])["Weights"] == ["No", "w", "Yes"]
+    assert footer(fits[9:11])["Set of weights"] == ["A", "B"]
+    assert list(footer([fits[0]] * 2)) == list(footer(fits[0]))
+    fits = [model("iv", data, controls=None, instruments=z).fit() for z in ("z1", "z2")]
+    assert footer(fits)["Instruments"] == ["z1", "z2"]
+
+
+def test_the_options_of_a_fit(data):
+    built = model("ols", data)
+    groups = ("g", "h", ["g", "h"], data["g"].to_numpy(), data["h"].to_numpy())
+    options = [{}, {"use_t": True}, {"psd": "clip"}, {"cov_type": "pair"}]
+    options += [{"cov_type": "cluster", "cov_kwds": {"groups": one}} for one in groups]
+    assert_told_apart([built.fit(method="mle", **one) for one in options])
+    options = [{}, {"rng": 1}, {"score": "iv-type"}, {"center": False}, {"cov_type": "median"}]
+    options += [{"folds": folds_of(data, 2, rng), "n_folds": 5} for rng in (1, 2)]
+    options += [{"learner": one} for one in (Ridge(), Ridge(9), PostLasso(post=False))]
+    fits = [
+        built.fit(**one if "folds" in one else {"n_folds": 2, "n_rep": 1} | one) for one in options
+    ]
+    assert_told_apart([*fits, fits[0].sensitivity(), fits[0].sensitivity(0.1)])
+    assert footer([fits[0], fits[-3]])["Learner"] == ["PostLasso", "Ridge"]
+
+
+def test_targets_fitted_jointly(data):
+    built = model("ols", data, "y ~ d + w")
+    fits = [built.fit(n_folds=2, n_rep=1, joint=flag) for flag in (False, True)]
+    assert footer(fits)["Targets fitted jointly"] == ["No", "Yes"]
+
+
+def test_the_options_of_a_treatment_effect():
+    data = make("ols").assign(d=lambda frame: 1 * (frame["x4"] > 0))
+    options = ({}, {"estimand": "att"}, {"clip": 0.1})
+    built = (model("ate", data, controls="x1", **one) for one in options)
+    assert_told_apart([one.fit(n_folds=2, n_rep=1) for one in built])
+
+
+@pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.DyadicWarning")
+def test_corrections_and_comparison_groups():
+    formula = "trade ~ rta | exporter^year + importer^year + exporter^importer"
+    built = dyadic_poisson(formula, datasets.make_gravity(n_nodes=12), ("exporter", "importer"))
+    fits = [built.fit(cov_type="pair", bias_correction=flag) for flag in (False, True)]
+    assert footer(fits)["Bias correction"] == ["No", "Yes"]
+    studies = [
+        built.fit_staggered("rta", "year", comparison=group, cov_type="pair")
+        for group in ("not yet", "never")
+    ]
+    for shown in (studies, [study.by_event for study in studies]):
+        assert footer(shown)["Comparison group"] == ["Not yet treated", "Never treated"]
+    assert_told_apart([studies[0].by_cohort, studies[0].by_time])
+
+
+def test_the_options_of_statsmodels(data):
+    options = [{}, {"offset": data["w"]}, {"offset": data["v"]}, {"exposure": data["w"]}]
+    options += [{"var_weights": data[name]} for name in "wv"]
+    built = [smf.glm("count ~ d", data, family=sm.families.Poisson(), **one) for one in options]
+    fits = [one.fit() for one in built] + [built[0].fit(scale="X2"), built[0].fit(use_t=True)]
+    assert_told_apart(fits)
+    ols = smf.ols("y ~ d", data)
+    fits = [ols.fit(cov_type="cluster", cov_kwds={"groups": data[name]}) for name in "gh"]
+    fits += [ols.fit(cov_type="HAC", cov_kwds={"maxlags": lags}) for lags in (1, 2)]
+    fits += [with_dyadic_cov(ols.fit(), "node_i", "node_j", psd) for psd in ("repair", "clip")]
+    fits += [smf.wls("y ~ d", data, weights=data[name]).fit() for name in "wv"]
+    assert_told_apart(fits + [smf.quantreg("y ~ d", data).fit(q) for q in (0.25, 0.5)])
