@@ -9,6 +9,7 @@ from .._data.prepared import Prepared
 from .._design.design import CONSTANT, OUTCOME, Design, Rows
 from .._design.rank import independent, spanned
 from .._formula.roles import entangled
+from .._inference.weak_iv import SINGULAR
 from .._linalg import Array, independent_columns
 from .._messages import listing, plural, warn
 from .._regression.base import ABSORBED, SPANNED
@@ -25,7 +26,9 @@ from .specification import Specification
 #: Up to this many columns, targets are checked against the span of all controls before the
 #: fit. Beyond it the check would cost more than the fit, whose own residuals then show it.
 _SPAN_CHECK = 600
-_ONE_NODE, _WEAK_BELOW = 0.8, 10
+#: An estimate rests on a node or a cluster that has this share of its variation.
+ONE_NODE = 0.8
+_WEAK_BELOW = 10
 #: If the jackknife is right and this much larger, the sandwich's 95% interval covers 87%.
 _MUCH_LARGER = 1.3
 #: Flows are concentrated if their effective number of nodes is under this share of the nodes.
@@ -36,15 +39,19 @@ def warn_if_one_node(data: Prepared) -> None:
     """A node's score sum is near zero if the node alone fits a target, as is its standard error."""
     design = data.design
     for col in np.setdiff1d(design.targets, data.node_dummies):
-        values = design.raw(np.array([col]))[:, 0]
-        squares = (values - values.mean()) ** 2
-        shares = design.network.node_sums(squares) / squares.sum()
-        warn_of_shares(shares, design.names[col], data.node_labels)
+        warn_of_shares(node_shares(design, col), design.names[col], data.node_labels)
+
+
+def node_shares(design: Design, col: int) -> Array:
+    """Each node's share of the variation in a column."""
+    values = design.raw(np.array([col]))[:, 0]
+    squares = (values - values.mean()) ** 2
+    return design.network.node_sums(squares) / squares.sum()
 
 
 def warn_of_shares(shares: Array, name: str, nodes: list[Any]) -> None:
     """`shares` has each node's share of the variation in the target `name`."""
-    if shares.max() > _ONE_NODE:
+    if shares.max() > ONE_NODE:
         warn(
             f"The rows of the node {nodes[shares.argmax()]!r} hold {shares.max():.0%} of the "
             f"variation in {name!r}. Dyadic standard errors need many nodes, so this one's may be "
@@ -99,15 +106,16 @@ def warn_if_concentrated(spec: Specification, estimate: Estimate) -> None:
 def warn_if_weak(estimate: Estimate) -> None:
     if not estimate.endogenous:
         return
-    for name, statistic in zip(
-        estimate.endogenous, estimate.reduced_forms.first_stage(), strict=True
-    ):
+    reduced = estimate.reduced_forms
+    for name, statistic in zip(estimate.endogenous, reduced.first_stage(), strict=True):
         if statistic < _WEAK_BELOW:
             warn(
                 f"The instruments for {name!r} are weak: the first-stage F is {statistic:.2f}, "
                 f"below {_WEAK_BELOW}. Report anderson_rubin() in place of conf_int().",
                 WeakInstrumentWarning,
             )
+        elif np.isnan(statistic) and not np.isnan(reduced.cov).all():
+            warn(f"{SINGULAR} The first-stage F of {name!r} is NaN.", CovarianceWarning)
 
 
 def check_not_spanned(design: Design, demeaned: bool) -> None:

@@ -8,11 +8,13 @@ import numpy as np
 
 from .._inference.covariances import JACKKNIFE, Counts, Linearisation, Variance
 from .._inference.jackknife import warn_if_unidentified
+from .._inference.sandwich import warn_if_few_clusters
 from .._linalg import Array, submatrix
 from .._regression.base import UnpenalisedFit
 from ..exceptions import DesignSizeError
 from .clusters import cluster_terms
 from .estimate import FirstStage, Inference, SampleSummary
+from .lone_clusters import warn_if_one_cluster
 from .options import Options
 from .specification import Specification
 
@@ -85,5 +87,13 @@ def first_stage(
     clusters = cluster_terms(design, spec.family, n_coef - len(design.endogenous) + len(fit.cols))
     nodes, everything = np.arange(design.network.n_nodes), order >= 0
     parts = _linearisation(fit, order, nodes, everything, everything, clusters)
-    cov = options.covariance.estimate(parts, options.psd).cov
+    kind = options.covariance
+    variance, labels = kind.estimate(parts, options.psd), spec.data.node_labels
+    if variance.unidentified is not None:
+        names = [design.names[col] for col in fit.cols]
+        warn_if_unidentified(variance.unidentified[:, : len(names)], labels, names)
+    warn_if_one_cluster(kind, design, fit, fit.cols, labels)
+    most = kind.most_restrictions(kind.df(Counts.of(design), len(fit.cols)))
+    warn_if_few_clusters(len(fit.cols), most, "The first-stage F")
+    cov = variance.cov if len(fit.cols) <= most else np.full(variance.cov.shape, np.nan)
     return FirstStage.of(design, [fit.coef], [cov], np.arange(len(fit.cols)))

@@ -25,6 +25,7 @@ from .clusters import cluster_terms
 from .covariance import RowsUsed, first_stage, infer
 from .estimate import Estimate, Regression, SampleSummary
 from .labels import reported_effects, terms_of
+from .lone_clusters import warn_if_one_cluster
 from .options import Options
 from .specification import Specification
 
@@ -77,6 +78,8 @@ def fit_all_columns(
         effects=None if fit.effects is None else reported_effects(used.design, fit.effects),
         correctable=spec.family.binary and why_no_bias_correction(design, spec.family) is None,
     )  # fmt: skip
+    targets = protected_columns(data)
+    warn_if_one_cluster(options.covariance, used.design, fit, targets, used.node_labels)
     return replace(estimate, first_stage=stage), used
 
 

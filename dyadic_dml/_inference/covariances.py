@@ -1,6 +1,6 @@
 """The values of ``cov_type``. `Covariance` is the contract, and `COVARIANCES` the registry."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -89,9 +89,15 @@ class Covariance:
     indefinite: bool
     #: Whether it needs the ``groups`` of ``cov_kwds``.
     takes_groups: bool
+    #: If it sums the scores in clusters that share no row: each row's cluster, by way.
+    clusters_of: Callable[[Design], Mapping[str, Array]]
 
     def df(self, counts: Counts, n_parameters: int) -> int:
         return max(self.degrees_of_freedom(counts, n_parameters), 1)
+
+    def most_restrictions(self, df: int) -> float:
+        """How many a joint test can have, given `df`: G clusters' sums span G - 1 directions."""
+        return np.inf if self.by_node else df
 
     def estimate(self, fit: Linearisation, psd: str | None) -> Variance:
         assert self.formula is not None
@@ -141,6 +147,10 @@ def _classical(fit: Linearisation, psd: str) -> Variance:
     return Variance(fit.classical, fit.sandwich.influence)
 
 
+def _no_clusters(design: Design) -> Mapping[str, Array]:
+    return {}
+
+
 def _nodes_less_one(counts: Counts, n_parameters: int) -> int:
     return counts.n_nodes - 1
 
@@ -153,17 +163,17 @@ _IGNORES = "They ignore dependence between pairs that share a node"
 DYADIC = Covariance(
     name="dyadic", label="Dyadic", formula=dyadic, pools_splits=True,
     description="allow for dependence between all rows that share a node (dyadic clustering)",
-    degrees_of_freedom=_nodes_less_one,
+    degrees_of_freedom=_nodes_less_one, clusters_of=_no_clusters,
     by_node=True, sums_influence=True, small_sample=False, indefinite=True, takes_groups=False,
 )  # fmt: skip
 JACKKNIFE = Covariance(
     name="jackknife", label="Jackknife", formula=jackknife, pools_splits=None,
     description="come from leaving out each node in turn (a dyadic jackknife)",
-    degrees_of_freedom=_nodes_less_one,
+    degrees_of_freedom=_nodes_less_one, clusters_of=_no_clusters,
     by_node=True, sums_influence=False, small_sample=True, indefinite=False, takes_groups=False,
 )  # fmt: skip
 HC0 = Covariance(
-    name="HC0", label="HC0", formula=_row, pools_splits=None,
+    name="HC0", label="HC0", formula=_row, pools_splits=None, clusters_of=_no_clusters,
     description=f"treat rows as independent. {_IGNORES}", degrees_of_freedom=_rows_less_parameters,
     by_node=False, sums_influence=False, small_sample=False, indefinite=False, takes_groups=False,
 )  # fmt: skip
@@ -175,6 +185,7 @@ _PAIR = replace(
     HC0, name="pair", label="By pair", formula=_pair,
     description=f"are clustered by pair. {_IGNORES}",
     degrees_of_freedom=lambda counts, _: counts.n_pairs - 1,
+    clusters_of=lambda design: {"pair": design.network.pair},
 )  # fmt: skip
 _NODE = replace(
     DYADIC, name="node", label="By node", formula=_node, pools_splits=None, indefinite=False,
@@ -183,7 +194,7 @@ _NODE = replace(
 _CLUSTER = replace(
     HC0, name="cluster", label="Clustered", formula=_cluster, description="are clustered",
     degrees_of_freedom=lambda counts, _: min(counts.n_clusters.values()) - 1,
-    indefinite=True, takes_groups=True,
+    indefinite=True, takes_groups=True, clusters_of=lambda design: design.clusters,
 )  # fmt: skip
 _MEDIAN = replace(
     DYADIC, name="median", label="Median rule", formula=None, pools_splits=False, indefinite=False

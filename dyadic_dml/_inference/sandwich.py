@@ -10,7 +10,7 @@ import numpy as np
 
 from .._design.network import Network, group_sums
 from .._linalg import Array, submatrix, whitener
-from .._messages import listing, warn
+from .._messages import listing, plural, warn
 from ..exceptions import CovarianceWarning
 
 PSD_RULES = ("repair", "clip", "none")
@@ -152,5 +152,19 @@ def warn_if_zero(names: Sequence[str], params: Array, variances: Array, usual: A
             "test and interval mean nothing. The rows that decide it are fitted exactly, or the "
             "covariance was clipped. Look for a term that restates the outcome, and leave psd= "
             "at its default.",
+            CovarianceWarning,
+        )
+
+
+def warn_if_few_clusters(n_restrictions: int, most: float, what: str) -> None:
+    """With q restrictions and G clusters, Wald's statistic is (G - 1) / (G - q) times too large.
+
+    That is Hotelling's factor, for clusters that are alike. `most` is G - 1, and it warns from 2.
+    """
+    if n_restrictions > 1 and 2 * (n_restrictions - 1) >= most:
+        verdict = "does not exist" if n_restrictions > most else "is far too large"
+        warn(
+            f"{what} {verdict}: {plural(int(most) + 1, 'cluster')} are too few to test "
+            f"{n_restrictions} restrictions at once. Use finer groups, or test fewer.",
             CovarianceWarning,
         )

@@ -5,7 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import optimize
 
-from .._linalg import Array, solve_psd
+from .._linalg import Array, independent_columns, solve_psd
+
+SINGULAR = (
+    "The instruments cannot be tested together, since their covariance is singular: it rests on "
+    "too few clusters or nodes. Use fewer instruments, or finer groups."
+)
 
 
 @dataclass(frozen=True)
@@ -20,6 +25,11 @@ class ReducedForms:
     coef: Array
     cov: Array
     pooled: bool = False
+
+    def is_testable(self, equation: int) -> bool:
+        """Whether the instruments' coefficients in this equation can be tested together."""
+        cov = self.cov[:, equation, :, equation].mean(axis=0)
+        return not np.isnan(cov).any() and len(independent_columns(cov)) == len(cov)
 
     def wald(self, contrast: Array) -> float:
         """The statistic for "this combination of the equations is unrelated to the instruments".
@@ -36,11 +46,11 @@ class ReducedForms:
         return float(np.median([centre @ solve_psd(one, centre) for one in cov]))
 
     def first_stage(self) -> Array:
-        """Each endogenous target's F, given the others (Sanderson and Windmeijer, 2016)."""
+        """Each endogenous target's F given the others (Sanderson and Windmeijer 2016), or NaN."""
         coef = np.median(self.coef, axis=0)[1:]
         n_targets, n_instruments = coef.shape
-        out = np.empty(n_targets)
-        for k in range(n_targets):
+        out = np.full(n_targets, np.nan)
+        for k in (k for k in range(n_targets) if self.is_testable(k + 1)):
             others = np.delete(np.arange(n_targets), k)
             metric = solve_psd(self.cov[:, k + 1, :, k + 1].mean(axis=0), coef[others].T).T
             contrast = np.zeros(n_targets + 1)

@@ -94,7 +94,7 @@ def _by_group(
 def _plugged_in(
     spec: Specification, fit: Estimate, cols: Array, changes: Sequence[Change], reported: Estimate
 ) -> Estimate:
-    moves = [Move(cols, change.effect, change.within) for change in changes]
+    moves = [Move(change.name, cols, change.effect, change.within) for change in changes]
     params, found = plug_in_effects(spec.design(selecting=False), spec.family, fit, moves)
     inference = replace(reported.inference, cov=found.cov, influence=found.influence)
     return replace(reported, params=params, inference=inference)

@@ -14,6 +14,7 @@ from .._design.matrix import Matrix
 from .._design.network import group_sums
 from .._estimators.clusters import cluster_terms
 from .._estimators.estimate import Estimate
+from .._estimators.lone_clusters import lone_ways, warn_if_lone
 from .._fixef.demean import Demeaner
 from .._fixef.layout import EffectsLayout
 from .._glm.changes import RowEffects
@@ -28,8 +29,9 @@ from .effect_refits import EffectRefits, with_refits
 
 
 class Move(NamedTuple):
-    """The columns that move, `Change.effect` for their move, and `Change.within`."""
+    """A `Change`'s name, the columns that it moves, its `effect` and its `within`."""
 
+    name: str
     cols: Array
     effect: Callable[[Family, Array, Array], RowEffects]
     within: Array | float = 1.0
@@ -120,7 +122,7 @@ def plug_in_effects(
     fitted, inference = cast(Array, estimate.regression.columns), estimate.inference
     weights, network = _weights(design, moves), design.network
     fit, coef = _linearise(design, family, estimate), estimate.all_coefficients(len(design.names))
-    found = [effect(family, fit.linpred, coef[cols]) for cols, effect, _ in moves]
+    found = [move.effect(family, fit.linpred, coef[move.cols]) for move in moves]
     values, by_linpred = (np.column_stack([one[k] for one in found]) * weights for k in (0, 1))
     effects, everything = values.sum(axis=0), np.ones(len(found), dtype=bool)
     # The gradient is for the coefficients of `fit`, whose constant has absorbed any shift.
@@ -130,6 +132,7 @@ def plug_in_effects(
     averaging = values - weights * effects
     # The variance of the averaging and the absorbed effects, if the model's variance is right.
     classical = averaging.T @ averaging * (not fixed_x)
+    sums = np.zeros((1, len(moves)))
     if fit.demeaner is not None:
         sums = np.column_stack(
             [fit.demeaner.layout.effects.times(fit.demeaner.solve(u, 1e-9)) for u in by_linpred.T]
@@ -140,6 +143,14 @@ def plug_in_effects(
             effects = effects - _bias(design, family, fitted, fit, sums, moves, coef, weights)
     responses = fit.passed_on(gradient)
     rows = averaging + responses * fit.residual[:, None]
+    if (kind := inference.covariance).clusters_of(design):
+        information = (responses + sums) ** 2 * fit.curvature[:, None]
+        # An effect that is the same on every row owes nothing to the rows it is averaged over.
+        supports = (weights > 0) & ((averaging**2).sum(axis=0) > 1e-10 * (rows**2).sum(axis=0))
+        warn_if_lone(
+            (move.name, lone_ways(kind, design, information[:, k], [supports[:, k]]))
+            for k, move in enumerate(moves)
+        )
     # The same gradient, for the reported coefficients.
     if design.effects is None:
         gradient = gradient + np.outer(by_linpred.sum(axis=0), design.shift[fitted])
@@ -168,7 +179,7 @@ def plug_in_effects(
         lambda groups: group_sums(groups, rows, groups.max() + 1),
         cluster_terms(design, family, len(fitted)),
     )  # fmt: skip
-    return effects, inference.covariance.estimate(parts, inference.psd)
+    return effects, kind.estimate(parts, inference.psd)
 
 
 def _bias(
@@ -189,6 +200,6 @@ def _bias(
             *(effect(family, fit.linpred + h, coef[cols]).by_linpred for h in (step, -step))
         )
         / (2 * step)
-        for cols, effect, _ in moves
+        for _, cols, effect, _ in moves
     ]
     return parts @ sums + (np.array(curvatures) * weights.T) @ variance / 2

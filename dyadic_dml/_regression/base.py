@@ -36,6 +36,8 @@ class UnpenalisedFit:
     leave_out: Callable[[Array], LeaveOut]
     #: From a number for each row used, the influence function summed by that number.
     influence_by: Callable[[Array], Array]
+    #: For a coefficient's place, what each row used holds of the information on it, up to a factor.
+    information: Callable[[int], Array]
     #: The rows used: all but those predicted perfectly.
     rows: Array
     #: Columns left out because others span them on all rows.

@@ -50,10 +50,34 @@ class AbsorbedFit:
         n_effects = self._maximum.n_effects
         classical = self.bread @ self.irls.basis.T * self._found.dispersion(n_effects)
         return UnpenalisedFit(
-            self.cols, self.irls.coef, classical, self._sandwich, self._maximum.leave_out,
-            influence_by, rows, self._collinear, self._found.dropped, n_effects=n_effects,
+            self.cols,
+            self.irls.coef,
+            classical,
+            self._sandwich,
+            self._maximum.leave_out,
+            influence_by,
+            self._information,
+            rows,
+            self._collinear,
+            self._found.dropped,
+            n_effects=n_effects,
             goodness=self.irls.goodness(self.n_rows),
-        )  # fmt: skip
+        )
+
+    def _information(self, place: int) -> Array:
+        """Of a fit in memory, whose batches know their rows' places."""
+        parts = self.batches.map(_placed_information, self.bread[[place]])
+        rows, values = map(np.concatenate, zip(*parts, strict=True))
+        return values[np.argsort(rows)]
+
+
+def row_information(fit: BatchFit, bread: Array) -> Array:
+    """Rows by coefficients: the curvature times the square of the response to a row's residual."""
+    return (fit.curvature * (bread @ fit.columns) ** 2).T
+
+
+def _placed_information(fit: BatchFit, bread: Array) -> tuple[Array, Array]:
+    return _placed(fit)[0], row_information(fit, bread)[:, 0]
 
 
 def row_scores(fit: BatchFit) -> Array:

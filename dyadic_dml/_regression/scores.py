@@ -39,6 +39,12 @@ class Scores:
             out[present] += sums
         return out @ np.kron(np.eye(self.residuals.shape[1]), bread).T
 
+    def information(self, bread: Array, curvature: Array, place: int) -> Array:
+        """Each row's `curvature` times the square of a parameter's response to its residual."""
+        coef = bread[place] if self.basis is None else self.basis @ bread[place]
+        matrix = self.rows.matrix
+        return curvature * matrix.times(np.bincount(self.cols, coef, matrix.shape[1])) ** 2
+
     def leave_out(
         self, curvature: Array, hessian: Array, outputs: Array, watched: Array
     ) -> LeaveOut:

@@ -139,12 +139,14 @@ class _Stages:
         bread, back = inverse_root @ q.T @ white.T, unshift(design, cols, None)
         shifted = bread @ self._zx[:, OUTCOME]
         errors = self._residual(OUTCOME, cols, shifted)
+        scores = self._scores(errors[:, None])
         return UnpenalisedFit(
             cols,
             back @ shifted + design.shift[OUTCOME] * (cols == CONSTANT),
             *self._errors(errors[:, None], back @ bread, len(cols)),
             partial(self._refits, cols, errors, white, inverse_root),
-            partial(self._scores(errors[:, None]).influence_by, back @ bread),
+            partial(scores.influence_by, back @ bread),
+            partial(scores.information, back @ bread, rows.weights),
             rows.positions,
         )
 
@@ -182,11 +184,13 @@ class _Stages:
         first = zz_inverse @ self._zx[:, left]
         pairs = zip(left, (self._basis @ first).T, strict=True)
         errors = np.column_stack([self._residual(col, self._z, coef) for col, coef in pairs])
+        scores = self._scores(errors)
         return UnpenalisedFit(
             outside,
             (pick @ first).T.ravel(),
             *self._errors(errors, pick @ zz_inverse, len(self._z)),
             lambda printed: self._first_stage_refits(errors, pick),
-            partial(self._scores(errors).influence_by, pick @ zz_inverse),
+            partial(scores.influence_by, pick @ zz_inverse),
+            partial(scores.information, pick @ zz_inverse, rows.weights),
             rows.positions,
         )

@@ -7,8 +7,10 @@ import pandas as pd
 from scipy import stats
 
 from .._estimators.estimate import Estimate
+from .._inference.sandwich import warn_if_few_clusters
+from .._inference.weak_iv import SINGULAR
 from .._messages import check_choice
-from ..exceptions import SpecificationError
+from ..exceptions import EstimationError, SpecificationError
 
 
 def wald_distribution(estimate: Estimate, df: int) -> Any:
@@ -30,6 +32,10 @@ def anderson_rubin(estimate: Estimate, term: str | None, alpha: float) -> list[t
         raise SpecificationError(f"Say which endogenous target you mean: one of {names}.")
     term = names[0] if term is None else term
     check_choice("term", term, names)
+    if not reduced.is_testable(names.index(term) + 1):
+        raise EstimationError(SINGULAR)
+    most = estimate.inference.covariance.most_restrictions(estimate.inference.df_inference)
+    warn_if_few_clusters(reduced.coef.shape[2], most, "The Anderson-Rubin statistic")
     places = [estimate.names.index(name) for name in names]
     se = np.sqrt(estimate.inference.cov.diagonal()[places])
     critical = wald_distribution(estimate, reduced.coef.shape[2]).isf(alpha)

@@ -144,7 +144,7 @@ def _move(design: Design, col: Array, at: str, dummy: bool) -> Move:
     jumps = dummy and np.isin(x, (0, 1)).all()
     change = Change("", "", 1 - x, -x) if jumps else Change("", "", np.ones_like(x))
     at_mean = partial(_at_mean, change, Rows(design).weights)
-    return Move(col, at_mean if at == "mean" else change.effect)
+    return Move(design.names[col[0]], col, at_mean if at == "mean" else change.effect)
 
 
 def marginal_effects(

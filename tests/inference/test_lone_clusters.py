@@ -1,0 +1,128 @@
+"""Estimates that rest on one cluster, and joint tests with too few."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from dyadic_dml import dyadic_iv, dyadic_logit, dyadic_ols, dyadic_poisson
+from dyadic_dml.exceptions import CovarianceWarning, EstimationError
+
+NODES, THREE_WAY = ("i", "j"), "i^j + i^t + j^t"
+INSTRUMENTS = [f"z{k}" for k in range(6)]
+pytestmark = pytest.mark.filterwarnings("ignore:.*indefinite", "ignore:.*are weak")
+
+
+def clustered(groups):
+    return {"cov_type": "cluster", "cov_kwds": {"groups": groups}}
+
+
+@pytest.fixture(scope="module")
+def panel():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(np.indices((18, 18, 4)).reshape(3, -1).T, columns=["i", "j", "t"])
+    data = data.query("i != j").reset_index(drop=True)
+    data[["y", "x", "c", *INSTRUMENTS]] = rng.normal(size=(len(data), 9))
+    late, even = data["t"] >= 2, data["j"] % 2 == 0
+    return data.assign(
+        ban=1 * ((data["i"] == 0) & even & late),
+        spread=1 * ((data["i"] % 2 == 0) & even & late),
+        treaty=1 * ((data["i"] + data["j"] == 1) & late),
+        all_but_one=1 * ((data["i"] > 0) & late),
+        count=rng.poisson(3, len(data)),
+        link=rng.integers(0, 2, len(data)),
+        continent=data["i"] % 6,
+    )
+
+
+def rests_on_one(name, way):
+    return pytest.warns(CovarianceWarning, match=f"for '{name}'.* rests on one cluster of '{way}'")
+
+
+@pytest.mark.parametrize("groups", ["i", ["j", "i"]])
+@pytest.mark.parametrize("absorb", [None, THREE_WAY])
+@pytest.mark.parametrize(("entry", "outcome"), [(dyadic_ols, "y"), (dyadic_poisson, "count")])
+@pytest.mark.parametrize("method", ["mle", "double-selection"])
+def test_one_treated_cluster_is_named_and_many_are_not(
+    panel, entry, outcome, absorb, groups, method
+):
+    def fit(target):
+        model = entry(f"{outcome} ~ x + {target}", panel, NODES, controls="c", absorb=absorb)
+        return model.fit(method=method, **clustered(groups))
+
+    with rests_on_one("ban", "i"):
+        fit("ban")
+    fit("spread")
+
+
+def test_the_warning_is_of_an_error_that_is_far_too_small(panel):
+    """The disturbances are independent, so the classical error is right."""
+    model = dyadic_ols(f"y ~ ban | {THREE_WAY}", panel, NODES)
+    with rests_on_one("ban", "i"):
+        fit = model.fit(**clustered("i"))
+    assert fit.bse["ban"] < 0.4 * model.fit(cov_type="nonrobust").bse["ban"]
+
+
+def test_one_comparison_cluster_or_node(panel):
+    model = dyadic_ols("y ~ all_but_one | i + t", panel, NODES)
+    with rests_on_one("all_but_one", "i"):
+        model.fit(**clustered("i"))
+    with pytest.warns(CovarianceWarning, match="The rows of the node 0 hold"):
+        model.fit(cov_type="node")
+
+
+def test_a_treated_cluster_with_half_of_the_rows(panel):
+    data = panel.assign(bloc=np.maximum(panel["i"], 8), member=1 * (panel["i"] <= 8))
+    with rests_on_one("member", "bloc"):
+        dyadic_ols("y ~ member + x", data, NODES).fit(**clustered("bloc"))
+
+
+def test_one_treated_pair_and_its_marginal_effect(panel):
+    with rests_on_one("treaty", "pair"):
+        fit = dyadic_poisson("count ~ treaty + x", panel, NODES).fit(cov_type="pair")
+    for after in (fit.average_effects, fit.get_margeff):
+        with rests_on_one("treaty", "pair"):
+            after()
+    fit.average_effects("x")
+
+
+@pytest.mark.parametrize("absorb", [None, "i + t"])
+def test_an_instrument_in_one_cluster(panel, absorb):
+    data = panel.assign(x=panel["x"] + 3 * panel["ban"])
+    with pytest.warns(CovarianceWarning, match="rests on one cluster") as caught:
+        dyadic_iv("y ~ x", data, NODES, instruments="ban", absorb=absorb).fit(**clustered("i"))
+    assert {name for w in caught for name in ("'x'", "'ban'") if name in str(w.message)} == {
+        "'x'",
+        "'ban'",
+    }
+
+
+def test_effects_by_cluster_warn_unless_they_are_all_the_coefficient(panel):
+    fit = dyadic_logit("link ~ x | continent", panel, NODES).fit(**clustered("continent"))
+    with rests_on_one(r"x:continent\[0\]", "continent"):
+        fit.average_effects(by="continent")
+    fit.average_effects(by="t")
+    linear = dyadic_ols("y ~ x | continent", panel, NODES).fit(**clustered("continent"))
+    assert_allclose(linear.average_effects(by="continent").bse, linear.bse["x"])
+
+
+@pytest.mark.parametrize("groups", ["continent", ["continent", "j"]])
+def test_a_first_stage_with_as_many_instruments_as_clusters_has_no_statistic(panel, groups):
+    with pytest.warns(CovarianceWarning, match="first-stage F does not exist: 6 clusters"):
+        fit = dyadic_iv("y ~ x", panel, NODES, instruments=INSTRUMENTS).fit(**clustered(groups))
+    assert fit.first_stage[["F", "pvalue"]].isna().all(axis=None)
+    assert "First stage" in str(fit.summary())
+    with pytest.raises(EstimationError, match="cannot be tested together"):
+        fit.anderson_rubin()
+
+
+def test_a_first_stage_with_few_clusters_to_spare_warns(panel):
+    def fit(n_instruments):
+        model = dyadic_iv("y ~ x", panel, NODES, instruments=INSTRUMENTS[:n_instruments])
+        return model.fit(**clustered("continent"))
+
+    with pytest.warns(CovarianceWarning, match="first-stage F is far too large"):
+        results = fit(5)
+    with pytest.warns(CovarianceWarning, match="Anderson-Rubin statistic is far too large"):
+        results.anderson_rubin()
+    fit(2).anderson_rubin()
