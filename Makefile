@@ -37,7 +37,7 @@ test-lowest:
 	$(PYTHON) -m venv --clear .venv-lowest
 	$(PYTHON) .ci/lowest.py > .venv-lowest/pins.txt
 	.venv-lowest/bin/python -m pip install --quiet -c .venv-lowest/pins.txt -e ".[data,dask]" \
-		hypothesis pytest pytest-xdist polars "pyarrow<18" stargazer
+		hypothesis pytest pytest-xdist polars stargazer
 	OPENBLAS_NUM_THREADS=1 OMP_NUM_THREADS=1 .venv-lowest/bin/python -m pytest -q -n auto tests $(ARGS)
 
 # A wheel, an sdist and a git URL, each installed outside the checkout.
