@@ -1,6 +1,7 @@
 """Values given beside a Dask DataFrame, such as weights, and how they meet its rows."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -22,12 +23,9 @@ def with_series(data: Any, others: Iterable[Any]) -> tuple[Any, dict[int, str]]:
 
     As columns, they keep in step with the rows however those are computed.
     """
-    series = (
-        (k, one)
-        for k, one in enumerate(others, len(data.columns))
-        if is_dask(one) and one.ndim == 1
-    )
-    lazy = {f"<Series {k}>": one for k, one in series if _is_in_step(data, one)}
+    names = (f"<Series {k}>" for k in itertools.count() if f"<Series {k}>" not in data.columns)
+    series = (one for one in others if is_dask(one) and one.ndim == 1 and _is_in_step(data, one))
+    lazy = dict(zip(names, series, strict=False))
     return data.assign(**lazy) if lazy else data, {id(v): name for name, v in lazy.items()}
 
 
@@ -36,9 +34,8 @@ class PartitionedTable(Table):
 
     #: The columns that `with_series` added.
     _lazy: dict[int, str]
-
-    def _join(self, indexes: Sequence[pd.Index]) -> None:
-        self.sizes, self.index = [len(own) for own in indexes], indexes[0].append(list(indexes[1:]))
+    #: Each partition's number of rows.
+    sizes: list[int]
 
     def _has_restarted_index(self) -> bool:
         """Whether one label is in several partitions."""
@@ -87,7 +84,6 @@ class PartitionedTable(Table):
 class Collected(PartitionedTable):
     """Some columns of every partition, in this process."""
 
-    def __init__(self, frames: Sequence[pd.DataFrame], lazy: dict[int, str]) -> None:
-        super().__init__(pd.concat(frames))
-        self._lazy = lazy
-        self._join([frame.index for frame in frames])
+    def __init__(self, frame: pd.DataFrame, sizes: list[int], lazy: dict[int, str]) -> None:
+        super().__init__(frame)
+        self.sizes, self._lazy = sizes, lazy

@@ -131,6 +131,17 @@ class Scheduler:
         return attempt()
 
 
+def each_partition(frame: Any) -> Iterator[Any]:
+    """A DataFrame's partitions, in this process and one at a time.
+
+    After a shuffle each needs all of its inputs, so they are then computed together.
+    """
+    parts, scheduler = list(frame.to_delayed()), Scheduler(frame)
+    if len(dask.optimize(parts[0])[0].dask) > len(parts):
+        parts = scheduler.persist(parts)
+    return (dask.compute(part)[0] for part in parts)
+
+
 class Parts:
     """One object for each partition. Dask holds them, spills them to disk and remakes lost ones."""
 

@@ -63,8 +63,7 @@ class DaskSource(Source):
         if not self._distributed:
             self.memory_limit.check(len(data), size := len(wanted.intersection(data.columns)), size)
         self.table = DaskTable(data, wanted, others, scheduler)
-        ids = [name for name in nodes[:2] if isinstance(name, str) and name in self.table.names]
-        self._reopener = partial(reopened, data, ids, self.table.checksum(ids))
+        self._reopener = partial(reopened, self.table, self.table.stamps())
         for name, value in self.memory.objects.items():
             _check_travels(name, value, len(self.table))
 

@@ -9,37 +9,30 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._formula.table import Table, plain
+from .._formula.table import Table, is_dask, plain
 from .._linalg import Array
-from ..exceptions import DataError
-from .beside import PartitionedTable, with_series
-from .parts import Calls, Parts, Scheduler, Selection, cut
+from .beside import Collected, PartitionedTable, with_series
+from .parts import Calls, Parts, Scheduler, Selection, cut, task
+from .stamps import ModelFrame, in_another_order, names_of, only, places_among, row_stamps
 
 
-def in_another_order() -> DataError:
-    return DataError(
-        "Dask had to compute the data again, and the rows came out different or in another order. "
-        "Write the data with to_parquet(), and fit on read_parquet()."
-    )
-
-
-class _Stamped(NamedTuple):
+class _Checked(NamedTuple):
     """A partition, and a checksum of its rows in their order."""
 
     frame: pd.DataFrame
-    stamp: int
+    checksum: int
 
 
-def _stamped(frame: pd.DataFrame) -> _Stamped:
-    return _Stamped(frame, zlib.crc32(pd.util.hash_pandas_object(frame, index=False).to_numpy()))
+def _checked(frame: pd.DataFrame) -> _Checked:
+    return _Checked(frame, zlib.crc32(pd.util.hash_pandas_object(frame, index=False).to_numpy()))
 
 
-def _on_rows(function: Callable[..., Any], stamp: int, rows: Selection, part: _Stamped) -> Any:
+def _on_rows(function: Callable[..., Any], checksum: int, rows: Selection, part: _Checked) -> Any:
     """Run `function` on a partition's rows, unless its checksum has changed.
 
     Dask recomputes a lost partition, and after a shuffle its rows may be in another order.
     """
-    if part.stamp != stamp:
+    if part.checksum != checksum:
         raise in_another_order()
     places = rows.rows()
     return function(Table(part.frame), None if len(places) == len(part.frame) else places)
@@ -49,9 +42,8 @@ def _plain_column(name: Any, table: Table, rows: None) -> pd.Series:
     return plain(table.column(name, "data")).reset_index(drop=True)
 
 
-def _checksum(names: Sequence[Any], table: Table, rows: None) -> int:
-    columns = {name: _plain_column(name, table, rows) for name in names}
-    return _stamped(pd.DataFrame(columns)).stamp if names else 0
+def _stamps(names: Sequence[Any], table: Table, rows: None) -> Array:
+    return row_stamps(table, names)
 
 
 def _compact(name: Any, table: Table, rows: None) -> pd.Series:
@@ -76,10 +68,6 @@ def _joined(columns: Sequence[pd.Series]) -> Any:
     return pd.concat(columns, ignore_index=True).array
 
 
-def names_of(data: Any) -> dict[Any, None]:
-    return dict.fromkeys([*data.columns, *filter(None, [data.index.name])])
-
-
 def empty_table(data: Any) -> Table:
     """The frame's names with no rows, to check a request against before any is read."""
     return Table(pd.DataFrame(columns=list(names_of(data))))
@@ -92,20 +80,19 @@ class DaskTable(PartitionedTable):
         self, data: Any, wanted: Collection[Any], others: Sequence[Any], scheduler: Scheduler
     ) -> None:
         self.names = names_of(data)
-        columns = [name for name in dict.fromkeys(data.columns) if name in wanted]
         frame, self._lazy = with_series(data, others)
-        frame = frame[[*columns, *self._lazy.values()]]
-        self._parts = Parts.of(frame, _stamped, scheduler)
-        found = self._parts.map(self._parts.each(lambda part: (part.frame.index, part.stamp)))
-        indexes, self._stamps = zip(*found, strict=True)
-        self._join(indexes)
+        self.source = ModelFrame.of(data, frame, [*wanted, *self._lazy.values()])
+        self._parts = Parts.of(only(frame, self.source.stamped), _checked, scheduler)
+        found = self._parts.map(self._parts.each(lambda part: (part.frame.index, part.checksum)))
+        indexes, self._checksums = zip(*found, strict=True)
+        self.sizes, self.index = list(map(len, indexes)), indexes[0].append(list(indexes[1:]))
 
     def release(self) -> None:
         del self._parts
 
     def _calls(self, function: Callable[..., Any], flags: Array) -> Calls:
         cuts = cut(np.flatnonzero(flags), self.sizes).items()
-        return {k: partial(_on_rows, function, self._stamps[k], rows) for k, (_, rows) in cuts}
+        return {k: partial(_on_rows, function, self._checksums[k], rows) for k, (_, rows) in cuts}
 
     def map(self, function: Callable[..., Any], flags: Array) -> list[Any]:
         """``function(table, rows)`` for each partition with a flagged row. None means all rows."""
@@ -115,9 +102,11 @@ class DaskTable(PartitionedTable):
         """`map`, with results that stay on the workers."""
         return self._parts.derive(self._calls(function, flags))
 
-    def checksum(self, names: Sequence[Any]) -> list[int]:
-        """Of the order of the rows, as far as these columns show it."""
-        return self.map(partial(_checksum, names), np.ones(len(self), dtype=bool))
+    def stamps(self) -> Array:
+        every = np.ones(len(self), dtype=bool)
+        return np.concatenate(
+            [np.zeros(0, np.uint64), *self.map(partial(_stamps, self.source.stamped), every)]
+        )
 
     def gathered(self, names: Sequence[Any]) -> Table:
         """Some columns in this process, with text as text, as a formula's code expects."""
@@ -132,10 +121,37 @@ class DaskTable(PartitionedTable):
         return pd.Series(_joined(found) if found else [], self.index, copy=False)
 
 
-def reopened(data: Any, ids: list[str], checksum: list[int], wanted: list[Any]) -> DaskTable:
-    """The frame computed again, with the columns and Series `wanted`."""
-    names = {*ids, *(one for one in wanted if isinstance(one, str))}
-    table = DaskTable(data, names, wanted, Scheduler(data))
-    if table.checksum(ids) != checksum:
-        raise in_another_order()
+def _read_again(
+    stamped: Sequence[Any], names: Sequence[Any], frame: pd.DataFrame
+) -> tuple[Array, list[pd.Series]]:
+    table = Table(frame)
+    return row_stamps(table, stamped), [_compact(name, table, None) for name in names]
+
+
+def reopened(first: DaskTable, stamps: Array, wanted: list[Any]) -> Table:
+    """The columns and Series `wanted`, on the rows of the `first` table and in their order."""
+    frame, columns = first.source.with_later(wanted)
+    known, stamped = names_of(frame), first.source.stamped
+    names = [name for name in dict.fromkeys(columns) if name in known]
+    read = partial(_read_again, stamped, names)
+    parts = only(frame, [*stamped, *names]).to_delayed()
+    again, by_partition = zip(
+        *Scheduler(frame).run(task("load", read, p) for p in parts), strict=True
+    )
+    places = places_among(stamps, np.concatenate(again))
+    values = dict(
+        zip(names, (_joined(one)[places] for one in zip(*by_partition, strict=True)), strict=True)
+    )
+    keys = [
+        one if isinstance(one, str) else name for one, name in zip(wanted, columns, strict=True)
+    ]
+    rows = pd.DataFrame(
+        {key: values[name] for key, name in zip(keys, columns, strict=True) if name in values},
+        first.index,
+    )
+    lazy = {
+        id(one): name for one, name in zip(wanted, columns, strict=True) if is_dask(one) and name
+    }
+    table = Collected(rows, first.sizes, lazy)
+    table.names = names_of(first.source.given) | table.names
     return table

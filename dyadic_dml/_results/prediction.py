@@ -20,7 +20,7 @@ from .._postestimation.new_rows import (
     warn_of_unknown,
 )
 from .._postestimation.predictor import LinearPredictor
-from ..exceptions import DataError
+from ..exceptions import DataError, SpecificationError
 
 
 def predict_new(
@@ -52,6 +52,7 @@ def _on_partitions(
 ) -> tuple[Array, Array, Table]:
     """`_without_offset` for Dask's rows. Of those, the table keeps only what the offsets need."""
     from .._dask.beside import Collected, with_series
+    from .._dask.parts import each_partition
 
     if not _is_named(exog):
         found = [
@@ -68,13 +69,25 @@ def _on_partitions(
     if not rowwise:  # A term may depend on other rows, so all must be here at once.
         names |= variables_of(data)
     results, kept = [], []
-    for part in (part.compute() for part in frame.partitions):
+    for part in each_partition(frame):
         kept.append(part[[name for name in dict.fromkeys(part.columns) if str(name) in names]])
         if rowwise:
-            results.append(_without_offset(data, predictor, part, shown)[:2])
-    results = results or [_without_offset(data, predictor, pd.concat(kept), shown)[:2]]
+            results.append(_on_partition(data, predictor, Table(part)))
+    table = Collected(pd.concat(kept), list(map(len, kept)), lazy)
+    results = results or [on_table(data, predictor, table)]
     values, unknown = map(np.concatenate, zip(*results, strict=True))
-    return values, unknown, Collected(kept, lazy)
+    return values, unknown, table
+
+
+def _on_partition(data: Prepared, predictor: LinearPredictor, table: Table) -> tuple[Array, Array]:
+    """`on_table`. A spline fails where its variable has no value, and no such row is complete."""
+    try:
+        return on_table(data, predictor, table)
+    except SpecificationError:
+        names = data.blueprint.variables(needed_columns(data, predictor))
+        if not any(table.column(name, "the model").isna().all() for name in names):
+            raise
+        return np.full(len(table), np.nan), np.zeros(len(table), dtype=bool)
 
 
 def _without_offset(

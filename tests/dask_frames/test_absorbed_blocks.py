@@ -1,6 +1,7 @@
 """``absorb=`` on a Dask DataFrame gives the numbers of the same rows in memory, or says why not."""
 
 import io
+import itertools
 import pickle
 import warnings
 
@@ -293,9 +294,18 @@ def test_no_regressor():
     assert_allclose(found.predict().compute(), expected.predict(), rtol=1e-6)
 
 
-def test_rows_that_come_back_in_another_order_are_refused():
-    rng = np.random.default_rng(0)
-    lazy = partitioned(product_panel())
-    lazy = lazy.map_partitions(lambda rows: rows.sample(frac=1, random_state=rng), meta=lazy._meta)
-    with pytest.raises(DataError, match="another order"):
+def test_rows_that_come_back_in_another_order_are_found_again():
+    data, options = product_panel(), {"cov_type": "cluster", "cov_kwds": {"groups": "pair"}}
+    lazy = partitioned(data)
+    lazy = lazy.map_partitions(lambda rows: rows.sample(frac=1), meta=lazy._meta)
+    found, expected = build("ols", lazy).fit(**options), build("ols", data).fit(**options)
+    assert_same(found, expected)
+    beside = lazy.map_partitions(lambda rows, fit: rows.assign(fit=fit.values), found.predict(lazy))
+    assert_allclose(beside.compute()["fit"].sort_index(), expected.predict(data), atol=1e-6)
+
+
+def test_rows_that_come_back_different_are_refused():
+    draws, lazy = itertools.count(1), partitioned(product_panel())
+    lazy = lazy.map_partitions(lambda rows: rows.assign(d=rows["d"] * next(draws)), meta=lazy._meta)
+    with pytest.raises(DataError, match="came out different"):
         build("ols", lazy).fit(cov_type="cluster", cov_kwds={"groups": "pair"})

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose
 
 from dyadic_dml import dyadic_ols, dyadic_poisson
 from dyadic_dml._dask.source import DaskSource
-from dyadic_dml._dask.table import _on_rows, _stamped
+from dyadic_dml._dask.table import _checked, _on_rows
 from dyadic_dml.exceptions import DataError, DataWarning, SpecificationError
 
 CUT = 0.25
@@ -168,7 +168,7 @@ def test_a_column_whose_type_differs_among_partitions(panel):
 
 def test_a_partition_that_comes_back_in_another_order(panel):
     with pytest.raises(DataError, match="another order"):
-        _on_rows(None, _stamped(panel).stamp, None, _stamped(panel[::-1]))
+        _on_rows(None, _checked(panel).checksum, None, _checked(panel[::-1]))
 
 
 def from_parts(parts):

@@ -5,7 +5,6 @@ from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ..._data.clusters import name_ways
 from ..._data.later import categories_of, name_of
@@ -19,10 +18,11 @@ from ..._formula.table import Table, plain
 from ..._linalg import Array
 from ..._regression.fixed_effects import AbsorbedFit, row_scores
 from ..._regression.irls import BatchFit
-from ..table import empty_table, in_another_order
+from ..stamps import only, places_among
+from ..table import empty_table
 from .prepare import BlockData
 from .remote import Remote
-from .routing import Delivery, columns_beside
+from .routing import Delivery, following
 
 
 class _Clustered(NamedTuple):
@@ -36,20 +36,10 @@ class _Clustered(NamedTuple):
     network: Network
 
 
-def _read(
-    fit: BatchFit, delivery: Delivery, columns: list[tuple[str, Any]], ids: list[Any]
-) -> _Clustered:
-    data, places = fit.batch.origin
-    rows, table = (
-        np.searchsorted(delivery.places, places[fit.rows.positions]),
-        Table(delivery.frame),
-    )
-    known, network = pd.Index(data.node_labels, tupleize_cols=False), fit.rows.network
-    if rows.max() >= len(table) or not all(
-        np.array_equal(known.get_indexer(table.column(name, "nodes").iloc[rows]), end)
-        for name, end in zip(ids, (network.i, network.j), strict=True)
-    ):
-        raise in_another_order()
+def _read(fit: BatchFit, delivery: Delivery, columns: list[tuple[str, Any]]) -> _Clustered:
+    data, stamps = fit.batch.origin
+    rows = places_among(stamps[fit.rows.positions], delivery.stamps)
+    table, network = Table(delivery.frame), fit.rows.network
     found = (
         categories_of(name, plain(table.column(c, "groups").iloc[rows]), "groups")
         for name, c in columns
@@ -83,14 +73,16 @@ def cluster_roots(
     Also the number of clusters, by way.
     """
     names = name_ways([name_of(way, "groups") for way in ways])
-    empty = empty_table(data.frame)
+    empty = empty_table(data.source.given)
     for way in (way for way in ways if isinstance(way, str)):
         empty.check_name(way, "groups")
-    frame, columns = columns_beside(data.frame, {f"groups[{k}]": way for k, way in enumerate(ways)})
-    delivered = data.router.deliver(frame, [*columns.values(), *data.ids])
+    frame, columns = data.source.with_later(ways)
+    keys, stamped = [f"groups[{k}]" for k in range(len(ways))], data.source.stamped
+    following(dict(zip(keys, columns, strict=True)), dict(zip(keys, ways, strict=True)))
+    delivered = data.router.deliver(only(frame, [*stamped, *columns]), stamped, columns)
     assert isinstance(fit.batches, Remote)
-    named = list(zip(names, columns.values(), strict=True))
-    batches = fit.batches.derive_with([delivered], _read, named, data.ids)
+    named = list(zip(names, columns, strict=True))
+    batches = fit.batches.derive_with([delivered], _read, named)
     subsets = intersections(len(ways))
     found = [batches.sum_by_key(partial(_by_cluster, some), _reduced) for _, some in subsets]
     counts = {name: count for name, (_, count) in zip(names, found, strict=False)}

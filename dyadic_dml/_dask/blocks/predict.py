@@ -21,10 +21,11 @@ from ..._postestimation.new_rows import on_table, variables_of, warn_of_unknown
 from ..._postestimation.predictor import LinearPredictor, alias_gram, omitted_alias, with_effects
 from ..._regression.irls import BatchFit
 from ...exceptions import DataError
-from ..table import empty_table, in_another_order
+from ..stamps import in_another_order, names_of, places_among
+from ..table import empty_table
 from .prepare import BlockData
-from .remote import Remote
-from .routing import Delivery, columns_beside, labelled
+from .remote import Remote, objects_kept
+from .routing import Delivery, columns_beside, returned
 
 
 class _Kept(NamedTuple):
@@ -39,7 +40,7 @@ class _Fitted(NamedTuple):
     """A batch on the rows used."""
 
     data: Prepared
-    places: Array
+    stamps: Array
     effects: Array
 
 
@@ -56,9 +57,9 @@ def _checksum(batch: Batch) -> int:
 def _fitted(kept: _Kept, batch: Batch) -> _Fitted:
     if _checksum(batch) != kept.checksum:
         raise in_another_order()
-    (data, places), rows = batch.origin, np.flatnonzero(kept.used)
+    (data, stamps), rows = batch.origin, np.flatnonzero(kept.used)
     data = data.take(rows, {})
-    return _Fitted(data, places[rows], reported_effects(data.design, kept.effects))
+    return _Fitted(data, stamps[rows], reported_effects(data.design, kept.effects))
 
 
 class BlockEffects:
@@ -86,8 +87,7 @@ class BlockEffects:
     def predict(self, shell: Prepared, exog: Any, offsets: Mapping[str, Any], mean: bool) -> Any:
         """A Dask Series for the rows used or a Dask DataFrame; for other rows, a pandas one."""
         if exog is None:
-            used = self._batches().derive(_on_rows_used, self._coef, self._scale(mean))
-            return self._data.router.back(used, self._data.frame)
+            return self._on_rows_used(mean)
         if is_dask(exog) and hasattr(exog, "columns"):
             return self._on_partitions(shell, exog, offsets, mean)
         if not (isinstance(exog, pd.DataFrame | pd.Series | dict) or hasattr(exog, "get_column")):
@@ -98,11 +98,19 @@ class BlockEffects:
         values += self._without_offset(shell, table) if len(table) else 0
         return pd.Series(self._scale(mean)(values), table.index)
 
+    def _on_rows_used(self, mean: bool) -> Any:
+        source, batches = self._data.source, self._batches()
+        router = self._data.router.among(batches.tasks)
+        delivered = router.deliver(source.as_built, source.stamped)
+        values = batches.derive_with([delivered], _on_own_rows, self._coef, self._scale(mean))
+        return router.back(values, source.as_built, source.stamped).dropna()
+
     def _without_offset(self, shell: Prepared, table: Table) -> Array:
         """The linear predictor of rows in this process."""
         wanted = [name for name in table.names if str(name) in variables_of(shell)]
         frame = pd.DataFrame({name: table.column(name, "data").array for name in wanted})
-        rows = dd.from_pandas(frame, npartitions=1)
+        with objects_kept():
+            rows = dd.from_pandas(frame, npartitions=1)
         found = self._on_partitions(shell, rows, {"offset": 0, "exposure": 1}, False)
         return np.asarray(self._data.router.scheduler.run(found.to_delayed())[0])
 
@@ -119,12 +127,13 @@ class BlockEffects:
         given, batches = dict.fromkeys(offsets) | numbers | columns, self._batches()
         router = self._data.router.among(batches.tasks)
         wanted = {*variables_of(shell), *columns.values(), *shell.offset_sources.values()}
+        stamped = [name for name in names_of(frame) if name in wanted]
         found = batches.derive_with(
-            [router.deliver(frame, wanted)], _on_new_rows, self._coef, self._alias(batches), given,
+            [router.deliver(frame, stamped)], _on_new_rows, self._coef, self._alias(batches), given,
             self._scale(mean),
         )  # fmt: skip
         warn_of_unknown(sum(found.map(lambda own: own[1])))
-        return router.back(found.derive(lambda own: own[0]), exog)
+        return router.back(found.derive(lambda own: own[0]), frame, stamped)
 
     def _alias(self, batches: Remote[_Fitted]) -> Array | None:
         def gram(kept: Array, alias: Array) -> Array:
@@ -134,11 +143,16 @@ class BlockEffects:
         return omitted_alias(self._coef, self._lost, (high - low)[self._lost], gram)
 
 
-def _on_rows_used(own: _Fitted, coef: Array, scale: Callable[[Array], Array]) -> pd.DataFrame:
+def _on_own_rows(
+    own: _Fitted, delivery: Delivery, coef: Array, scale: Callable[[Array], Array]
+) -> pd.DataFrame:
+    """The predictions, with NaN for the rows that the fit did not use."""
     data = own.data
     values = LinearPredictor(coef, effects=own.effects)(data.design)
     values += 0 if data.offset is None else data.offset
-    return labelled(scale(values), data.row_labels, own.places)
+    on_all = np.full(len(delivery.stamps), np.nan)
+    on_all[places_among(own.stamps, delivery.stamps)] = scale(values)
+    return returned(on_all, delivery)
 
 
 def _on_new_rows(
@@ -151,4 +165,4 @@ def _on_new_rows(
         predictor = with_effects(own.data.design, coef, own.effects, alias)
         values, unknown = on_table(own.data, predictor, table)
         values += new_offset(own.data.offset_sources, offsets, table)
-    return labelled(scale(values), table.index, delivery.places), int(unknown.sum())
+    return returned(scale(values), delivery), int(unknown.sum())

@@ -42,6 +42,7 @@ from ..._linalg import Array
 from ..._messages import listing
 from ...exceptions import DataError, SpecificationError
 from ..source import NO_CLIENT, check_frame, objects_named
+from ..stamps import ModelFrame, only
 from ..survey import Formula, merged
 from ..table import empty_table
 from .reading import Asked, Outline, Reading
@@ -56,11 +57,9 @@ _BESIDE = ("weights", "subset", "offset", "exposure")
 class BlockData:
     """A model's rows: the Dask DataFrame, and its `batches` on the workers."""
 
-    frame: Any
+    source: ModelFrame
     router: Router
     batches: Remote[Batch]
-    #: The columns of the two nodes' ids.
-    ids: list[Any]
     #: Each column's least and greatest value.
     ranges: tuple[Array, Array]
 
@@ -76,7 +75,8 @@ def prepare_blocks(
     frame, asked = _ask(data, request, namespace)
     width = sum(side.size for side in request.sides.values())
     router = Router.of(frame, common_columns(asked.absorbed), width)
-    readings = router.deliver(frame, _wanted(asked)).derive(Reading, asked)
+    source = ModelFrame.of(data, frame, _wanted(asked))
+    readings = router.deliver(only(frame, source.stamped), source.stamped).derive(Reading, asked)
     outlines = readings.map(lambda own: own.outline)
     if not all(one.n_rows for one in outlines):
         readings = readings.derive(lambda own: own if own.outline.n_rows else None)
@@ -99,7 +99,7 @@ def prepare_blocks(
         shell, design=replace(shell.design, **cols), constant=[names[col] for col in constant],
         exog=exog, node_dummies=np.unique(coded_from(recipes, cols, by_id)),
     )  # fmt: skip
-    return shell, BlockData(frame, router, batches, asked.ids, ranges)
+    return shell, BlockData(source, router, batches, ranges)
 
 
 def _without_rows(

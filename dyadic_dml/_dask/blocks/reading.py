@@ -42,10 +42,10 @@ class Outline(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """A batch's data, and its rows' places in the Dask DataFrame."""
+    """A batch's data, and its rows' stamps."""
 
     data: Prepared
-    places: Array
+    stamps: Array
 
 
 @dataclass(frozen=True)
@@ -78,11 +78,8 @@ class Reading:
     """A batch's table, and which of its rows are used."""
 
     def __init__(self, delivery: Delivery, asked: Asked) -> None:
-        self._table, self._places, self._formula = (
-            Table(delivery.frame),
-            delivery.places,
-            asked.formula,
-        )
+        self._table, self._stamps = Table(delivery.frame), delivery.stamps
+        self._formula = asked.formula
         self._request = asked.on(self._table)
         self._filter = filter_rows(self._request, self._table, bool(asked.absorbed))
         self.outline = Outline(self._filter.dropped)
@@ -143,6 +140,6 @@ class Reading:
             row_labels=self._table.index[used], absorbed=self._absorbed, offset=offset,
         )  # fmt: skip
         number = {label: k for k, label in enumerate(shell.node_labels)}
-        nodes, places = np.array([number[one] for one in data.node_labels]), self._places[used]
-        # Its first row's place tells it from every other batch.
-        return Batch(Rows(design), nodes, len(number), int(places[0]), Origin(data, places))
+        nodes, stamps = np.array([number[one] for one in data.node_labels]), self._stamps[used]
+        # Its least stamp tells it from every other batch.
+        return Batch(Rows(design), nodes, len(number), int(stamps.min()), Origin(data, stamps))

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 from functools import partial, reduce
 from typing import Any, TypeVar
 
+import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -25,6 +26,11 @@ from .packing import Packed
 
 Result = TypeVar("Result")
 _ROWS = re.compile(r"\b(\d[\d,]*) rows?\b")
+
+
+def objects_kept() -> Any:
+    """A context in which a new Dask DataFrame does not turn its columns of objects into text."""
+    return dask.config.set({"dataframe.convert-string": False})
 
 
 @dataclass
@@ -133,7 +139,8 @@ class Remote(Batches[Item]):
         """Of items that are pandas frames with the same columns: those, as a Dask DataFrame."""
         parts = self._each(_read, _item, ())
         (meta,) = self.scheduler.run([task("meta", lambda frame: frame.iloc[:0], parts[0])])
-        return dd.from_delayed(parts, meta=meta, verify_meta=False)
+        with objects_kept():
+            return dd.from_delayed(parts, meta=meta, verify_meta=False)
 
     def sum_by_key(
         self, function: Callable[[Item], tuple[Array, Array]], then: Callable[[Array, Array], tuple]

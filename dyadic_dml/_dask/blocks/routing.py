@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+import pickle
 import zlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from operator import itemgetter
 from typing import Any, NamedTuple
 from uuid import uuid4
 
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.dataframe.dispatch import concat
 
 from ..._data.absorb import Part
 from ..._data.nodes import loose_spellings
 from ..._design import tuning
+from ..._design.network import members
 from ..._fixef.blocks import batch_numbers
 from ..._formula.table import Table, is_dask
 from ..._linalg import Array
@@ -23,13 +27,13 @@ from ..._messages import listing
 from ...exceptions import DataError, SpecificationError
 from ..beside import with_series
 from ..parts import Scheduler, task
-from .remote import Remote
+from ..stamps import only, places_among, row_stamps
+from .remote import Remote, objects_kept
 
 #: Blocks are counted in this many hash buckets, so the client holds nothing for each block.
 _BUCKETS = 2**16
-_TO, _PLACE, _LABEL = "<to>", "<place>", "<label>"
-#: A row's place is its partition times this, plus its position.
-_STRIDE = 2**32
+#: There are at least this many batches for each thread, if the data have as many partitions.
+_PER_THREAD = 8
 
 
 def common_columns(terms: Sequence[tuple[Part, ...]]) -> list[str]:
@@ -57,23 +61,29 @@ def _buckets(frame: pd.DataFrame, columns: Sequence[str]) -> Array:
 
 
 class Delivery(NamedTuple):
-    """A batch's rows, in the order of the data, and where they came from."""
+    """A batch's rows, in the order of the data, with their stamps and their partitions' numbers."""
 
     frame: pd.DataFrame
-    places: Array
+    stamps: Array
+    sources: Array
 
 
 def columns_beside(data: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     """The frame with the Dask Series among `given` as columns; and each one's column, by key."""
     frame, lazy = with_series(data, given.values())
     names = {k: v if isinstance(v, str) else lazy.get(id(v)) for k, v in given.items()}
-    for where in (k for k, name in names.items() if name is None and given[k] is not None):
+    return frame, following({k: name for k, name in names.items() if given[k] is not None}, given)
+
+
+def following(columns: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
+    """`columns`, unless one is None because what was `given` cannot be a column of the frame."""
+    for where in (key for key, name in columns.items() if name is None):
         kind = "a Series of another frame" if is_dask(given[where]) else "held by the client"
         raise DataError(
             f"{where} is {kind}, so it cannot follow the rows to their blocks. With absorb= on a "
             "Dask DataFrame, give the name of a column."
         )
-    return frame, {key: name for key, name in names.items() if name is not None}
+    return columns
 
 
 @dataclass(frozen=True)
@@ -87,14 +97,15 @@ class Router:
 
     @classmethod
     def of(cls, data: Any, columns: list[str], width: int) -> Router:
-        """A batch for each partition, or more if those are large, given `width` regressors."""
+        """A few batches for each thread, or more if those are large, given `width` regressors."""
         scheduler = Scheduler(data)
-        parts = Remote[pd.DataFrame](dict(enumerate(_only(data, columns).to_delayed())), scheduler)
+        parts = Remote[pd.DataFrame](dict(enumerate(only(data, columns).to_delayed())), scheduler)
         (counts,) = parts.sum(lambda own: (np.bincount(_buckets(own, columns), None, _BUCKETS),))
         if not len(filled := np.flatnonzero(counts)):
             raise DataError("No rows are left to fit. Check the data and subset=.")
         most = tuning.BATCH_ON_DASK * 32 / (32 + width)
-        batch = batch_numbers(counts[filled], np.ceil(min(most, counts.sum() / data.npartitions)))
+        least = min(data.npartitions, _PER_THREAD * scheduler.n_threads())
+        batch = batch_numbers(counts[filled], np.ceil(min(most, counts.sum() / least)))
         starts = np.append(0, filled[1:][np.diff(batch) > 0])
         return cls(columns, starts, np.arange(len(starts)), scheduler)
 
@@ -103,64 +114,88 @@ class Router:
         there = np.isin(self.numbers, list(numbers))
         return replace(self, numbers=np.where(there, self.numbers, min(numbers)))
 
-    def deliver(self, data: Any, wanted: Collection[Any]) -> Remote[Delivery]:
-        """Those of the columns `wanted` that it has. They are not computed until a pass asks."""
-        frame = _only(data, [*wanted, *self.columns])
-        address = partial(_addressed, self.columns, self.starts, self.numbers)
+    def deliver(
+        self, data: Any, stamped: list[Any], others: Collection[Any] = ()
+    ) -> Remote[Delivery]:
+        """The columns `stamped` and the `others`. They are not computed until a pass asks."""
+        wanted = [*stamped, *others, *self.columns]
+        pack = partial(_to_batches, self.columns, self.starts, self.numbers, stamped, wanted)
         # A shuffle with a name of its own is never mistaken for an earlier one that is half gone.
-        frame = frame.map_partitions(
-            address, uuid4().hex, meta=address(frame._meta, ""), enforce_metadata=False
-        )
-        parts = self._shuffled(frame, len(self.starts))
-        arrive = partial(_arrived, data.index.name)
-        return Remote(
-            {k: task("arrive", arrive, one) for k, one in enumerate(parts)}, self.scheduler
-        )
+        with objects_kept():
+            parcels = data.map_partitions(
+                pack, uuid4().hex, meta=_parcels({}), enforce_metadata=False
+            )
+        arrive = partial(_arrived, only(data._meta, wanted))
+        parts = enumerate(self._shuffled(parcels, len(self.starts)).to_delayed())
+        return Remote({k: task("arrive", arrive, one) for k, one in parts}, self.scheduler)
 
-    def _shuffled(self, frame: Any, n_parts: int) -> list[Any]:
+    def _shuffled(self, parcels: Any, n_parts: int) -> Any:
         divisions, method = [*range(n_parts), n_parts - 1], self.scheduler.shuffle_method
-        return list(frame.set_index(_TO, divisions=divisions, shuffle_method=method).to_delayed())
+        return parcels.set_index("to", divisions=divisions, shuffle_method=method)
 
-    def back(self, values: Remote[pd.DataFrame], data: Any) -> Any:
-        """From each batch's `labelled` values: a Dask Series with the partitions of `data`."""
-        restore = partial(_restored, data.index.name)
-        parts = [
-            task("restore", restore, one)
-            for one in self._shuffled(values.frame(), data.npartitions)
-        ]
+    def back(self, values: Remote[pd.DataFrame], data: Any, stamped: list[Any]) -> Any:
+        """From each batch's `returned` values: a Dask Series that is made from `data` itself.
+
+        It thus has the partitions and the order of `data` in any later computation. Those are the
+        ones that `deliver` saw, if it was given `data` with all its columns.
+        """
+        # Dask joins a file reader's partitions only once something is made from them.
+        n_parts = len(data.map_partitions(pd.DataFrame.copy, meta=data._meta).to_delayed())
+        parts = self._shuffled(values.frame(), n_parts).to_delayed()
+        divisions = data.divisions if n_parts == data.npartitions else None
+        with objects_kept():
+            parcels = dd.from_delayed(
+                list(parts), _parcels({}).set_index("to"), divisions, verify_meta=False
+            )
         meta = pd.Series(index=data._meta.index, dtype=float)
-        return dd.from_delayed(parts, meta=meta, divisions=data.divisions, verify_meta=False)
+        return data.map_partitions(
+            partial(_looked_up, stamped), parcels, meta=meta, enforce_metadata=False
+        )
 
 
-def _only(data: Any, wanted: Collection[Any]) -> Any:
-    return data[[name for name in dict.fromkeys(data.columns) if name in wanted]]
+def _parcels(contents: Mapping[int, Any]) -> pd.DataFrame:
+    """A row for each destination. As bytes, its contents are safe from Dask's conversions."""
+    packed = pd.Series([pickle.dumps(one) for one in contents.values()], dtype=object)
+    return pd.DataFrame({"to": np.array(list(contents), dtype=np.int64), "parcel": packed})
 
 
-def _addressed(
-    columns: Sequence[str], starts: Array, numbers: Array, frame: pd.DataFrame, name: str,
+def _by_destination(to: Array) -> dict[int, Array]:
+    return {int(to[rows[0]]): rows for rows in members(to) if len(rows)}
+
+
+def _to_batches(
+    columns: Sequence[str],
+    starts: Array,
+    numbers: Array,
+    stamped: Sequence[Any],
+    wanted: Collection[Any],
+    frame: pd.DataFrame,
+    name: str,
     partition_info: Mapping[str, Any] | None = None,
-) -> pd.DataFrame:  # fmt: skip
-    first = _STRIDE * (partition_info["number"] if partition_info else 0)
+) -> pd.DataFrame:
+    source = partition_info["number"] if partition_info else 0
     to = numbers[np.searchsorted(starts, _buckets(frame, columns), side="right") - 1]
-    added = {_TO: to, _PLACE: first + np.arange(len(frame)), _LABEL: frame.index}
-    return frame.reset_index(drop=True).assign(**added)
+    frame, stamps = only(frame, wanted), row_stamps(Table(frame), stamped)
+    return _parcels(
+        {k: (source, frame.iloc[rows], stamps[rows]) for k, rows in _by_destination(to).items()}
+    )
 
 
-def _in_order(frame: pd.DataFrame, index_name: Any) -> pd.DataFrame:
-    """A shuffle leaves rows in any order, and no number may depend on it."""
-    frame = frame.iloc[np.argsort(frame[_PLACE].to_numpy(), kind="stable")]
-    return frame.set_index(_LABEL).rename_axis(index_name)
+def _arrived(no_rows: pd.DataFrame, parcels: pd.DataFrame) -> Delivery:
+    """A shuffle leaves parcels in any order, and no number may depend on it."""
+    contents = sorted(map(pickle.loads, parcels["parcel"]), key=itemgetter(0))
+    sources, frames, stamps = zip(*contents or [(0, no_rows, np.zeros(0, np.uint64))], strict=True)
+    frame = concat(list(frames), uniform=True)
+    return Delivery(frame, np.concatenate(stamps), np.repeat(sources, list(map(len, frames))))
 
 
-def _arrived(index_name: Any, frame: pd.DataFrame) -> Delivery:
-    frame = _in_order(frame, index_name)
-    return Delivery(frame.drop(columns=_PLACE), frame[_PLACE].to_numpy(copy=True))
+def returned(values: Array, delivery: Delivery) -> pd.DataFrame:
+    """A number for each row of a delivery, in the form that `Router.back` takes."""
+    by_source = _by_destination(delivery.sources).items()
+    return _parcels({k: (delivery.stamps[rows], values[rows]) for k, rows in by_source})
 
 
-def labelled(values: Array, labels: pd.Index, places: Array) -> pd.DataFrame:
-    """A number for each of some rows, in the form that `Router.back` takes."""
-    return pd.DataFrame({"value": values, _TO: places // _STRIDE, _PLACE: places, _LABEL: labels})
-
-
-def _restored(index_name: Any, frame: pd.DataFrame) -> pd.Series:
-    return _in_order(frame, index_name)["value"].rename(None)
+def _looked_up(stamped: Sequence[Any], frame: pd.DataFrame, parcels: pd.DataFrame) -> pd.Series:
+    contents = [(np.zeros(0, np.uint64), np.zeros(0)), *map(pickle.loads, parcels["parcel"])]
+    stamps, values = map(np.concatenate, zip(*contents, strict=True))
+    return pd.Series(values[places_among(row_stamps(Table(frame), stamped), stamps)], frame.index)
