@@ -12,7 +12,7 @@ import pandas as pd
 from .._formula.columns import assemble
 from .._formula.table import Table, plain
 from .._linalg import Array
-from .._messages import listing, warn
+from .._messages import listing, plural, warn
 from ..exceptions import DataError, DataWarning, DyadicError
 from .kept_frame import KeptFrame
 from .later import check_complete, name_of, read_column
@@ -87,7 +87,15 @@ class Panel:
         assert self._data.design.effects is not None
         out = np.full(len(self.used), -1)
         if self._frame:
-            out[:] = self._data.absorbed[term].codes(self._frame.as_built)[:, 0]
+            absorbed, table = self._data.absorbed[term], self._frame.as_built
+            out[:] = absorbed.codes(table)[:, 0]
+            for name in (name for part in absorbed.parts for name in part.columns):
+                if count := int(table.column(name, "absorb=")[self._frame.chosen].isna().sum()):
+                    warn(
+                        f"{name!r} is missing in {plural(count, 'row')}, so a pair whose first "
+                        "treated row is among them joins a later cohort. Fill it in.",
+                        DataWarning,
+                    )
         out[self.used] = self._data.design.effects.codes[term][:, 0]
         return out
 

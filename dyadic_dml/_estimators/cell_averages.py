@@ -11,7 +11,7 @@ from .._inference.jackknife import LeaveOut, warn_if_unidentified
 from .._limits import check_limit
 from .._linalg import Array
 from .._parallel import progress_bar, warn_once
-from .._regression.base import REFIT, check_size, warn_not_converged
+from .._regression.base import REFIT, check_size, require, warn_not_converged
 from .._regression.cell_effects import CellEffects, CellFit
 from .._regression.cell_responses import Responses
 from ..exceptions import EstimationError
@@ -20,6 +20,16 @@ from .cohorts import Cells
 from .estimate import Averages
 from .options import Options
 from .specification import Specification
+
+_SPANNED = (
+    "The target {} moves with whole cohorts, so its effect cannot be told from the treatment's. "
+    "Give it as always=, which leaves those cohorts and periods out of the averages."
+)
+
+
+def _targets_last(design: Design) -> Design:
+    """With the targets as the last controls, which are the ones to go if others span them."""
+    return replace(design, targets=design.targets[:0], controls=design.targets)
 
 
 class CellAverages:
@@ -32,7 +42,7 @@ class CellAverages:
         self._size, self._place = len(cells.cohort), int(np.argmax(design.targets == col))
         self._others = np.delete(design.targets, self._place)
         design = replace(design, targets=self._others)
-        self.fit = fit = CellFit(design, spec.family, cells.codes, self._size, self._others)
+        self.fit = fit = self._fit(design, cells.codes)
         if not fit.solution.irls.converged:
             warn_not_converged(design)
         fit.state.reweight(1e-9, near=True)
@@ -45,6 +55,16 @@ class CellAverages:
         #: The number of free effects, the cells' included.
         self.rank = fit.state.layout.rank()
         check_size(fit.solution.n_rows, fit.cols, self.rank * spec.family.linear)
+
+    def _fit(self, design: Design, codes: Array) -> CellFit:
+        try:
+            return CellFit(design, self._family, codes, self._size, design.targets)
+        except EstimationError:
+            # The usual advice, to remove a target, would fold its effect into the treatment's.
+            unprotected = _targets_last(design)
+            fit = CellFit(unprotected, self._family, codes, self._size, unprotected.targets)
+            require(design, np.intersect1d(design.targets, fit.spanned), fit.cols, _SPANNED)
+            raise
 
     def with_targets(self, groups: Array) -> Averages:
         """One average, in the treatment's place among the other targets."""
@@ -66,7 +86,7 @@ class CellAverages:
 
         parts = Linearisation(
             sandwich=responses.sandwich(self._design.network),
-            classical=responses.squares(fit.state.curvature) * fit.solution.dispersion(self.rank),
+            classical=responses.inverse_hessian * fit.solution.dispersion(self.rank),
             leave_out=leave_out,
             primary=~lone,
             influence_by=responses.influence_by,
@@ -107,9 +127,7 @@ class CellAverages:
         """Without each node. A cell can vanish with a node, so one Newton step would not do."""
         design, network, out = self._design, self._design.network, []
         check_limit("rows refitted", network.n_nodes * len(design), 'Use cov_type="dyadic".')
-        # The targets come last, so that they are the ones to go if others span them.
-        always = np.intersect1d(design.always, self.fit.cols)
-        design = replace(design, targets=always[:0], always=always, controls=design.targets)
+        design = _targets_last(replace(design, always=np.intersect1d(design.always, self.fit.cols)))
         with (
             warn_once(),
             progress_bar(network.n_nodes, self._options.progress, "Jackknife", "node") as bar,

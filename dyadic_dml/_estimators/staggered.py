@@ -159,7 +159,7 @@ def _check_memory(design: Design, cells: Cells, panel: Panel) -> None:
     assert design.effects is not None
     n_averages = max(len(np.unique(keys[1:])) for keys in _keys(cells, panel).values())
     n_effects = sum(design.effects.sizes) + len(cells.cohort)
-    size = 8 * n_averages * (4 * n_effects + 12 * n_averages) / 1e9
+    size = 8 * n_averages * (3 * n_effects + 12 * n_averages) / 1e9
     # A kilobyte for each row is in proportion to the data, however many they are.
     if size > (limit := max(MAX_GB, len(design) / 1e6)):
         raise DesignSizeError(

@@ -30,6 +30,8 @@ class Responses:
     residual: Array
     by_level: Array
     by_column: Array
+    #: The sum over rows of the responses' outer products, each times the row's curvature.
+    inverse_hessian: Array
 
     @classmethod
     def of(cls, fit: CellFit, period: Array, slopes: list[int], shares: Any) -> "Responses":
@@ -39,23 +41,30 @@ class Responses:
         others = sparse.csr_matrix((len(slopes) + shares.shape[0], dummies.shape[1] - fit.size))
         contrasts = sparse.hstack([-shares.sum(axis=1), shares[:, 1:]])
         contrasts = sparse.vstack([sparse.csr_matrix((len(slopes), fit.size)), contrasts])
-        by_level = _solve(fit, dummies, period, sparse.hstack([others, contrasts], format="csr"))
+        totals = sparse.hstack([others, contrasts], format="csr")
+        by_level = _solve(fit, dummies, period, totals)
         moved = -(dummies.T @ (state.rows.raw(fit.cols) * state.curvature[:, None])).T @ by_level
         moved[slopes, np.arange(len(slopes))] = 1
         hessian = outer_sum(state.columns, state.curvature)
         by_column = solve_psd(hessian, fit.solution.irls.basis.T @ moved)
-        return cls(dummies, state.columns.T, state.residual, by_level, by_column)
+        # F and X are orthogonal under the curvature, so their parts add.
+        inverse = totals @ by_level + by_column.T @ hessian @ by_column
+        inverse = (inverse + inverse.T) / 2
+        return cls(dummies, state.columns.T, state.residual, by_level, by_column, inverse)
 
     def influence_by(self, groups: Array) -> Array:
         """The influence function, summed within groups of rows."""
         summing = sparse.csr_matrix((self.residual, (groups, np.arange(len(groups)))))
         return summing @ self.dummies @ self.by_level + summing @ self.columns @ self.by_column
 
-    def squares(self, weights: Array) -> Array:
-        """The weighted sum over rows of the responses' outer products."""
+    def _row_squares(self) -> Array:
+        """The sum over rows of the influence function's outer products."""
+        weights = self.residual**2
         weighted = self.dummies.T @ sparse.diags(weights)
-        mixed = self.by_level.T @ (weighted @ self.columns) @ self.by_column
-        out = self.by_level.T @ (weighted @ self.dummies @ self.by_level) + 2 * mixed
+        gram = weighted @ self.dummies
+        out = self.by_level.T @ (weighted @ self.columns) @ (2 * self.by_column)
+        for part in chunks(len(out), len(self.by_level), least=64):
+            out[:, part] += self.by_level.T @ (gram @ self.by_level[:, part])
         out += self.by_column.T @ outer_sum(self.columns.T, weights) @ self.by_column
         return (out + out.T) / 2
 
@@ -63,7 +72,7 @@ class Responses:
         by_pair = self.influence_by(network.pair)
         pairs, identity = network.take(one_of_each(network.pair)), np.eye(by_pair.shape[1])
         parts = Sandwich.from_scores(pairs, lambda rows: by_pair[rows], identity)
-        return replace(parts, row=self.squares(self.residual**2))
+        return replace(parts, row=self._row_squares())
 
 
 def _solve(fit: CellFit, dummies: Any, period: Array, totals: Any) -> Array:
@@ -100,5 +109,7 @@ def _solve_by_period(hessian: Any, level_period: Array, totals: Any) -> Array:
         reduced -= explained @ explained.T
     whitened, out = white.T @ totals[passing], np.empty(totals.shape)
     out[lasting] = solve_psd(reduced, (totals[lasting] - ties @ (white @ whitened)).toarray())
-    out[passing] = white @ np.asarray(whitened - white.T @ (ties.T @ out[lasting]))
+    for part in chunks(out.shape[1], len(out), least=64):
+        left = whitened[:, part].toarray() - white.T @ (ties.T @ out[lasting, part])
+        out[passing, part] = white @ left
     return out

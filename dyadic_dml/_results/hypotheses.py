@@ -10,7 +10,7 @@ from pandas.api import types
 
 from .._estimators.estimate import Estimate
 from .._linalg import Array
-from .._messages import check_choice, listing
+from .._messages import check_choice, listing, plural
 from ..exceptions import SpecificationError
 
 _NUMBER = r"\d*\.?\d+(?:[eE][-+]?\d+)?"
@@ -50,9 +50,11 @@ def restrictions(hypotheses: Any, estimate: Estimate) -> tuple[Array, Array]:
     try:
         constraint = patsy.DesignInfo(names).linear_constraint(hypotheses)
     except (patsy.PatsyError, ValueError) as error:
+        cause = str(getattr(error, "message", error))
+        cause = re.sub(r"'_\d+_'", "a parameter", cause)
         raise SpecificationError(
-            f"{given!r} cannot be tested: {getattr(error, 'message', error)}. Give linear "
-            f"equations in {listing(estimate.names, 8)}, or a matrix with {len(names)} columns."
+            f"{given!r} cannot be tested: {cause}. Give linear equations in "
+            f"{listing(estimate.names, 8)}, or a matrix with {plural(len(names), 'column')}."
         ) from None
     return constraint.coefs, constraint.constants
 

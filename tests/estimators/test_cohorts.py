@@ -78,6 +78,9 @@ def test_a_start_that_no_row_shows_is_warned_of():
     for column in ("d", "t"):
         with pytest.warns(DataWarning, match=f"{gone.sum()} pairs may have started"):
             study(data.assign(**{column: data[column].mask(gone)}))
+    data["id"] = (10 * data["i"] + data["j"]).mask(gone)
+    with pytest.warns(DataWarning, match=f"'id' is missing in {gone.sum()} rows"):
+        dyadic_dml.dyadic_ols("y ~ d | id + t", data, ("i", "j")).fit_staggered("d", "t")
     with pytest.warns(DataWarning, match="Give time for every row"):
         study(data.assign(y=data["y"].mask(gone)), time=data["t"][~gone])
     assert_true_effects(
@@ -177,6 +180,9 @@ def test_a_control_that_spans_every_cohort_or_none():
     data = panel().eval("z = d * t").eval("flat = i + t")
     with pytest.raises(EstimationError, match="'z' moves with whole cohorts"):
         study(data, always="z")
+    model = dyadic_dml.dyadic_ols("y ~ d + z | i^j + t", data.query("start != 3"), ("i", "j"))
+    with pytest.raises(EstimationError, match="Give it as always="):
+        model.fit_staggered("d", "t")
     with pytest.warns(dyadic_dml.exceptions.CollinearityWarning, match="flat"):
         assert_true_effects(study(data, always="flat"))
 
