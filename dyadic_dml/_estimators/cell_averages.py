@@ -18,6 +18,7 @@ from ..exceptions import EstimationError
 from .clusters import cluster_terms
 from .cohorts import Cells
 from .estimate import Averages
+from .lone_clusters import lone_ways, warn_if_lone
 from .options import Options
 from .specification import Specification
 
@@ -69,14 +70,40 @@ class CellAverages:
     def with_targets(self, groups: Array) -> Averages:
         """One average, in the treatment's place among the other targets."""
         order = np.insert(np.arange(len(self._others)), self._place, len(self._others))
-        _, params, cov, influence = self.averages(groups, self._others)
+        responses = self._responses(groups, self._others)
+        _, params, cov, influence = self._averages(groups, self._others, responses)
+        self._warn_if_lone(groups, responses, ~np.isnan(cov.diagonal()))
         return Averages([], params[order], cov[order][:, order], influence[:, order])
 
-    def averages(self, groups: Array, slopes: Array) -> Averages:
+    def averages(self, groups: Array) -> Averages:
+        """The average of each group of cells."""
+        no_slopes = self._others[:0]
+        return self._averages(groups, no_slopes, self._responses(groups, no_slopes))
+
+    def _responses(self, groups: Array, slopes: Array) -> Responses:
+        places = [int(np.argmax(self.fit.cols == col)) for col in slopes]
+        return Responses.of(self.fit, self._period, places, self.fit.estimates.shares(groups))
+
+    def _warn_if_lone(self, groups: Array, responses: Responses, has_error: Array) -> None:
+        """If one cluster holds a target, or the rows that the average is compared with."""
+        design, codes, kind = self._design, self.fit.codes, self._options.covariance
+        compared = (codes == 0) & np.isin(self._period, self._period[groups[codes] >= 0])
+        names = [*(design.names[col] for col in self._others), "the average"]
+        supports = [*(design.raw(self._others).T != 0), compared]
+        information = (
+            responses.on_rows(k) ** 2 * self.fit.state.curvature for k in range(len(names))
+        )
+        warn_if_lone(
+            (name, lone_ways(kind, design, by_row, [support]))
+            for name, by_row, support, shown in zip(
+                names, information, supports, has_error, strict=True
+            )
+            if shown
+        )
+
+    def _averages(self, groups: Array, slopes: Array, responses: Responses) -> Averages:
         """The coefficients of the columns `slopes`, then the average of each group of cells."""
         fit, kind = self.fit, self._options.covariance
-        places = [int(np.argmax(fit.cols == col)) for col in slopes]
-        responses = Responses.of(fit, self._period, places, fit.estimates.shares(groups))
         params = fit.estimates.values(slopes, groups)
         lone = np.append(np.zeros(len(slopes), dtype=bool), self._rests_on_one(groups))
 

@@ -60,7 +60,7 @@ def fit_staggered(
         )
     overall = study.with_targets(np.where(cells.treated & fitted, 0, -1))
     averages = {
-        name: study.averages(groups, targets[:0])._replace(labels=labels)
+        name: study.averages(groups)._replace(labels=labels)
         for name, (labels, groups) in _groups(cells, panel, fitted).items()
     }
     names = [treatment if target == col else data.design.names[target] for target in targets]

@@ -52,6 +52,10 @@ class Responses:
         inverse = (inverse + inverse.T) / 2
         return cls(dummies, state.columns.T, state.residual, by_level, by_column, inverse)
 
+    def on_rows(self, place: int) -> Array:
+        """One estimate's response to each row."""
+        return self.dummies @ self.by_level[:, place] + self.columns @ self.by_column[:, place]
+
     def influence_by(self, groups: Array) -> Array:
         """The influence function, summed within groups of rows."""
         summing = sparse.csr_matrix((self.residual, (groups, np.arange(len(groups)))))

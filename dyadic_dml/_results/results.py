@@ -16,6 +16,7 @@ from statsmodels.stats.contrast import WaldTestResults
 from .._estimators.estimate import Estimate
 from .._estimators.labels import named_effects
 from .._inference.multiple import bootstrap_t, effective_df, step_down
+from .._inference.sandwich import warn_if_few_clusters
 from .._lazy_pickle import LazyPickle
 from .._limits import check_limit
 from .._linalg import Array, independent_columns, solve_psd, unit_diagonal
@@ -352,6 +353,10 @@ class DyadicResults(LikelihoodModelResults):
         statsmodels.stats.contrast.ContrastResults
         """
         rows, values = restrictions(r_matrix, self._estimate)
+        if invcov is None and cov_p is None:
+            inference = self._estimate.inference
+            most = inference.covariance.most_restrictions(inference.df_inference)
+            warn_if_few_clusters(len(rows), most, "Wald's statistic")
         if invcov is None:
             cov = self.cov_params(r_matrix=rows, cov_p=cov_p)
             if np.isnan(cov).any():

@@ -175,7 +175,7 @@ def _estimand_notes(e: Estimate) -> Iterator[str]:
             * bool(study.n_lost_cells)
         )
     if np.isnan(e.inference.cov).any():
-        yield "An average that rests on one node or pair has no standard error."
+        yield "An average that rests on one node, pair or cluster has no standard error."
     if overlap := e.overlap:
         yield (
             f"Propensities are clipped at {overlap.clip:g}, which touched {overlap.n_clipped:,} of "

@@ -194,6 +194,25 @@ def test_an_average_of_one_cluster_has_no_standard_error():
     assert fit.by_cohort.bse.isna().to_dict() == {3: True, 5: False}
 
 
+def test_a_comparison_or_a_target_in_one_cluster_is_warned_of():
+    data = panel(starts=(3, 99), noise=1).eval("bloc = (start == 3) * (1 + i)")
+    with pytest.warns(CovarianceWarning, match="'the average' rests on one cluster"):
+        study(data, options={"cov_type": "cluster", "cov_kwds": {"groups": "bloc"}})
+    model = dyadic_dml.dyadic_ols("y ~ d + I(x * (i == 0)) | i^j + t", data, ("i", "j"))
+    with pytest.warns(CovarianceWarning, match=r"for 'I\(x .*' rests on one cluster"):
+        model.fit_staggered("d", "t", cov_type="cluster", cov_kwds={"groups": "i"})
+
+
+def test_a_joint_test_needs_more_clusters_than_restrictions():
+    fit = study(panel(noise=1), options={"cov_type": "cluster", "cov_kwds": {"groups": "i"}})
+    few = study(
+        panel(n_nodes=5, noise=1), options={"cov_type": "cluster", "cov_kwds": {"groups": "i"}}
+    )
+    assert np.isfinite(fit.by_event.wald_test(np.eye(5)[:2]).pvalue)
+    with pytest.warns(CovarianceWarning, match="5 clusters are too few to test 4"):
+        few.by_event.wald_test(np.eye(5)[:4])
+
+
 @pytest.mark.filterwarnings("ignore:The dyadic covariance")
 @pytest.mark.parametrize("cov_type", ["dyadic", "HC0", "nonrobust"])
 @pytest.mark.parametrize("effects", ["t + i^j", "i^t + j^t + i^j", "node(i, j)^t + pair(i, j)"])
