@@ -111,7 +111,7 @@ class BlockEffects:
         frame = pd.DataFrame({name: table.column(name, "data").array for name in wanted})
         with objects_kept():
             rows = dd.from_pandas(frame, npartitions=1)
-        found = self._on_partitions(shell, rows, {"offset": 0, "exposure": 1}, False)
+            found = self._on_partitions(shell, rows, {"offset": 0, "exposure": 1}, False)
         return np.asarray(self._data.router.scheduler.run(found.to_delayed())[0])
 
     def _on_partitions(

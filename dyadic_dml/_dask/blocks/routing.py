@@ -126,12 +126,15 @@ class Router:
                 pack, uuid4().hex, meta=_parcels({}), enforce_metadata=False
             )
         arrive = partial(_arrived, only(data._meta, wanted))
-        parts = enumerate(self._shuffled(parcels, len(self.starts)).to_delayed())
+        parts = enumerate(self._shuffled(parcels, len(self.starts)))
         return Remote({k: task("arrive", arrive, one) for k, one in parts}, self.scheduler)
 
-    def _shuffled(self, parcels: Any, n_parts: int) -> Any:
+    def _shuffled(self, parcels: Any, n_parts: int) -> list[Any]:
         divisions, method = [*range(n_parts), n_parts - 1], self.scheduler.shuffle_method
-        return parcels.set_index("to", divisions=divisions, shuffle_method=method)
+        with objects_kept():
+            return list(
+                parcels.set_index("to", divisions=divisions, shuffle_method=method).to_delayed()
+            )
 
     def back(self, values: Remote[pd.DataFrame], data: Any, stamped: list[Any]) -> Any:
         """From each batch's `returned` values: a Dask Series that is made from `data` itself.
@@ -141,11 +144,11 @@ class Router:
         """
         # Dask joins a file reader's partitions only once something is made from them.
         n_parts = len(data.map_partitions(pd.DataFrame.copy, meta=data._meta).to_delayed())
-        parts = self._shuffled(values.frame(), n_parts).to_delayed()
+        parts = self.scheduler.persist(self._shuffled(values.frame(), n_parts))
         divisions = data.divisions if n_parts == data.npartitions else None
         with objects_kept():
             parcels = dd.from_delayed(
-                list(parts), _parcels({}).set_index("to"), divisions, verify_meta=False
+                parts, _parcels({}).set_index("to"), divisions, verify_meta=False
             )
         meta = pd.Series(index=data._meta.index, dtype=float)
         return data.map_partitions(
