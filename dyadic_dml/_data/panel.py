@@ -37,10 +37,10 @@ class Panel:
         self, time: Any, data: Prepared, table: Table | None, frame: KeptFrame | None
     ) -> None:
         self.name, self._data = name_of(time, "time"), data
-        column = plain(read_column(time, "time", data, table))
+        column = read_column(time, "time", data, table)
         is_ordered = getattr(column.dtype, "ordered", False)
         if isinstance(column.dtype, pd.CategoricalDtype) and not is_ordered:
-            column = pd.Series(np.asarray(column))
+            column = column.astype(object)
         has_every_row = len(column) == len(data.used)
         self._frame = frame if has_every_row and not data.used.all() else None
         if has_every_row and self._frame is None:
@@ -48,7 +48,8 @@ class Panel:
         #: For each row here, whether the model uses it.
         self.used = data.used if self._frame else np.ones(len(column), dtype=bool)
         #: Each row's place among the `labels`, or -1 if it has no period.
-        self.period, self.labels = number_categories(column, self.name)
+        self.period, is_given = np.full(len(column), -1), column.notna().to_numpy()
+        self.period[is_given], self.labels = number_categories(plain(column[is_given]), self.name)
         check_complete(self.name, self.period[self.used], "time")
         chosen = self._frame.chosen if self._frame else self.used
         in_study = np.isin(np.arange(len(self.labels)), self.period[chosen])

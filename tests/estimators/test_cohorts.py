@@ -155,6 +155,13 @@ def test_rounded_twelfths_of_a_year_are_evenly_spaced(rounded):
     assert_allclose(events, study(data).by_event.params)
 
 
+@pytest.mark.parametrize("dtype", ["Int16", "category", object])
+def test_whole_numbers_stay_whole_beside_a_gap(dtype):
+    data = panel()
+    data["t"] = data["t"].astype(dtype).mask(np.arange(len(data)) == 0)
+    assert list(study(data).by_cohort.node_influence) == ["3", "5"]
+
+
 def test_before_and_after_are_two_periods():
     data = panel(2, (1, 9))
     assert_true_effects(study(data, data["t"] == 1), [True])
