@@ -1,11 +1,12 @@
 """Choose, order and label the terms of a table."""
 
+import difflib
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 
-from .._messages import nearest
-from ..exceptions import SpecificationError
+from .._messages import listing, nearest, warn
+from ..exceptions import DataWarning, SpecificationError
 from .layout import Text
 from .spelling import contrasted_levels, factors, meaning, subject, whole_term
 
@@ -103,22 +104,20 @@ def match_labels(
     others: list[str],
     absorbed: list[str],
 ) -> dict[str, Text]:
-    """The labels, also under the terms' other spellings. One that matches nothing is refused."""
+    """The labels, also under the terms' other spellings. None is passed over in silence."""
     terms = [*spellings, *absorbed]
     rows = Counter(map(meaning, set(spellings.values())))
     parts = [factor for term in terms for factor, _ in factors(term)]
     known = dict.fromkeys([*terms, *map(whole_term, terms), *parts, *others])
     readings = set().union(*map(_readings, known))
-    by_meaning = {}
+    by_meaning, spare = {}, []
     for key, text in labels.items():
         # Absorbed effects may be written as in fixest.
         matched = [one for one in map(meaning, (key, key.replace("^", ":"))) if one in readings]
-        if not matched:
-            raise SpecificationError(
-                f"labels: {key!r} matches no term. {nearest(key, known)} If these labels serve "
-                "several tables, pass each only its own."
-            )
-        by_meaning[matched[0]] = text
+        if matched:
+            by_meaning[matched[0]] = text
+        else:
+            spare.append(key)
     references, inherited = _references(columns), {}
     for name in (name for name in known if rows[meaning(name)] < 2):
         if label := by_meaning.get(meaning(name)) or by_meaning.get(meaning(name, True)):
@@ -133,7 +132,26 @@ def match_labels(
             inherited[name] = label + Text.of(f" (vs {', '.join(against)})")
         else:
             inherited[name] = label
+    unlabelled = [n for n in known if n not in inherited and label_of(n, inherited) == Text.of(n)]
+    _report_spare_labels(spare, unlabelled, any_used=bool(by_meaning))
     return inherited
+
+
+def _report_spare_labels(spare: list[str], unlabelled: list[str], any_used: bool) -> None:
+    """Refuse a key that looks misspelt, or keys of which none is used, and warn of any other.
+
+    One mapping often serves all of a paper's tables, so a spare key need not be a mistake.
+    """
+    folded = [name.casefold() for name in unlabelled]
+    for key in spare:
+        if not any_used or difflib.get_close_matches(key.casefold(), folded, 1, 0.8):
+            raise SpecificationError(f"labels: {key!r} matches no term. {nearest(key, unlabelled)}")
+    if spare:
+        warn(
+            f"labels: {listing(spare)} matches no term of this table, and is not used. If these "
+            "labels serve several tables, pass each only its own.",
+            DataWarning,
+        )
 
 
 def _references(columns: Sequence[Collection[str]]) -> dict[str, str]:

@@ -15,7 +15,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 from dyadic_dml._tables import regression_table
-from dyadic_dml.exceptions import SpecificationError
+from dyadic_dml.exceptions import DataWarning, SpecificationError
 
 SPECIAL = r"a_b 5% R&D #1 $x$ ^ ~ {c} \d <e> f|g *h* `i` [j](k)"
 MINUS, TIMES = "\N{MINUS SIGN}", "\N{MULTIPLICATION SIGN}"
@@ -274,7 +274,7 @@ def test_only_neighbours_share_a_group(logit):
         ({"order": {"dist", "size"}}, "must be a list"),
         ({"drop": "dist", "order": "dist"}, "keep or drop removes"),
         ({"labels": {"size": "Size", "Dist": "Distance"}}, "Did you mean 'dist'"),
-        ({"labels": {"size": "Size", "tariff": "Tariff"}}, "'tariff' matches no term"),
+        ({"labels": {"tariff": "Tariff"}}, "'tariff' matches no term"),
         ({"labels": {"size": "X", "dist": "X"}}, "different labels"),
         ({"labels": ["Size"]}, "must be a dict"),
         ({"names": ["a", "b"]}, "2 values for 1 result"),
@@ -407,3 +407,9 @@ def test_latex_aligns_decimal_points(tmp_path):
     words = (tmp_path / "t.html").read_text(encoding="utf-8")
     edges = [float(x) for x in re.findall(r'xMax="([\d.]+)"[^>]*>[^<]*\.250<', words)]
     assert edges == pytest.approx([edges[0]] * 3, abs=0.05)
+
+
+def test_one_mapping_of_labels_can_serve_several_tables(ols):
+    with pytest.warns(DataWarning, match="'tariff' matches no term of this table"):
+        table = regression_table(ols, labels={"dist": "Distance", "tariff": "Tariff"})
+    assert "Distance" in terms(table)
