@@ -123,7 +123,7 @@ def cross_fit(
     for fit in fits:
         diagnostics.add(fit.diagnostics)
     report_fits(job.design, diagnostics, len(fits))
-    _report_failures(fits)
+    _report_failures(fits, job.scheme.scores_every_row)
     solutions = [fit.solution for fit in fits if fit.solution]
     reduced_forms = [fit.reduced_form for fit in fits if fit.reduced_form]
     groups = filter(None, (solutions, reduced_forms))
@@ -138,7 +138,7 @@ def cross_fit(
     )
 
 
-def _report_failures(fits: Sequence[SplitFit]) -> None:
+def _report_failures(fits: Sequence[SplitFit], scores_every_row: bool) -> None:
     failures = [fit.failure for fit in fits if fit.failure]
     unusable = [failure for failure in failures if isinstance(failure, FoldError)]
     if not failures:
@@ -147,6 +147,8 @@ def _report_failures(fits: Sequence[SplitFit]) -> None:
     count = f"{len(failures):,} of {plural(len(fits), 'split')}"
     what = f"{count} gave no estimate: {listing(reasons, 2)}."
     remedy = 'Lower n_folds or use crossfit="all", so that more rows are scored.'
+    if scores_every_row:
+        remedy = 'Raise n_folds, so that each fit trains on more rows, or use method="mle".'
     if unusable:
         remedy = str(unusable[0]).partition(". ")[2]
     if 2 * len(failures) > len(fits):

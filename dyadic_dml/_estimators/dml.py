@@ -52,10 +52,13 @@ def _check_for_dml(data: Prepared, design: Design) -> None:
     check_limit("cross-fitted targets", len(design.targets), "Move some to controls=.")
     warn_if_entangled(data)
     if len(data.node_dummies):
+        names = listing((design.names[col] for col in data.node_dummies), 3)
+        what, remedy = "slopes of single nodes or pairs", 'Use method="mle"'
+        if data.has_node_intercepts:
+            what, remedy = "node dummies", "Give the effects as absorb="
         raise SpecificationError(
-            f"{listing((design.names[c] for c in data.node_dummies), 3)} are node dummies, which "
-            "DML cannot use: a held-out node has no dummy to predict from. Give the effects as "
-            "absorb=, or replace them with the nodes' characteristics."
+            f"{names} are {what}, which DML cannot use: a held-out node has no coefficient to "
+            f"predict from. {remedy}, or replace them with the nodes' characteristics."
         )
     check_not_spanned(design, bool(data.absorbed))
 

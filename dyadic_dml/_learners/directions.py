@@ -112,10 +112,11 @@ def _principal(rows: Rows, residuals: Array, weights: Array, lengths: Array) -> 
     correlations = correlations[:, rows.design.controls] / _spread_of_controls(rows, weights)
     weighted = white.T * (weights * np.square(white).sum(axis=1))
     skewness, kurtosis = weighted.sum(axis=1), weighted @ white
-    # A squared correlation has a sampling error of about 1 / n, so this decides only what is a tie.
-    strength = correlations @ correlations.T + kurtosis / (np.trace(kurtosis) * len(rows))
+    # A squared correlation's sampling error is over one in the number of pairs, so this second term
+    # decides only what is a tie.
+    strength = correlations @ correlations.T + kurtosis / (np.trace(kurtosis) * rows.n_pairs)
     rotation = np.linalg.eigh(strength)[1][:, ::-1]
-    signs = np.copysign(1, (correlations.sum(axis=1) + skewness / len(rows)) @ rotation)
+    signs = np.copysign(1, (correlations.sum(axis=1) + skewness / rows.n_pairs) @ rotation)
     return whitening @ rotation * signs
 
 

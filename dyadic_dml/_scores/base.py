@@ -13,7 +13,7 @@ from scipy import sparse
 from .._design.design import Design, Rows
 from .._design.tuning import chunks
 from .._learners.training import RowFunction, Training
-from .._linalg import Array, solve_psd
+from .._linalg import Array, outer_sum, solve_psd
 
 Eta = Mapping[str, Array]
 #: The most numbers in one chunk of per-row Jacobians: 128 MiB.
@@ -105,12 +105,13 @@ class Moment(ABC):
         return np.ones(size, dtype=bool)
 
     def information(self, theta: Array, held_out: HeldOut) -> Array:
-        """The inverse of the covariance that the leading parameters would have on independent rows.
+        """One row's information about the leading parameters: the inverse of their sandwich.
 
         A joint fit measures the distance between two splits' estimates by it.
         """
-        scores, slope = weighted_scores(self, theta, held_out), mean_jacobian(self, theta, held_out)
-        return slope.T @ solve_psd(scores.T @ scores, slope)
+        spread = outer_sum(self.score(theta, held_out.rows, held_out.eta).T, held_out.weights)
+        slope = mean_jacobian(self, theta, held_out)
+        return slope.T @ solve_psd(spread, slope)
 
     def describe(self, held_out: HeldOut) -> dict[str, Array]:
         """Counts on a split's scored rows, to be added up over splits."""

@@ -98,8 +98,10 @@ class JointGLMScore(Moment):
         level = float(weights @ rows.y)
         unit = level * (1 - level) if self.family.binary else level
         fit = minimise(expansion, np.zeros(len(start)), 1e-11 * unit, flat=1e-7 * unit)
-        if fit.flat or not fit.converged or np.linalg.norm(fit.coef) > _REACH:
+        if fit.flat:
             raise NoRoot("the targets predict the outcome perfectly on some scored rows")
+        if not fit.converged:
+            raise NoRoot("the joint score has no root near the folds' own estimates")
         return start + basis @ fit.coef, held_out
 
 

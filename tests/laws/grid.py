@@ -22,7 +22,7 @@ MODELS = {
     "probit": (dyadic_dml.dyadic_probit, "link", {}),
     "poisson": (dyadic_dml.dyadic_poisson, "flow", {}),
     "ols": (dyadic_dml.dyadic_ols, "amount", {}),
-    "iv": (dyadic_dml.dyadic_iv, "amount", {"instruments": "z1 + z2 + b"}),
+    "iv": (dyadic_dml.dyadic_iv, "amount", {}),
     "ate": (dyadic_dml.dyadic_ate, "amount", {"targets": "b", "controls": "d + x2 + x3 + x4 + x5"}),
 }
 METHODS = {
@@ -49,12 +49,18 @@ EFFECTS = {
 }
 WEIGHTS = {"no weights": {}, "weights": {"weights": "w"}}
 OFFSETS = {"no offset": {}, "offset": {"offset": "o"}}
+#: By name: the targets, their instruments, and the mean of d. At 9 it is in raw units, as the log
+#: of a distance in kilometres is.
+TERMS = {
+    "sum": ("d + b", "z1 + z2 + b", 0),
+    "interaction": ("d * b", "(z1 + z2) * b", 9),
+    "square": ("d + I(d ** 2) + b", "z1 * z2 + I(z1 ** 2) + b", 9),
+}
 
 
 def _coefficients(fit):
-    kept = [
-        name for name in fit.params.index if name.split("[")[0].split(":")[0] in ("d", "b", "s")
-    ]
+    wanted = ("d", "b", "s", "I(d ** 2)")
+    kept = [name for name in fit.params.index if name.split("[")[0].split(":")[0] in wanted]
     return {"params": fit.params[kept], "bse": fit.bse[kept]}
 
 
@@ -99,10 +105,10 @@ OPTIONS = {
     "weights": WEIGHTS,
     "offset": OFFSETS,
 }
-AXES = OPTIONS | {"network": SHAPES}
+AXES = OPTIONS | {"network": SHAPES, "terms": TERMS}
 
 
-class Cell(namedtuple("Cell", AXES)):
+class Cell(namedtuple("Cell", AXES, defaults=["sum"])):
     def __str__(self):
         return ", ".join(self)
 
@@ -128,19 +134,24 @@ class Question:
 
     @classmethod
     def of(cls, cell):
-        keywords = {"targets": "d + b", "always": "x1", "controls": "x2 + x3 + x4 + x5"}
+        (targets, instruments, mean), data = TERMS[cell.terms], network(cell.network)
+        keywords = {"targets": targets, "always": "x1", "controls": "x2 + x3 + x4 + x5"}
+        keywords |= {"instruments": instruments} if cell.model == "iv" else {}
         keywords |= {"nodes": ("i", "j"), "self_pairs": "keep", "absorb": EFFECTS[cell.effects][0]}
         keywords |= MODELS[cell.model][2] | WEIGHTS[cell.weights] | OFFSETS[cell.offset]
         if cell.method == "staggered":
             absorb = keywords["absorb"] and f"{keywords['absorb']} + t"
             keywords |= (
-                {"targets": "d + s", "controls": None, "absorb": absorb}
+                {
+                    "targets": f"{targets.removesuffix(' + b')} + s",
+                    "controls": None,
+                    "absorb": absorb,
+                }
                 if cell.model != "ate"
                 else {}
             )
-        return cls(
-            cell, network(cell.network), keywords, METHODS[cell.method] | COVARIANCES[cell.cov]
-        )
+        data = data.assign(d=data["d"] + mean)
+        return cls(cell, data, keywords, METHODS[cell.method] | COVARIANCES[cell.cov])
 
     def on(self, data, **keywords):
         return replace(self, data=data, keywords=self.keywords | keywords)
@@ -191,16 +202,17 @@ def attempt(function, *arguments):
 
 
 def whole_grid():
-    """Every combination of options, on the networks in turn; and every network's default fits.
+    """Every combination of options, on the networks and terms in turn; and the default fits.
 
-    The turn moves on with each option, so that no option keeps to some of the networks.
+    The turn moves on with each option, so that no option keeps to some of the networks or terms.
     """
-    shapes, cells = list(SHAPES), []
+    shapes, terms, cells = list(SHAPES), list(TERMS), []
     for chosen in itertools.product(*(enumerate(axis) for axis in OPTIONS.values())):
         turn = sum(
             place * step for (place, _), step in zip(chosen, (3, 7, 1, 9, 5, 2), strict=True)
         )
-        cells.append(Cell(*(name for _, name in chosen), shapes[turn % len(shapes)]))
+        spelling = terms[sum(place for place, _ in chosen) % len(terms)]
+        cells.append(Cell(*(name for _, name in chosen), shapes[turn % len(shapes)], spelling))
     for model, method, effects, shape in itertools.product(MODELS, METHODS, EFFECTS, SHAPES):
         cov = "dyadic" if METHODS[method]["method"] == "dml" else "jackknife"
         cells.append(Cell(model, method, cov, effects, "no weights", "no offset", shape))

@@ -125,15 +125,48 @@ def other_order_index_labels_and_sides(question, plain):
 @law
 def other_units_and_types(question, plain):
     data = question.data
-    data = data.assign(d=1e4 * (data["d"] + 50), x2=1e-9 * data["x2"], x3=1e6 + data["x3"])
+    # With an interaction or a square another origin gives other coefficients: see the next law.
+    origin = -50 if question.cell.terms == "sum" else 0
+    data = data.assign(d=1e4 * (data["d"] - origin), x2=1e-9 * data["x2"], x3=1e6 + data["x3"])
     data = data.assign(x1=(2000 + data["x1"]).astype("int16"), z1=-1e9 * data["z1"])
     types = {"b": "category", "t": "category", "w": "int8", "link": bool, "i": float, "j": "Int64"}
     found = question.on(data.astype(types)).answer()
     for numbers in (one for one in found.values() if isinstance(one, dict) and "params" in one):
         for name in ("params", "bse"):
-            of_d = [str(label).split(":")[0] == "d" for label in numbers[name].index]
-            numbers[name] = numbers[name] * np.where(of_d, 1e4, 1)
+            firsts = (str(label).split(":")[0] for label in numbers[name].index)
+            numbers[name] = numbers[name] * [{"d": 1e4, "I(d ** 2)": 1e8}.get(f, 1) for f in firsts]
     assert_same(found, plain)
+
+
+@law
+def another_origin_and_reference_level(question, plain):
+    """The same predictions, average effects and sums of coefficients, with the same errors."""
+    cell, data = question.cell, question.data
+    if cell.terms == "sum" or cell.model == "ate" or isinstance(plain["fit"], Exception):
+        return False
+    levels = pd.Categorical(data["b"], ["yes", "no"])
+    other = question.on(data.assign(d=data["d"] - 9, b=levels, z1=data["z1"] + 20))
+    if cell.is_dml or cell.method == "selection":
+        other = replace(other, options=other.options | {"joint": True})
+    fit = attempt(other.fit)
+    found = other.answer(lambda: fit)
+    if isinstance(effects := found["average effects"], dict):
+        effects["params"] *= np.where(effects["params"].index == "b[T.no]", -1, 1)
+        effects |= {name: one.rename({"b[T.no]": "b[T.yes]"}) for name, one in effects.items()}
+    # The raw coefficients, as sums of the other spelling's.
+    if cell.terms == "square":
+        sums = {"d": "d - 18 * I(d ** 2)", "I(d ** 2)": "I(d ** 2)", "b[T.yes]": "-b[T.no]"}
+    else:
+        sums = {"d": "d + d:b[T.no]", "d:b[T.yes]": "-d:b[T.no]"}
+        sums["b[T.yes]"] = "9 * d:b[T.no] - b[T.no]"
+    names = plain["fit"]["params"].index
+    test = attempt(fit.t_test, ", ".join(sums.get(name, name) for name in names))
+    found["fit"] |= {"params": pd.Series(test.effect, names), "bse": pd.Series(test.sd, names)}
+    expected = {stage: plain[stage] for stage in plain if stage != "sensitivity"}
+    # A nonlinear jackknife refits the nodes that move a coefficient, so it is only near refitting.
+    near = cell.cov == "jackknife" and cell.model not in ("ols", "iv")
+    assert_same(found, expected, 0.1 if near else 1e-4)
+    assert_same(found, expected, 1e-4, without=("bse",))
 
 
 def _with_spanned_control(question):
@@ -198,10 +231,13 @@ def statsmodels_on_the_rows_used(question, plain):
         return False
     used = plain["predict"]["used"]
     data = question.data.loc[used.index].assign(b=lambda rows: 1.0 * (rows["b"] == "yes"))
-    x = np.hstack([data[["d", "b", *REAL[1:6]]], _dummies(question)[used.index]])
+    ours, errors = plain["fit"]["params"], plain["fit"]["bse"]
+    columns = {"d": data["d"], "b[T.yes]": data["b"], "I(d ** 2)": data["d"] ** 2}
+    targets = pd.DataFrame(columns | {"d:b[T.yes]": data["d"] * data["b"]})[ours.index]
     # The other columns are made orthonormal, so that statsmodels meets no redundant one.
-    u, values, _ = np.linalg.svd(x[:, 2:], full_matrices=False)
-    x = np.hstack([x[:, :2], u[:, values > 1e-9 * values[0]]])
+    others = np.hstack([data[REAL[1:6]], _dummies(question)[used.index]])
+    u, values, _ = np.linalg.svd(others, full_matrices=False)
+    x = np.hstack([targets, u[:, values > 1e-9 * values[0]]])
     weights, offset = (question.keywords.get(name) for name in ("weights", "offset"))
     weights, offset = data[weights or "w"] ** bool(weights), data["o"] * bool(offset)
     coef = np.linalg.lstsq(x, used - offset, rcond=None)[0]
@@ -214,8 +250,7 @@ def statsmodels_on_the_rows_used(question, plain):
     information = -model.hessian(coef, scale=1, observed=False)
     unit = np.sqrt(information.diagonal())
     step = np.linalg.lstsq(information / unit / unit[:, None], score / unit, 1e-15)[0]
-    theirs = pd.Series((coef + step / unit)[:2], ["d", "b[T.yes]"])
-    ours, errors = plain["fit"]["params"], plain["fit"]["bse"]
+    theirs = (coef + step / unit)[: len(ours)]
     assert_allclose((ours - theirs) / np.fmax(ours.abs(), errors), 0, atol=1e-5)
 
 

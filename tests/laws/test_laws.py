@@ -62,6 +62,17 @@ def test_a_nearly_separated_refit_converges_on_every_path():
     obeys(Cell("probit", "mle", "jackknife", "three-way", "no weights", "no offset", "hubs"))
 
 
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "logit, within, dyadic, no effects, weights, offset, hubs, interaction",
+        "poisson, all, dyadic, no effects, no weights, no offset, flows, square",
+    ],
+)
+def test_nonlinear_models_whose_targets_are_solved_together(cell):
+    obeys(Cell(*cell.split(", ")))
+
+
 def test_the_sample_has_every_pair_of_options():
     options = [[(axis, name) for name in values] for axis, values in AXES.items()]
     wanted = {
