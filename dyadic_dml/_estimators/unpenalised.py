@@ -27,6 +27,7 @@ from .estimate import Estimate, Regression, SampleSummary
 from .labels import reported_effects, terms_of
 from .lone_clusters import warn_if_one_cluster
 from .options import Options
+from .rounding import only_rounding, warn_of_faint
 from .specification import Specification
 
 
@@ -64,6 +65,12 @@ def fit_all_columns(
     data, design = spec.data, spec.design(selecting=False)
     _check_levels(data)
     fit, reduced = _fit(spec, options, protected_columns(data))
+    if rounded := only_rounding(data, fit.cols, fit.faint):
+        # With no digit to trust, they are refused or left out as if they were spanned exactly.
+        precision = data.design.precision_of(design.everything)
+        precision[rounded] = 1
+        data = replace(data, design=replace(data.design, precision=precision))
+        return fit_all_columns(replace(spec, data=data), options, reports_controls)
     used = data.take(fit.rows, fit.dropped)
     nodes = np.arange(design.network.n_nodes)
     if used.design.network.n_nodes < len(nodes):
@@ -102,6 +109,8 @@ def describe(
         omitted[design.names[col]] = "collinear" if col in fit.collinear else "separating"
     shown = primary | reports_controls & ~dummies
     inference, params = infer(fit, order, names, primary, shown, options, used), fit.coef[order]
+    unseen = data.node_dummies if reports_controls else design.controls
+    warn_of_faint(data, fit.cols, [col for col in fit.faint if col not in unseen])
     variances, usual = inference.cov.diagonal(), fit.nonrobust.diagonal()[order]
     warn_if_zero(list(compress(names, shown)), *(v[shown] for v in (params, variances, usual)))
     llf, rsquared = fit.goodness or (None, None)

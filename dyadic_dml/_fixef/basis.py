@@ -73,12 +73,17 @@ class DemeanedBasis:
     basis: Array
 
 
-def demeaned_basis(batches: Batches[DemeanedColumns], precision: Array) -> DemeanedBasis:
-    """Leaves the batches' columns as ``X @ basis``. `precision` is each one's relative rounding."""
+def column_moments(batches: Batches[DemeanedColumns]) -> tuple[float, Array, Array]:
+    """The weight of all rows, and the given columns' means and standard deviations."""
     weights, means, squares = map(np.array, zip(*batches.map(lambda own: own.moments), strict=True))
     total = float(weights.sum()) or 1.0
     mean = weights @ means / total
-    lengths = np.sqrt((squares.sum(axis=0) + weights @ (means - mean) ** 2) / total)
+    return total, mean, np.sqrt((squares.sum(axis=0) + weights @ (means - mean) ** 2) / total)
+
+
+def demeaned_basis(batches: Batches[DemeanedColumns], precision: Array) -> DemeanedBasis:
+    """Leaves the batches' columns as ``X @ basis``. `precision` is each one's relative rounding."""
+    total, mean, lengths = column_moments(batches)
     noise = precision * np.hypot(lengths, mean)
     scale = np.maximum(np.maximum(lengths, 10 * noise / _SHRUNK), 1e-150)
     gram = batches.sum(DemeanedColumns.gram)[0] / total / scale / scale[:, None]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api import types
 
 from .._data.prepared import Prepared, stored
 from .._formula.columns import assemble
@@ -112,6 +113,21 @@ class Counterfactual:
                 f"{self._name!r} has several columns. Name the variable inside it."
             )
         return pd.Series(own.data[:, 0])
+
+    def main_effects(self) -> Iterator[Array]:
+        """The columns that it would have as a term of its own, and those of its transforms.
+
+        Categories come as one random mixture of their dummies. If that is spanned, all are.
+        """
+        values = self._values()
+        if types.is_numeric_dtype(values):
+            yield values.to_numpy(float)
+        else:
+            codes, levels = pd.factorize(values)
+            yield np.random.default_rng(0).random(len(levels))[codes]
+        for observed in map(self._observed.__getitem__, self._moving):
+            if observed.levels is None:
+                yield from observed.data.T.astype(float)
 
     def changes(self, variables: Variables, logs: bool) -> list[Change]:
         values = self._values()

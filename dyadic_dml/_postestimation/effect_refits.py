@@ -36,7 +36,7 @@ def with_refits(
         exact, refitted[doubtful] = np.array(list(map(change_without, doubtful))), True
         changes[doubtful] = np.where(np.isnan(exact), steps[doubtful], exact)
     before, after = (
-        np.sqrt(max(jackknife_variance(one) - pair_variance, pair_variance))
+        np.sqrt(np.maximum(jackknife_variance(one) - pair_variance, pair_variance))
         for one in (steps, changes)
     )
     return changes if abs(after - before) > 2 * OFF * min(before, after) else steps

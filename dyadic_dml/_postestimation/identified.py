@@ -6,11 +6,15 @@ from contextlib import contextmanager
 import numpy as np
 
 from .._data.prepared import Prepared
+from .._design.dense import Dense
+from .._design.design import Design, Rows
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
 from .._glm.changes import Change
-from .._linalg import Array
+from .._linalg import Array, solve_psd, submatrix
 from .._messages import listing, warn
+from .._regression.demeaned import demeaner_of
+from .._regression.nearly_spanned import ROUNDING
 from ..exceptions import DataWarning, DyadicError, EstimationError, SpecificationError
 from .counterfactuals import Counterfactual
 from .redundant import Redundant
@@ -38,11 +42,14 @@ class Counterfactuals:
         regressors = self._holding(blueprint.variables(targets))
         known = Variables(replay, blueprint.factors(targets), blueprint.factors(regressors))
         found: list[_Found] = []
+        spans, self._spanned = _Spans(self._design, estimate.selects), set[str]()
         for variable in known.usual if names is None else map(known.named, dict.fromkeys(names)):
             with self._unless_refused(variable.name):
                 _check_free(data, known, variable)
                 own = Counterfactual(data, replay, variable, regressors)
                 found += [(variable, own.cols, change) for change in own.changes(known, logs)]
+                if spans.holds(own):
+                    self._spanned.add(variable.name)
         redundant = Redundant(self._design, estimate, self._holding(_columns_of(found)))
         found = list(self._estimable(found, redundant))
         self._report(bool(found))
@@ -65,6 +72,11 @@ class Counterfactuals:
                         f"It needs a coefficient on {listing(lost)}, which the fit left out or the "
                         "other terms span. Remove those terms, or name other variables."
                     )
+                if variable.name in self._spanned:
+                    raise EstimationError(
+                        "The absorbed effects or the other terms span it, so its own slope is not "
+                        "identified. Read its interactions in `params`, or give it as by=."
+                    )
                 yield variable, cols, change
 
     @contextmanager
@@ -84,6 +96,38 @@ class Counterfactuals:
             raise type(first)(" ".join(lines) or "variables= is empty. Name one, or leave it out.")
         for line in lines:
             warn(line, DataWarning)
+
+
+class _Spans:
+    """What the absorbed effects span, together with the columns that are in every fit."""
+
+    def __init__(self, design: Design, selects: bool) -> None:
+        rows, controls = Rows(design), design.controls[:0] if selects else design.controls
+        self._cols = np.concatenate([design.constant, design.targets, design.always, controls])
+        self._weights, self._matrix, self._places = rows.weights, rows.matrix, self._cols
+        self._demeaner = None if design.effects is None else demeaner_of(design)
+        if self._demeaner is not None:
+            self._matrix = Dense(self._demeaner.demean(rows.raw(self._cols).T)[0].T)
+            self._places = np.arange(len(self._cols))
+        self._gram = self._matrix.block(self._weights, self._places)
+
+    def holds(self, moved: Counterfactual) -> bool:
+        """Whether the columns that stay span a variable's main effect, and so hold its slope."""
+        others, weights = np.flatnonzero(~np.isin(self._cols, moved.cols)), self._weights
+        return any(
+            weights @ self._residual(column, others) ** 2
+            < ROUNDING**2 * weights @ (column - weights @ column) ** 2
+            for column in moved.main_effects()
+            if np.isfinite(column).all() and np.ptp(column)
+        )
+
+    def _residual(self, column: Array, others: Array) -> Array:
+        if self._demeaner is not None:
+            column = self._demeaner.demean(column[None])[0][0]
+        matrix, places = self._matrix, self._places[others]
+        products = matrix.cross(self._weights * column)[places]
+        coef = solve_psd(submatrix(self._gram, others), products)
+        return column - matrix.times(np.bincount(places, coef, matrix.shape[1]))
 
 
 def _columns_of(found: list[_Found]) -> list[str]:

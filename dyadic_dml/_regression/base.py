@@ -44,6 +44,8 @@ class UnpenalisedFit:
     collinear: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
     #: The number of rows not used, by reason.
     dropped: dict[str, int] = field(default_factory=dict)
+    #: Columns that are kept, though what others leave of them may be rounding: `faint_columns`.
+    faint: dict[int, float] = field(default_factory=dict)
     #: The absorbed effects, and how many of them are free.
     effects: Array | None = None
     n_effects: int = 0

@@ -19,6 +19,7 @@ from .absorbed_refits import AbsorbedMaximum
 from .base import UnpenalisedFit, check_size, ordered, warn_not_converged
 from .bias_correction import incidental_parameter_bias, warn_if_too_large
 from .irls import MAX_STEPS, BatchFit
+from .nearly_spanned import faint_beside_effects
 
 
 class AbsorbedFit:
@@ -45,6 +46,7 @@ class AbsorbedFit:
         self._collinear = np.setdiff1d(everything, self.cols)
         if len(self._collinear) and found.dropped:
             self._collinear = np.setdiff1d(everything, identified(design, everything, batches))
+        self._faint = faint_beside_effects(self.irls, self.cols, everything)
 
     def record(self, influence_by: Callable[[Any], Array], rows: Array) -> UnpenalisedFit:
         n_effects = self._maximum.n_effects
@@ -60,6 +62,7 @@ class AbsorbedFit:
             rows,
             self._collinear,
             self._found.dropped,
+            self._faint,
             n_effects=n_effects,
             goodness=self.irls.goodness(self.n_rows),
         )

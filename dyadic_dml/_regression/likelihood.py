@@ -23,6 +23,7 @@ from .base import (
     unshift,
     warn_not_converged,
 )
+from .nearly_spanned import faint_in
 from .refits import PlainMaximum, refined
 from .scores import Scores
 from .separation import separated, separated_at
@@ -38,7 +39,7 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     check_size(len(rows), everything)
     cols, basis = independent(rows, everything)
     require(design, protected, cols, SPANNED)
-    collinear = np.setdiff1d(everything, cols)
+    collinear, faint = np.setdiff1d(everything, cols), faint_in(design, cols, basis, design)
     shift = design.shift[OUTCOME] if family.linear else 0.0
     # Only zeros can be separated in a Poisson model, so it is settled before the fit.
     perfect = separated(
@@ -101,6 +102,7 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
         rows.positions,
         collinear,
         {PERFECT: len(design) - len(rows)} if len(rows) < len(design) else {},
+        faint,
     )
 
 

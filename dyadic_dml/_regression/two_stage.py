@@ -20,6 +20,7 @@ from .._linalg import Array, inverse, outer_sum, whitener
 from ..exceptions import EstimationError
 from .base import ABSORBED, SPANNED, UnpenalisedFit, check_size, ordered, require, unshift
 from .demeaned import demeaned_design, demeaner_of
+from .nearly_spanned import faint_in
 from .refits import under_effects
 from .scores import Scores
 
@@ -31,31 +32,36 @@ def fit_2sls(design: Design, protected: Array) -> tuple[UnpenalisedFit, Unpenali
     """
     if design.effects is not None:
         return _fit_absorbed(design, protected)
-    return _fit(design, protected, None, SPANNED)
+    return _fit(design, protected, None, design)
 
 
 def _fit_absorbed(design: Design, protected: Array) -> tuple[UnpenalisedFit, UnpenalisedFit]:
     demeaner = demeaner_of(design)
-    main, reduced = _fit(demeaned_design(design, demeaner, design.y), protected, demeaner, ABSORBED)
+    main, reduced = _fit(demeaned_design(design, demeaner, design.y), protected, demeaner, design)
     effects = demeaner.demean((design.y - design.linpred(main.cols, main.coef))[None])[1][0]
     return replace(main, effects=effects), reduced
 
 
 def _fit(
-    design: Design, protected: Array, demeaner: Demeaner | None, spanned: str
+    design: Design, protected: Array, demeaner: Demeaner | None, given: Design
 ) -> tuple[UnpenalisedFit, UnpenalisedFit]:
+    """`design` is the one `given`, or that after the `demeaner`."""
+    spanned = SPANNED if demeaner is None else ABSORBED
     rows, everything = Rows(design), ordered(design, protected)
     inside, outside = design.endogenous, design.instruments[design.excluded]
     n_effects = 0 if demeaner is None else demeaner.layout.rank()
     check_size(len(rows), np.union1d(everything, outside), n_effects)
-    cols = independent(rows, everything)[0]
+    cols, basis = independent(rows, everything)
+    faint = faint_in(design, cols, basis, given)
     require(design, np.union1d(protected, inside), cols, spanned)
     z, basis = independent(rows, np.concatenate([cols[~np.isin(cols, inside)], outside]))
     require(design, outside, z, spanned.replace("target", "instrument"))
     stages = _Stages(rows, z, np.eye(len(z)) if basis is None else basis, demeaner, n_effects)
-    main = replace(
-        stages.structural(cols), collinear=np.setdiff1d(everything, cols), n_effects=n_effects
-    )
+    faint |= {
+        col: left for col, left in faint_in(design, z, basis, given).items() if col in outside
+    }
+    collinear = np.setdiff1d(everything, cols)
+    main = replace(stages.structural(cols), collinear=collinear, faint=faint, n_effects=n_effects)
     return main, stages.reduced(np.array([OUTCOME, *inside]), outside)
 
 

@@ -1,0 +1,56 @@
+"""What is done with `faint_columns`: those that are only rounding go, and others get a warning."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from .._data.prepared import Prepared
+from .._linalg import Array
+from .._messages import listing, warn
+from .._regression.nearly_spanned import ROUNDING
+from ..exceptions import CollinearityWarning
+
+
+def _not_derived(data: Prepared, order: Array, faint: Iterable[int]) -> list[int]:
+    """Without the powers and products of an earlier column's variables, which lose no digits."""
+    variables = data.blueprint.variables
+    return [
+        col
+        for col in faint
+        if set(variables([col])).isdisjoint(variables(order[np.cumsum(order == col) == 0]))
+    ]
+
+
+def _last_digit(values: Array) -> float:
+    """Its unit in the largest of some fractions that have up to 12 digits; otherwise 0."""
+    values = values[values != 0]
+    if (values == np.round(values)).all():
+        return 0.0
+    units = 10 ** np.floor(np.log10(np.abs(values)))
+    for decimals in range(12):
+        if np.allclose(np.round(values / units, decimals), values / units, rtol=1e-14, atol=0):
+            return float(units.max() / 10**decimals)
+    return 0.0
+
+
+def only_rounding(data: Prepared, order: Array, faint: dict[int, float]) -> list[int]:
+    """The `faint` columns, of those in `order`, of which the others leave only the last digit."""
+    design, outside = data.design, data.design.instruments[data.design.excluded]
+    # A spare instrument that is noise leaves the estimate valid.
+    spare = outside if len(outside) > len(design.endogenous) else outside[:0]
+    return [
+        col
+        for col in _not_derived(data, order, faint)
+        if col not in spare and faint[col] < 10 * _last_digit(design.raw(np.array([col]))[:, 0])
+    ]
+
+
+def warn_of_faint(data: Prepared, order: Array, faint: Iterable[int]) -> None:
+    if names := [data.design.names[col] for col in _not_derived(data, order, faint)]:
+        warn(
+            f"The other columns and any absorbed effects leave under {ROUNDING:.2%} of the spread "
+            f"of {listing(names)}. If that is rounding, it is not identified, and its estimate "
+            "means nothing: remove it. If it is a power or a product of a variable that is far "
+            "from zero, centre the variable first.",
+            CollinearityWarning,
+        )
