@@ -11,7 +11,7 @@ from timing import medians
 
 #: By the number of products, the fits in one turn.
 FITS = {2: 20, 20: 10, 200: 1}
-SPARSE_FITS = {3: 10, 30: 3, 300: 1}
+SPARSE_FITS = {3: 5, 30: 2, 300: 1}
 
 
 def bench_blocks(counts=FITS, source=None, repeats=5):

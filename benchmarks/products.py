@@ -14,6 +14,7 @@ from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 from timing import watching_memory
 
 from dyadic_dml import datasets, dyadic_poisson
@@ -46,15 +47,16 @@ def copies_of_agtpa(folder, n_products):
     return pd.concat(copies, ignore_index=True)
 
 
-def sparse_panel(n_products, n_nodes=30, n_years=5):
-    """Counts, of which the smallest three quarters are zeros. Many of those are separated."""
+def sparse_panel(n_products, n_nodes=20, n_years=5):
+    """Counts, at the level that makes three quarters of them zeros. Some of those are separated."""
     rng = np.random.default_rng(0)
     i, j, year, product = np.indices((n_nodes, n_nodes, n_years, n_products)).reshape(4, -1)
     rta = 1 * (year >= rng.integers(1, 2 * n_years, (n_nodes, n_nodes))[i, j])
     size = rng.normal(0, 1, (n_nodes, n_nodes, n_products))[i, j, product]
     size += rng.normal(0, 1.5, (n_nodes, n_products))[i, product] + rng.normal(0, 1, n_nodes)[j]
-    flows = np.exp(0.3 * rta + size) * rng.exponential(size=len(i))
-    columns = {"trade": np.floor(flows / np.quantile(flows[i != j], 0.75)), "rta": rta}
+    means = np.exp(0.3 * rta + size)
+    level = optimize.brentq(lambda one: np.exp(-one * means).mean() - 0.75, 0, 1)
+    columns = {"trade": rng.poisson(level * means), "rta": rta}
     columns |= {"exporter": i, "importer": j, "year": year, "product": product}
     return pd.DataFrame(columns).assign(pair=n_nodes * i + j)[i != j]
 
