@@ -298,7 +298,8 @@ class PairModel(LikelihoodModel):
             The default is ``"mle"`` without `controls`. With them it is ``"dml"``, or
             ``"double-selection"`` if effects are absorbed.
         n_folds, n_rep : int
-            Folds, and repeated random splits. The estimate is the median over splits.
+            Folds, and repeated random splits. The estimate is the median over splits, or in a
+            `joint` fit a robust mean.
         crossfit : {"within", "all", "iid"}
             ``"within"`` is the paper's scheme. ``"all"`` scores every pair. ``"iid"`` is
             conventional DML, which ignores the dependence between pairs.
@@ -314,9 +315,9 @@ class PairModel(LikelihoodModel):
         score : {"partialling-out", "iv-type"}
             The form of a linear model's score.
         joint : bool, optional
-            Under DML, True solves the targets together, so that the answer does not depend on how
-            the model is spelt, and False one at a time. By default they are solved together where
-            they are nearly collinear, as with an interaction or a square in raw units.
+            Under DML or double selection, True fits the targets together, so that the answer does
+            not depend on how the model is spelt, and False one at a time. By default they go
+            together where they are nearly collinear, as with an interaction in raw units.
         cov_type : {"dyadic", "jackknife", "cluster", "pair", "node", "HC0", "nonrobust", "median"}
             ``"dyadic"`` by default, but ``"jackknife"`` for double selection and absorbed effects.
             DML takes only ``"dyadic"`` and ``"median"``, the median of the splits' own variances.

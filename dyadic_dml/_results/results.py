@@ -363,7 +363,7 @@ class DyadicResults(LikelihoodModelResults):
                 invcov = np.full(cov.shape, np.nan)
             elif len(independent_columns(cov)) == len(cov):
                 invcov = solve_psd(cov, np.eye(len(cov)))
-        return super().wald_test((rows, values), cov_p, invcov, use_f, df_constraints, scalar)
+        return super().wald_test((rows, values), cov_p, invcov, use_f, df_constraints, bool(scalar))
 
     def wald_test_terms(
         self,
