@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._formula.table import Table, is_dask, plain
+from .._formula.table import Table, plain
 from .._linalg import Array
 from .beside import Collected, PartitionedTable, with_series
 from .parts import Calls, Parts, Scheduler, Selection, cut, task
@@ -135,23 +135,13 @@ def reopened(first: DaskTable, stamps: Array, wanted: list[Any]) -> Table:
     names = [name for name in dict.fromkeys(columns) if name in known]
     read = partial(_read_again, stamped, names)
     parts = only(frame, [*stamped, *names]).to_delayed()
-    again, by_partition = zip(
-        *Scheduler(frame).run(task("load", read, p) for p in parts), strict=True
-    )
-    places = places_among(stamps, np.concatenate(again))
-    values = dict(
-        zip(names, (_joined(one)[places] for one in zip(*by_partition, strict=True)), strict=True)
-    )
-    keys = [
-        one if isinstance(one, str) else name for one, name in zip(wanted, columns, strict=True)
-    ]
-    rows = pd.DataFrame(
-        {key: values[name] for key, name in zip(keys, columns, strict=True) if name in values},
-        first.index,
-    )
-    lazy = {
-        id(one): name for one, name in zip(wanted, columns, strict=True) if is_dask(one) and name
-    }
+    results = Scheduler(frame).run(task("load", read, part) for part in parts)
+    places = places_among(stamps, np.concatenate([again for again, _ in results]))
+    rows, lazy = pd.DataFrame(index=first.index), dict[int, str]()
+    for given, name in zip(wanted, columns, strict=True):
+        if name in names:
+            values = _joined([part[names.index(name)] for _, part in results])[places]
+            rows[given if isinstance(given, str) else lazy.setdefault(id(given), name)] = values
     table = Collected(rows, first.sizes, lazy)
     table.names = names_of(first.source.given) | table.names
     return table
