@@ -11,15 +11,17 @@ from .._inference.jackknife import LeaveOut, warn_if_unidentified
 from .._limits import check_limit
 from .._linalg import Array
 from .._parallel import progress_bar, warn_once
-from .._regression.base import REFIT, check_size, require, warn_not_converged
+from .._regression.base import REFIT, check_size, ordered, require, warn_not_converged
 from .._regression.cell_effects import CellEffects, CellFit
 from .._regression.cell_responses import Responses
+from .._regression.nearly_spanned import faint_beside_effects
 from ..exceptions import EstimationError
 from .clusters import cluster_terms
 from .cohorts import Cells
 from .estimate import Averages
 from .lone_clusters import lone_ways, warn_if_lone
 from .options import Options
+from .rounding import warn_of_faint
 from .specification import Specification
 
 _SPANNED = (
@@ -46,6 +48,8 @@ class CellAverages:
         self.fit = fit = self._fit(design, cells.codes)
         if not fit.solution.irls.converged:
             warn_not_converged(design)
+        faint = faint_beside_effects(fit.solution.irls, fit.cols, ordered(design, self._others))
+        warn_of_faint(spec.data, fit.cols, faint)
         fit.state.reweight(1e-9, near=True)
         dropped, self._period = dict(fit.solution.dropped), period[fit.state.rows.positions]
         #: The data on the rows of the fit.
@@ -106,6 +110,11 @@ class CellAverages:
         fit, kind = self.fit, self._options.covariance
         params = fit.estimates.values(slopes, groups)
         lone = np.append(np.zeros(len(slopes), dtype=bool), self._rests_on_one(groups))
+        if kind.clusters_of(self._design):
+            shares = (responses.information(fit.state.curvature, k) for k in range(len(params)))
+            ways = [lone_ways(kind, self._design, information, []) for information in shares]
+            warn_if_lone(zip((self._design.names[col] for col in slopes), ways, strict=False))
+            lone[len(slopes) :] |= np.array(list(map(bool, ways[len(slopes) :])), dtype=bool)
 
         def leave_out() -> LeaveOut:
             changes = params - np.array([one.values(slopes, groups) for one in self._refits])

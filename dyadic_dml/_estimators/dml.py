@@ -34,6 +34,7 @@ from .labels import by_term, describe_learner, terms_of
 from .moments import choose_moment
 from .options import Options
 from .overlap import check_groups, warn_of_poor_overlap
+from .rounding import check_not_rounding
 from .specification import Specification
 
 
@@ -61,6 +62,7 @@ def _check_for_dml(data: Prepared, design: Design) -> None:
             f"predict from. {remedy}, or replace them with the nodes' characteristics."
         )
     check_not_spanned(design, bool(data.absorbed))
+    check_not_rounding(data, design)
 
 
 def _warn_of_refits(job: Job) -> None:

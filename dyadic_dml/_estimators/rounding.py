@@ -5,10 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 
 from .._data.prepared import Prepared
+from .._design.design import Design, Rows
+from .._design.rank import independent
 from .._linalg import Array
 from .._messages import listing, warn
-from .._regression.nearly_spanned import ROUNDING
-from ..exceptions import CollinearityWarning
+from .._regression.base import ABSORBED, SPANNED
+from .._regression.nearly_spanned import ROUNDING, faint_in
+from ..exceptions import CollinearityWarning, EstimationError
 
 
 def _not_derived(data: Prepared, order: Array, faint: Iterable[int]) -> list[int]:
@@ -54,3 +57,16 @@ def warn_of_faint(data: Prepared, order: Array, faint: Iterable[int]) -> None:
             "from zero, centre the variable first.",
             CollinearityWarning,
         )
+
+
+def check_not_rounding(data: Prepared, design: Design) -> None:
+    """For DML's targets and instruments. `design` is that of `data`, less any absorbed effects."""
+    given = data.design if data.absorbed else design
+    for cols, noun in ((design.targets, "target"), (design.instruments, "instrument")):
+        others = np.concatenate([design.constant, design.always])
+        order, basis = independent(Rows(design), np.append(others, cols))
+        faint = {k: v for k, v in faint_in(design, order, basis, given).items() if k in cols}
+        if lost := only_rounding(data, order, faint):
+            problem = (ABSORBED if data.absorbed else SPANNED).replace("target", noun)
+            raise EstimationError(problem.format(listing(design.names[col] for col in lost)))
+        warn_of_faint(data, order, faint)

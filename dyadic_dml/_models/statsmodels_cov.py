@@ -126,11 +126,13 @@ def _covariance(
     def leave_out() -> LeaveOut:
         hessian, groups = (x.T * curvature) @ x, network.rows_by_node()
         watched = np.flatnonzero(primary)
+        constant = np.flatnonzero(np.ptp(results.model.exog, axis=0) == 0)
+        printed = np.union1d(watched, constant)
         steps = leave_nodes_out(
-            x.__getitem__, groups, curvature, residual, hessian, bread @ hessian, watched
+            x.__getitem__, groups, curvature, residual, hessian, bread @ hessian, printed
         )
         maximum = maximum_of(results, used, network, watched, bread)
-        return steps if maximum is None else refined(steps, maximum)
+        return steps if maximum is None else refined(steps, maximum, constant)
 
     classical = bread * (residual**2).sum() / curvature.sum()
     fit = Linearisation(

@@ -61,6 +61,11 @@ class Responses:
         summing = sparse.csr_matrix((self.residual, (groups, np.arange(len(groups)))))
         return summing @ self.dummies @ self.by_level + summing @ self.columns @ self.by_column
 
+    def information(self, curvature: Array, place: int) -> Array:
+        """Each row's `curvature` times the square of one estimate's response to it."""
+        by_level, by_column = self.by_level[:, place], self.by_column[:, place]
+        return curvature * (self.dummies @ by_level + self.columns @ by_column) ** 2
+
     def _row_squares(self) -> Array:
         """The sum over rows of the influence function's outer products."""
         weights = self.residual**2

@@ -358,8 +358,11 @@ class DyadicResults(LikelihoodModelResults):
             most = inference.covariance.most_restrictions(inference.df_inference)
             warn_if_few_clusters(len(rows), most, "Wald's statistic")
         if invcov is None:
-            cov = self.cov_params(r_matrix=rows, cov_p=cov_p)
-            if np.isnan(cov).any():
+            cov, inference = self.cov_params(r_matrix=rows, cov_p=cov_p), self._estimate.inference
+            most = inference.covariance.most_restrictions(inference.df_inference)
+            most, n_tested = most if cov_p is None else np.inf, np.linalg.matrix_rank(rows)
+            warn_if_few_clusters(n_tested, most, "Wald's statistic")
+            if np.isnan(cov).any() or n_tested > most:
                 invcov = np.full(cov.shape, np.nan)
             elif len(independent_columns(cov)) == len(cov):
                 invcov = solve_psd(cov, np.eye(len(cov)))

@@ -126,3 +126,22 @@ def test_a_first_stage_with_few_clusters_to_spare_warns(panel):
     with pytest.warns(CovarianceWarning, match="Anderson-Rubin statistic is far too large"):
         results.anderson_rubin()
     fit(2).anderson_rubin()
+
+
+@pytest.mark.parametrize("groups", ["continent", ["continent", "j"]])
+def test_a_joint_test_of_more_restrictions_than_clusters_has_no_statistic(panel, groups):
+    fit = dyadic_ols(f"y ~ {' + '.join(INSTRUMENTS)}", panel, NODES).fit(**clustered(groups))
+    with pytest.warns(CovarianceWarning, match="Wald's statistic does not exist"):
+        assert np.isnan(fit.wald_test(", ".join(INSTRUMENTS)).pvalue)
+    with pytest.warns(CovarianceWarning, match="Wald's statistic is far too large"):
+        fit.f_test(", ".join(INSTRUMENTS[:5]))
+    assert np.isfinite(fit.wald_test("z0, z1").pvalue)
+
+
+def test_an_event_study_with_one_comparison_cluster_or_a_lone_slope(panel):
+    with pytest.warns(CovarianceWarning, match="no standard error for 'the average'"):
+        model = dyadic_ols("y ~ all_but_one | i^j + t", panel, NODES)
+        assert model.fit_staggered("all_but_one", "t", **clustered("i")).bse.isna().all()
+    with rests_on_one("ban", "i"):
+        model = dyadic_ols("y ~ spread + ban | i^j + t", panel, NODES)
+        assert model.fit_staggered("spread", "t", **clustered("i")).bse.notna().all()

@@ -113,6 +113,13 @@ def test_an_average_effect_on_concentrated_flows_is_near_refitting(formula):
     assert_allclose(errors, without_each_node(build, data, read), rtol=0.1)
 
 
+def test_the_intercept_of_a_statsmodels_fit_is_refitted_too():
+    data, formula = events_of_one_node(), "y ~ I(1 - w) + d"
+    stock = with_dyadic_cov(smf.logit(formula, data).fit(disp=0), *NODES, kind="jackknife")
+    expected = smf.dyadic_logit(formula, data).fit(cov_type="jackknife").bse
+    assert_allclose(stock.bse, expected, rtol=1e-5)
+
+
 def test_a_term_with_no_finite_estimate_without_a_node_is_named():
     rng, data = np.random.default_rng(0), pairs(30).query("node_i < node_j")
     data["d"], data["x"] = 1 * (rng.random(len(data)) < 0.3), rng.normal(size=len(data))

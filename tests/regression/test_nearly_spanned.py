@@ -71,6 +71,20 @@ def test_rounding_that_the_digits_do_not_show_is_warned_of(
 
 
 @SPANS
+@pytest.mark.parametrize(
+    ("entry", "formula", "keywords"),
+    [(dyadic_ols, "y ~ x + {}", {}), (dyadic_iv, "y ~ x", {"instruments": "{}"})],
+)
+def test_under_dml_too(panel, span, entry, formula, keywords):
+    options = entry, formula, keywords | {"controls": "spare"}, "dml"
+    with pytest.raises(EstimationError, match=r"'written'.* not identified"):
+        fit(panel, "written", span, *options)
+    if "absorb" in span:
+        with pytest.warns(CollinearityWarning, match="spread of 'computed'"):
+            fit(panel, "computed", span, *options)
+
+
+@SPANS
 def test_after_selection_too(panel, span):
     with pytest.raises(EstimationError, match="'written'"):
         dyadic_poisson("count ~ written", panel, NODES, controls="spare", **span).fit(
