@@ -3,13 +3,23 @@
 import itertools
 from unittest import mock
 
+import numpy as np
 import pandas as pd
 import pytest
 import refusals
-from grid import AFTERWARDS, AXES, Cell, Question, covering_sample, pairs_of, whole_grid
+from grid import AFTERWARDS, AXES, Cell, Question, attempt, covering_sample, pairs_of, whole_grid
 from laws import FAMILIES, LAWS
 
 SAMPLE = covering_sample(lambda cell: bool(refusals.required(cell, "fit")))
+
+
+def _rounds_to_one(cell):
+    """Whether some row's fitted chance of one outcome or the other is 1 in double precision."""
+    fit = attempt(Question.of(cell).fit)
+    if isinstance(fit, Exception):
+        return False
+    furthest = fit.predict(which="linear").abs().max()
+    return FAMILIES[cell.model].fitted(np.array([furthest]))[0] == 1
 
 
 def _near_separation(cell):
@@ -20,7 +30,7 @@ def _near_separation(cell):
     """
     usual, mean, stages = dict(AFTERWARDS), FAMILIES[cell.model].fitted, {}
     tolerance = {"bse": 0.02} if cell.cov == "jackknife" else {"bse": 0}
-    if cell.method == "corrected":
+    if cell.method == "corrected" and _rounds_to_one(cell):
         tolerance = {"params": 0.2, "bse": 0.2}
         stages["predict"] = lambda *fit: {k: v.map(mean) for k, v in usual["predict"](*fit).items()}
     for name in ("average effects", "effects by group"):
