@@ -20,6 +20,7 @@ from ..._regression.fixed_effects import AbsorbedFit, row_scores
 from ..._regression.irls import BatchFit
 from ..stamps import only, places_among
 from ..table import empty_table
+from .lone_clusters import Reliance, rests_on_one
 from .prepare import BlockData
 from .remote import Remote
 from .routing import Delivery, following
@@ -34,9 +35,13 @@ class _Clustered(NamedTuple):
     counted: Array
     effects: Effects
     network: Network
+    #: `Reliance.of_rows`.
+    reliance: Array
 
 
-def _read(fit: BatchFit, delivery: Delivery, columns: list[tuple[str, Any]]) -> _Clustered:
+def _read(
+    fit: BatchFit, delivery: Delivery, columns: list[tuple[str, Any]], reliance: Reliance
+) -> _Clustered:
     data, stamps = fit.batch.origin
     rows = places_among(stamps[fit.rows.positions], delivery.stamps)
     table, network = Table(delivery.frame), fit.rows.network
@@ -47,7 +52,12 @@ def _read(fit: BatchFit, delivery: Delivery, columns: list[tuple[str, Any]]) -> 
     ways = [(one.codes, np.array(exact_spellings(one.labels), dtype=object)) for one in found]
     counted = data.design.take(fit.rows.positions, network).informative
     return _Clustered(
-        row_scores(fit), ways, counted, fit.layout.effects.take(counted), network.take(counted)
+        row_scores(fit),
+        ways,
+        counted,
+        fit.layout.effects.take(counted),
+        network.take(counted),
+        reliance.of_rows(fit),
     )
 
 
@@ -60,17 +70,22 @@ def _by_cluster(some: Sequence[int], own: _Clustered) -> tuple[Array, Array]:
     return keys, group_sums(groups, np.column_stack([own.scores, own.counted]), len(one))
 
 
+def _reliance_by_cluster(way: int, batch: _Clustered) -> tuple[Array, Array]:
+    codes, labels = batch.ways[way]
+    return labels + ",", group_sums(codes, batch.reliance, len(labels))
+
+
 def _reduced(keys: Array, sums: Array) -> tuple[list[Any], int]:
     """A few rows with the same Gram matrix as the clusters' sums, and the clusters that count."""
     return [np.linalg.qr(sums[:, :-1], mode="r")], int(np.count_nonzero(sums[:, -1]))
 
 
 def cluster_roots(
-    data: BlockData, fit: AbsorbedFit, ways: list[Any]
-) -> tuple[list[tuple[float, Array]], dict[str, int]]:
+    data: BlockData, fit: AbsorbedFit, ways: list[Any], reliance: Reliance
+) -> tuple[list[tuple[float, Array]], dict[str, int], dict[str, Array]]:
     """`cluster_terms`, each with a root of its sum of squares in place of the rows' clusters.
 
-    Also the number of clusters, by way.
+    Also, by way, the number of clusters and flags for the targets that rest on one.
     """
     names = name_ways([name_of(way, "groups") for way in ways])
     empty = empty_table(data.source.given)
@@ -82,7 +97,7 @@ def cluster_roots(
     delivered = data.router.deliver(only(frame, [*stamped, *columns]), stamped, columns)
     assert isinstance(fit.batches, Remote)
     named = list(zip(names, columns, strict=True))
-    batches = fit.batches.derive_with([delivered], _read, named)
+    batches = fit.batches.derive_with([delivered], _read, named, reliance)
     subsets = intersections(len(ways))
     found = [batches.sum_by_key(partial(_by_cluster, some), _reduced) for _, some in subsets]
     counts = {name: count for name, (_, count) in zip(names, found, strict=False)}
@@ -90,10 +105,18 @@ def cluster_roots(
     if fit.irls.family.linear:
         n_rows = sum(batches.map(lambda own: int(own.counted.sum())))
         adjust = rows_factor(n_rows, len(fit.cols) + _n_effects(batches))
-    return [
-        (sign * adjust * least / (least - 1), np.vstack(roots) @ fit.bread.T)
-        for (sign, _), (roots, _) in zip(subsets, found, strict=True)
-    ], counts
+    lone = {
+        name: rests_on_one(batches, partial(_reliance_by_cluster, k))
+        for k, name in enumerate(names)
+    }
+    return (
+        [
+            (sign * adjust * least / (least - 1), np.vstack(roots) @ fit.bread.T)
+            for (sign, _), (roots, _) in zip(subsets, found, strict=True)
+        ],
+        counts,
+        lone,
+    )
 
 
 def _n_effects(batches: Remote[_Clustered]) -> int:

@@ -9,6 +9,7 @@ from ..._design.matrix import needs_local_data
 from ..._estimators.checks import warn_of_shares
 from ..._estimators.covariance import RowsUsed
 from ..._estimators.estimate import Estimate, SampleSummary
+from ..._estimators.lone_clusters import warn_if_lone
 from ..._estimators.options import Options
 from ..._estimators.specification import Specification
 from ..._estimators.unpenalised import describe, protected_columns, warn_of_omitted
@@ -21,6 +22,7 @@ from ..._regression.fixed_effects import AbsorbedFit
 from ..._regression.irls import BatchFit
 from ...exceptions import SpecificationError
 from .clusters import cluster_roots
+from .lone_clusters import Reliance, rests_on_one
 from .predict import BlockEffects
 from .prepare import BlockData
 from .remote import Remote
@@ -47,7 +49,15 @@ def fit_on_workers(
     shell, design = spec.data, replace(spec.data.design, intercept=False)
     fit = AbsorbedFit(design, data.batches, spec.family, protected_columns(shell))
     record = fit.record(lambda root: root, design.targets[:0])
-    terms, n_clusters = cluster_roots(data, fit, ways) if ways else ([], {})
+    targets = protected_columns(shell)
+    terms, n_clusters, lone = (
+        cluster_roots(data, fit, ways, Reliance(fit, targets)) if ways else ([], {}, {})
+    )
+    if not ways and options.covariance.clusters_of(design):
+        lone = {"pair": rests_on_one(fit.batches, Reliance(fit, targets).by_pair)}
+    warn_if_lone(
+        (design.names[col], [way for way in lone if lone[way][k]]) for k, col in enumerate(targets)
+    )
     nodes = np.flatnonzero(fit.degrees)
     summary = replace(
         SampleSummary.of(shell, (fit.n_rows, fit.n_pairs)),
@@ -59,7 +69,7 @@ def fit_on_workers(
     estimate = describe(spec, options, record, used, True, correctable=correctable)
     warn_of_omitted(estimate.omitted, summary.dropped.get(PERFECT, 0))
     if options.covariance.by_node:
-        _warn_if_one_node(fit, protected_columns(shell), spec)
+        _warn_if_one_node(fit, targets, spec)
     assert isinstance(fit.batches, Remote)
     return estimate, BlockEffects(data, fit.batches, spec.family, estimate, design.names)
 

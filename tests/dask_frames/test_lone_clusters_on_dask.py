@@ -1,0 +1,28 @@
+"""On Dask too, an estimate that rests on one cluster is named."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from cases import partitioned
+
+from dyadic_dml import dyadic_ols
+from dyadic_dml.exceptions import CovarianceWarning
+
+
+@pytest.mark.parametrize("absorb", [None, "i^t + j^t"])
+@pytest.mark.parametrize(
+    ("options", "names"),
+    [
+        ({"cov_type": "cluster", "cov_kwds": {"groups": "i"}}, "'ban'.*'treaty'"),
+        ({"cov_type": "pair"}, "'treaty'"),
+    ],
+)
+def test_one_treated_cluster_or_pair(absorb, options, names):
+    data = pd.DataFrame(np.indices((14, 14, 3)).reshape(3, -1).T, columns=["i", "j", "t"])
+    data = data.query("i != j").reset_index(drop=True)
+    data[["y", "x"]] = np.random.default_rng(0).normal(size=(len(data), 2))
+    data["ban"] = 1 * ((data["i"] == 0) & (data["j"] % 2 == 0))
+    data["treaty"] = 1 * ((data["i"] == 2) & (data["j"] == 3))
+    model = dyadic_ols("y ~ x + ban + treaty", partitioned(data, 2), ("i", "j"), absorb=absorb)
+    with pytest.warns(CovarianceWarning, match=f"The estimate for {names} rests on one cluster"):
+        model.fit(**options)
