@@ -19,6 +19,9 @@ SPARSE_SHARE = 0.05
 SPARSE_FROM = 2**23
 #: Up to this many rows times levels squared, the jackknife factorises the effects' Hessian.
 DIRECT_DOWNDATES = 10**8
+#: In an event study with up to this many levels that last over time for each average, one
+#: factorisation beats a solve for each average.
+LEVELS_PER_AVERAGE = 10
 #: Blocks that share no absorbed effect are fitted in batches of about this many rows.
 BATCH = 2**16
 #: The same on Dask's workers, where a pass over a batch has the scheduler's cost too.

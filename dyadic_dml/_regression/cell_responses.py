@@ -7,15 +7,13 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from .._design import tuning
 from .._design.network import Network, members, one_of_each
 from .._design.tuning import chunks
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, outer_sum, solve_psd, whitener
 from .base import warn_not_converged
 from .cell_effects import CellFit
-
-#: With up to this many lasting levels for each average, one factorisation beats a solve for each.
-_LEVELS_PER_AVERAGE = 10
 
 
 @dataclass(frozen=True)
@@ -91,7 +89,7 @@ def _solve(fit: CellFit, dummies: Any, period: Array, totals: Any) -> Array:
     level_period = np.zeros(n_levels, dtype=int)
     level_period[dummies.indices] = periods
     level_period[dummies.indices[level_period[dummies.indices] != periods]] = -1
-    if (level_period < 0).sum() <= _LEVELS_PER_AVERAGE * totals.shape[0]:
+    if (level_period < 0).sum() <= tuning.LEVELS_PER_AVERAGE * totals.shape[0]:
         hessian = (dummies.T @ sparse.diags(state.curvature) @ dummies).tocsr()
         return _solve_by_period(hessian, level_period, totals.T.tocsr())
     out = np.column_stack([state.demeaner.solve_totals(row.toarray()[0], 1e-9) for row in totals])

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import dyadic_dml
-from dyadic_dml._regression import cell_responses
+from dyadic_dml._design import tuning
 from dyadic_dml.exceptions import (
     CovarianceWarning,
     DataWarning,
@@ -228,7 +228,7 @@ def test_elimination_by_period_is_a_solve_for_each_average(monkeypatch, effects,
     model = dyadic_dml.dyadic_poisson(f"np.exp(y) ~ d + x | {effects}", data, ("i", "j"))
     fits = []
     for levels in (0, 10**6):
-        monkeypatch.setattr(cell_responses, "_LEVELS_PER_AVERAGE", levels)
+        monkeypatch.setattr(tuning, "LEVELS_PER_AVERAGE", levels)
         fits.append(model.fit_staggered("d", "t", cov_type=cov_type))
     assert_allclose(*(fit.cov_params() for fit in fits), 1e-6)
     assert_allclose(*(fit.by_event.cov_params() for fit in fits), 1e-5, 1e-9)
