@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
 
 from dyadic_dml import make_pairs
 from dyadic_dml.exceptions import DataError, DataWarning
@@ -22,7 +23,7 @@ def test_every_view_has_its_graph_s_direction(kind, directed):
         pairs = make_pairs(NODES, view, directed, fill=0)
         assert len(pairs) == (12 if one_way else 6)
         assert pairs["link"].tolist() == [arcs.has_edge(*p) for p in pairs.iloc[:, :2].to_numpy()]
-        if pairs.shape[1] == 4:
+        if pairs.shape[1] > 3:
             assert pairs.iloc[:, 3].sum() == (20 if one_way and not graph.is_directed() else 10)
 
 
@@ -68,3 +69,40 @@ def test_dates_and_durations_keep_their_type():
     for values, fill in ((dates, 0), ([1.5, 2, 3], "none"), ([True, False, True], -1)):
         with pytest.warns(DataWarning, match="not of the type of 'tie'"):
             filled(values, fill)
+
+
+@pytest.mark.parametrize("kind", ["Graph", "MultiDiGraph"])
+def test_a_view_of_one_attribute_has_its_name_and_its_number(kind):
+    graph = getattr(pytest.importorskip("networkx"), kind)([("a", "b", {"hours": 2.5})])
+    view, hours = graph.edges(data="hours"), make_pairs(NODES, graph, fill=0)["hours"].tolist()
+    for fill in (0, {2: 0}):
+        pairs = make_pairs(NODES, view, fill=fill)
+        assert pairs["hours"].tolist() == pairs[2].tolist() == hours
+    assert make_pairs(NODES, view, fill={"hours": 0})["hours"].tolist() == hours
+    with pytest.warns(DataWarning, match="fill={'hours': 0}"):
+        make_pairs(NODES, view)
+
+
+@pytest.mark.parametrize("dtype", [int, float, bool, "Int64", "boolean"])
+def test_a_table_of_pairs_given_as_edges_warns(dtype):
+    table = make_pairs(NODES, [("a", "b")]).rename(columns={"link": "tie"}).astype({"tie": dtype})
+    for edges in (table.assign(age=40), table.head(4)):
+        with pytest.warns(DataWarning, match="'tie' is 0 on some"):
+            assert make_pairs(NODES, edges, fill=np.nan)["link"].sum() == len(edges)
+    assert make_pairs(NODES, table.head(3), fill=np.nan)["link"].sum() == 3
+
+
+@pytest.mark.parametrize("form", [np.array, sparse.csr_matrix])
+def test_a_negative_entry_is_a_link_and_warns(form):
+    matrix = form([[0, 1, -9, 0], [1, 0, 0, 0], [-9, 0, 0, 0], [0, 0, 0, 0]])
+    with pytest.warns(DataWarning, match="2 negative values, such as -9"):
+        assert make_pairs(NODES, matrix)["weight"].tolist() == [1, -9, 0, 0, 0, 0]
+
+
+@pytest.mark.parametrize("directed", [None, False])
+@pytest.mark.parametrize("form", [np.array, sparse.csr_matrix, pd.DataFrame])
+def test_the_advice_for_weights_that_differ_by_direction_works(form, directed):
+    matrix = form([[0, 2, 7, 0], [5, 0, 0, 0], [0, 0, 0, 0], [0, 0, 0, 0]])
+    with pytest.raises(DataError, match=r"directed=True, or matrix \+ matrix.T"):
+        make_pairs(NODES, matrix, directed)
+    assert make_pairs(NODES, matrix + matrix.T, directed)["weight"].tolist() == [7, 7, 0, 0, 0, 0]

@@ -28,6 +28,8 @@ class Edges:
     parallel: bool = False
     #: What the input itself says of attributes on the pairs with no link.
     unlinked: dict[Any, Any] = field(default_factory=dict)
+    #: The name of an attribute whose column is known by its number.
+    names: dict[int, str] = field(default_factory=dict)
 
     @property
     def ends(self) -> list[pd.Series]:
@@ -57,7 +59,7 @@ def read_edges(
 ) -> Edges:
     """`named` are the columns that the caller has given another part than that of an id."""
     if is_graph(edges) or _is_edge_view(edges):
-        return _from_view(edges.edges if is_graph(edges) else edges, directed)
+        return _from_view(edges.edges if is_graph(edges) else edges, directed, named)
     given = edges if sparse.issparse(edges) else _frame(edges)
     tuples = isinstance(edges, list | tuple) and all(isinstance(row, tuple) for row in edges)
     if sparse.issparse(given) or (not tuples and is_matrix(given, ids)):
@@ -74,14 +76,17 @@ def _is_edge_view(edges: Any) -> bool:
     return type(edges).__module__.startswith("networkx") and "Edge" in type(edges).__name__
 
 
-def _from_view(view: Any, directed: bool | None) -> Edges:
+def _from_view(view: Any, directed: bool | None, named: list[Any]) -> Edges:
     """The view's class tells its graph's kind: those of a directed graph are Out... and In...."""
     kind = type(view).__name__
     one_way = kind.startswith(("Out", "In"))
     rows = list(view(data=True) if callable(view) else view)
     if directed and not one_way:
         rows += [(b, a, *rest) for a, b, *rest in rows if a != b]
-    return Edges(_from_rows(rows), one_way if directed is None else bool(directed), parallel=True)
+    table, attribute = _from_rows(rows), view.__getstate__().get("data")
+    names = {table.shape[1] - 1: attribute} if isinstance(attribute, str) else {}
+    table = table.rename(columns=names) if attribute in named else table
+    return Edges(table, one_way if directed is None else bool(directed), parallel=True, names=names)
 
 
 def _from_rows(rows: list[Any]) -> pd.DataFrame:

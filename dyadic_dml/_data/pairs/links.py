@@ -134,6 +134,17 @@ def warn_of_lost_zeros(unfilled: pd.DataFrame, n_unlinked: int) -> None:
         )
 
 
+def warn_of_zero_edges(values: pd.DataFrame, n_unlinked: int) -> None:
+    """Edges that cover most pairs may be a table of pairs, with a 0 for those with no link."""
+    names = [name for name in _amounts(values) if (values[name] == 0).any()]
+    if names and len(values) > n_unlinked:
+        warn(
+            f"The edges list {plural(len(values), 'pair')}, and link is 1 on all of them, though "
+            f"{listing(names)} is 0 on some. If 0 means no link, leave those rows out of edges.",
+            DataWarning,
+        )
+
+
 def spread(values: pd.Series, edge: Array, fill: Any) -> pd.Series:
     """Each pair's value, or `fill` where `edge` is -1. An edge's own missing value stays."""
     values = values.reset_index(drop=True)

@@ -13,7 +13,7 @@ from ...exceptions import DataError, DesignSizeError, SpecificationError
 from .edges import is_graph, read_edges
 from .grid import Grid
 from .ids import check_ids
-from .links import edge_of_pairs, fill_values, spread, warn_of_lost_zeros
+from .links import edge_of_pairs, fill_values, spread, warn_of_lost_zeros, warn_of_zero_edges
 from .nodes import Nodes, graph_nodes, node_table, time_column
 
 
@@ -94,10 +94,14 @@ def make_pairs(
     grid = Grid(roster, given.directed, loops)
     _check_result(grid.count(), [*roster.column_names(), *values], max_gb)
     pairs, edge = edge_of_pairs(given, grid)
-    if (edge < 0).any():
-        warn_of_lost_zeros(values.drop(columns=list(fills)), int((edge < 0).sum()))
+    if n_unlinked := int((edge < 0).sum()):
+        warn_of_lost_zeros(values.drop(columns=list(fills)).rename(columns=given.names), n_unlinked)
+    warn_of_zero_edges(values.iloc[edge[edge >= 0]].rename(columns=given.names), n_unlinked)
     columns = roster.columns(*pairs, link=(edge >= 0).astype(int))
     columns |= {name: spread(own, edge, fills.get(name)) for name, own in values.items()}
+    for number, name in given.names.items():
+        if number in values:
+            columns.setdefault(name, columns[number].copy())
     return pd.DataFrame(columns, copy=False)
 
 

@@ -76,8 +76,15 @@ def matrix_edges(
             f"The matrix has {plural(count, 'missing value')}. If those pairs have no link, fill "
             "in zeros. If they were not observed, do so too, and drop their rows from the result."
         )
-    if directed is None and len(rows) == len(ids):
-        _check_symmetric(sparse.csr_matrix((weight, (i, j)), matrix.shape))
+    if not directed and len(rows) == len(ids):
+        _check_symmetric(sparse.csr_matrix((weight, (i, j)), matrix.shape), directed)
+    if len(negative := weight[(weight < 0) & (loops | (i != j))]):
+        warn(
+            f"The matrix has {plural(len(negative), 'negative value')}, such as {negative[0]}, and "
+            "each counts as a link. If that is a code for a missing value, drop the rows of the "
+            f"result whose {WEIGHT!r} is negative.",
+            DataWarning,
+        )
     return pd.DataFrame({"node_i": ids.take(i), "node_j": ids.take(j), WEIGHT: weight})
 
 
@@ -99,9 +106,13 @@ def _check_order(shape: tuple[int, ...], ids: pd.Index) -> None:
         )
 
 
-def _check_symmetric(matrix: Any) -> None:
-    if count := (matrix != matrix.T).nnz // 2:
+def _check_symmetric(matrix: Any, directed: bool | None) -> None:
+    differs = matrix != matrix.T
+    remedy = "directed=False to count an entry on either side as a link"
+    if conflicts := differs.multiply(matrix != 0).multiply(matrix.T != 0).count_nonzero():
+        remedy = "matrix + matrix.T to add up the two directions"
+    if conflicts or (differs.nnz and directed is None):
         raise DataError(
-            f"The matrix is not symmetric, in {plural(count, 'pair')}. Pass directed=True, or "
-            "directed=False to count an entry on either side as a link."
+            f"The matrix is not symmetric, in {plural(differs.nnz // 2, 'pair')}. Pass "
+            f"directed=True, or {remedy}."
         )
