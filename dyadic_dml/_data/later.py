@@ -59,9 +59,11 @@ def read_column(given: Any, where: str, data: Prepared, table: Table | None) -> 
             return table.aligned(given, where)
         if isinstance(given, str) and given in data.variables:
             return pd.Series(data.variables[given])
+        remedy = "Give the column itself, from the frame that the model was built on"
+        if where == "time" and not data.used.all():
+            remedy = "Build the model again from its frame, whose dropped rows date the cohorts too"
         raise SpecificationError(
-            f"This model was restored without its frame, so {where} cannot be a name. Give the "
-            "column itself, from the frame that the model was built on."
+            f"This model was restored without its frame, so {where} cannot be a name. {remedy}."
         )
     if isinstance(given, pd.Series):
         return _by_label(given, where, data, table)

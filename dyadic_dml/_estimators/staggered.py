@@ -50,6 +50,12 @@ def fit_staggered(
     study = CellAverages(replace(spec, data=data), col, cells, period, options)
     used, fitted, targets = study.used, study.fit.estimates.weights > 0, data.design.targets
     spanned = [data.design.names[c] for c in study.fit.spanned]
+    if not (spec.family.linear or cells.treated[study.fit.codes].any()):
+        raise EstimationError(
+            "The treatment has no finite estimate: in every treated row, the effect of the pair or "
+            "of its cohort and period predicts the outcome perfectly (separation). Fit a linear "
+            "model with dyadic_ols, or use an outcome that varies more among the treated pairs."
+        )
     if not (cells.treated & fitted).any():
         raise EstimationError(
             f"No treated row has a comparison group: pairs that are {comparison} treated, in the "

@@ -15,6 +15,7 @@ from .._lazy_pickle import LazyPickle
 from .._linalg import Array
 from .._methods import METHODS, Method
 from .._postestimation.predictor import LinearPredictor
+from ..exceptions import SpecificationError
 
 if TYPE_CHECKING:
     from .._dask.blocks.predict import BlockEffects
@@ -51,6 +52,15 @@ class Fitted:
     @property
     def predicts(self) -> bool:
         return self.has_coefficients and self.method.predictor is not None
+
+    def check_coefficients(self, what: str) -> None:
+        """Refuse the method `what` unless the parameters are a regression's coefficients."""
+        if not self.has_coefficients:
+            held = "are averages of effects already" if self.estimate.estimand else "solve a Score"
+            raise SpecificationError(
+                f"These results have no linear predictor for {what}: their params {held}. Read "
+                "them as they are, or call it on the fit() of a regression."
+            )
 
     def learner(self, what: str = "predict()") -> Any:
         """As it was given to ``fit``, for a further fit on the rows, which `what` names."""

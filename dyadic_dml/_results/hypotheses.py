@@ -5,13 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import patsy
 from pandas.api import types
 
 from .._estimators.estimate import Estimate
 from .._linalg import Array
-from .._messages import check_choice, listing, plural
-from ..exceptions import SpecificationError
+from .._messages import check_choice, listing, plural, warn
+from ..exceptions import DataWarning, SpecificationError
 
 _NUMBER = r"\d*\.?\d+(?:[eE][-+]?\d+)?"
 
@@ -20,6 +21,43 @@ def name_of_label(label: Any, estimate: Estimate) -> Any:
     """The name of the parameter that has this label in ``params``. Anything else is returned."""
     labels = estimate.labels or []
     return estimate.names[labels.index(label)] if label in labels else label
+
+
+def place_of(key: Any, estimate: Estimate) -> int:
+    """A parameter's place, from its name or label. An integer that can be a position is one."""
+    names, labels = estimate.names, estimate.labels or []
+    if not (types.is_integer(key) and -len(names) <= key < len(names)):
+        check_choice("parameter", name := str(name_of_label(key, estimate)), names)
+        return names.index(name)
+    numbered = labels and types.is_number(labels[0])
+    if numbered and labels[0] <= key <= labels[-1] and labels[key] != key:
+        warn(
+            f"{key} was read as a position, which is that of the parameter {names[key]!r}. Give a "
+            f"label as text, as in {names[key]!r}.",
+            DataWarning,
+        )
+    return int(key)
+
+
+def in_order(weights: Any, estimate: Estimate) -> Any:
+    """A Series, or a frame's columns, in the parameters' order if it has their labels."""
+    if isinstance(weights, list):
+        return [in_order(row, estimate) for row in weights]
+    if not isinstance(weights, pd.Series | pd.DataFrame):
+        return weights
+    labels, names = weights.axes[-1], estimate.names
+    if len(labels) != len(names) or labels.equals(pd.RangeIndex(len(names))):
+        return weights
+    given = pd.Index([str(name_of_label(label, estimate)) for label in labels])
+    if set(given) == set(names):
+        return weights.take(given.get_indexer_for(names), axis=weights.ndim - 1)
+    if (given.isin(names) & (given != names)).any():
+        warn(
+            f"The labels {listing(given.difference(names))} are not parameters, so all values were "
+            "read by position. Label them as params is, or pass .to_numpy().",
+            DataWarning,
+        )
+    return weights
 
 
 def places_of(terms: Any, estimate: Estimate) -> Array:
@@ -46,7 +84,12 @@ def restrictions(hypotheses: Any, estimate: Estimate) -> tuple[Array, Array]:
         hypotheses = [_with_plain_names(text, estimate) for text in texts]
         names = [f"_{k}_" for k in range(len(names))]
     elif isinstance(hypotheses, Mapping):
-        hypotheses = {name_of_label(key, estimate): value for key, value in hypotheses.items()}
+        places = [place_of(name_of_label(key, estimate), estimate) for key in hypotheses]
+        hypotheses = np.eye(len(names))[places], list(hypotheses.values())
+    elif isinstance(hypotheses, tuple):
+        hypotheses = tuple(in_order(part, estimate) for part in hypotheses[:1]) + hypotheses[1:]
+    else:
+        hypotheses = in_order(hypotheses, estimate)
     try:
         constraint = patsy.DesignInfo(names).linear_constraint(hypotheses)
     except (patsy.PatsyError, ValueError) as error:
@@ -72,11 +115,18 @@ def _with_plain_names(text: str, estimate: Estimate) -> str:
             f"In {text!r}, a number could be a parameter or a constant. Put each parameter in "
             'backticks: "`1` = `0`" compares two, and "`1` = 0" tests one against zero.'
         )
+    # A number that is nearer to the first period, or to its year, than to zero is meant as one.
+    first = re.match(_NUMBER, estimate.names[0]) if estimate.labels and "`" not in text else None
 
     def plain_name(token: re.Match[str]) -> str:
         name = token["word"] or token["quoted"] or token[0]
         is_number = re.fullmatch(f"-?{_NUMBER}", name) and float(name) in by_number
         if token["number"] and ("`" in text or not is_number):
+            if first and 0 < float(first[0]) <= 2 * float(name):
+                raise SpecificationError(
+                    f"In {text!r}, {name} is not among the parameters {listing(by_name, 8)}. If it "
+                    "is a constant, put each parameter in backticks."
+                )
             return name
         if not is_number:
             check_choice("parameter", name, list(by_name))

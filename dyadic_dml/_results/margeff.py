@@ -105,7 +105,7 @@ class MarginalEffects:
 
 
 def _check_available(estimate: Estimate, family: Family) -> None:
-    if estimate.selects or estimate.sample.absorbed or estimate.estimand:
+    if estimate.selects or estimate.sample.absorbed:
         raise SpecificationError(
             "get_margeff is for plain maximum likelihood: its effects are not Neyman orthogonal, "
             "and know nothing of absorbed effects. Use the fit's average_effects()."

@@ -26,7 +26,7 @@ from .._postestimation.confounding import benchmark_strength, confounded, withou
 from ..exceptions import SpecificationError
 from . import event_study, files, iv, margeff, summary
 from .fitted import Fitted
-from .hypotheses import places_of, restrictions
+from .hypotheses import in_order, listed, place_of, places_of, restrictions
 from .prediction import predict_new
 from .printing import PlainSummary, PlainSummary2, coefficient_table, facts_table, inference_heads
 from .sensitivity import Sensitivity, check_strength
@@ -142,8 +142,8 @@ class DyadicResults(LikelihoodModelResults):
         ----------
         r_matrix, other : array_like, optional
             Give ``r_matrix @ cov @ other.T``. By default `other` is `r_matrix`.
-        column : int or array_like, optional
-            Give only these rows and columns.
+        column : int, str or array_like, optional
+            Give only these rows and columns, by position or by name.
         scale : float, optional
             Use `normalized_cov_params` times this as the covariance.
         cov_p : ndarray, optional
@@ -153,7 +153,14 @@ class DyadicResults(LikelihoodModelResults):
         -------
         DataFrame or ndarray
         """
-        if cov_p is None:
+        estimate = self._estimate
+        r_matrix, other = in_order(r_matrix, estimate), in_order(other, estimate)
+        if column is not None:
+            places = [place_of(key, estimate) for key in listed(column)]
+            column = places if pd.api.types.is_list_like(column) else places[0]
+        if isinstance(cov_p, pd.DataFrame):
+            cov_p = in_order(in_order(cov_p, estimate).T, estimate).T
+        elif cov_p is None:
             cov_p = self.cov_params_default if scale is None else self.normalized_cov_params * scale
         # A covariance that is not known spoils only the combinations that need it.
         unknown = np.isnan(cov_p := np.asarray(cov_p))
@@ -182,7 +189,7 @@ class DyadicResults(LikelihoodModelResults):
         Only sums that a row could have are identified. Terms after the first have a mean of zero.
         """
         data, coef = self._fitted.spec.data, self._estimate.regression.effects
-        self._only("fixed_effects", self._fitted.predicts or None, "read them from the fit itself")
+        self._only("fixed_effects", self._fitted.predicts or None, "only a regression has them")
         self._only("fixed_effects", data.design.effects, "the model has no absorb=")
         if self._fitted.on_workers:
             return self._fitted.on_workers.collect()
@@ -336,7 +343,8 @@ class DyadicResults(LikelihoodModelResults):
         ----------
         r_matrix : str, array_like or tuple
             The hypotheses: ``"d1 = d2, d3 = 0"``, a matrix R for ``R b = 0``, or a pair (R, q).
-            A parameter may stand in backticks, as a time since treatment should.
+            A parameter may stand in backticks, as a time since treatment should. A Series or a
+            frame with the parameters' labels is matched by label.
         cov_p : ndarray, optional
             A covariance to use instead of the fit's.
         invcov : ndarray, optional
@@ -353,10 +361,6 @@ class DyadicResults(LikelihoodModelResults):
         statsmodels.stats.contrast.ContrastResults
         """
         rows, values = restrictions(r_matrix, self._estimate)
-        if invcov is None and cov_p is None:
-            inference = self._estimate.inference
-            most = inference.covariance.most_restrictions(inference.df_inference)
-            warn_if_few_clusters(len(rows), most, "Wald's statistic")
         if invcov is None:
             cov, inference = self.cov_params(r_matrix=rows, cov_p=cov_p), self._estimate.inference
             most = inference.covariance.most_restrictions(inference.df_inference)
@@ -523,6 +527,7 @@ class DyadicResults(LikelihoodModelResults):
         MarginalEffects
             The effects and their standard errors, with a ``summary()``.
         """
+        self._fitted.check_coefficients("get_margeff()")
         return margeff.marginal_effects(self._fitted.spec, self._estimate, at, method, dummy)
 
     def average_effects(
@@ -558,6 +563,7 @@ class DyadicResults(LikelihoodModelResults):
             Their ``params`` are the effects. They go into tables and plots, and can be saved.
         """
         fitted, variables = self._fitted, [variables] if isinstance(variables, str) else variables
+        fitted.check_coefficients("average_effects()")
         learner = fitted.learner("average_effects()")
         groups = None if by is None else self.model._categories(by, "by")
         found = average_effects(
@@ -596,6 +602,8 @@ class DyadicResults(LikelihoodModelResults):
         """
         check_strength(cf_y, cf_d, rho)
         spec, estimate = self._fitted.spec, self._estimate
+        if not (spec.treatment or spec.has_rows):
+            self._fitted.check_coefficients("sensitivity()")
         learner = self._fitted.learner("sensitivity()")
         entries = [benchmark] if isinstance(benchmark, str) else benchmark or []
         groups = [[entry] if isinstance(entry, str) else list(entry) for entry in entries]
@@ -678,6 +686,7 @@ class DyadicResults(LikelihoodModelResults):
     def resid(self) -> Any:
         """The residuals of OLS and 2SLS."""
         plain = self._fitted.spec.family.linear and not self._estimate.selects
+        self._only("resid", self._fitted.predicts or None, "only a regression has them")
         self._only(
             "resid", self.model.endog if plain else None, "subtract predict() from the outcome"
         )
