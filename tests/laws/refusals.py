@@ -75,10 +75,11 @@ BY_DATA = [
         )
     ),
     # Rare or binary outcomes do not vary within the few pairs of a cohort.
-    _never(
-        "has a comparison", "fit", EstimationError, method={"staggered"}, network={"rare events"}
+    *(
+        _never(words, "fit", EstimationError, method={"staggered"}, **where)
+        for words in ("has a comparison", "has no finite estimate")
+        for where in ({"network": {"rare events"}}, BINARY_THREE_WAY)
     ),
-    _never("has a comparison", "fit", EstimationError, method={"staggered"}, **BINARY_THREE_WAY),
 ]
 
 
