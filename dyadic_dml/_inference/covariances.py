@@ -8,7 +8,7 @@ import numpy as np
 from .._design.design import Design
 from .._linalg import Array
 from .jackknife import LeaveOut, jackknife_variance
-from .sandwich import MULTIWAY, Sandwich, make_psd, remove_double_count
+from .sandwich import DYADIC_WORDS, MULTIWAY, Sandwich, make_psd, remove_double_count
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class Linearisation:
     influence_by: Callable[[Array], Array]
     #: The terms of a clustered covariance: a signed factor, and what `influence_by` takes.
     clusters: Sequence[tuple[float, Array]] = ()
+    #: How warnings speak of the dyadic covariance, as in `make_psd`.
+    words: tuple[str, str, str] = DYADIC_WORDS
 
 
 @dataclass(frozen=True)
@@ -108,7 +110,7 @@ def dyadic(fit: Linearisation, psd: str) -> Variance:
     """``sum_i S_i S_i' - sum_ij P_ij P_ij'``, with S a node's influence and P a pair's."""
     parts = fit.sandwich
     cov = parts.influence.T @ parts.influence - parts.pair_no_loops
-    cov, repaired = make_psd((cov + cov.T) / 2, parts.pair, psd, fit.primary)
+    cov, repaired = make_psd((cov + cov.T) / 2, parts.pair, psd, fit.primary, fit.words)
     return Variance(cov, parts.influence, repaired)
 
 

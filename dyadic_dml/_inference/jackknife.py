@@ -132,7 +132,7 @@ def steps_without(
 
 
 def warn_if_unidentified(
-    unidentified: Array | None, nodes: Sequence[Any], names: Sequence[str]
+    unidentified: Array | None, nodes: Sequence[Any], names: Sequence[str], has_always: bool = True
 ) -> None:
     """`unidentified` flags, nodes by parameters, where leaving out the node leaves no estimate."""
     if unidentified is None or not unidentified.any():
@@ -144,6 +144,6 @@ def warn_if_unidentified(
         f"Without the node {needed}, the coefficient of {names[first]!r} is not identified."
         f"{more * bool(others)} The jackknife cannot see what such a term owes to its node, so its "
         "standard error may be far too small. Other terms are not affected. Read it as a fact "
-        "about the node, or move the term to always=.",
+        f"about the node{', or move the term to always=' * has_always}.",
         CovarianceWarning,
     )

@@ -15,7 +15,7 @@ from ..exceptions import CovarianceWarning
 
 PSD_RULES = ("repair", "clip", "none")
 #: How warnings name a covariance, its stand-in, and one that is never indefinite.
-_DYADIC = "dyadic", "pair-clustered variance", 'cov_type="jackknife"'
+DYADIC_WORDS = "dyadic", "pair-clustered variance", 'cov_type="jackknife"'
 MULTIWAY = "multiway", "variance clustered by the groups' intersection", "one-way clustering"
 
 
@@ -61,7 +61,7 @@ class Sandwich:
 
 
 def make_psd(
-    cov: Array, pair: Array, rule: str, primary: Array, words: tuple[str, str, str] = _DYADIC
+    cov: Array, pair: Array, rule: str, primary: Array, words: tuple[str, str, str] = DYADIC_WORDS
 ) -> tuple[Array, bool]:
     """A covariance under one of `PSD_RULES`, and whether that changed it. `pair` stands in."""
     if rule == "repair":

@@ -24,7 +24,7 @@ from .._design.network import Network, group_sums
 from .._design.rank import dummy_sets
 from .._inference.covariances import COVARIANCES, Linearisation
 from .._inference.jackknife import LeaveOut, leave_nodes_out, warn_if_unidentified
-from .._inference.sandwich import PSD_RULES, Sandwich, warn_if_zero
+from .._inference.sandwich import DYADIC_WORDS, PSD_RULES, Sandwich, warn_if_zero
 from .._linalg import Array, inverse, submatrix
 from .._messages import check_choice
 from .._regression.refits import refined
@@ -136,11 +136,15 @@ def _covariance(
 
     classical = bread * (residual**2).sum() / curvature.sum()
     fit = Linearisation(
-        parts, classical, leave_out, primary,
+        parts,
+        classical,
+        leave_out,
+        primary,
         lambda groups: group_sums(groups, x * residual, groups.max() + 1) @ bread.T,
-    )  # fmt: skip
+        words=(*DYADIC_WORDS[:2], 'kind="jackknife"'),
+    )
     found = chosen.estimate(fit, psd)
-    warn_if_unidentified(found.unidentified, labels, names)
+    warn_if_unidentified(found.unidentified, labels, names, has_always=False)
     warn_if_zero(names, np.asarray(results.params), found.cov.diagonal(), classical.diagonal())
     return found.cov, network
 

@@ -20,7 +20,9 @@ def _ids(model: Any, ids: Any, where: str) -> pd.Series:
     frame = getattr(model.data, "frame", None)
     labels = model.data.row_labels
     n_kept = len(model.endog)
+    remedy = "Pass the column of the very frame that the model was fitted on."
     if isinstance(ids, str):
+        remedy = "Fit the model again, on the frame as it is now and with a unique index."
         if frame is None:
             raise SpecificationError(
                 f"{where}={ids!r} is a name, but the model has no formula data. Pass the column."
@@ -36,14 +38,11 @@ def _ids(model: Any, ids: Any, where: str) -> pd.Series:
                 return kept
         if ids.index.is_unique and labels.is_unique and labels.isin(ids.index).all():
             return ids.reindex(labels)
-        raise DataError(
-            f"The index of {where} does not identify the model's rows. Pass the column's name, or "
-            "the column of the very frame that the model was fitted on."
-        )
+        raise DataError(f"The index of {where} does not identify the model's rows. {remedy}")
     if np.ndim(ids) != 1 or len(ids) not in (n_kept, n_kept + len(dropped)):
         raise DataError(
             f"{where} has shape {np.shape(ids)}, but the model kept {n_kept:,} of "
-            f"{n_kept + len(dropped):,} rows. Pass the column's name, or the column as a Series."
+            f"{n_kept + len(dropped):,} rows. {remedy}"
         )
     ids = pd.Series(ids)
     return ids if len(ids) == n_kept else ids.iloc[np.delete(np.arange(len(ids)), dropped)]

@@ -19,7 +19,7 @@ from .footer import TITLES, absorbed_terms, builtin_rows, cell, read
 from .layout import Cell, Figure, Layout, Row, Span, Text
 from .rounding import fixed, interval_end, to_scale
 from .scales import log_ratios
-from .spelling import first_spellings, in_order
+from .spelling import first_spellings, in_order, term_name
 from .table import RegressionTable
 from .terms import Selector, match_labels, row_label, select
 
@@ -64,7 +64,8 @@ def regression_table(
         must match something.
     keep, drop, order : str, compiled regular expression or a sequence of them, optional
         The terms to show, to hide, and to put first. A string is a coefficient's name or a whole
-        term such as ``"C(region)"``. Each must match something, and sees names, not labels.
+        term such as ``"C(region)"``, and a number or a date names an event study's row. Each must
+        match something, and sees names, not labels.
         The node dummies of this package's models show only if `keep` or `order` names them.
     stat : {"se", "t", "ci"}, default "se"
         What goes under a coefficient: its standard error, t ratio or confidence interval.
@@ -88,7 +89,7 @@ def regression_table(
         :doc:`/tables`.
     extra_rows : mapping, optional
         Your own rows, above the built-in ones: a label and one value per column. A ``t_test`` of
-        one hypothesis is printed as a coefficient is.
+        one hypothesis is printed as a coefficient is, and shows its left side less its right.
     notes : str or sequence of str, optional
         Paragraphs to follow the note that explains the parentheses and stars.
     caption : str, optional
@@ -143,7 +144,7 @@ def regression_table(
         options.as_text("names", n, escape) for n in options.per_column("names", names, n_columns)
     ]
     titles = {
-        str(name): options.as_text("labels", text, escape)
+        term_name(name): options.as_text("labels", text, escape)
         for name, text in options.as_mapping("labels", labels).items()
     }
 

@@ -11,6 +11,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from .._messages import listing
 from ..exceptions import SpecificationError
+from .spelling import term_name
 
 
 @dataclass(frozen=True)
@@ -86,7 +87,7 @@ def read_estimates(result: Any, who: str, stat: str, alpha: float) -> dict[str, 
 
 
 def read_test(test: ContrastResults, who: str, stat: str, alpha: float) -> Coefficient:
-    """The one combination of coefficients that a ``t_test`` is of."""
+    """The one combination of coefficients that a ``t_test`` is of, less its null value."""
     if np.size(attribute(test, "sd")) != 1 or attribute(test, "effect") is None:
         raise SpecificationError(
             f"{who} takes a t_test of one hypothesis. Of another test, give its pvalue."
@@ -94,8 +95,9 @@ def read_test(test: ContrastResults, who: str, stat: str, alpha: float) -> Coeff
     value, error, ratio, pvalue = (
         float(np.ravel(one)[0]) for one in (test.effect, test.sd, test.tvalue, test.pvalue)
     )
-    below = {"se": (error,), "t": (ratio,), "ci": tuple(test.conf_int(alpha).ravel())}
-    return Coefficient(value, error, pvalue, below[stat])
+    null = value - ratio * error if error > 0 else 0.0  # The test keeps it only in its t ratio.
+    below = {"se": (error,), "t": (ratio,), "ci": tuple(test.conf_int(alpha).ravel() - null)}
+    return Coefficient(value - null, error, pvalue, below[stat])
 
 
 def _term_names(result: Any, who: str) -> list[str]:
@@ -114,7 +116,7 @@ def _term_names(result: Any, who: str) -> list[str]:
         names = next((n for n in known if n is not None and len(n) == len(params)), None)
         if names is None:
             raise SpecificationError(f"{who} has no term names. Make `params` a pandas Series.")
-    terms = [str(name) for name in names]
+    terms = list(map(term_name, names))
     if repeated := [term for term, count in Counter(terms).items() if count > 1]:
         raise SpecificationError(f"{who} repeats {listing(repeated)}. Give each term its own name.")
     return terms

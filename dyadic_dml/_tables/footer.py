@@ -16,7 +16,7 @@ from .effects import absorbed_sets, has_node_dummies, has_node_effects, held
 from .estimates import attribute
 from .layout import Cell, Figure, Row, Text
 from .rounding import to_scale
-from .settings import DETAILS, SETTINGS, Fingerprint, settings_of
+from .settings import DETAILS, MEANINGS, SETTINGS, Fingerprint, settings_of
 from .terms import label_of
 
 TITLES = {
@@ -40,6 +40,7 @@ TITLES = {
     "aic": "AIC",
     "bic": "BIC",
     "first_stage_f": "First-stage F",
+    **MEANINGS,
     **DETAILS,
 }
 _ON_REQUEST = {"n_pairs", "rsquared_adj", "prsquared", "llf", "aic", "bic", "first_stage_f"}
@@ -60,7 +61,7 @@ def builtin_rows(
         if name == "absorbed":
             rows += _absorbed_rows(results, labels, required=names is not None)
             continue
-        is_setting = name in SETTINGS or name in DETAILS
+        is_setting = name in {*SETTINGS, *MEANINGS, *DETAILS}
         values = (
             [one.get(name) for one in settings] if is_setting else [read(r, name) for r in results]
         )
@@ -80,6 +81,8 @@ def _is_shown(name: str, values: list[Any], results: Sequence[Any], above: list[
     """Whether a row belongs in the default footer, under the rows `above`."""
     if name == "node_effects":
         return any(map(has_node_dummies, results))  # Absorbed effects have rows of their own.
+    if name in MEANINGS:
+        return len(set(values) - {None}) > 1
     if name in DETAILS:
         known = [(tuple(row.cells[k] for row in above), value) for k, value in enumerate(values)]
         distinct = {(footer, value) for footer, value in known if value is not None}

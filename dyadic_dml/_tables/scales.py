@@ -1,5 +1,6 @@
 """Which of a result's parameters are logs of ratios, and so may be exponentiated."""
 
+import ast
 import re
 from typing import Any
 
@@ -10,6 +11,7 @@ from .._results.fitted import Fitted, fitted_of
 from .._results.sensitivity import Sensitivity
 from ..exceptions import DataWarning, SpecificationError
 from .estimates import attribute
+from .spelling import subject
 
 #: The scale of the linear predictor, for statsmodels' models that have no link to ask.
 _SCALES = {
@@ -20,7 +22,6 @@ _SCALES = {
 }
 #: The slopes of a complementary log-log model are log hazard ratios.
 _LOG_RATIOS = ("log", "logit", "cloglog")
-_LOGGED = re.compile(r"(I\()?(\w+\.)?(log|log1p)\(")
 
 
 def log_ratios(result: Any, terms: list[str], who: str) -> list[str]:
@@ -37,7 +38,7 @@ def log_ratios(result: Any, terms: list[str], who: str) -> list[str]:
         raise SpecificationError(
             f"{who} has estimates on the {units} scale, which are not logs of ratios. {remedy}"
         )
-    if is_linear and not _LOGGED.match(outcome):
+    if is_linear and not _is_logged(outcome):
         confirm = " If it is, write np.log(...) in the formula." * hasattr(model, "formula")
         warn(
             f"{who} is of a linear model, so its exponentiated estimates are ratios only if the "
@@ -46,6 +47,18 @@ def log_ratios(result: Any, terms: list[str], who: str) -> list[str]:
         )
     ancillary = () if fitted else _ancillary(model, terms)
     return [term for term in terms if term not in ancillary]
+
+
+def _is_logged(outcome: str) -> bool:
+    """Whether the whole outcome is a natural log, or a sum or difference of such logs."""
+    try:
+        node = ast.parse(subject(outcome), mode="eval").body
+    except (SyntaxError, ValueError):
+        return False
+    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub):
+        return all(_is_logged(ast.unparse(side)) for side in (node.left, node.right))
+    is_call = isinstance(node, ast.Call) and len(node.args) == 1
+    return is_call and bool(re.match(r"(\w+\.)?log(1p)?\(", ast.unparse(node)))
 
 
 def _fitted_scale(fitted: Fitted) -> str | None:

@@ -38,9 +38,10 @@ SETTINGS = {
     "psd": Setting("If indefinite", Options.psd),
     "confounder": Setting("Confounder"),
 }
+#: These say what the rows of estimates mean, and show by default if columns differ in them.
+MEANINGS = {"estimand": "Estimand", "period_length": "Event time per period"}
 #: These show by default only to tell apart columns whose footers are otherwise the same.
 DETAILS = {
-    "estimand": "Estimand",
     "distribution": "Tests",
     "seed": "Seed",
     "tuning": "Settings",
@@ -113,6 +114,8 @@ def _of_fit(fitted: Fitted) -> dict[str, Any]:
         "psd": estimate.inference.psd,
         "estimand": estimate.estimand and estimate.estimand.capitalize(),
     }
+    if estimate.estimand == "by event" and len(estimate.names) > 1:
+        values["period_length"] = f"{np.diff(np.array(estimate.names, dtype=float)).min():g}"
     if selection := estimate.selection:
         # The row has the classes alone, since their settings can fill a line.
         values["learner"] = re.sub(r"\((?:[^()]|\((?:[^()]|\(.*?\))*\))*\)", "", selection.learner)

@@ -3,14 +3,15 @@
 import difflib
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 
 from .._messages import listing, nearest, warn
 from ..exceptions import DataWarning, SpecificationError
 from .layout import Text
-from .spelling import contrasted_levels, factors, meaning, subject, whole_term
+from .spelling import contrasted_levels, factors, meaning, subject, term_name, whole_term
 
-Selector = str | re.Pattern[str]
+#: A pattern, or a name. That of an event study's row may be a number or a date.
+Selector = re.Pattern[str] | Hashable
 
 
 def select(
@@ -50,20 +51,15 @@ def _matches(option: str, selectors: Sequence[Selector], terms: Mapping[str, str
     wholes = {term: whole_term(term) for term in terms}
     matches = []
     for selector in selectors:
-        if isinstance(selector, str):
-            wanted = meaning(selector)
-            found = [t for t in terms if wanted in _readings(t) | _readings(wholes[t])]
-            if any(selector in (term, wholes[term]) for term in found):
-                # One model may have both "USA:CAN" and "CAN:USA".
-                found = [term for term in found if not _is_reordered(term, selector)]
-        elif isinstance(selector, re.Pattern) and isinstance(selector.pattern, str):
+        if isinstance(selector, re.Pattern) and isinstance(text := selector.pattern, str):
             found = [term for term in terms if selector.search(term)]
         else:
-            raise SpecificationError(
-                f"{option} takes names and compiled regular expressions, not {selector!r}."
-            )
+            wanted = meaning(text := term_name(selector))
+            found = [t for t in terms if wanted in _readings(t) | _readings(wholes[t])]
+            if any(text in (term, wholes[term]) for term in found):
+                # One model may have both "USA:CAN" and "CAN:USA".
+                found = [term for term in found if not _is_reordered(term, text)]
         if not found:
-            text = selector if isinstance(selector, str) else selector.pattern
             hint = nearest(text, dict.fromkeys([*wholes.values(), *terms]))
             raise SpecificationError(f"{option}: {selector!r} matches no term. {hint}")
         rows = {terms[term] for term in found}

@@ -15,6 +15,7 @@ from oracle import meat
 
 from dyadic_dml import cov_dyadic, with_dyadic_cov
 from dyadic_dml.exceptions import (
+    CovarianceWarning,
     DataError,
     SpecificationError,
 )
@@ -90,6 +91,19 @@ def test_with_dyadic_cov_changes_the_summary_and_not_the_original(kind):
     assert str(reference.summary().tables[1]) == before
     if kind == "ols":
         assert_allclose(new.fvalue, ours.f_test(np.eye(4)[1:]).fvalue)
+
+
+def test_advice_can_be_followed_with_a_statsmodels_fit():
+    data = make("ols").assign(first=lambda frame: frame["x1"] * (frame["node_i"] == 3))
+    fit = smf.ols("y ~ d + C(node_i) + C(node_j)", data).fit()
+    with pytest.warns(CovarianceWarning, match='kind="jackknife" is never indefinite'):
+        with_dyadic_cov(fit, "node_i", "node_j")
+    fit = smf.ols("y ~ d + first", data).fit()
+    with pytest.warns(CovarianceWarning, match=r"a fact about the node\.$"):
+        with_dyadic_cov(fit, "node_i", "node_j", kind="jackknife")
+    data.index += 5
+    with pytest.raises(DataError, match="Fit the model again"):
+        with_dyadic_cov(fit, "node_i", "node_j")
 
 
 def test_cov_dyadic_refuses_what_it_cannot_line_up_or_does_not_know():

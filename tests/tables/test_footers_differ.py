@@ -3,6 +3,7 @@
 from itertools import combinations
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -96,6 +97,30 @@ def test_corrections_and_comparison_groups():
     for shown in (studies, [study.by_event for study in studies]):
         assert footer(shown)["Comparison group"] == ["Not yet treated", "Never treated"]
     assert_told_apart([studies[0].by_cohort, studies[0].by_time])
+
+
+@pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.DyadicWarning")
+def test_the_rows_of_event_studies_in_years_and_in_dates():
+    frame = datasets.make_gravity(n_nodes=12)
+    frame["year"] = 1990 + 4 * pd.factorize(frame["year"], sort=True)[0]
+    frame["date"] = pd.to_datetime(frame["year"].astype(str))
+    built = dyadic_poisson(
+        "trade ~ rta | year + exporter^importer", frame, ("exporter", "importer")
+    )
+    years = built.fit_staggered("rta", "year", comparison="never", cov_type="pair")
+    dates = built.fit_staggered("rta", "date", comparison="not yet", cov_type="pair")
+    assert footer([years.by_event, dates.by_event])["Event time per period"] == ["4", "1"]
+    assert "Event time per period" not in footer([years.by_event] * 2)
+    assert footer([years.by_cohort, dates.by_time])["Estimand"] == ["By cohort", "By time"]
+
+    def heads(result, **options):
+        lines = regression_table(result, footer=[], **options).as_markdown().splitlines()
+        return [line.split("|")[1].strip() for line in lines if "|" in line][2::2]
+
+    assert heads(years.by_event, keep=[0, 4.0, 8], drop=np.int64(8), order=4) == ["4", "0"]
+    first, last = dates.by_time.params.index[[0, -1]]
+    shown = heads(dates.by_time, keep=[first, f"{last:%Y-%m-%d}"], labels={first: "First"})
+    assert shown == ["First", f"{last:%Y-%m-%d}"]
 
 
 def test_the_options_of_statsmodels(data):

@@ -100,6 +100,32 @@ def test_a_linear_model_gives_ratios_if_its_outcome_is_a_log():
         regression_table(smf.ols("y ~ d", _counts()).fit(), exponentiate=True)
 
 
+def test_only_a_whole_natural_log_is_exponentiated_in_silence():
+    def table(outcome):
+        return regression_table(smf.ols(f"{outcome} ~ d", _counts()).fit(), exponentiate=True)
+
+    for outcome in (
+        "np.log(100 * share)",
+        "I(np.log1p(y))",
+        "I(np.log(share) - np.log(1 - share))",
+    ):
+        table(outcome)
+    for rest in ("* 100", "/ np.log(10)", "** 2", "- y"):
+        with pytest.warns(DataWarning, match="natural log"):
+            table(f"I(np.log(share) {rest})")
+
+
+@pytest.mark.parametrize("stat", ["se", "t", "ci"])
+@pytest.mark.parametrize("exponentiate", [False, True])
+def test_a_t_test_shows_the_distance_from_its_null(stat, exponentiate):
+    data = make("logit")
+    plain = smf.logit("y ~ d", data).fit(disp=0)
+    shifted = smf.logit("y ~ d", data, offset=0.75 * data["d"]).fit(disp=0)
+    tests = {"Less": [plain.t_test("d = 0.75")]}
+    table = regression_table(shifted, extra_rows=tests, stat=stat, exponentiate=exponentiate)
+    assert cells(table, "Less") == cells(table)
+
+
 def test_a_t_test_in_an_extra_row_is_printed_as_a_coefficient(fit):
     for options in ({}, {"stat": "ci"}, {"stat": "t", "exponentiate": True}):
         table = regression_table(fit, extra_rows={"Same": [fit.t_test("d")]}, **options)

@@ -269,7 +269,7 @@ def test_only_neighbours_share_a_group(logit):
         ({"keep": "dsit"}, "Did you mean 'dist'"),
         ({"drop": "C(regoin)"}, r"Did you mean 'C\(region\)'"),
         ({"order": re.compile("^q")}, "matches no term"),
-        ({"keep": [1]}, "names and compiled"),
+        ({"keep": [1]}, "1 matches no term"),
         ({"keep": []}, "no term to show"),
         ({"order": {"dist", "size"}}, "must be a list"),
         ({"drop": "dist", "order": "dist"}, "keep or drop removes"),

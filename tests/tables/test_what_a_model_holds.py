@@ -85,11 +85,12 @@ def test_node_effects_however_they_were_written(data):
     lean = pickle.loads(pickle.dumps(fits))
     for fit in lean:
         fit.remove_data()
-    for shown in (fits, lean):
+    # Without the rows, nothing tells that `year` does not stand for a node.
+    for shown, by_year in ((fits, "No"), (lean, "")):
         found = rows(shown)
-        assert found["Node fixed effects"] == ["Yes"] * 6 + ["No"]
+        assert found["Node fixed effects"] == ["Yes"] * 6 + [by_year]
         assert found["i effects"] == ["Yes", "Yes", "Yes", "No", "Yes", "No", "No"]
-        assert found["node(i, j) effects"] == ["Yes", "Yes", "Yes", "Yes", "No", "Yes", "No"]
+        assert found["node(i, j) effects"] == ["Yes", "Yes", "Yes", "Yes", by_year, "Yes", "No"]
     assert rows(fits[2], footer="node_effects")["Node fixed effects"] == ["Yes"]
 
 
@@ -108,6 +109,31 @@ def test_other_effects_however_they_were_written(data):
         SimpleNamespace(params=plain.params, bse=plain.bse),
     ]
     assert rows(fits)["year effects"] == ["Yes"] * 5 + ["No", "No", ""]
+
+
+def test_effects_under_other_names_never_get_a_no(data):
+    frame = data.assign(coded=data["i"].astype(str) + "-" + data["year"].astype(str))
+    frame = frame.assign(early=frame["year"] < 2002, **pd.get_dummies(frame["year"], prefix="in"))
+    frame[["in_2001", "in_2002"]] *= 1.0
+    named = ols("y ~ x | i + year", frame)
+    fits = [
+        ols("y ~ x | coded", frame),
+        ols("y ~ x + in_2001 + in_2002 | i", frame),
+        smf.ols("y ~ x + C(coded)", frame).fit(),
+        smf.ols("y ~ x + C(i) + in_2001 + in_2002", frame.sample(frac=0.9, random_state=0)).fit(),
+        smf.ols("y ~ x + C(j) + early", frame).fit(),
+        smf.ols("z ~ x + C(coded)", frame).fit(),
+    ]
+    table = rows([named, *fits], footer="absorbed")
+    assert table["i effects"] == table["year effects"] == ["Yes"] * 5 + ["No", ""]
+    coarse = ols("y ~ x | early", frame)
+    for fit in fits[:4]:
+        fit.remove_data()
+    assert rows([named, *fits[:4]], footer="absorbed")["year effects"] == ["Yes"] + [""] * 4
+    named.remove_data()
+    table = rows([coarse, named, fits[0]], footer=["node_effects", "absorbed"])
+    assert table["Node fixed effects"] == ["No", "Yes", ""]
+    assert table["early effects"] == ["Yes", "", ""]
 
 
 def test_effects_that_the_network_makes_equal(data):
