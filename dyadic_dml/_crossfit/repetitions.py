@@ -18,7 +18,7 @@ from .._parallel import (
     until_workers_pay,
     warn_once,
 )
-from .._scores.base import Moment
+from .._scores.base import Moment, NoRoot
 from ..exceptions import EstimationError, FoldError, SplitWarning
 from .diagnostics import NuisanceDiagnostics, report_fits
 from .sizes import check_sizes
@@ -119,6 +119,7 @@ def cross_fit(
     bar = progress_bar(sum(n_blocks), progress, "Cross-fitting", "fold")
     with warn_once(), bar, one_thread():
         fits = _run(job, draws, n_jobs, bar, n_blocks)
+    fits = _without_blind(fits)
     diagnostics = NuisanceDiagnostics()
     for fit in fits:
         diagnostics.add(fit.diagnostics)
@@ -136,6 +137,24 @@ def cross_fit(
     return CrossFit(
         pooled_rule(solutions, per_node, primary), reduced_form, True, fits, diagnostics
     )
+
+
+def _without_blind(fits: list[SplitFit]) -> list[SplitFit]:
+    """Count as failed the splits that scored no row of some level, if half of all are then left.
+
+    Otherwise they are kept, with a warning, since the other levels' coefficients are sound.
+    """
+    cause = "a target does not vary on the scored rows, given the others"
+    if 2 * sum(fit.is_blind or fit.solution is None for fit in fits) <= len(fits):
+        failed = NoRoot(cause)
+        return [SplitFit(fit.diagnostics, failure=failed) if fit.is_blind else fit for fit in fits]
+    if count := sum(fit.is_blind for fit in fits):
+        warn(
+            f"In {count:,} of {plural(len(fits), 'split')} {cause}, as when none is of some rare "
+            'level. Its coefficient means little. Merge rare levels, or use crossfit="all".',
+            SplitWarning,
+        )
+    return fits
 
 
 def _report_failures(fits: Sequence[SplitFit], scores_every_row: bool) -> None:

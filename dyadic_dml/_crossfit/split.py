@@ -7,6 +7,7 @@ import numpy as np
 
 from .._design.design import Design, Rows
 from .._design.folds import Split, SplitRows
+from .._design.rank import LENGTH_TOL
 from .._inference.splits import Solution
 from .._learners.base import Context, Learner
 from .._learners.training import RowFunction, Training
@@ -65,6 +66,8 @@ class SplitFit:
     solution: Solution | None = None
     reduced_form: Solution | None = None
     failure: Exception | None = None
+    #: In a joint fit, whether some combination of the targets is constant on the scored rows.
+    is_blind: bool = False
 
 
 def fit_blocks(
@@ -133,6 +136,14 @@ def _every_row(
     return NodeIncidence(rows, first, second), eta
 
 
+def _is_blind(rows: Rows) -> bool:
+    """Whether these rows cannot tell the targets apart, as when none is of some rare level."""
+    values = rows.d - rows.d[0] if rows.design.intercept else rows.d
+    lengths = np.linalg.norm(values, axis=0)
+    spreads = np.linalg.svd(values / np.where(lengths > 0, lengths, 1), compute_uv=False)
+    return bool(np.count_nonzero(spreads > LENGTH_TOL) < values.shape[1])
+
+
 BlockRunner = Callable[[Job, Moment, FoldAssignment, Sequence[tuple[int, int]]], Iterable[BlockFit]]
 
 
@@ -164,7 +175,9 @@ def fit_split(job: Job, draw: FoldAssignment, run_blocks: BlockRunner = fit_bloc
         also = None
         if (reduced_form := moment.reduced_form()) is not None:
             also = finish(reduced_form, job.joint_reduced_form, *reduced_form.solve(held_out))
-        return SplitFit(diagnostics, finish(moment, job.design.joint, theta, held_out), also)
+        solution = finish(moment, job.design.joint, theta, held_out)
+        is_blind = job.design.joint and _is_blind(held_out.rows)
+        return SplitFit(diagnostics, solution, also, is_blind=is_blind)
     except (NoRoot, FoldError) as reason:
         return SplitFit(diagnostics, failure=reason.with_traceback(None))
     except np.linalg.LinAlgError:

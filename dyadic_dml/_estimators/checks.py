@@ -107,11 +107,19 @@ def warn_if_weak(estimate: Estimate) -> None:
     if not estimate.endogenous:
         return
     reduced = estimate.reduced_forms
-    for name, statistic in zip(estimate.endogenous, reduced.first_stage(), strict=True):
+    statistics = estimate.endogenous, reduced.first_stage(), reduced.hansen_first_stage()
+    for name, statistic, hansen in zip(*statistics, strict=True):
         if statistic < _WEAK_BELOW:
             warn(
                 f"The instruments for {name!r} are weak: the first-stage F is {statistic:.2f}, "
                 f"below {_WEAK_BELOW}. Report anderson_rubin() in place of conf_int().",
+                WeakInstrumentWarning,
+            )
+        elif hansen < _WEAK_BELOW:
+            warn(
+                f"The instruments for {name!r} are weak, given the other targets. Its first-stage "
+                f"F of {statistic:.0f} hides that, as when they are weak in one group alone: "
+                f"Hansen's form is {hansen:.2f}. Report anderson_rubin() in place of conf_int().",
                 WeakInstrumentWarning,
             )
         elif np.isnan(statistic) and not np.isnan(reduced.cov).all():

@@ -29,7 +29,7 @@ from ..exceptions import SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
 from .estimate import Estimate, FirstStage, Inference, Overlap, SampleSummary, Selection, Splits
 from .folds import assign_folds
-from .joint import decide_joint, has_collinear_instruments
+from .joint import decide_joint, has_collinear_instruments, warn_if_few_pairs
 from .labels import by_term, describe_learner, terms_of
 from .moments import choose_moment
 from .options import Options
@@ -132,6 +132,8 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     with one_thread():
         _check_for_dml(data, design)
     design = decide_joint(design, spec.family, options.joint)
+    if design.joint:
+        warn_if_few_pairs(design)
     draws = assign_folds(options, replace(data, design=replace(data.design, joint=design.joint)))
     job = _job(spec, design, options, len(draws), options.folds is not None)
     _warn_of_refits(job)

@@ -15,7 +15,7 @@ from .._linalg import Array, outer_sum, unit_diagonal, whitener
 from .._messages import listing, warn
 from .._parallel import one_thread
 from .._scores.glm import JointGLMScore
-from ..exceptions import CollinearityWarning, EstimationError
+from ..exceptions import CollinearityWarning, EstimationError, SplitWarning
 
 #: Targets are nearly collinear if the least eigenvalue of their correlation matrix is below the
 #: first, or below the second once the controls and the likelihood's weights are allowed for.
@@ -24,6 +24,9 @@ _COLLINEAR, _COLLINEAR_IN_THE_FIT = 0.2, 0.1
 #: A covariance matrix in double precision holds the variance of a well determined sum of
 #: coefficients to about ``1e-16 / eigenvalue`` of itself, and a sandwich less well.
 _LOST_IN_ROUNDING = 1e-11
+#: A coefficient of which one pair holds over this share rests on under five pairs. Of those, a
+#: split into five folds scores less than one.
+_ONE_PAIR = 0.2
 
 
 def decide_joint(design: Design, family: Family, asked: bool | None) -> Design:
@@ -52,6 +55,28 @@ def decide_joint(design: Design, family: Family, asked: bool | None) -> Design:
             CollinearityWarning,
         )
     return replace(design, joint=collinear if asked is None else bool(asked))
+
+
+def warn_if_few_pairs(design: Design) -> None:
+    """Warn if one pair holds much of the variation in some combination of the targets."""
+    rows = Rows(design)
+    residuals = projection_on_unpenalised(rows, rows.d, rows.weights)[1]
+    spread = outer_sum(residuals.T, rows.weights)
+    basis = whitener(spread, tol=1e-15)
+    white = residuals @ basis * np.sqrt(rows.weights)[:, None]
+    # A pair's hat values add up to at least its largest share.
+    for pair in np.flatnonzero(np.bincount(rows.pair, (white**2).sum(axis=1)) > _ONE_PAIR):
+        shares, directions = np.linalg.eigh(white[rows.pair == pair].T @ white[rows.pair == pair])
+        if shares[-1] > _ONE_PAIR:
+            names = _names(design, basis @ directions[:, -1] * np.sqrt(spread.diagonal()))
+            warn(
+                f"One pair holds {shares[-1]:.0%} of the variation in a combination of {names}. "
+                "Splits cannot both learn from so few pairs and score them, so those coefficients, "
+                "and the predictions and average effects that use them, can be wild. Merge rare "
+                'levels, look for an outlier, or use method="double-selection".',
+                SplitWarning,
+            )
+            return
 
 
 def has_collinear_instruments(design: Design) -> bool:

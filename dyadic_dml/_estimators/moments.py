@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -68,6 +69,8 @@ def _linear_moment(design: Design, options: Options) -> Moment:
         )
     if options.score == "partialling-out":
         return PartiallingOut(iv, conventional)
+    if design.joint and design.intercept:  # Uncentred, this score depends on the targets' origin.
+        options = replace(options, center=True)
     second = IVType(iv, conventional, centre=_centre(design, options))
     return PartiallingOut(iv, conventional, then=second) if conventional else second
 

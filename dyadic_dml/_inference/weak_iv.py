@@ -1,5 +1,6 @@
 """First-stage statistics and Anderson-Rubin sets, from the reduced form."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -26,9 +27,14 @@ class ReducedForms:
     cov: Array
     pooled: bool = False
 
-    def is_testable(self, equation: int) -> bool:
-        """Whether the instruments' coefficients in this equation can be tested together."""
-        cov = self.cov[:, equation, :, equation].mean(axis=0)
+    @property
+    def is_testable(self) -> bool:
+        """Whether there are enough clusters or nodes to test the instruments together.
+
+        The outcome's equation shows that. A target's may be singular only because the target is
+        zero in one group, as an interaction is.
+        """
+        cov = self.cov[:, 0, :, 0].mean(axis=0)
         return not np.isnan(cov).any() and len(independent_columns(cov)) == len(cov)
 
     def wald(self, contrast: Array) -> float:
@@ -47,17 +53,48 @@ class ReducedForms:
 
     def first_stage(self) -> Array:
         """Each endogenous target's F given the others (Sanderson and Windmeijer 2016), or NaN."""
-        coef = np.median(self.coef, axis=0)[1:]
-        n_targets, n_instruments = coef.shape
-        out = np.full(n_targets, np.nan)
-        for k in (k for k in range(n_targets) if self.is_testable(k + 1)):
-            others = np.delete(np.arange(n_targets), k)
-            metric = solve_psd(self.cov[:, k + 1, :, k + 1].mean(axis=0), coef[others].T).T
-            contrast = np.zeros(n_targets + 1)
-            contrast[k + 1] = 1
-            contrast[others + 1] = -solve_psd(metric @ coef[others].T, metric @ coef[k])
-            out[k] = self.wald(contrast) / (n_instruments - n_targets + 1)
-        return out
+        return self._per_target(lambda k: self.wald(self._given_others(k, k)))
+
+    def hansen_first_stage(self) -> Array:
+        """The same from Hansen's J, which equals it for one target or under classical errors.
+
+        With robust errors `first_stage` depends on how the targets are spelt, and a group with
+        strong instruments can hide one with weak ones. This has neither fault.
+        """
+        return self._per_target(self._overidentification)
+
+    def _per_target(self, statistic: Callable[[int], float]) -> Array:
+        """A statistic of each endogenous target's equation, over its degrees of freedom."""
+        _, n_equations, n_instruments = self.coef.shape
+        if not self.is_testable:
+            return np.full(n_equations - 1, np.nan)
+        return np.array([*map(statistic, range(1, n_equations))]) / (
+            n_instruments - n_equations + 2
+        )
+
+    def _given_others(self, k: int, weighted_by: int) -> Array:
+        """The contrast of equation `k` less its GMM fit on the other targets' equations.
+
+        The GMM weights are the inverse covariance of the equation `weighted_by`.
+        """
+        coef = np.median(self.coef, axis=0)
+        contrast, others = np.eye(len(coef))[k], np.delete(np.arange(len(coef)), [0, k])
+        metric = solve_psd(self.cov[:, weighted_by, :, weighted_by].mean(axis=0), coef[others].T).T
+        contrast[others] = -solve_psd(metric @ coef[others].T, metric @ coef[k])
+        return contrast
+
+    def _overidentification(self, k: int) -> float:
+        """Hansen's J for "the other targets' equations explain equation `k`", in two steps.
+
+        The first step has the outcome's weights, which no spelling of the targets changes. The
+        second tests the combinations of instruments on which the others' coefficients are zero.
+        """
+        scale = np.sqrt(self.cov[:, 0, :, 0].mean(axis=0).diagonal())
+        others = np.delete(np.median(self.coef, axis=0), [0, k], axis=0) / scale
+        unused = np.linalg.qr(others.T, mode="complete")[0][:, len(others) :] / scale[:, None]
+        cov = np.einsum("saqbr,qu,rv->saubv", self.cov, unused, unused, optimize=True)
+        narrowed = ReducedForms(self.coef @ unused, cov, self.pooled)
+        return narrowed.wald(self._given_others(k, 0))
 
     def accepted(
         self, k: int, theta: Array, se: Array, critical: float

@@ -46,7 +46,7 @@ def average_effects(
     logs: bool,
     groups: Categories | None,
 ) -> Estimate:
-    if after is None or not spec.has_coefficients or estimate.estimand is not None:
+    if after is None:
         raise SpecificationError(
             "These results have no linear predictor to take average effects through."
         )

@@ -23,6 +23,9 @@ from .._learners.training import Column, Training
 from .._linalg import Array, outer_sum, solve_psd
 from .._regression.demeaned import demeaned_design, demeaner_of
 
+#: A move of the linear predictor that multiplies a row's odds or flow by twenty.
+_WILD_MOVE = 3.0
+
 
 @dataclass(frozen=True)
 class LinearPredictor:
@@ -97,7 +100,12 @@ def _refit_controls(
     if design.intercept and not family.linear:
         # New slopes move the level, so it is set to match the outcome's mean again.
         linpred, weights = result(design) + rows.offset, rows.weights
-        reach = np.abs(linpred).max() + abs(family.link(np.average(rows.y, weights=weights))) + 1
+        if design.joint:
+            # A wild coefficient for a rare level must not set the level of all the other rows.
+            moves = linpred - fit.linpred(rows)
+            moves = np.abs(moves - np.median(moves))
+            weights = weights * (moves <= max(_WILD_MOVE, np.median(moves)))
+        reach = np.abs(linpred).max() + abs(family.link(rows.weights @ rows.y)) + 1
         coef[CONSTANT] += optimize.brentq(
             lambda level: weights @ (rows.y - family.mean(linpred + level)),
             -reach,

@@ -32,7 +32,7 @@ def anderson_rubin(estimate: Estimate, term: str | None, alpha: float) -> list[t
         raise SpecificationError(f"Say which endogenous target you mean: one of {names}.")
     term = names[0] if term is None else term
     check_choice("term", term, names)
-    if not reduced.is_testable(names.index(term) + 1):
+    if not reduced.is_testable:
         raise EstimationError(SINGULAR)
     most = estimate.inference.covariance.most_restrictions(estimate.inference.df_inference)
     warn_if_few_clusters(reduced.coef.shape[2], most, "The Anderson-Rubin statistic")

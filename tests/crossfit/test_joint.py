@@ -15,7 +15,15 @@ from sklearn.linear_model import Lasso, LogisticRegression
 import dyadic_dml
 from dyadic_dml import PostLasso
 from dyadic_dml._inference.splits import robust_weights
-from dyadic_dml.exceptions import CollinearityWarning, EstimationError, SpecificationError
+from dyadic_dml._results.fitted import fitted_of
+from dyadic_dml.exceptions import (
+    CollinearityWarning,
+    DyadicWarning,
+    EstimationError,
+    SpecificationError,
+    SplitWarning,
+    WeakInstrumentWarning,
+)
 
 #: One model twice: with other origins, units, reference levels and orders of terms.
 SPELLINGS = {
@@ -108,7 +116,9 @@ class TestSpelling:
         models = [spelt("ols", data, name, controls="x1") for name in SPELLINGS]
         assert_one_answer(data, *(one.fit(joint=True, **options) for one in models))
 
-    @pytest.mark.parametrize("options", [{"cov_type": "median"}, {"score": "iv-type"}], ids=str)
+    @pytest.mark.parametrize(
+        "options", [{"cov_type": "median"}, {"score": "iv-type", "center": False}], ids=str
+    )
     def test_other_options(self, options):
         data = pairs("ols").assign(w=lambda rows: 1 + rows.index % 3)
         models = [spelt("ols", data, name, weights="w", always="x1") for name in SPELLINGS]
@@ -299,6 +309,50 @@ class TestTheChoice:
         loaded = dyadic_dml.DyadicResults.load(io.BytesIO(file.getvalue()))
         assert_same(loaded.average_effects(), fit.average_effects(), rtol=1e-10)
         assert str(loaded.summary()) == str(fit.summary())
+
+
+class TestARareLevel:
+    @staticmethod
+    def data(kind, n_nodes):
+        """The level is that of the pairs among the first few nodes."""
+        data = pairs(kind)
+        return data.assign(rare=1 * (data[["node_i", "node_j"]].max(axis=1) < n_nodes))
+
+    def test_a_split_that_scores_none_of_it_is_left_out(self):
+        apart, runs, pairs_ = ({n: n // size % 8 for n in range(40)} for size in (1, 5, 2))
+        pairs_ |= {n: n % 8 for n in range(32, 40)}
+        built = model("ols", self.data("ols", 8), "y ~ d + rare")
+        with pytest.warns(SplitWarning, match="1 of 3 splits.*does not vary on the scored rows"):
+            fit = built.fit(folds=[apart, runs, pairs_], joint=True)
+        assert_same(fit, built.fit(folds=[runs, pairs_], joint=True))
+        with pytest.warns(SplitWarning, match="Its coefficient means little"):
+            built.fit(folds=apart, joint=True)
+
+    def test_a_few_pairs_are_warned_of_and_leave_the_other_rows_predictions_alone(self):
+        data = self.data("poisson", 4)
+        with pytest.warns(DyadicWarning) as caught:
+            fits = [model("poisson", data, "y ~ km * rare").fit(n_rep=3, rng=k) for k in range(4)]
+        assert any("One pair holds" in str(one.message) for one in caught)
+        for fit in fits:
+            common = data["rare"] == 0
+            assert_allclose(fit.predict()[common].mean(), data["y"][common].mean(), rtol=0.05)
+
+
+@pytest.mark.parametrize("cov_type", ["HC0", "jackknife"])
+def test_a_group_with_a_useless_instrument_shows_in_either_reference_level(cov_type):
+    data = pairs("iv")
+    data["z"] = np.where(data["south"], np.sin(data.index**2), data["z1"])
+    for south in (data["south"], 1 - data["south"]):
+        built = model("iv", data.assign(s=south), "y ~ d * s", instruments="z * s", controls=None)
+        with pytest.warns(WeakInstrumentWarning) as caught:
+            built.fit(cov_type=cov_type)
+        assert any("'d:s'" in str(one.message) for one in caught)
+
+
+def test_hansens_first_stage_is_the_usual_one_under_classical_errors():
+    built = model("iv", pairs("iv"), "y ~ d * south", instruments="z1 * south + z1:x4")
+    reduced = fitted_of(built.fit(method="mle", cov_type="nonrobust")).estimate.reduced_forms
+    assert_allclose(reduced.hansen_first_stage(), reduced.first_stage())
 
 
 @pytest.mark.parametrize(
