@@ -29,7 +29,7 @@ from ..exceptions import SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
 from .estimate import Estimate, FirstStage, Inference, Overlap, SampleSummary, Selection, Splits
 from .folds import assign_folds
-from .joint import decide_joint, has_collinear_instruments, warn_if_few_pairs
+from .joint import check_digits_left, decide_joint, has_collinear_instruments, warn_if_few_pairs
 from .labels import by_term, describe_learner, terms_of
 from .moments import choose_moment
 from .options import Options
@@ -82,6 +82,8 @@ def _design(spec: Specification, options: Options) -> Design:
 
 def _job(spec: Specification, design: Design, options: Options, n_rep: int, own_folds: bool) -> Job:
     scheme = options.scheme
+    if design.joint:
+        check_digits_left(design)
     moment = choose_moment(spec, design, options)
     learners = resolve_learners(options.learner, moment.roles, scheme.by_row and own_folds)
     if others := [one.name for one in learners.values() if not one.selects]:

@@ -38,12 +38,6 @@ def decide_joint(design: Design, family: Family, asked: bool | None) -> Design:
     with one_thread():
         eigenvalue, direction = _weakest_direction(design, design.targets)
         collinear = eigenvalue < _COLLINEAR
-        if eigenvalue < _LOST_IN_ROUNDING and asked is not False:
-            raise EstimationError(
-                f"{_names(design, direction)} are so nearly collinear that rounding would decide "
-                "their standard errors. Centre the variable that they share, as in "
-                "I(year - 2000), or remove a term."
-            )
         if not (collinear or asked):
             eigenvalue, direction = _weakest_direction_in_the_fit(design, family)
             collinear = eigenvalue < _COLLINEAR_IN_THE_FIT
@@ -55,6 +49,17 @@ def decide_joint(design: Design, family: Family, asked: bool | None) -> Design:
             CollinearityWarning,
         )
     return replace(design, joint=collinear if asked is None else bool(asked))
+
+
+def check_digits_left(design: Design) -> None:
+    """Refuse targets so nearly collinear that a cross-fitted covariance would be rounding error."""
+    eigenvalue, direction = _weakest_direction(design, design.targets)
+    if eigenvalue < _LOST_IN_ROUNDING:
+        raise EstimationError(
+            f"{_names(design, direction)} are so nearly collinear that rounding would decide their "
+            "standard errors. Centre the variable that they share, as in I(year - 2000), or remove "
+            "a term."
+        )
 
 
 def warn_if_few_pairs(design: Design) -> None:

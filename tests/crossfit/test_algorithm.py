@@ -151,14 +151,24 @@ def test_rows_of_held_out_nodes_do_not_reach_their_nuisances(
     """Shared Gram matrices, cached columns and products over all rows must carry nothing across."""
     monkeypatch.setattr(tuning, "WHOLE_GRAM", whole_gram)
     monkeypatch.setattr(tuning, "SPARSE_SHARE", sparse_share)
-    data = make(kind, 48)
+    assert_nothing_reaches(blocks, kind, "y ~ d", crossfit=scheme, learner=learner, center=False)
+
+
+@pytest.mark.parametrize("learner", [None, Ridge()], ids=repr)
+@pytest.mark.parametrize("kind", ["logit", "ols"])
+def test_nor_do_they_reach_the_directions_of_joint_targets(blocks, kind, learner):
+    assert_nothing_reaches(blocks, kind, "y ~ d * south", learner=learner, joint=True)
+
+
+def assert_nothing_reaches(blocks, kind, formula, **options):
+    data = make(kind, 48).assign(south=lambda rows: rows.index % 2)
     folds = folds_of(data, 4)
     touched = (data["node_i"].map(folds) == 0).astype(int) + (data["node_j"].map(folds) == 0)
     other = data.copy()
     other.loc[touched > 0, "y"] = 1 - other["y"]
     other.loc[touched == 1, ["d", *CONTROLS]] *= 1.5
     for frame in (data, other):
-        model(kind, frame).fit(crossfit=scheme, folds=folds, learner=learner, center=False)
+        model(kind, frame, formula).fit(folds=folds, **options)
     before, after = blocks[0][2], blocks[len(blocks) // 2][2]
     for name in before:
         assert np.array_equal(before[name], after[name])
@@ -195,22 +205,6 @@ def test_the_monotone_form_stands_in_where_the_centred_score_has_no_root():
         fit = model("logit", data).fit(n_rep=20)
     assert np.isfinite(fit.splits).all(axis=None)
     assert "monotone" in str(fit.summary())
-
-
-@pytest.mark.parametrize("learner", [None, Ridge()], ids=repr)
-@pytest.mark.parametrize("kind", ["logit", "ols"])
-def test_held_out_rows_do_not_reach_the_directions_of_joint_targets(blocks, kind, learner):
-    data = make(kind, 48).assign(south=lambda rows: rows.index % 2)
-    folds = folds_of(data, 4)
-    touched = (data["node_i"].map(folds) == 0).astype(int) + (data["node_j"].map(folds) == 0)
-    other = data.copy()
-    other.loc[touched > 0, "y"] = 1 - other["y"]
-    other.loc[touched == 1, ["d", *CONTROLS]] *= 1.5
-    for frame in (data, other):
-        model(kind, frame, "y ~ d * south").fit(folds=folds, learner=learner, joint=True)
-    before, after = blocks[0][2], blocks[len(blocks) // 2][2]
-    for name in before:
-        assert np.array_equal(before[name], after[name])
 
 
 class TestVillagesAsNodes:

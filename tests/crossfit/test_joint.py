@@ -294,6 +294,17 @@ class TestTheChoice:
         with pytest.raises(EstimationError, match=r"Centre the variable"):
             model("ols", data, "y ~ (year + I(year ** 2)) * south").fit()
 
+    def test_double_selection_has_the_digits_for_it(self):
+        data, formula = (
+            pairs("ols").assign(t=lambda rows: rows.index % 9),
+            "y ~ (t + I(t**2)) * south",
+        )
+        centred, raw = (
+            model("ols", data.assign(t=data["t"] + start), formula).fit(method="double-selection")
+            for start in (0, 2000)
+        )
+        assert_allclose(raw.predict(), centred.predict(), atol=1e-6)
+
     def test_where_it_does_not_apply(self):
         data = pairs("ols")
         with pytest.raises(SpecificationError, match='joint= does not apply to method="mle"'):
