@@ -1,13 +1,16 @@
 """Values given beside a Dask DataFrame, such as weights, and how they meet its rows."""
 
 import itertools
+import re
 from collections.abc import Iterable
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_bool_dtype, is_scalar
 
-from .._formula.table import Table, is_dask
+from .._formula.table import OrderCheck, Table, is_dask
 from .._linalg import Array
 from .._messages import warn
 from ..exceptions import DataError, DataWarning
@@ -29,6 +32,48 @@ def with_series(data: Any, others: Iterable[Any]) -> tuple[Any, dict[int, str]]:
     return data.assign(**lazy) if lazy else data, {id(v): name for name, v in lazy.items()}
 
 
+def _shuffles(expr: Any) -> set[str]:
+    """The steps of a Dask expression that may leave its rows in any order."""
+    return {
+        step._name
+        for step in expr.lower_completely().walk()
+        if re.search("Shuffle|Join", kind := type(step).__name__)
+        # A small frame on the left orders the rows within each partition, and Dask joins those.
+        or (kind == "BlockwiseMerge" and step.left.npartitions < step.right.npartitions)
+    }
+
+
+def _has_fixed_order(data: Any) -> bool:
+    """Whether every computation of the frame gives its rows in one order.
+
+    A shuffle's order depends on the scheduling and on the columns read. Only a later sort with no
+    ties settles it.
+    """
+    if not hasattr(data, "expr"):  # Older versions of Dask have only the graph.
+        return not any("shuffle" in layer for layer in data.dask.layers)
+    shuffles = _shuffles(data.expr)
+    for step in data.expr.walk():
+        kind = type(step).__name__
+        if kind in ("SortValues", "SetIndex") and shuffles and shuffles <= _shuffles(step):
+            rows = type(data)(step)
+            keys = rows.index if kind == "SetIndex" else rows[step.by]
+            if not keys.compute().duplicated().any():
+                return True
+    return not shuffles
+
+
+def _check_order(data: Any, values: Any, where: str) -> None:
+    by_label = isinstance(values, pd.Series) and values.index.is_unique
+    if not by_label and not _has_fixed_order(data):
+        warn(
+            f"{where} can be matched to the rows only by position, and may meet the wrong ones: "
+            "after a merge, a shuffle or a sort with ties, Dask orders the rows differently from "
+            "one computation to the next. Fix their order first, with data = data.persist(), and "
+            "use that frame throughout.",
+            DataWarning,
+        )
+
+
 class PartitionedTable(Table):
     """Rows that came in partitions, each of which may count its index from 0."""
 
@@ -36,6 +81,11 @@ class PartitionedTable(Table):
     _lazy: dict[int, str]
     #: Each partition's number of rows.
     sizes: list[int]
+    #: The Dask DataFrame that the rows came from.
+    _frame: Any
+
+    def order_check(self) -> OrderCheck:
+        return partial(_check_order, self._frame)
 
     def _has_restarted_index(self) -> bool:
         """Whether one label is in several partitions."""
@@ -55,6 +105,7 @@ class PartitionedTable(Table):
         return values.compute()
 
     def aligned(self, values: Any, where: str) -> pd.Series:
+        is_column = is_scalar(values) or id(values) in self._lazy
         values = self._collected(values, where)
         by_label = isinstance(values, pd.Series) and not values.index.equals(self.index)
         # Labels that the user set, such as a pair's id in every year's partition, have a name.
@@ -65,9 +116,14 @@ class PartitionedTable(Table):
                 "its labels from one partition to the next, as read_csv's does. Put it in the "
                 "data as a column, or pass .to_numpy() to match rows by position."
             )
-        return super().aligned(values, where)
+        column = super().aligned(values, where)
+        if not is_column:
+            _check_order(self._frame, values, where)
+        return column
 
     def subset(self, subset: Any) -> Array:
+        if id(subset) in self._lazy and is_bool_dtype(subset.dtype):
+            return self.aligned(subset, "subset").to_numpy(dtype=bool, na_value=False)
         subset = self._collected(subset, "subset")
         flags = super().subset(subset)
         by_label = not isinstance(subset, str | None) and np.size(subset) != len(self)
@@ -84,6 +140,8 @@ class PartitionedTable(Table):
 class Collected(PartitionedTable):
     """Some columns of every partition, in this process."""
 
-    def __init__(self, frame: pd.DataFrame, sizes: list[int], lazy: dict[int, str]) -> None:
-        super().__init__(frame)
-        self.sizes, self._lazy = sizes, lazy
+    def __init__(
+        self, rows: pd.DataFrame, sizes: list[int], lazy: dict[int, str], frame: Any
+    ) -> None:
+        super().__init__(rows)
+        self.sizes, self._lazy, self._frame = sizes, lazy, frame

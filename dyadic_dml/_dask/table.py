@@ -82,6 +82,7 @@ class DaskTable(PartitionedTable):
         self.names = names_of(data)
         frame, self._lazy = with_series(data, others)
         self.source = ModelFrame.of(data, frame, [*wanted, *self._lazy.values()])
+        self._frame = self.source.as_built
         self._parts = Parts.of(only(frame, self.source.stamped), _checked, scheduler)
         found = self._parts.map(self._parts.each(lambda part: (part.frame.index, part.checksum)))
         indexes, self._checksums = zip(*found, strict=True)
@@ -142,6 +143,6 @@ def reopened(first: DaskTable, stamps: Array, wanted: list[Any]) -> Table:
         if name in names:
             values = _joined([part[names.index(name)] for _, part in results])[places]
             rows[given if isinstance(given, str) else lazy.setdefault(id(given), name)] = values
-    table = Collected(rows, first.sizes, lazy)
+    table = Collected(rows, first.sizes, lazy, first.source.as_built)
     table.names = names_of(first.source.given) | table.names
     return table

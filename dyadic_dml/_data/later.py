@@ -65,6 +65,7 @@ def read_column(given: Any, where: str, data: Prepared, table: Table | None) -> 
         raise SpecificationError(
             f"This model was restored without its frame, so {where} cannot be a name. {remedy}."
         )
+    data.check_order(given, where)
     if isinstance(given, pd.Series):
         return _by_label(given, where, data, table)
     if isinstance(given, pd.MultiIndex):

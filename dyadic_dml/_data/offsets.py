@@ -51,7 +51,8 @@ def new_offset(sources: Mapping[str, str | None], given: Mapping[str, Any], tabl
             raise SpecificationError(
                 f"The model has an {name}. Give predict() one too, as {name}=."
             )
-        if value is not None:
-            value = np.full(len(table), value) if isinstance(value, Real) else value
+        if isinstance(value, Real):
+            parts[name] = np.full(len(table), float(value))
+        elif value is not None:
             parts[name] = read_numbers(table.aligned(value, name), name, name)
     return total_offset(parts, np.ones(len(table), dtype=bool))

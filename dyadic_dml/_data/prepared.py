@@ -12,6 +12,7 @@ import pandas as pd
 from .._design.design import OUTCOME, Design
 from .._design.network import Network
 from .._formula.blueprint import Blueprint
+from .._formula.table import OrderCheck, ignore_order
 from .._linalg import Array
 from .absorb import AbsorbedTerm
 from .nodes import renumber
@@ -54,6 +55,8 @@ class Prepared:
     variables: dict[str, Array | pd.Categorical] = field(default_factory=dict)
     #: For effects by group: the variable's name and levels, and each row's level.
     groups: tuple[str, list[Any], Array] | None = None
+    #: Warns of values that meet the rows by position, if the rows have no fixed order.
+    check_order: OrderCheck = ignore_order
 
     @property
     def has_intercept(self) -> bool:

@@ -93,6 +93,7 @@ def _row_labels(folds: Any, data: Prepared) -> Array:
         raise FoldError(
             f'With crossfit="iid", folds needs a label for each of the {len(data.used):,} rows.'
         )
+    data.check_order(np.asarray(folds), "folds")
     return np.asarray(folds) if len(folds) == len(rows) else np.asarray(folds)[data.used]
 
 

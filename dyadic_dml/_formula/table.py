@@ -1,7 +1,7 @@
 """Reads columns from whatever holds the data, in a few plain types."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -20,6 +20,14 @@ _NUMBER = re.compile(r"\s*[-+\u2212$€£]*\s*[\d.,'\s]*\d[\d.,'\s]*([eE][-+]?\d
 def is_dask(value: Any) -> bool:
     """Whether it is a Dask collection. Asking does not import Dask."""
     return callable(getattr(type(value), "__dask_graph__", None))
+
+
+#: It takes values for the rows, and the name of the argument or method that they belong to.
+OrderCheck = Callable[[Any, str], None]
+
+
+def ignore_order(values: Any, where: str) -> None:
+    """Rows in memory have one order, so there is nothing to check."""
 
 
 class Table:
@@ -73,6 +81,10 @@ class Table:
         if column.ndim > 1:
             raise DataError(f"The data have several columns named {name!r}. Rename or drop one.")
         return column
+
+    def order_check(self) -> OrderCheck:
+        """What warns of values that meet these rows by position, if their order is not fixed."""
+        return ignore_order
 
     def aligned(self, values: Any, where: str) -> pd.Series:
         """A column's name, or values for the rows: a Series by its labels, others by position."""

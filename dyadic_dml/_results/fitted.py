@@ -11,6 +11,7 @@ import pandas as pd
 from .._design.dense import Dense
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
+from .._formula.table import ignore_order
 from .._lazy_pickle import LazyPickle
 from .._linalg import Array
 from .._methods import METHODS, Method
@@ -92,6 +93,7 @@ class Fitted:
             used=none > 0,
             variables={},
             groups=None,
+            check_order=ignore_order,
             blueprint=replace(data.blueprint, memory=memory),
         )
         spec = replace(spec, data=data, own_score=spec.own_score and LazyPickle(), in_blocks=False)

@@ -38,7 +38,9 @@ def predict_new(
         offsets = {k: v.compute() if is_dask(v) else v for k, v in offsets.items()}
     warn_of_unknown(int(unknown.sum()))
     values += new_offset(data.offset_sources, offsets, table)
-    return pd.Series(values, table.index) if _is_named(exog) else values
+    labelled = pd.Series(values, table.index, copy=False)
+    table.order_check()(labelled, "The result of predict()")
+    return labelled if _is_named(exog) else values
 
 
 def _is_named(exog: Any) -> bool:
@@ -73,7 +75,7 @@ def _on_partitions(
         kept.append(part[[name for name in dict.fromkeys(part.columns) if str(name) in names]])
         if rowwise:
             results.append(_on_partition(data, predictor, Table(part)))
-    table = Collected(pd.concat(kept), list(map(len, kept)), lazy)
+    table = Collected(pd.concat(kept), list(map(len, kept)), lazy, exog)
     results = results or [on_table(data, predictor, table)]
     values, unknown = map(np.concatenate, zip(*results, strict=True))
     return values, unknown, table

@@ -657,8 +657,9 @@ class DyadicResults(LikelihoodModelResults):
         Returns
         -------
         Series or ndarray
-            NaN where a value is missing, or the fit does not identify the prediction. With
-            ``absorb=`` on a Dask DataFrame it is a Dask Series, unless `exog` is in memory.
+            NaN where a value is missing, or the fit does not identify the prediction. It is in
+            memory, except that a fit with ``absorb=`` on a Dask DataFrame gives a Dask Series for
+            its own rows or for Dask's.
         """
         check_choice("which", which, ("mean", "linear"))
         spec, offsets = self._fitted.spec, {"offset": offset, "exposure": exposure}
@@ -673,6 +674,7 @@ class DyadicResults(LikelihoodModelResults):
             own = 0 if spec.data.offset is None else spec.data.offset
             values = predictor(spec.with_rows().data.design) + own
             values = pd.Series(values, spec.data.row_labels) if spec.data.labelled else values
+            spec.data.check_order(values, "The result of predict()")
         if which == "mean":
             values[:] = spec.family.mean(np.array(values))
         return values
