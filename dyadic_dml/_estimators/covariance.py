@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
@@ -30,7 +31,7 @@ def _linearisation(
     return Linearisation(
         fit.sandwich.select(nodes, order),
         submatrix(fit.nonrobust, order),
-        lambda: fit.leave_out(order[printed & ~primary]).select(nodes, order),
+        cache(lambda: fit.leave_out(order[printed & ~primary]).select(nodes, order)),
         primary,
         lambda groups: fit.influence_by(groups)[:, order],
         clusters,
@@ -55,10 +56,14 @@ def infer(
     names: list[str],
     primary: Array,
     printed: Array,
+    watched: Array,
     options: Options,
     used: RowsUsed,
 ) -> Inference:
-    """For the parameters at the places `order`. `printed` flags those that a summary shows."""
+    """For the parameters at the places `order`. `printed` flags those that a summary shows.
+
+    The jackknife warns of those flagged in `watched` that are not identified without some node.
+    """
     kind, beside = options.covariance, None
     # The note beside a sandwich compares only the targets' errors with the jackknife's.
     printed = printed if kind.small_sample else primary
@@ -68,7 +73,9 @@ def infer(
         if len(order)
         else Variance(parts.classical, parts.sandwich.influence)
     )
-    warn_if_unidentified(found.unidentified, used.summary.node_labels, names)
+    if found.unidentified is not None:
+        lost = parts.leave_out().unidentified & watched
+        warn_if_unidentified(lost, used.summary.node_labels, names, has_always=False)
     if kind.indefinite and kind.by_node and primary.any():
         with suppress(DesignSizeError):  # It would only have been a note beside the sandwich.
             beside = np.sqrt(JACKKNIFE.estimate(parts, options.psd).cov.diagonal())
@@ -80,19 +87,20 @@ def infer(
 
 
 def first_stage(
-    fit: UnpenalisedFit, n_coef: int, spec: Specification, options: Options
+    fit: UnpenalisedFit, cols: Array, spec: Specification, options: Options
 ) -> FirstStage:
-    """The reduced form of 2SLS, with a covariance of the same type. `n_coef` is the model's."""
+    """The reduced form of 2SLS, with a covariance of the same type. `cols` are the model's."""
     design, order = spec.data.design, np.arange(len(fit.coef))
-    clusters = cluster_terms(design, spec.family, n_coef - len(design.endogenous) + len(fit.cols))
+    regressors = np.append(cols[~np.isin(cols, design.endogenous)], fit.cols)
+    clusters = cluster_terms(design, spec.family, len(regressors))
     nodes, everything = np.arange(design.network.n_nodes), order >= 0
     parts = _linearisation(fit, order, nodes, everything, everything, clusters)
     kind = options.covariance
     variance, labels = kind.estimate(parts, options.psd), spec.data.node_labels
     if variance.unidentified is not None:
         names = [design.names[col] for col in fit.cols]
-        warn_if_unidentified(variance.unidentified[:, : len(names)], labels, names)
-    warn_if_one_cluster(kind, design, fit, fit.cols, labels)
+        warn_if_unidentified(variance.unidentified[:, : len(names)], labels, names, False)
+    warn_if_one_cluster(kind, spec.data, fit, fit.cols, regressors)
     most = kind.most_restrictions(kind.df(Counts.of(design), len(fit.cols)))
     warn_if_few_clusters(len(fit.cols), most, "The first-stage F")
     cov = variance.cov if len(fit.cols) <= most else np.full(variance.cov.shape, np.nan)

@@ -9,7 +9,7 @@ from .._design.design import Design, Rows
 from .._design.rank import independent
 from .._linalg import Array
 from .._messages import listing, warn
-from .._regression.base import ABSORBED, SPANNED
+from .._regression.base import ABSORBED, SPANNED, Leftover
 from .._regression.nearly_spanned import ROUNDING, faint_in
 from ..exceptions import CollinearityWarning, EstimationError
 
@@ -24,8 +24,9 @@ def _not_derived(data: Prepared, order: Array, faint: Iterable[int]) -> list[int
     ]
 
 
-def _last_digit(values: Array) -> float:
-    """Its unit in the largest of some fractions that have up to 12 digits; otherwise 0."""
+def _last_digit(design: Design, col: int) -> float:
+    """Its unit in the largest value, if a column has fractions of up to 12 digits; otherwise 0."""
+    values = design.raw(np.array([col]))[:, 0]
     values = values[values != 0]
     if (values == np.round(values)).all():
         return 0.0
@@ -36,7 +37,7 @@ def _last_digit(values: Array) -> float:
     return 0.0
 
 
-def only_rounding(data: Prepared, order: Array, faint: dict[int, float]) -> list[int]:
+def only_rounding(data: Prepared, order: Array, faint: dict[int, Leftover]) -> list[int]:
     """The `faint` columns, of those in `order`, of which the others leave only the last digit."""
     design, outside = data.design, data.design.instruments[data.design.excluded]
     # A spare instrument that is noise leaves the estimate valid.
@@ -44,12 +45,27 @@ def only_rounding(data: Prepared, order: Array, faint: dict[int, float]) -> list
     return [
         col
         for col in _not_derived(data, order, faint)
-        if col not in spare and faint[col] < 10 * _last_digit(design.raw(np.array([col]))[:, 0])
+        if col not in spare
+        and faint[col].share < ROUNDING
+        and faint[col].size < 10 * _last_digit(design, col)
     ]
 
 
-def warn_of_faint(data: Prepared, order: Array, faint: Iterable[int]) -> None:
-    if names := [data.design.names[col] for col in _not_derived(data, order, faint)]:
+def warn_of_faint(data: Prepared, order: Array, faint: dict[int, Leftover]) -> None:
+    design, suspects = data.design, _not_derived(data, order, faint)
+    # Rounding to a unit leaves 0.29 of it. So can real changes of one unit, hence no refusal.
+    if names := [
+        design.names[col]
+        for col in suspects
+        if faint[col].share >= ROUNDING and 1 < _last_digit(design, col) / faint[col].size < 10
+    ]:
+        warn(
+            f"The other columns and any absorbed effects leave no more of {listing(names)} than "
+            "its last digit. If that is rounding, it is not identified, and its estimate means "
+            "nothing: remove it.",
+            CollinearityWarning,
+        )
+    if names := [design.names[col] for col in suspects if faint[col].share < ROUNDING]:
         warn(
             f"The other columns and any absorbed effects leave under {ROUNDING:.2%} of the spread "
             f"of {listing(names)}. If that is rounding, it is not identified, and its estimate "

@@ -25,7 +25,7 @@ from .clusters import cluster_terms
 from .covariance import RowsUsed, first_stage, infer
 from .estimate import Estimate, Regression, SampleSummary
 from .labels import reported_effects, terms_of
-from .lone_clusters import warn_if_one_cluster
+from .lone_clusters import warn_if_one_cluster, watched_columns
 from .options import Options
 from .rounding import only_rounding, warn_of_faint
 from .specification import Specification
@@ -78,15 +78,15 @@ def fit_all_columns(
     clusters = partial(cluster_terms, used.design, spec.family)
     if reduced is None and fit.goodness is None:
         fit = replace(fit, goodness=_goodness(used, spec.family, fit))
-    stage = first_stage(reduced, len(fit.cols), spec, options) if reduced else None
+    stage = first_stage(reduced, fit.cols, spec, options) if reduced else None
     rows = RowsUsed(SampleSummary.of(used), nodes, Counts.of(used.design), clusters)
     estimate = describe(
         spec, options, fit, rows, reports_controls,
         effects=None if fit.effects is None else reported_effects(used.design, fit.effects),
         correctable=spec.family.binary and why_no_bias_correction(design, spec.family) is None,
     )  # fmt: skip
-    targets = protected_columns(data)
-    warn_if_one_cluster(options.covariance, used.design, fit, targets, used.node_labels)
+    watched = watched_columns(data, fit.cols if reports_controls else protected_columns(data))
+    warn_if_one_cluster(options.covariance, used, fit, np.sort(watched), fit.cols)
     return replace(estimate, first_stage=stage), used
 
 
@@ -108,9 +108,10 @@ def describe(
     for col in data.all_columns[~np.isin(data.all_columns, cols)]:
         omitted[design.names[col]] = "collinear" if col in fit.collinear else "separating"
     shown = primary | reports_controls & ~dummies
-    inference, params = infer(fit, order, names, primary, shown, options, used), fit.coef[order]
+    watched, params = np.isin(cols, watched_columns(data, cols[shown])), fit.coef[order]
+    inference = infer(fit, order, names, primary, shown, watched, options, used)
     unseen = data.node_dummies if reports_controls else design.controls
-    warn_of_faint(data, fit.cols, [col for col in fit.faint if col not in unseen])
+    warn_of_faint(data, fit.cols, {k: v for k, v in fit.faint.items() if k not in unseen})
     variances, usual = inference.cov.diagonal(), fit.nonrobust.diagonal()[order]
     warn_if_zero(list(compress(names, shown)), *(v[shown] for v in (params, variances, usual)))
     llf, rsquared = fit.goodness or (None, None)

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from .._design.design import CONSTANT, Design
+from .._design.effects import Effects
 from .._glm.changes import RowEffects
 from .._glm.families import Family
 from .._inference.jackknife import jackknife_variance
@@ -16,25 +17,51 @@ from .._regression.refits import OFF
 from ..exceptions import EstimationError
 
 
+def growth_of_means(design: Design, family: Family, weights: Array) -> Array:
+    """Nodes by effects: the share by which a mean grows as other rows leave the fit with a node.
+
+    They are the rows of absorbed levels that cannot vary without it. Their effects have fallen to
+    zero by then, which a linear step follows, but their `weights` also leave the mean's divisor.
+    """
+    network = design.network
+    dropped = np.zeros((network.n_nodes, weights.shape[1]))
+    if design.effects is None:
+        return dropped
+    ends = Effects([np.column_stack([network.i, network.j])], [network.n_nodes])
+    by_node, by_level = ((one.incidence() > 0).astype(float) for one in (ends, design.effects))
+    for sign in np.setdiff1d(signs := family.recession_sign(design.y), 0):
+        # A level is lost with a node that is in all the rows which keep its effect finite.
+        anchors = by_level.multiply((signs != sign)[:, None]).T.tocsr()
+        shared = (anchors @ by_node).tocoo()
+        shared.data = 1.0 * (shared.data == (anchors @ np.ones(len(design)))[shared.row])
+        shared.eliminate_zeros()
+        lost = (by_level @ shared > 0).astype(float)
+        dropped += (lost - lost.multiply(by_node)).T @ weights
+    staying = 1 - network.node_sums(weights) - dropped
+    return dropped / np.where(staying > 1e-9, staying, np.inf)
+
+
 def with_refits(
     steps: Array,
+    starts: Array,
     pair_variance: float,
     reach: Callable[[int], float],
-    change_without: Callable[[int], float],
+    change_without: Callable[[int], float] | None,
 ) -> Array:
-    """One effect's `steps` by node, with refits for some if that moves its error by a tenth.
+    """One effect's `steps` by node, or better changes if those move its error by a tenth.
 
+    The better ones are the `starts`, with refits for some nodes if there is a `change_without`.
     A step's error is taken to be the step times its `reach`, and at most the step itself.
     """
-    changes, refitted = steps.copy(), np.zeros(len(steps), dtype=bool)
+    changes, refitted = starts.copy(), np.zeros(len(steps), dtype=bool)
     # A wild step hides the others until it is replaced, hence the rounds.
-    while True:
+    while change_without:
         root, sizes = np.linalg.norm(changes), np.abs(changes) * ~refitted
         large = np.flatnonzero(sizes > OFF * root).tolist()
         if not (doubtful := [node for node in large if sizes[node] * reach(node) > OFF * root]):
             break
         exact, refitted[doubtful] = np.array(list(map(change_without, doubtful))), True
-        changes[doubtful] = np.where(np.isnan(exact), steps[doubtful], exact)
+        changes[doubtful] = np.where(np.isnan(exact), starts[doubtful], exact)
     before, after = (
         np.sqrt(np.maximum(jackknife_variance(one) - pair_variance, pair_variance))
         for one in (steps, changes)

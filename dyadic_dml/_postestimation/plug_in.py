@@ -14,7 +14,7 @@ from .._design.matrix import Matrix
 from .._design.network import group_sums
 from .._estimators.clusters import cluster_terms
 from .._estimators.estimate import Estimate
-from .._estimators.lone_clusters import lone_ways, warn_if_lone
+from .._estimators.lone_clusters import lone_ways, warn_if_lone, ways_needed
 from .._fixef.demean import Demeaner
 from .._fixef.layout import EffectsLayout
 from .._glm.changes import RowEffects
@@ -22,10 +22,10 @@ from .._glm.families import Family
 from .._inference.covariances import Linearisation, Variance
 from .._inference.jackknife import LeaveOut
 from .._inference.sandwich import Sandwich
-from .._linalg import Array, outer_sum, solve_psd, submatrix
+from .._linalg import Array, independent_columns, outer_sum, solve_psd, submatrix, whitener
 from .._regression.bias_correction import binary_bias
 from ..exceptions import EstimationError
-from .effect_refits import EffectRefits, with_refits
+from .effect_refits import EffectRefits, growth_of_means, with_refits
 
 
 class Move(NamedTuple):
@@ -44,7 +44,9 @@ class _Linearised:
     linpred: Array
     matrix: Matrix
     basis: Array
+    #: The Hessian of the regressors times `conditioner`, which keeps the digits of raw powers.
     hessian: Array
+    conditioner: Array
     #: Each row's weighted residual and curvature.
     residual: Array
     curvature: Array
@@ -56,7 +58,9 @@ class _Linearised:
 
     def passed_on(self, gradient: Array) -> Array:
         """Rows by effects: the residuals' parts in some functions of the parameters."""
-        coef = self.basis @ solve_psd(self.hessian, gradient.T)
+        coef = (
+            self.basis @ self.conditioner @ solve_psd(self.hessian, (gradient @ self.conditioner).T)
+        )
         return np.column_stack([self.matrix.times(own) for own in coef.T])
 
     def reach(self, change: Array, left_out: Array) -> float:
@@ -96,9 +100,16 @@ def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearise
         fitted = np.eye(len(used))[:, z] @ solve_psd(submatrix(gram, z), gram[z] @ fitted)
     basis = np.zeros((matrix.shape[1], len(cols)))
     basis[places] = fitted
-    return _Linearised(
-        linpred, matrix, basis, fitted.T @ gram @ fitted, residual, curvature, demeaner
-    )
+    hessian, conditioner = fitted.T @ gram @ fitted, np.eye(len(cols))
+    if len(independent_columns(hessian, 1e-6)) < len(cols):
+        # A Gram matrix has half the digits of its columns, so it is made again from better ones.
+        conditioner = whitener(hessian + 1e-12 * np.diag(hessian.diagonal()), 0)
+        (hessian,) = matrix.total(places, partial(_gram, fitted @ conditioner), curvature)
+    return _Linearised(linpred, matrix, basis, hessian, conditioner, residual, curvature, demeaner)
+
+
+def _gram(basis: Array, columns: Array, weights: Array) -> tuple[Array]:
+    return (outer_sum(basis.T @ columns, weights),)
 
 
 def _weights(design: Design, moves: Sequence[Move]) -> Array:
@@ -121,6 +132,7 @@ def plug_in_effects(
     """
     fitted, inference = cast(Array, estimate.regression.columns), estimate.inference
     weights, network = _weights(design, moves), design.network
+    is_corrected = estimate.regression.bias_corrected
     fit, coef = _linearise(design, family, estimate), estimate.all_coefficients(len(design.names))
     found = [move.effect(family, fit.linpred, coef[move.cols]) for move in moves]
     values, by_linpred = (np.column_stack([one[k] for one in found]) * weights for k in (0, 1))
@@ -139,18 +151,25 @@ def plug_in_effects(
         )
         averaging += sums * fit.residual[:, None]
         classical += outer_sum(sums.T, fit.demeaner.weights) / len(design)
-        if estimate.regression.bias_corrected and family.binary:
+        if is_corrected and family.binary:
             effects = effects - _bias(design, family, fitted, fit, sums, moves, coef, weights)
     responses = fit.passed_on(gradient)
     rows = averaging + responses * fit.residual[:, None]
-    if (kind := inference.covariance).clusters_of(design):
+    kind, lone = inference.covariance, dict[int, list[str]]()
+    if kind.clusters_of(design):
         information = (responses + sums) ** 2 * fit.curvature[:, None]
         # An effect that is the same on every row owes nothing to the rows it is averaged over.
         supports = (weights > 0) & ((averaging**2).sum(axis=0) > 1e-10 * (rows**2).sum(axis=0))
-        warn_if_lone(
-            (move.name, lone_ways(kind, design, information[:, k], [supports[:, k]]))
-            for k, move in enumerate(moves)
-        )
+        for k in range(len(moves)):
+            lone[k] = lone_ways(kind, design, information[:, k], [supports[:, k]])
+
+    def moves_along(k: int, rest: Array, directions: Array) -> bool:
+        slopes, free = weights[rest, k] @ found[k].by_coef[rest], directions[:, moves[k].cols]
+        return bool((np.abs(free @ slopes) > 1e-6 * np.abs(free) @ np.abs(slopes)).any())
+
+    doubtful = {k for k in range(len(moves)) if not lone.get(k)}
+    lone |= ways_needed(kind, design, fitted, doubtful, moves_along)
+    warn_if_lone(((moves[k].name, lone[k]) for k in sorted(lone)), kind.by_node)
     # The same gradient, for the reported coefficients.
     if design.effects is None:
         gradient = gradient + np.outer(by_linpred.sum(axis=0), design.shift[fitted])
@@ -160,12 +179,14 @@ def plug_in_effects(
         # A group whose rows all have one node has no mean without it.
         left[left < 1e-9] = np.inf
         changes = inference.influence @ gradient.T + network.node_sums(averaging) / left
-        if not (family.linear or estimate.regression.bias_corrected):
+        if not family.linear:
+            starts = changes - (effects - changes) * growth_of_means(design, family, weights)
             refits = EffectRefits(design, family, fitted, coef, fit.linpred)
             reach = cache(lambda node: fit.reach(inference.influence[node], network.touches(node)))
             for k, move in enumerate(moves):
                 change = partial(refits.change_without, move.cols, move.effect, weights[:, k])
-                changes[:, k] = with_refits(changes[:, k], sandwich.pair[k, k], reach, change)
+                refit, by_pair = None if is_corrected else change, sandwich.pair[k, k]
+                changes[:, k] = with_refits(changes[:, k], starts[:, k], by_pair, reach, refit)
         return LeaveOut(changes, np.zeros(changes.shape, dtype=bool), 0 * changes)
 
     sandwich = Sandwich.from_scores(network, rows.__getitem__, np.eye(len(found)))

@@ -15,6 +15,14 @@ from .._messages import listing, warn
 from ..exceptions import ConvergenceWarning, EstimationError
 
 
+class Leftover(NamedTuple):
+    """The root mean square of a column's residual on the effects and the earlier columns."""
+
+    size: float
+    #: Of the column's standard deviation.
+    share: float
+
+
 class Goodness(NamedTuple):
     """The log-likelihood, and a linear model's R-squared."""
 
@@ -45,7 +53,7 @@ class UnpenalisedFit:
     #: The number of rows not used, by reason.
     dropped: dict[str, int] = field(default_factory=dict)
     #: Columns that are kept, though what others leave of them may be rounding: `faint_columns`.
-    faint: dict[int, float] = field(default_factory=dict)
+    faint: dict[int, Leftover] = field(default_factory=dict)
     #: The absorbed effects, and how many of them are free.
     effects: Array | None = None
     n_effects: int = 0

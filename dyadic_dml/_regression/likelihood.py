@@ -23,7 +23,7 @@ from .base import (
     unshift,
     warn_not_converged,
 )
-from .nearly_spanned import faint_in
+from .nearly_spanned import faint_by_gram, faint_in
 from .refits import PlainMaximum, refined
 from .scores import Scores
 from .separation import separated, separated_at
@@ -76,6 +76,8 @@ def fit_likelihood(design: Design, family: Family, protected: Array) -> Unpenali
     if not fit.converged:
         warn_not_converged(design)
     _, residual, curvature = family.loss_grad_hess(objective.y, linpred)
+    if basis is None:
+        faint = faint_by_gram(design, cols, hessian / np.sum(rows.weights * curvature)) | faint
     back = unshift(design, cols, basis)
     bread = back @ solve_psd(hessian, np.eye(len(cols)))
     scores = Scores(rows, cols, basis, (rows.weights * residual)[:, None])

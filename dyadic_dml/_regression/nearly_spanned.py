@@ -8,11 +8,14 @@ import numpy as np
 
 from .._design.design import Design, Rows
 from .._fixef.basis import column_moments
-from .._linalg import Array
+from .._linalg import Array, cholesky, unit_diagonal
+from .base import Leftover
 from .irls import FixedEffectsIRLS
 
 #: Six significant digits leave up to this share of the spread of a column such as a sum of logs.
 ROUNDING = 1e-4
+#: Two decimals leave up to this share, which is suspect only if the column's digits explain it.
+_FEW_DECIMALS = 1e-2
 
 
 def spreads(design: Design, cols: Array) -> Array:
@@ -22,16 +25,15 @@ def spreads(design: Design, cols: Array) -> Array:
     return np.sqrt(np.maximum(matrix.squares(weights, cols) - means**2, 0))
 
 
-def faint_columns(cols: Array, leftovers: Array, spread: Array) -> dict[int, float]:
-    """The `leftovers` that may be rounding, by column.
-
-    A leftover is the root mean square of a column's residual on the effects and earlier columns.
-    """
-    faint = leftovers < ROUNDING * spread
-    return dict(zip(cols[faint].tolist(), leftovers[faint].tolist(), strict=True))
+def faint_columns(cols: Array, leftovers: Array, spread: Array) -> dict[int, Leftover]:
+    """The `leftovers` that may be rounding, by column."""
+    faint = np.flatnonzero(leftovers < _FEW_DECIMALS * spread)
+    return {int(cols[k]): Leftover(leftovers[k], leftovers[k] / spread[k]) for k in faint}
 
 
-def faint_in(design: Design, cols: Array, basis: Array | None, given: Design) -> dict[int, float]:
+def faint_in(
+    design: Design, cols: Array, basis: Array | None, given: Design
+) -> dict[int, Leftover]:
     """From the `basis` that `independent` found. `design` is the one `given`, or that demeaned."""
     if basis is None and design is given:
         return {}
@@ -39,7 +41,21 @@ def faint_in(design: Design, cols: Array, basis: Array | None, given: Design) ->
     return faint_columns(cols, leftovers, spreads(given, cols))
 
 
-def faint_beside_effects(irls: FixedEffectsIRLS, cols: Array, offered: Array) -> dict[int, float]:
+def faint_by_gram(design: Design, cols: Array, gram: Array) -> dict[int, Leftover]:
+    """For columns that need no basis, from their `gram` under weights that sum to one."""
+    unit, scale = unit_diagonal(gram)
+    kept, factor = cholesky(unit)
+    if factor.diagonal().min(initial=1) > _FEW_DECIMALS:
+        return {}
+    leftovers, spread = factor.diagonal() * scale[kept], spreads(design, cols[kept])
+    return {
+        k: v for k, v in faint_columns(cols[kept], leftovers, spread).items() if v.share > ROUNDING
+    }
+
+
+def faint_beside_effects(
+    irls: FixedEffectsIRLS, cols: Array, offered: Array
+) -> dict[int, Leftover]:
     """Of a fit that kept the columns `cols`, out of those `offered`."""
     # Columns that are far from collinear are used as they are. Others are made orthonormal.
     if np.array_equal(irls.basis, np.eye(len(cols))):

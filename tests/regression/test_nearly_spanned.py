@@ -138,3 +138,13 @@ def test_a_variable_that_the_effects_leave_free_keeps_its_average_effect(panel):
     results = dyadic_ols("y ~ x + x:size", panel, NODES, absorb="j^t").fit()
     expected = results.params["x:size"] * panel["x"].mean()
     assert_allclose(results.average_effects("size").params, expected, rtol=1e-6)
+
+
+@SPANS
+@pytest.mark.parametrize(("entry", "outcome"), [(dyadic_ols, "y"), (dyadic_poisson, "count")])
+def test_two_decimals_are_warned_of_unless_more_than_the_last_is_left(panel, span, entry, outcome):
+    total = panel["gdp_i"] + panel["gdp_j"]
+    data = panel.assign(rounded=total.round(2), varied=(total + panel["spare"] / 50).round(2))
+    with pytest.warns(CollinearityWarning, match="of 'rounded' than its last digit"):
+        entry(f"{outcome} ~ x + rounded", data, NODES, **span).fit()
+    entry(f"{outcome} ~ x + varied", data, NODES, **span).fit()

@@ -22,9 +22,10 @@ class Reliance:
         self._usual = 0, np.min(ranges, axis=(0, 1)), np.max(ranges, axis=(0, 1))
 
     def of_rows(self, fit: BatchFit) -> Array:
-        """Each row's information, and then its flags in each of three supports."""
-        values = fit.rows.raw(self._cols)
-        return np.hstack([row_information(fit, self._bread), *(values != v for v in self._usual)])
+        """Each row's information on the targets, and then its flags in each of three supports."""
+        values, is_target = fit.rows.raw(self._cols), np.isin(self._cols, fit.rows.design.targets)
+        information = row_information(fit, self._bread) * is_target
+        return np.hstack([information, *(values != v for v in self._usual)])
 
     def by_pair(self, fit: BatchFit) -> tuple[Array, Array]:
         network = fit.rows.network
