@@ -1,7 +1,7 @@
 """An exact check for estimates that are not identified without some one cluster or node.
 
-Rows that identify an estimate still do so when others are added. So if each of two halves of the
-clusters identifies it alone, it needs no single one, and most fits are cleared by those two checks.
+Rows that identify an estimate still do so when others are added. So if two sets of clusters share
+none, and each identifies it alone, it needs no single one. Those two checks clear most fits.
 """
 
 from collections.abc import Callable
@@ -44,11 +44,12 @@ def need_one_cluster(
         first = search(some[::2], lost_without(some[::2], among))
         return first | search(some[1::2], lost_without(some[1::2], among - first))
 
-    # Any two clusters are apart in one of these splits, which spares rare dummies the search.
-    for bit in range(int(clusters[-1]).bit_length()):
-        half = (clusters >> bit) % 2 == 0
-        lost = lost_without(clusters[half], estimates)
-        estimates = lost | lost_without(clusters[~half], estimates - lost)
+    # Two quarters are quick to try. Then any two clusters are apart in one of the halvings, which
+    # spares rare dummies the search.
+    bits = [(clusters >> bit) % 2 for bit in range(int(clusters[-1]).bit_length())]
+    for part in [clusters % 4, *bits]:
+        lost = lost_without(clusters[part != 0], estimates)
+        estimates = lost | lost_without(clusters[part != 1], estimates - lost)
     return search(clusters, estimates)
 
 

@@ -79,6 +79,8 @@ def check_not_rounding(data: Prepared, design: Design) -> None:
     """For DML's targets and instruments. `design` is that of `data`, less any absorbed effects."""
     given = data.design if data.absorbed else design
     for cols, noun in ((design.targets, "target"), (design.instruments, "instrument")):
+        if not len(cols):
+            continue
         others = np.concatenate([design.constant, design.always])
         order, basis = independent(Rows(design), np.append(others, cols))
         faint = {k: v for k, v in faint_in(design, order, basis, given).items() if k in cols}
