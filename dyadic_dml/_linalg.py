@@ -32,7 +32,7 @@ def cholesky(unit: Array, tol: float = RANK_TOL) -> tuple[Array, Array]:
     """
     size = len(unit)
     factor, info = lapack.dpotrf(unit, lower=True)
-    if info == 0 and factor.diagonal().min() ** 2 > tol:
+    if info == 0 and (factor.diagonal() ** 2 > tol).all():
         return np.arange(size), factor
     factor = np.zeros((size, size))
     kept: list[int] = []

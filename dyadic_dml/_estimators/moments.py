@@ -50,13 +50,12 @@ def choose_moment(spec: Specification, design: Design, options: Options) -> Mome
         return _linear_moment(design, options)
     if options.changed("score"):
         raise SpecificationError("score= applies only to dyadic_ols and dyadic_iv.")
-    centre = _centre(design, options)
     if design.joint:
         return JointGLMScore(spec.family)
     # Flows put their weight on a few large pairs, far from the targets' plain means, and there
     # the centred score has wild roots.
     monotone = options.center and (options.scheme.between_folds or spec.family.nonnegative)
-    return GLMScore(spec.family, centre, monotone)
+    return GLMScore(spec.family, _centre(design, options), monotone)
 
 
 def _linear_moment(design: Design, options: Options) -> Moment:

@@ -91,8 +91,10 @@ def _refit_controls(
     else:
         fit = train.learn(Column(OUTCOME), family=family, given=design.targets).predictor
         coef[design.targets] -= fit.slopes
-        if design.joint or (selection.joint_asked is None and is_nearly_spanned_by_always(design)):
-            coef -= _controls_response(rows, family, fit, coef[design.targets])
+        related = replace(design, always=_related_controls(design, selection, fit))
+        if design.joint or (selection.joint_asked is None and is_nearly_spanned_by_always(related)):
+            weights = rows.weights * family.irls_weight(fit.linpred(rows))
+            coef -= _controls_response(Rows(related), weights, coef[design.targets])
     if (linear := fit.coefficients()) is not None:
         coef += linear
         coef[CONSTANT] -= linear @ design.shift
@@ -115,18 +117,26 @@ def _refit_controls(
     return result
 
 
-def _controls_response(rows: Rows, family: Family, fit: Predictor, move: Array) -> Array:
-    """How far the coefficients of a fit's linear controls fall when the targets' rise by `move`.
+def _related_controls(design: Design, selection: Selection, fit: Predictor) -> Array:
+    """The `always` controls, those in `fit`, and those that most folds kept for some equation.
 
-    That is the regression of the rise on those controls, with the likelihood's weights. Without it,
-    a new slope for ``dist:south`` would shift every southern pair by nine times as much.
+    A learner that does not select may have used any of them.
     """
-    design = rows.design
-    selected = np.intersect1d(design.controls, [] if fit.selected is None else fit.selected)
-    linear = replace(design, always=np.append(design.always, selected).astype(int))
-    weights = rows.weights * family.irls_weight(fit.linpred(rows))
-    fall = projection_on_unpenalised(Rows(linear), (rows.d @ move)[:, None], weights)[0][:, 0]
-    fall[CONSTANT] -= fall @ design.shift
+    if not selection.linear or fit.selected is None:
+        return np.append(design.always, design.controls)
+    shares = np.max([np.zeros(len(design.controls)), *selection.selected.values()], axis=0)
+    kept = (shares >= 0.5) | np.isin(design.controls, fit.selected)
+    return np.append(design.always, design.controls[kept])
+
+
+def _controls_response(rows: Rows, weights: Array, move: Array) -> Array:
+    """How far the coefficients of the `always` controls fall when the targets' rise by `move`.
+
+    That is the weighted regression of the rise on those controls. Without it, a new slope for
+    ``dist:south`` would shift every southern pair by nine times as much.
+    """
+    fall = projection_on_unpenalised(rows, (rows.d @ move)[:, None], weights)[0][:, 0]
+    fall[CONSTANT] -= fall @ rows.design.shift
     return fall
 
 

@@ -165,10 +165,12 @@ def _jackknife_note(e: Estimate) -> list[str]:
 
 def _estimand_notes(e: Estimate) -> Iterator[str]:
     if e.estimand is not None:
-        yield ESTIMANDS[e.estimand]
+        by_group = e.overlap is not None and len(e.params) > 1
+        yield ESTIMANDS[e.estimand].removesuffix(".") + " of each group" * by_group + "."
     if study := e.staggered:
         yield (
-            f"There are {study.n_cells:,} such effects, in "
+            f"There are {study.n_cells:,} effects by cohort and period"
+            f"{', counting those before treatment' * (study.comparison == 'never')}, in "
             f"{plural(len(study.averages['cohort'].labels), 'cohort')}, against pairs that are "
             f"{study.comparison} treated."
             + f" {study.n_lost_cells:,} more have no estimate, and are left out."

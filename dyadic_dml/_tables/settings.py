@@ -107,12 +107,14 @@ def _of_model(fitted: Fitted) -> dict[str, Any]:
 
 def _of_fit(fitted: Fitted) -> dict[str, Any]:
     estimate = fitted.estimate
-    group = estimate.compared_with
+    group, estimand = estimate.compared_with, estimate.estimand or ""
     values: dict[str, Any] = {
         "bias_correction": estimate.regression.bias_corrected,
         "comparison": group and f"{group.capitalize()} treated",
         "psd": estimate.inference.psd,
-        "estimand": estimate.estimand and estimate.estimand.capitalize(),
+        "estimand": estimand.upper()
+        if estimand in ("ate", "att")
+        else estimand.capitalize() or None,
     }
     if estimate.estimand == "by event" and len(estimate.names) > 1:
         values["period_length"] = f"{np.diff(np.array(estimate.names, dtype=float)).min():g}"

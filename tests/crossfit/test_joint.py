@@ -180,9 +180,17 @@ class TestSpelling:
         assert_allclose(first.predict(), second.predict(), rtol=1e-5)
 
     @pytest.mark.filterwarnings("ignore:.*monotone form")
-    def test_one_targets_predictions_do_not_move_with_the_origin_of_a_term_in_always(self):
+    @pytest.mark.parametrize("joint", [None, True])
+    @pytest.mark.parametrize(
+        ("formula", "roles"),
+        [
+            ("y ~ km:south", {"always": "km + south"}),
+            ("y ~ km + km:south", {"controls": [*CONTROLS, "south"]}),
+        ],
+    )
+    def test_predictions_where_an_interactions_part_is_a_control(self, formula, roles, joint):
         data = pairs("logit")
-        fit = model("logit", data, "y ~ km:south", always="km + south").fit(n_rep=3)
+        fit = model("logit", data, formula, **roles).fit(n_rep=3, joint=joint)
         rates = [values.groupby(data["south"]).mean() for values in (fit.predict(), data["y"])]
         assert_allclose(*rates, atol=0.005)
 
@@ -304,6 +312,13 @@ class TestTheChoice:
             for start in (0, 2000)
         )
         assert_allclose(raw.predict(), centred.predict(), atol=1e-6)
+
+    @pytest.mark.parametrize("kind", ["logit", "ols"])
+    def test_a_formula_without_an_intercept(self, kind):
+        data = pairs(kind)
+        means = model(kind, data, "y ~ 0 + g + g:km").fit(n_rep=3)
+        usual = model(kind, data, "y ~ g * km").fit(n_rep=3)
+        assert abs(means.params["g[a]:km"] - usual.params["km"]) < usual.bse["km"] / 2
 
     def test_where_it_does_not_apply(self):
         data = pairs("ols")
