@@ -145,7 +145,8 @@ def test_agreements_of_one_pair_are_named_once_and_leave_the_others_alone(entry,
     assert "'lone1'" in named and "'lone2'" in named and "'other'" not in named
     aside = entry("y ~ other", data, always="lone1 + lone2", absorb=effects)
     monkeypatch.undo()
-    assert_allclose(fit.bse["other"], aside.fit().bse["other"], rtol=0.05)
+    with pytest.warns(CovarianceWarning, match="'lone1' is not identified"):
+        assert_allclose(fit.bse["other"], aside.fit().bse["other"], rtol=0.05)
     assert (fit.bse < 10 * data["y"].std() ** (entry is smf.dyadic_ols)).all()
 
 
