@@ -55,7 +55,7 @@ def warn_of_shares(shares: Array, name: str, nodes: list[Any]) -> None:
         warn(
             f"The rows of the node {nodes[shares.argmax()]!r} hold {shares.max():.0%} of the "
             f"variation in {name!r}. Dyadic standard errors need many nodes, so this one's may be "
-            "far too small. Look for an outlier, or move the term to always=.",
+            "far too small. Look for an outlier, or read the estimate as a fact about that node.",
             CovarianceWarning,
         )
 

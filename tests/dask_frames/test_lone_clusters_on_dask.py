@@ -26,7 +26,7 @@ def test_one_treated_cluster_or_pair(absorb, options, names):
     model = dyadic_ols("y ~ x + ban + treaty", partitioned(data, 2), ("i", "j"), absorb=absorb)
     with pytest.warns(CovarianceWarning, match=f"The estimate for {names} rests on one cluster"):
         model.fit(**options)
-    if absorb is None:
-        model = dyadic_ols("y ~ x", partitioned(data, 2), ("i", "j"), always="ban + treaty")
-        with pytest.warns(CovarianceWarning, match=f"for {names} rests on one cluster"):
-            model.fit(**options)
+    keywords = {"always": "ban + treaty", "absorb": absorb}
+    model = dyadic_ols("y ~ x", partitioned(data, 2), ("i", "j"), **keywords)
+    with pytest.warns(CovarianceWarning, match=f"for {names} rests on one cluster"):
+        model.fit(**options)

@@ -198,11 +198,12 @@ def test_a_control_of_the_disputes_before_1914(public_data):
 def test_a_default_sandwich_that_is_far_too_small_warns_once():
     built = smf.dyadic_poisson("y ~ bloc + size", bloc(0))
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*indefinite")
+        warnings.filterwarnings("ignore", ".*(indefinite|node 0 hold 94%)")
         named, jackknife = (built.fit(cov_type=name) for name in ("dyadic", "jackknife"))
     with pytest.warns(CovarianceWarning) as caught:
         fit = built.fit()
-    (text,) = (str(w.message) for w in caught if "indefinite" not in str(w.message))
+    one_node, text = (str(w.message) for w in caught if "indefinite" not in str(w.message))
+    assert "The rows of the node 0 hold 94%" in one_node
     assert f"{jackknife.bse['bloc']:.3g}" in text and 'cov_type="jackknife"' in text
     assert_allclose(fit.bse, named.bse)
 

@@ -9,7 +9,7 @@ from ..._design.matrix import needs_local_data
 from ..._estimators.checks import warn_of_shares
 from ..._estimators.covariance import RowsUsed
 from ..._estimators.estimate import Estimate, SampleSummary
-from ..._estimators.lone_clusters import warn_if_lone
+from ..._estimators.lone_clusters import warn_if_lone, watched_columns
 from ..._estimators.options import Options
 from ..._estimators.specification import Specification
 from ..._estimators.unpenalised import describe, protected_columns, warn_of_omitted
@@ -49,14 +49,14 @@ def fit_on_workers(
     shell, design = spec.data, replace(spec.data.design, intercept=False)
     fit = AbsorbedFit(design, data.batches, spec.family, protected_columns(shell))
     record = fit.record(lambda root: root, design.targets[:0])
-    targets = protected_columns(shell)
+    targets, watched = protected_columns(shell), np.sort(watched_columns(shell, fit.cols))
     terms, n_clusters, lone = (
-        cluster_roots(data, fit, ways, Reliance(fit, targets)) if ways else ([], {}, {})
+        cluster_roots(data, fit, ways, Reliance(fit, watched)) if ways else ([], {}, {})
     )
     if not ways and options.covariance.clusters_of(design):
-        lone = {"pair": rests_on_one(fit.batches, Reliance(fit, targets).by_pair)}
+        lone = {"pair": rests_on_one(fit.batches, Reliance(fit, watched).by_pair)}
     warn_if_lone(
-        (design.names[col], [way for way in lone if lone[way][k]]) for k, col in enumerate(targets)
+        (design.names[col], [way for way in lone if lone[way][k]]) for k, col in enumerate(watched)
     )
     nodes = np.flatnonzero(fit.degrees)
     summary = replace(
