@@ -16,6 +16,8 @@ from .._estimators.joint import is_nearly_spanned_by_always
 from .._estimators.labels import reported_effects
 from .._estimators.specification import Specification
 from .._glm.families import Family
+from .._glm.newton import minimise
+from .._glm.objectives import Likelihood
 from .._learners.base import Context, Predictor
 from .._learners.directions import projection_on_unpenalised
 from .._learners.scikit import resolve_learners
@@ -85,14 +87,15 @@ def _refit_controls(
     rows, coef = Rows(design), np.zeros(len(design.names))
     context = Context(np.random.default_rng(0), estimate.inference.covariance.by_node)
     train = Training(rows, learners, context)
-    coef[design.targets] = estimate.params
+    coef[design.targets], responds = estimate.params, False
     if family.linear:
         fit = train.learn(lambda rows: rows.y - rows.d @ estimate.params).predictor
     else:
         fit = train.learn(Column(OUTCOME), family=family, given=design.targets).predictor
         coef[design.targets] -= fit.slopes
         related = replace(design, always=_related_controls(design, selection, fit))
-        if design.joint or (selection.joint_asked is None and is_nearly_spanned_by_always(related)):
+        by_default = selection.joint_asked is None
+        if responds := design.joint or (by_default and is_nearly_spanned_by_always(related)):
             weights = rows.weights * family.irls_weight(fit.linpred(rows))
             coef -= _controls_response(Rows(related), weights, coef[design.targets])
     if (linear := fit.coefficients()) is not None:
@@ -114,7 +117,25 @@ def _refit_controls(
             reach,
             maxiter=999,
         )
+        if responds and len(design.always):
+            coef += _always_refitted(rows, family, weights, result(design) + rows.offset)
     return result
+
+
+def _always_refitted(rows: Rows, family: Family, weights: Array, linpred: Array) -> Array:
+    """The change in the constant and the `always` coefficients that maximises the likelihood.
+
+    Everything else in `linpred` stays. There is no change if those controls separate the outcome.
+    """
+    design, change = rows.design, np.zeros(len(rows.design.names))
+    free = np.append(design.constant, design.always)
+    likelihood = Likelihood(rows, rows.y, weights, family, linpred)
+    unit = likelihood.scale
+    fit = minimise(likelihood.on(free), change[free], 1e-11 * unit, flat=1e-7 * unit)
+    if fit.converged and not fit.flat:
+        change[free] = fit.coef
+        change[CONSTANT] -= change @ design.shift
+    return change
 
 
 def _related_controls(design: Design, selection: Selection, fit: Predictor) -> Array:

@@ -192,7 +192,7 @@ class TestSpelling:
         data = pairs("logit")
         fit = model("logit", data, formula, **roles).fit(n_rep=3, joint=joint)
         rates = [values.groupby(data["south"]).mean() for values in (fit.predict(), data["y"])]
-        assert_allclose(*rates, atol=0.005)
+        assert_allclose(*rates, atol=1e-7 if "always" in roles else 0.005)
 
 
 @pytest.mark.parametrize("kind", FAMILIES)
