@@ -52,7 +52,9 @@ def only_rounding(data: Prepared, order: Array, faint: dict[int, Leftover]) -> l
 
 
 def warn_of_faint(data: Prepared, order: Array, faint: dict[int, Leftover]) -> None:
-    design, suspects = data.design, _not_derived(data, order, faint)
+    design = data.design
+    # Candidates are often powers and products that were made beforehand, and none is of interest.
+    suspects = [col for col in _not_derived(data, order, faint) if col not in design.controls]
     # Rounding to a unit leaves 0.29 of it. So can real changes of one unit, hence no refusal.
     if names := [
         design.names[col]

@@ -13,6 +13,9 @@ from dyadic_dml._dask.source import DaskSource
 from dyadic_dml._dask.table import _checked, _on_rows
 from dyadic_dml.exceptions import DataError, DataWarning, SpecificationError
 
+# One level of `region` has a single row, on purpose.
+pytestmark = pytest.mark.filterwarnings("ignore:The estimate for .*region.* rests on one cluster")
+
 CUT = 0.25
 
 

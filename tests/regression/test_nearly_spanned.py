@@ -1,13 +1,16 @@
 """What the effects or the other columns span, exactly or but for rounding, gets no number."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
-from dyadic_dml import dyadic_iv, dyadic_ols, dyadic_poisson
+from dyadic_dml import dyadic_iv, dyadic_logit, dyadic_ols, dyadic_poisson
 from dyadic_dml.exceptions import CollinearityWarning, DataWarning, EstimationError
+from dyadic_dml.replication import load_fta
 
 NODES, EFFECTS = ("i", "j"), "i^t + j^t"
 SPANS = pytest.mark.parametrize(
@@ -148,3 +151,12 @@ def test_two_decimals_are_warned_of_unless_more_than_the_last_is_left(panel, spa
     with pytest.warns(CollinearityWarning, match="of 'rounded' than its last digit"):
         entry(f"{outcome} ~ x + rounded", data, NODES, **span).fit()
     entry(f"{outcome} ~ x + varied", data, NODES, **span).fit()
+
+
+def test_the_papers_powers_and_products_among_the_controls_are_not_suspected():
+    sample = load_fta()
+    model = dyadic_logit("fta ~ dist", sample.frame, controls=sample.controls)
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model.fit(method="mle", cov_type="nonrobust")
+    assert not [one for one in caught if "rounding" in str(one.message)]
