@@ -151,6 +151,15 @@ class AverageEffects(Augmented):
         confounded = _owed_to_left_out(nuisances, design.targets)
         return nuisances | {"confounded": lambda rows: np.tile(confounded, (len(rows), 1))}
 
+    def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
+        """A linear model's effects need no nuisance, so a joint fit averages them over all rows."""
+        theta, held_out = super().solve(held_out)
+        if self.family.linear and held_out.rows.design.joint:
+            rows = Rows(held_out.rows.design)
+            totals = rows.weights @ self.values(theta[: self.n_base], rows, {})
+            theta[self.n_base :] = totals / (rows.weights @ self.within(rows))
+        return theta, held_out
+
     def describe(self, held_out: HeldOut) -> dict[str, Array]:
         if self.family.linear:
             return {}

@@ -239,7 +239,7 @@ class TestCombiningSplits:
 
     def test_a_linear_models_average_effect_is_that_of_its_coefficients(self):
         data = pairs("ols")
-        fit = model("ols", data, "y ~ km * south").fit(crossfit="all", n_rep=5)
+        fit = model("ols", data, "y ~ km * south").fit(n_rep=5)
         expected = fit.params["south"] + data["km"].mean() * fit.params["km:south"]
         assert_allclose(fit.average_effects("south").params, expected, rtol=1e-6)
 
