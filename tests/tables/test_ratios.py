@@ -61,7 +61,7 @@ def _counts():
         (lambda f: smf.negativebinomial("y ~ d", f), ["alpha"]),
         (lambda f: sm.GeneralizedPoisson.from_formula("y ~ d", f), ["alpha"]),
         (lambda f: sm.ZeroInflatedPoisson(f["y"], f[["d"]], inflation="probit"), ["inflate_const"]),
-        (lambda f: OrderedModel.from_formula("rank ~ d", f, distr="logit"), ["0.0/1.0", "1.0/2.0"]),
+        (lambda f: OrderedModel(f["rank"].astype(int), f[["d"]], distr="logit"), ["0/1", "1/2"]),
         (lambda f: BetaModel.from_formula("share ~ d", f), ["precision"]),
         (lambda f: smf.mixedlm("np.log(share) ~ d", f, groups="node_i"), ["node_i Var"]),
         (lambda f: smf.glm("share ~ d", f, family=sm.families.Gamma(sm.families.links.Log())), []),
