@@ -11,10 +11,10 @@ from .._inference.jackknife import LeaveOut, warn_if_unidentified
 from .._limits import check_limit
 from .._linalg import Array
 from .._parallel import progress_bar, warn_once
+from .._regression.absorbed.cell_effects import CellEffects, CellFit
+from .._regression.absorbed.cell_responses import Responses
+from .._regression.absorbed.nearly_spanned import faint_beside_effects
 from .._regression.base import REFIT, check_size, ordered, require, warn_not_converged
-from .._regression.cell_effects import CellEffects, CellFit
-from .._regression.cell_responses import Responses
-from .._regression.nearly_spanned import faint_beside_effects
 from ..exceptions import EstimationError
 from .clusters import cluster_terms
 from .cohorts import Cells

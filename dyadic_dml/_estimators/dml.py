@@ -22,7 +22,7 @@ from .._limits import check_limit
 from .._linalg import Array
 from .._messages import listing
 from .._parallel import one_thread
-from .._regression.demeaned import demeaned_for_selection
+from .._regression.absorbed.demeaned import demeaned_for_selection
 from .._scores.aipw import AIPWScore
 from .._scores.base import Moment
 from ..exceptions import SpecificationError

@@ -19,9 +19,9 @@ from .._learners.training import Training
 from .._linalg import Array
 from .._messages import generator, plural, warn
 from .._parallel import one_thread
-from .._regression.absorbed_maximum import fit_dropping_separated
+from .._regression.absorbed.demeaned import absorbs_nodes, demeaned_design, demeaned_for_selection
+from .._regression.absorbed.maximum import fit_dropping_separated
 from .._regression.base import PERFECT
-from .._regression.demeaned import absorbs_nodes, demeaned_design, demeaned_for_selection
 from .._scores.glm import GLMScore, JointGLMScore
 from ..exceptions import CovarianceWarning, SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._design.rank import spanned
 from .._messages import listing, plural, warn
-from .._regression.absorbed_maximum import identified
+from .._regression.absorbed.maximum import identified
 from ..exceptions import CollinearityWarning
 from .specification import Specification
 

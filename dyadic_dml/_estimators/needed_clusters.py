@@ -11,7 +11,7 @@ import numpy as np
 from .._design.design import CONSTANT, Design, Rows
 from .._design.rank import null_space
 from .._linalg import Array
-from .._regression.demeaned import demeaned_design, demeaner_of
+from .._regression.absorbed.demeaned import demeaned_design, demeaner_of
 
 #: From an estimate's number, some rows, and directions in which those leave the coefficients free
 #: (directions by the design's columns): whether the estimate moves along any of them.

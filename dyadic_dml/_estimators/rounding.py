@@ -9,8 +9,8 @@ from .._design.design import Design, Rows
 from .._design.rank import independent
 from .._linalg import Array
 from .._messages import listing, warn
+from .._regression.absorbed.nearly_spanned import ROUNDING, faint_in
 from .._regression.base import ABSORBED, SPANNED, Leftover
-from .._regression.nearly_spanned import ROUNDING, faint_in
 from ..exceptions import CollinearityWarning, EstimationError
 
 

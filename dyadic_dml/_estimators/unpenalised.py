@@ -15,9 +15,9 @@ from .._inference.covariances import Counts
 from .._inference.sandwich import warn_if_zero
 from .._linalg import Array
 from .._messages import listing, plural, warn
+from .._regression.absorbed.bias_correction import why_no_bias_correction
+from .._regression.absorbed.fit import fit_absorbed
 from .._regression.base import PERFECT, Goodness, UnpenalisedFit
-from .._regression.bias_correction import why_no_bias_correction
-from .._regression.fixed_effects import fit_absorbed
 from .._regression.likelihood import fit_likelihood
 from .._regression.two_stage import fit_2sls
 from ..exceptions import CollinearityWarning, SeparationWarning, SpecificationError

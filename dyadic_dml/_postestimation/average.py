@@ -27,11 +27,11 @@ from .._learners.scikit import resolve_learners
 from .._limits import check_limit
 from .._linalg import Array
 from .._messages import listing, warn
-from .._regression.demeaned import demeaned_design
+from .._regression.absorbed.demeaned import demeaned_design
 from .._scores.augmented import AverageEffects
 from ..exceptions import CovarianceWarning, EstimationError, SpecificationError, SplitWarning
-from .identified import Counterfactuals
 from .plug_in import Move, fitted_linpred, plug_in_effects
+from .variables.identified import Counterfactuals
 
 #: A method's average effects: the fit's estimate, with their `params` and `inference`.
 AfterFit = Callable[[Specification, Estimate, Any, Counterfactuals], Estimate]

@@ -11,7 +11,7 @@ from .._glm.changes import RowEffects
 from .._glm.families import Family
 from .._inference.jackknife import jackknife_variance
 from .._linalg import Array
-from .._regression.fixed_effects import fit_absorbed
+from .._regression.absorbed.fit import fit_absorbed
 from .._regression.likelihood import fit_likelihood
 from .._regression.refits import OFF
 from ..exceptions import EstimationError

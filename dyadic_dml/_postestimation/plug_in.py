@@ -23,7 +23,7 @@ from .._inference.covariances import Linearisation, Variance
 from .._inference.jackknife import LeaveOut
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, independent_columns, outer_sum, solve_psd, submatrix, whitener
-from .._regression.bias_correction import binary_bias
+from .._regression.absorbed.bias_correction import binary_bias
 from ..exceptions import EstimationError
 from .effect_refits import EffectRefits, growth_of_means, with_refits
 

@@ -23,7 +23,7 @@ from .._learners.directions import projection_on_unpenalised
 from .._learners.scikit import resolve_learners
 from .._learners.training import Column, Training
 from .._linalg import Array, outer_sum, solve_psd
-from .._regression.demeaned import demeaned_design, demeaner_of
+from .._regression.absorbed.demeaned import demeaned_design, demeaner_of
 
 #: A move of the linear predictor that multiplies a row's odds or flow by twenty.
 _WILD_MOVE = 3.0

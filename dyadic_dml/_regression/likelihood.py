@@ -12,6 +12,7 @@ from .._glm.newton import MAX_STEPS, LossGradHess, Minimum, minimise
 from .._glm.objectives import Likelihood
 from .._inference.jackknife import LeaveOut
 from .._linalg import Array, independent_columns, solve_psd
+from .absorbed.nearly_spanned import faint_by_gram, faint_in
 from .base import (
     PERFECT,
     SEPARATED,
@@ -23,7 +24,6 @@ from .base import (
     unshift,
     warn_not_converged,
 )
-from .nearly_spanned import faint_by_gram, faint_in
 from .refits import PlainMaximum, refined
 from .scores import Scores
 from .separation import separated, separated_at

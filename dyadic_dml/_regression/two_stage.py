@@ -18,9 +18,9 @@ from .._inference.jackknife import LeaveOut, solve_leave_out, steps_without
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, inverse, outer_sum, whitener
 from ..exceptions import EstimationError
+from .absorbed.demeaned import demeaned_design, demeaner_of
+from .absorbed.nearly_spanned import faint_in
 from .base import ABSORBED, SPANNED, UnpenalisedFit, check_size, ordered, require, unshift
-from .demeaned import demeaned_design, demeaner_of
-from .nearly_spanned import faint_in
 from .refits import under_effects
 from .scores import Scores
 

@@ -14,7 +14,8 @@ from oracle import refitted_bse
 from dyadic_dml import make_pairs
 from dyadic_dml._design import tuning
 from dyadic_dml._fixef import blocks, demean, leave_out
-from dyadic_dml._regression import absorbed_refits, fixed_effects
+from dyadic_dml._regression.absorbed import fit as fixed_effects
+from dyadic_dml._regression.absorbed import refits as absorbed_refits
 from dyadic_dml.exceptions import EstimationError, SeparationWarning
 
 NODES = ("i", "j")

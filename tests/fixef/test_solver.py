@@ -11,7 +11,8 @@ from numpy.testing import assert_allclose
 import dyadic_dml
 from dyadic_dml import dyadic_logit, dyadic_ols, dyadic_poisson
 from dyadic_dml._fixef import leave_out, preconditioners
-from dyadic_dml._regression import absorbed_maximum, irls
+from dyadic_dml._regression.absorbed import irls
+from dyadic_dml._regression.absorbed import maximum as absorbed_maximum
 from dyadic_dml.exceptions import ConvergenceWarning, DataWarning, DesignSizeError
 
 pytestmark = pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.SeparationWarning")

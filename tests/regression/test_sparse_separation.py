@@ -7,7 +7,8 @@ from scipy import optimize, sparse
 
 import dyadic_dml
 from dyadic_dml._design import tuning
-from dyadic_dml._regression import free_directions, separation
+from dyadic_dml._regression import separation
+from dyadic_dml._regression.absorbed import free_directions
 
 pytestmark = pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.DyadicWarning")
 BY_PRODUCT = "i:t:k + j:t:k + i:j:k"

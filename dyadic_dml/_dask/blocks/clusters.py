@@ -16,8 +16,8 @@ from ..._fixef.nesting import lies_within
 from ..._fixef.rank import Piece, absorbed_rank, count_levels, essential_pieces, pieces_of
 from ..._formula.table import Table, plain
 from ..._linalg import Array
-from ..._regression.fixed_effects import AbsorbedFit, row_scores
-from ..._regression.irls import BatchFit
+from ..._regression.absorbed.fit import AbsorbedFit, row_scores
+from ..._regression.absorbed.irls import BatchFit
 from ..stamps import only, places_among
 from ..table import empty_table
 from .lone_clusters import Reliance, rests_on_one

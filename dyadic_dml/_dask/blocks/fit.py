@@ -16,10 +16,10 @@ from ..._estimators.unpenalised import describe, protected_columns, warn_of_omit
 from ..._inference.covariances import Counts
 from ..._linalg import Array
 from ..._methods import MLE, Method
+from ..._regression.absorbed.bias_correction import why_no_bias_correction
+from ..._regression.absorbed.fit import AbsorbedFit
+from ..._regression.absorbed.irls import BatchFit
 from ..._regression.base import PERFECT
-from ..._regression.bias_correction import why_no_bias_correction
-from ..._regression.fixed_effects import AbsorbedFit
-from ..._regression.irls import BatchFit
 from ...exceptions import SpecificationError
 from .clusters import cluster_roots
 from .lone_clusters import Reliance, rests_on_one

@@ -9,8 +9,8 @@ from ..._design.network import group_sums
 from ..._estimators.checks import ONE_NODE
 from ..._fixef.batches import Batches
 from ..._linalg import Array
-from ..._regression.fixed_effects import AbsorbedFit, row_information
-from ..._regression.irls import BatchFit
+from ..._regression.absorbed.fit import AbsorbedFit, row_information
+from ..._regression.absorbed.irls import BatchFit
 
 
 class Reliance:

@@ -19,7 +19,7 @@ from ..._glm.families import Family
 from ..._linalg import Array
 from ..._postestimation.new_rows import on_table, variables_of, warn_of_unknown
 from ..._postestimation.predictor import LinearPredictor, alias_gram, omitted_alias, with_effects
-from ..._regression.irls import BatchFit
+from ..._regression.absorbed.irls import BatchFit
 from ...exceptions import DataError
 from ..stamps import in_another_order, names_of, places_among
 from ..table import empty_table

@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from .._design.network import column_sets
-from .._fixef.demean import Demeaner
-from .._linalg import Array
+from ..._design.network import column_sets
+from ..._fixef.demean import Demeaner
+from ..._linalg import Array
 
 #: About the most entries that one pivot may add to the equations.
 _FILL = 16

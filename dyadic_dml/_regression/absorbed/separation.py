@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._design.effects import Effects
-from .._fixef.basis import DemeanedColumns, demeaned_basis
-from .._fixef.batches import Batches
-from .._fixef.blocks import Batch
-from .._glm.families import Family
-from .._linalg import Array
+from ..._design.effects import Effects
+from ..._fixef.basis import DemeanedColumns, demeaned_basis
+from ..._fixef.batches import Batches
+from ..._fixef.blocks import Batch
+from ..._glm.families import Family
+from ..._linalg import Array
+from ..separation import distinct_moves, solve_separation_lp
 from .free_directions import free_directions
-from .separation import distinct_moves, solve_separation_lp
 
 #: From an item to its batch, and flags for the rows that may be separated.
 Suspect = Callable[[Any], tuple[Batch, Array]]

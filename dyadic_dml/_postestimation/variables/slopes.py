@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .._linalg import Array
+from ..._linalg import Array
 
 #: From some rows, and a value of the variable on each, to those rows' columns.
 Curve = Callable[[Array, Array], Array]

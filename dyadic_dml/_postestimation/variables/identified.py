@@ -5,21 +5,21 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from .._data.prepared import Prepared
-from .._design.dense import Dense
-from .._design.design import Design, Rows
-from .._estimators.estimate import Estimate
-from .._estimators.specification import Specification
-from .._glm.changes import Change
-from .._linalg import Array, solve_psd, submatrix
-from .._messages import listing, warn
-from .._regression.demeaned import demeaner_of
-from .._regression.nearly_spanned import ROUNDING
-from ..exceptions import DataWarning, DyadicError, EstimationError, SpecificationError
-from .counterfactuals import Counterfactual
+from ..._data.prepared import Prepared
+from ..._design.dense import Dense
+from ..._design.design import Design, Rows
+from ..._estimators.estimate import Estimate
+from ..._estimators.specification import Specification
+from ..._glm.changes import Change
+from ..._linalg import Array, solve_psd, submatrix
+from ..._messages import listing, warn
+from ..._regression.absorbed.demeaned import demeaner_of
+from ..._regression.absorbed.nearly_spanned import ROUNDING
+from ...exceptions import DataWarning, DyadicError, EstimationError, SpecificationError
+from .changes import Counterfactual
+from .places import Variable, Variables
 from .redundant import Redundant
 from .replay import Replay
-from .variables import Variable, Variables
 
 #: A change, with its variable and the columns that it is on.
 _Found = tuple[Variable, Array, Change]

@@ -5,18 +5,18 @@ import itertools
 import numpy as np
 from scipy import linalg, sparse
 
-from .._design.design import Design, Rows
-from .._design.effects import Effects, term_sums
-from .._design.network import Network, components, crossed, members, renumbered
-from .._fixef.demean import Demeaner
-from .._fixef.layout import reciprocal
-from .._fixef.nesting import lies_within, owners
-from .._fixef.rank import essential_terms
-from .._glm.families import Family
-from .._limits import check_limit
-from .._linalg import Array, outer_sum, solve_psd
-from .._messages import warn
-from ..exceptions import DataWarning, SpecificationError
+from ..._design.design import Design, Rows
+from ..._design.effects import Effects, term_sums
+from ..._design.network import Network, components, crossed, members, renumbered
+from ..._fixef.demean import Demeaner
+from ..._fixef.layout import reciprocal
+from ..._fixef.nesting import lies_within, owners
+from ..._fixef.rank import essential_terms
+from ..._glm.families import Family
+from ..._limits import check_limit
+from ..._linalg import Array, outer_sum, solve_psd
+from ..._messages import warn
+from ...exceptions import DataWarning, SpecificationError
 from .copies import observation_weights
 
 Term = tuple[Array, int]

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._formula.parse import Factor
-from .._linalg import Array
-from .._messages import check_choice
+from ..._formula.parse import Factor
+from ..._linalg import Array
+from ..._messages import check_choice
 from .replay import Expression, Replay
 from .shapes import Form, Shapes, multiple, same
 

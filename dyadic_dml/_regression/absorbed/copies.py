@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from .._design.design import Rows
-from .._design.network import crossed
-from .._linalg import Array
+from ..._design.design import Rows
+from ..._design.network import crossed
+from ..._linalg import Array
 
 
 def _refined(groups: Array, values: Array) -> Array:

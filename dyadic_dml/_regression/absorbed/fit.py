@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from .._design.design import Design
-from .._design.network import Network, group_sums
-from .._fixef.batches import Batches, Local, sums_by_key
-from .._fixef.blocks import Batch, split, whole
-from .._glm.families import Family
-from .._inference.sandwich import Sandwich
-from .._linalg import Array, solve_psd
-from .absorbed_maximum import fit_dropping_separated, identified, start_fit
-from .absorbed_refits import AbsorbedMaximum
-from .base import UnpenalisedFit, check_size, ordered, warn_not_converged
+from ..._design.design import Design
+from ..._design.network import Network, group_sums
+from ..._fixef.batches import Batches, Local, sums_by_key
+from ..._fixef.blocks import Batch, split, whole
+from ..._glm.families import Family
+from ..._inference.sandwich import Sandwich
+from ..._linalg import Array, solve_psd
+from ..base import UnpenalisedFit, check_size, ordered, warn_not_converged
 from .bias_correction import incidental_parameter_bias, warn_if_too_large
 from .irls import MAX_STEPS, BatchFit
+from .maximum import fit_dropping_separated, identified, start_fit
 from .nearly_spanned import faint_beside_effects
+from .refits import AbsorbedMaximum
 
 
 class AbsorbedFit:

@@ -11,16 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._design.design import DOUBLE, Rows
-from .._design.effects import term_sums
-from .._fixef.basis import DemeanedColumns
-from .._fixef.batches import Batches, add
-from .._fixef.demean import Demeaner
-from .._fixef.layout import reciprocal
-from .._glm.families import Family
-from .._glm.objectives import level_of
-from .._linalg import Array, outer_sum, solve_psd
-from .base import Goodness
+from ..._design.design import DOUBLE, Rows
+from ..._design.effects import term_sums
+from ..._fixef.basis import DemeanedColumns
+from ..._fixef.batches import Batches, add
+from ..._fixef.demean import Demeaner
+from ..._fixef.layout import reciprocal
+from ..._glm.families import Family
+from ..._glm.objectives import level_of
+from ..._linalg import Array, outer_sum, solve_psd
+from ..base import Goodness
 
 MAX_STEPS = 200
 #: At the maximum, no level's or column's score is over this share of the terms that it sums.

@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._design.dense import Dense
-from .._design.design import OUTCOME, Design, Rows
-from .._design.rank import LENGTH_TOL
-from .._fixef.demean import Demeaner
-from .._fixef.layout import EffectsLayout, reciprocal
-from .._fixef.nesting import lies_within, owners
-from .._linalg import Array
-from .base import warn_not_converged
+from ..._design.dense import Dense
+from ..._design.design import OUTCOME, Design, Rows
+from ..._design.rank import LENGTH_TOL
+from ..._fixef.demean import Demeaner
+from ..._fixef.layout import EffectsLayout, reciprocal
+from ..._fixef.nesting import lies_within, owners
+from ..._linalg import Array
+from ..base import warn_not_converged
 
 
 def demeaned_design(design: Design, demeaner: Demeaner, outcome: Array) -> Design:

@@ -4,13 +4,13 @@ from functools import cached_property
 
 import numpy as np
 
-from .._design.design import Design, Rows
-from .._design.rank import spanned
-from .._estimators.estimate import Estimate
-from .._glm.changes import Change
-from .._linalg import Array, outer_sum, solve_psd
-from .._regression.absorbed_maximum import identified
-from .._regression.demeaned import demeaner_of
+from ..._design.design import Design, Rows
+from ..._design.rank import spanned
+from ..._estimators.estimate import Estimate
+from ..._glm.changes import Change
+from ..._linalg import Array, outer_sum, solve_psd
+from ..._regression.absorbed.demeaned import demeaner_of
+from ..._regression.absorbed.maximum import identified
 
 #: What is left of a change that keeps a relation.
 _TOL = 1e-6

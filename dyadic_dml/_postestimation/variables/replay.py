@@ -11,13 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._formula.blueprint import Blueprint
-from .._formula.parse import Factor, called
-from .._formula.table import Table
-from .._formula.values import Values
-from .._lazy_pickle import LazyPickle
-from .._linalg import Array
-from ..exceptions import DyadicError
+from ..._formula.blueprint import Blueprint
+from ..._formula.parse import Factor, called
+from ..._formula.table import Table
+from ..._formula.values import Values
+from ..._lazy_pickle import LazyPickle
+from ..._linalg import Array
+from ...exceptions import DyadicError
 
 _OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _TAP = "_dyadic_tap"

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from .._design.design import Design
-from .._fixef.blocks import Batch
-from .._fixef.demean import Demeaner
-from .._fixef.leave_out import Demeaned, Downdates
-from .._inference.jackknife import LeaveOut, steps_without
-from .._linalg import Array, solve_psd
-from .absorbed_maximum import fit_dropping_separated
-from .base import REFIT, warn_not_converged
+from ..._design.design import Design
+from ..._fixef.blocks import Batch
+from ..._fixef.demean import Demeaner
+from ..._fixef.leave_out import Demeaned, Downdates
+from ..._inference.jackknife import LeaveOut, steps_without
+from ..._linalg import Array, solve_psd
+from ..base import REFIT, warn_not_converged
+from ..refits import Maximum, refined, residual_after, under_effects
 from .irls import BatchFit, FixedEffectsIRLS
-from .refits import Maximum, refined, residual_after, under_effects
+from .maximum import fit_dropping_separated
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._design import tuning
-from .._design.network import Network, members, one_of_each
-from .._design.tuning import chunks
-from .._inference.sandwich import Sandwich
-from .._linalg import Array, outer_sum, solve_psd, whitener
-from .base import warn_not_converged
+from ..._design import tuning
+from ..._design.network import Network, members, one_of_each
+from ..._design.tuning import chunks
+from ..._inference.sandwich import Sandwich
+from ..._linalg import Array, outer_sum, solve_psd, whitener
+from ..base import warn_not_converged
 from .cell_effects import CellFit
 
 

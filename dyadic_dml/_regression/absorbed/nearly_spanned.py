@@ -6,10 +6,10 @@ distances that were computed for each direction, or a sum that was written to a 
 
 import numpy as np
 
-from .._design.design import Design, Rows
-from .._fixef.basis import column_moments
-from .._linalg import Array, cholesky, unit_diagonal
-from .base import Leftover
+from ..._design.design import Design, Rows
+from ..._fixef.basis import column_moments
+from ..._linalg import Array, cholesky, unit_diagonal
+from ..base import Leftover
 from .irls import FixedEffectsIRLS
 
 #: Six significant digits leave up to this share of the spread of a column such as a sum of logs.

@@ -8,8 +8,8 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from .._formula.parse import Factor
-from .._linalg import Array
+from ..._formula.parse import Factor
+from ..._linalg import Array
 from .replay import Expression, Replay
 from .slopes import is_flat
 

@@ -8,17 +8,17 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._data.prepared import Prepared, stored
-from .._formula.columns import assemble
-from .._formula.parse import Factor
-from .._formula.values import Values
-from .._glm.changes import Change
-from .._linalg import Array
-from .._messages import plural
-from ..exceptions import EstimationError, SpecificationError
+from ..._data.prepared import Prepared, stored
+from ..._formula.columns import assemble
+from ..._formula.parse import Factor
+from ..._formula.values import Values
+from ..._glm.changes import Change
+from ..._linalg import Array
+from ..._messages import plural
+from ...exceptions import EstimationError, SpecificationError
+from .places import Variable, Variables
 from .replay import Replay
 from .slopes import Slopes, is_flat
-from .variables import Variable, Variables
 
 
 class Counterfactual:

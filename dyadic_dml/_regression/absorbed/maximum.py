@@ -8,17 +8,17 @@ from functools import partial
 
 import numpy as np
 
-from .._design.design import Design
-from .._fixef.basis import DemeanedBasis, DemeanedColumns, demeaned_basis
-from .._fixef.batches import Batches
-from .._fixef.blocks import Batch, split
-from .._glm.families import Family
-from .._linalg import Array
-from ..exceptions import EstimationError
-from .absorbed_separation import without_constant_groups, without_separated
-from .base import ABSORBED, CONSTANT_GROUPS, PERFECT, SEPARATED, ordered, require
+from ..._design.design import Design
+from ..._fixef.basis import DemeanedBasis, DemeanedColumns, demeaned_basis
+from ..._fixef.batches import Batches
+from ..._fixef.blocks import Batch, split
+from ..._glm.families import Family
+from ..._linalg import Array
+from ...exceptions import EstimationError
+from ..base import ABSORBED, CONSTANT_GROUPS, PERFECT, SEPARATED, ordered, require
+from ..separation import nearly_separated
 from .irls import MAX_STEPS, BatchFit, FixedEffectsIRLS
-from .separation import nearly_separated
+from .separation import without_constant_groups, without_separated
 
 #: Steps after which a binary outcome is suspected of being separated.
 _PATIENCE = 14

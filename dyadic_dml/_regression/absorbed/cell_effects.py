@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._design.design import Design
-from .._design.effects import Effects
-from .._fixef.batches import Local
-from .._fixef.blocks import whole
-from .._fixef.demean import Demeaner
-from .._glm.families import Family
-from .._linalg import Array, solve_psd
-from .absorbed_maximum import fit_dropping_separated, identified
-from .base import ordered
+from ..._design.design import Design
+from ..._design.effects import Effects
+from ..._fixef.batches import Local
+from ..._fixef.blocks import whole
+from ..._fixef.demean import Demeaner
+from ..._glm.families import Family
+from ..._linalg import Array, solve_psd
+from ..base import ordered
+from .maximum import fit_dropping_separated, identified
 
 #: The effects' solver recovers an identified contrast of standard normal draws to well under this.
 _RECOVERED = 1e-4

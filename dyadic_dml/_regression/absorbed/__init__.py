@@ -1,0 +1,1 @@
+"""Unpenalised fits with absorbed effects."""
