@@ -19,7 +19,7 @@ from ..exceptions import ConvergenceWarning, EstimationError, SeparationWarning,
 class NuisanceDiagnostics:
     """Totals over nuisance fits, by equation."""
 
-    n_blocks: int = 0
+    n_fold_fits: int = 0
     #: How often each column was kept.
     kept: dict[str, Array] = field(default_factory=dict)
     #: The weighted sum of the out-of-fold loss, and the sum of the weights.
@@ -32,8 +32,8 @@ class NuisanceDiagnostics:
 
     @classmethod
     def of(cls, nuisances: Mapping[str, RowFunction], rows: Rows) -> NuisanceDiagnostics:
-        """One block's, with the losses on these rows."""
-        diagnostics, names = cls(n_blocks=1), rows.design.names
+        """One fold fit's, with the losses on these rows."""
+        diagnostics, names = cls(n_fold_fits=1), rows.design.names
         for key, fit in nuisances.items():
             if isinstance(fit, Nuisance):
                 name = names[fit.outcome.number] if isinstance(fit.outcome, Column) else key
@@ -47,7 +47,7 @@ class NuisanceDiagnostics:
         return diagnostics
 
     def add(self, other: NuisanceDiagnostics) -> None:
-        self.n_blocks += other.n_blocks
+        self.n_fold_fits += other.n_fold_fits
         for mine, theirs in zip(
             (self.kept, self.loss, self.counts), (other.kept, other.loss, other.counts), strict=True
         ):
@@ -74,7 +74,7 @@ def _check_targets_vary(design: Design, diagnostics: NuisanceDiagnostics) -> Non
 
 def _report_alerts(diagnostics: NuisanceDiagnostics, n_splits: int) -> None:
     for (alert, equation), count in diagnostics.alerts.items():
-        where = f"in {count:,} of {diagnostics.n_blocks:,} fits of the equation for {equation!r}"
+        where = f"in {count:,} of {diagnostics.n_fold_fits:,} fits of the equation for {equation!r}"
         if alert == "unconverged":
             warn(
                 f"The solver did not converge {where}. Look for extreme values and nearly "

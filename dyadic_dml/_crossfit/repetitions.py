@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import Any
 
-from .._inference.splits import Solution, median_rule, pooled_rule
+from .._inference.splits import SplitEstimate, median_rule, pooled_rule
 from .._messages import listing, plural, warn
 from .._parallel import (
     count_workers,
@@ -22,16 +22,16 @@ from .._scores.base import Moment, NoRoot
 from ..exceptions import EstimationError, FoldError, SplitWarning
 from .diagnostics import NuisanceDiagnostics, report_fits
 from .sizes import check_sizes
-from .split import BlockFit, FoldAssignment, Job, SplitFit, fit_blocks, fit_split
+from .split import FoldAssignment, FoldFit, Job, SplitFit, fit_folds, fit_split
 
 
 @dataclass(frozen=True)
 class CrossFit:
     """The combined estimate, each repetition's fit, and totals over all nuisance fits."""
 
-    solution: Solution
+    solution: SplitEstimate
     #: The reduced form's, if the fit is pooled or joint.
-    reduced_form: Solution | None
+    reduced_form: SplitEstimate | None
     #: Whether both come from `pooled_rule`.
     pooled: bool
     splits: list[SplitFit]
@@ -43,71 +43,69 @@ class CrossFit:
         return any(s.solution and s.solution.information is not None for s in self.splits)
 
 
-def _block_task(
+def _folds_task(
     job: Job, task: tuple[Moment, FoldAssignment, list[tuple[int, int]]]
-) -> list[BlockFit]:
-    return list(fit_blocks(job, *task))
+) -> list[FoldFit]:
+    return list(fit_folds(job, *task))
 
 
 @dataclass(frozen=True)
 class _Sharing:
-    """Shares a fit's splits, or one split's blocks, between this process and its workers."""
+    """Shares a fit's splits, or one split's fold fits, between this process and its workers."""
 
     #: The job, or what stands for it on the workers.
     shared: Any
     n_jobs: int | None
     bar: Any
 
-    def blocks(
-        self, job: Job, moment: Moment, draw: FoldAssignment, blocks: Sequence[tuple[int, int]]
-    ) -> list[BlockFit]:
-        """Each worker gets one run of blocks, since those share their Gram matrices."""
-        here = until_workers_pay(
-            fit_blocks(job, moment, draw, blocks), len(blocks), self.n_jobs, job
-        )
+    def folds(
+        self, job: Job, moment: Moment, draw: FoldAssignment, cells: Sequence[tuple[int, int]]
+    ) -> list[FoldFit]:
+        """Each worker gets one run of fold fits, since those share their Gram matrices."""
+        here = until_workers_pay(fit_folds(job, moment, draw, cells), len(cells), self.n_jobs, job)
         fits = list(self._counted(here))
-        if rest := blocks[len(fits) :]:
+        if rest := cells[len(fits) :]:
             size = math.ceil(len(rest) / count_workers(self.n_jobs))
             tasks = [(moment, draw, rest[k : k + size]) for k in range(0, len(rest), size)]
-            runs = run_on_workers(_block_task, self.shared, tasks, self.n_jobs)
+            runs = run_on_workers(_folds_task, self.shared, tasks, self.n_jobs)
             fits += self._counted(chain.from_iterable(runs))
         return fits
 
     def splits(
-        self, job: Job, draws: Sequence[FoldAssignment], n_blocks: Sequence[int]
+        self, job: Job, draws: Sequence[FoldAssignment], n_fold_fits: Sequence[int]
     ) -> list[SplitFit]:
-        """Splits go out whole, unless their blocks would keep more workers busy."""
+        """Splits go out whole, unless their fold fits would keep more workers busy."""
         workers = count_workers(self.n_jobs)
-        here = (fit_split(job, draw, self.blocks) for draw in draws)
-        if len(draws) < min(workers, max(n_blocks)):
+        here = (fit_split(job, draw, self.folds) for draw in draws)
+        if len(draws) < min(workers, max(n_fold_fits)):
             return list(here)
         fits = list(until_workers_pay(here, len(draws), self.n_jobs, job))
         if rest := draws[len(fits) :]:
             size = max(len(rest) // (5 * workers), 1)
             for fit in run_on_workers(fit_split, self.shared, rest, self.n_jobs, batch_size=size):
-                self._count(n_blocks[len(fits)])
+                self._count(n_fold_fits[len(fits)])
                 fits.append(fit)
         return fits
 
-    def _counted(self, fits: Iterable[BlockFit]) -> Iterator[BlockFit]:
+    def _counted(self, fits: Iterable[FoldFit]) -> Iterator[FoldFit]:
         for fit in fits:
             self._count(1)
             yield fit
 
-    def _count(self, n_blocks: int) -> None:
-        """A second stage fits blocks that the bar's total leaves out."""
-        self.bar.update(min(n_blocks, self.bar.total - self.bar.n))
+    def _count(self, n_fold_fits: int) -> None:
+        """A second stage fits fold fits that the bar's total leaves out."""
+        self.bar.update(min(n_fold_fits, self.bar.total - self.bar.n))
 
 
 def _run(
-    job: Job, draws: Sequence[FoldAssignment], n_jobs: int | None, bar: Any, n_blocks: list[int]
+    job: Job, draws: Sequence[FoldAssignment], n_jobs: int | None, bar: Any, n_fold_fits: list[int]
 ) -> list[SplitFit]:
     matrix = job.design.matrix
     if n_jobs not in (None, 1):
         matrix.check_local("n_jobs=", "Leave it out, since Dask's workers share each pass")
     n_jobs = n_jobs if matrix.is_local else 1
     with sent_once(job) if count_workers(n_jobs) > 1 else nullcontext(job) as shared:
-        return _Sharing(shared, n_jobs, bar).splits(job, draws, n_blocks)
+        return _Sharing(shared, n_jobs, bar).splits(job, draws, n_fold_fits)
 
 
 def cross_fit(
@@ -115,10 +113,12 @@ def cross_fit(
 ) -> CrossFit:
     """Run every repetition and combine those that have an estimate."""
     check_sizes(job, len(draws))
-    n_blocks = [len(job.scheme.split(draw.labels, job.design.network).blocks) for draw in draws]
-    bar = progress_bar(sum(n_blocks), progress, "Cross-fitting", "fold")
+    n_fold_fits = [
+        len(job.scheme.split(draw.labels, job.design.network).scored_cells) for draw in draws
+    ]
+    bar = progress_bar(sum(n_fold_fits), progress, "Cross-fitting", "fold")
     with warn_once(), bar, one_thread():
-        fits = _run(job, draws, n_jobs, bar, n_blocks)
+        fits = _run(job, draws, n_jobs, bar, n_fold_fits)
     fits = _without_blind(fits)
     diagnostics = NuisanceDiagnostics()
     for fit in fits:

@@ -9,7 +9,7 @@ from .._design.design import Rows
 from .._design.folds import Split
 from .._design.network import Network
 from .._inference.covariances import HC0, Covariance
-from .._inference.splits import Solution
+from .._inference.splits import SplitEstimate
 from .._linalg import Array
 from .._scores.base import HeldOut, Moment
 from .variance import every_pair_variance, independent_rows_variance, within_fold_variance
@@ -30,10 +30,10 @@ class Scheme:
     between_folds: bool
     #: The most folds that a network allows, and why.
     most_folds: Callable[[Network], tuple[int, str]]
-    #: The held-out rows' weights, from those rows and the number in each block.
+    #: The held-out rows' weights, from those rows and the number in each fold fit.
     weights: Callable[[Rows, Split, Sequence[int]], Array]
     #: One split's own variance.
-    variance: Callable[[Moment, Array, HeldOut, Split], Solution]
+    variance: Callable[[Moment, Array, HeldOut, Split], SplitEstimate]
     #: What results report, if not the ``cov_type`` that was asked for.
     covariance: Covariance | None
 

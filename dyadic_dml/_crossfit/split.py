@@ -1,4 +1,4 @@
-"""One split: learn the nuisances for each of its blocks, pool the scored rows, and solve."""
+"""One split: learn the nuisances for each of its fold fits, pool the scored rows, and solve."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ import numpy as np
 from .._design.design import Design, Rows
 from .._design.folds import Split, SplitRows
 from .._design.rank import LENGTH_TOL
-from .._inference.splits import Solution
+from .._inference.splits import SplitEstimate
 from .._learners.base import Context, Learner
 from .._learners.training import RowFunction, Training
 from .._linalg import Array
@@ -50,8 +50,8 @@ class NuisanceValues:
 
 
 @dataclass(frozen=True)
-class BlockFit:
-    """`touching` has every row with a node in the block's fold. It serves only the variance."""
+class FoldFit:
+    """`touching` has every row with a node in the scored fold. It serves only the variance."""
 
     held_out: NuisanceValues
     diagnostics: NuisanceDiagnostics
@@ -63,34 +63,32 @@ class SplitFit:
     """One repetition's solution (and its reduced form's), or why there is none."""
 
     diagnostics: NuisanceDiagnostics
-    solution: Solution | None = None
-    reduced_form: Solution | None = None
+    solution: SplitEstimate | None = None
+    reduced_form: SplitEstimate | None = None
     failure: Exception | None = None
     #: In a joint fit, whether some combination of the targets is constant on the scored rows.
     is_blind: bool = False
 
 
-def fit_blocks(
-    job: Job, moment: Moment, draw: FoldAssignment, blocks: Iterable[tuple[int, int]]
-) -> Iterator[BlockFit]:
-    """Learn the nuisances for some blocks of a split, and evaluate them on the scored rows."""
+def fit_folds(
+    job: Job, moment: Moment, draw: FoldAssignment, cells: Iterable[tuple[int, int]]
+) -> Iterator[FoldFit]:
+    """Learn the nuisances for some fold fits of a split, and evaluate them on the scored rows."""
     split = job.scheme.split(draw.labels, job.design.network)
     shared = SplitRows(job.design, split)
-    for block in blocks:
-        rng = np.random.default_rng([draw.seed, *block])
+    for cell in cells:
+        rng = np.random.default_rng([draw.seed, *cell])
         context = Context(rng, dyadic=not split.by_row)
-        test = Rows(job.design, split.held_out(block))
+        test = Rows(job.design, split.held_out(cell))
         more = job.pooled and not job.scheme.scores_every_row
-        touching = Rows(job.design, split.touching(block[0])) if more else None
-        yield _fit_block(
-            moment, Training(shared.train(block), job.learners, context), test, touching
-        )
+        touching = Rows(job.design, split.touching(cell[0])) if more else None
+        yield _fit_fold(moment, Training(shared.train(cell), job.learners, context), test, touching)
 
 
-def _fit_block(moment: Moment, train: Training, test: Rows, touching: Rows | None) -> BlockFit:
+def _fit_fold(moment: Moment, train: Training, test: Rows, touching: Rows | None) -> FoldFit:
     nuisances = moment.fit(train)
     held_out, diagnostics = _evaluate(nuisances, test), NuisanceDiagnostics.of(nuisances, test)
-    return BlockFit(
+    return FoldFit(
         held_out, diagnostics, None if touching is None else _evaluate(nuisances, touching)
     )
 
@@ -112,15 +110,15 @@ def _join(design: Design, parts: Sequence[NuisanceValues]) -> tuple[Rows, Eta]:
     return Rows(design, np.concatenate([part.positions for part in parts])), eta
 
 
-def _pool(job: Job, split: Split, fits: Sequence[BlockFit]) -> HeldOut:
-    """The scored rows of all blocks."""
+def _pool(job: Job, split: Split, fits: Sequence[FoldFit]) -> HeldOut:
+    """The scored rows of all fold fits."""
     rows, eta = _join(job.design, [fit.held_out for fit in fits])
     weights = job.scheme.weights(rows, split, [len(fit.held_out.positions) for fit in fits])
     return HeldOut(rows, eta, weights / weights.sum())
 
 
 def _every_row(
-    split: Split, fits: Sequence[BlockFit], held_out: HeldOut
+    split: Split, fits: Sequence[FoldFit], held_out: HeldOut
 ) -> tuple[NodeIncidence, Eta]:
     """Each node's rows, with nuisances from fits that never saw that node."""
     if split.between_folds:
@@ -144,27 +142,27 @@ def _is_blind(rows: Rows) -> bool:
     return bool(np.count_nonzero(spreads > LENGTH_TOL) < values.shape[1])
 
 
-BlockRunner = Callable[[Job, Moment, FoldAssignment, Sequence[tuple[int, int]]], Iterable[BlockFit]]
+FoldRunner = Callable[[Job, Moment, FoldAssignment, Sequence[tuple[int, int]]], Iterable[FoldFit]]
 
 
-def fit_split(job: Job, draw: FoldAssignment, run_blocks: BlockRunner = fit_blocks) -> SplitFit:
+def fit_split(job: Job, draw: FoldAssignment, run_fold_fits: FoldRunner = fit_folds) -> SplitFit:
     """Cross-fit one repetition."""
     split = job.scheme.split(draw.labels, job.design.network)
     moment, diagnostics = job.moment, NuisanceDiagnostics()
     try:
         split.check(job.design)
-        fits = list(run_blocks(job, moment, draw, split.blocks))
+        fits = list(run_fold_fits(job, moment, draw, split.scored_cells))
         for own in [fit.diagnostics for fit in fits]:
             diagnostics.add(own)
         theta, held_out = moment.solve(_pool(job, split, fits))
         diagnostics.alerts.update(held_out.alerts)
         diagnostics.counts = moment.describe(held_out)
         if (second := moment.second_stage(theta)) is not None:
-            return fit_split(replace(job, moment=second), draw, run_blocks)
+            return fit_split(replace(job, moment=second), draw, run_fold_fits)
         jackknife = _every_row(split, fits, held_out) if job.pooled else None
         del fits
 
-        def finish(moment: Moment, joint: bool, theta: Array, held_out: HeldOut) -> Solution:
+        def finish(moment: Moment, joint: bool, theta: Array, held_out: HeldOut) -> SplitEstimate:
             solution = job.scheme.variance(moment, theta, held_out, split)
             return replace(
                 solution,

@@ -11,7 +11,7 @@ from .._design.folds import Split
 from .._design.network import group_sums
 from .._inference.jackknife import UNIDENTIFIED
 from .._inference.sandwich import remove_double_count
-from .._inference.splits import NodeJackknife, Solution
+from .._inference.splits import NodeJackknife, SplitEstimate
 from .._linalg import Array, inverse
 from .._scores.base import (
     ByGroup,
@@ -30,29 +30,33 @@ from .leave_out import is_heavy, one_step, solve_again
 _SMALL_SAMPLE = 60
 
 
-def within_fold_variance(moment: Moment, theta: Array, held_out: HeldOut, split: Split) -> Solution:
+def within_fold_variance(
+    moment: Moment, theta: Array, held_out: HeldOut, split: Split
+) -> SplitEstimate:
     """The paper's ``J^-1 Gamma J^-1' / N``. The weights carry its ``1 / (K m_k)``."""
     influence = _influence(moment, theta, held_out)[0]
     factor = split.n_folds * (np.bincount(split.labels) - 1) / split.network.n_nodes
     root = influence * np.sqrt(factor[split.labels])[:, None]
-    return Solution(theta, root.T @ root, influence)
+    return SplitEstimate(theta, root.T @ root, influence)
 
 
-def every_pair_variance(moment: Moment, theta: Array, held_out: HeldOut, split: Split) -> Solution:
+def every_pair_variance(
+    moment: Moment, theta: Array, held_out: HeldOut, split: Split
+) -> SplitEstimate:
     """The node jackknife on the scored rows, with its node part enlarged by `_SMALL_SAMPLE`."""
     found = NodeIncidence.both(held_out.rows).jackknife(moment, theta, held_out)
     by_node, sound = found.changes.T @ found.changes, ~np.any(found.unidentified, axis=0)
     cov = remove_double_count(by_node, found.pair, found.pair_no_loops, sound)
     cov = found.pair + (1 + _SMALL_SAMPLE / split.network.n_nodes) * (cov - found.pair)
-    return Solution(theta, cov, found.changes, unidentified=found.unidentified)
+    return SplitEstimate(theta, cov, found.changes, unidentified=found.unidentified)
 
 
 def independent_rows_variance(
     moment: Moment, theta: Array, held_out: HeldOut, split: Split
-) -> Solution:
+) -> SplitEstimate:
     """The sum of the rows' squared influence, as in conventional DML."""
     influence, by_row = _influence(moment, theta, held_out)
-    return Solution(theta, by_row, influence)
+    return SplitEstimate(theta, by_row, influence)
 
 
 def _influence(moment: Moment, theta: Array, held_out: HeldOut) -> tuple[Array, Array]:

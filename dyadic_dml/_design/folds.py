@@ -1,4 +1,4 @@
-"""Sample splits. Fold labels become blocks of training rows and scored rows."""
+"""Sample splits. Fold labels become sets of training rows and scored rows."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ def draw_row_folds(rank: Array, n_folds: int, rng: np.random.Generator) -> Array
 class Split:
     """Fold labels: of nodes, or of rows if `by_row`.
 
-    A row's cell is the pair of folds that its nodes are in. Block (k, l) scores cell (k, l)
+    A row's cell is the pair of folds that its nodes are in. Fold fit (k, l) scores cell (k, l)
     and trains on the cells that touch neither fold.
     """
 
@@ -59,26 +59,26 @@ class Split:
         return np.bincount(self.cell, minlength=self.n_folds**2).reshape(self.n_folds, -1)
 
     @cached_property
-    def blocks(self) -> list[tuple[int, int]]:
-        """The blocks that have rows to score."""
+    def scored_cells(self) -> list[tuple[int, int]]:
+        """The cells that have rows to score."""
         cells = np.argwhere(self.sizes).tolist()
         return [(a, b) for a, b in cells if a == b or self.between_folds]
 
-    def training_cells(self, block: tuple[int, int]) -> Array:
+    def training_cells(self, scored_cell: tuple[int, int]) -> Array:
         """A flag per cell."""
         outside = np.ones(self.n_folds, dtype=bool)
-        outside[list(block)] = False
+        outside[list(scored_cell)] = False
         return np.outer(outside, outside).ravel()
 
-    def train(self, block: tuple[int, int]) -> Array:
-        return np.flatnonzero(self.training_cells(block).take(self.cell))
+    def train(self, scored_cell: tuple[int, int]) -> Array:
+        return np.flatnonzero(self.training_cells(scored_cell).take(self.cell))
 
     def touching(self, fold: int) -> Array:
         """The rows with a node in the fold."""
         return np.flatnonzero((~self.training_cells((fold, fold))).take(self.cell))
 
-    def held_out(self, block: tuple[int, int]) -> Array:
-        return np.flatnonzero(self.cell == block[0] * self.n_folds + block[1])
+    def held_out(self, scored_cell: tuple[int, int]) -> Array:
+        return np.flatnonzero(self.cell == scored_cell[0] * self.n_folds + scored_cell[1])
 
     def _n_unscored_folds(self) -> int:
         """The number of folds whose own rows cannot stand for the network's.
@@ -93,7 +93,7 @@ class Split:
         return int(np.count_nonzero(counts == 0))
 
     def check(self, design: Design) -> None:
-        """Refuse a split with a block that cannot be trained or scored."""
+        """Refuse a split with a fold fit that cannot be trained or scored."""
         y = design.y
         if not (self.by_row or self.between_folds) and (empty := self._n_unscored_folds()):
             raise FoldError(
@@ -105,8 +105,8 @@ class Split:
         low, high = np.full(self.n_folds**2, np.inf), np.full(self.n_folds**2, -np.inf)
         np.minimum.at(low, self.cell, y)
         np.maximum.at(high, self.cell, y)
-        for block in self.blocks:
-            cells = self.training_cells(block)
+        for scored_cell in self.scored_cells:
+            cells = self.training_cells(scored_cell)
             if not low[cells].min(initial=np.inf) < high[cells].max(initial=-np.inf):
                 name = design.names[OUTCOME]
                 lacks = f"no links: {name!r} does not vary on its training rows"
@@ -128,9 +128,9 @@ class SplitRows:
     def _grams(self) -> Callable[[Array, float], Gram] | None:
         return self._design.matrix.grouped_grams(self._split.cell, Rows(self._design).sampling)
 
-    def train(self, block: tuple[int, int]) -> Rows:
+    def train(self, scored_cell: tuple[int, int]) -> Rows:
         def gram(total: float) -> Gram | None:
-            cells = self._split.training_cells(block)
+            cells = self._split.training_cells(scored_cell)
             return None if self._grams is None else self._grams(cells, total)
 
-        return Rows(self._design, self._split.train(block), gram)
+        return Rows(self._design, self._split.train(scored_cell), gram)

@@ -16,7 +16,7 @@ from .._design.design import OUTCOME, Design
 from .._inference.covariances import Counts
 from .._inference.jackknife import warn_if_unidentified
 from .._inference.sandwich import warn_if_zero
-from .._inference.splits import Solution
+from .._inference.splits import SplitEstimate
 from .._learners.scikit import resolve_learners, warn_of_refits
 from .._limits import check_limit
 from .._linalg import Array
@@ -166,11 +166,13 @@ def _estimate(
         raise SpecificationError(f"Score.names() must give {size} distinct names, not {names}.")
     kind, stage = job.scheme.covariance or options.covariance, None
     if forms := [split.reduced_form for split in fit.splits if split.reduced_form]:
-        forms = [cast(Solution, fit.reduced_form)] if job.joint_reduced_form else forms
+        forms = [cast(SplitEstimate, fit.reduced_form)] if job.joint_reduced_form else forms
         covs = [(fit.reduced_form or one).cov for one in forms]
         stage = FirstStage.of(design, [one.theta for one in forms], covs, design.excluded)
     df, use_t = kind.df(Counts.of(design), size), bool(options.use_t)
-    selected = {k: v[design.controls] / diagnostics.n_blocks for k, v in diagnostics.kept.items()}
+    selected = {
+        k: v[design.controls] / diagnostics.n_fold_fits for k, v in diagnostics.kept.items()
+    }
     candidates = [design.names[col] for col in design.controls]
     linear = all(learner.selects for learner in job.learners.values())
     learner = describe_learner(options.learner)

@@ -38,10 +38,10 @@ def assign_folds(options: Options, data: Prepared) -> list[FoldAssignment]:
 
 
 def _check_work(scheme: Scheme, n_folds: int, n_rep: int, data: Prepared) -> None:
-    n_blocks = n_folds * (n_folds + 1) // 2 if scheme.between_folds else n_folds
+    n_fold_fits = n_folds * (n_folds + 1) // 2 if scheme.between_folds else n_folds
     n_labels = len(data.design) if scheme.by_row else len(data.node_labels)
     check_limit("folds", n_folds, "Use fewer.")
-    check_limit("nuisance fits", int(n_rep) * int(n_blocks), "Lower n_folds or n_rep.")
+    check_limit("nuisance fits", int(n_rep) * int(n_fold_fits), "Lower n_folds or n_rep.")
     check_limit("fold labels", int(n_rep) * n_labels, "Lower n_rep.")
 
 

@@ -25,7 +25,7 @@ class NodeJackknife:
 
 
 @dataclass(frozen=True)
-class Solution:
+class SplitEstimate:
     """An estimate and its covariance. `influence` is what each node's rows add to the estimate."""
 
     theta: Array
@@ -56,7 +56,7 @@ def robust_weights(points: Array) -> Array:
     return weights
 
 
-def _standardiser(solutions: Sequence[Solution]) -> Array | None:
+def _standardiser(solutions: Sequence[SplitEstimate]) -> Array | None:
     """For a joint fit, the matrix that turns differences of estimates into standard errors.
 
     It is None if medians will do: for any other fit, and for one target.
@@ -69,7 +69,7 @@ def _standardiser(solutions: Sequence[Solution]) -> Array | None:
     return np.pad(root, [(0, len(solutions[0].theta) - len(root)), (0, 0)])
 
 
-def _centre(solutions: Sequence[Solution]) -> Array:
+def _centre(solutions: Sequence[SplitEstimate]) -> Array:
     """Each parameter's median over splits, or in a joint fit one weighted mean of the splits.
 
     A sum of medians can lie outside every split's sum, which a sum of weighted means cannot.
@@ -80,7 +80,7 @@ def _centre(solutions: Sequence[Solution]) -> Array:
     return robust_weights((thetas - thetas[0]) @ standardiser) @ thetas
 
 
-def median_rule(solutions: Sequence[Solution]) -> Solution:
+def median_rule(solutions: Sequence[SplitEstimate]) -> SplitEstimate:
     """The median over splits, with ``se^2 = median(se_s^2 + (theta_s - theta)^2)``.
 
     An entry-wise median of matrices need not be positive semi-definite. The correlations are
@@ -96,16 +96,16 @@ def median_rule(solutions: Sequence[Solution]) -> Solution:
         standardised = (standardiser.T @ spreads @ standardiser).reshape(len(spreads), -1)
         cov = np.tensordot(robust_weights(standardised), spreads, 1)
     influence = np.mean([s.influence for s in solutions], axis=0)
-    return Solution(theta, cov, influence, unidentified=solutions[0].unidentified)
+    return SplitEstimate(theta, cov, influence, unidentified=solutions[0].unidentified)
 
 
 def pooled_rule(
-    solutions: Sequence[Solution], n_blocks_per_node: int, primary: Array | None = None
-) -> Solution:
+    solutions: Sequence[SplitEstimate], n_fits_per_node: int, primary: Array | None = None
+) -> SplitEstimate:
     """The median over splits, with the variance of the network's estimate and the median's noise.
 
-    A node also moves the nuisances of the blocks that train on it. Where one fit scores all its
-    rows, that noise is in its sum. Where `n_blocks_per_node` fits share them, it is averaged out,
+    A node also moves the nuisances of the fold fits that train on it. Where one fit scores all its
+    rows, that noise is in its sum. Where `n_fits_per_node` fits share them, it is averaged out,
     and shows only in how the sum varies over splits. It is then added back.
     """
     thetas = np.array([s.theta for s in solutions])
@@ -113,7 +113,7 @@ def pooled_rule(
     changes, n_splits = np.array([jackknife.changes for jackknife in jackknives]), len(jackknives)
     mean = changes.mean(axis=0)
     moving = np.sum([jackknife_variance(one - mean) for one in changes], axis=0)
-    share = 1 / n_splits if n_blocks_per_node == 1 else (n_blocks_per_node - 1) / (n_splits - 1)
+    share = 1 / n_splits if n_fits_per_node == 1 else (n_fits_per_node - 1) / (n_splits - 1)
     pair, pair_no_loops = np.mean(
         [(jackknife.pair, jackknife.pair_no_loops) for jackknife in jackknives], axis=0
     )
@@ -122,4 +122,4 @@ def pooled_rule(
     sound = ~lost.any(axis=0) & (True if primary is None else primary)
     cov = remove_double_count(jackknife_variance(mean) + share * moving, pair, pair_no_loops, sound)
     noise = np.pi / 2 * np.atleast_2d(np.cov(thetas.T)) / len(thetas)
-    return Solution(_centre(solutions), cov + noise, mean, unidentified=lost)
+    return SplitEstimate(_centre(solutions), cov + noise, mean, unidentified=lost)

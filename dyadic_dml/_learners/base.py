@@ -57,7 +57,7 @@ class Context:
         else:
             rank = np.argsort(np.argsort(rows.design.rank_of_rows[rows.positions]))
             split = Split(draw_row_folds(rank, n_folds, self.rng), network, True, False)
-        parts = [(split.train(block), split.held_out(block)) for block in split.blocks]
+        parts = [(split.train(cell), split.held_out(cell)) for cell in split.scored_cells]
         if not parts or not all(len(train) for train, _ in parts):
             raise FoldError(
                 "A training fold is too small for the inner split that this learner needs. Use "

@@ -114,29 +114,29 @@ def test_repetitions_are_combined_by_the_median_rule():
 
 
 @pytest.fixture
-def blocks(monkeypatch):
+def fold_fits(monkeypatch):
     """Every (training sample, scored sample, nuisance values) that the engine makes."""
-    seen, original = [], split._fit_block
+    seen, original = [], split._fit_fold
 
     def spy(score, train, test, touching):
         fit = original(score, train, test, touching)
         seen.append((train.rows, test, fit.held_out.eta))
         return fit
 
-    monkeypatch.setattr(split, "_fit_block", spy)
+    monkeypatch.setattr(split, "_fit_fold", spy)
     return seen
 
 
 @pytest.mark.parametrize("scheme", ["within", "all"])
 @pytest.mark.parametrize("kind", MODELS)
-def test_no_scored_node_is_among_the_training_rows(blocks, kind, scheme):
+def test_no_scored_node_is_among_the_training_rows(fold_fits, kind, scheme):
     data = make(kind, 40, observed=0.8)
     model(kind, data).fit(crossfit=scheme, n_folds=4, n_rep=1)
-    assert len(blocks) == {"within": 4, "all": 10}[scheme]
-    for train, test, _ in blocks:
+    assert len(fold_fits) == {"within": 4, "all": 10}[scheme]
+    for train, test, _ in fold_fits:
         assert not {*train.network.i, *train.network.j} & {*test.network.i, *test.network.j}
     if scheme == "all":
-        scored = np.concatenate([test.positions for _, test, _ in blocks])
+        scored = np.concatenate([test.positions for _, test, _ in fold_fits])
         assert sorted(scored) == list(range(len(data)))
 
 
@@ -146,21 +146,21 @@ def test_no_scored_node_is_among_the_training_rows(blocks, kind, scheme):
 @pytest.mark.parametrize("scheme", ["within", "all"])
 @pytest.mark.parametrize("kind", ["logit", "ols"])
 def test_rows_of_held_out_nodes_do_not_reach_their_nuisances(
-    monkeypatch, blocks, kind, scheme, learner, whole_gram, sparse_share
+    monkeypatch, fold_fits, kind, scheme, learner, whole_gram, sparse_share
 ):
     """Shared Gram matrices, cached columns and products over all rows must carry nothing across."""
     monkeypatch.setattr(tuning, "WHOLE_GRAM", whole_gram)
     monkeypatch.setattr(tuning, "SPARSE_SHARE", sparse_share)
-    assert_nothing_reaches(blocks, kind, "y ~ d", crossfit=scheme, learner=learner, center=False)
+    assert_nothing_reaches(fold_fits, kind, "y ~ d", crossfit=scheme, learner=learner, center=False)
 
 
 @pytest.mark.parametrize("learner", [None, Ridge()], ids=repr)
 @pytest.mark.parametrize("kind", ["logit", "ols"])
-def test_nor_do_they_reach_the_directions_of_joint_targets(blocks, kind, learner):
-    assert_nothing_reaches(blocks, kind, "y ~ d * south", learner=learner, joint=True)
+def test_nor_do_they_reach_the_directions_of_joint_targets(fold_fits, kind, learner):
+    assert_nothing_reaches(fold_fits, kind, "y ~ d * south", learner=learner, joint=True)
 
 
-def assert_nothing_reaches(blocks, kind, formula, **options):
+def assert_nothing_reaches(fold_fits, kind, formula, **options):
     data = make(kind, 48).assign(south=lambda rows: rows.index % 2)
     folds = folds_of(data, 4)
     touched = (data["node_i"].map(folds) == 0).astype(int) + (data["node_j"].map(folds) == 0)
@@ -169,7 +169,7 @@ def assert_nothing_reaches(blocks, kind, formula, **options):
     other.loc[touched == 1, ["d", *CONTROLS]] *= 1.5
     for frame in (data, other):
         model(kind, frame, formula).fit(folds=folds, **options)
-    before, after = blocks[0][2], blocks[len(blocks) // 2][2]
+    before, after = fold_fits[0][2], fold_fits[len(fold_fits) // 2][2]
     for name in before:
         assert np.array_equal(before[name], after[name])
 

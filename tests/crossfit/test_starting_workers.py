@@ -124,7 +124,7 @@ def test_results_and_warnings_come_in_order_from_both_sides(clock):
 def test_a_fit_that_changes_hands_gives_the_same_numbers(
     clock, monkeypatch, learner, tick, n_rep, expected
 ):
-    """Slow blocks go to the workers in two runs, and then the other splits go whole."""
+    """Slow fold fits go to the workers in two runs, and then the other splits go whole."""
     handed = []
 
     def spy(function, shared, tasks, *rest, **options):
