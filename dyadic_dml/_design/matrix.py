@@ -42,7 +42,7 @@ class Gram(ABC):
     def columns(self, cols: Array) -> Array:
         """All rows of these columns."""
 
-    def block(self, cols: Array) -> Array:
+    def submatrix(self, cols: Array) -> Array:
         """The rows and columns `cols`."""
         return self.columns(cols)[cols]
 
@@ -62,7 +62,7 @@ class WholeGram(Gram):
     def columns(self, cols: Array) -> Array:
         return self._whole.take(cols, axis=0).T
 
-    def block(self, cols: Array) -> Array:
+    def submatrix(self, cols: Array) -> Array:
         return submatrix(self._whole, cols)
 
     def times(self, coef: Array) -> Array:
@@ -75,7 +75,7 @@ class LazyGram(Gram):
     def __init__(self, matrix: Matrix, weights: Array, products: Products) -> None:
         self._matrix, self._weights, self._products = matrix, weights, products
         self._diagonal, self._columns = np.zeros(0), dict[int, Array]()
-        self._block = np.zeros(0, dtype=int), np.zeros((0, 0))
+        self._last = np.zeros(0, dtype=int), np.zeros((0, 0))
 
     @property
     def diagonal(self) -> Array:
@@ -93,13 +93,13 @@ class LazyGram(Gram):
     def _has(self, cols: Array) -> bool:
         return self._columns.keys() >= set(cols.tolist())
 
-    def block(self, cols: Array) -> Array:
+    def submatrix(self, cols: Array) -> Array:
         """Computed from these columns of X alone, and cached: solvers next ask for parts of it."""
         if self._has(cols):
-            return super().block(cols)
-        if not np.isin(cols, self._block[0]).all():
-            self._block = np.unique(cols), self._matrix.block(self._weights, np.unique(cols))
-        return submatrix(self._block[1], np.searchsorted(self._block[0], cols))
+            return super().submatrix(cols)
+        if not np.isin(cols, self._last[0]).all():
+            self._last = np.unique(cols), self._matrix.sub_gram(self._weights, np.unique(cols))
+        return submatrix(self._last[1], np.searchsorted(self._last[0], cols))
 
     def times(self, coef: Array) -> Array:
         if self._has(coef.nonzero()[0]):
@@ -169,7 +169,7 @@ class Matrix(ABC):
         """Some of the diagonal of ``X' W X``."""
         return self.total(cols, lambda x, w: (x**2 @ w,), weights)[0]
 
-    def block(self, weights: Array, cols: Array) -> Array:
+    def sub_gram(self, weights: Array, cols: Array) -> Array:
         """The rows and columns `cols` of ``X' W X``."""
         return self.total(cols, lambda x, w: (outer_sum(x, w),), weights)[0]
 

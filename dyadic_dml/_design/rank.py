@@ -42,7 +42,7 @@ def _factor(rows: Rows, cols: Array) -> tuple[list[int], Array, Array] | None:
     digits of the columns, so a QR factorisation settles the other cases. A column is collinear too
     if its residual is within the rounding errors of those that span it.
     """
-    unit, scale = unit_diagonal(rows.matrix.block(rows.weights, cols))
+    unit, scale = unit_diagonal(rows.matrix.sub_gram(rows.weights, cols))
     noise = _noise(rows.design, cols, scale)
     if len(cholesky(unit, tol=max(1e-6, 100 * noise @ noise))[0]) == len(cols):
         return None

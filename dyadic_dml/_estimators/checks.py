@@ -146,7 +146,7 @@ def with_independent_always(design: Design) -> Design:
     rows = Rows(design)
     kept, basis = independent(rows, np.append(design.constant, design.always))
     if basis is not None:
-        seen = independent_columns(rows.matrix.block(rows.weights, kept))
+        seen = independent_columns(rows.matrix.sub_gram(rows.weights, kept))
         if lost := [design.names[col] for col in np.delete(kept, seen)]:
             warn(
                 f"The other terms in always= leave so little of {listing(lost)} that the lassos "

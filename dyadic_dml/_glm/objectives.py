@@ -78,7 +78,7 @@ class LeastSquares(Objective):
             self._linear = self.gram.columns(np.array([column]))[:, 0]
 
     def on(self, cols: Array) -> LossGradHess:
-        gram, linear = self.gram.block(cols), self._linear[cols]
+        gram, linear = self.gram.submatrix(cols), self._linear[cols]
 
         def expansion(coef: Array) -> tuple[float, Array, Array]:
             score = linear - gram @ coef

@@ -38,7 +38,7 @@ def pilot(problem: Problem) -> Array:
     score = objective.score(coef)
     strength = score[problem.candidates] ** 2 / problem.partial_variance[problem.candidates]
     short = np.sort(problem.candidates[descending(strength)[:_SHORTLIST]])
-    size, block = len(problem.free), objective.gram.block(np.concatenate([problem.free, short]))
+    size, block = len(problem.free), objective.gram.submatrix(np.concatenate([problem.free, short]))
     gram = block[size:, size:] - block[size:, :size] @ problem.projection[:, short]
     score, floor, chosen = score[short], 1e-6 * problem.partial_variance[short], []
     for _ in range(min(_PILOT_SIZE, len(short))):

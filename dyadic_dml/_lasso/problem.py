@@ -107,7 +107,7 @@ class Problem:
             together = np.isin(cols, design.targets)
             targets = np.flatnonzero(together)
             others = np.flatnonzero(np.isin(cols, np.append(design.constant, design.always)))
-            gram = self.objective.gram.block(cols)
+            gram = self.objective.gram.submatrix(cols)
             across = gram[np.ix_(others, targets)]
             explained = across.T @ solve_psd(submatrix(gram, others), across)
             covariance[np.ix_(targets, targets)] = submatrix(gram, targets) - explained

@@ -80,7 +80,7 @@ def projection_on_unpenalised(rows: Rows, values: Array, weights: Array) -> tupl
     projection = np.zeros((len(design.names), values.shape[1]))
     if len(free):
         cross = rows.matrix.total(free, lambda x, v: (x @ v,), weights[:, None] * values)[0]
-        projection[free] = solve_psd(rows.matrix.block(weights, free), cross)
+        projection[free] = solve_psd(rows.matrix.sub_gram(weights, free), cross)
     return projection, values - _times(rows, projection)
 
 

@@ -92,7 +92,7 @@ def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearise
     if design.effects is not None:
         demeaner = Demeaner(EffectsLayout(design.effects, design.network), curvature)
         matrix, places = Dense(demeaner.demean(matrix.read(used).T)[0].T), np.arange(len(used))
-    gram = matrix.block(curvature, places)
+    gram = matrix.sub_gram(curvature, places)
     # The regressors, or under IV their fitted values, in terms of the columns used.
     fitted = np.eye(len(used))[:, np.searchsorted(used, cols)]
     if estimate.endogenous:

@@ -64,7 +64,7 @@ def test_reductions(monkeypatch, path, share, n_cols, kind):
     if n_cols:
         kept = matrix.gram(w, 1)
         for some in (cols, cols[::-2]):
-            assert_allclose(kept.block(some), gram[some][:, some])
+            assert_allclose(kept.submatrix(some), gram[some][:, some])
     i, j = rng.integers(0, 4, len(x)), rng.integers(4, 9, len(x))
     sums, across = matrix.node_cross(Network(i, j, 9), v, w, cols)
     assert_allclose(sums[:-1], [(v * ((i == n) | (j == n))) @ x for n in range(9)])

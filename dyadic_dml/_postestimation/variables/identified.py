@@ -109,7 +109,7 @@ class _Spans:
         if self._demeaner is not None:
             self._matrix = Dense(self._demeaner.demean(rows.raw(self._cols).T)[0].T)
             self._places = np.arange(len(self._cols))
-        self._gram = self._matrix.block(self._weights, self._places)
+        self._gram = self._matrix.sub_gram(self._weights, self._places)
 
     def holds(self, moved: Counterfactual) -> bool:
         """Whether the columns that stay span a variable's main effect, and so hold its slope."""

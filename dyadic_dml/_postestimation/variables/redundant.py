@@ -41,7 +41,7 @@ class Redundant:
         cols, size = np.append(self._kept, self.lost), len(self._kept)
         rows = Rows(self._design)
         if self._design.effects is None:
-            gram = rows.matrix.block(rows.weights, cols)
+            gram = rows.matrix.sub_gram(rows.weights, cols)
         else:
             demeaner, x = demeaner_of(self._design), rows.raw(cols).T
             noise = self._design.precision_of(cols) * demeaner.lengths(x)
