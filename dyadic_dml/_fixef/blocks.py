@@ -74,7 +74,7 @@ class Batch:
         return np.minimum(i, j).astype(np.int64) * self.n_nodes + np.maximum(i, j)
 
 
-class Origin(NamedTuple):
+class PlacesInDesign(NamedTuple):
     """Of a batch cut from a design in memory: the places of its rows and of its levels."""
 
     rows: Array
@@ -86,7 +86,9 @@ def whole(design: Design) -> Batch:
     size = design.network.n_nodes
     n_levels = sum(design.effects.sizes) if design.effects else 0
     rows = Rows(design)
-    return Batch(rows, np.arange(size), size, origin=Origin(rows.positions, np.arange(n_levels)))
+    return Batch(
+        rows, np.arange(size), size, origin=PlacesInDesign(rows.positions, np.arange(n_levels))
+    )
 
 
 def split(design: Design, n_jobs: int | None = 1) -> Local[Batch]:
@@ -137,4 +139,4 @@ def _cut(part: tuple[int, Array], design: Design) -> Batch:
     starts = np.cumsum([0, *own.effects.sizes])
     levels = np.concatenate([one + start for (one, _), start in zip(found, starts, strict=False)])
     rows_of_batch = Rows(replace(own, effects=effects))
-    return Batch(rows_of_batch, nodes, network.n_nodes, number, Origin(rows, levels))
+    return Batch(rows_of_batch, nodes, network.n_nodes, number, PlacesInDesign(rows, levels))

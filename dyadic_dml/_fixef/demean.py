@@ -13,7 +13,7 @@ import numpy as np
 from .._design.rank import LENGTH_TOL
 from .._linalg import Array
 from .layout import EffectsLayout, reciprocal
-from .preconditioners import Preconditioner, by_blocks, by_factorisation
+from .preconditioners import Preconditioner, by_factorisation, by_groups
 
 MAX_ITERATIONS = 10_000
 #: A solve that needs more iterations than this goes on with a factorisation.
@@ -48,7 +48,7 @@ class Demeaner:
         if like and near:
             self.precondition = like.precondition
         elif not (self.factorised and self._factorise()):
-            self.precondition = by_blocks(layout, weights, self.totals, self.inverse_totals)
+            self.precondition = by_groups(layout, weights, self.totals, self.inverse_totals)
 
     def _factorise(self) -> bool:
         totals = self.layout.by_level @ self.weights

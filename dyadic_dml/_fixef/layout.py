@@ -15,12 +15,12 @@ from .._linalg import Array
 from .nesting import lies_within, owners, unnested
 from .rank import absorbed_rank
 
-#: The most levels in one block.
+#: The most levels in one group.
 _WIDEST = 64
 
 
-def widest_block(n_rows: int, n_ties: int) -> int:
-    """Each swept level holds a vector as wide as a block, and those must not outgrow the rows."""
+def widest_group(n_rows: int, n_ties: int) -> int:
+    """Each swept level holds a vector as wide as a group, and those must not outgrow the rows."""
     return min(max(8 * n_rows // n_ties, 8), _WIDEST)
 
 
@@ -31,7 +31,7 @@ class EffectsLayout:
     subtracting group means. The other terms, `rest`, are solved for by iteration. Terms that are
     nested in others are left out, and their effects are zero.
 
-    For the preconditioner, a node's levels form a block as far as rows or swept levels connect
+    For the preconditioner, a node's levels form a group as far as rows or swept levels connect
     them. Domestic flows connect a country's exporter-years to its importer-years, which is why
     alternating projections, one term at a time, converge slowly.
     """
@@ -57,9 +57,9 @@ class EffectsLayout:
             self.shared[k] = size * (own is None)
         #: The number of swept levels, or of rows if no term is swept.
         self.n_ties = len(self.levels) if self.swept is None else int(self.swept.max()) + 1
-        self.widest = widest or widest_block(len(self.levels), self.n_ties)
-        #: Each level's block (-1 if it has no node), and its position in the block.
-        self.block, self.slot = self._blocks()
+        self.widest = widest or widest_group(len(self.levels), self.n_ties)
+        #: Each level's group (-1 if it has no node), and its position in the group.
+        self.group, self.slot = self._groups()
         self.width = int(self.slot.max()) + 1
 
     @cached_property
@@ -94,7 +94,7 @@ class EffectsLayout:
         """Each row's levels in `rest`."""
         return self.incidence.indices.reshape(len(self.network.i), -1)
 
-    def _blocks(self) -> tuple[Array, Array]:
+    def _groups(self) -> tuple[Array, Array]:
         n_levels, owned = len(self.owner), np.flatnonzero(self.owner >= 0)
         ties = np.arange(len(self.levels)) if self.swept is None else self.swept
         owner = self.owner[self.levels]
@@ -103,22 +103,22 @@ class EffectsLayout:
         # Each level is joined to one of those that the same tie holds for its node.
         held = np.zeros(2 * self.n_ties, dtype=levels.dtype)
         held[ties] = levels
-        group = components(levels, held[ties], n_levels)[owned]
-        order, place = np.argsort(group, kind="stable"), np.empty(len(owned), dtype=int)
-        place[order] = np.arange(len(owned)) - np.searchsorted(group[order], group[order])
-        # Each block is padded to the widest, which must not outgrow the rows.
+        component = components(levels, held[ties], n_levels)[owned]
+        order, place = np.argsort(component, kind="stable"), np.empty(len(owned), dtype=int)
+        place[order] = np.arange(len(owned)) - np.searchsorted(component[order], component[order])
+        # Each group is padded to the widest, which must not outgrow the rows.
         width = min(self.widest, int(place.max(initial=0)) + 1)
         while np.count_nonzero(place % width == 0) * width**2 > _WIDEST * len(owner) + 2**22:
             width //= 2
-        block, slot = np.full(n_levels, -1), np.zeros(n_levels, dtype=int)
-        keys = group.astype(np.int64) * n_levels + place // width
-        block[owned], slot[owned] = np.unique(keys, return_inverse=True)[1], place % width
-        return block, slot
+        group, slot = np.full(n_levels, -1), np.zeros(n_levels, dtype=int)
+        keys = component.astype(np.int64) * n_levels + place // width
+        group[owned], slot[owned] = np.unique(keys, return_inverse=True)[1], place % width
+        return group, slot
 
     @cached_property
-    def block_sums(self) -> BlockSums:
+    def group_sums(self) -> GroupSums:
         rows = np.arange(len(self.levels))
-        return BlockSums(self, rows, self.block[self.levels], self.block.max() + 1)
+        return GroupSums(self, rows, self.group[self.levels], self.group.max() + 1)
 
     def joined(self, swept: Array, rest: Array) -> Array:
         """One vector of coefficients, in the order of the terms."""
@@ -131,11 +131,11 @@ class EffectsLayout:
         return out
 
 
-class BlockSums:
-    """The diagonal blocks of ``F' W F``, and ``F' v``, on some rows. F is the dummies of `rest`.
+class GroupSums:
+    """The diagonal submatrices of ``F' W F``, and ``F' v``, on some rows. F codes `rest`.
 
     `keys` assigns each level of each row to one of `n_keys` sums, or to none with -1. Levels with
-    one key must be in one block of the layout. A slot is a level's position in its block.
+    one key must be in one group of the layout. A slot is a level's position in its group.
     """
 
     def __init__(self, layout: EffectsLayout, rows: Array, keys: Array, n_keys: int) -> None:
@@ -151,9 +151,9 @@ class BlockSums:
         self._parents = None
         if layout.swept is not None and n_keys:
             parents = layout.swept.take(self._rows)
-            self._groups = crossed(parents, keys.ravel()[entries])
-            self._parents = np.zeros(self._groups.max(initial=-1) + 1, dtype=int)
-            self._parents[self._groups] = parents
+            self._cells = crossed(parents, keys.ravel()[entries])
+            self._parents = np.zeros(self._cells.max(initial=-1) + 1, dtype=int)
+            self._parents[self._cells] = parents
 
     def moments(self, values: Array) -> Array:
         """Keys by slots by columns: sums of `values`, which has an entry for every row."""
@@ -161,7 +161,7 @@ class BlockSums:
         return group_sums(self._places, values[self._rows], size).reshape(*self._shape[:2], -1)
 
     def hessians(self, weights: Array, inverse_totals: Array) -> tuple[Array, Array]:
-        """Each key's block of ``F' W F``, less the swept term's part; and its levels' weights."""
+        """Each key's submatrix of ``F' W F``, less the swept part; and its weights."""
         (n_keys, width, _), own = self._shape, weights[self._rows]
         totals = np.bincount(self._places, own, n_keys * width).reshape(n_keys, width)
         out = totals[:, :, None] * np.eye(width)
@@ -169,15 +169,15 @@ class BlockSums:
             np.add.at(out.reshape(-1), places, weights[rows])
         if self._parents is not None:
             size = len(self._parents)
-            shares = np.bincount(self._groups * width + self._slots, own, size * width)
+            shares = np.bincount(self._cells * width + self._slots, own, size * width)
             shares = shares.reshape(size, width) * inverse_totals[self._parents, None]
-            ties = sparse.coo_matrix((own, (self._places, self._groups)), (n_keys * width, size))
+            ties = sparse.coo_matrix((own, (self._places, self._cells)), (n_keys * width, size))
             out -= (ties @ shares).reshape(out.shape)
         return out, totals
 
 
 def regularised(hessians: Array, totals: Array, ridge: float) -> tuple[Array, Array]:
-    """Blocks scaled by their levels' weights, with a ridge; and the scales, 0 for an empty slot."""
+    """Matrices scaled by their levels' weights, with a ridge; and the scales, 0 if empty."""
     scale = reciprocal(np.sqrt(totals))
     return hessians * scale[:, :, None] * scale[:, None] + ridge * np.eye(totals.shape[1]), scale
 

@@ -24,7 +24,7 @@ from ..exceptions import ConvergenceWarning, CovarianceWarning, DesignSizeError
 from .batches import Batches
 from .blocks import Batch
 from .demean import Demeaner
-from .layout import BlockSums, EffectsLayout, reciprocal, regularised, widest_block
+from .layout import EffectsLayout, GroupSums, reciprocal, regularised, widest_group
 
 #: Up to this many rows times nodes, the effects are solved for again without each node.
 EXACT_UP_TO = 500_000
@@ -65,7 +65,7 @@ class Downdates:
         n_rows, n_ties, shared, crossed, n_thin = self._sum(_shape, self.degrees)
         if _solves_again(n_nodes, n_rows, shared, crossed):
             return self.exact(np.arange(n_nodes)), np.ones(n_nodes, dtype=bool)
-        (out,) = self._sum(_approximate, widest_block(n_rows, n_ties))
+        (out,) = self._sum(_approximate, widest_group(n_rows, n_ties))
         exact = self._sum(_thinness, self.degrees)[0] > 1e-9 if n_thin else self.degrees < 0
         if exact.sum() * n_rows > _EXACT_IF_SHARED:
             warn(
@@ -140,7 +140,7 @@ def _solves_again(n_nodes: int, n_rows: int, shared: Array, crossed: bool) -> bo
 
 
 def _approximate(own: Demeaned, widest: int) -> tuple[Array]:
-    """With blocks of a node's levels up to this wide."""
+    """With groups of a node's levels up to this wide."""
     demeaner, columns, layout = own.demeaner, own.columns, own.demeaner.layout
     if widest != layout.widest and min(widest, layout.widest) <= layout.width:
         demeaner = Demeaner(EffectsLayout(layout.effects, layout.network, widest), demeaner.weights)
@@ -194,7 +194,7 @@ def _directly(dummies: tuple[Array, Array], columns: Array, weights: Array) -> t
 def _by_partner(demeaner: Demeaner, columns: Array) -> Array:
     """Approximate the second part: update each partner's effects, with all others held fixed."""
     layout, network, weights = demeaner.layout, demeaner.layout.network, demeaner.weights
-    hessians, totals = layout.block_sums.hessians(weights, demeaner.inverse_totals)
+    hessians, totals = layout.group_sums.hessians(weights, demeaner.inverse_totals)
     out, weighted = np.zeros((network.n_nodes, len(columns), len(columns))), (columns * weights).T
     for rows in network.chunks_of_pairs((layout.width + len(columns) ** 2) // 8):
         rows = rows[network.i[rows] != network.j[rows]]
@@ -203,13 +203,13 @@ def _by_partner(demeaner: Demeaner, columns: Array) -> Array:
         leaving = (network.i[rows] + network.j[rows])[:, None] - owner
         keys = np.full(levels.shape, -1)
         units, keys[owner >= 0] = np.unique(
-            (layout.block[levels] * network.n_nodes + leaving)[owner >= 0], return_inverse=True
+            (layout.group[levels] * network.n_nodes + leaving)[owner >= 0], return_inverse=True
         )
         if len(units):
-            block, node = np.divmod(units, network.n_nodes)
-            sums = BlockSums(layout, rows, keys, len(units))
-            left = hessians[block] - sums.hessians(weights, demeaner.inverse_totals)[0]
-            unit, scale = regularised(left, totals[block], 1e-9)
+            group, node = np.divmod(units, network.n_nodes)
+            sums = GroupSums(layout, rows, keys, len(units))
+            left = hessians[group] - sums.hessians(weights, demeaner.inverse_totals)[0]
+            unit, scale = regularised(left, totals[group], 1e-9)
             moments = sums.moments(weighted) * scale[:, :, None]
             moved = moments.transpose(0, 2, 1) @ np.linalg.solve(unit, moments)
             out += group_sums(node, moved, network.n_nodes)

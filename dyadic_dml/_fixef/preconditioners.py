@@ -20,18 +20,18 @@ _WORK_PER_ROW = 10_000
 _ENTRIES = 30_000_000
 
 
-def by_blocks(
+def by_groups(
     layout: EffectsLayout, weights: Array, totals: Array, inverse_totals: Array
 ) -> Preconditioner:
-    """Block Jacobi: exact within each node's block, and diagonal for the levels of no node."""
-    unit, scale = regularised(*layout.block_sums.hessians(weights, inverse_totals), 1e-6)
+    """Exact within each node's group, and diagonal for the levels of no node."""
+    unit, scale = regularised(*layout.group_sums.hessians(weights, inverse_totals), 1e-6)
     inverses = np.linalg.inv(unit) * scale[:, :, None] * scale[:, None]
-    owned = np.flatnonzero(layout.block >= 0)
-    places = (layout.block * layout.width + layout.slot)[owned]
-    return partial(_by_blocks, inverses, owned, places, reciprocal(totals))
+    owned = np.flatnonzero(layout.group >= 0)
+    places = (layout.group * layout.width + layout.slot)[owned]
+    return partial(_by_groups, inverses, owned, places, reciprocal(totals))
 
 
-def _by_blocks(
+def _by_groups(
     inverses: Array, owned: Array, places: Array, diagonal: Array, residual: Array
 ) -> Array:
     out, padded = residual * diagonal, np.zeros(inverses.shape[:2])

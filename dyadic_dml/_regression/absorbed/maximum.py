@@ -25,7 +25,7 @@ _PATIENCE = 14
 
 
 @dataclass(frozen=True)
-class Solution:
+class AbsorbedSolution:
     """A fit on `n_rows` rows, in the columns `cols`. `dropped` counts the other rows by reason."""
 
     irls: FixedEffectsIRLS
@@ -90,7 +90,7 @@ def _run(fit: FixedEffectsIRLS, cols: Array, precision: Array) -> Batches[Batch]
 
 def fit_dropping_separated(
     design: Design, batches: Batches[Batch], family: Family, protected: Array
-) -> Solution:
+) -> AbsorbedSolution:
     """No column in `protected` may be left out."""
     cols = ordered(design, protected)
     precision = design.precision_of(cols)
@@ -113,4 +113,6 @@ def fit_dropping_separated(
             require(design, protected, kept, SEPARATED)
         rest = _run(fit, cols, precision)
     dropped = {CONSTANT_GROUPS: _count(batches) - n_varying, PERFECT: n_varying - n_rows}
-    return Solution(fit, kept, n_rows, {why: count for why, count in dropped.items() if count})
+    return AbsorbedSolution(
+        fit, kept, n_rows, {why: count for why, count in dropped.items() if count}
+    )
