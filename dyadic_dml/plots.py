@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from ._estimators.labels import label_text
 from ._messages import check_choice, check_count, check_level
 from ._results.fitted import fitted_of
 from ._results.hypotheses import listed
@@ -47,7 +48,7 @@ def _axis(ax: Axes | None, n_rows: float = 12) -> Axes:
 
 def _text(name: Any) -> str:
     """A name that matplotlib will not read as mathematics."""
-    return str(name).removesuffix(" 00:00:00").replace("$", r"\$")
+    return label_text(name).replace("$", r"\$")
 
 
 def _name_rows(ax: Axes, names: Sequence[Any]) -> None:

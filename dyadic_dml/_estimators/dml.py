@@ -27,7 +27,16 @@ from .._scores.aipw import AIPWScore
 from .._scores.base import Moment
 from ..exceptions import SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
-from .estimate import Estimate, FirstStage, Inference, Overlap, SampleSummary, Selection, Splits
+from .estimate import (
+    MAX_SPLIT_COV_ENTRIES,
+    Estimate,
+    FirstStage,
+    Inference,
+    Overlap,
+    SampleSummary,
+    Selection,
+    Splits,
+)
 from .folds import assign_folds
 from .joint import check_digits_left, decide_joint, has_collinear_instruments, warn_if_few_pairs
 from .labels import by_term, describe_learner, terms_of
@@ -128,6 +137,14 @@ def split_estimates(fit: CrossFit) -> tuple[Array, Array]:
     return params, np.sqrt([s.solution.cov.diagonal() if s.solution else blank for s in fit.splits])
 
 
+def split_covariances(fit: CrossFit) -> Array | None:
+    """Stack the splits' covariances, with NaN where one failed. Give None if they are huge."""
+    blank = np.full(fit.solution.cov.shape, np.nan)
+    if len(fit.splits) * blank.size > MAX_SPLIT_COV_ENTRIES:
+        return None
+    return np.array([split.solution.cov if split.solution else blank for split in fit.splits])
+
+
 def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     """Cross-fit the model's moment condition."""
     data, design = spec.data, _design(spec, options)
@@ -202,6 +219,7 @@ def _splits(fit: CrossFit, draws: list[FoldAssignment], options: Options) -> Spl
         no_root={name: n for (kind, name), n in alerts if kind == "no root"},
         fold_labels=np.array([draw.labels for draw in draws], np.min_scalar_type(n_folds)),
         fold_seeds=[draw.seed for draw in draws],
+        split_covs=split_covariances(fit),
     )  # fmt: skip
 
 

@@ -18,6 +18,10 @@ from .._inference.covariances import COVARIANCES, Covariance
 from .._inference.weak_iv import ReducedForms
 from .._linalg import Array, submatrix
 
+#: The splits' covariance matrices serve only for the splits' standard errors of derived results,
+#: so they are not kept if they would add more than a megabyte to the results.
+MAX_SPLIT_COV_ENTRIES = 125_000
+
 
 @dataclass(frozen=True)
 class SampleSummary:
@@ -52,7 +56,9 @@ class Inference:
 
     cov: Array
     cov_type: str
-    #: The influence function summed by node: nodes by parameters.
+    #: Nodes by parameters: the jackknife's changes if `cov` is a jackknife's, and otherwise the
+    #: influence function summed by node. A pair is in both its nodes' rows, so their squares do
+    #: not add up to `cov`. For the covariance of a function of the parameters, use `derive`.
     influence: Array
     df_inference: int
     use_t: bool
@@ -141,6 +147,8 @@ class Splits:
     #: Each repetition's folds and seed, for a further fit on the same splits.
     fold_labels: Array | None = None
     fold_seeds: list[int] = field(default_factory=list)
+    #: Each repetition's covariance matrix. None in older files, and with very many parameters.
+    split_covs: Array | None = None
 
     @property
     def scheme(self) -> Scheme:

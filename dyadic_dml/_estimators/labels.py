@@ -11,6 +11,11 @@ from .._design.design import OUTCOME, Design
 from .._linalg import Array
 
 
+def label_text(label: object) -> str:
+    """Return the text for a label that may be a number or a date. Midnight is left off a date."""
+    return str(label).removesuffix(" 00:00:00")
+
+
 def by_term(terms: Iterable[str]) -> dict[str, list[int]]:
     """From each parameter's term, to each term's parameters."""
     out: dict[str, list[int]] = {}

@@ -11,10 +11,9 @@ import numpy as np
 from .._crossfit.repetitions import CrossFit
 from .._data.later import Categories
 from .._design.design import Design, Rows
-from .._estimators.dml import cross_fit_again, split_estimates
+from .._estimators.dml import cross_fit_again, split_covariances, split_estimates
 from .._estimators.double_selection import chosen_controls, refit_on, select
-from .._estimators.estimate import Estimate, Regression, Selection, Splits
-from .._estimators.labels import by_term
+from .._estimators.estimate import Estimate, Selection, Splits
 from .._estimators.options import Options
 from .._estimators.specification import Specification
 from .._estimators.unpenalised import warn_of_omitted
@@ -22,6 +21,7 @@ from .._fixef.demean import Demeaner
 from .._fixef.layout import EffectsLayout
 from .._glm.changes import Change
 from .._glm.families import GAUSSIAN
+from .._inference.covariances import Linearisation
 from .._learners.base import Context, Task
 from .._learners.scikit import resolve_learners
 from .._limits import check_limit
@@ -30,10 +30,11 @@ from .._messages import listing, warn
 from .._regression.absorbed.demeaned import demeaned_design
 from .._scores.augmented import AverageEffects
 from ..exceptions import CovarianceWarning, EstimationError, SpecificationError, SplitWarning
+from .derived import derive
 from .plug_in import Move, fitted_linpred, plug_in_effects
 from .variables.identified import Counterfactuals
 
-#: A method's average effects: the fit's estimate, with their `params` and `inference`.
+#: How a method estimates average effects, from the model, the fit, its learner and the changes.
 AfterFit = Callable[[Specification, Estimate, Any, Counterfactuals], Estimate]
 
 
@@ -55,17 +56,16 @@ def average_effects(
     found = Counterfactuals(spec.with_rows(), estimate, variables, logs)
     if groups is not None:
         found.changes = _by_group(found.changes, groups, spec, estimate)
-    effects, fit = after(spec, estimate, learner, found), estimate.regression
-    return replace(
-        effects,
-        names=[change.name for change in found.changes],
-        terms=by_term(change.variable for change in found.changes),
-        primary=np.ones(len(found.changes), dtype=bool),
-        inference=replace(effects.inference, jackknife_bse=None),
-        regression=Regression(n_effects=fit.n_effects, bias_corrected=fit.bias_corrected),
-        first_stage=None,
-        estimand="elasticities" if logs else "average effects",
-    )
+    effects = after(spec, estimate, learner, found)
+    return replace(effects, estimand="elasticities") if logs else effects
+
+
+def _as_effects(
+    parent: Estimate, changes: Sequence[Change], values: Array, uncertainty: Array | Linearisation
+) -> Estimate:
+    """Call `derive` with a name for each change. A variable's changes are tested together."""
+    names, variables = [c.name for c in changes], [c.variable for c in changes]
+    return derive(parent, "average effects", names, values, uncertainty, terms=variables)
 
 
 def _by_group(
@@ -95,9 +95,8 @@ def _plugged_in(
     spec: Specification, fit: Estimate, cols: Array, changes: Sequence[Change], reported: Estimate
 ) -> Estimate:
     moves = [Move(change.name, cols, change.effect, change.within) for change in changes]
-    params, found = plug_in_effects(spec.design(selecting=False), spec.family, fit, moves)
-    inference = replace(reported.inference, cov=found.cov, influence=found.influence)
-    return replace(reported, params=params, inference=inference)
+    effects, influence = plug_in_effects(spec.design(selecting=False), spec.family, fit, moves)
+    return _as_effects(reported, changes, effects, influence)
 
 
 def after_mle(
@@ -155,16 +154,20 @@ def after_dml(
     extend = partial(AverageEffects, n_base=len(targets), family=spec.family, changes=changes)
     fit = cross_fit_again(spec, estimate, learner, extend)
     _warn_if_confounded(fit, [spec.data.design.names[col] for col in targets])
-    own, (params, bse) = len(targets) + np.arange(len(changes)), split_estimates(fit)
-    whole, splits = fit.solution, cast(Splits, estimate.splits)
-    inference = replace(estimate.inference, cov=whole.cov, influence=whole.influence)
-    return replace(
+    # The new fit has the coefficients and then the effects, which a Jacobian picks out.
+    solution, (params, bse) = fit.solution, split_estimates(fit)
+    splits = replace(cast(Splits, estimate.splits), split_covs=split_covariances(fit))
+    extended = replace(
         estimate,
-        params=whole.theta[own],
+        params=solution.theta,
         selection=replace(cast(Selection, estimate.selection), joint=fit.joint),
-        inference=replace(inference.select(own), pooled=fit.pooled),
-        splits=replace(splits, split_params=params[:, own], split_bse=bse[:, own]),
+        inference=replace(
+            estimate.inference, cov=solution.cov, influence=solution.influence, pooled=fit.pooled
+        ),
+        splits=replace(splits, split_params=params, split_bse=bse),
     )
+    picks = np.eye(len(solution.theta))[len(targets) :]
+    return _as_effects(extended, changes, solution.theta[len(targets) :], picks)
 
 
 def after_selection(

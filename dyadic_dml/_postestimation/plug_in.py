@@ -19,7 +19,7 @@ from .._fixef.demean import Demeaner
 from .._fixef.layout import EffectsLayout
 from .._glm.changes import RowEffects
 from .._glm.families import Family
-from .._inference.covariances import Linearisation, Variance
+from .._inference.covariances import Linearisation
 from .._inference.jackknife import LeaveOut
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, independent_columns, outer_sum, solve_psd, submatrix, whitener
@@ -125,7 +125,7 @@ def _weights(design: Design, moves: Sequence[Move]) -> Array:
 
 def plug_in_effects(
     design: Design, family: Family, estimate: Estimate, moves: Sequence[Move], fixed_x: bool = False
-) -> tuple[Array, Variance]:
+) -> tuple[Array, Linearisation]:
     """The mean effects, whose influence function adds the fit's to that of averaging over rows.
 
     With `fixed_x` the classical covariance leaves the averaging out, as statsmodels' does.
@@ -200,7 +200,7 @@ def plug_in_effects(
         lambda groups: group_sums(groups, rows, groups.max() + 1),
         cluster_terms(design, family, len(fitted)),
     )  # fmt: skip
-    return effects, kind.estimate(parts, inference.psd)
+    return effects, parts
 
 
 def _bias(

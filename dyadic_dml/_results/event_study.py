@@ -1,29 +1,21 @@
 """What the results of ``fit_staggered`` add."""
 
-from dataclasses import replace
-
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
-from .._estimators.estimate import Inference, Staggered
-from .._estimators.labels import by_term
-from .._lazy_pickle import LazyPickle
+from .._estimators.estimate import Estimate, Inference, Staggered
+from .._estimators.labels import label_text
+from .._inference.covariances import Variance
 from .._linalg import independent_columns, solve_psd, submatrix
+from .._postestimation.derived import derive
 from ..exceptions import EstimationError, SpecificationError
-from .fitted import Fitted
 
 
-def averages_by(fitted: Fitted, study: Staggered, kind: str) -> Fitted:
-    """One set of averages, as a fit of its own without the data."""
-    e, (labels, params, cov, influence) = fitted.estimate, study.averages[kind]
-    names = [str(label).removesuffix(" 00:00:00") for label in labels]
-    estimate = replace(
-        e, names=names, labels=labels, params=params, primary=~np.isnan(cov.diagonal()),
-        terms=by_term(names), inference=replace(e.inference, cov=cov, influence=influence),
-        staggered=None, estimand=f"by {kind}",
-    )  # fmt: skip
-    spec = replace(fitted.spec, data=replace(fitted.spec.data, labelled=True))
-    return Fitted(spec, estimate, LazyPickle()).without_data()
+def averages_by(parent: Estimate, study: Staggered, kind: str) -> Estimate:
+    """Return an event study's averages by "event", "cohort" or "time" as an estimate."""
+    labels, params, cov, influence = study.averages[kind]
+    names = [label_text(label) for label in labels]
+    return derive(parent, f"by {kind}", names, params, Variance(cov, influence), labels=labels)
 
 
 def pretrend_test(study: Staggered, inference: Inference) -> ContrastResults:

@@ -76,6 +76,17 @@ class Fitted:
             self.known_predictor = self.method.predictor(self.spec, self.estimate, self.learner)
         return self.known_predictor
 
+    def derived(self, estimate: Estimate) -> Fitted:
+        """Pair what `derive` returned with this model, less its rows and learners.
+
+        An estimate with labels of its own is labelled even if the model was given arrays.
+        """
+        data = self.spec.data
+        spec = replace(
+            self.spec, data=replace(data, labelled=data.labelled or bool(estimate.labels))
+        )
+        return Fitted(spec, estimate, LazyPickle()).without_data()
+
     def without_data(self) -> Fitted:
         """A predictor that is linear in the columns outlives the data, so it is fitted now."""
         spec, data, e = self.spec, self.spec.data, self.estimate

@@ -15,6 +15,7 @@ from .._glm.changes import Change, RowEffects
 from .._glm.families import Family
 from .._linalg import Array
 from .._messages import check_choice, check_level, listing, warn
+from .._postestimation.derived import derive
 from .._postestimation.plug_in import Move, plug_in_effects
 from ..exceptions import DataWarning, SpecificationError
 from .printing import PlainSummary, coefficient_table, facts_table
@@ -29,10 +30,9 @@ class MarginalEffects:
     margeff_cov : DataFrame
     """
 
-    def __init__(
-        self, names: list[str], effects: Array, cov: Array, estimate: Estimate, at: str
-    ) -> None:
-        self.margeff = pd.Series(effects, index=names)
+    def __init__(self, estimate: Estimate, at: str) -> None:
+        names, cov = estimate.names, estimate.inference.cov
+        self.margeff = pd.Series(estimate.params, index=names)
         self.margeff_cov = pd.DataFrame(cov, index=names, columns=names)
         self.margeff_se = pd.Series(cov.diagonal(), index=names) ** 0.5
         self.tvalues = self.margeff / self.margeff_se
@@ -160,5 +160,6 @@ def marginal_effects(
     cols = estimate.regression.columns[estimate.primary]
     _warn_if_shared(spec.data, cols)
     moves = [_move(design, col, at, dummy) for col in cols[:, None]]
-    effects, variance = plug_in_effects(design, spec.family, estimate, moves, fixed_x=True)
-    return MarginalEffects([design.names[c] for c in cols], effects, variance.cov, estimate, at)
+    effects, influence = plug_in_effects(design, spec.family, estimate, moves, fixed_x=True)
+    names = [move.name for move in moves]
+    return MarginalEffects(derive(estimate, "average effects", names, effects, influence), at)

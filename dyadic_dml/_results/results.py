@@ -17,7 +17,6 @@ from .._estimators.estimate import Estimate
 from .._estimators.labels import named_effects
 from .._inference.multiple import bootstrap_t, effective_df, step_down
 from .._inference.sandwich import warn_if_few_clusters
-from .._lazy_pickle import LazyPickle
 from .._limits import check_limit
 from .._linalg import Array, independent_columns, solve_psd, unit_diagonal
 from .._messages import check_choice, check_count, check_level, generator
@@ -97,6 +96,10 @@ class DyadicResults(LikelihoodModelResults):
         """Two-sided p-values."""
         self._cache.pop("pvalues", None)
         return super().pvalues
+
+    def _derived(self, estimate: Estimate) -> DyadicResultsWrapper:
+        """Make results of the usual kind from an estimate that `derive` made from these."""
+        return DyadicResultsWrapper(self.model._results(self._fitted.derived(estimate)))
 
     def _only(self, name: str, value: Any, reason: str) -> Any:
         if value is None:
@@ -239,8 +242,9 @@ class DyadicResults(LikelihoodModelResults):
 
     def _averages(self, kind: str) -> DyadicResults:
         study = self._only(f"by_{kind}", self._estimate.staggered, "only fit_staggered gives it")
-        found = self.model._results(event_study.averages_by(self._fitted, study, kind))
-        return cast(DyadicResults, DyadicResultsWrapper(found))
+        return cast(
+            DyadicResults, self._derived(event_study.averages_by(self._estimate, study, kind))
+        )
 
     @property
     def by_event(self) -> DyadicResults:
@@ -570,9 +574,7 @@ class DyadicResults(LikelihoodModelResults):
             fitted.spec, fitted.estimate, learner, fitted.method.average_effects,
             variables, bool(elasticity), groups,
         )  # fmt: skip
-        return DyadicResultsWrapper(
-            self.model._results(Fitted(fitted.spec, found, LazyPickle()).without_data())
-        )
+        return self._derived(found)
 
     def sensitivity(
         self,
