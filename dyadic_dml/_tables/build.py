@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
+from .._estimators.labels import label_text
 from .._messages import check_choice, reject_keywords
 from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
@@ -19,7 +20,7 @@ from .footer import TITLES, absorbed_terms, builtin_rows, cell, read
 from .layout import Cell, Figure, Layout, Row, Span, Text
 from .rounding import fixed, interval_end, to_scale
 from .scales import log_ratios
-from .spelling import first_spellings, in_order, term_name
+from .spelling import first_spellings, in_order
 from .table import RegressionTable
 from .terms import Selector, match_labels, row_label, select
 
@@ -144,7 +145,7 @@ def regression_table(
         options.as_text("names", n, escape) for n in options.per_column("names", names, n_columns)
     ]
     titles = {
-        term_name(name): options.as_text("labels", text, escape)
+        label_text(name): options.as_text("labels", text, escape)
         for name, text in options.as_mapping("labels", labels).items()
     }
 

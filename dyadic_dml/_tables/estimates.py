@@ -9,9 +9,9 @@ import pandas as pd
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
 
+from .._estimators.labels import label_text
 from .._messages import listing
 from ..exceptions import SpecificationError
-from .spelling import term_name
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _term_names(result: Any, who: str) -> list[str]:
         names = next((n for n in known if n is not None and len(n) == len(params)), None)
         if names is None:
             raise SpecificationError(f"{who} has no term names. Make `params` a pandas Series.")
-    terms = list(map(term_name, names))
+    terms = list(map(label_text, names))
     if repeated := [term for term, count in Counter(terms).items() if count > 1]:
         raise SpecificationError(f"{who} repeats {listing(repeated)}. Give each term its own name.")
     return terms

@@ -13,11 +13,6 @@ _WHOLE = re.compile(r"(?<=\d)\.0(?=]?\Z)")
 _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
-def term_name(label: object) -> str:
-    """The text that stands for a parameter's label, which may be a number or a date."""
-    return str(label).removesuffix(" 00:00:00")
-
-
 def factors(name: str) -> list[tuple[str, str | None]]:
     """Split ``C(g)[T.b]:x`` into ``[("C(g)", "b"), ("x", None)]``."""
     found: list[tuple[str, str | None]] = []

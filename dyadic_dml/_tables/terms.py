@@ -5,10 +5,11 @@ import re
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping, Sequence
 
+from .._estimators.labels import label_text
 from .._messages import listing, nearest, warn
 from ..exceptions import DataWarning, SpecificationError
 from .layout import Text
-from .spelling import contrasted_levels, factors, meaning, subject, term_name, whole_term
+from .spelling import contrasted_levels, factors, meaning, subject, whole_term
 
 #: A pattern, or a name. That of an event study's row may be a number or a date.
 Selector = re.Pattern[str] | Hashable
@@ -54,7 +55,7 @@ def _matches(option: str, selectors: Sequence[Selector], terms: Mapping[str, str
         if isinstance(selector, re.Pattern) and isinstance(text := selector.pattern, str):
             found = [term for term in terms if selector.search(term)]
         else:
-            wanted = meaning(text := term_name(selector))
+            wanted = meaning(text := label_text(selector))
             found = [t for t in terms if wanted in _readings(t) | _readings(wholes[t])]
             if any(text in (term, wholes[term]) for term in found):
                 # One model may have both "USA:CAN" and "CAN:USA".
