@@ -1,8 +1,9 @@
 """Iteratively reweighted least squares (IRLS) with absorbed effects.
 
-A step regresses the working residual, the score over the curvature, on the effects and the columns.
-By the Frisch-Waugh-Lovell theorem the columns' part comes from their demeaned copies. Each batch
-of blocks finds its own effects, and the slopes' scores and Hessians are added over the batches.
+The linear predictor is ``D a + X b + offset``, with D the effects' dummies. A Newton step regresses
+the working residual ``r / w`` on D and X with the weights w, where r and w are each row's score and
+curvature. By the Frisch-Waugh-Lovell theorem the step in b needs only the demeaned X. Each batch of
+blocks finds its own effects, and the slopes' scores and Hessians are added over the batches.
 """
 
 import math
@@ -22,99 +23,128 @@ from ..._glm.objectives import level_of
 from ..._linalg import Array, outer_sum, solve_psd
 from ..base import Goodness
 
+#: A fit that has not converged after this many Newton steps is reported as such.
 MAX_STEPS = 200
 #: At the maximum, no level's or column's score is over this share of the terms that it sums.
 _GRADIENT_TOL = 1e-7
+#: A Newton decrement this small means that rows move by about 1e-7, and the gain is rounding.
+_DECREMENT_TOL = 1e-14
 #: No step takes a linear predictor further than this from its outcome. A logit's or a Poisson's
 #: curvature changes by the exponential of the step, so Newton's model says nothing beyond it.
 _REACH = 6.0
-#: Rounds of proportional fitting for the start.
+#: Rounds of proportional fitting for the start. Each costs far less than a Newton step.
 _ROUNDS = 4
 
 
 class _Step(NamedTuple):
-    """A Newton step's move in the linear predictor."""
+    """What the line search needs to know of a Newton step's move in the linear predictor."""
 
-    #: The likelihood's slope along it, and the rows' total curvature.
+    #: The log likelihood's derivative along the move, and the rows' total curvature.
     slope: float
     curvature: float
-    #: The most that any row moves, and the share of the move that is within reach.
+    #: The most that any row moves, and the largest share of the move that `_REACH` allows.
     largest: float
     longest: float
 
 
 class BatchFit(DemeanedColumns):
-    """One batch's part of a fit in progress. Its `columns` are kept demeaned."""
+    """One batch's part of a fit in progress: its `effects` and its rows' linear predictor.
+
+    Its `columns` (columns by rows) are demeaned again under the curvature at every step.
+    """
 
     def __init__(self, start: DemeanedColumns, family: Family) -> None:
+        """Take over the demeaned columns of `start`, and begin with slopes of zero."""
         vars(self).update(vars(start))
         self.rows, self.layout, self.family = self.batch.rows, self.batch.layout, family
         #: The sampling weights, which sum to one over all batches.
         self.weights = start.demeaner.weights
-        self.effects = _start(self.rows, family, self.demeaner)
+        self.effects = _starting_effects(self.rows, family, self.demeaner)
         self._move_to(self.layout.effects.times(self.effects) + self.rows.offset)
 
     def _move_to(self, linpred: Array) -> None:
+        """Set the linear predictor, and forget the losses and derivatives at the previous one."""
         self.linpred = linpred
-        vars(self).pop("_terms", None)
+        vars(self).pop("_loss_terms", None)
 
     @cached_property
-    def _terms(self) -> tuple[Array, Array, Array]:
+    def _loss_terms(self) -> tuple[Array, Array, Array]:
+        """Compute each row's loss, score and curvature at the present linear predictor.
+
+        The score and the curvature are the log likelihood's first derivative and minus its second,
+        times the sampling weight. The loss is not weighted.
+        """
         losses, residual, curvature = self.family.loss_grad_hess(self.rows.y, self.linpred)
         if not self.family.linear:
-            # The working residual must keep some digits, however badly a row is fitted.
+            # The floor keeps residual / curvature finite, however badly a row is fitted.
             curvature = np.maximum(curvature, 1e-10 * np.abs(residual) + 1e-150)
         return losses, self.weights * residual, self.weights * curvature
 
     @property
     def residual(self) -> Array:
-        """Weighted, like `curvature`."""
-        return self._terms[1]
+        """Each row's weighted score: for a canonical link, its weight times ``y - mean``."""
+        return self._loss_terms[1]
 
     @property
     def curvature(self) -> Array:
-        return self._terms[2]
-
-    def sum_of_squares(self) -> tuple[float]:
-        """Of the working residual."""
-        return (float(self.residual @ (self.residual / self.curvature)),)
+        """Each row's weight in IRLS: minus the derivative of `residual` in the linear predictor."""
+        return self._loss_terms[2]
 
     def reweight(self, tol: float, near: bool) -> bool:
-        """Demean under the present curvature, which may be `near` the last. True if that worked."""
+        """Demean the columns under the present curvature, and return whether the solver converged.
+
+        `tol` is the solver's relative tolerance. With `near`, the curvature has changed little, and
+        the last preconditioner is used again.
+        """
         self.demeaner = Demeaner(self.layout, self.curvature, self.demeaner, near)
         self.taken += self.demeaner.demean_inplace(self.columns, tol)
         return self.demeaner.converged
 
     def step_effects(self, tol: float, near: bool) -> tuple[Array, Array]:
-        """Find the effects' step. Returns the slopes' score and Hessian, with it partialled out."""
+        """Begin a Newton step: find and keep the step in the effects, with the slopes held fixed.
+
+        Returns this batch's part of the slopes' score and Hessian, with the effects partialled out.
+        `tol` is the demeaner's tolerance, and `near` lets it use its last preconditioner again.
+        """
         self.reweight(tol, near)
-        self._step = self.demeaner.solve(self.residual, tol)
-        self._move = self.layout.effects.times(self._step)
+        self._effects_step = self.demeaner.solve(self.residual, tol)
+        self._move = self.layout.effects.times(self._effects_step)
         score = self.columns @ (self.residual - self.curvature * self._move)
         return score, outer_sum(self.columns, self.curvature)
 
     def step_slopes(self, slopes: Array) -> _Step:
-        """Complete the step with that of the slopes of `columns`."""
-        self._from = self.effects, self.linpred, self._terms[0]
-        self._step = self._step - slopes @ self.taken
+        """Complete the Newton step, given the step `slopes` in the coefficients of `columns`.
+
+        The demeaned columns are the original ones less the effects `taken`, so the step in the
+        effects gives those back. The fit does not move until `go` is called.
+        """
+        self._before_step = self.effects, self.linpred, self._loss_terms[0]
+        self._effects_step = self._effects_step - slopes @ self.taken
         self._move = move = self._move + slopes @ self.columns
         largest = float(np.abs(move).max())
-        longest = self._longest() if _REACH < largest < np.inf else 1.0
+        longest = self._share_within_reach() if _REACH < largest < np.inf else 1.0
         return _Step(float(self.residual @ move), float(self.curvature.sum()), largest, longest)
 
     def go(self, length: float) -> float:
-        """Move to this share of the step. Returns the gain in likelihood, with its rounding."""
-        effects, linpred, losses = self._from
-        self.effects = effects + length * self._step if length else effects
+        """Move to the share `length` of the Newton step, measured from where the step began.
+
+        Returns the gain in log likelihood plus an allowance for its rounding error, so that a step
+        at the maximum does not count as a loss. A length of zero undoes even a step that is not
+        finite.
+        """
+        effects, linpred, losses = self._before_step
+        self.effects = effects + length * self._effects_step if length else effects
         self._move_to(linpred + length * self._move if length else linpred)
-        return float(
-            self.weights @ (losses - self._terms[0]) + 1e-14 * self.weights @ np.abs(losses)
-        )
+        rounding = 1e-14 * self.weights @ np.abs(losses)
+        return float(self.weights @ (losses - self._loss_terms[0]) + rounding)
 
-    def _longest(self) -> float:
-        """The most of the move that is within reach.
+    def _share_within_reach(self) -> float:
+        """Return the largest share of the Newton move that takes no row too far from its outcome.
 
-        A zero or a one may move any distance towards its outcome, and come back as far as it went.
+        A row's linear predictor may move by `_REACH`. A row whose outcome is at a bound (a zero, or
+        a binary one) may move any distance towards that bound. It may also come back by as much as
+        it lies beyond `edge`, which is 0 in a binary model and the log of the least positive
+        outcome otherwise.
         """
         if self.family.linear:
             return 1.0
@@ -125,7 +155,12 @@ class BatchFit(DemeanedColumns):
         return float((room / np.abs(move))[towards * move <= 0].min(initial=1))
 
     def scores(self, unit: float) -> tuple[int, Array, Array]:
-        """The number of levels whose score is not zero; the slopes' scores, and their sizes."""
+        """Evaluate this batch's first-order conditions, to judge whether the fit has converged.
+
+        Returns the number of levels whose score is not zero within the tolerance, the slopes'
+        scores, and for each slope the size of the terms that its score sums. `unit` is the scale of
+        the linear predictor.
+        """
         size = np.abs(self.residual) + self.curvature * (unit + 1e-7 * np.abs(self.linpred))
         # Probabilities that add up to a level's outcomes, but for a double's rounding, fit it.
         allowed = _GRADIENT_TOL * size + self.family.binary * DOUBLE * self.weights
@@ -136,49 +171,57 @@ class BatchFit(DemeanedColumns):
 
 
 class FixedEffectsIRLS:
-    """A fit in progress: the slopes, which all `batches` share, and the steps' lengths."""
+    """A fit in progress. It holds the slopes, which all `batches` share, and directs the steps."""
 
     def __init__(self, start: Batches[DemeanedColumns], family: Family, basis: Array) -> None:
-        """The columns of `start` are ``X @ basis``."""
+        """Begin at slopes of zero. The columns of `start` are the demeaned ``X @ basis``."""
         self.batches: Batches[BatchFit] = start.derive(BatchFit, family)
         self.family, self.basis, self._coef = family, basis, np.zeros(len(basis))
         self.converged = False
-        #: The unit of the linear predictor.
+        #: The scale of the linear predictor. In a linear model it depends on the outcome's units.
         self._unit = math.sqrt(self.sum_of_squares()) if family.linear else 1.0
 
     @property
     def coef(self) -> Array:
-        """The slopes of the columns as they were given."""
+        """The slopes of the original columns X, and not of ``X @ basis``."""
         return self.basis @ self._coef
 
     @property
     def whole(self) -> BatchFit:
-        """Of a fit in memory whose rows were not split."""
-        (only,) = self.batches.map(lambda own: own)
+        """The fit's only batch. This is for a fit in memory whose rows were not split."""
+        (only,) = self.batches.map(lambda fit: fit)
         return only
 
     def sum_of_squares(self) -> float:
-        return float(self.batches.sum(BatchFit.sum_of_squares)[0])
+        """Sum ``residual**2 / curvature``: in a linear model, the weighted mean squared error."""
+        return sum(self.batches.map(lambda fit: fit.residual @ (fit.residual / fit.curvature)))
 
     def goodness(self, n_rows: int) -> Goodness:
-        """At the present linear predictor. The rows' weights sum to one."""
+        """Compute the log likelihood of the `n_rows` rows and, for a linear model, the R-squared.
+
+        The rows' weights sum to one, so each weighted sum here is a mean.
+        """
         family, batches = self.family, self.batches
         if not family.linear:
-            means = batches.map(lambda own: own.weights @ family.loglike(own.rows.y, own.linpred))
+            means = batches.map(lambda fit: fit.weights @ family.loglike(fit.rows.y, fit.linpred))
             return Goodness(float(n_rows * sum(means)), None)
-        centre = sum(batches.map(lambda own: own.weights @ own.rows.y))
-        total = sum(batches.map(lambda own: own.weights @ (own.rows.y - centre) ** 2))
-        left = self.sum_of_squares()
-        llf = n_rows * family.loglike(np.sqrt([left]), np.zeros(1))[0]
-        return Goodness(float(llf), float(1 - left / total))
+        outcome_mean = sum(batches.map(lambda fit: fit.weights @ fit.rows.y))
+        variance = sum(batches.map(lambda fit: fit.weights @ (fit.rows.y - outcome_mean) ** 2))
+        unexplained = self.sum_of_squares()
+        llf = n_rows * family.loglike(np.sqrt([unexplained]), np.zeros(1))[0]
+        return Goodness(float(llf), float(1 - unexplained / variance))
 
     def run(self, n_steps: int) -> None:
-        """Early steps are solved loosely, since the weights will change anyway.
+        """Take up to `n_steps` Newton steps, and record in `converged` whether they sufficed.
+
+        Early steps are demeaned loosely, since the weights will change anyway. The tolerance then
+        follows the root of the Newton decrement, which is about the mean squared move of a row. A
+        linear model's weights never change, so it is solved tightly from the start.
 
         A small gradient is not enough to stop on, since a weak link's part in it is smaller still:
         the steps must have become short too, or have stopped gaining.
         """
-        linear, largest, before = self.family.linear, np.inf, np.inf
+        linear, largest, last_decrement = self.family.linear, np.inf, np.inf
         tol, length = 1e-5 if linear else 0.03, 1.0
         for _ in range(n_steps):
             slopes, step = self._newton_step(tol, near=linear or largest < 1)
@@ -187,32 +230,36 @@ class FixedEffectsIRLS:
             if not (length := self._line_search(step)):
                 break
             self._coef = self._coef + length * slopes
-            if (
-                decrement <= 1e-14
-                and (largest < 1e-4 or decrement >= before)
-                and self._is_stationary()
-            ):
+            short_or_stalled = largest < 1e-4 or decrement >= last_decrement
+            if decrement <= _DECREMENT_TOL and short_or_stalled and self._is_stationary():
                 self.converged = True
                 return
             tol = tol if linear else float(np.clip(np.sqrt(decrement), 1e-3, 0.03))
-            before = decrement
+            last_decrement = decrement
         # Rows with a probability of all but 0 or 1 can creep on, while nothing else moves.
-        at_rest = not length or (self.family.binary and before <= 1e-14)
+        at_rest = not length or (self.family.binary and last_decrement <= _DECREMENT_TOL)
         self.converged = at_rest and self._is_stationary()
 
     def _newton_step(self, tol: float, near: bool) -> tuple[Array, _Step]:
+        """Find a Newton step in all batches, without taking it.
+
+        Returns the step in the slopes, and a summary of the move in the linear predictor. Each
+        batch keeps the step in its own effects. `tol` is the demeaner's tolerance, and `near` says
+        that the weights have changed little since the last step.
+        """
         score, hessian = reduce(add, self.batches.update(BatchFit.step_effects, tol, near))
         slopes = solve_psd(hessian, score)
-        slope, curvature, largest, longest = np.transpose(
-            self.batches.update(BatchFit.step_slopes, slopes)
-        )
+        steps = self.batches.update(BatchFit.step_slopes, slopes)
+        slope, curvature, largest, longest = np.transpose(steps)
         return slopes, _Step(slope.sum(), curvature.sum(), largest.max(), longest.min())
 
     def _line_search(self, step: _Step) -> float:
-        """How much of the step to take, where the fit is left; or zero.
+        """Halve the Newton step until it gains enough, move the batches there, and return its
+        share.
 
-        It must gain a tenth of what the slope promises (Armijo's rule). A step that only avoids a
-        loss can cross the maximum to the same height, and back, without end.
+        It must gain a tenth of what the likelihood's slope promises (Armijo's rule), since a step
+        that only avoids a loss can cross the maximum to the same height, and back, without end. If
+        no share does, the batches stay where they were, and this returns zero.
         """
         if np.isfinite(step.largest):
             for length in step.longest * 0.5 ** np.arange(30):
@@ -223,13 +270,21 @@ class FixedEffectsIRLS:
         return 0.0
 
     def _is_stationary(self) -> bool:
-        """The first-order conditions, each against its own size, so that no small level hides."""
+        """Return whether the score of every absorbed level and every slope is zero, nearly.
+
+        Each score is compared with the size of its own terms, so a level of small flows cannot hide
+        behind the large ones.
+        """
         n_unsettled, scores, sizes = self.batches.sum(BatchFit.scores, self._unit)
         return not n_unsettled and bool((np.abs(scores) <= _GRADIENT_TOL * sizes).all())
 
 
-def _start(rows: Rows, family: Family, demeaner: Demeaner) -> Array:
-    """Effects that undo what they can of the offset, and fit the outcome's mean."""
+def _starting_effects(rows: Rows, family: Family, demeaner: Demeaner) -> Array:
+    """Return starting values for the absorbed effects, one for each level, at slopes of zero.
+
+    They cancel as much of the offset as they can, and match the outcome's mean. Under a log link, a
+    few rounds of proportional fitting then scale each level's fitted total to its observed total.
+    """
     effects, offset = demeaner.layout.effects, rows.offset
     coef = effects.constant(0)
     if np.ndim(offset):
@@ -237,15 +292,15 @@ def _start(rows: Rows, family: Family, demeaner: Demeaner) -> Array:
         offset = offset + effects.times(coef)
     coef += effects.constant(level_of(family, rows.y, rows.weights, offset))
     if family.log_link:
-        # Proportional fitting needs no solver.
         mean = rows.weights * family.mean(effects.times(coef) + rows.offset)
-        wanted = effects.split(effects.sums(rows.weights * rows.y))
-        terms = list(zip(effects.codes, effects.split(coef), wanted, strict=True))
-        for codes, own, total in terms * _ROUNDS:
-            fitted = term_sums(codes, mean, len(own))
+        observed = effects.split(effects.sums(rows.weights * rows.y))
+        terms = list(zip(effects.codes, effects.split(coef), observed, strict=True))
+        for codes, term_coef, total in terms * _ROUNDS:
+            fitted = term_sums(codes, mean, len(term_coef))
             ratio = total * reciprocal(np.maximum(fitted, 1e-100 * total))
+            # In a term for both nodes of a row, each node makes half of the correction.
             ratio = np.where(total > 0, ratio, 1) ** (1 / codes.shape[1])
-            own += np.log(ratio)
+            term_coef += np.log(ratio)
             for column in codes.T:
                 mean *= ratio.take(column)
     return coef
