@@ -27,6 +27,11 @@ from .._regression.absorbed.demeaned import demeaned_design, demeaner_of
 
 #: A move of the linear predictor that multiplies a row's odds or flow by twenty.
 _WILD_MOVE = 3.0
+#: After DML, the controls are adjusted to the reported slopes if that moves the linear predictor
+#: by more than this root mean square. The first limit holds where a target shares a variable with
+#: a control, since the move then depends on that variable's origin. The second holds elsewhere: in
+#: 32 simulated fits of one target on 25 or 50 nodes, sampling noise alone gave at most 0.17.
+_MOVE_WITH_INTERACTIONS, _MOVE_BEYOND_NOISE = 0.05, 0.25
 
 
 @dataclass(frozen=True)
@@ -64,62 +69,107 @@ def from_coefficients(
 def from_refit(
     spec: Specification, estimate: Estimate, learner: Callable[[], Any]
 ) -> LinearPredictor:
-    """After DML, whose folds each have their own nuisances."""
-    return _refit_controls(spec.design(selecting=True), spec.family, estimate, learner())
+    """Fit the predictor after DML, whose folds each have their own nuisances and leave none.
+
+    The targets get the reported coefficients, and the controls' part is learnt once more on all
+    rows, by the user's learner, which `learner` loads. Absorbed effects, which only a linear model
+    can have here, are taken out first and then fitted to the residuals.
+    """
+    design = spec.design(selecting=True)
+    if design.effects is None:
+        return _refit_controls(spec, design, estimate, learner())
+    demeaner = demeaner_of(design)
+    demeaned = demeaned_design(design, demeaner, design.y)
+    coef = _refit_controls(spec, demeaned, estimate, learner()).coef
+    residuals = design.y - design.linpred(design.everything, coef)
+    effects = demeaner.demean(residuals[None])[1][0]
+    return with_effects(design, coef, reported_effects(design, effects), None)
 
 
 def _refit_controls(
-    design: Design, family: Family, estimate: Estimate, learner: Any
+    spec: Specification, design: Design, estimate: Estimate, learner: Any
 ) -> LinearPredictor:
-    """The outcome equation fitted on all rows, with the targets' coefficients set to `params`."""
-    if design.effects is not None:
-        demeaner = demeaner_of(design)
-        coef = _refit_controls(
-            demeaned_design(design, demeaner, design.y), family, estimate, learner
-        ).coef
-        effects = demeaner.demean((design.y - design.linpred(design.everything, coef))[None])[1][0]
-        return _with_effects(design, coef, reported_effects(design, effects), [])
+    """Fit the outcome's equation on all rows of `design`, and give the targets the DML estimates.
+
+    A linear model learns ``y - d @ params`` from the controls. A nonlinear one learns y from the
+    targets and the controls, and then has its slopes replaced. The controls' coefficients were
+    fitted beside the old slopes, so they are adjusted too wherever that matters: in a joint fit,
+    and by default if the controls nearly span a target or the adjustment is large.
+    """
+    family, selection = spec.family, cast(Selection, estimate.selection)
     learners = resolve_learners(learner, ("outcome", "target", "instrument"), keep_order=False)
     if learners["outcome"].selects:
         design = with_independent_always(design)
-    selection = cast(Selection, estimate.selection)
     design = replace(design, joint=selection.joint)
     rows, coef = Rows(design), np.zeros(len(design.names))
     context = Context(np.random.default_rng(0), estimate.inference.covariance.by_node)
     train = Training(rows, learners, context)
-    coef[design.targets], responds = estimate.params, False
     if family.linear:
         fit = train.learn(lambda rows: rows.y - rows.d @ estimate.params).predictor
-    else:
-        fit = train.learn(Column(OUTCOME), family=family, given=design.targets).predictor
-        coef[design.targets] -= fit.slopes
-        related = replace(design, always=_related_controls(design, selection, fit))
-        by_default = selection.joint_asked is None
-        if responds := design.joint or (by_default and is_nearly_spanned_by_always(related)):
-            weights = rows.weights * family.irls_weight(fit.linpred(rows))
-            coef -= _controls_response(Rows(related), weights, coef[design.targets])
-    if (linear := fit.coefficients()) is not None:
-        coef += linear
-        coef[CONSTANT] -= linear @ design.shift
-    result = LinearPredictor(coef, rest=fit if linear is None else None)
-    if design.intercept and not family.linear:
-        # New slopes move the level, so it is set to match the outcome's mean again.
-        linpred, weights = result(design) + rows.offset, rows.weights
-        if design.joint:
-            # A wild coefficient for a rare level must not set the level of all the other rows.
-            moves = linpred - fit.linpred(rows)
-            moves = np.abs(moves - np.median(moves))
-            weights = weights * (moves <= max(_WILD_MOVE, np.median(moves)))
-        reach = np.abs(linpred).max() + abs(family.link(rows.weights @ rows.y)) + 1
-        coef[CONSTANT] += optimize.brentq(
-            lambda level: weights @ (rows.y - family.mean(linpred + level)),
-            -reach,
-            reach,
-            maxiter=999,
-        )
-        if responds and len(design.always):
-            coef += _always_refitted(rows, family, weights, result(design) + rows.offset)
-    return result
+        coef[design.targets] = estimate.params
+        return _added_to(fit, design, coef)
+    fit = train.learn(Column(OUTCOME), family=family, given=design.targets).predictor
+    coef[design.targets] = estimate.params - fit.slopes
+    unadjusted = _with_new_slopes(rows, family, fit, coef, refit_always=False)
+    if not design.joint and selection.joint_asked is not None:
+        return unadjusted
+    # The controls fall by their weighted regression on the rise in the targets' part. Without
+    # that, a new slope for ``dist:south`` would shift all southern pairs by their mean distance.
+    related = replace(design, always=_related_controls(design, selection, fit))
+    weights = rows.weights * family.irls_weight(fit.linpred(rows))
+    rise = rows.d @ coef[design.targets]
+    fall = projection_on_unpenalised(Rows(related), rise[:, None], weights)[0][:, 0]
+    fall[CONSTANT] -= fall @ design.shift
+    adjusted = _with_new_slopes(rows, family, fit, coef - fall, refit_always=True)
+    if design.joint or is_nearly_spanned_by_always(related):
+        return adjusted
+    move = np.sqrt(np.average((adjusted(design) - unadjusted(design)) ** 2, weights=weights))
+    blueprint = spec.data.blueprint
+    shared = set(blueprint.variables(design.targets)) & set(blueprint.variables(related.always))
+    limit = _MOVE_WITH_INTERACTIONS if shared else _MOVE_BEYOND_NOISE
+    return adjusted if move > limit else unadjusted
+
+
+def _added_to(fit: Predictor, design: Design, coef: Array) -> LinearPredictor:
+    """Return the predictor that adds ``X @ coef`` to a learner's fit.
+
+    A fit that is linear in the design's columns is merged into the coefficients.
+    """
+    if (learnt := fit.coefficients()) is None:
+        return LinearPredictor(coef.copy(), rest=fit)
+    coef = coef + learnt
+    coef[CONSTANT] -= learnt @ design.shift
+    return LinearPredictor(coef)
+
+
+def _with_new_slopes(
+    rows: Rows, family: Family, fit: Predictor, change: Array, refit_always: bool
+) -> LinearPredictor:
+    """Add `change` to the coefficients of a nonlinear outcome's `fit`, and restore its level.
+
+    The constant is set so that the mean prediction equals the mean outcome. With `refit_always`,
+    the `always` controls are then refitted with it. A model with no intercept gets neither.
+    """
+    design = rows.design
+    predictor = _added_to(fit, design, change)
+    if not design.intercept:
+        return predictor
+    linpred, weights = predictor(design) + rows.offset, rows.weights
+    if design.joint:
+        # A wild coefficient for a rare level must not set the level of all the other rows.
+        moves = linpred - fit.linpred(rows)
+        moves = np.abs(moves - np.median(moves))
+        weights = weights * (moves <= max(_WILD_MOVE, np.median(moves)))
+
+    def mean_residual(level: float) -> float:
+        return float(weights @ (rows.y - family.mean(linpred + level)))
+
+    bound = np.abs(linpred).max() + abs(family.link(rows.weights @ rows.y)) + 1
+    coef = predictor.coef  # It is changed in place.
+    coef[CONSTANT] += optimize.brentq(mean_residual, -bound, bound, maxiter=999)
+    if refit_always and len(design.always):
+        coef += _always_refitted(rows, family, weights, predictor(design) + rows.offset)
+    return predictor
 
 
 def _always_refitted(rows: Rows, family: Family, weights: Array, linpred: Array) -> Array:
@@ -148,17 +198,6 @@ def _related_controls(design: Design, selection: Selection, fit: Predictor) -> A
     shares = np.max([np.zeros(len(design.controls)), *selection.selected.values()], axis=0)
     kept = (shares >= 0.5) | np.isin(design.controls, fit.selected)
     return np.append(design.always, design.controls[kept])
-
-
-def _controls_response(rows: Rows, weights: Array, move: Array) -> Array:
-    """How far the coefficients of the `always` controls fall when the targets' rise by `move`.
-
-    That is the weighted regression of the rise on those controls. Without it, a new slope for
-    ``dist:south`` would shift every southern pair by nine times as much.
-    """
-    fall = projection_on_unpenalised(rows, (rows.d @ move)[:, None], weights)[0][:, 0]
-    fall[CONSTANT] -= fall @ rows.design.shift
-    return fall
 
 
 def _without_effects(design: Design, coef: Array, omitted: Iterable[str]) -> LinearPredictor:

@@ -194,6 +194,19 @@ class TestSpelling:
         rates = [values.groupby(data["south"]).mean() for values in (fit.predict(), data["y"])]
         assert_allclose(*rates, atol=1e-7 if "always" in roles else 0.005)
 
+    @pytest.mark.filterwarnings("ignore")
+    def test_predictions_match_a_groups_mean_wherever_a_skewed_variable_has_its_origin(self):
+        """Poisson's first-order condition for an unpenalised dummy gives each group its mean."""
+        for seed in range(4):
+            data = pairs("poisson", 20, rng=seed)
+            noise = np.random.default_rng(seed).lognormal(0, 1.5, len(data))
+            data["y"] = data["y"] * noise
+            means = data["y"].groupby(data["south"]).mean()
+            for origin in (-1, 0, 1, 2):
+                moved = data.assign(d=data["d"] - origin)
+                fit = model("poisson", moved, "y ~ d + d:south", always="south").fit(n_rep=3)
+                assert_allclose(fit.predict().groupby(data["south"]).mean(), means, rtol=0.1)
+
 
 @pytest.mark.parametrize("kind", FAMILIES)
 def test_the_estimate_is_the_likelihood_of_the_residuals(kind):
