@@ -5,11 +5,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from ._data.prepared import Prepared
-from ._estimators.checks import warn_if_concentrated, warn_if_one_node, warn_if_weak
+from ._estimators.checks import warn_if_concentrated, warn_if_weak
 from ._estimators.dml import fit_dml
 from ._estimators.double_selection import fit_double_selection
 from ._estimators.estimate import Estimate
 from ._estimators.instruments import without_redundant_instruments
+from ._estimators.lone_clusters import warn_if_one_node
 from ._estimators.options import Options
 from ._estimators.specification import Specification
 from ._estimators.unpenalised import fit_unpenalised
@@ -38,6 +39,9 @@ class Method:
     #: Whether its tests use Student's t by default, whatever the covariance.
     use_t: bool
     fit: Callable[[Specification, Options], tuple[Estimate, Prepared]]
+    #: Whether `fit` is the unpenalised fit of all columns, which can also be made from sums over
+    #: batches of blocks that stay on Dask's workers.
+    fits_in_batches: bool
     #: The fitted linear predictor, given a way to load the user's learner; None if it has none.
     predictor: Callable[[Specification, Estimate, Callable[[], Any]], LinearPredictor] | None
     #: The average effects of some changes; None if it has none.
@@ -70,18 +74,19 @@ _SPLITTING = ("n_folds", "n_rep", "crossfit", "folds", "center", "score")
 MLE = Method(
     name="mle", suffix="", label=_unpenalised_label, selects=False, cross_fits=False,
     refuses=(*_SPLITTING, "learner", "joint"), covariances=(DYADIC, JACKKNIFE), use_t=False,
-    fit=fit_unpenalised, predictor=from_coefficients, average_effects=after_mle,
+    fit=fit_unpenalised, fits_in_batches=True,
+    predictor=from_coefficients, average_effects=after_mle,
 )  # fmt: skip
 DOUBLE_SELECTION = Method(
     name="double-selection", suffix=" DS", label=lambda *_: "double selection", selects=True,
     cross_fits=False, refuses=_SPLITTING, covariances=(JACKKNIFE, JACKKNIFE), use_t=True,
-    fit=fit_double_selection, predictor=from_coefficients,
+    fit=fit_double_selection, fits_in_batches=False, predictor=from_coefficients,
     average_effects=after_selection,
 )  # fmt: skip
 DML = Method(
     name="dml", suffix=" DML", label=_dml_label, selects=True, cross_fits=True,
     refuses=("psd", "bias_correction"), covariances=(DYADIC, DYADIC), use_t=False,
-    fit=fit_dml, predictor=from_refit, average_effects=after_dml,
+    fit=fit_dml, fits_in_batches=False, predictor=from_refit, average_effects=after_dml,
 )  # fmt: skip
 METHODS = {one.name: one for one in (DML, MLE, DOUBLE_SELECTION)}
 

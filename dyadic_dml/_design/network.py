@@ -90,6 +90,16 @@ def _components(first: Array, second: Array, size: int) -> Array:
     return np.asarray(csgraph.connected_components(graph, directed=False)[1])
 
 
+def sides_of(as_first: Array, as_second: Array) -> list[Array]:
+    """Group the nodes that have rows: in two sides if none is in both id columns, else in one.
+
+    The arguments count each node's rows as the first node and as the second.
+    """
+    if np.logical_and(as_first, as_second).any():
+        return [np.flatnonzero(as_first + as_second)]
+    return sorted([np.flatnonzero(as_first), np.flatnonzero(as_second)], key=lambda side: side[0])
+
+
 @dataclass(frozen=True, eq=False)
 class Network:
     """Row r joins nodes ``i[r]`` and ``j[r]``, numbered from 0 in the order of their labels."""
@@ -121,10 +131,7 @@ class Network:
     @cached_property
     def sides(self) -> list[Array]:
         """The nodes: in two groups if the id columns share none, else in one."""
-        first, second = (np.bincount(end, minlength=self.n_nodes) > 0 for end in (self.i, self.j))
-        if (first & second).any():
-            return [np.flatnonzero(first | second)]
-        return sorted([np.flatnonzero(first), np.flatnonzero(second)], key=lambda side: side[0])
+        return sides_of(*(np.bincount(end, minlength=self.n_nodes) for end in (self.i, self.j)))
 
     @cached_property
     def other(self) -> Array:

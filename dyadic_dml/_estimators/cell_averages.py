@@ -125,8 +125,9 @@ class CellAverages:
             classical=responses.inverse_hessian * fit.solution.dispersion(self.rank),
             leave_out=leave_out,
             primary=~lone,
-            influence_by=responses.influence_by,
-            clusters=cluster_terms(self._design, self._family, len(fit.cols) + self.n_cells),
+            clusters=cluster_terms(
+                self._design, self._family, responses.influence_by, len(fit.cols) + self.n_cells
+            ),
         )
         variance = kind.estimate(parts, self._options.psd)
         if (unidentified := variance.unidentified) is not None:

@@ -1,7 +1,6 @@
 """Checks and warnings that several estimators share."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -10,7 +9,7 @@ from .._design.design import CONSTANT, OUTCOME, Design, Rows
 from .._design.rank import independent, spanned
 from .._formula.roles import entangled
 from .._inference.weak_iv import SINGULAR
-from .._linalg import Array, independent_columns
+from .._linalg import independent_columns
 from .._messages import listing, plural, warn
 from .._regression.base import ABSORBED, SPANNED
 from ..exceptions import (
@@ -26,38 +25,11 @@ from .specification import Specification
 #: Up to this many columns, targets are checked against the span of all controls before the
 #: fit. Beyond it the check would cost more than the fit, whose own residuals then show it.
 _SPAN_CHECK = 600
-#: An estimate rests on a node or a cluster that has this share of its variation.
-ONE_NODE = 0.8
 _WEAK_BELOW = 10
 #: If the jackknife is right and this much larger, the sandwich's 95% interval covers 87%.
 _MUCH_LARGER = 1.3
 #: Flows are concentrated if their effective number of nodes is under this share of the nodes.
 _CONCENTRATED = 1 / 4
-
-
-def warn_if_one_node(data: Prepared) -> None:
-    """A node's score sum is near zero if the node alone fits a target, as is its standard error."""
-    design = data.design
-    for col in np.setdiff1d(design.targets, data.node_dummies):
-        warn_of_shares(node_shares(design, col), design.names[col], data.node_labels)
-
-
-def node_shares(design: Design, col: int) -> Array:
-    """Each node's share of the variation in a column."""
-    values = design.raw(np.array([col]))[:, 0]
-    squares = (values - values.mean()) ** 2
-    return design.network.node_sums(squares) / squares.sum()
-
-
-def warn_of_shares(shares: Array, name: str, nodes: list[Any]) -> None:
-    """`shares` has each node's share of the variation in the target `name`."""
-    if shares.max() > ONE_NODE:
-        warn(
-            f"The rows of the node {nodes[shares.argmax()]!r} hold {shares.max():.0%} of the "
-            f"variation in {name!r}. Dyadic standard errors need many nodes, so this one's may be "
-            "far too small. Look for an outlier, or read the estimate as a fact about that node.",
-            CovarianceWarning,
-        )
 
 
 def warn_if_sandwich_is_small(estimate: Estimate) -> None:

@@ -1,74 +1,139 @@
 """Clustered standard errors: the terms of the sum, and other software's small-sample factors."""
 
 import itertools
+from collections.abc import Callable
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from .._design.design import Design
 from .._design.effects import Effects
 from .._design.network import Network, crossed, renumbered
+from .._fixef.batches import Batches, Local
 from .._fixef.nesting import lies_within
-from .._fixef.rank import essential_terms
+from .._fixef.rank import Piece, absorbed_rank, count_levels, essential_pieces, pieces_of
 from .._glm.families import Family
 from .._limits import check_limit
 from .._linalg import Array
 from ..exceptions import EstimationError
 
 
-def cluster_terms(design: Design, family: Family, n_coef: int) -> list[tuple[float, Array]]:
-    """For each intersection of the ways of clustering: its signed factor, and the rows' clusters.
+class CountedRows(NamedTuple):
+    """The rows that small-sample factors count: all but singletons, which an effect fits exactly.
 
-    The signs are Cameron, Gelbach and Miller's (2011). With G clusters, n rows and k coefficients:
+    `clusters` has these rows' cluster numbers for each way of clustering.
+    """
 
-    - Without absorbed effects, as in statsmodels: ``G / (G - 1) * (n - 1) / (n - k)``.
-    - A linear model with them, as in fixest: G is the least of any way, and k counts the effects
-      that are not nested in a cluster.
-    - Another model with them, as in ppmlhdfe: ``G / (G - 1)`` alone, with the least G.
+    clusters: list[Array]
+    effects: Effects
+    network: Network
+
+    @classmethod
+    def of(cls, design: Design) -> "CountedRows":
+        """Take the counted rows of a design that has absorbed effects."""
+        assert design.effects is not None
+        counted = design.informative
+        clusters = [codes[counted] for codes in design.clusters.values()]
+        return cls(clusters, design.effects.take(counted), design.network.take(counted))
+
+
+def cluster_terms(
+    design: Design, family: Family, influence_by: Callable[[Array], Array] | None, n_coef: int
+) -> list[tuple[float, Array]]:
+    """Return the terms ``(factor, S'S)`` whose products add up to the clustered covariance.
+
+    There is a term for each intersection of the design's ways of clustering, and none if it has no
+    clusters. ``S = influence_by(each row's cluster)`` is the influence function summed by cluster.
+    The factor has the sign of Cameron, Gelbach and Miller (2011). Without absorbed effects its size
+    is statsmodels', ``G / (G - 1) * (n - 1) / (n - k)``, for G clusters in the intersection, n rows
+    and k = `n_coef` coefficients. With them it is `factor_with_effects`.
     """
     if not design.clusters:
         return []
-    ways, counted = list(design.clusters.values()), design.informative
-    least, n_rows = check_counts(design.count_clusters()), int(counted.sum())
-    adjust = rows_factor(n_rows, n_coef) if design.effects is None else 1.0
-    if design.effects is not None and family.linear:
-        n_effects = _n_effects(
-            design.effects.take(counted),
-            design.network.take(counted),
-            [way[counted] for way in ways],
-        )
-        adjust = rows_factor(n_rows, n_coef + n_effects)
+    assert influence_by is not None
+    ways, fewest = list(design.clusters.values()), fewest_clusters(design.count_clusters())
+    if design.effects is not None:
+        factor = factor_with_effects(Local([CountedRows.of(design)]), family, fewest, n_coef)
     terms = []
-    for sign, some in intersections(len(ways)):
-        codes = renumbered(reduce(crossed, (ways[k] for k in some)))
-        check_limit("clusters times columns", (codes.max() + 1) * n_coef, "Use coarser groups.")
-        count = least if design.effects else codes.max() + 1
-        terms.append((sign * adjust * count / (count - 1), codes))
+    for sign, crossed_ways in intersections(len(ways)):
+        codes = renumbered(reduce(crossed, (ways[way] for way in crossed_ways)))
+        n_clusters = codes.max() + 1
+        check_limit("clusters times columns", n_clusters * n_coef, "Use coarser groups.")
+        if design.effects is None:
+            factor = _rows_factor(len(design), n_coef) * n_clusters / (n_clusters - 1)
+        sums = influence_by(codes)
+        terms.append((sign * factor, sums.T @ sums))
     return terms
 
 
 def intersections(n_ways: int) -> list[tuple[int, tuple[int, ...]]]:
-    """Each set of ways with its sign, from the single ways to all of them."""
-    sizes, ways = range(1, n_ways + 1), range(n_ways)
-    return [(-((-1) ** n), some) for n in sizes for some in itertools.combinations(ways, n)]
+    """List every set of the ways of clustering, with its sign in the multiway covariance.
+
+    The single ways come first: two ways give ``[(1, (0,)), (1, (1,)), (-1, (0, 1))]``.
+    """
+    return [
+        (1 if size % 2 else -1, ways)
+        for size in range(1, n_ways + 1)
+        for ways in itertools.combinations(range(n_ways), size)
+    ]
 
 
-def check_counts(counts: dict[str, int]) -> int:
-    """From the number of clusters by way, the least."""
-    if (least := min(counts.values())) < 2:
+def fewest_clusters(n_clusters: dict[str, int]) -> int:
+    """Return the least of the numbers of clusters by way, and refuse a way that has only one."""
+    way = min(n_clusters, key=n_clusters.__getitem__)
+    if n_clusters[way] < 2:
         raise EstimationError(
-            "The rows that inform the fit are all in one cluster of "
-            f"{min(counts, key=counts.__getitem__)!r}. Use finer groups."
+            f"The rows that inform the fit are all in one cluster of {way!r}. Use finer groups."
         )
-    return least
+    return n_clusters[way]
 
 
-def rows_factor(n_rows: int, n_parameters: int) -> float:
+def factor_with_effects(
+    batches: Batches[CountedRows], family: Family, fewest: int, n_coef: int
+) -> float:
+    """Return the small-sample factor of a clustered covariance in a fit with absorbed effects.
+
+    G = `fewest` is the least number of clusters in any way. A nonlinear model has ``G / (G - 1)``,
+    as in ppmlhdfe. A linear one has ``G / (G - 1) * (n - 1) / (n - k)``, as in fixest, where k
+    counts the `n_coef` slopes and the effects that are not nested in a cluster.
+    """
+    if not family.linear:
+        return fewest / (fewest - 1)
+    batches = batches.derive(lambda rows: rows if len(rows.network.i) else None)
+    n_rows = sum(batches.map(lambda rows: len(rows.network.i)))
+    return _rows_factor(n_rows, n_coef + _count_unnested_effects(batches)) * fewest / (fewest - 1)
+
+
+def _rows_factor(n_rows: int, n_parameters: int) -> float:
+    """Return ``(n - 1) / (n - k)``, which corrects a variance for the k parameters fitted."""
     return (n_rows - 1) / max(n_rows - n_parameters, 1)
 
 
-def _n_effects(effects: Effects, network: Network, ways: list[Array]) -> int:
-    """fixest's count: a constant, and all levels but one of each term that no cluster nests."""
-    terms = essential_terms(effects, network)
-    free = (t for t in terms if not any(lies_within(*t, way) for way in ways))
-    return 1 + sum(len(np.unique(codes)) - 1 for codes, _ in free)
+def _count_unnested_effects(batches: Batches[CountedRows]) -> int:
+    """Count the absorbed effects as fixest does in the small-sample factor of clustered errors.
+
+    That is a constant, and all levels but one of each term that is not nested in some way of
+    clustering. Redundant terms are removed first, so that the spelling of ``absorb`` plays no part.
+    A `Piece` is a term, or one side of a term for both nodes. Batches share no level, so their
+    ranks and numbers of levels add up.
+    """
+
+    def rank(pieces: list[Piece]) -> int:
+        """Return the rank of these pieces' dummies."""
+        return sum(
+            batches.map(lambda rows: absorbed_rank(pieces_of(rows.effects, pieces), rows.network))
+        )
+
+    def n_levels(piece: Piece) -> int:
+        return sum(batches.map(lambda rows: count_levels(rows.effects, piece)))
+
+    def nesting_ways(rows: CountedRows, piece: Piece) -> list[bool]:
+        """Flag the ways of clustering in which each level of the piece lies in one cluster."""
+        (term,) = pieces_of(rows.effects, [piece]).terms
+        return [lies_within(*term, codes) for codes in rows.clusters]
+
+    widths = batches.map(lambda rows: [codes.shape[1] for codes in rows.effects.codes])[0]
+    pieces = essential_pieces(widths, rank, n_levels)
+    unnested = (p for p in pieces if not np.all(batches.map(nesting_ways, p), axis=0).any())
+    return 1 + sum(n_levels(piece) - 1 for piece in unnested)

@@ -33,8 +33,7 @@ def _linearisation(
         submatrix(fit.nonrobust, order),
         cache(lambda: fit.leave_out(order[printed & ~primary]).select(nodes, order)),
         primary,
-        lambda groups: fit.influence_by(groups)[:, order],
-        clusters,
+        [(factor, submatrix(squares, order)) for factor, squares in clusters],
     )
 
 
@@ -92,7 +91,7 @@ def first_stage(
     """The reduced form of 2SLS, with a covariance of the same type. `cols` are the model's."""
     design, order = spec.data.design, np.arange(len(fit.coef))
     regressors = np.append(cols[~np.isin(cols, design.endogenous)], fit.cols)
-    clusters = cluster_terms(design, spec.family, len(regressors))
+    clusters = cluster_terms(design, spec.family, fit.influence_by, len(regressors))
     nodes, everything = np.arange(design.network.n_nodes), order >= 0
     parts = _linearisation(fit, order, nodes, everything, everything, clusters)
     kind = options.covariance

@@ -2,6 +2,10 @@
 
 A fit sets the sum of its scores to zero. If one cluster decides an estimate, it is that cluster's
 sum which is near zero, and the sandwich then leaves out most of the estimate's variance.
+
+`rests_on_one` is the rule. It needs only sums by cluster, so it also serves rows that stay on
+Dask's workers. Where the rows are at hand, `ways_needed` then searches the estimates that passed it
+for any that cannot be identified without one cluster.
 """
 
 from collections import Counter
@@ -11,47 +15,79 @@ import numpy as np
 
 from .._data.prepared import Prepared
 from .._design.design import CONSTANT, Design
+from .._fixef.batches import Batches, Local
+from .._fixef.blocks import Batch, whole
 from .._inference.covariances import Covariance
 from .._linalg import Array
 from .._messages import listing, warn
 from .._regression.base import UnpenalisedFit
 from ..exceptions import CovarianceWarning
-from .checks import ONE_NODE, node_shares, warn_of_shares
-from .needed_clusters import MovesAlong, need_one_cluster
+from .needed_clusters import ways_needed
+
+#: An estimate rests on a node or a cluster that has more than this share of its information.
+LONE_SHARE = 0.8
+
+
+def rests_on_one(largest: Array, total: Array) -> Array:
+    """Say whether an estimate rests on one cluster, from sums of some measures of its rows.
+
+    `largest` has each measure's largest sum in any cluster, and `total` its sum over all rows.
+    Along their first axis, the first measure is the information on the estimate, of which a cluster
+    may hold up to `LONE_SHARE`. The others count the rows of a support, which is a set of rows
+    without which there would be no estimate. No cluster may hold all of those. A second axis, if
+    there is one, runs over estimates.
+    """
+    holds_a_support = (largest[1:] == total[1:]) & (total[1:] > 0)
+    return (largest[0] > LONE_SHARE * total[0]) | holds_a_support.any(axis=0)
+
+
+def supports_of(values: Array, low: Array, high: Array) -> list[Array]:
+    """Flag the rows where a regressor differs from zero, from its minimum and from its maximum.
+
+    Without any one of these three sets of rows the regressor is constant, and has no coefficient.
+    """
+    return [values != usual for usual in (0, low, high)]
 
 
 def lone_ways(
     kind: Covariance, design: Design, information: Array, supports: Sequence[Array]
 ) -> list[str]:
-    """The ways in which one cluster has most of the rows' `information`, or all of a support.
+    """Name the ways of clustering in which one estimate rests on one cluster.
 
-    Each of the `supports` flags rows without which there would be no estimate.
+    `information` has what each row holds of the information on the estimate, up to a factor. Each
+    of the `supports` flags rows without which there would be no estimate.
     """
-    return [
-        way
-        for way, codes in kind.clusters_of(design).items()
-        if np.bincount(codes, information).max() > ONE_NODE * information.sum()
-        or any(rows.any() and np.ptp(codes[rows]) == 0 for rows in supports)
-    ]
+    ways = []
+    for way, codes in kind.clusters_of(design).items():
+        sums = np.array([np.bincount(codes, measure) for measure in (information, *supports)])
+        if rests_on_one(sums.max(axis=1), sums.sum(axis=1)):
+            ways.append(way)
+    return ways
 
 
 def warn_if_lone(ways_by_name: Iterable[tuple[str, Sequence[str]]], by_node: bool = False) -> None:
-    """For each estimate's name, its `lone_ways`."""
+    """Give one warning that names all the estimates that rest on one cluster, or on one node.
+
+    `ways_by_name` pairs each estimate's name with the ways of clustering in which it does, if any.
+    """
     if lone := {name: ways[0] for name, ways in ways_by_name if ways}:
-        unit, ways = "node" if by_node else "cluster", listing(dict.fromkeys(lone.values()))
+        unit, place, remedy = "node", "", ""
+        if not by_node:
+            unit, place = "cluster", f" of {listing(dict.fromkeys(lone.values()))}"
+            remedy = ", or use groups that spread it over many"
         warn(
-            f"The estimate for {listing(lone)} rests on one {unit}{f' of {ways}' * (not by_node)}. "
-            f"Its standard error leaves out what is particular to that {unit}, so it may be far "
-            f"too small. Read it as a fact about the {unit}"
-            f"{', or use groups that spread it over many' * (not by_node)}.",
+            f"The estimate for {listing(lone)} rests on one {unit}{place}. Its standard error "
+            f"leaves out what is particular to that {unit}, so it may be far too small. Read it as "
+            f"a fact about the {unit}{remedy}.",
             CovarianceWarning,
         )
 
 
 def watched_columns(data: Prepared, printed: Array) -> Array:
-    """Of the `printed` columns, all but the constant and the controls that stand for effects.
+    """Choose the `printed` columns whose coefficients get a warning if they rest on one cluster.
 
-    Those are the terms of over two columns, such as the clusters' own dummies.
+    Those are all but the constant, the node dummies and the control terms of over two columns. Such
+    a term is taken for a set of effects, like the clusters' own dummies, which nobody would test.
     """
     terms = [recipe.term for recipe in data.blueprint.recipes]
     widths = Counter(terms)
@@ -60,56 +96,97 @@ def watched_columns(data: Prepared, printed: Array) -> Array:
     return printed[~np.isin(printed, unwatched)]
 
 
-def ways_needed(
-    kind: Covariance, design: Design, cols: Array, estimates: set[int], moves_along: MovesAlong
-) -> dict[int, list[str]]:
-    """For the `estimates` that `need_one_cluster`, a way in which they do."""
-    ways = {way: [codes] for way, codes in kind.clusters_of(design).items()}
-    needed: dict[int, list[str]] = {}
-    for way, labels in (
-        {"node": [design.network.i, design.network.j]} if kind.by_node else ways
-    ).items():
-        lone = need_one_cluster(design, cols, labels, estimates - needed.keys(), moves_along)
-        needed |= {k: [way] for k in lone}
-    return needed
-
-
 def warn_if_one_cluster(
     kind: Covariance, data: Prepared, fit: UnpenalisedFit, watched: Array, regressors: Array
 ) -> None:
-    """For the coefficients on `watched`, in a fit to the rows of `data` and these `regressors`.
+    """Warn of coefficients on the columns `watched` that rest on one cluster, or on one node.
 
-    A control is named only if it is not identified without one cluster. The jackknife finds that
-    out for itself.
+    `fit` was made on the rows of `data` with the columns `regressors`. Nothing is checked if the
+    covariance `kind` treats rows as independent, or is the jackknife, which finds out for itself.
     """
-    design, lone, warned = data.design, dict[int, list[str]](), set()
+    design, lone = data.design, dict[int, list[str]]()
     if not (kind.sums_influence or kind.clusters_of(design)):
         return
-    for col in np.intersect1d(watched, np.append(design.targets, design.instruments)).tolist():
-        information = fit.information(int(np.argmax(fit.cols == col)))
-        if not kind.by_node:
-            lone[col] = lone_ways(kind, design, information, _supports(design, col))
-        # Every method warns of a target whose own values show it.
-        elif col in design.targets and node_shares(design, col).max() > ONE_NODE:
-            warned.add(col)
-        elif (shares := design.network.node_sums(information) / information.sum()).max() > ONE_NODE:
-            warn_of_shares(shares, design.names[col], data.node_labels)
-            warned.add(col)
-
-    def moves_along(col: int, rows: Array, directions: Array) -> bool:
-        if directions[:, col].any() and col not in lone and not kind.by_node:
-            # This settles most controls without a search.
-            lone[col] = lone_ways(kind, design, np.zeros(len(design)), _supports(design, col))
-        return bool(directions[:, col].any()) and not lone.get(col)
-
-    doubtful = {col for col in watched.tolist() if not lone.get(col)} - warned
-    needed = ways_needed(kind, design, regressors, doubtful, moves_along)
-    warn_if_lone(
-        ((design.names[col], (lone | needed).get(col, [])) for col in watched), kind.by_node
+    places, unnamed = {col: place for place, col in enumerate(fit.cols)}, set(watched.tolist())
+    if kind.by_node:
+        # Under the default covariance, a pass for each control would slow every wide fit.
+        cols = np.intersect1d(watched, np.append(design.targets, design.instruments))
+        shares = np.zeros((design.network.n_nodes, len(cols)))
+        for k, col in enumerate(cols):
+            information = fit.information(places[col])
+            shares[:, k] = design.network.node_sums(information) / information.sum()
+        unnamed -= warn_if_one_node_informs(data, Local([whole(design)]), cols, shares)
+    else:
+        for col in watched.tolist():
+            values = design.raw(np.array([col]))[:, 0]
+            supports = supports_of(values, values.min(), values.max())
+            lone[col] = lone_ways(kind, design, fit.information(places[col]), supports)
+        unnamed -= {col for col, ways in lone.items() if ways}
+    lone |= ways_needed(
+        kind, design, regressors, unnamed, lambda col, rows, directions: directions[:, col].any()
     )
+    warn_if_lone(((design.names[col], lone.get(col, [])) for col in watched), kind.by_node)
 
 
-def _supports(design: Design, col: int) -> list[Array]:
-    """Without the rows of any of these, the column would be constant."""
-    values = design.raw(np.array([col]))[:, 0]
-    return [values != usual for usual in (0, values.min(), values.max())]
+def warn_if_one_node(data: Prepared, batches: Batches[Batch] | None = None) -> None:
+    """Warn of each target whose variation about its mean lies mostly on the rows of one node.
+
+    This needs no fit, so it follows every method. `batches` has the rows if `data` does not.
+    """
+    targets = np.setdiff1d(data.design.targets, data.node_dummies)
+    batches = batches or Local([whole(data.design)])
+    _warn_of_shares(data, targets, _variation_shares(batches, targets))
+
+
+def warn_if_one_node_informs(
+    data: Prepared, batches: Batches[Batch], cols: Array, shares: Array
+) -> set[int]:
+    """Warn of the coefficients on `cols` whose information lies mostly on the rows of one node.
+
+    `shares` is nodes by `cols`, and has each node's share of the information. A target whose own
+    variation shows the same is left to `warn_if_one_node`, so that it is named once. The result is
+    the columns that either function names.
+    """
+    varies_at_one = _variation_shares(batches, cols).max(axis=0) > LONE_SHARE
+    varies_at_one &= np.isin(cols, data.design.targets)
+    _warn_of_shares(data, cols[~varies_at_one], shares[:, ~varies_at_one])
+    return set(cols[varies_at_one | (shares.max(axis=0) > LONE_SHARE)].tolist())
+
+
+def _variation_shares(batches: Batches[Batch], cols: Array) -> Array:
+    """Return nodes by `cols`: the share of ``sum (x - mean(x)) ** 2`` that is on each node's rows.
+
+    A batch reads one column at a time, since there may be many.
+    """
+
+    def column_sums(batch: Batch) -> tuple[Array, int]:
+        return np.array([batch.rows.raw(col).sum() for col in cols[:, None]]), len(batch.rows)
+
+    def sums_of_squares(batch: Batch, means: Array) -> tuple[Array, Array]:
+        """Sum the squared deviations from the `means`, by node and over all of a batch's rows."""
+        by_node, totals = np.zeros((batch.n_nodes, len(cols))), np.zeros(len(cols))
+        for k, mean in enumerate(means):
+            squares = (batch.rows.raw(cols[[k]])[:, 0] - mean) ** 2
+            by_node[:, k], totals[k] = batch.node_sums(squares), squares.sum()
+        return by_node, totals
+
+    sums, n_rows = batches.sum(column_sums)
+    by_node, totals = batches.sum(sums_of_squares, sums / n_rows)
+    return by_node / np.where(totals > 0, totals, np.inf)
+
+
+def _warn_of_shares(data: Prepared, cols: Array, shares: Array) -> None:
+    """Warn of each of the columns `cols` of whose variation one node has over `LONE_SHARE`.
+
+    `shares` is nodes by `cols`. That node's sum of scores is near zero, so dyadic standard errors
+    miss most of the coefficient's variance.
+    """
+    for col, by_node in zip(cols, shares.T, strict=True):
+        if by_node.max() > LONE_SHARE:
+            warn(
+                f"The rows of the node {data.node_labels[by_node.argmax()]!r} hold "
+                f"{by_node.max():.0%} of the variation in {data.design.names[col]!r}. Dyadic "
+                "standard errors need many nodes, so this one's may be far too small. Look for an "
+                "outlier, or read the estimate as a fact about that node.",
+                CovarianceWarning,
+            )

@@ -1,61 +1,97 @@
-"""An exact check for estimates that are not identified without some one cluster or node.
-
-Rows that identify an estimate still do so when others are added. So if two sets of clusters share
-none, and each identifies it alone, it needs no single one. Those two checks clear most fits.
-"""
+"""An exact search for estimates that are not identified without some one cluster or node."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from .._design.design import CONSTANT, Design, Rows
 from .._design.rank import null_space
+from .._inference.covariances import Covariance
 from .._linalg import Array
 from .._regression.absorbed.demeaned import demeaned_design, demeaner_of
 
-#: From an estimate's number, some rows, and directions in which those leave the coefficients free
-#: (directions by the design's columns): whether the estimate moves along any of them.
+#: Takes an estimate's number, some rows, and the directions in which those rows leave the
+#: coefficients free (directions by the design's columns). Says if the estimate moves along any.
 MovesAlong = Callable[[int, Array, Array], bool]
+#: Takes some clusters and some estimates. Returns those that the other clusters do not identify.
+LostWithout = Callable[[Array, set[int]], set[int]]
 
 
-def need_one_cluster(
-    design: Design, cols: Array, labels: list[Array], estimates: set[int], moves_along: MovesAlong
-) -> set[int]:
-    """Those `estimates`, of a fit in the columns `cols`, that some cluster is needed for.
+def ways_needed(
+    kind: Covariance, design: Design, cols: Array, estimates: set[int], moves_along: MovesAlong
+) -> dict[int, list[str]]:
+    """Find the `estimates` that are not identified once the rows of some one cluster are left out.
 
-    `labels` has each row's cluster, or its two nodes.
+    The estimates are functions of the coefficients on the columns `cols`, and are known by number.
+    The clusters are those of the covariance `kind`, or the nodes if it is dyadic. The result gives
+    each estimate that is found the first way of clustering in which it needs a cluster.
     """
+    ways = {way: [codes] for way, codes in kind.clusters_of(design).items()}
+    if kind.by_node:
+        ways = {"node": [design.network.i, design.network.j]}
     if design.effects is None and CONSTANT not in cols:
         design = design.without_intercept()
-    clusters = np.arange(max(codes.max() for codes in labels) + 1)
+    needed: dict[int, list[str]] = {}
+    for way, memberships in ways.items():
+        lost_without = partial(_lost_without, design, cols, memberships, moves_along)
+        clusters = np.arange(max(codes.max() for codes in memberships) + 1)
+        suspects = _screen(lost_without, clusters, estimates - needed.keys())
+        needed |= {estimate: [way] for estimate in _bisect(lost_without, clusters, suspects)}
+    return needed
 
-    def lost_without(some: Array, among: set[int]) -> set[int]:
-        if not among:
-            return among
-        rows = np.flatnonzero(~np.any([np.isin(codes, some) for codes in labels], axis=0))
-        if not len(rows):
-            return among
-        free = _free_directions(design, cols, rows)
-        return {k for k in among if len(free) and moves_along(k, rows, free)}
 
-    def search(some: Array, among: set[int]) -> set[int]:
-        if len(some) == 1 or not among:
-            return among
-        first = search(some[::2], lost_without(some[::2], among))
-        return first | search(some[1::2], lost_without(some[1::2], among - first))
+def _lost_without(
+    design: Design,
+    cols: Array,
+    memberships: list[Array],
+    moves_along: MovesAlong,
+    left_out: Array,
+    estimates: set[int],
+) -> set[int]:
+    """Return the `estimates` that are not identified without the rows of the clusters `left_out`.
 
-    # Two quarters are quick to try. Then any two clusters are apart in one of the halvings, which
-    # spares rare dummies the search.
-    bits = [(clusters >> bit) % 2 for bit in range(int(clusters[-1]).bit_length())]
-    for part in [clusters % 4, *bits]:
+    `memberships` has each row's cluster, or two arrays with its two nodes. On the remaining rows,
+    a combination of the regressors `cols` that is zero, or that the absorbed effects span, is a
+    direction in which the coefficients are free. An estimate is lost if it `moves_along` one.
+    """
+    if not estimates:
+        return estimates
+    rows = np.flatnonzero(~np.any([np.isin(codes, left_out) for codes in memberships], axis=0))
+    if not len(rows):
+        return estimates
+    if design.effects is None:
+        directions = null_space(Rows(design, rows), cols)
+    else:
+        kept = design.take(rows, design.network.take(rows))
+        directions = null_space(Rows(demeaned_design(kept, demeaner_of(kept), kept.y)), cols)
+    return {k for k in estimates if len(directions) and moves_along(k, rows, directions)}
+
+
+def _screen(lost_without: LostWithout, clusters: Array, estimates: set[int]) -> set[int]:
+    """Return the `estimates` that may need a single cluster, after quick tests that clear most.
+
+    Rows that identify an estimate still do so when others are added. So if two disjoint sets of
+    `clusters` each identify it alone, it needs no single cluster. Two quarters are tried first,
+    since few rows are quick. Then the clusters are halved by each binary digit of their numbers.
+    Any two are apart in one of those halvings, which clears rare dummies too.
+    """
+    halvings = [(clusters >> bit) % 2 for bit in range(int(clusters[-1]).bit_length())]
+    for part in [clusters % 4, *halvings]:
         lost = lost_without(clusters[part != 0], estimates)
         estimates = lost | lost_without(clusters[part != 1], estimates - lost)
-    return search(clusters, estimates)
+    return estimates
 
 
-def _free_directions(design: Design, cols: Array, rows: Array) -> Array:
-    """Combinations of the columns that are zero on these rows, or that the effects span there."""
-    if design.effects is None:
-        return null_space(Rows(design, rows), cols)
-    rest = design.take(rows, design.network.take(rows))
-    return null_space(Rows(demeaned_design(rest, demeaner_of(rest), rest.y)), cols)
+def _bisect(lost_without: LostWithout, clusters: Array, estimates: set[int]) -> set[int]:
+    """Return the `estimates` that are not identified without some single one of the `clusters`.
+
+    All are known to be lost when these clusters are left out together. Each half is left out in
+    turn, and is searched further only for the estimates that are lost without it.
+    """
+    if len(clusters) == 1 or not estimates:
+        return estimates
+    needy: set[int] = set()
+    for half in (clusters[::2], clusters[1::2]):
+        needy |= _bisect(lost_without, half, lost_without(half, estimates - needy))
+    return needy

@@ -75,7 +75,7 @@ def fit_all_columns(
     nodes = np.arange(design.network.n_nodes)
     if used.design.network.n_nodes < len(nodes):
         nodes = np.flatnonzero(design.network.take(fit.rows).node_sums(np.ones(len(fit.rows))))
-    clusters = partial(cluster_terms, used.design, spec.family)
+    clusters = partial(cluster_terms, used.design, spec.family, fit.influence_by)
     if reduced is None and fit.goodness is None:
         fit = replace(fit, goodness=_goodness(used, spec.family, fit))
     stage = first_stage(reduced, fit.cols, spec, options) if reduced else None

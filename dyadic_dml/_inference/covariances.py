@@ -25,9 +25,8 @@ class Linearisation:
     leave_out: Callable[[], LeaveOut]
     #: Flags for the parameters of interest, whose variances must not depend on the others'.
     primary: Array
-    #: From a number for each row, the influence function summed by that number.
-    influence_by: Callable[[Array], Array]
-    #: The terms of a clustered covariance: a signed factor, and what `influence_by` takes.
+    #: The terms of a clustered covariance, one for each intersection of the ways of clustering: a
+    #: signed factor, and S'S, where S is the influence function summed by cluster.
     clusters: Sequence[tuple[float, Array]] = ()
     #: How warnings speak of the dyadic covariance, as in `make_psd`.
     words: tuple[str, str, str] = DYADIC_WORDS
@@ -126,8 +125,7 @@ def jackknife(fit: Linearisation, psd: str) -> Variance:
 
 def _cluster(fit: Linearisation, psd: str) -> Variance:
     """``sum_g S_g S_g'`` for each way of clustering, less that for their intersections."""
-    sums = ((factor, fit.influence_by(codes)) for factor, codes in fit.clusters)
-    terms = [factor * own.T @ own for factor, own in sums]
+    terms = [factor * squares for factor, squares in fit.clusters]
     finest = terms[-1] * np.sign(fit.clusters[-1][0])
     cov, repaired = make_psd(np.sum(terms, axis=0), finest, psd, fit.primary, MULTIWAY)
     return Variance(cov, fit.sandwich.influence, repaired)

@@ -20,7 +20,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from statsmodels.regression.linear_model import OLS, WLS
 
 from .._design.assembled import Arrays
-from .._design.network import Network, group_sums
+from .._design.network import Network
 from .._design.rank import dummy_sets
 from .._inference.covariances import COVARIANCES, Linearisation
 from .._inference.jackknife import LeaveOut, leave_nodes_out, warn_if_unidentified
@@ -140,7 +140,6 @@ def _covariance(
         classical,
         leave_out,
         primary,
-        lambda groups: group_sums(groups, x * residual, groups.max() + 1) @ bread.T,
         words=(*DYADIC_WORDS[:2], 'kind="jackknife"'),
     )
     found = chosen.estimate(fit, psd)

@@ -14,7 +14,8 @@ from .._design.matrix import Matrix
 from .._design.network import group_sums
 from .._estimators.clusters import cluster_terms
 from .._estimators.estimate import Estimate
-from .._estimators.lone_clusters import lone_ways, warn_if_lone, ways_needed
+from .._estimators.lone_clusters import lone_ways, warn_if_lone
+from .._estimators.needed_clusters import ways_needed
 from .._fixef.demean import Demeaner
 from .._fixef.layout import EffectsLayout
 from .._glm.changes import RowEffects
@@ -195,11 +196,10 @@ def plug_in_effects(
         classical += outer_sum(responses.T, fit.curvature) / len(design)
     else:
         classical += gradient @ inference.cov @ gradient.T
-    parts = Linearisation(
-        sandwich, classical, leave_out, everything,
-        lambda groups: group_sums(groups, rows, groups.max() + 1),
-        cluster_terms(design, family, len(fitted)),
-    )  # fmt: skip
+    clusters = cluster_terms(
+        design, family, lambda groups: group_sums(groups, rows, groups.max() + 1), len(fitted)
+    )
+    parts = Linearisation(sandwich, classical, leave_out, everything, clusters)
     return effects, parts
 
 

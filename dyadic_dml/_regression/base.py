@@ -42,8 +42,9 @@ class UnpenalisedFit:
     #: Makes the jackknife's pass over the rows. Its changes are near those of refits for the
     #: targets, and for the other coefficients at the places that it is given.
     leave_out: Callable[[Array], LeaveOut]
-    #: From a number for each row used, the influence function summed by that number.
-    influence_by: Callable[[Array], Array]
+    #: From a number for each row used, the influence function summed by that number. It is None
+    #: if the rows stay on Dask's workers, which then make the sums by cluster.
+    influence_by: Callable[[Array], Array] | None
     #: For a coefficient's place, what each row used holds of the information on it, up to a factor.
     information: Callable[[int], Array]
     #: The rows used: all but those predicted perfectly.

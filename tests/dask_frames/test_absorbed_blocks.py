@@ -17,7 +17,13 @@ from numpy.testing import assert_allclose
 
 from dyadic_dml import DyadicResults, regression_table
 from dyadic_dml._dask.parts import Scheduler
-from dyadic_dml.exceptions import DataError, DataWarning, DesignSizeError, SpecificationError
+from dyadic_dml.exceptions import (
+    CovarianceWarning,
+    DataError,
+    DataWarning,
+    DesignSizeError,
+    SpecificationError,
+)
 
 NODES, TWO_WAY = ("i", "j"), "i:p + j:p + t:p"
 OUTCOMES = {"poisson": "flow", "logit": "link", "probit": "link", "ols": "amount"}
@@ -50,6 +56,19 @@ def both(kind, data, *terms, fit=(), n_partitions=3, **keywords):
         assert getattr(fits[0], name) == getattr(fits[1], name)
     assert_allclose(fits[0].llf, fits[1].llf, rtol=1e-9)
     return fits
+
+
+@pytest.mark.parametrize(
+    "fit", [{"cov_type": "node"}, {"cov_type": "cluster", "cov_kwds": {"groups": "i"}}], ids=str
+)
+def test_estimates_that_rest_mostly_on_one_node_are_named_as_in_memory(fit):
+    data = product_panel()
+    data["late"] = 1 * ((data["i"] != data["i"].min()) & (data["t"] > data["t"].median()))
+    data["spike"] = data["x"] * np.where(data["i"] == data["i"].max(), 30, 1)
+    keywords = {"absorb": "i:p + t:p", "always": "spike"}
+    both("ols", data, "d + late", fit=fit, **keywords)
+    with pytest.warns(CovarianceWarning, match="'late'"):
+        build("ols", partitioned(data), "d + late", **keywords).fit(**fit)
 
 
 @pytest.mark.parametrize("kind", OUTCOMES)

@@ -106,6 +106,16 @@ def test_effects_by_cluster_warn_unless_they_are_all_the_coefficient(panel):
     assert_allclose(linear.average_effects(by="continent").bse, linear.bse["x"])
 
 
+@pytest.mark.parametrize("absorb", [None, "i + j"])
+def test_a_control_with_one_row_outside_its_cluster_is_named(panel, absorb):
+    """The disturbances are independent, so the classical error is right."""
+    data = panel.assign(ban=panel["ban"] + panel.eval("i == 3 and j == 4 and t == 0"))
+    model = dyadic_ols("y ~ x", data, NODES, always="ban + spread", absorb=absorb)
+    with pytest.warns(CovarianceWarning, match="The estimate for 'ban' rests on one cluster"):
+        fit = model.fit(**clustered("i"))
+    assert fit.bse["ban"] < 0.6 * model.fit(cov_type="nonrobust").bse["ban"]
+
+
 @pytest.mark.parametrize("groups", ["continent", ["continent", "j"]])
 def test_a_first_stage_with_as_many_instruments_as_clusters_has_no_statistic(panel, groups):
     with pytest.warns(CovarianceWarning, match="first-stage F does not exist: 6 clusters"):

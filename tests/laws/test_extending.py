@@ -78,7 +78,14 @@ def fit_short(spec, options):
     return fit_unpenalised(replace(spec, data=replace(spec.data, design=design)), options)
 
 
-SHORT = replace(MLE, name="short", suffix=" short", label=lambda *_: "no candidates", fit=fit_short)
+SHORT = replace(
+    MLE,
+    name="short",
+    suffix=" short",
+    label=lambda *_: "no candidates",
+    fit=fit_short,
+    fits_in_batches=False,
+)
 # The end
 
 

@@ -1,6 +1,11 @@
-"""Clustered errors, where a cluster may have rows in many batches."""
+"""Sums by cluster, where a cluster may have rows in many batches.
 
-from collections.abc import Sequence
+The small-sample factors and the rule for estimates that rest on one cluster are those of fits in
+memory. Only the summing is done here.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial, reduce
 from typing import Any, NamedTuple
 
@@ -9,133 +14,149 @@ import numpy as np
 from ..._data.clusters import name_ways
 from ..._data.later import categories_of, name_of
 from ..._data.nodes import exact_spellings
-from ..._design.effects import Effects
-from ..._design.network import Network, crossed, group_sums, one_of_each, renumbered
-from ..._estimators.clusters import check_counts, intersections, rows_factor
-from ..._fixef.nesting import lies_within
-from ..._fixef.rank import Piece, absorbed_rank, count_levels, essential_pieces, pieces_of
+from ..._design.network import crossed, group_sums, one_of_each, renumbered
+from ..._estimators.clusters import CountedRows, factor_with_effects, fewest_clusters, intersections
+from ..._estimators.lone_clusters import rests_on_one, supports_of
+from ..._fixef.batches import Batches
 from ..._formula.table import Table, plain
 from ..._linalg import Array
-from ..._regression.absorbed.fit import AbsorbedFit, row_scores
+from ..._regression.absorbed.fit import AbsorbedFit, row_information, row_scores
 from ..._regression.absorbed.irls import BatchFit
 from ..stamps import only, places_among
 from ..table import empty_table
-from .lone_clusters import Reliance, rests_on_one
 from .prepare import BlockData
 from .remote import Remote
-from .routing import Delivery, following
+from .routing import Delivery, check_are_columns
 
 
-class _Clustered(NamedTuple):
-    """A batch's scores, and for each way of clustering its rows' codes and those codes' labels."""
+class Reliance:
+    """Measures how much a fit's coefficients on the columns `cols` rely on each row."""
 
-    scores: Array
+    def __init__(self, fit: AbsorbedFit, cols: Array) -> None:
+        """Keep the coefficients' rows of the bread, and the columns' ranges over all batches."""
+        self._cols, self._bread = cols, fit.bread[[int(np.argmax(fit.cols == c)) for c in cols]]
+        ranges = fit.batches.map(lambda batch: np.quantile(batch.rows.raw(cols), [0, 1], axis=0))
+        self._low, self._high = np.min(ranges, axis=(0, 1)), np.max(ranges, axis=(0, 1))
+
+    def of_rows(self, fit: BatchFit) -> Array:
+        """Return the four measures that `rests_on_one` takes, for each row of a batch.
+
+        The array's columns are the information on each coefficient, and then the flags of each
+        coefficient's first, second and third support.
+        """
+        supports = supports_of(fit.rows.raw(self._cols), self._low, self._high)
+        return np.hstack([row_information(fit, self._bread), *supports])
+
+    def by_pair(self, fit: BatchFit) -> tuple[Array, Array]:
+        """Return a key for each pair of nodes in a batch, and the pair's sums of `of_rows`."""
+        network = fit.rows.network
+        return fit.batch.pair_keys(), group_sums(network.pair, self.of_rows(fit), network.n_pairs)
+
+    def node_shares(self, batches: Batches[BatchFit]) -> Array:
+        """Return nodes by coefficients: the share of the information that is on a node's rows."""
+
+        def sums(fit: BatchFit) -> tuple[Array, Array]:
+            information = row_information(fit, self._bread)
+            return fit.batch.node_sums(information), information.sum(axis=0)
+
+        return np.divide(*batches.sum(sums))
+
+
+def flag_lone(batches: Batches[Any], by_cluster: Callable[[Any], tuple[Array, Array]]) -> Array:
+    """Flag the coefficients that rest on one cluster, when a cluster has rows in many batches.
+
+    `by_cluster` gives a batch's clusters' keys, and their sums of `Reliance.of_rows`.
+    """
+    largest, total = batches.sum_by_key(
+        by_cluster, lambda keys, sums: ([sums.max(axis=0)], sums.sum(axis=0))
+    )
+    return rests_on_one(np.max(largest, axis=0).reshape(4, -1), total.reshape(4, -1))
+
+
+class _ClusteredBatch(NamedTuple):
+    """What clustered standard errors need from the rows of one batch."""
+
+    #: For each way of clustering: the rows' cluster numbers in the batch, and their labels.
     ways: list[tuple[Array, Array]]
-    #: Flags for the rows that are no singletons, and the effects and network on those.
-    counted: Array
-    effects: Effects
-    network: Network
-    #: `Reliance.of_rows`.
+    #: Rows by coefficients, and a last column that is 1 on the rows that are not singletons.
+    scores: Array
+    #: The result of `Reliance.of_rows`.
     reliance: Array
+    counted: CountedRows
+
+    def sums(self, field: str, ways: Sequence[int]) -> tuple[Array, Array]:
+        """Sum the array `field` within the clusters of the intersection of some `ways`.
+
+        The result is a key for each cluster and its sums. A key is the cluster's labels joined, so
+        it is the same in every batch.
+        """
+        crossed_ways = [self.ways[way] for way in ways]
+        clusters = renumbered(reduce(crossed, (codes for codes, _ in crossed_ways)))
+        examples = one_of_each(clusters)
+        keys = reduce(np.add, (labels[codes[examples]] + "," for codes, labels in crossed_ways))
+        return keys, group_sums(clusters, getattr(self, field), len(keys))
 
 
-def _read(
-    fit: BatchFit, delivery: Delivery, columns: list[tuple[str, Any]], reliance: Reliance
-) -> _Clustered:
+def _read_clusters(
+    fit: BatchFit, delivery: Delivery, columns: dict[str, Any], reliance: Reliance
+) -> _ClusteredBatch:
+    """Find the clusters of the rows that a batch's `fit` used, and put their scores beside them.
+
+    `delivery` has the batch's rows again, now with the clustering variables, and the rows are
+    matched by their stamps. `columns` maps each way of clustering to its column there.
+    """
     data, stamps = fit.batch.origin
     rows = places_among(stamps[fit.rows.positions], delivery.stamps)
-    table, network = Table(delivery.frame), fit.rows.network
-    found = (
-        categories_of(name, plain(table.column(c, "groups").iloc[rows]), "groups")
-        for name, c in columns
-    )
-    ways = [(one.codes, np.array(exact_spellings(one.labels), dtype=object)) for one in found]
-    counted = data.design.take(fit.rows.positions, network).informative
-    return _Clustered(
-        row_scores(fit),
-        ways,
-        counted,
-        fit.layout.effects.take(counted),
-        network.take(counted),
-        reliance.of_rows(fit),
-    )
+    table, codes, labels = Table(delivery.frame), {}, []
+    for way, column in columns.items():
+        clusters = categories_of(way, plain(table.column(column, "groups").iloc[rows]), "groups")
+        codes[way] = clusters.codes
+        labels.append(np.array(exact_spellings(clusters.labels), dtype=object))
+    design = replace(data.design.take(fit.rows.positions, fit.rows.network), clusters=codes)
+    scores = np.column_stack([row_scores(fit), design.informative])
+    ways = list(zip(codes.values(), labels, strict=True))
+    return _ClusteredBatch(ways, scores, reliance.of_rows(fit), CountedRows.of(design))
 
 
-def _by_cluster(some: Sequence[int], own: _Clustered) -> tuple[Array, Array]:
-    """For the intersection of some ways: each cluster's label, score sums and counted rows."""
-    ways = [own.ways[k] for k in some]
-    groups = renumbered(reduce(crossed, (codes for codes, _ in ways)))
-    one = one_of_each(groups)
-    keys = reduce(np.add, (labels[codes[one]] + "," for codes, labels in ways))
-    return keys, group_sums(groups, np.column_stack([own.scores, own.counted]), len(one))
+def _squares_and_count(bread: Array, keys: Array, sums: Array) -> tuple[Array, int]:
+    """Return S'S for some clusters' influence sums S, and how many of the clusters count.
 
-
-def _reliance_by_cluster(way: int, batch: _Clustered) -> tuple[Array, Array]:
-    codes, labels = batch.ways[way]
-    return labels + ",", group_sums(codes, batch.reliance, len(labels))
-
-
-def _reduced(keys: Array, sums: Array) -> tuple[list[Any], int]:
-    """A few rows with the same Gram matrix as the clusters' sums, and the clusters that count."""
-    return [np.linalg.qr(sums[:, :-1], mode="r")], int(np.count_nonzero(sums[:, -1]))
-
-
-def cluster_roots(
-    data: BlockData, fit: AbsorbedFit, ways: list[Any], reliance: Reliance
-) -> tuple[list[tuple[float, Array]], dict[str, int], dict[str, Array]]:
-    """`cluster_terms`, each with a root of its sum of squares in place of the rows' clusters.
-
-    Also, by way, the number of clusters and flags for the targets that rest on one.
+    `sums` has a row for each cluster: its scores' sums, which `bread` maps to the coefficients, and
+    then its number of rows that are not singletons. A cluster counts if it has any.
     """
-    names = name_ways([name_of(way, "groups") for way in ways])
-    empty = empty_table(data.source.given)
-    for way in (way for way in ways if isinstance(way, str)):
-        empty.check_name(way, "groups")
-    frame, columns = data.source.with_later(ways)
-    keys, stamped = [f"groups[{k}]" for k in range(len(ways))], data.source.stamped
-    following(dict(zip(keys, columns, strict=True)), dict(zip(keys, ways, strict=True)))
+    influence = sums[:, :-1] @ bread.T
+    return influence.T @ influence, int(np.count_nonzero(sums[:, -1]))
+
+
+def cluster_sums(
+    data: BlockData, fit: AbsorbedFit, groups: list[Any], reliance: Reliance
+) -> tuple[list[tuple[float, Array]], dict[str, int], dict[str, Array]]:
+    """Send the clustering variables `groups` to a fit's batches, and sum by cluster there.
+
+    The results are the clustered covariance's terms ``(factor, S'S)``, as `cluster_terms` gives in
+    memory; each way's number of clusters; and each way's flags for the coefficients of `reliance`
+    that rest on one cluster.
+    """
+    names = name_ways([name_of(way, "groups") for way in groups])
+    empty, stamped = empty_table(data.source.given), data.source.stamped
+    for way in groups:
+        if isinstance(way, str):
+            empty.check_name(way, "groups")
+    frame, columns = data.source.with_later(groups)
+    check_are_columns([f"groups[{k}]" for k in range(len(groups))], groups, columns)
     delivered = data.router.deliver(only(frame, [*stamped, *columns]), stamped, columns)
     assert isinstance(fit.batches, Remote)
-    named = list(zip(names, columns, strict=True))
-    batches = fit.batches.derive_with([delivered], _read, named, reliance)
-    subsets = intersections(len(ways))
-    found = [batches.sum_by_key(partial(_by_cluster, some), _reduced) for _, some in subsets]
-    counts = {name: count for name, (_, count) in zip(names, found, strict=False)}
-    least, adjust = check_counts(counts), 1.0
-    if fit.irls.family.linear:
-        n_rows = sum(batches.map(lambda own: int(own.counted.sum())))
-        adjust = rows_factor(n_rows, len(fit.cols) + _n_effects(batches))
-    lone = {
-        name: rests_on_one(batches, partial(_reliance_by_cluster, k))
-        for k, name in enumerate(names)
-    }
-    return (
-        [
-            (sign * adjust * least / (least - 1), np.vstack(roots) @ fit.bread.T)
-            for (sign, _), (roots, _) in zip(subsets, found, strict=True)
-        ],
-        counts,
-        lone,
-    )
-
-
-def _n_effects(batches: Remote[_Clustered]) -> int:
-    """As in memory: a constant, and all levels but one of each term that no cluster nests."""
-    batches = batches.derive(lambda own: own if own.counted.any() else None)
-
-    def rank(pieces: list[Piece]) -> int:
-        return sum(
-            batches.map(lambda own: absorbed_rank(pieces_of(own.effects, pieces), own.network))
-        )
-
-    def size(piece: Piece) -> int:
-        return sum(batches.map(lambda own: count_levels(own.effects, piece)))
-
-    def nested(own: _Clustered, piece: Piece) -> list[bool]:
-        (term,) = pieces_of(own.effects, [piece]).terms
-        return [lies_within(*term, codes[own.counted]) for codes, _ in own.ways]
-
-    widths = batches.map(lambda own: [codes.shape[1] for codes in own.effects.codes])[0]
-    pieces = essential_pieces(widths, rank, size)
-    free = (one for one in pieces if not np.all(batches.map(nested, one), axis=0).any())
-    return 1 + sum(size(piece) - 1 for piece in free)
+    by_way = dict(zip(names, columns, strict=True))
+    batches = fit.batches.derive_with([delivered], _read_clusters, by_way, reliance)
+    signed_squares, n_clusters, lone = [], {}, {}
+    for sign, ways in intersections(len(groups)):
+        scores = partial(_ClusteredBatch.sums, field="scores", ways=ways)
+        squares, count = batches.sum_by_key(scores, partial(_squares_and_count, fit.bread))
+        signed_squares.append((sign, squares))
+        if len(ways) == 1:
+            name = names[ways[0]]
+            n_clusters[name] = count
+            lone[name] = flag_lone(batches, partial(scores, field="reliance"))
+    counted, fewest = batches.derive(lambda batch: batch.counted), fewest_clusters(n_clusters)
+    factor = factor_with_effects(counted, fit.irls.family, fewest, len(fit.cols))
+    return [(sign * factor, squares) for sign, squares in signed_squares], n_clusters, lone

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pickle
 import zlib
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
@@ -72,18 +72,25 @@ def columns_beside(data: Any, given: Mapping[str, Any]) -> tuple[Any, dict[str, 
     """The frame with the Dask Series among `given` as columns; and each one's column, by key."""
     frame, lazy = with_series(data, given.values())
     names = {k: v if isinstance(v, str) else lazy.get(id(v)) for k, v in given.items()}
-    return frame, following({k: name for k, name in names.items() if given[k] is not None}, given)
+    columns = {key: name for key, name in names.items() if given[key] is not None}
+    check_are_columns(columns, map(given.get, columns), columns.values())
+    return frame, columns
 
 
-def following(columns: dict[str, Any], given: Mapping[str, Any]) -> dict[str, Any]:
-    """`columns`, unless one is None because what was `given` cannot be a column of the frame."""
-    for where in (key for key, name in columns.items() if name is None):
-        kind = "a Series of another frame" if is_dask(given[where]) else "held by the client"
-        raise DataError(
-            f"{where} is {kind}, so it cannot follow the rows to their blocks. With absorb= on a "
-            "Dask DataFrame, give the name of a column."
-        )
-    return columns
+def check_are_columns(
+    keywords: Iterable[str], given: Iterable[Any], columns: Iterable[Any]
+) -> None:
+    """Refuse values that were `given` under some `keywords`, but are not columns of the frame.
+
+    `columns` has each one's column, or None. Only a column can follow the rows to their batches.
+    """
+    for keyword, values, column in zip(keywords, given, columns, strict=True):
+        if column is None:
+            kind = "a Series of another frame" if is_dask(values) else "held by the client"
+            raise DataError(
+                f"{keyword} is {kind}, so it cannot follow the rows to their blocks. With absorb= "
+                "on a Dask DataFrame, give the name of a column."
+            )
 
 
 @dataclass(frozen=True)

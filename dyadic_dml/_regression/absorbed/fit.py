@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
@@ -48,7 +47,7 @@ class AbsorbedFit:
             self._collinear = np.setdiff1d(everything, identified(design, everything, batches))
         self._faint = faint_beside_effects(self.irls, self.cols, everything)
 
-    def record(self, influence_by: Callable[[Any], Array], rows: Array) -> UnpenalisedFit:
+    def record(self, influence_by: Callable[[Array], Array] | None, rows: Array) -> UnpenalisedFit:
         n_effects = self._maximum.n_effects
         classical = self.bread @ self.irls.basis.T * self._found.dispersion(n_effects)
         return UnpenalisedFit(
