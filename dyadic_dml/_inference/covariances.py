@@ -8,7 +8,7 @@ import numpy as np
 from .._design.design import Design
 from .._linalg import Array
 from .jackknife import LeaveOut, jackknife_variance
-from .sandwich import DYADIC_WORDS, MULTIWAY, Sandwich, make_psd, remove_double_count
+from .sandwich import DYADIC_WORDS, MULTIWAY, Sandwich, is_psd_sum, make_psd, remove_double_count
 
 
 @dataclass(frozen=True)
@@ -126,6 +126,8 @@ def jackknife(fit: Linearisation, psd: str) -> Variance:
 def _cluster(fit: Linearisation, psd: str) -> Variance:
     """``sum_g S_g S_g'`` for each way of clustering, less that for their intersections."""
     terms = [factor * squares for factor, squares in fit.clusters]
+    if is_psd_sum(terms):
+        return Variance(np.sum(terms, axis=0), fit.sandwich.influence)
     finest = terms[-1] * np.sign(fit.clusters[-1][0])
     cov, repaired = make_psd(np.sum(terms, axis=0), finest, psd, fit.primary, MULTIWAY)
     return Variance(cov, fit.sandwich.influence, repaired)

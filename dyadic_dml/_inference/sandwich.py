@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._design.network import Network, group_sums
-from .._linalg import Array, submatrix, whitener
+from .._linalg import Array, submatrix, unit_diagonal, whitener
 from .._messages import listing, plural, warn
 from ..exceptions import CovarianceWarning
 
@@ -17,6 +17,8 @@ PSD_RULES = ("repair", "clip", "none")
 #: How warnings name a covariance, its stand-in, and one that is never indefinite.
 DYADIC_WORDS = "dyadic", "pair-clustered variance", 'cov_type="jackknife"'
 MULTIWAY = "multiway", "variance clustered by the groups' intersection", "one-way clustering"
+#: A bound on the relative rounding error in an entry of a sum of squares.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,17 @@ class Sandwich:
     def select(self, nodes: Array, parameters: Array) -> Sandwich:
         squares = (submatrix(one, parameters) for one in (self.pair, self.pair_no_loops, self.row))
         return Sandwich(self.influence[nodes][:, parameters], *squares)
+
+
+def is_psd_sum(terms: Sequence[Array]) -> bool:
+    """Say whether a sum of signed sums of squares has no negative eigenvalue beyond rounding.
+
+    One-way and nested clustering give such a sum. It is singular if the clusters have their own
+    dummies, and `make_psd` would then take the rounding errors for negative variances.
+    """
+    scale = unit_diagonal(np.abs(terms).sum(axis=0))[1]
+    values = np.linalg.eigvalsh(np.sum(terms, axis=0) / np.outer(scale, scale))
+    return bool(values.min() >= -_ROUNDING * len(scale))
 
 
 def make_psd(

@@ -210,3 +210,17 @@ def test_refusals(options, error, words):
     data = frame().assign(one=1, gap=lambda rows: rows["a"].where(rows.index != 3))
     with pytest.raises(error, match=words):
         smf.dyadic_ols("y ~ d", data).fit(**options)
+
+
+@pytest.mark.parametrize("groups", ["exporter", ["exporter", "bloc"]], ids=["one way", "nested"])
+def test_the_clusters_own_dummies_do_not_make_a_sum_of_squares_indefinite(groups):
+    """With nested ways, the covariance is the one-way covariance of the coarser."""
+    data = pd.DataFrame(np.indices((25, 25, 3)).reshape(3, -1).T, columns=["exporter", "j", "t"])
+    data = data.query("exporter != j").assign(bloc=lambda frame: frame["exporter"] // 2)
+    data[["y", "x"]] = np.random.default_rng(0).normal(size=(len(data), 2))
+    model = smf.dyadic_ols("y ~ x", data, ("exporter", "j"), always="C(exporter)")
+    fit = model.fit(cov_type="cluster", cov_kwds={"groups": groups})
+    coarsest = {"groups": data[np.atleast_1d(groups)[-1]]}
+    expected = smf.ols("y ~ x + C(exporter)", data).fit(cov_type="cluster", cov_kwds=coarsest)
+    assert_allclose(fit.bse["x"], expected.bse["x"], rtol=1e-8)
+    assert "repaired" not in str(fit.summary())
