@@ -14,6 +14,7 @@ from .._design.design import Design, Rows
 from .._estimators.dml import cross_fit_again, split_covariances, split_estimates
 from .._estimators.double_selection import chosen_controls, refit_on, select
 from .._estimators.estimate import Estimate, Selection, Splits
+from .._estimators.lone_clusters import LONE_SHARE
 from .._estimators.options import Options
 from .._estimators.specification import Specification
 from .._estimators.unpenalised import warn_of_omitted
@@ -27,6 +28,7 @@ from .._learners.scikit import resolve_learners
 from .._limits import check_limit
 from .._linalg import Array
 from .._messages import listing, warn
+from .._parallel import warn_once
 from .._regression.absorbed.demeaned import demeaned_design
 from .._scores.augmented import AverageEffects
 from ..exceptions import CovarianceWarning, EstimationError, SpecificationError, SplitWarning
@@ -77,11 +79,15 @@ def _by_group(
     check_limit("effects by group", size, "Give by= fewer groups.")
     check_limit("rows times parameters", size * len(groups.codes), "Give by= fewer groups.")
     flags = {f"{groups.name}[{groups.labels[k]}]": 1.0 * (groups.codes == k) for k in present}
-    lone = [name for name, own in flags.items() if network.take(own > 0).has_common_node]
+    lone = [
+        name
+        for name, in_group in flags.items()
+        if network.node_sums(in_group).max() > LONE_SHARE * in_group.sum()
+    ]
     if lone and estimate.inference.covariance.by_node:
         warn(
-            f"All the pairs in {listing(lone)} share one node, so the standard errors of their "
-            "effects leave out what is particular to it. Use wider groups in by=.",
+            f"All or most of the pairs in {listing(lone)} share one node, so the standard errors "
+            "of their effects leave out what is particular to it. Use wider groups in by=.",
             CovarianceWarning,
         )
     return [
@@ -198,14 +204,17 @@ def after_selection(
         for change in found.changes:
             derivative = change.effect(family, linpred, coef).by_linpred * change.within / curvature
             chosen |= set(_selected_for(design, derivative, curvature, learner).tolist())
-    whole, used = refit_on(spec, design.controls[np.isin(design.controls, list(chosen))], options)
-    kept = np.flatnonzero(used.used[spec.data.used])
-    warn_of_omitted({}, len(design) - len(kept))
-    _check_estimated(design, whole, found)
-    changes, before = [change.take(kept) for change in found.changes], estimate.sample
-    sample = replace(whole.sample, n_controls=before.n_controls, n_always=before.n_always)
-    estimate = replace(estimate, sample=sample)
-    return _plugged_in(replace(spec, data=used), whole, found.cols, changes, estimate)
+    with warn_once():  # The refit may warn of a coefficient in the same words as of its effect.
+        whole, used = refit_on(
+            spec, design.controls[np.isin(design.controls, list(chosen))], options
+        )
+        kept = np.flatnonzero(used.used[spec.data.used])
+        warn_of_omitted({}, len(design) - len(kept))
+        _check_estimated(design, whole, found)
+        changes, before = [change.take(kept) for change in found.changes], estimate.sample
+        sample = replace(whole.sample, n_controls=before.n_controls, n_always=before.n_always)
+        estimate = replace(estimate, sample=sample)
+        return _plugged_in(replace(spec, data=used), whole, found.cols, changes, estimate)
 
 
 def _selected_for(design: Design, outcome: Array, curvature: Array, learner: Any) -> Array:

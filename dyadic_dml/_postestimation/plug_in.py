@@ -160,9 +160,10 @@ def plug_in_effects(
     if kind.clusters_of(design):
         information = (responses + sums) ** 2 * fit.curvature[:, None]
         # An effect that is the same on every row owes nothing to the rows it is averaged over.
-        supports = (weights > 0) & ((averaging**2).sum(axis=0) > 1e-10 * (rows**2).sum(axis=0))
+        averaged = weights * ((averaging**2).sum(axis=0) > 1e-10 * (rows**2).sum(axis=0))
         for k in range(len(moves)):
-            lone[k] = lone_ways(kind, design, information[:, k], [supports[:, k]])
+            lone[k] = lone_ways(kind, design, information[:, k], [])
+            lone[k] += lone_ways(kind, design, averaged[:, k], [])
 
     def moves_along(k: int, rest: Array, directions: Array) -> bool:
         slopes, free = weights[rest, k] @ found[k].by_coef[rest], directions[:, moves[k].cols]

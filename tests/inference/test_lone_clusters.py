@@ -116,6 +116,24 @@ def test_a_control_with_one_row_outside_its_cluster_is_named(panel, absorb):
     assert fit.bse["ban"] < 0.6 * model.fit(cov_type="nonrobust").bse["ban"]
 
 
+def test_an_effect_averaged_over_one_cluster_and_one_more_row_is_named(panel):
+    data = panel.assign(near=1 * panel.eval("i == 0 or (i == 3 and j == 4 and t == 0)"))
+    model = dyadic_poisson("count ~ x | j + t", data, NODES)
+    with pytest.warns(CovarianceWarning, match=r"The estimate for 'x:near\[1\]' rests on one"):
+        model.fit(**clustered("i")).average_effects(by="near")
+    with pytest.warns(CovarianceWarning, match=r"pairs in 'near\[1\]' share one node"):
+        model.fit(cov_type="dyadic").average_effects(by="near")
+
+
+def test_effects_after_selection_warn_once(panel):
+    with rests_on_one("ban", "i"):
+        model = dyadic_poisson("count ~ x + ban", panel, NODES, controls="c", absorb="i + j")
+        fit = model.fit(**clustered("i"))
+    with rests_on_one("ban", "i") as caught:
+        fit.average_effects()
+    assert len(caught) == 1
+
+
 @pytest.mark.parametrize("groups", ["continent", ["continent", "j"]])
 def test_a_first_stage_with_as_many_instruments_as_clusters_has_no_statistic(panel, groups):
     with pytest.warns(CovarianceWarning, match="first-stage F does not exist: 6 clusters"):
