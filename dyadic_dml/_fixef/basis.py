@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,74 +14,99 @@ from .demean import Demeaner
 
 #: The tolerance of one demeaning. If it leaves under `_SHRUNK` of a column's norm, it is repeated.
 _PASS, _SHRUNK = 1e-5, 1e-2
-_Self = TypeVar("_Self", bound="DemeanedColumns")
 
 
 class DemeanedColumns:
-    """A batch's `columns` (columns by rows), less the effects `taken` (columns by levels)."""
+    """One batch's regressors, with the absorbed effects partialled out.
+
+    `columns` is columns by rows. `taken` is columns by levels, and holds the effects that have been
+    subtracted from each column.
+    """
 
     def __init__(self, batch: Batch, cols: Array, weights: Array) -> None:
+        """Read the design's columns `cols` on the batch's rows, and demean them under `weights`."""
         self.batch, self.demeaner = batch, Demeaner(batch.layout, weights)
         raw = batch.rows.raw(cols).T
         means = np.average(raw, axis=1, weights=weights if weights.any() else None)
         self.columns = np.ascontiguousarray(raw - means[:, None])
-        #: The rows' weight, and the given columns' means and sums of squares about those.
+        #: The rows' total weight, and the original columns' means and centred sums of squares.
         self.moments = weights.sum(), means, self.columns**2 @ weights
         self.taken = np.outer(means, batch.layout.effects.constant(1))
         self.taken += self.demeaner.demean_inplace(self.columns, _PASS)
-        #: Each collinear column's residual on the others and the effects, on rows of no weight.
+        #: For each collinear column, its residuals on the rows of zero weight. See `set_aside`.
         self.leftovers: tuple[Array, ...] = ()
 
-    def __copy__(self: _Self) -> _Self:
-        """With its own copies of the arrays that are changed in place."""
+    def __copy__(self) -> DemeanedColumns:
+        """Copy the object, with new copies of the two arrays that its methods change in place."""
         out = object.__new__(type(self))
         vars(out).update(vars(self), columns=self.columns.copy(), taken=self.taken.copy())
         return out
 
     def gram(self) -> tuple[Array]:
+        """Return ``X' W X`` of the demeaned columns, in a tuple, which `Batches.sum` can add."""
         return (outer_sum(self.columns, self.demeaner.weights),)
 
     def products(self, k: int, rank: int) -> tuple[Array]:
+        """Return, in a tuple, column k's weighted inner products with the first `rank` columns."""
         return (self.columns[:rank] @ (self.demeaner.weights * self.columns[k]),)
 
-    def partial_out(self, k: int, parts: Array) -> float:
-        """Take the first columns and the effects out of column k. Returns its sum of squares."""
-        for own in (self.columns, self.taken):
-            own[k] -= parts @ own[: len(parts)]
+    def partial_out(self, k: int, coef: Array) -> float:
+        """Subtract `coef` times the first columns from column k, and demean it again.
+
+        This is one step of Gram-Schmidt. Returns the weighted sum of squares that is left.
+        """
+        for array in (self.columns, self.taken):
+            array[k] -= coef @ array[: len(coef)]
         self.taken[k] += self.demeaner.demean_inplace(self.columns[k : k + 1], _PASS)[0]
         return float(self.columns[k] ** 2 @ self.demeaner.weights)
 
     def keep(self, k: int, place: int, length: float) -> None:
-        for own in (self.columns, self.taken):
-            own[place] = own[k] / length
+        """Store column k, divided by its `length`, at `place` among the orthonormal columns."""
+        for array in (self.columns, self.taken):
+            array[place] = array[k] / length
 
     def set_aside(self, k: int, floor: float) -> None:
-        left = self.columns[k, self.demeaner.weights == 0]
+        """Record in `leftovers` what remains of the collinear column k on the rows of zero weight.
+
+        The other columns and the effects fit it exactly on the rows with weight, so this is a
+        direction that moves only the other rows, as the check for separation needs. Entries under
+        `floor` are rounding, and become zero.
+        """
+        residuals = self.columns[k, self.demeaner.weights == 0]
         floor = max(floor, LENGTH_TOL * self.columns[k].std())
-        self.leftovers += (left * (np.abs(left) > floor),)
+        self.leftovers += (residuals * (np.abs(residuals) > floor),)
 
     def truncate(self, rank: int) -> None:
+        """Keep only the first `rank` columns, which are the independent ones."""
         self.columns, self.taken = self.columns[:rank], self.taken[:rank]
 
 
-@dataclass(frozen=True)
-class DemeanedBasis:
-    """The positions `kept` of the independent columns X, and a well-conditioned basis for them."""
+class DemeanedBasis(NamedTuple):
+    """The positions `kept` of the independent columns X, and a square matrix `basis`.
+
+    The demeaned ``X @ basis`` is well conditioned. The basis is the identity if X already was.
+    """
 
     kept: Array
     basis: Array
 
 
 def column_moments(batches: Batches[DemeanedColumns]) -> tuple[float, Array, Array]:
-    """The weight of all rows, and the given columns' means and standard deviations."""
-    weights, means, squares = map(np.array, zip(*batches.map(lambda own: own.moments), strict=True))
+    """Pool the batches' total weight, and the original columns' means and standard deviations."""
+    by_batch = batches.map(lambda columns: columns.moments)
+    weights, means, squares = map(np.array, zip(*by_batch, strict=True))
     total = float(weights.sum()) or 1.0
     mean = weights @ means / total
     return total, mean, np.sqrt((squares.sum(axis=0) + weights @ (means - mean) ** 2) / total)
 
 
 def demeaned_basis(batches: Batches[DemeanedColumns], precision: Array) -> DemeanedBasis:
-    """Leaves the batches' columns as ``X @ basis``. `precision` is each one's relative rounding."""
+    """Find the independent demeaned columns X, and leave the batches holding ``X @ basis``.
+
+    If the Gram matrix shows that each column keeps `_SHRUNK` of its spread, given the effects and
+    the earlier columns, nothing changes. Otherwise the columns are made orthonormal, and the
+    collinear ones dropped. `precision` is each column's relative rounding error.
+    """
     total, mean, lengths = column_moments(batches)
     noise = precision * np.hypot(lengths, mean)
     scale = np.maximum(np.maximum(lengths, 10 * noise / _SHRUNK), 1e-150)
@@ -95,19 +119,23 @@ def demeaned_basis(batches: Batches[DemeanedColumns], precision: Array) -> Demea
 def _gram_schmidt(
     batches: Batches[DemeanedColumns], total: float, lengths: Array, noise: Array
 ) -> DemeanedBasis:
-    """Gram-Schmidt: partial the earlier columns and the effects out of each, until it is stable.
+    """Make the batches' demeaned columns orthonormal, and drop those that are collinear.
 
-    The demeaner's numerical error is relative to the residual, so repeating removes it. The columns
-    that are kept move to the front. `total` is the weight of all rows.
+    The earlier columns and the effects are partialled out of each column until it stops shrinking.
+    The demeaner's error is relative to the residual, so repeating removes it. A column is collinear
+    if what is left is within the rounding errors of the columns that made it.
+
+    `total` is the weight of all rows. `lengths` and `noise` are the original columns' standard
+    deviations and rounding errors. The columns that are kept move to the front.
     """
     basis, kept = np.eye(len(lengths)), list[int]()
     for k in range(len(lengths)):
-        rank, length, before = len(kept), float(lengths[k]), np.inf
-        while length < _SHRUNK * before and length > 1e-6 * LENGTH_TOL * lengths[k]:
-            parts = batches.sum(DemeanedColumns.products, k, rank)[0] / total
-            basis[k] -= parts @ basis[:rank]
-            squares = sum(batches.update(DemeanedColumns.partial_out, k, parts))
-            length, before = float(np.sqrt(squares / total)), length
+        rank, length, last_length = len(kept), float(lengths[k]), np.inf
+        while length < _SHRUNK * last_length and length > 1e-6 * LENGTH_TOL * lengths[k]:
+            coef = batches.sum(DemeanedColumns.products, k, rank)[0] / total
+            basis[k] -= coef @ basis[:rank]
+            squares = sum(batches.update(DemeanedColumns.partial_out, k, coef))
+            length, last_length = float(np.sqrt(squares / total)), length
         rounding = float(np.linalg.norm(basis[k] * noise))
         if length > max(LENGTH_TOL * lengths[k], rounding):
             batches.update(DemeanedColumns.keep, k, rank, length)

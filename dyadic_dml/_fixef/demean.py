@@ -1,9 +1,18 @@
 """Demeaning: weighted least squares on the fixed effects, by preconditioned conjugate gradients.
 
-With F the effects' dummies and W the weights, the demeaned x is ``x - F a``, where a solves ``F' W
-F a = F' W x``. By the Frisch-Waugh-Lovell theorem, least squares on demeaned columns gives the
-coefficients that the dummies would. One term may be swept out exactly, by subtracting its group
-means (see `EffectsLayout`). The iteration is then over the other terms.
+With D the effects' dummies (rows by levels) and W the diagonal matrix of weights, the demeaned x is
+``x - D a``, where a solves ``D' W D a = D' W x``. By the Frisch-Waugh-Lovell theorem, least squares
+on demeaned columns gives the coefficients that the dummies would.
+
+`EffectsLayout` divides D into ``[S R]``. S is one term, the swept one, so ``S' W S`` is diagonal:
+it holds each level's total weight. Then ``M = I - S (S' W S)^-1 S' W`` subtracts each swept level's
+weighted mean, and eliminating S leaves the reduced system for the effects r of the other terms:
+
+    (R' W M R) r = R' W M x.
+
+Conjugate gradients solve that without forming its matrix. The swept effects are then the levels'
+weighted means of ``x - R r``. If no term is swept, M is the identity. The dummies are collinear, so
+the effects are one solution among many, while ``D a`` is unique on the rows with weight.
 """
 
 from __future__ import annotations
@@ -15,6 +24,7 @@ from .._linalg import Array
 from .layout import EffectsLayout, reciprocal
 from .preconditioners import Preconditioner, by_factorisation, by_groups
 
+#: A solve that needs more iterations than this is reported as not converged.
 MAX_ITERATIONS = 10_000
 #: A solve that needs more iterations than this goes on with a factorisation.
 FACTORISE_AFTER = 100
@@ -24,11 +34,7 @@ _RIDGE = 1e-14
 
 
 class Demeaner:
-    """Demeans columns under one set of weights, such as those of an IRLS step.
-
-    `like` is an earlier demeaner of the same effects, which tells whether they need a
-    factorisation. If the weights are `near` that one's, its preconditioner is reused too.
-    """
+    """Regresses columns on the absorbed effects, under one set of weights."""
 
     def __init__(
         self,
@@ -37,12 +43,19 @@ class Demeaner:
         like: Demeaner | None = None,
         near: bool = False,
     ) -> None:
+        """Total the rows' `weights` by level, and make a preconditioner for them.
+
+        `like` is an earlier demeaner of the same effects, which tells whether they need a
+        factorisation. If the weights are `near` that one's, its preconditioner is used again.
+        """
         self.layout, self.weights = layout, weights
         #: False once any solve has stopped short.
         self.converged = True
+        #: One over each swept level's weight: the diagonal of ``(S' W S)^-1``.
         self.inverse_totals = reciprocal(layout.by_swept_level @ weights)
         #: Whether the preconditioner is a factorisation. None until one has been tried.
         self.factorised: bool | None = like.factorised if like else None
+        #: Each unswept level's weight, under the weights that the preconditioner was made for.
         self.totals: Array = like.totals if like and near else layout.by_level @ weights
         self.precondition: Preconditioner
         if like and near:
@@ -51,68 +64,90 @@ class Demeaner:
             self.precondition = by_groups(layout, weights, self.totals, self.inverse_totals)
 
     def _factorise(self) -> bool:
+        """Switch to a factorisation as the preconditioner if it is affordable, and say if so."""
         totals = self.layout.by_level @ self.weights
-        found = by_factorisation(self.layout, self.weights, totals, self.inverse_totals)
-        self.factorised = found is not None
-        if found is not None:
-            self.precondition = found
+        factor = by_factorisation(self.layout, self.weights, totals, self.inverse_totals)
+        self.factorised = factor is not None
+        if factor is not None:
+            self.precondition = factor
         return self.factorised
 
     def _swept_means(self, weighted: Array) -> Array:
-        """The weighted mean of x in each level of the swept term, given ``W x``."""
+        """Return the weighted mean of x in each level of the swept term, given ``W x``."""
         return self.layout.by_swept_level @ weighted * self.inverse_totals
 
     def _moments(self, weighted: Array, means: Array) -> Array:
-        """``F' W x`` for the terms not swept, with x less its swept `means`, given ``W x``."""
+        """Subtract the swept levels' `means` from x, and sum it, weighted, over each unswept level.
+
+        `weighted` is ``W x``. The result is ``R' W (x - S means)``, with S the swept term's dummies
+        and R the other terms'.
+        """
         if self.layout.swept is not None:
             weighted = weighted - self.weights * means.take(self.layout.swept)
         return self.layout.by_level @ weighted
 
     def solve(self, weighted: Array, tol: float, total: float | None = None) -> Array:
-        """The coefficients of the weighted regression of x on the effects, given ``W x``.
+        """Regress x on the effects, given ``weighted = W x``, and return each level's coefficient.
 
-        It stops when the gradient's norm is `tol` times the first one or, given x's `total` sum of
-        squares, `tol` times the residual's norm.
+        It stops when what is left to explain is `tol` times all that the effects explain, in norm.
+        Given x's `total` weighted sum of squares, it stops at `tol` times the residual's norm
+        instead.
         """
         means = self._swept_means(weighted)
-        if not self.layout.rest_terms:
+        if not self.layout.unswept_terms:
             return self.layout.joined(means, np.zeros(1))
         explained = float(means**2 @ reciprocal(self.inverse_totals))
         coef = self._iterate(self._moments(weighted, means), tol, total, explained)
-        return self._with_swept(weighted, coef)
+        return self._add_swept_effects(weighted, coef)
 
     def solve_totals(self, totals: Array, tol: float) -> Array:
-        """The effects whose weighted sums by level are `totals`, which are 0 in the swept term."""
-        parts = self.layout.effects.split(totals)
-        moments = np.concatenate([parts[k] for k in self.layout.rest_terms])
-        return self._with_swept(0.0, self._iterate(moments, tol, None, 0.0))
+        """Solve ``D' W D a = totals`` for the effects a, where D is the dummies of all terms.
 
-    def _with_swept(self, weighted: Array | float, coef: Array) -> Array:
-        left = weighted - self.weights * (self.layout.incidence @ coef)
-        return self.layout.joined(self._swept_means(left), coef)
+        `totals` has an entry for each level, and those of the swept term must be zero.
+        """
+        parts = self.layout.effects.split(totals)
+        moments = np.concatenate([parts[k] for k in self.layout.unswept_terms])
+        return self._add_swept_effects(0.0, self._iterate(moments, tol, None, 0.0))
+
+    def _add_swept_effects(self, weighted: Array | float, coef: Array) -> Array:
+        """Return all terms' effects, given those of the unswept terms, `coef`, and ``W x``.
+
+        Each swept level's effect is its weighted mean of what the other terms leave of x.
+        """
+        remainder = weighted - self.weights * (self.layout.incidence @ coef)
+        return self.layout.joined(self._swept_means(remainder), coef)
 
     def _iterate(self, residual: Array, tol: float, total: float | None, explained: float) -> Array:
-        """Conjugate gradients on the terms that are not swept, from their sums by level."""
-        incidence, before = self.layout.incidence, np.inf
+        """Solve ``(R' W M R) coef = residual`` by preconditioned conjugate gradients.
+
+        R is the unswept terms' dummies, W the weights, and M subtracts the swept levels' means. For
+        a regression of x, `residual` starts as ``R' W M x``, and is overwritten. `explained` starts
+        as the sum of squares that the swept term explains, and `total` is x's own, if known.
+
+        `size` estimates the sum of squares that is still to be explained. The iteration stops when
+        that is ``tol**2`` of the residual sum of squares or, without `total`, of all that can be
+        explained.
+        """
+        incidence, last_size = self.layout.incidence, np.inf
         coef, direction = np.zeros(len(residual)), np.zeros(len(residual))
         for count in range(MAX_ITERATIONS + 1):
             if count == FACTORISE_AFTER and self.factorised is not False and self._factorise():
-                before = np.inf
+                last_size = np.inf  # A new preconditioner restarts the directions.
             steepest = self.precondition(residual)
             size = float(residual @ steepest)
             if not count:
-                first = explained + size
-            against = first if total is None else total - explained
-            if not size > max(tol**2 * against, 1e-22 * (total or first)):
+                explainable = explained + size
+            reference = explainable if total is None else total - explained
+            if not size > max(tol**2 * reference, 1e-22 * (total or explainable)):
                 break
-            direction, before = steepest + size / before * direction, size
+            direction, last_size = steepest + size / last_size * direction, size
             weighted = self.weights * (incidence @ direction)
-            moved = self._moments(weighted, self._swept_means(weighted))
-            moved += _RIDGE * self.totals * direction
-            if not (curvature := float(direction @ moved)) > 0:
+            product = self._moments(weighted, self._swept_means(weighted))
+            product += _RIDGE * self.totals * direction
+            if not (curvature := float(direction @ product)) > 0:
                 break  # Only rounding is left.
             coef += size / curvature * direction
-            residual -= size / curvature * moved
+            residual -= size / curvature * product
             explained += size / curvature * size
         else:
             self.converged = False
@@ -128,25 +163,26 @@ class Demeaner:
         return taken
 
     def lengths(self, columns: Array) -> Array:
-        """Each column's root mean square."""
+        """Return the weighted root mean square of each of `columns` (columns by rows)."""
         return np.sqrt(columns**2 @ self.weights / self.weights.sum())
 
     def centred(self, columns: Array) -> tuple[Array, Array]:
-        """A copy less each column's mean, and those means as effects."""
+        """Return `columns` less their weighted means, and effects that add those means back."""
         means = columns @ self.weights / self.weights.sum()
         taken = np.outer(means, self.layout.effects.constant(1))
         return np.ascontiguousarray(columns - means[:, None]), taken
 
     def demean(self, columns: Array, noise: Array | float = 0.0) -> tuple[Array, Array]:
-        """A demeaned copy of `columns` (columns by rows), and each one's fitted effects.
+        """Return a demeaned copy of `columns` (columns by rows), and each one's fitted effects.
 
         A column whose residual is within its rounding error `noise` is collinear with the effects.
         It is set to exactly zero on the rows with weight.
         """
         out, taken = self.centred(columns)
-        before = self.lengths(out)
+        spread = self.lengths(out)
         taken += self.demean_inplace(out, 1e-11)
-        for k in np.flatnonzero(self.lengths(out) < 1e-3 * before):
+        # Where little is left of a column, a second pass removes the first one's rounding.
+        for k in np.flatnonzero(self.lengths(out) < 1e-3 * spread):
             taken[k] += self.demean_inplace(out[k : k + 1], 1e-11)[0]
-        out[self.lengths(out) <= np.maximum(LENGTH_TOL * before, noise)] *= self.weights == 0
+        out[self.lengths(out) <= np.maximum(LENGTH_TOL * spread, noise)] *= self.weights == 0
         return out, taken

@@ -1,4 +1,8 @@
-"""Approximate inverses of the effects' Hessian ``F' W F``, with the swept term partialled out."""
+"""Approximate inverses of the reduced system's matrix, which speed up conjugate gradients.
+
+That matrix is ``A = R' W R - R' W S (S' W S)^-1 S' W R``, where S is the swept term's dummies, R
+the other terms' and W the weights. A preconditioner maps a vector v to about ``A^-1 v``.
+"""
 
 from collections.abc import Callable
 from functools import partial
@@ -23,17 +27,27 @@ _ENTRIES = 30_000_000
 def by_groups(
     layout: EffectsLayout, weights: Array, totals: Array, inverse_totals: Array
 ) -> Preconditioner:
-    """Exact within each node's group, and diagonal for the levels of no node."""
+    """Make a preconditioner that inverts the effects' Hessian within each group of a node's levels.
+
+    It ignores the entries between groups, and divides a level of no node by its weight. `totals` is
+    each unswept level's weight, and `inverse_totals` is one over each swept level's.
+    """
     unit, scale = regularised(*layout.group_sums.hessians(weights, inverse_totals), 1e-6)
     inverses = np.linalg.inv(unit) * scale[:, :, None] * scale[:, None]
     owned = np.flatnonzero(layout.group >= 0)
     places = (layout.group * layout.width + layout.slot)[owned]
-    return partial(_by_groups, inverses, owned, places, reciprocal(totals))
+    return partial(_apply_group_inverses, inverses, owned, places, reciprocal(totals))
 
 
-def _by_groups(
+def _apply_group_inverses(
     inverses: Array, owned: Array, places: Array, diagonal: Array, residual: Array
 ) -> Array:
+    """Precondition `residual`, which has an entry for each unswept level.
+
+    The entries `owned`, of levels that belong to nodes, are laid out at `places` in an array of
+    groups by slots, and multiplied by their group's matrix in `inverses`. The other entries are
+    multiplied by `diagonal`, which is one over their weight.
+    """
     out, padded = residual * diagonal, np.zeros(inverses.shape[:2])
     padded.reshape(-1)[places] = residual[owned]
     out[owned] = (inverses @ padded[:, :, None]).take(places)
@@ -41,17 +55,19 @@ def _by_groups(
 
 
 class _Factorised:
-    """Solves with a matrix that has been scaled, and put in the given order."""
+    """A preconditioner that solves ``A x = v`` with a sparse LU factor of the Hessian A."""
 
     def __init__(self, unit: Any, order: Array, scale: Array) -> None:
+        """Factorise `unit`: ``diag(scale) A diag(scale)``, with rows and columns in `order`."""
         self._unit, self._order, self._scale = unit, order, scale
         self._factor = splu(unit, "NATURAL", diag_pivot_thresh=0, options={"SymmetricMode": True})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """scipy's factor cannot be pickled, and Dask may move a batch or spill it."""
+        """Pickle the matrix and factorise again on loading, as scipy's factor cannot be pickled."""
         return _Factorised, (self._unit, self._order, self._scale)
 
     def __call__(self, residual: Array) -> Array:
+        """Return ``A^-1 residual``, undoing the scaling and the order of the factorised matrix."""
         out = np.empty(len(self._order))
         out[self._order] = self._factor.solve((self._scale * residual)[self._order])
         return out * self._scale
@@ -60,31 +76,26 @@ class _Factorised:
 def by_factorisation(
     layout: EffectsLayout, weights: Array, totals: Array, inverse_totals: Array
 ) -> Preconditioner | None:
-    """A sparse factorisation, if one is affordable. Chains and weak links do not slow it.
+    """Make a preconditioner from a sparse factor of the effects' Hessian, or None if too costly.
 
-    In the reverse Cuthill-McKee order the factor stays within the matrix's envelope, so its cost
-    is known before it is made.
+    It is all but exact, so chains and weak links do not slow the solve. `totals` is each unswept
+    level's weight, and `inverse_totals` is one over each swept level's. In the reverse
+    Cuthill-McKee order the factor stays within the matrix's envelope, so its cost is known before
+    it is made.
     """
-    hessian = _sparse_hessian(layout, weights, inverse_totals)
-    if hessian is None:
-        return None
+    weighted = sparse.diags(weights) @ layout.incidence
+    hessian = layout.by_level @ weighted
+    if layout.swept is not None:
+        cross = layout.by_swept_level @ weighted  # S' W R
+        if min(cross.shape[1] ** 2, (np.diff(cross.indptr) ** 2.0).sum()) > _ENTRIES:
+            return None
+        hessian = hessian - cross.T @ (sparse.diags(inverse_totals) @ cross)
     scale = reciprocal(np.sqrt(totals))
     unit = sparse.diags(scale) @ hessian @ sparse.diags(scale) + 1e-10 * sparse.identity(len(scale))
     order = csgraph.reverse_cuthill_mckee(unit.tocsr(), symmetric_mode=True)
     unit = unit.tocsr()[order][:, order]
+    # The envelope runs from each row's first entry to the diagonal.
     widths = 1.0 + np.arange(len(order)) - np.minimum.reduceat(unit.indices, unit.indptr[:-1])
     if widths.sum() > _ENTRIES or widths @ widths > _WORK_PER_ROW * max(len(weights), 10**5):
         return None
     return _Factorised(unit.tocsc(), order, scale)
-
-
-def _sparse_hessian(layout: EffectsLayout, weights: Array, inverse_totals: Array) -> Any:
-    """That Hessian as a sparse matrix, or None if it would be too large."""
-    hessian = layout.incidence.T @ sparse.diags(weights) @ layout.incidence
-    if layout.swept is None:
-        return hessian
-    entries = weights, (layout.swept, np.arange(len(weights)))
-    ties = sparse.csr_matrix(entries, (len(inverse_totals), len(weights))) @ layout.incidence
-    if min(ties.shape[1] ** 2, (np.diff(ties.indptr) ** 2.0).sum()) > _ENTRIES:
-        return None
-    return hessian - ties.T @ (sparse.diags(inverse_totals) @ ties)

@@ -14,43 +14,50 @@ from .._design.network import Network, components, members
 from .._linalg import Array
 from .nesting import unnested
 
-#: A connected set of more levels than this that elimination leaves is counted as all free.
+#: If elimination leaves a connected set of more levels than this, all are counted as free. A dense
+#: factorisation of this size already takes 128 MB.
 _LARGEST_CORE = 4_000
 #: Up to this many levels, a factorisation costs less than further rounds.
 _SMALL_CORE = 1_000
-#: A term by its place; and None for all of it, or one side of a term for both nodes.
+#: A term's position, and None for the whole term, or 0 or 1 for one side of a term for both nodes.
 Piece = tuple[int, int | None]
 
 
 def absorbed_rank(effects: Effects, network: Network) -> int:
-    """The largest term is differenced out, and the other levels are eliminated in rounds.
+    """Return the rank of the effects' dummies, which is the number of free effects.
 
-    The rows' `network` tells a pair's directions apart, which is faster if they share an effect.
+    The largest term counts for one with each level that has rows. It is differenced out of the
+    other terms, whose rank is then found by elimination. The rows' `network` tells a pair's
+    directions apart, which is faster if they share an effect.
     """
     terms = [effects.terms[k] for k in unnested(effects)]
-    single = [term for term in terms if term[0].shape[1] == 1]
-    if not single:
+    one_level_a_row = [term for term in terms if term[0].shape[1] == 1]
+    if not one_level_a_row:
         return _rank(Effects.of(terms).incidence())
-    group, size = largest = max(single, key=lambda term: term[1])
+    group, size = largest = max(one_level_a_row, key=lambda term: term[1])
     n_groups = int(np.count_nonzero(np.bincount(group[:, 0], minlength=size)))
-    if not (rest := [term for term in terms if term is not largest]):
+    if not (others := [term for term in terms if term is not largest]):
         return n_groups
     half = 2 * group[:, 0] + (network.i < network.j)
-    return n_groups + _rank(_differenced(Effects.of(rest), half, size))
+    return n_groups + _rank(_differenced(Effects.of(others), half, size))
 
 
 def _differenced(effects: Effects, half: Array, n_groups: int) -> Any:
-    """A matrix with the rank that the dummies add to the groups'. Most rows have two entries.
+    """Return a sparse matrix whose rank is what the dummies of `effects` add to a larger term's.
 
-    Group g has the halves 2 g and 2 g + 1. Each row is taken less its half's base row, and one base
-    row less the other. Of each set of levels that the halves connect, the commonest is the
-    reference. Its dummy gives way to the sum of the set's, which is constant within a half.
+    The larger term has `n_groups` levels, such as pairs. Its level g has the halves 2 g and 2 g +
+    1, one for each direction, and `half` gives each row's. Differences of rows within a level
+    remove that term: each row less its half's base row, and one half's base row less the other's.
+
+    A change of basis leaves most of those rows with two entries, which are quick to eliminate. In
+    each set of levels that the halves connect, the commonest is the reference. Its dummy is
+    replaced by the sum of the set's dummies, which is constant within a half.
     """
     base = np.full(2 * n_groups, -1)
     base[half] = np.arange(len(half))
-    sets = [_connected(*term, base[half]) for term in effects.terms]
-    free = ~np.concatenate(list(map(_references, effects.codes, sets)))
-    dummies = effects.incidence()[:, free]
+    by_term = [_sets_and_references(*term, base[half]) for term in effects.terms]
+    sets, is_reference = zip(*by_term, strict=True)
+    dummies = effects.incidence()[:, ~np.concatenate(is_reference)]
     # A base row that has only reference levels leaves its half's rows as short as they were.
     emptiest = np.argsort(-np.diff(dummies.indptr).astype(np.int16), kind="stable")
     base[half[emptiest]] = emptiest
@@ -58,33 +65,37 @@ def _differenced(effects: Effects, half: Array, n_groups: int) -> Any:
     first, second = base.reshape(-1, 2)[(base[::2] >= 0) & (base[1::2] >= 0)].T
     if not len(first):
         return within
-    sums = Effects.of(
-        [(own[codes], own.max() + 1) for own, codes in zip(sets, effects.codes, strict=True)]
-    )
+    set_codes = [set_of[codes] for set_of, codes in zip(sets, effects.codes, strict=True)]
+    sums = Effects(set_codes, [set_of.max() + 1 for set_of in sets])
     between = [
         dummies[first] - dummies[second],
         sums.take(first).incidence() - sums.take(second).incidence(),
     ]
-    within.resize(len(half), sum(one.shape[1] for one in between))
+    within.resize(len(half), sum(part.shape[1] for part in between))
     return sparse.vstack([within, sparse.hstack(between, format="csr")], format="csr")
 
 
-def _connected(codes: Array, size: int, base: Array) -> Array:
-    """Each level's set, when every row's levels are joined to those of its `base` row."""
+def _sets_and_references(codes: Array, size: int, base: Array) -> tuple[Array, Array]:
+    """Divide a term's `size` levels into connected sets, and flag the commonest level of each.
+
+    `codes` has each row's levels, which are connected to those of the row numbered in `base`.
+    Returns each level's set, and the flags. With exporter-years, and base rows from the same
+    directed pair, a set is all years of one exporter.
+    """
     codes = np.sort(codes, axis=1) if codes.shape[1] > 1 else codes
-    return components(codes.ravel(), codes[base].ravel(), size)
-
-
-def _references(codes: Array, sets: Array) -> Array:
-    """Flags for the commonest level of each set."""
-    order = np.argsort(-np.bincount(codes.ravel(), minlength=len(sets)), kind="stable")
-    flags = np.zeros(len(sets), dtype=bool)
-    flags[order[np.unique(sets[order], return_index=True)[1]]] = True
-    return flags
+    sets = components(codes.ravel(), codes[base].ravel(), size)
+    commonest_first = np.argsort(-np.bincount(codes.ravel(), minlength=size), kind="stable")
+    is_reference = np.zeros(size, dtype=bool)
+    is_reference[commonest_first[np.unique(sets[commonest_first], return_index=True)[1]]] = True
+    return sets, is_reference
 
 
 def _rank(matrix: Any) -> int:
-    """The rank of a sparse matrix of small whole numbers."""
+    """Return the rank of a sparse matrix of small whole numbers.
+
+    Rounds of exact elimination remove the rows with one or two entries, and the rows that have a
+    column to themselves, each of which adds one to the rank. What is left is factorised.
+    """
     rank = 0
     matrix.sum_duplicates()
     while matrix.nnz:
@@ -92,46 +103,46 @@ def _rank(matrix: Any) -> int:
         rank += solved
         if matrix.shape[1] <= _SMALL_CORE:
             break
-        matrix, peeled = _without_lone_entries(matrix)
-        rank += peeled
-        if not solved + peeled:
+        is_lone_column = np.bincount(matrix.indices, minlength=matrix.shape[1]) == 1
+        independent = abs(matrix) @ is_lone_column > 0
+        matrix, rank = matrix[~independent], rank + int(independent.sum())
+        if not solved and not independent.any():
             break
     return rank + _core_rank(matrix)
 
 
 def _without_short_rows(matrix: Any) -> tuple[Any, int]:
-    """The matrix once rows that say ``a = 0`` or ``a = +-b`` are eliminated, and their rank.
+    """Eliminate the rows of a sparse matrix that, as equations, say ``a = 0`` or ``a = +-b``.
 
-    They are the edges of a graph on the unknowns and their negatives. An unknown that is joined to
-    its own negative is zero.
+    Such rows are the edges of a graph on the unknowns (columns) and their negatives. Connected
+    unknowns merge into one column, and an unknown that is connected to its own negative is zero.
+    Returns the other rows in the merged columns, and the rank of the rows that were eliminated.
     """
     size, lengths = matrix.shape[1], np.diff(matrix.indptr)
     rows = np.flatnonzero((lengths == 1) | (lengths == 2))
     first, last = matrix.indptr[rows], matrix.indptr[rows + 1] - 1
     alike = np.abs(matrix.data[first]) == np.abs(matrix.data[last])
     rows, first, last = rows[alike], first[alike], last[alike]
+    # Vertex k is unknown k, and vertex k + size is its negative.
     a = matrix.indices[first]
     b = matrix.indices[last] + size * (matrix.data[first] == matrix.data[last])
     labels = components(np.append(a, a + size), np.append(b, (b + size) % (2 * size)), 2 * size)
     plus, minus = labels[:size], labels[size:]
-    left = np.flatnonzero(plus != minus)
-    merged, places = np.unique(np.minimum(plus, minus)[left], return_inverse=True)
-    signs = np.where(plus < minus, 1.0, -1.0)[left]
+    nonzero = np.flatnonzero(plus != minus)
+    merged, places = np.unique(np.minimum(plus, minus)[nonzero], return_inverse=True)
+    signs = np.where(plus < minus, 1.0, -1.0)[nonzero]
     lengths[rows] = 0
-    out = matrix[lengths > 0] @ sparse.csr_matrix((signs, (left, places)), (size, len(merged)))
+    out = matrix[lengths > 0] @ sparse.csr_matrix((signs, (nonzero, places)), (size, len(merged)))
     out.eliminate_zeros()
     return out, size - len(merged)
 
 
-def _without_lone_entries(matrix: Any) -> tuple[Any, int]:
-    """The matrix without the rows that have a column to themselves, and the number of those."""
-    lone = np.bincount(matrix.indices, minlength=matrix.shape[1]) == 1
-    own = abs(matrix) @ lone > 0
-    return matrix[~own], int(own.sum())
-
-
 def _core_rank(matrix: Any) -> int:
-    """The rank of what elimination leaves, for each connected set of columns if they are many."""
+    """Return the rank of the sparse matrix that elimination leaves, from its Gram matrix.
+
+    With many columns, each connected set of them is factorised alone. A set of over `_LARGEST_CORE`
+    columns is too large for that, and is taken to have full rank.
+    """
     if not matrix.nnz:
         return 0
     if matrix.shape[1] <= _SMALL_CORE:
@@ -143,29 +154,34 @@ def _core_rank(matrix: Any) -> int:
 
 
 def _gram_rank(gram: Any) -> int:
-    """The rank by pivoted Cholesky. Entries are integers, so true pivots are far above rounding."""
+    """Return the rank of a sparse Gram matrix, by a dense Cholesky factorisation with pivoting.
+
+    The entries are integers, so true pivots are far above rounding.
+    """
     dense = gram.toarray(order="F")
     return int(lapack.dpstrf(dense, tol=1e-11 * dense.diagonal().max(), overwrite_a=True)[2])
 
 
 def pieces_of(effects: Effects, pieces: list[Piece]) -> Effects:
-    codes = (
-        effects.codes[k] if side is None else effects.codes[k][:, [side]] for k, side in pieces
-    )
-    return Effects(list(codes), [effects.sizes[k] for k, _ in pieces])
+    """Return the effects that have one term for each piece: a whole term, or one side of it."""
+    codes = [effects.codes[k][:, slice(None) if side is None else [side]] for k, side in pieces]
+    return Effects(codes, [effects.sizes[k] for k, _ in pieces])
 
 
 def count_levels(effects: Effects, piece: Piece) -> int:
-    """Those that have rows."""
+    """Count the levels of one term, or of one side of it, that have any rows."""
     return int(np.count_nonzero(np.bincount(pieces_of(effects, [piece]).codes[0].ravel())))
 
 
 def essential_pieces(
     widths: list[int], rank_of: Callable[[list[Piece]], int], size_of: Callable[[Piece], int]
 ) -> list[Piece]:
-    """Pieces with the same span, however the effects were spelt, of which none is redundant.
+    """Reduce the terms to pieces that span the same effects, and of which none is redundant.
 
-    `widths` has each term's number of levels in a row.
+    This makes what follows independent of how the effects were spelt. A term for both nodes is
+    split into its two sides if the effects span each side. Redundant pieces are then dropped, the
+    smallest first. `widths` has each term's number of levels in a row, 1 or 2. `rank_of` gives the
+    rank of some pieces' dummies, and `size_of` a piece's number of levels.
     """
     terms: list[Piece] = [(k, None) for k in range(len(widths))]
     rank, pieces = rank_of(terms), list[Piece]()
@@ -180,10 +196,10 @@ def essential_pieces(
 
 
 def essential_terms(effects: Effects, network: Network) -> list[tuple[Array, int]]:
-    """`essential_pieces`, of effects in memory."""
+    """Return the codes and sizes of terms that span the same effects, with none redundant."""
     pieces = essential_pieces(
         [codes.shape[1] for codes in effects.codes],
-        lambda some: absorbed_rank(pieces_of(effects, some), network),
+        lambda chosen: absorbed_rank(pieces_of(effects, chosen), network),
         partial(count_levels, effects),
-    )  # fmt: skip
+    )
     return pieces_of(effects, pieces).terms

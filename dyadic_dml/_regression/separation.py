@@ -1,8 +1,8 @@
 """Which rows a likelihood can fit perfectly, by sending coefficients to infinity.
 
-A row is separated if some direction moves its linear predictor towards its outcome, and no
-row's away.
-That is a linear program (Konis 2007; Correia, Guimaraes and Zylkin 2019).
+A row is separated if some direction of the coefficients moves its linear predictor towards its
+outcome, and no row's away. That is a linear program (Konis 2007; Correia, Guimaraes and Zylkin
+2019).
 """
 
 from functools import partial
@@ -31,10 +31,11 @@ _PROGRAM_ROWS = 2_000
 
 
 def solve_separation_lp(moves: Any) -> Array:
-    """The rows of ``moves @ b`` that can be positive while none is negative.
+    """Flag the rows of ``moves @ b`` that some b makes positive while it makes none negative.
 
-    The solver's time grows faster than its rows, so sets of rows that share no direction are
-    given to it a few at a time.
+    `moves` is rows by directions, signed so that a positive move is towards the row's outcome. The
+    solver's time grows faster than its rows, so sets of rows that share no direction are given to
+    it a few at a time.
     """
     moves, out = sparse.csr_matrix(moves), np.zeros(moves.shape[0], dtype=bool)
     if not len(moving := np.flatnonzero(np.diff(moves.indptr))):
@@ -47,19 +48,21 @@ def solve_separation_lp(moves: Any) -> Array:
 
 
 def _by_programs(moves: Any) -> Array:
-    """Each program finds some such rows, by the greatest sum over b in the unit cube.
+    """Flag the separated rows of the sparse matrix `moves`, by a series of linear programs.
 
-    Those rows then bind no longer, since enough of that b outweighs any other.
+    Each program maximises the sum of ``moves @ b`` over b in [-1, 1], with no entry negative. Rows
+    that come out positive are separated. They are left out of the next program, since enough of
+    this b outweighs any other on them. The series ends when a program finds no more.
     """
-    out = np.zeros(moves.shape[0], dtype=bool)
-    while not out.all():
-        left = moves[~out]
+    flags = np.zeros(moves.shape[0], dtype=bool)
+    while not flags.all():
+        undecided = moves[~flags]
         # The solver can fail where the moves' own noise is at its tolerance.
         for tolerance in (_MARGIN / 100, _MARGIN / 10):
             program = optimize.linprog(
-                -np.asarray(left.sum(axis=0)).ravel(),
-                A_ub=-left,
-                b_ub=np.zeros(left.shape[0]),
+                -np.asarray(undecided.sum(axis=0)).ravel(),
+                A_ub=-undecided,
+                b_ub=np.zeros(undecided.shape[0]),
                 bounds=(-1, 1),
                 options={"primal_feasibility_tolerance": tolerance},
             )
@@ -70,14 +73,18 @@ def _by_programs(moves: Any) -> Array:
                 f"The test for perfect prediction failed: {program.message} Look for extreme "
                 "values."
             )
-        if not (found := left @ program.x > _MARGIN).any():
+        if not (positive := undecided @ program.x > _MARGIN).any():
             break
-        out[~out] = found
-    return out
+        flags[~flags] = positive
+    return flags
 
 
 def separated(rows: Rows, cols: Array, signs: Array, candidates: Array) -> Array:
-    """Flags for the `candidates` that are separated, by directions that move no other row."""
+    """Flag the `candidates` that are separated by a combination of the columns `cols`.
+
+    The combination must be zero on every row that is not a candidate. `signs` is 1 or -1 for a row
+    whose likelihood rises without end as its linear predictor rises or falls, and otherwise 0.
+    """
     out = np.zeros(len(rows), dtype=bool)
     if not candidates.any():
         return out
@@ -87,13 +94,15 @@ def separated(rows: Rows, cols: Array, signs: Array, candidates: Array) -> Array
             "Look for extreme values and for a column that restates the outcome",
         )
         return _separated_rows(rows.matrix.read(cols) * signs[:, None])
-    if not len(free := null_space(rows.take(~candidates), cols)):
+    if not len(directions := null_space(rows.take(~candidates), cols)):
         return out
-    used, suspects = np.flatnonzero(free.any(axis=0)), np.flatnonzero(candidates)
+    used, suspects = np.flatnonzero(directions.any(axis=0)), np.flatnonzero(candidates)
     precision = 10 * rows.design.precision_of(used)
     noise = np.maximum(precision, 1e-9), precision * np.abs(rows.design.shift[used])
-    found = by_rows(rows.take(suspects), used, partial(_moves, free[:, used].T, *noise), suspects)
-    moving, moves = map(np.concatenate, zip(*found, strict=True))
+    by_part = by_rows(
+        rows.take(suspects), used, partial(_moves, directions[:, used].T, *noise), suspects
+    )
+    moving, moves = map(np.concatenate, zip(*by_part, strict=True))
     out[moving] = _separated_rows(moves * signs[moving, None])
     return out
 
@@ -101,7 +110,12 @@ def separated(rows: Rows, cols: Array, signs: Array, candidates: Array) -> Array
 def _moves(
     directions: Array, relative: Array, absolute: Array, read: Read, numbers: Array
 ) -> tuple[Array, Array]:
-    """The numbers of the rows that move beyond the columns' noise, and by how much."""
+    """Compute how some rows' linear predictors move along `directions` (columns by directions).
+
+    `read` gives the rows' regressors, and `numbers` identifies the rows. A move counts as zero if
+    the columns' `relative` and `absolute` rounding errors could explain it. Returns the numbers of
+    the rows that move at all, and their moves.
+    """
     x = read(np.arange(len(numbers)))
     moves = x @ directions
     moves[np.abs(moves) <= (np.abs(x) * relative + absolute) @ np.abs(directions)] = 0
@@ -110,10 +124,11 @@ def _moves(
 
 
 def distinct_moves(moves: Any, scale: Array) -> tuple[Any, Array]:
-    """The distinct rows that move at all, scaled alike; and each row's place among them, or -1.
+    """Reduce `moves` (rows by directions) to its distinct non-zero rows, to shorten the program.
 
-    `scale` is the size of each direction. Rows are told apart by two random combinations of their
-    entries, which leaves a sparse matrix sparse.
+    Each direction is divided by its `scale`, and each row by its largest entry. Returns the
+    distinct rows, and each original row's place among them, or -1 if it is zero. Rows are told
+    apart by two random combinations of their entries, which leaves a sparse matrix sparse.
     """
     moves, places = sparse.csr_matrix(moves), np.full(moves.shape[0], -1)
     if not len(moving := np.flatnonzero(np.diff(moves.indptr))):
@@ -127,24 +142,32 @@ def distinct_moves(moves: Any, scale: Array) -> tuple[Any, Array]:
 
 
 def _separated_rows(moves: Array) -> Array:
+    """Flag the separated rows, given their dense `moves` (rows by directions) towards the outcome.
+
+    Only distinct rows enter the program. A row that never moves has the place -1, and gets False.
+    """
     distinct, places = distinct_moves(moves, np.abs(moves).max(axis=0, initial=0))
     return np.append(solve_separation_lp(distinct), False)[places]
 
 
 def nearly_separated(y: Array, family: Family, linpred: Array, level: float) -> Array:
-    """The rows of a binary outcome that may be separated, at a settled fit.
+    """Flag the rows of a binary outcome that a settled fit predicts almost perfectly.
 
-    Its residuals sum to zero against every column, so no direction can move only forwards the
-    rows whose residuals are not near zero. Those rows need no program. `level` is the
-    outcome's mean.
+    Only those can be separated. At a maximum the residuals sum to zero against every column, so a
+    direction that moves a row with a sizeable residual forwards must move another back. `level` is
+    the outcome's mean.
     """
-    return (family.recession_sign(y) != 0) & (
-        np.abs(y - family.mean(linpred)) < _NEAR * level * (1 - level)
-    )
+    is_close = np.abs(y - family.mean(linpred)) < _NEAR * level * (1 - level)
+    return (family.recession_sign(y) != 0) & is_close
 
 
 def separated_at(objective: Likelihood, cols: Array, linpred: Array, settled: bool) -> Array:
-    """The separated rows, given the linear predictor at which Newton's method stopped."""
+    """Flag the separated rows, given the linear predictor at which Newton's method stopped.
+
+    If that predictor already has every row on its outcome's side, all are separated. Otherwise the
+    rows that are fitted almost perfectly are checked or, if the fit has not `settled`, all whose
+    outcome is at a bound.
+    """
     rows, y, family = objective.rows, objective.y, objective.family
     signs = family.recession_sign(y)
     if (signs * (linpred - rows.offset) > 0).all():

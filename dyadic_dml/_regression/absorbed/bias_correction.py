@@ -1,7 +1,5 @@
 """The incidental parameter bias: what estimating many effects leaves in the other coefficients."""
 
-import itertools
-
 import numpy as np
 from scipy import linalg, sparse
 
@@ -26,21 +24,31 @@ _LEAVE_OUT = "Leave bias_correction= out."
 def incidental_parameter_bias(
     family: Family, rows: Rows, cols: Array, like: Demeaner, linpred: Array, columns: Array
 ) -> Array:
-    """Of the slopes of `columns` (columns by rows), which with the effects span `cols`."""
-    ratio, deriv = family.score_weight(linpred), family.mean_deriv(linpred)
-    demeaner, x = Demeaner(like.layout, rows.weights * ratio * deriv, like), columns.copy()
-    demeaner.demean_inplace(x)
-    parts = {
+    """Estimate the bias that the estimated effects leave in the slopes of `columns`.
+
+    It is ``(X' W X)^-1 X' b``. W is the expected information at the fit's `linpred`, X is `columns`
+    (columns by rows) demeaned under W, and b is the bias in each row's score, by the family's
+    formula. With the effects, `columns` span the design's columns `cols`. `like` is the fit's
+    demeaner.
+    """
+    score_weight, deriv = family.score_weight(linpred), family.mean_deriv(linpred)
+    demeaner, demeaned = (
+        Demeaner(like.layout, rows.weights * score_weight * deriv, like),
+        columns.copy(),
+    )
+    demeaner.demean_inplace(demeaned)
+    row_bias = {
         "three-way": lambda: _three_way(rows, like.layout.effects, deriv),
         "binary": lambda: binary_bias(family, rows, cols, like.layout.effects, linpred)[0],
     }[str(family.bias_formula)]()
-    return solve_psd(outer_sum(x, demeaner.weights), x @ parts)
+    return solve_psd(outer_sum(demeaned, demeaner.weights), demeaned @ row_bias)
 
 
 def warn_if_too_large(correction: Array, coef: Array, hessian: Array) -> None:
-    """Effects with two rows each, the fewest there can be, double a logit's coefficients.
+    """Warn if the bias correction is over half the coefficients, in the norm of their Hessian.
 
-    A correction of over half the coefficients is thus beyond what the expansion describes.
+    Effects with two rows each, the fewest there can be, double a logit's coefficients. A larger
+    correction is thus beyond what the expansion describes.
     """
     if 4 * correction @ hessian @ correction > coef @ hessian @ coef:
         warn(
@@ -51,7 +59,7 @@ def warn_if_too_large(correction: Array, coef: Array, hessian: Array) -> None:
 
 
 def why_no_bias_correction(design: Design, family: Family) -> str | None:
-    """Why there is no correction to make, as far as that shows before the fit."""
+    """Return the reason why no correction can be made, if one shows before the fit, or None."""
     if family.linear:
         return "Linear models have no bias from fixed effects"
     if family.bias_formula is None:
@@ -70,18 +78,18 @@ def why_no_bias_correction(design: Design, family: Family) -> str | None:
 
 
 def _check_crossed(terms: list[Term], network: Network) -> None:
-    """The formula adds up the terms' noise, so it would count twice what two of them share."""
+    """Refuse the binary correction if two terms belong to pairs, or to the same side's nodes.
 
-    def sides(term: Term) -> set[str]:
-        if lies_within(*term, network.pair):
-            return {"pair"}
-        if term[0].shape[1] == 2:
-            return {"i", "j"}
-        return {
-            name for name, end in (("i", network.i), ("j", network.j)) if lies_within(*term, end)
-        }
-
-    if any(a & b for a, b in itertools.combinations(map(sides, terms), 2)):
+    The formula adds up the noise in each term's estimated effects. Terms such as i:year and
+    i:sector share some of theirs, which it would count twice.
+    """
+    ends, sides = {"i": network.i, "j": network.j}, []
+    for codes, size in terms:
+        if lies_within(codes, size, network.pair):
+            sides.append("pair")
+        else:
+            sides += [s for s in ends if codes.shape[1] == 2 or lies_within(codes, size, ends[s])]
+    if len(set(sides)) < len(sides):
         raise SpecificationError(
             "No correction is known for two sets of effects of the same nodes or pairs, such as "
             "i:year + i:sector. Absorb their product, or leave bias_correction= out."
@@ -91,30 +99,36 @@ def _check_crossed(terms: list[Term], network: Network) -> None:
 def binary_bias(
     family: Family, rows: Rows, cols: Array, effects: Effects, linpred: Array
 ) -> tuple[Array, Array]:
-    """The analytical correction of Fernandez-Val and Weidner (2016), row by row.
+    """Compute the bias in each row's score, as in Fernandez-Val and Weidner (2016).
 
-    With G the mean, h the score weight and v the variance of the row's estimated effects, its
-    score has the bias ``-v h G'' / 2``. This returns that, weighted, and v. An effect's variance is
-    its score's over its information squared, and copies of a row add no information. Under
-    sampling weights the probit has a further term in `drift`, which otherwise cancels.
+    With G the mean, h the score weight and v the variance of the row's estimated effects, its score
+    has the bias ``-v h G'' / 2``. This returns that bias times the row's weight, and v. An effect's
+    variance is its score's variance over its information squared, and copies of a row add no
+    information. Under sampling weights the probit has a further term in `drift`, which otherwise
+    cancels.
     """
     _check_crossed(terms := essential_terms(effects, rows.network), rows.network)
     ratio = family.score_weight(linpred)
     deriv = family.mean_deriv(linpred)
     deriv2 = family.mean_deriv2(linpred)
-    information, variance, own_pull = rows.weights * ratio * deriv, 0.0 * linpred, 0.0 * linpred
+    information, variance, leverage = rows.weights * ratio * deriv, 0.0 * linpred, 0.0 * linpred
     for codes, size in terms:
-        whole = observation_weights(rows, cols, codes)
+        copies = observation_weights(rows, cols, codes)
         inverse = reciprocal(term_sums(codes, information, size))
-        variance += (term_sums(codes, whole * information, size) * inverse**2)[codes].sum(axis=1)
-        own_pull += whole * inverse[codes].sum(axis=1)
-    # h' G'. It is zero for the logit.
+        variance += (term_sums(codes, copies * information, size) * inverse**2)[codes].sum(axis=1)
+        leverage += copies * inverse[codes].sum(axis=1)
+    # `drift` is h' G', which is zero for the logit. `leverage` is how far a row's own score moves
+    # its estimated effects.
     drift = ratio * deriv2 - ratio**2 * deriv * (1 - 2 * family.mean(linpred))
-    return rows.weights * (drift * own_pull - variance * (drift + ratio * deriv2 / 2)), variance
+    return rows.weights * (drift * leverage - variance * (drift + ratio * deriv2 / 2)), variance
 
 
 def _three_way(rows: Rows, effects: Effects, mean: Array) -> Array:
-    """Weidner and Zylkin (2021), for exporter-year, importer-year and directed pair effects."""
+    """Compute the bias in each row's score in three-way Poisson, by Weidner and Zylkin (2021).
+
+    `mean` is the fitted flows. The effects must amount to exporter-time, importer-time and directed
+    pair effects, and any others are refused. The bias is the sum of the two sides' parts.
+    """
     network, terms = rows.network, essential_terms(effects, rows.network)
     pairs = [term for term in terms if lies_within(*term, network.pair)]
     if not pairs:
@@ -122,43 +136,47 @@ def _three_way(rows: Rows, effects: Effects, mean: Array) -> Array:
             "Without pair effects a Poisson model has no such bias. Leave bias_correction= out."
         )
     pair, ends = renumbered(pairs[0][0][:, 0]), (network.i, network.j)
-    sides = [
-        (codes[:, 0], end)
-        for end in ends
-        for codes, size in terms
-        if codes is not pairs[0][0] and lies_within(codes, size, end)
-    ]
-    shaped = len(terms) == 3 and [id(end) for _, end in sides] == list(map(id, ends))
-    if not (shaped and lies_within(*pairs[0], network.i) and _same_periods(pair, sides)):
+    others = [term for term in terms if term is not pairs[0]]
+    first, second = ([term[0][:, 0] for term in others if lies_within(*term, end)] for end in ends)
+    is_three_way = len(terms) == 3 and len(first) == len(second) == 1
+    is_directed = lies_within(*pairs[0], network.i)
+    if not (is_three_way and is_directed and _same_periods(pair, first[0], second[0])):
         raise SpecificationError(
             'The Poisson correction is known only for absorb="i:t + j:t + i:j", with an effect '
             "for each direction of a pair. Use those, or leave bias_correction= out."
         )
-    parts = rows.weights * mean, rows.weights * (rows.y - mean)
-    return np.add(*(_one_side(pair, level, end, *parts) for level, end in sides))
+    fitted, residual = rows.weights * mean, rows.weights * (rows.y - mean)
+    from_first = _bias_from_side(pair, first[0], network.i, fitted, residual)
+    return from_first + _bias_from_side(pair, second[0], network.j, fitted, residual)
 
 
-def _same_periods(pair: Array, sides: list[tuple[Array, Array]]) -> bool:
-    """Whether both sides' levels cut each pair's rows in the same way."""
-    first, second = (crossed(pair, own) for own, _ in sides)
+def _same_periods(pair: Array, exporter_time: Array, importer_time: Array) -> bool:
+    """Return whether two terms' levels divide each pair's rows into the same periods.
+
+    Each argument has a level for each row. Exporter-years with importer-decades would fail.
+    """
+    first, second = crossed(pair, exporter_time), crossed(pair, importer_time)
     return first.max() == second.max() and lies_within(first[:, None], first.max() + 1, second)
 
 
-def _one_side(pair: Array, level: Array, end: Array, mean: Array, residual: Array) -> Array:
-    """Each row's factor in the bias of the score that is due to one side's effects.
+def _bias_from_side(pair: Array, level: Array, end: Array, mean: Array, residual: Array) -> Array:
+    """Compute the bias in each row's score that one side's effects cause, such as exporter-years.
+
+    Each row has its directed `pair`, its `level` in that side's term, its node `end` on that side,
+    and its weighted fitted flow `mean` and `residual`.
 
     For a pair with fitted flows m and residuals e over the periods, let s = m / sum(m). A node's
     effects have the Hessian ``H = sum(diag(m) - m s')`` over its pairs, and a pair moves them by
-    ``u = H^+ e``. With ``V = sum(u u')``, the pair's rows get ``m * (V s - u) * N / (N - 1)``, and
-    the demeaned regressors' products with these sum to Weidner and Zylkin's B or D.
+    ``u = H^+ e``. With ``V = sum(u u')``, the pair's rows get ``m * (V s - u) * N / (N - 1)`` for N
+    nodes. The demeaned regressors' products with these sum to Weidner and Zylkin's B or D.
 
-    H is block diagonal where a node's pairs and periods fall into separate sets, as by product.
+    Each connected set of pairs and levels is solved alone: a node, or a node and a product.
     """
     n_pairs, level = int(pair.max()) + 1, renumbered(level)
     set_of = components(pair, n_pairs + level, n_pairs + int(level.max()) + 1)
-    heights, widths = (np.bincount(sets) * 1.0 for sets in np.split(set_of, [n_pairs]))
-    check_limit("pairs times periods", heights @ widths, _LEAVE_OUT)
-    work = (heights * widths) @ np.minimum(heights, widths)
+    pairs_in_set, periods_in_set = (np.bincount(sets) * 1.0 for sets in np.split(set_of, [n_pairs]))
+    check_limit("pairs times periods", pairs_in_set @ periods_in_set, _LEAVE_OUT)
+    work = (pairs_in_set * periods_in_set) @ np.minimum(pairs_in_set, periods_in_set)
     check_limit("operations for the bias correction", work, _LEAVE_OUT)
     factors = np.empty(len(pair))
     for rows in members(set_of[pair]):
@@ -171,10 +189,13 @@ def _one_side(pair: Array, level: Array, end: Array, mean: Array, residual: Arra
 
 
 def _period_moves(means: Array, scores: Array) -> Array:
-    """Each pair's u, as pairs by periods.
+    """Compute how far each pair's residuals move one node's effects in each period.
 
-    Scaled by the periods' totals, H is ``I - A' A`` for an A as large as `means`. The singular
-    vectors of A invert it without a matrix of periods by periods.
+    `means` and `scores` are the fitted flows and the residuals, as pairs by periods, and so is the
+    result. A pair with flows m and residuals e gets ``H^+ e``, where the effects' Hessian H sums
+    ``diag(m) - m m' / sum(m)`` over the pairs. Scaled by the periods' totals, H is ``I - A' A`` for
+    an A as large as `means`. The singular vectors of A invert it without a matrix of periods by
+    periods.
     """
     scale = reciprocal(np.sqrt(means.sum(axis=0)))
     unit = means * scale / np.sqrt(means.sum(axis=1, keepdims=True))

@@ -8,27 +8,28 @@ from ..._linalg import Array
 
 
 def _refined(groups: Array, values: Array) -> Array:
-    """Numbers for the rows that agree in both."""
+    """Split the rows' `groups` by `values`: rows get one number if they agree in both."""
     return crossed(groups, np.unique(values, return_inverse=True)[1])
 
 
 def observation_weights(rows: Rows, cols: Array, codes: Array) -> Array:
-    """For each row, the total weight of its copies among the rows with its levels in `codes`.
+    """Return for each row the total weight of its copies, itself included.
 
-    Single rows can agree by chance, so the rule must hold on all of them. Rows of one pair with
-    the same regressors are copies if their outcomes never differ. Failing that, a pair's two
-    directions are copies if they always have the same outcomes.
+    Copies must have the same levels `codes` in one absorbed term. Single rows can agree by chance,
+    so a rule must hold on all rows. Rows of one pair with the same regressors `cols` are copies if
+    their outcomes never differ. Failing that, a pair's two directions are copies if they always
+    have the same outcomes.
     """
     groups = rows.pair
     for level in np.sort(codes, axis=1).T:
         groups = _refined(groups, level)
-    alike, offset = groups, [rows.offset] if np.ndim(rows.offset) else []
+    by_regressors, offset = groups, [rows.offset] if np.ndim(rows.offset) else []
     for values in (*rows.raw(cols).T, *offset):
-        if alike.max() + 1 < len(rows):
-            alike = _refined(alike, np.asarray(values))
-    same = _refined(alike, rows.y)
-    if same.max() == alike.max() and same.max() + 1 < len(rows):
-        return np.bincount(same, rows.weights)[same]
+        if by_regressors.max() + 1 < len(rows):
+            by_regressors = _refined(by_regressors, np.asarray(values))
+    by_outcome = _refined(by_regressors, rows.y)
+    if by_outcome.max() == by_regressors.max() and by_outcome.max() + 1 < len(rows):
+        return np.bincount(by_outcome, rows.weights)[by_outcome]
     direction = np.sign(rows.network.i - rows.network.j)
     mirrored = not np.bincount(_refined(groups, rows.y), direction).any()
     return rows.weights * (1 + mirrored * np.abs(direction))

@@ -15,9 +15,11 @@ from ..base import warn_not_converged
 
 
 def demeaned_design(design: Design, demeaner: Demeaner, outcome: Array) -> Design:
-    """A design without effects, with demeaned columns and the demeaner's weights.
+    """Return a design without effects, whose columns are demeaned, with the demeaner's weights.
 
-    Each column keeps its rounding error, and gains the demeaner's, though little may be left of it.
+    `outcome` replaces the design's own, as the working outcome of IRLS may. Each column keeps its
+    absolute rounding error, or the demeaner's if that is larger. The new design's `precision` is
+    that error relative to what is left of the column.
     """
     columns = design.raw(design.everything).T
     columns[OUTCOME] = outcome
@@ -36,24 +38,26 @@ def demeaned_design(design: Design, demeaner: Demeaner, outcome: Array) -> Desig
 
 
 def demeaner_of(design: Design) -> Demeaner:
+    """Return a demeaner for the design's absorbed effects, on all rows, under its weights."""
     assert design.effects is not None
     return Demeaner(EffectsLayout(design.effects, design.network), Rows(design).weights)
 
 
 def demeaned_for_selection(design: Design) -> Design:
-    """A linear model's demeaned design, which by Frisch-Waugh-Lovell has the same slopes."""
+    """Demean a linear model's design, which by Frisch-Waugh-Lovell keeps its slopes."""
     return demeaned_design(design, demeaner_of(design), design.y)
 
 
 def absorbs_nodes(design: Design) -> bool:
-    """Whether the absorbed effects give every node its own level, on each side that it is on."""
+    """Return whether the absorbed effects give every node its own level, on each of its sides.
+
+    Pair effects do, and so does a term for both nodes, or a term for each side.
+    """
     if design.effects is None:
         return False
     network, terms = design.network, design.effects.terms
-    if any(
-        lies_within(*term, network.pair)
-        or (term[0].shape[1] == 2 and owners(*term, network) is not None)
-        for term in terms
-    ):
-        return True
+    for codes, size in terms:
+        for_both_nodes = codes.shape[1] == 2 and owners(codes, size, network) is not None
+        if for_both_nodes or lies_within(codes, size, network.pair):
+            return True
     return all(any(lies_within(*term, end) for term in terms) for end in (network.i, network.j))

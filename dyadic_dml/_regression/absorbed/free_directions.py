@@ -16,15 +16,20 @@ from ..._linalg import Array
 
 #: About the most entries that one pivot may add to the equations.
 _FILL = 16
+#: A probe's residual under this size is the solver's error, since its effects are standard normal.
 _NOISE = 1e-6
 
 
 def free_directions(demeaner: Demeaner) -> Any:
-    """Those changes in the linear predictor: the rows of zero weight by directions.
+    """Find the changes in the effects that move only the rows to which `demeaner` gives no weight.
 
-    Regress a random sum of effects on the effects, on the rows with weight: its residual is a
-    random such change. So the directions are complete once one more of those adds nothing. Where
-    elimination has missed some, its part in each block is a new direction.
+    Returns a sparse matrix of those rows by directions, with each row's move in the linear
+    predictor.
+
+    Elimination finds most directions, and probes check for more. A probe is a random sum of
+    effects, less its regression on the effects on the rows with weight, so it is a random move of
+    this kind. The directions are complete once they span a new probe. Until then, the probe's part
+    in each block where they do not is added as a direction.
     """
     effects, free = demeaner.layout.effects, demeaner.weights == 0
     rng, directions = np.random.default_rng(0), None
@@ -46,7 +51,10 @@ def free_directions(demeaner: Demeaner) -> Any:
 
 
 def _unexplained(directions: Any, change: Array) -> Array:
-    """The least squares residual. A ridge allows dependent directions, and repeats undo it."""
+    """Return the least squares residual of the vector `change` on the sparse columns `directions`.
+
+    A tiny ridge allows for dependent columns, and solving three times removes its bias.
+    """
     if not directions.shape[1]:
         return change
     gram = directions.T @ directions
@@ -58,31 +66,34 @@ def _unexplained(directions: Any, change: Array) -> Array:
 
 
 def _without_noise(moves: Any) -> Any:
+    """Remove, in place, the entries of a sparse matrix that are only rounding, and return it."""
     moves.data[np.abs(moves.data) <= 1e-9] = 0
     moves.eliminate_zeros()
     return moves
 
 
 def _by_elimination(dummies: Any, free: Array) -> Any:
-    """The directions that sparse elimination finds, where each row with weight is an equation.
+    """Find changes in the effects that move only the rows flagged `free`, by sparse elimination.
 
-    Such a row must not move. An unknown that no equation holds any longer is a direction.
+    `dummies` is rows by levels. Each row that is not free gives an equation: its effects must sum
+    to zero. Unknowns are substituted out while that is cheap, and one that is then in no equation
+    can change freely. Returns the moves, as free rows by such unknowns. Some may be missed.
     """
     dummies.sum_duplicates()
     equations, moves = dummies[~free], dummies[free]
-    while (substitution := _substitution(equations := _nonzero_rows(equations))) is not None:
+    while True:
+        equations = equations[np.diff(_without_noise(equations).indptr) > 0]
+        if (substitution := _substitution(equations)) is None:
+            return moves[:, np.setdiff1d(_without_noise(moves).indices, equations.indices)]
         equations, moves = equations @ substitution, moves @ substitution
-    return moves[:, np.setdiff1d(_without_noise(moves).indices, equations.indices)]
-
-
-def _nonzero_rows(matrix: Any) -> Any:
-    return matrix[np.diff(_without_noise(matrix).indptr) > 0]
 
 
 def _substitution(equations: Any) -> Any:
-    """All unknowns in terms of fewer, by one round of pivots; None if no pivot is cheap.
+    """Solve some of the sparse `equations` (each row times x is zero) for one unknown each.
 
-    Pivots are 1 or 2 in size, so nothing is rounded, and none lies in another's equation.
+    Returns the matrix T with ``x = T z``, where z is the unknowns that remain, or None if every
+    pivot would add too many entries. Pivots are 1 or 2 in size, so nothing is rounded. None lies in
+    another's equation, so all can be substituted at once.
     """
     entries, size = equations.tocoo(), equations.shape[1]
     lengths, counts = np.diff(equations.indptr)[entries.row], np.bincount(entries.col)[entries.col]
@@ -93,6 +104,7 @@ def _substitution(equations: Any) -> Any:
     # Markowitz's order. Ties are broken at random, or a chain would lose one link in each round.
     ties = np.random.default_rng(0).random(len(cheap))
     pivots = cheap[np.argsort((lengths[cheap] - 1.0) * (counts[cheap] - 1) + ties)]
+    # Keep the best pivot of each column and row, and drop the later of two that clash.
     for place in (entries.col, entries.row):
         pivots = pivots[np.sort(np.unique(place[pivots], return_index=True)[1])]
     clashes = equations[entries.row[pivots]][:, entries.col[pivots]].tocoo()

@@ -19,14 +19,19 @@ _FEW_DECIMALS = 1e-2
 
 
 def spreads(design: Design, cols: Array) -> Array:
-    """The columns' standard deviations."""
+    """Return the weighted standard deviations of the design's columns `cols`."""
     weights, matrix = Rows(design).weights, design.matrix
     means = matrix.cross(weights)[cols]
     return np.sqrt(np.maximum(matrix.squares(weights, cols) - means**2, 0))
 
 
 def faint_columns(cols: Array, leftovers: Array, spread: Array) -> dict[int, Leftover]:
-    """The `leftovers` that may be rounding, by column."""
+    """Pick out the columns of which so little is left that it may be rounding.
+
+    `leftovers` is the root mean square of each of `cols`, once the effects and the earlier columns
+    are partialled out, and `spread` is its standard deviation before. A column is faint if under 1%
+    is left. Returns, by column, what is left and its share of the spread.
+    """
     faint = np.flatnonzero(leftovers < _FEW_DECIMALS * spread)
     return {int(cols[k]): Leftover(leftovers[k], leftovers[k] / spread[k]) for k in faint}
 
@@ -34,7 +39,12 @@ def faint_columns(cols: Array, leftovers: Array, spread: Array) -> dict[int, Lef
 def faint_in(
     design: Design, cols: Array, basis: Array | None, given: Design
 ) -> dict[int, Leftover]:
-    """From the `basis` that `independent` found. `design` is the one `given`, or that demeaned."""
+    """Find those of `cols` that the effects and earlier columns span but for possible rounding.
+
+    `given` is the original design, and `design` is either that or its demeaned form. `basis` makes
+    the columns orthonormal, so one over its diagonal is what is left of each. It is None if they
+    were far from collinear with each other, and then only the effects can have taken much.
+    """
     if basis is None and design is given:
         return {}
     leftovers = spreads(design, cols) if basis is None else 1 / np.abs(basis.diagonal())
@@ -42,21 +52,27 @@ def faint_in(
 
 
 def faint_by_gram(design: Design, cols: Array, gram: Array) -> dict[int, Leftover]:
-    """For columns that need no basis, from their `gram` under weights that sum to one."""
+    """Find those of `cols` of which the earlier columns leave between 0.01% and 1%.
+
+    Such columns may be spanned but for rounding, yet need no orthonormal basis, so `faint_in` can
+    miss them. `gram` is their Gram matrix, under weights that sum to one.
+    """
     unit, scale = unit_diagonal(gram)
     kept, factor = cholesky(unit)
     if factor.diagonal().min(initial=1) > _FEW_DECIMALS:
         return {}
-    leftovers, spread = factor.diagonal() * scale[kept], spreads(design, cols[kept])
-    return {
-        k: v for k, v in faint_columns(cols[kept], leftovers, spread).items() if v.share > ROUNDING
-    }
+    faint = faint_columns(cols[kept], factor.diagonal() * scale[kept], spreads(design, cols[kept]))
+    return {col: leftover for col, leftover in faint.items() if leftover.share > ROUNDING}
 
 
 def faint_beside_effects(
     irls: FixedEffectsIRLS, cols: Array, offered: Array
 ) -> dict[int, Leftover]:
-    """Of a fit that kept the columns `cols`, out of those `offered`."""
+    """Find the columns of an absorbed fit that are spanned but for possible rounding.
+
+    The fit kept `cols`, out of the columns `offered`. One over the diagonal of its basis is what
+    the effects and the earlier columns leave of each.
+    """
     # Columns that are far from collinear are used as they are. Others are made orthonormal.
     if np.array_equal(irls.basis, np.eye(len(cols))):
         return {}
