@@ -1,8 +1,9 @@
-"""Regression tables: several fitted models side by side, in four formats. It reads results by their
-attributes, and imports no other folder.
+"""Regression tables: several fitted models side by side, in four formats.
 
 ``build`` checks the options and turns the results into a ``layout.Layout``, which knows no
-format. Each ``to_*`` module writes a layout in one format.
+format. Each ``to_*`` module writes a layout in one format. A new kind of estimate becomes a
+``Coefficient``, which ``body.estimate_rows`` lays out. A new footer row is an entry in
+``footer.ROWS``.
 
 The writers are the package's own because no library keeps arbitrary text intact in all four
 formats. maketables does not escape LaTeX. stargazer writes neither text nor Markdown.

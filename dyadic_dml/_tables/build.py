@@ -2,23 +2,21 @@
 
 import inspect
 import itertools
-import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
 from statsmodels.stats.contrast import ContrastResults
 
 from .._estimators.labels import label_text
-from .._messages import check_choice, reject_keywords
+from .._messages import reject_keywords
 from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
 from . import options
-from .estimates import Coefficient, attribute, read_estimates, read_test
-from .footer import TITLES, absorbed_terms, builtin_rows, cell, read
-from .layout import Cell, Figure, Layout, Row, Span, Text
-from .rounding import fixed, interval_end, to_scale
+from .body import coefficient_rows, estimate_cells, legend
+from .estimates import attribute, read_estimates, read_test
+from .footer import ROWS, builtin_rows, cell, read
+from .layout import Figure, Layout, Row, Span, Text
 from .scales import log_ratios
 from .spelling import first_spellings, in_order
 from .table import RegressionTable
@@ -130,10 +128,7 @@ def regression_table(
     results = options.as_list("results", results)
     if not results:
         raise SpecificationError("results is empty. Pass at least one fitted model.")
-    check_choice("stat", stat, ("se", "t", "ci"))
-    alpha = options.check_alpha(alpha, stat)
-    levels = options.check_stars(stars)
-    digits = options.check_digits(digits)
+    style = options.check_style(stat, alpha, stars, digits)
     options.check_label(label, caption)
     if not isinstance(escape, bool | np.bool_):
         raise SpecificationError(f"escape={escape!r} must be True or False.")
@@ -141,56 +136,46 @@ def regression_table(
     n_columns = len(results)
     if names is None:
         names = [f"({k + 1})" for k in range(n_columns)]
-    heads = [
-        options.as_text("names", n, escape) for n in options.per_column("names", names, n_columns)
-    ]
+    names = options.per_column("names", names, n_columns)
+    heads = [options.as_text("names", name, escape) for name in names]
     titles = {
         label_text(name): options.as_text("labels", text, escape)
         for name, text in options.as_mapping("labels", labels).items()
     }
 
+    # Read each model's coefficients, and exponentiate those that are to be ratios.
     ratios = options.check_exponentiate(exponentiate, n_columns)
     columns, unchanged = [], list[str]()
     for k, result in enumerate(results):
         who = f"Result {k + 1} ({type(result).__name__})"
-        column = read_estimates(result, who, stat, alpha)
+        column = read_estimates(result, who, style)
         if ratios[k]:
             logs = {t: column[t].exponentiated(stat) for t in log_ratios(result, list(column), who)}
             unchanged += [term for term in column if term not in logs]
             column |= logs
         columns.append(column)
+
+    # Match the terms across models, then choose and label the rows.
     terms = in_order(first_spellings(columns), columns, list(map(_is_by_period, results)))
-    others = [*filter(None, (read(r, "depvar") for r in results)), *TITLES]
-    titles = match_labels(titles, terms, columns, others, absorbed_terms(results))
-    shown = select(
-        terms,
-        None if keep is None else options.as_list("keep", keep),
-        options.as_list("drop", drop),
-        options.as_list("order", order),
-        hidden={name for r in results for name in attribute(r, "node_effects") or []},
-    )
-    rows = {term: row_label(term, terms[term], titles) for term in shown}
+    outcomes = filter(None, (read(result, "depvar") for result in results))
+    absorbed = [term for result in results for term in attribute(result, "absorbed") or []]
+    titles = match_labels(titles, terms, columns, [*outcomes, *ROWS], absorbed)
+    node_dummies = {name for result in results for name in attribute(result, "node_effects") or []}
+    shown = select(terms, keep, drop, order, hidden=node_dummies)
+    row_labels = {term: row_label(term, terms[term], titles) for term in shown}
 
-    def test_cells(test: ContrastResults, where: str, column: int) -> tuple[Cell, Cell]:
-        total = read_test(test, where, stat, alpha)
-        above, below = _cells(
-            total.exponentiated(stat) if ratios[column] else total, stat, levels, digits
-        )
-        return replace(above, aligned=False), replace(below, aligned=False)
-
-    as_they_are = [rows[term] for term in dict.fromkeys(unchanged) if term in rows]
-    wanted = None if footer is None else options.as_list("footer", footer)
+    not_ratios = [row_labels[term] for term in unchanged if term in row_labels]
+    footer = None if footer is None else options.as_list("footer", footer)
     layout = Layout(
         spans=() if groups is None else _spans(groups, n_columns, escape),
         names=tuple(heads),
-        body=_body(columns, rows, stat, levels, digits),
+        body=tuple(coefficient_rows(columns, row_labels, style)),
         footer=(
-            *_extra_rows(extra_rows, n_columns, digits, escape, test_cells),
-            *builtin_rows(results, wanted, titles, digits),
+            *_extra_rows(extra_rows, ratios, style, escape),
+            *builtin_rows(results, footer, titles, style.digits),
         ),
         notes=(
-            _ratio_note(ratios, stat, heads, as_they_are)
-            + _legend(results, stat, alpha, levels, heads),
+            _ratio_note(ratios, stat, heads, not_ratios) + legend(results, heads, style),
             *(options.as_text("notes", note, escape) for note in options.as_list("notes", notes)),
         ),
         caption=None if caption is None else options.as_text("caption", caption, escape),
@@ -200,121 +185,57 @@ def regression_table(
 
 
 def _is_by_period(result: Any) -> bool:
-    """Whether its parameters are an event study's averages, by time since treatment or by date."""
+    """Tell whether a result's parameters are an event study's averages by event time or by date."""
     fitted = fitted_of(result)
     return fitted is not None and (fitted.estimate.estimand or "").startswith("by ")
 
 
 def _spans(groups: Any, n_columns: int, escape: bool) -> tuple[Span, ...]:
+    """Merge neighbouring columns that have the same head in `groups` into one span each.
+
+    A column whose head is None or "" is a span by itself. If no column has a head there are none.
+    """
     heads = [
         None if group is None or group == "" else options.as_text("groups", group, escape)
         for group in options.per_column("groups", groups, n_columns)
     ]
-    spans = []
-    for head, run in itertools.groupby(range(n_columns), key=heads.__getitem__):
-        columns = list(run)
-        if head is None:
-            spans += [Span(None, column, 1) for column in columns]
-        else:
-            spans.append(Span(head, columns[0], len(columns)))
-    return tuple(spans) if any(heads) else ()
+    runs = [list(run) for _, run in itertools.groupby(range(n_columns), lambda k: heads[k] or k)]
+    return tuple(Span(heads[run[0]], run[0], len(run)) for run in runs) if any(heads) else ()
 
 
-def _body(
-    columns: list[dict[str, Coefficient]],
-    labels: Mapping[str, Text],
-    stat: str,
-    levels: list[float],
-    digits: int,
-) -> tuple[Row, ...]:
-    by_label: dict[Text, list[str]] = {}
-    for term, label in labels.items():
-        by_label.setdefault(label, []).append(term)
+def _extra_rows(given: Any, ratios: list[bool], style: options.Style, escape: bool) -> list[Row]:
+    """Lay out the user's own footer rows, `given` as a label and one value for each column.
+
+    A ``t_test`` prints as a coefficient does, so its row has a second line. It is exponentiated in
+    the columns that `ratios` flags.
+    """
     rows = []
-    for label, terms in by_label.items():
-        pairs: list[tuple[Cell, Cell]] = []
-        for number, column in enumerate(columns, start=1):
-            own = [term for term in terms if term in column]
-            if len(own) > 1:
-                raise SpecificationError(
-                    f"labels: {own[0]!r} and {own[1]!r} of result {number} would both be "
-                    f"{str(label)!r}. Give them different labels."
-                )
-            pairs.append(_cells(column[own[0]], stat, levels, digits) if own else (Text(), Text()))
-        above, below = zip(*pairs, strict=True)
-        rows += [Row(label, above), Row(Text(), below)]
-    return tuple(rows)
-
-
-def _cells(
-    estimate: Coefficient, stat: str, levels: list[float], digits: int
-) -> tuple[Figure, Figure]:
-    """A coefficient, and what goes under it."""
-    scale = estimate.error if estimate.error > 0 else estimate.value
-    stars = sum(bool(estimate.pvalue < level) for level in levels)
-    above = Figure(to_scale(estimate.value, scale, digits), stars, math.isfinite(estimate.value))
-    if stat == "ci":
-        ends = ", ".join(interval_end(end, scale, digits) for end in estimate.statistic)
-        return above, Figure(f"[{ends}]")
-    (value,) = estimate.statistic
-    text = fixed(value, digits) if stat == "t" else to_scale(value, scale, digits)
-    return above, Figure(f"({text})", aligned=math.isfinite(value))
-
-
-def _extra_rows(
-    extra_rows: Any,
-    n_columns: int,
-    digits: int,
-    escape: bool,
-    test_cells: Callable[[ContrastResults, str, int], tuple[Cell, Cell]],
-) -> list[Row]:
-    """A row that holds a ``t_test`` has a second line, as a coefficient has."""
-    rows = []
-    for title, values in options.as_mapping("extra_rows", extra_rows).items():
-        where = f"extra_rows[{title!r}]"
-        pairs = [
-            test_cells(value, where, column)
-            if isinstance(value, ContrastResults)
-            else (cell(options.one_value(where, value), digits, escape), Text())
-            for column, value in enumerate(options.per_column(where, values, n_columns))
-        ]
+    for title, values in options.as_mapping("extra_rows", given).items():
+        where, pairs = f"extra_rows[{title!r}]", []
+        for k, value in enumerate(options.per_column(where, values, len(ratios))):
+            if isinstance(value, ContrastResults):
+                estimate = read_test(value, where, style)
+                estimate = estimate.exponentiated(style.stat) if ratios[k] else estimate
+                pairs.append(estimate_cells(estimate, style, align=False))
+            else:
+                pairs.append((cell(options.one_value(where, value), style.digits, escape), Text()))
         above, below = zip(*pairs, strict=True)
         rows.append(Row(options.as_text("extra_rows", title, escape), above))
-        if any(isinstance(one, Figure) for one in below):
+        if any(isinstance(statistic, Figure) for statistic in below):
             rows.append(Row(Text(), below))
     return rows
 
 
 def _ratio_note(ratios: list[bool], stat: str, heads: list[Text], unchanged: list[Text]) -> Text:
+    """Write the note that says which columns are exponentiated, or nothing if none is.
+
+    `ratios` flags those columns, `heads` names all columns, and `unchanged` has the labels of the
+    rows that were left as they are, such as a dispersion.
+    """
     if not any(ratios):
         return Text()
     note = Text.of("Exponentiated coefficients")
-    for k, head in enumerate([] if all(ratios) else itertools.compress(heads, ratios)):
-        note += Text.of(", " if k else " in ") + head
-    errors = ", with delta-method standard errors" * (stat == "se")
+    note += Text.listing(" in ", [] if all(ratios) else itertools.compress(heads, ratios))
+    errors = ", with delta-method standard errors" if stat == "se" else ""
     note += Text.of(f"{errors}. Tests are of a ratio of 1. ")
-    for k, name in enumerate(dict.fromkeys(unchanged)):
-        note += Text.of(", " if k else "Not exponentiated: ") + name
-    return note + Text.of(". " * bool(unchanged))
-
-
-def _legend(
-    results: list[Any], stat: str, alpha: float, levels: list[float], heads: list[Text]
-) -> Text:
-    """The note that explains the parentheses and the stars."""
-    if stat == "se":
-        legend = Text.of("Standard errors in parentheses.")
-    elif stat == "t":
-        letters = {"t" if getattr(result, "use_t", True) else "z" for result in results}
-        legend = Text.of(f"{' or '.join(sorted(letters))} statistics in parentheses.")
-    else:
-        legend = Text.of(f"{100 * (1 - alpha):.10g}% confidence intervals in brackets.")
-    untested = [h for h, r in zip(heads, results, strict=True) if attribute(r, "pvalues") is None]
-    if not levels or len(untested) == len(results):
-        return legend
-    keys = (f"{'*' * k} p < {level:g}" for k, level in enumerate(levels, start=1))
-    legend += Text.of(" " + ", ".join(key.replace(" ", "\N{NO-BREAK SPACE}") for key in keys) + ".")
-    # Without this, a column that has no p-values would read as insignificant.
-    for k, head in enumerate(dict.fromkeys(untested)):
-        legend += Text.of(", " if k else " Stars are not computed for ") + head
-    return legend + Text.of("." if untested else "")
+    return note + Text.listing("Not exponentiated: ", dict.fromkeys(unchanged), ". ")

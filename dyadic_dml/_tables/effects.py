@@ -13,6 +13,7 @@ from statsmodels.base.model import Model
 
 from .._data.prepared import Prepared
 from .._design.effects import Effects
+from .._design.network import Network
 from .._fixef.demean import Demeaner
 from .._fixef.layout import EffectsLayout
 from .._formula.parse import Factor
@@ -22,7 +23,7 @@ from .estimates import attribute
 from .layout import Text
 from .spelling import factors, subject
 
-#: "column" with its name, or "node" or "pair" with the two columns of ids.
+#: One factor of a set of effects: "column" with its name, or "node" or "pair" with two id columns.
 Part = tuple[str, frozenset[str]]
 #: A set of effects, with a level for each combination of its parts.
 Term = frozenset[Part]
@@ -31,207 +32,232 @@ _OF_IDS = re.compile(r"(node|pair)\((.*), (.*)\)", re.DOTALL)
 
 
 def _column(name: str) -> Part:
+    """Make the part of a term of effects that is the plain column `name`."""
     return "column", frozenset([name])
 
 
 def parse(name: str) -> Term:
-    """An absorbed term. The order of its parts, and of a part's two columns, does not count."""
+    """Split an absorbed term's name, such as ``pair(i, j):year``, into its set of parts.
+
+    The order of the parts, and of the two columns in ``node()`` or ``pair()``, does not count.
+    """
     calls = ((_OF_IDS.fullmatch(factor), factor) for factor, _ in factors(name))
     return frozenset((c[1], frozenset(c.groups()[1:])) if c else _column(f) for c, f in calls)
 
 
 @dataclass(frozen=True, eq=False)
 class EffectSet:
-    """One term of one model."""
+    """One term of fixed effects in one model, absorbed or as dummies."""
 
+    #: The name of an absorbed term. It is empty for dummies.
     name: str
     term: Term
     n_levels: int
     n_rows: float
     #: Its columns that do not hold node ids. Such a column may stand for any other, or for a pair.
-    others: frozenset[str]
+    opaque_columns: frozenset[str]
     data: Prepared | None = None
     #: The levels of the rows of `data`, as in `Effects`; None if the rows are not at hand.
     codes: Array | None = None
 
     def may_hide(self, wanted: "EffectSet") -> bool:
-        """Whether these have levels enough, for their rows, to hold the `wanted` in disguise."""
+        """Tell whether these effects could be the `wanted` ones, or finer, under another name.
+
+        A column ``pair_id`` could be ``pair(i, j)``, for example. That takes columns of unknown
+        meaning that differ, and as many levels as `wanted` has, or fewer in proportion to the rows.
+        """
         needed = wanted.n_levels * min(1, self.n_rows / wanted.n_rows)
-        return self.n_levels >= needed and self.others != wanted.others
+        return self.n_levels >= needed and self.opaque_columns != wanted.opaque_columns
 
 
 @dataclass(frozen=True)
-class Held:
-    """What is known of one model's effects."""
+class ModelEffects:
+    """What is known of all the fixed effects in one model."""
 
     sets: list[EffectSet]
-    #: Whether the model is known to hold no others.
-    complete: bool = True
     #: What holds its rows: this package's data, or a statsmodels model.
     source: Prepared | Model | None = None
     #: On those rows, the columns that may be dummies and that no set's codes stand for.
     dummies: Array | None = None
+    #: Whether the model is known to hold no other effects.
+    complete: bool = True
 
     def spans(self, wanted: EffectSet) -> bool | None:
-        """Whether the model holds these effects; None if that cannot be told."""
-        if _spelt_in({one.term for one in self.sets}, wanted.term):
+        """Tell whether the model holds the `wanted` effects, or return None if that is in doubt.
+
+        The terms' names decide first, then the rows, and last the numbers of levels.
+        """
+        if _spanned_by_name({effects.term for effects in self.sets}, wanted.term):
             return True
         if (spanned := self._spans_on_rows(wanted)) is not None:
             return spanned
         return False if self.complete and not any(s.may_hide(wanted) for s in self.sets) else None
 
     def _spans_on_rows(self, wanted: EffectSet) -> bool | None:
-        """Whether the model's effects fit random values of the wanted ones, on the shared rows."""
+        """Test whether this model's effects span another model's `wanted` ones, on shared rows.
+
+        Draw a random value for each wanted level, and regress the rows' values on this model's
+        effects, its dummies and a constant. They span the wanted ones if no residual is left.
+        Return None if rows are not at hand, or if no more than half of this model's are shared.
+        """
         if self.source is None or self.dummies is None or wanted.codes is None or not wanted.data:
             return None
-        rows, places = _shared_rows(self.source, wanted.data)
+        rows, wanted_rows = _shared_rows(self.source, wanted.data)
         if 2 * len(rows) <= len(self.dummies):
             return None
         by_level = np.random.default_rng(0).uniform(1, 2, wanted.n_levels)
-        values = by_level[wanted.codes[places]].sum(axis=1)
+        values = by_level[wanted.codes[wanted_rows]].sum(axis=1)
         dummies = self.dummies[rows] / np.abs(self.dummies).max(axis=0).clip(1)
-        left = np.vstack([values, np.ones(len(rows)), dummies.T])
+        variables = np.vstack([values, np.ones(len(rows)), dummies.T])
         if codes := [(s.codes[rows], s.n_levels) for s in self.sets if s.codes is not None]:
-            layout = EffectsLayout(Effects.of(codes), wanted.data.design.network.take(places))
-            left = Demeaner(layout, np.ones(len(rows))).demean(left)[0]
-        residual = left[0] - np.linalg.lstsq(left[1:].T, left[0], rcond=None)[0] @ left[1:]
+            layout = EffectsLayout(Effects.of(codes), wanted.data.design.network.take(wanted_rows))
+            variables = Demeaner(layout, np.ones(len(rows))).demean(variables)[0]
+        y, x = variables[0], variables[1:].T
+        residual = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
         # Effects that are constant on these rows are spanned by anything, which says nothing.
         return bool(np.ptp(values) and np.allclose(residual, 0, atol=1e-6))
 
 
 def _perhaps_dummies(n_columns: int, n_rows: float) -> EffectSet:
-    """Plain columns, which may be dummies that the user made of any variable."""
+    """Describe a model's `n_columns` plain regressors as one set of effects of unknown meaning.
+
+    The user may have made them as dummies of any variable with up to ``n_columns + 1`` levels, so a
+    table cannot say for sure that the model lacks such effects.
+    """
     return EffectSet("", frozenset(), n_columns + 1, n_rows, frozenset([""]))
 
 
 def _shared_rows(first: Any, second: Prepared) -> tuple[Array, Array]:
-    """The places in each of the rows with one label; none if those are not the same rows.
+    """Find the rows that two models share, and return their positions in each.
 
-    Their nodes tell that or, if `first` is a statsmodels model, which has none, their outcomes.
+    `first` is this package's data or a statsmodels model. Rows are matched by index label, or by
+    position in the frame if labels repeat. Matched rows must then have the same nodes or, since a
+    statsmodels model has no nodes, the same outcome. If any does not, both arrays are empty.
     """
     is_ours = isinstance(first, Prepared)
     labels = [first.row_labels if is_ours else first.data.row_labels, second.row_labels]
-    if not all(one is not None and one.is_unique for one in labels):
+    if not all(index is not None and index.is_unique for index in labels):
         used = first.used if is_ours else np.ones(len(first.endog))
-        labels = [pd.Index(np.flatnonzero(one)) for one in (used, second.used)]
-    places = labels[1].get_indexer(labels[0])
-    rows, places = np.flatnonzero(places >= 0), places[places >= 0]
+        labels = [pd.Index(np.flatnonzero(flags)) for flags in (used, second.used)]
+    matches = labels[1].get_indexer(labels[0])
+    rows, matches = np.flatnonzero(matches >= 0), matches[matches >= 0]
     if is_ours:
-        nodes = [pd.Index(one.node_labels, tupleize_cols=False) for one in (first, second)]
-        number, a, b = nodes[1].get_indexer(nodes[0]), first.design.network, second.design.network
-        same = np.array_equal(number[[a.i[rows], a.j[rows]]], [b.i[places], b.j[places]])
+        nodes = [pd.Index(data.node_labels, tupleize_cols=False) for data in (first, second)]
+        renumber, a, b = nodes[1].get_indexer(nodes[0]), first.design.network, second.design.network
+        agree = np.array_equal(renumber[[a.i[rows], a.j[rows]]], [b.i[matches], b.j[matches]])
     else:
-        same = np.allclose(first.endog[rows].T, second.design.y[places])
-    return (rows, places) if same else (rows[:0], places[:0])
+        agree = np.allclose(first.endog[rows].T, second.design.y[matches])
+    return (rows, matches) if agree else (rows[:0], matches[:0])
 
 
-def _spelt_in(terms: set[Term], wanted: Term) -> bool:
+def _spanned_by_name(terms: set[Term], wanted: Term) -> bool:
+    """Tell from their names alone whether a model's `terms` of effects span the `wanted` term.
+
+    One term does if it determines every part of `wanted`, as ``exporter:year`` does ``year``.
+    """
     if any(all(_determines(term, part) for part in wanted) for term in terms):
         return True
-    # An effect of each node is spanned by one for each end.
+    # The effects a_i + a_j of node(i, j) are also spanned by effects of i together with those of j.
     return any(
-        all(_spelt_in(terms, wanted - {part} | {_column(name)}) for name in part[1])
+        all(_spanned_by_name(terms, wanted - {part} | {_column(name)}) for name in part[1])
         for part in wanted
         if part[0] == "node"
     )
 
 
 def _determines(term: Term, part: Part) -> bool:
+    """Tell whether a row's level of the effects `term` fixes its level of `part`, by their names.
+
+    It does if the term has that part, or each of its columns, or ``pair(i, j)`` for ``node(i, j)``.
+    """
     kind, columns = part
     by_pair = kind == "node" and ("pair", columns) in term
     return part in term or by_pair or all(_column(name) in term for name in columns)
 
 
 def _absorbed(result: Any) -> list[EffectSet]:
+    """List the sets of effects that a result absorbs. Another package's are known only by name."""
     if (fitted := fitted_of(result)) is None:
         names = attribute(result, "absorbed") or []
         return [EffectSet(name, parse(name), 0, 1, frozenset()) for name in names]
-    data, sets = fitted.spec.data, []
+    data, n_rows, sets = fitted.spec.data, result.nobs, []
     for k, term in enumerate(data.absorbed):
-        columns = {
-            p.name: v for p, v in zip(term.parts, term.labels, strict=True) if p.kind == "column"
-        }
+        parts = zip(term.parts, term.labels, strict=True)
+        opaque = _opaque(data, {p.name: values for p, values in parts if p.kind == "column"})
         codes = data.design.effects.codes[k] if data.design.effects and len(data.design) else None
         n_levels = len(term.keys) or math.prod(map(len, term.labels))
-        sets.append(
-            _effect_set(result, data, term.name, parse(term.name), n_levels, columns, codes)
-        )
+        sets.append(EffectSet(term.name, parse(term.name), n_levels, n_rows, opaque, data, codes))
     return sets
 
 
-def _effect_set(
-    result: Any,
-    data: Prepared,
-    name: str,
-    term: Term,
-    n_levels: int,
-    columns: Mapping[str, list[Any]],
-    codes: Array | None,
-) -> EffectSet:
-    """`columns` has the values of each of the term's plain columns."""
+def _opaque(data: Prepared, columns: Mapping[str, list[Any]]) -> frozenset[str]:
+    """Name the `columns`, each given with its distinct values, that do not hold the node ids."""
     nodes = set(data.node_labels)
-    others = frozenset(name for name, values in columns.items() if set(values) != nodes)
-    return EffectSet(name, term, n_levels, result.nobs, others, data, codes)
+    return frozenset(name for name, values in columns.items() if set(values) != nodes)
 
 
-def absorbed_sets(results: Sequence[Any], labels: Mapping[str, Text]) -> list[list[EffectSet]]:
-    """The absorbed terms, grouped where they have one label or, without two, are the same."""
-    groups: list[list[EffectSet]] = []
+def absorbed_groups(results: Sequence[Any], labels: Mapping[str, Text]) -> list[list[EffectSet]]:
+    """Gather the terms that the results absorb into groups, each of which gets one footer row."""
 
-    def holds(first: EffectSet, second: EffectSet) -> bool:
+    def spans(first: EffectSet, second: EffectSet) -> bool | None:
+        """Tell whether the effects `first`, with nothing else of their model, span `second`."""
         no_dummies = None if first.codes is None else first.codes[:, :0]
-        return bool(Held([first], True, first.data, no_dummies).spans(second))
+        return ModelEffects([first], first.data, no_dummies).spans(second)
 
-    def belong(first: EffectSet, second: EffectSet) -> bool:
+    def share_a_row(first: EffectSet, second: EffectSet) -> bool | None:
+        """Compare two terms by their labels if both have one, or else by the spaces they span."""
         if first.name in labels and second.name in labels:
             return labels[first.name] == labels[second.name]
-        return holds(first, second) and holds(second, first)
+        return spans(first, second) and spans(second, first)
 
-    for effects in (one for result in results for one in _absorbed(result)):
-        group = next((group for group in groups if belong(group[0], effects)), None)
+    groups: list[list[EffectSet]] = []
+    for effects in (effects for result in results for effects in _absorbed(result)):
+        group = next((group for group in groups if share_a_row(group[0], effects)), None)
         if group is None:
             groups.append([effects])
-        elif all(one.name != effects.name for one in group):
+        elif all(member.name != effects.name for member in group):
             group.append(effects)
     return groups
 
 
-def held(result: Any) -> Held:
-    """A model's absorbed effects, and its sets of unpenalised dummies."""
+def effects_of(result: Any) -> ModelEffects:
+    """Collect a model's fixed effects: those it absorbs, and its sets of unpenalised dummies."""
     if (fitted := fitted_of(result)) is None:
-        return _held_by_another(result)
-    sets = _absorbed(result)
-    data = fitted.spec.data
+        return _foreign_effects(result)
+    sets, data = _absorbed(result), fitted.spec.data
     design, levels = data.design, data.blueprint.levels
-    by_factors: dict[tuple[Factor, ...], list[int]] = {}
     controls: Any = [] if fitted.method.selects else design.controls
     unpenalised = [*design.targets, *design.always, *controls]
     has_rows = len(design) and design.matrix.is_local
+    dummies_by_term: dict[tuple[Factor, ...], list[int]] = {}
     for col in unpenalised:
         parts = tuple(data.blueprint.factors([col]))
         if parts and all(factor in levels for factor in parts):
-            by_factors.setdefault(parts, []).append(col)
-    for parts, cols in by_factors.items():
+            dummies_by_term.setdefault(parts, []).append(col)
+    for parts, cols in dummies_by_term.items():
         columns = {factor.subject: levels[factor] for factor in parts}
         n_levels, codes = math.prod(map(len, columns.values())), None
         if has_rows:
-            mix = np.random.default_rng(0).uniform(1, 2, len(cols))
-            distinct, codes = np.unique(
-                design.linpred(np.array(cols), mix).round(9), return_inverse=True
-            )
+            # A random combination of the dummies takes one value for each level, in any coding.
+            mix = design.linpred(np.array(cols), np.random.default_rng(0).uniform(1, 2, len(cols)))
+            distinct, codes = np.unique(mix.round(9), return_inverse=True)
             n_levels, codes = len(distinct), codes[:, None]
         term = frozenset(map(_column, columns))
-        sets.append(_effect_set(result, data, "", term, n_levels, columns, codes))
-    plain = sorted(set(unpenalised).difference(*by_factors.values()))
+        sets.append(EffectSet("", term, n_levels, result.nobs, _opaque(data, columns), data, codes))
+    plain = sorted(set(unpenalised).difference(*dummies_by_term.values()))
     sets.append(_perhaps_dummies(len(plain), result.nobs))
     if not has_rows:
-        return Held(sets)
+        return ModelEffects(sets)
     values = design.raw(np.array(plain, dtype=int))
-    return Held(sets, True, data, values[:, np.isin(values, (0, 1)).all(axis=0)])
+    return ModelEffects(sets, data, values[:, np.isin(values, (0, 1)).all(axis=0)])
 
 
-def _held_by_another(result: Any) -> Held:
-    """What the names of another package's coefficients tell, and a statsmodels model's columns."""
+def _foreign_effects(result: Any) -> ModelEffects:
+    """Collect the fixed effects of another package's result, from the names of its coefficients.
+
+    A statsmodels model also gives its columns, so that it can be compared with others on its rows.
+    Any other result may hold effects that do not show, unless it lists them as ``absorbed``.
+    """
     model, n_rows = attribute(result, "model"), attribute(result, "nobs") or 1
     names = getattr(result.params, "index", range(len(result.params)))
     counts = Counter(_dummy_term(str(name)) for name in names if name != "Intercept")
@@ -240,25 +266,23 @@ def _held_by_another(result: Any) -> Held:
         columns = frozenset().union(*(part[1] for part in term))
         sets.append(EffectSet("", term, counts[term] + 1, n_rows, columns))
     if isinstance(model, Model):
-        return Held(sets, True, model, attribute(model, "exog"))
-    return Held(sets, attribute(result, "absorbed") is not None)
+        return ModelEffects(sets, model, attribute(model, "exog"))
+    return ModelEffects(sets, complete=attribute(result, "absorbed") is not None)
 
 
 def _dummy_term(name: str) -> Term | None:
+    """Return the term of effects that a coefficient is a dummy of, or None if it is a slope.
+
+    ``C(year)[T.2001]`` is a dummy of ``year``, and ``C(year)[T.2001]:x`` is a slope.
+    """
     parts = factors(name)
     if any(level is None for _, level in parts):
         return None
     return frozenset(_column(subject(factor, any_contrast=True)) for factor, _ in parts)
 
 
-def _is_constant(values: Any, groups: Any) -> bool:
-    one = np.zeros(groups.max() + 1, dtype=values.dtype)
-    one[groups] = values
-    return bool((one[groups] == values).all())
-
-
 def has_node_dummies(result: Any) -> bool:
-    """Also where they are not among the parameters, as for average effects."""
+    """Tell whether a model has node dummies, even if its parameters are averages that omit them."""
     fitted = fitted_of(result)
     return bool(
         fitted.spec.data.has_node_intercepts if fitted else attribute(result, "node_effects")
@@ -266,24 +290,32 @@ def has_node_dummies(result: Any) -> bool:
 
 
 def has_node_effects(result: Any) -> bool | None:
-    """Whether a model has node dummies, or absorbs effects as fine. None if that cannot be told."""
+    """Tell whether a model has node dummies, or absorbs effects of nodes or of pairs.
+
+    Return None if that cannot be told.
+    """
     if (fitted := fitted_of(result)) is None:
         return None if attribute(result, "node_effects") is None else has_node_dummies(result)
     data = fitted.spec.data
     if has_node_dummies(result) or not data.absorbed:
         return has_node_dummies(result)
-    if len(data.design.network.i):
-        return any(_of_nodes(data, k) for k in range(len(data.absorbed)))
+    if len(data.design.network.i) and (effects := data.design.effects):
+        return any(_is_within_nodes(codes, data.design.network) for codes in effects.codes)
     # Without the rows, ids are known by their values, but any other column may stand for them.
     nodes = set(data.node_labels)
     return any(nodes <= set(labels) for term in data.absorbed for labels in term.labels) or None
 
 
-def _of_nodes(data: Any, k: int) -> bool:
-    """Whether each level of an absorbed term belongs to one node, or to one pair."""
-    network = data.design.network
-    codes = data.design.effects.codes[k]
-    if codes.shape[1] == 2:
-        ends = np.column_stack([network.i, network.j])
-        return any(_is_constant(own.ravel(), codes.ravel()) for own in (ends, ends[:, ::-1]))
-    return any(_is_constant(own, codes[:, 0]) for own in (network.i, network.j, network.pair))
+def _is_within_nodes(codes: Array, network: Network) -> bool:
+    """Tell whether each level of an absorbed term belongs to one node, or to one pair.
+
+    `codes` has the levels of the network's rows: in one column or, for ``a_i + a_j``, in two.
+    """
+    ends = np.column_stack([network.i, network.j])
+    candidates = (ends, ends[:, ::-1]) if codes.shape[1] == 2 else (*ends.T, network.pair)
+    levels, owner = codes.ravel(), np.zeros(codes.max() + 1, dtype=int)
+    for ids in map(np.ravel, candidates):
+        owner[levels] = ids  # Each level keeps the id of its last row, which all must share.
+        if (owner[levels] == ids).all():
+            return True
+    return False

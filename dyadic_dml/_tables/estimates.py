@@ -12,11 +12,15 @@ from statsmodels.stats.contrast import ContrastResults
 from .._estimators.labels import label_text
 from .._messages import listing
 from ..exceptions import SpecificationError
+from .options import Style
 
 
 @dataclass(frozen=True)
 class Coefficient:
-    """One coefficient. `statistic` is its error, its t ratio or the two ends of its interval."""
+    """One estimate, with its standard error and p-value.
+
+    `statistic` is what is printed under it: the error, the t ratio, or the interval's two ends.
+    """
 
     value: float
     error: float
@@ -24,7 +28,11 @@ class Coefficient:
     statistic: tuple[float, ...]
 
     def exponentiated(self, stat: str) -> "Coefficient":
-        """The ratio, with its error by the delta method. Its tests are the coefficient's."""
+        """Return exp(b), an odds or rate ratio, with the delta-method error exp(b) * se(b).
+
+        `stat` says what `statistic` holds. The t ratio and the p-value stay those of b, and the
+        interval's ends are exponentiated.
+        """
         with np.errstate(over="ignore", invalid="ignore"):
             ratio = np.exp(self.value)
             error = ratio * self.error
@@ -33,15 +41,18 @@ class Coefficient:
 
 
 def attribute(owner: Any, name: str) -> Any:
-    """The attribute, or None where the model does not define it."""
+    """Return an attribute of a result or a model, or None if it is absent or not implemented."""
     try:
         return getattr(owner, name)
     except (AttributeError, NotImplementedError):
         return None
 
 
-def read_estimates(result: Any, who: str, stat: str, alpha: float) -> dict[str, Coefficient]:
-    """The estimates by term. `who` names the result in messages."""
+def read_estimates(result: Any, who: str, style: Style) -> dict[str, Coefficient]:
+    """Read each coefficient of any result that has ``params`` and ``bse``, by its term's name.
+
+    `style` says which statistic goes under the coefficients. `who` names the result in messages.
+    """
     if isinstance(result, Model):
         raise SpecificationError(f"{who} is a model. Pass the results that its fit() returns.")
     for needed in ("params", "bse"):
@@ -54,8 +65,18 @@ def read_estimates(result: Any, who: str, stat: str, alpha: float) -> dict[str, 
     terms = _term_names(result, who)
 
     def by_term(values: Any, name: str, shape: tuple[int, ...] = ()) -> np.ndarray:
+        """Convert the result's attribute `name` to floats, in the order of its ``params``.
+
+        `shape` is that of each term's entry: () for a number, and (2,) for an interval.
+        """
         if isinstance(values, pd.Series | pd.DataFrame) and isinstance(result.params, pd.Series):
-            values = _align(values, result.params.index, f"{who}: {name}")
+            given, index = values.index, result.params.index
+            if not given.equals(index) and (given.has_duplicates or not given.isin(index).all()):
+                raise SpecificationError(
+                    f"{who}: {name} is labelled {listing(given)}, but params {listing(index)}. "
+                    "Use the same names in both."
+                )
+            values = values.reindex(index)
         try:
             array = np.asarray(values, dtype=float)
         except (TypeError, ValueError) as error:
@@ -67,15 +88,14 @@ def read_estimates(result: Any, who: str, stat: str, alpha: float) -> dict[str, 
     params, errors = by_term(result.params, "params"), by_term(result.bse, "bse")
     pvalues = attribute(result, "pvalues")
     pvalues = np.full(len(terms), np.nan) if pvalues is None else by_term(pvalues, "pvalues")
-    if stat == "se":
+    if style.stat == "se":
         statistics = errors
-    elif stat == "t" and attribute(result, "tvalues") is not None:
-        statistics = by_term(result.tvalues, "tvalues")
-    elif stat == "t":
+    elif style.stat == "t":
+        ratios = attribute(result, "tvalues")
         with np.errstate(divide="ignore", invalid="ignore"):
-            statistics = params / errors
+            statistics = params / errors if ratios is None else by_term(ratios, "tvalues")
     elif attribute(result, "conf_int") is not None:
-        statistics = by_term(result.conf_int(alpha), "conf_int()", (2,))
+        statistics = by_term(result.conf_int(style.alpha), "conf_int()", (2,))
     else:
         raise SpecificationError(
             f"{who} has no conf_int(), and its distribution is not known. Use stat='se' or 't'."
@@ -86,21 +106,28 @@ def read_estimates(result: Any, who: str, stat: str, alpha: float) -> dict[str, 
     }
 
 
-def read_test(test: ContrastResults, who: str, stat: str, alpha: float) -> Coefficient:
-    """The one combination of coefficients that a ``t_test`` is of, less its null value."""
+def read_test(test: ContrastResults, who: str, style: Style) -> Coefficient:
+    """Read a ``t_test`` of one hypothesis R b = q as an estimate of R b - q.
+
+    `style` says which statistic goes under the estimate. `who` names the test in messages.
+    """
     if np.size(attribute(test, "sd")) != 1 or attribute(test, "effect") is None:
         raise SpecificationError(
             f"{who} takes a t_test of one hypothesis. Of another test, give its pvalue."
         )
-    value, error, ratio, pvalue = (
-        float(np.ravel(one)[0]) for one in (test.effect, test.sd, test.tvalue, test.pvalue)
-    )
-    null = value - ratio * error if error > 0 else 0.0  # The test keeps it only in its t ratio.
-    below = {"se": (error,), "t": (ratio,), "ci": tuple(test.conf_int(alpha).ravel() - null)}
-    return Coefficient(value - null, error, pvalue, below[stat])
+    arrays = test.effect, test.sd, test.tvalue, test.pvalue
+    value, error, ratio, pvalue = (float(np.ravel(array)[0]) for array in arrays)
+    null = value - ratio * error if error > 0 else 0.0  # The test keeps q only in its t ratio.
+    interval = tuple(test.conf_int(style.alpha).ravel() - null)
+    below = {"se": (error,), "t": (ratio,), "ci": interval}
+    return Coefficient(value - null, error, pvalue, below[style.stat])
 
 
 def _term_names(result: Any, who: str) -> list[str]:
+    """Return the names of a result's coefficients, from its ``params`` or else from its model.
+
+    Names that are missing or repeated are refused, in a message that calls the result `who`.
+    """
     params = result.params
     if np.ndim(params) != 1:
         raise SpecificationError(
@@ -120,14 +147,3 @@ def _term_names(result: Any, who: str) -> list[str]:
     if repeated := [term for term, count in Counter(terms).items() if count > 1]:
         raise SpecificationError(f"{who} repeats {listing(repeated)}. Give each term its own name.")
     return terms
-
-
-def _align(values: Any, index: pd.Index, what: str) -> Any:
-    if values.index.equals(index):
-        return values
-    if values.index.has_duplicates or not values.index.isin(index).all():
-        raise SpecificationError(
-            f"{what} is labelled {listing(values.index)}, but params {listing(index)}. "
-            "Use the same names in both."
-        )
-    return values.reindex(index)

@@ -1,125 +1,163 @@
-"""The rows under the coefficients."""
+"""The built-in rows under the coefficients."""
 
 from collections.abc import Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from .._crossfit.schemes import SCHEMES
+from .._estimators.options import Options
 from .._inference.covariances import COVARIANCES
 from .._messages import check_choice
 from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
-from .effects import absorbed_sets, has_node_dummies, has_node_effects, held
+from .effects import absorbed_groups, effects_of, has_node_dummies, has_node_effects
 from .estimates import attribute
 from .layout import Cell, Figure, Row, Text
 from .rounding import to_scale
-from .settings import DETAILS, MEANINGS, SETTINGS, Fingerprint, settings_of
+from .settings import Fingerprint, settings_of
 from .terms import label_of
 
-TITLES = {
-    "depvar": "Dependent variable",
-    "estimator": "Estimator",
-    "cov_type": "Standard errors",
-    "crossfit": "Cross-fitting",
-    "n_folds": "Folds",
-    "n_rep": "Repetitions",
-    "n_controls": "Controls",
-    **{name: setting.title for name, setting in SETTINGS.items()},
-    "node_effects": "Node fixed effects",
-    "absorbed": "",
-    "nobs": "Observations",
-    "n_pairs": "Pairs",
-    "n_nodes": "Nodes",
-    "rsquared": "R²",
-    "rsquared_adj": "Adjusted R²",
-    "prsquared": "Pseudo R²",
-    "llf": "Log-likelihood",
-    "aic": "AIC",
-    "bic": "BIC",
-    "first_stage_f": "First-stage F",
-    **MEANINGS,
-    **DETAILS,
+
+class FooterRow(NamedTuple):
+    """A built-in row: its title, where its values come from, and when it shows by default."""
+
+    title: str
+    #: "result" and "count" rows are read by `read`, which by default takes the result's attribute
+    #: of the row's name. "setting" rows are entries of `settings_of`.
+    source: Literal["result", "count", "setting"] = "result"
+    #: "if used": some column has a value other than `usual`. "if mixed": columns differ in it.
+    #: "if needed": it tells apart two columns whose footers are otherwise the same.
+    shown: Literal["if used", "if mixed", "if needed", "on request"] = "if used"
+    usual: Any = None
+
+
+#: Every built-in row, by the name that ``footer=`` takes, in the default order.
+ROWS = {
+    "depvar": FooterRow("Dependent variable"),
+    "estimator": FooterRow("Estimator"),
+    "cov_type": FooterRow("Standard errors"),
+    "crossfit": FooterRow("Cross-fitting"),
+    "n_folds": FooterRow("Folds", "count"),
+    "n_rep": FooterRow("Repetitions", "count"),
+    "n_controls": FooterRow("Controls", "count", usual=0),
+    "bias_correction": FooterRow("Bias correction", "setting", usual=False),
+    "comparison": FooterRow("Comparison group", "setting"),
+    "instruments": FooterRow("Instruments", "setting"),
+    "weights": FooterRow("Weights", "setting", usual=False),
+    "offset": FooterRow("Offset", "setting", usual=False),
+    "exposure": FooterRow("Exposure", "setting", usual=False),
+    "n_always": FooterRow("Always included", "setting", usual=0),
+    "learner": FooterRow("Learner", "setting", usual="PostLasso"),
+    "score": FooterRow("Score", "setting", usual=Options.score),
+    "center": FooterRow("Targets centred", "setting", usual=Options.center),
+    "joint": FooterRow("Targets fitted jointly", "setting", usual=False),
+    "clip": FooterRow("Propensities clipped at", "setting"),
+    "psd": FooterRow("If indefinite", "setting", usual=Options.psd),
+    "confounder": FooterRow("Confounder", "setting"),
+    "node_effects": FooterRow("Node fixed effects"),
+    "absorbed": FooterRow(""),  # This stands for one row for each set of absorbed effects.
+    "nobs": FooterRow("Observations", "count"),
+    "n_pairs": FooterRow("Pairs", "count", "on request"),
+    "n_nodes": FooterRow("Nodes", "count"),
+    "rsquared": FooterRow("R²"),
+    "rsquared_adj": FooterRow("Adjusted R²", shown="on request"),
+    "prsquared": FooterRow("Pseudo R²", shown="on request"),
+    "llf": FooterRow("Log-likelihood", shown="on request"),
+    "aic": FooterRow("AIC", shown="on request"),
+    "bic": FooterRow("BIC", shown="on request"),
+    "first_stage_f": FooterRow("First-stage F", shown="on request"),
+    "estimand": FooterRow("Estimand", "setting", "if mixed"),
+    "period_length": FooterRow("Event time per period", "setting", "if mixed"),
+    "distribution": FooterRow("Tests", "setting", "if needed"),
+    "seed": FooterRow("Seed", "setting", "if needed"),
+    "tuning": FooterRow("Settings", "setting", "if needed"),
+    "sample": FooterRow("Sample", "setting", "if needed"),
+    "control_set": FooterRow("Set of controls", "setting", "if needed"),
+    "instrument_set": FooterRow("Set of instruments", "setting", "if needed"),
+    "weight_set": FooterRow("Set of weights", "setting", "if needed"),
+    "offset_set": FooterRow("Set of offsets", "setting", "if needed"),
+    "cluster_set": FooterRow("Set of clusters", "setting", "if needed"),
+    "fold_set": FooterRow("Set of folds", "setting", "if needed"),
 }
-_ON_REQUEST = {"n_pairs", "rsquared_adj", "prsquared", "llf", "aic", "bic", "first_stage_f"}
-_COUNTS = {"n_folds", "n_rep", "n_controls", "nobs", "n_pairs", "n_nodes"}
-#: By row: the registry of its values; and then the values that other packages have.
-_REGISTRIES: dict[str, Mapping[str, Any]] = {"cov_type": COVARIANCES, "crossfit": SCHEMES}
-_FOREIGN = {("cov_type", "robust"): "Robust"}
+#: A GLM with one of these families and links is named by its family alone.
 _USUAL_LINKS = {("Gaussian", "identity"), ("Binomial", "logit"), ("Poisson", "log")}
 
 
 def builtin_rows(
     results: Sequence[Any], names: Sequence[str] | None, labels: Mapping[str, Text], digits: int
 ) -> list[Row]:
-    """The rows named, or with `names` None the default rows that some model has."""
+    """Lay out the footer rows in `names`, or with None those that these results call for.
+
+    `labels` has the user's text for rows, outcomes and effects. A row that is asked for by name,
+    and that no result has, is refused.
+    """
     settings, rows = list(map(settings_of, results)), list[Row]()
-    for name in [n for n in TITLES if n not in _ON_REQUEST] if names is None else names:
-        check_choice("footer", name, list(TITLES))
+    for name in [n for n in ROWS if ROWS[n].shown != "on request"] if names is None else names:
+        check_choice("footer", name, list(ROWS))
         if name == "absorbed":
             rows += _absorbed_rows(results, labels, required=names is not None)
             continue
-        is_setting = name in {*SETTINGS, *MEANINGS, *DETAILS}
-        values = (
-            [one.get(name) for one in settings] if is_setting else [read(r, name) for r in results]
-        )
+        if ROWS[name].source == "setting":
+            values = [by_row.get(name) for by_row in settings]
+        else:
+            values = [read(result, name) for result in results]
         if names is None and not _is_shown(name, values, results, rows):
             continue
         if all(value is None for value in values):
             raise SpecificationError(f"footer: none of the results has {name!r}. Leave it out.")
+        # Distinct fingerprints print as A, B, ..., Z, AA, BB, and so on.
+        distinct = dict.fromkeys(value for value in values if isinstance(value, Fingerprint))
+        letters = {key: chr(ord("A") + k % 26) * (1 + k // 26) for k, key in enumerate(distinct)}
         cells = tuple(
-            label_of(value, labels) if name == "depvar" and value else cell(value, digits)
-            for value in _lettered(values)
+            label_of(v, labels) if name == "depvar" and v else cell(letters.get(v, v), digits)
+            for v in values
         )
-        rows.append(Row(labels.get(name, Text.of(TITLES[name])), cells))
+        rows.append(Row(labels.get(name, Text.of(ROWS[name].title)), cells))
     return rows
 
 
 def _is_shown(name: str, values: list[Any], results: Sequence[Any], above: list[Row]) -> bool:
-    """Whether a row belongs in the default footer, under the rows `above`."""
+    """Decide whether the row `name` belongs in the default footer.
+
+    `values` has its value for each result, or None, and `above` the footer's rows so far.
+    """
     if name == "node_effects":
         return any(map(has_node_dummies, results))  # Absorbed effects have rows of their own.
-    if name in MEANINGS:
+    if ROWS[name].shown == "if mixed":
         return len(set(values) - {None}) > 1
-    if name in DETAILS:
-        known = [(tuple(row.cells[k] for row in above), value) for k, value in enumerate(values)]
-        distinct = {(footer, value) for footer, value in known if value is not None}
+    if ROWS[name].shown == "if needed":
+        # The row is needed if two columns have the same footer so far, but different values.
+        footers = [tuple(row.cells[k] for row in above) for k in range(len(values))]
+        distinct = {(footers[k], value) for k, value in enumerate(values) if value is not None}
         return len(distinct) > len({footer for footer, _ in distinct})
-    usual = SETTINGS[name].usual if name in SETTINGS else 0 if name == "n_controls" else None
-    return any(value not in (None, usual) for value in values)
-
-
-def _lettered(values: list[Any]) -> list[Any]:
-    """With A, B, ... in place of the distinct fingerprints."""
-    distinct = dict.fromkeys(value for value in values if isinstance(value, Fingerprint))
-    letters = {value: chr(ord("A") + k % 26) * (1 + k // 26) for k, value in enumerate(distinct)}
-    return [letters.get(value, value) for value in values]
-
-
-def absorbed_terms(results: Sequence[Any]) -> list[str]:
-    return list(dict.fromkeys(t for result in results for t in attribute(result, "absorbed") or []))
+    return any(value not in (None, ROWS[name].usual) for value in values)
 
 
 def _absorbed_rows(results: Sequence[Any], labels: Mapping[str, Text], required: bool) -> list[Row]:
-    """A row for each set of absorbed effects, which says of every model whether it holds them."""
-    groups = absorbed_sets(results, labels)
+    """Make a row for each set of effects that some model absorbs, with Yes or No for every model.
+
+    A cell is blank if it cannot be told whether the model holds the effects. If the rows are
+    `required` and no model absorbs anything, that is an error.
+    """
+    groups = absorbed_groups(results, labels)
     if required and not groups:
         raise SpecificationError("footer: none of the results has 'absorbed'. Leave it out.")
-    models, rows = list(map(held, results)) if groups else [], []
+    models, rows = list(map(effects_of, results)) if groups else [], []
     for group in groups:
-        answers = [{model.spans(effects) for effects in group} for model in models]
-        name = next((one.name for one in group if one.name in labels), group[0].name)
-        # Yes for any of the row's sets outweighs the rest, and a doubt outweighs a No.
-        verdicts = (next(v for v in (True, None, False) if v in said) for said in answers)
+        name = next((effects.name for effects in group if effects.name in labels), group[0].name)
         title = labels.get(name) or label_of(name, labels) + Text.of(" effects")
+        # A Yes for any of the row's sets outweighs the rest, and a doubt outweighs a No.
+        answers = [{model.spans(effects) for effects in group} for model in models]
+        verdicts = (max(answer, key=[False, None, True].index) for answer in answers)
         rows.append(Row(title, tuple(cell(verdict, 0) for verdict in verdicts)))
     return rows
 
 
 def cell(value: Any, digits: int, escape: bool = True) -> Cell:
-    """A footer value as it is printed."""
+    """Print a footer value: a blank if it is missing, Yes or No, a number, or else its text."""
     if _is_missing(value):
         return Text()
     if isinstance(value, bool | np.bool_):
@@ -132,39 +170,40 @@ def cell(value: Any, digits: int, escape: bool = True) -> Cell:
 
 
 def read(result: Any, name: str) -> Any:
-    """A result's value for a built-in row, or None."""
-    model = attribute(result, "model")
+    """Return a result's value for the footer row `name`, or None if it has none.
+
+    Apart from the special cases here, that is the result's attribute of the same name.
+    """
+    model, fitted = attribute(result, "model"), fitted_of(result)
     if name == "depvar":
         endog = attribute(model, "endog_names")
         # A binomial model of a two-level outcome lists both columns, and explains the first.
         endog = endog[0] if isinstance(endog, list | tuple) else endog
         return None if endog is None else str(endog)
-    if name == "estimator":
-        own = attribute(result, "estimator")
-        return own if isinstance(own, str) else _stock_estimator(model)
+    if name == "estimator" and not isinstance(attribute(result, name), str):
+        return None if model is None else _estimator_name(model)
     if name == "cov_type" and type(model).__name__ == "QuantReg":
         return "Kernel"  # It reports "nonrobust" even for its robust covariance.
+    if name == "cov_type" and fitted and fitted.estimate.inference.clusters:
+        return f"By {' and '.join(fitted.estimate.inference.clusters)}"
     if name == "bic" and attribute(result, "bic_llf") is not None:
         return result.bic_llf  # A GLM's `bic` can be deviance-based, unlike other models'.
-    if name == "cov_type" and (own := fitted_of(result)) and own.estimate.inference.clusters:
-        return f"By {' and '.join(own.estimate.inference.clusters)}"
     if name == "first_stage_f":
-        own = fitted_of(result)
-        return float(result.first_stage["F"].min()) if own and own.estimate.endogenous else None
+        return result.first_stage["F"].min() if fitted and fitted.estimate.endogenous else None
     if name == "node_effects":
         return has_node_effects(result)
-    value = attribute(result, name)
-    if _is_missing(value):
+    if _is_missing(value := attribute(result, name)):
         return None
-    if name in _COUNTS and float(value).is_integer():
-        return int(value)
-    known = _REGISTRIES.get(name, {}).get(value)
-    return known.label if known else _FOREIGN.get((name, value), value)
+    if name == "cov_type" and value == "robust":  # Other packages have this value.
+        return "Robust"
+    if name in ("cov_type", "crossfit"):
+        registry = COVARIANCES if name == "cov_type" else SCHEMES
+        return registry[value].label if value in registry else value
+    return int(value) if ROWS[name].source == "count" and float(value).is_integer() else value
 
 
-def _stock_estimator(model: Any) -> str | None:
-    if model is None:
-        return None
+def _estimator_name(model: Any) -> str:
+    """Name another package's model by its class, and a GLM or GEE as in "Binomial GLM (probit)"."""
     name, family = type(model).__name__, attribute(model, "family")
     if name not in ("GLM", "GEE") or family is None:
         return name

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
 
@@ -13,24 +13,33 @@ class Markup(str):
 
 @dataclass(frozen=True)
 class Text:
-    """Words, in pieces, because a label can join `Markup` to a name taken from a model."""
+    """Text kept in pieces, since a label can join `Markup` to a name that needs escaping."""
 
     pieces: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, value: object, escape: bool = True) -> Text:
-        """One piece, with plain line ends and no other control characters."""
+        """Make a text of one piece, with plain line ends and spaces for other control characters.
+
+        With `escape` False the piece is `Markup`, which every format writes as it is.
+        """
         lines = (re.sub(r"[\x00-\x1f\x7f]", " ", line) for line in str(value).splitlines())
         text = "\n".join(lines)
         return cls((text if escape else Markup(text),))
 
-    @property
-    def has_markup(self) -> bool:
-        """Whether any piece is `Markup`."""
-        return any(isinstance(piece, Markup) for piece in self.pieces)
+    @classmethod
+    def listing(cls, opening: str, items: Iterable[Text], closing: str = "") -> Text:
+        """Join the `items` by commas, and put `opening` before them and `closing` after.
+
+        With no items the text is empty, and has no opening or closing either.
+        """
+        text = cls()
+        for item in items:
+            text += cls.of(", " if text.pieces else opening) + item
+        return text + cls.of(closing) if text.pieces else text
 
     def write(self, escape: Callable[[str], str]) -> str:
-        """Join the pieces, escaping all but `Markup`."""
+        """Join the pieces into a string, passing all but `Markup` through a format's `escape`."""
         return "".join(p if isinstance(p, Markup) else escape(p) for p in self.pieces)
 
     def __add__(self, other: Text) -> Text:
@@ -42,14 +51,17 @@ class Text:
 
 @dataclass(frozen=True)
 class Figure:
-    """A number in ASCII, such as ``(-1.250)``. `aligned` ones share a column's decimal point."""
+    """A printed number in ASCII, such as ``(-1.250)``, and how many stars follow it.
+
+    The `aligned` figures of a column are set so that their decimal points line up.
+    """
 
     text: str
     stars: int = 0
     aligned: bool = False
 
     def halves(self) -> tuple[str, str]:
-        """The text before the decimal point, or where it would be, and the rest."""
+        """Split the text where its decimal point is or would be: "(-1.25)" gives "(-1", ".25)"."""
         left = re.split(r"[.)e]", self.text)[0]
         return left, self.text[len(left) :]
 
@@ -87,11 +99,15 @@ class Layout:
     label: str | None
 
     def body_columns(self) -> list[list[Cell]]:
-        """Each model's cells. Models that hold only effects leave the body empty."""
+        """Return the body's cells, one list for each model. The lists may be empty."""
         return [[row.cells[k] for row in self.body] for k in range(len(self.names))]
 
     def margins(self) -> list[tuple[int, int]]:
-        """Per column, the most characters left of the decimal point and from it onwards."""
+        """Measure the room that each column needs to line up the decimal points of its figures.
+
+        Each pair has the most characters left of the point, and the most from the point onwards,
+        stars included.
+        """
         margins = []
         for column in self.body_columns():
             figures = [c for c in column if isinstance(c, Figure) and c.aligned]

@@ -3,12 +3,12 @@
 import re
 from collections.abc import Iterable, Mapping, Set
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from .._messages import plural
+from .._messages import check_choice, plural
 from ..exceptions import SpecificationError
 from .layout import Text
 
@@ -17,8 +17,18 @@ _MOST_STARS = 4
 _MOST_DIGITS = 15
 
 
+class Style(NamedTuple):
+    """How a table prints its estimates. The fields are `regression_table`'s checked options."""
+
+    stat: str
+    alpha: float
+    #: The p-values below which an estimate gets one star, two stars, and so on.
+    stars: list[float]
+    digits: int
+
+
 def as_list(option: str, value: Any) -> list[Any]:
-    """The items of a sequence; a lone item is a list of one, and None a list of none."""
+    """Return the value of `option` as a list. A lone item gives a list of one, and None []."""
     if value is None:
         return []
     if isinstance(value, Mapping | Set | pd.DataFrame | bytes):
@@ -27,7 +37,7 @@ def as_list(option: str, value: Any) -> list[Any]:
 
 
 def per_column(option: str, value: Any, n_columns: int) -> list[Any]:
-    """A list with one item for each result."""
+    """Return the value of `option` as a list, which must have an item for each column."""
     items = as_list(option, value)
     if len(items) != n_columns:
         raise SpecificationError(
@@ -38,21 +48,25 @@ def per_column(option: str, value: Any, n_columns: int) -> list[Any]:
 
 
 def as_mapping(option: str, value: Any) -> Mapping[Any, Any]:
-    """A mapping; None is an empty one."""
+    """Return the value of `option` if it is a mapping, or {} for None, and refuse anything else."""
     if value is not None and not isinstance(value, Mapping):
         raise SpecificationError(f"{option} must be a dict, not a {type(value).__name__}.")
     return value or {}
 
 
 def as_text(option: str, value: Any, escape: bool) -> Text:
-    """A string or a number as text."""
+    """Convert a string or a number that was given for `option` to `Text`, and refuse the rest."""
     if isinstance(value, bool) or not isinstance(value, str | Real):
         raise SpecificationError(f"{option} takes text, not {value!r}.")
     return Text.of(value, escape)
 
 
 def one_value(option: str, value: Any) -> Any:
-    """A cell's value. An array of one number, as a test's ``pvalue`` is, gives that number."""
+    """Return a value that the user gave for one cell, and refuse one that would not print on a
+    line.
+
+    An array of one number, as a test's ``pvalue`` is, gives that number.
+    """
     if isinstance(value, np.ndarray | pd.Series) and value.size == 1:
         return value.item()
     has_no_text = type(value).__str__ is object.__str__ and type(value).__repr__ is object.__repr__
@@ -64,43 +78,32 @@ def one_value(option: str, value: Any) -> Any:
     return value
 
 
-def check_alpha(alpha: Any, stat: str) -> float:
-    """The intervals' significance level."""
-    if alpha is None:
-        return 0.05
-    if stat != "ci":
+def check_style(stat: str, alpha: Any, stars: Any, digits: Any) -> Style:
+    """Check the options of `regression_table` that say how to print estimates, and bundle them."""
+    check_choice("stat", stat, ("se", "t", "ci"))
+    if alpha is not None and stat != "ci":
         raise SpecificationError(
             "alpha sets the level of intervals, so it needs stat='ci'. "
             "For the levels of the stars, use stars=."
         )
-    if not _is_probability(alpha):
+    if alpha is not None and not _is_probability(alpha):
         raise SpecificationError(
             f"alpha={alpha!r} must lie between 0 and 1. Use 0.05 for 95% intervals."
         )
-    return float(alpha)
-
-
-def check_stars(stars: Any) -> list[float]:
-    """The thresholds, from that of one star downwards."""
     if isinstance(stars, bool | np.bool_):
-        return list(DEFAULT_STARS) if stars else []
+        stars = DEFAULT_STARS if stars else ()
     levels = as_list("stars", stars)
     if not all(map(_is_probability, levels)) or not len(set(levels)) == len(levels) <= _MOST_STARS:
         raise SpecificationError(
             f"stars={stars!r} must be False, or up to {_MOST_STARS} different thresholds between "
             f"0 and 1, such as {DEFAULT_STARS}."
         )
-    return sorted(map(float, levels), reverse=True)
-
-
-def check_digits(digits: Any) -> int:
-    """The number of decimals."""
-    whole = isinstance(digits, Integral) and not isinstance(digits, bool)
-    if not whole or not 0 <= digits <= _MOST_DIGITS:
+    is_whole = isinstance(digits, Integral) and not isinstance(digits, bool)
+    if not is_whole or not 0 <= digits <= _MOST_DIGITS:
         raise SpecificationError(
             f"digits={digits!r} must be a whole number from 0 to {_MOST_DIGITS}."
         )
-    return int(digits)
+    return Style(stat, float(alpha or 0.05), sorted(map(float, levels), reverse=True), int(digits))
 
 
 def check_label(label: Any, caption: Any) -> None:
@@ -121,12 +124,11 @@ def _is_probability(value: Any) -> bool:
 
 
 def check_exponentiate(given: Any, n_columns: int) -> list[bool]:
-    """A flag for each column."""
-    flags = (
-        [given] * n_columns if np.ndim(given) == 0 else per_column("exponentiate", given, n_columns)
-    )
+    """Return for each column whether to exponentiate it, from one flag for all or a flag each."""
+    flags = [given] * n_columns if np.ndim(given) == 0 else given
+    flags = per_column("exponentiate", flags, n_columns)
     if not all(isinstance(flag, bool | np.bool_) for flag in flags):
         raise SpecificationError(
             f"exponentiate={given!r} must be True, False, or one of those for each result."
         )
-    return list(map(bool, flags))
+    return flags

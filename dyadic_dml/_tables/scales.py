@@ -25,9 +25,14 @@ _LOG_RATIOS = ("log", "logit", "cloglog")
 
 
 def log_ratios(result: Any, terms: list[str], who: str) -> list[str]:
-    """The terms to exponentiate. Where a result does not tell its scale, the user is trusted."""
+    """Return those of a result's `terms` that are logs of ratios, and so may be exponentiated.
+
+    A result on another scale, such as a probit, is refused, and a linear model whose outcome is not
+    visibly a log gets a warning. `who` names the result in those messages. Where a result does not
+    tell its scale, the user is trusted.
+    """
     fitted, model = fitted_of(result), attribute(result, "model")
-    scale = _fitted_scale(fitted) if fitted else _stock_scale(model)
+    scale = _fitted_scale(fitted) if fitted else _statsmodels_scale(model)
     outcome = str(attribute(model, "endog_names") or "")
     is_linear = scale == "identity" or isinstance(result, Sensitivity)
     endog = attribute(model, "endog")
@@ -39,10 +44,10 @@ def log_ratios(result: Any, terms: list[str], who: str) -> list[str]:
             f"{who} has estimates on the {units} scale, which are not logs of ratios. {remedy}"
         )
     if is_linear and not _is_logged(outcome):
-        confirm = " If it is, write np.log(...) in the formula." * hasattr(model, "formula")
+        hint = " If it is, write np.log(...) in the formula." if hasattr(model, "formula") else ""
         warn(
             f"{who} is of a linear model, so its exponentiated estimates are ratios only if the "
-            f"outcome is a natural log.{confirm} {remedy}",
+            f"outcome is a natural log.{hint} {remedy}",
             DataWarning,
         )
     ancillary = () if fitted else _ancillary(model, terms)
@@ -50,7 +55,10 @@ def log_ratios(result: Any, terms: list[str], who: str) -> list[str]:
 
 
 def _is_logged(outcome: str) -> bool:
-    """Whether the whole outcome is a natural log, or a sum or difference of such logs."""
+    """Tell whether an outcome's expression is a natural log, or a sum or difference of such logs.
+
+    "np.log(x) - np.log(y)" is, and "100 * np.log(y)" is not.
+    """
     try:
         node = ast.parse(subject(outcome), mode="eval").body
     except (SyntaxError, ValueError):
@@ -62,6 +70,10 @@ def _is_logged(outcome: str) -> bool:
 
 
 def _fitted_scale(fitted: Fitted) -> str | None:
+    """Name the scale of the estimates of one of this package's fits, such as "log" or "probit".
+
+    It is "identity" for a linear model, and None for a user's own score, whose scale is not known.
+    """
     family, estimand = fitted.spec.family, fitted.estimate.estimand
     if fitted.spec.own_score is not None:
         return None
@@ -72,7 +84,8 @@ def _fitted_scale(fitted: Fitted) -> str | None:
     return "outcome's own" if estimand == "average effects" else family.name
 
 
-def _stock_scale(model: Any) -> str | None:
+def _statsmodels_scale(model: Any) -> str | None:
+    """Name the scale of a statsmodels model's linear predictor, such as "log"; None if unknown."""
     if not isinstance(model, Model):
         return None
     kind = type(model).__name__
@@ -85,7 +98,11 @@ def _stock_scale(model: Any) -> str | None:
 
 
 def _ancillary(model: Any, terms: list[str]) -> list[str]:
-    """Dispersions, variances, thresholds, and the slopes of a probit for excess zeros."""
+    """Pick out the `terms` of a statsmodels model that are not logs of ratios, though its slopes
+    are.
+
+    They are dispersions, variances, thresholds, and the slopes of a probit for excess zeros.
+    """
     kind = type(model).__name__
     if kind == "MixedLM":
         return terms[model.k_fe :]
@@ -96,4 +113,4 @@ def _ancillary(model: Any, terms: list[str]) -> list[str]:
         "precision(-.*)?" if kind == "BetaModel" else None,
         "inflate_.*" if attribute(model, "inflation") == "probit" else None,
     ]
-    return [term for term in terms if any(one and re.fullmatch(one, term) for one in patterns)]
+    return [term for term in terms if any(re.fullmatch(p, term) for p in patterns if p)]

@@ -1,88 +1,57 @@
-"""The options of a model and of its fit that change its numbers, as rows of the footer."""
+"""Read the options of a model and of its fit that change its numbers, for the footer's rows."""
 
 import hashlib
 import re
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from statsmodels.base.model import Model
 
-from .._estimators.options import Options
 from .._results.fitted import Fitted, fitted_of
 from .._results.sensitivity import Sensitivity
 from .estimates import attribute
 
 
-class Setting(NamedTuple):
-    """A row's title, and the value that goes without saying."""
-
-    title: str
-    usual: Any = None
-
-
-#: These show by default if some column departs from the usual value.
-SETTINGS = {
-    "bias_correction": Setting("Bias correction", False),
-    "comparison": Setting("Comparison group"),
-    "instruments": Setting("Instruments"),
-    "weights": Setting("Weights", False),
-    "offset": Setting("Offset", False),
-    "exposure": Setting("Exposure", False),
-    "n_always": Setting("Always included", 0),
-    "learner": Setting("Learner", "PostLasso"),
-    "score": Setting("Score", Options.score),
-    "center": Setting("Targets centred", Options.center),
-    "joint": Setting("Targets fitted jointly", False),
-    "clip": Setting("Propensities clipped at"),
-    "psd": Setting("If indefinite", Options.psd),
-    "confounder": Setting("Confounder"),
-}
-#: These say what the rows of estimates mean, and show by default if columns differ in them.
-MEANINGS = {"estimand": "Estimand", "period_length": "Event time per period"}
-#: These show by default only to tell apart columns whose footers are otherwise the same.
-DETAILS = {
-    "distribution": "Tests",
-    "seed": "Seed",
-    "tuning": "Settings",
-    "sample": "Sample",
-    "control_set": "Set of controls",
-    "instrument_set": "Set of instruments",
-    "weight_set": "Set of weights",
-    "offset_set": "Set of offsets",
-    "cluster_set": "Set of clusters",
-    "fold_set": "Set of folds",
-}
-
-
 class Fingerprint(bytes):
-    """Stands for values that are too many to print. A table gives each distinct one a letter."""
+    """A hash that stands for values too many to print. A table gives each distinct one a letter."""
 
 
 def _fingerprint(arrays: Iterable[Any]) -> Fingerprint | None:
-    """None if there are no values, as after ``remove_data``."""
-    given = [np.ascontiguousarray(one) for one in arrays if one is not None and np.size(one)]
+    """Hash the arrays' contents, so that a table can tell whether two models used the same values.
+
+    Arrays that are None or empty, as after ``remove_data``, are skipped. If all are, return None.
+    """
+    given = [np.ascontiguousarray(a) for a in arrays if a is not None and np.size(a)]
     packed = (repr(a.tolist()).encode() if a.dtype == object else a.tobytes() for a in given)
     return Fingerprint(hashlib.sha256(b"".join(packed)).digest()) if given else None
 
 
 def settings_of(result: Any) -> dict[str, Any]:
-    """By row, a result's values. A row that does not apply to it is left out, or None."""
+    """Return the options behind a result, by the name of the footer row that prints each.
+
+    A row that does not apply to the result is left out, or None.
+    """
     if isinstance(result, Sensitivity):
         return {"confounder": f"cf_y {result.cf_y:g}, cf_d {result.cf_d:g}, rho {result.rho:g}"}
     if fitted := fitted_of(result):
-        values = _of_model(fitted) | _of_fit(fitted)
+        values = _model_settings(fitted) | _fit_settings(fitted)
     elif isinstance(attribute(result, "model"), Model):
-        values = _of_statsmodels(result)
+        values = _statsmodels_settings(result)
     else:
         return {}
     df = attribute(result, "df_resid_inference") or attribute(result, "df_resid")
-    return values | {
-        "distribution": f"t({df:g})" if attribute(result, "use_t") and df else "Normal"
-    }
+    values["distribution"] = f"t({df:g})" if attribute(result, "use_t") and df else "Normal"
+    return values
 
 
-def _of_model(fitted: Fitted) -> dict[str, Any]:
+def _model_settings(fitted: Fitted) -> dict[str, Any]:
+    """Return the footer's values for the options with which one of this package's models was built.
+
+    Up to three excluded instruments are named, and more are counted. Weights and offsets show their
+    column's name, or else a flag. Node dummies have a row of their own, so they are not counted
+    among the controls that are always included.
+    """
     data, sample = fitted.spec.data, fitted.estimate.sample
     design, sources = data.design, data.offset_sources
     excluded = np.setdiff1d(design.instruments, design.targets)
@@ -105,21 +74,21 @@ def _of_model(fitted: Fitted) -> dict[str, Any]:
     }
 
 
-def _of_fit(fitted: Fitted) -> dict[str, Any]:
+def _fit_settings(fitted: Fitted) -> dict[str, Any]:
+    """Return the footer's values for the options of ``fit``, for one of this package's results."""
     estimate = fitted.estimate
     group, estimand = estimate.compared_with, estimate.estimand or ""
+    title = estimand.upper() if estimand in ("ate", "att") else estimand.capitalize()
     values: dict[str, Any] = {
         "bias_correction": estimate.regression.bias_corrected,
         "comparison": group and f"{group.capitalize()} treated",
         "psd": estimate.inference.psd,
-        "estimand": estimand.upper()
-        if estimand in ("ate", "att")
-        else estimand.capitalize() or None,
+        "estimand": title or None,
     }
     if estimate.estimand == "by event" and len(estimate.names) > 1:
         values["period_length"] = f"{np.diff(np.array(estimate.names, dtype=float)).min():g}"
     if selection := estimate.selection:
-        # The row has the classes alone, since their settings can fill a line.
+        # Strip the parentheses, nested up to three deep: a learner's settings can fill a line.
         values["learner"] = re.sub(r"\((?:[^()]|\((?:[^()]|\(.*?\))*\))*\)", "", selection.learner)
         values["tuning"] = selection.learner
         values["joint"] = selection.joint
@@ -134,12 +103,17 @@ def _of_fit(fitted: Fitted) -> dict[str, Any]:
     return values
 
 
-def _of_statsmodels(result: Any) -> dict[str, Any]:
+def _statsmodels_settings(result: Any) -> dict[str, Any]:
+    """Return the footer's values for the options of a statsmodels result and of its model.
+
+    Options that have no row of their own, such as a quantile or a working correlation, are listed
+    together under "tuning".
+    """
     model, cov_kwds = result.model, attribute(result, "cov_kwds") or {}
     # The `weights` of a GLM or a robust regression are those of its last iteration.
-    given = ["weights"] * (type(model).__name__ in ("WLS", "GEE")) + ["freq_weights", "var_weights"]
-    weights = [attribute(model, name) for name in given]
-    weights = [one for one in weights if one is not None and np.any(one != 1)]
+    weights = [attribute(model, "weights")] if type(model).__name__ in ("WLS", "GEE") else []
+    weights += [attribute(model, "freq_weights"), attribute(model, "var_weights")]
+    weights = [values for values in weights if values is not None and np.any(values != 1)]
     offsets = {name: attribute(model, name) for name in ("offset", "exposure")}
     tuning = {name: attribute(model, name) for name in ("loglike_method", "inflation")}
     tuning |= {name: cov_kwds.get(name) for name in ("maxlags", "use_correction")}
@@ -150,7 +124,7 @@ def _of_statsmodels(result: Any) -> dict[str, Any]:
     named = [attribute(part, "name") or type(part).__name__ for part in parts if part is not None]
     named += [f"{name}={value}" for name, value in tuning.items() if value is not None]
     return {
-        **{name: bool(np.any(one)) for name, one in offsets.items()},
+        **{name: bool(np.any(offset)) for name, offset in offsets.items()},
         "weights": bool(weights),
         "psd": cov_kwds.get("psd"),
         "tuning": ", ".join(named) or "Default",

@@ -5,6 +5,7 @@ import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache, lru_cache
+from typing import Any
 
 # A level may hold brackets of its own, as in "age[T.(20, 30]]".
 _LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|\Z)", re.DOTALL)
@@ -14,30 +15,38 @@ _NUMBER = re.compile(r"-?\d+(\.\d+)?")
 
 
 def factors(name: str) -> list[tuple[str, str | None]]:
-    """Split ``C(g)[T.b]:x`` into ``[("C(g)", "b"), ("x", None)]``."""
-    found: list[tuple[str, str | None]] = []
-    start = at = depth = 0
-    while at < len(name):
-        depth += (name[at] == "(") - (name[at] == ")")
-        if depth == 0 and at > start and (level := _LEVEL.match(name, at)):
-            found.append((name[start:at], level[1]))
-            start = at = level.end() + 1
-        elif depth == 0 and name[at] == ":":
-            found.append((name[start:at], None))
-            start = at = at + 1
+    """Split a coefficient's name into its factors, each with its level or None.
+
+    ``C(g)[T.b]:x`` gives ``[("C(g)", "b"), ("x", None)]``. Colons and brackets inside parentheses
+    belong to the factor's expression, and do not split it.
+    """
+    parts: list[tuple[str, str | None]] = []
+    start = position = depth = 0
+    while position < len(name):
+        depth += (name[position] == "(") - (name[position] == ")")
+        if depth == 0 and position > start and (level := _LEVEL.match(name, position)):
+            parts.append((name[start:position], level[1]))
+            start = position = level.end() + 1
+        elif depth == 0 and name[position] == ":":
+            parts.append((name[start:position], None))
+            start = position = position + 1
         else:
-            at += 1
-    return found if start > len(name) else [*found, (name[start:], None)]
+            position += 1
+    return parts if start > len(name) else [*parts, (name[start:], None)]
 
 
 def whole_term(name: str) -> str:
-    """The formula term that a column belongs to: its name without levels."""
+    """Return the formula term that a coefficient belongs to: ``C(g)[T.b]:x`` gives ``C(g):x``."""
     return ":".join(factor for factor, _ in factors(name))
 
 
 @lru_cache(maxsize=1024)
 def subject(factor: str, any_contrast: bool = False) -> str:
-    """The same for ``x``, ``Q("x")``, ``C(x)`` and ``I(x)``, however they are spaced."""
+    """Reduce a factor to one spelling: ``Q("x")``, ``C(x)`` and ``I(x)`` all give ``x``.
+
+    Spacing is made uniform, and the two columns of ``node()`` and ``pair()`` are sorted. A factor
+    that names its contrast, as ``C(x, Sum)`` does, is unwrapped only with `any_contrast`.
+    """
     if "(" not in factor:
         return factor
     try:
@@ -57,7 +66,12 @@ def subject(factor: str, any_contrast: bool = False) -> str:
 
 
 def meaning(name: str, any_contrast: bool = False) -> tuple[tuple[str, str], ...]:
-    """The same for ``x:C(g)[T.b]`` and ``g[T.b]:x``. A contrast differs from a level's own mean."""
+    """Return a key that is equal for all spellings of a coefficient's name.
+
+    The key is the sorted pairs of a factor and its level's suffix, so ``x:C(g)[T.b]`` and
+    ``g[T.b]:x`` both give ``(("g", "[T.b]"), ("x", ""))``. The contrast ``g[T.b]`` differs from the
+    level's own mean ``g[b]``. With `any_contrast`, ``C(g, Treatment("a"))`` counts as ``g`` too.
+    """
     parts, start = [], 0
     for factor, level in factors(name):
         start += len(factor)
@@ -69,69 +83,78 @@ def meaning(name: str, any_contrast: bool = False) -> tuple[tuple[str, str], ...
 
 
 def contrasted_levels(column: Collection[str]) -> dict[str, frozenset[str]]:
-    """For each factor as one model spells it, the levels that are set against a reference."""
+    """Find each factor's levels that are set against a reference, in one model's coefficient names.
+
+    ``["g[T.b]", "g[T.c]", "x"]`` gives ``{"g": {"b", "c"}}``.
+    """
     levels: dict[str, set[str]] = {}
     for name in column:
         for factor, level in factors(name):
             if level is not None and f"{factor}[T.{level}]" in name:
                 levels.setdefault(factor, set()).add(level)
-    return {factor: frozenset(some) for factor, some in levels.items()}
+    return {factor: frozenset(contrasted) for factor, contrasted in levels.items()}
 
 
 def first_spellings(columns: Sequence[Collection[str]]) -> dict[str, str]:
-    """For each name, the first of the same meaning. Names that one model tells apart stay apart.
+    """Map each coefficient's name to the first name of the same meaning, whose row it shares.
 
-    Two factors of one variable that leave out the same level are one, whichever names it.
+    `columns` has each model's names. If one has ``x:z`` and a later one ``z:x``, both map to
+    ``x:z``. Two codings of a variable count as one factor if they contrast the same levels. Names
+    that occur together in one model, as ``USA:CAN`` and ``CAN:USA`` may, each map to themselves.
     """
     first_factor: dict[object, str] = {}
     meanings = {}
     for column in columns:
-        alias = {
-            subject(factor): first_factor.setdefault(
-                (subject(factor, True), levels), subject(factor)
-            )
-            for factor, levels in contrasted_levels(column).items()
-        }
+        alias = {}
+        for factor, levels in contrasted_levels(column).items():
+            coding = subject(factor, any_contrast=True), levels
+            alias[subject(factor)] = first_factor.setdefault(coding, subject(factor))
         for name in (name for name in column if name not in meanings):
             meanings[name] = tuple(sorted((alias.get(f, f), level) for f, level in meaning(name)))
     counts = (Counter(meanings[name] for name in column) for column in columns)
-    apart = {key for count in counts for key, times in count.items() if times > 1}
+    ambiguous = {key for count in counts for key, times in count.items() if times > 1}
     first: dict[object, str] = {}
-    return {n: n if key in apart else first.setdefault(key, n) for n, key in meanings.items()}
+    return {n: n if key in ambiguous else first.setdefault(key, n) for n, key in meanings.items()}
+
+
+def _level_order(name: str) -> list[tuple[float, str]]:
+    """Return a key that sorts one term's coefficients by level: numbers by value, text by letter.
+
+    The last factor's level counts first, as in patsy's columns. A name with no level, such as an
+    event time, is itself the level.
+    """
+    levels = [level for _, level in factors(name) if level is not None][::-1] or [name]
+    return [(float(v), "") if _NUMBER.fullmatch(v) else (0.0, v) for v in levels]
 
 
 def in_order(
     spellings: Mapping[str, str], columns: Sequence[Collection[str]], by_period: Sequence[bool]
 ) -> dict[str, str]:
-    """`spellings`, with a level that only a later model has among the other levels of its term.
+    """Sort `spellings`, which maps each coefficient's name to its row's, into the table's order.
 
-    It goes before the first that follows it: in its own model or, if that lacks it, by value. The
-    names of a column that is flagged in `by_period` are all levels of one term.
+    `columns` has each model's names, and rows come in the order in which they first occur there.
+    But a level that only a later model has joins the other levels of its term. It goes before the
+    first of them that follows it: in its own model or, if that lacks the level, by value. The
+    names of a model that `by_period` flags, an event study, are all levels of one term.
     """
+    by_level = cache(_level_order)
     rows: list[str] = []
-    families: dict[object, list[str]] = {}
-
-    @cache
-    def value(name: str) -> list[tuple[float, str]]:
-        levels = [level for _, level in factors(name) if level is not None][::-1] or [name]
-        return [(float(v), "") if _NUMBER.fullmatch(v) else (0.0, v) for v in levels]
-
+    rows_by_term: dict[object, list[str]] = {}
     for column, is_by_period in zip(columns, by_period, strict=True):
         place = {spellings[name]: k for k, name in enumerate(column)}
-        earlier, placed = set(families), set(rows)
-        for row in (row for row in place if row not in placed):
-            key = None if is_by_period else meaning(whole_term(row), any_contrast=True)
-            family = families.setdefault(key, [])
-            at, among = len(rows), len(family)
-            if key in earlier:
-                follow = (
-                    place[n] > place[row] if n in place else value(n) > value(row) for n in family
-                )
-                among = next((k for k, follows in enumerate(follow) if follows), among)
-                at = (
-                    rows.index(family[among]) if among < len(family) else rows.index(family[-1]) + 1
-                )
-            rows.insert(at, row)
-            family.insert(among, row)
+        earlier_terms, earlier_rows = set(rows_by_term), set(rows)
+        for row in (row for row in place if row not in earlier_rows):
+            term = None if is_by_period else meaning(whole_term(row), any_contrast=True)
+            siblings = rows_by_term.setdefault(term, [])
+            in_table, in_term = len(rows), len(siblings)
+            if term in earlier_terms:
+                in_table = rows.index(siblings[-1]) + 1
+                for k, sibling in enumerate(siblings):
+                    key: Any = place.get if sibling in place else by_level
+                    if key(sibling) > key(row):
+                        in_table, in_term = rows.index(sibling), k
+                        break
+            rows.insert(in_table, row)
+            siblings.insert(in_term, row)
     rank = {row: k for k, row in enumerate(rows)}
     return dict(sorted(spellings.items(), key=lambda item: rank[item[1]]))

@@ -4,11 +4,13 @@ import difflib
 import re
 from collections import Counter
 from collections.abc import Collection, Hashable, Mapping, Sequence
+from typing import Any
 
 from .._estimators.labels import label_text
 from .._messages import listing, nearest, warn
 from ..exceptions import DataWarning, SpecificationError
 from .layout import Text
+from .options import as_list
 from .spelling import contrasted_levels, factors, meaning, subject, whole_term
 
 #: A pattern, or a name. That of an event study's row may be a number or a date.
@@ -16,18 +18,17 @@ Selector = re.Pattern[str] | Hashable
 
 
 def select(
-    terms: Mapping[str, str],
-    keep: Sequence[Selector] | None,
-    drop: Sequence[Selector],
-    order: Sequence[Selector],
-    hidden: set[str],
+    terms: Mapping[str, str], keep: Any, drop: Any, order: Any, hidden: set[str]
 ) -> list[str]:
-    """The terms to show, in the order to show them. The `hidden` ones must be asked for.
+    """Apply `regression_table`'s `keep`, `drop` and `order`, and return the names to show.
 
-    `terms` gives each name's first spelling.
+    `terms` maps every coefficient's name to its row's. The `hidden` names, which are node dummies,
+    show only if `keep` or `order` asks for them.
     """
-    usual = set(terms) - hidden | set(_matches("order", order, terms))
-    kept = usual if keep is None else set(_matches("keep", keep, terms))
+    order, drop = as_list("order", order), as_list("drop", drop)
+    leading = _matches("order", order, terms)
+    usual = set(terms) - hidden | set(leading)
+    kept = usual if keep is None else set(_matches("keep", as_list("keep", keep), terms))
     kept -= set(_matches("drop", drop, terms))
     if not kept and (keep is not None or drop):
         raise SpecificationError("keep and drop leave no term to show. Keep at least one.")
@@ -36,40 +37,50 @@ def select(
             raise SpecificationError(
                 f"order names {selector!r}, which keep or drop removes. Take it out of one of them."
             )
-    return [t for t in dict.fromkeys([*_matches("order", order, terms), *terms]) if t in kept]
+    return [term for term in dict.fromkeys([*leading, *terms]) if term in kept]
 
 
 def _readings(name: str) -> set[object]:
-    """What a key may mean to match this name: a plain variable matches it under any contrast."""
+    """Return the meanings by which a user's key can match the coefficient or term `name`.
+
+    One keeps the name's contrasts and one ignores them, so that ``g`` matches ``C(g, Sum)``.
+    """
     return {meaning(name), meaning(name, any_contrast=True)}
 
 
-def _is_reordered(name: str, other: str) -> bool:
-    return name != other and Counter(factors(name)) == Counter(factors(other))
-
-
 def _matches(option: str, selectors: Sequence[Selector], terms: Mapping[str, str]) -> list[str]:
+    """Return the coefficients' names that the `selectors` match, selector by selector.
+
+    A selector is a regular expression, or any spelling of a name or of a whole term. `terms` maps
+    each name to its row's, and a match brings in all names of its row. A selector that matches
+    nothing is refused, in a message that names the `option`.
+    """
     wholes = {term: whole_term(term) for term in terms}
     matches = []
     for selector in selectors:
         if isinstance(selector, re.Pattern) and isinstance(text := selector.pattern, str):
-            found = [term for term in terms if selector.search(term)]
+            matched = [term for term in terms if selector.search(term)]
         else:
             wanted = meaning(text := label_text(selector))
-            found = [t for t in terms if wanted in _readings(t) | _readings(wholes[t])]
-            if any(text in (term, wholes[term]) for term in found):
-                # One model may have both "USA:CAN" and "CAN:USA".
-                found = [term for term in found if not _is_reordered(term, text)]
-        if not found:
+            matched = [t for t in terms if wanted in _readings(t) | _readings(wholes[t])]
+            if any(text in (term, wholes[term]) for term in matched):
+                # One model may have both "USA:CAN" and "CAN:USA", so pass over other orders.
+                parts = Counter(factors(text))
+                matched = [t for t in matched if t == text or Counter(factors(t)) != parts]
+        if not matched:
             hint = nearest(text, dict.fromkeys([*wholes.values(), *terms]))
             raise SpecificationError(f"{option}: {selector!r} matches no term. {hint}")
-        rows = {terms[term] for term in found}
-        matches += [term for term, first in terms.items() if first in rows]
+        rows = {terms[term] for term in matched}
+        matches += [term for term, row in terms.items() if row in rows]
     return matches
 
 
 def label_of(name: str, labels: Mapping[str, Text]) -> Text:
-    """A term's own label, or one made from the labels of its factors, or else its name."""
+    """Return the text to print for a coefficient, from the user's `labels`.
+
+    That is its own label, or its term's label with its levels ("Region: west"), or the product of
+    its factors' labels, or failing those its name.
+    """
     if name in labels:
         return labels[name]
     parts = factors(name)
@@ -89,9 +100,12 @@ def label_of(name: str, labels: Mapping[str, Text]) -> Text:
 
 
 def row_label(term: str, first: str, labels: Mapping[str, Text]) -> Text:
-    """That of the term's `first` spelling, unless the two were given different labels."""
-    own, shared = (labels.get(name) or labels.get(whole_term(name)) for name in (term, first))
-    return label_of(first if own in (None, shared) else term, labels)
+    """Return the label of the coefficient `term`, of which `first` is the table's first spelling.
+
+    Both take the label of `first`, and so share a row, unless the user gave `term` another.
+    """
+    given, shared = (labels.get(name) or labels.get(whole_term(name)) for name in (term, first))
+    return label_of(first if given in (None, shared) else term, labels)
 
 
 def match_labels(
@@ -101,43 +115,50 @@ def match_labels(
     others: list[str],
     absorbed: list[str],
 ) -> dict[str, Text]:
-    """The labels, also under the terms' other spellings. None is passed over in silence."""
+    """Extend the user's `labels` to every spelling in the table, and report keys that match none.
+
+    `spellings` maps each coefficient's name to its row's, and `columns` has each model's names. A
+    key may match a coefficient, a term, a factor, an `absorbed` term, or one of the `others`, which
+    are outcomes and footer rows.
+    """
     terms = [*spellings, *absorbed]
-    rows = Counter(map(meaning, set(spellings.values())))
     parts = [factor for term in terms for factor, _ in factors(term)]
     known = dict.fromkeys([*terms, *map(whole_term, terms), *parts, *others])
     readings = set().union(*map(_readings, known))
     by_meaning, spare = {}, []
     for key, text in labels.items():
-        # Absorbed effects may be written as in fixest.
-        matched = [one for one in map(meaning, (key, key.replace("^", ":"))) if one in readings]
-        if matched:
+        # Absorbed effects may be written with "^", as in fixest.
+        if matched := [m for m in map(meaning, (key, key.replace("^", ":"))) if m in readings]:
             by_meaning[matched[0]] = text
         else:
             spare.append(key)
-    references, inherited = _references(columns), {}
-    for name in (name for name in known if rows[meaning(name)] < 2):
+
+    # A name inherits the label of another spelling, unless the two have separate rows.
+    n_rows, inherited = Counter(map(meaning, set(spellings.values()))), {}
+    for name in (name for name in known if n_rows[meaning(name)] < 2):
         if label := by_meaning.get(meaning(name)) or by_meaning.get(meaning(name, True)):
             inherited[name] = label
     titles = inherited | dict(labels)
+
+    # Where one label covers several codings of a variable, add each one's reference level.
+    references, extended = _references(columns), dict(titles)
     for name, label in titles.items():
         against = [references[factor] for factor, _ in factors(name) if factor in references]
-        rivals = (
-            n for n in titles if titles[n] == label and meaning(n, True) == meaning(name, True)
-        )
-        if against and len({meaning(n) for n in rivals if n in known}) > 1:
-            inherited[name] = label + Text.of(f" (vs {', '.join(against)})")
-        else:
-            inherited[name] = label
-    unlabelled = [n for n in known if n not in inherited and label_of(n, inherited) == Text.of(n)]
+        namesakes = (n for n in titles if n in known and titles[n] == label)
+        codings = (meaning(n) for n in namesakes if meaning(n, True) == meaning(name, True))
+        if against and len(set(codings)) > 1:
+            extended[name] = label + Text.of(f" (vs {', '.join(against)})")
+    unlabelled = [n for n in known if n not in extended and label_of(n, extended) == Text.of(n)]
     _report_spare_labels(spare, unlabelled, any_used=bool(by_meaning))
-    return inherited
+    return extended
 
 
 def _report_spare_labels(spare: list[str], unlabelled: list[str], any_used: bool) -> None:
-    """Refuse a key that looks misspelt, or keys of which none is used, and warn of any other.
+    """Warn of the `spare` keys of ``labels=``, which match nothing, or refuse them.
 
-    One mapping often serves all of a paper's tables, so a spare key need not be a mistake.
+    One mapping often serves all of a paper's tables, so a spare key need not be a mistake. It is
+    refused if it looks like a misspelling of one of the table's `unlabelled` names, or if no key at
+    all was used.
     """
     folded = [name.casefold() for name in unlabelled]
     for key in spare:
@@ -152,13 +173,16 @@ def _report_spare_labels(spare: list[str], unlabelled: list[str], any_used: bool
 
 
 def _references(columns: Sequence[Collection[str]]) -> dict[str, str]:
-    """Each factor's reference level, where another spelling of its variable has a row for that."""
-    coded = [item for column in columns for item in contrasted_levels(column).items()]
+    """Infer each factor's reference level from the coefficient names of all models, `columns`.
+
+    A name does not show its reference. But if one model has levels b and c of a variable, and
+    another a and c, then the first one's reference is a. Other factors are left out.
+    """
+    codings = [item for column in columns for item in contrasted_levels(column).items()]
     references = {}
-    for factor, levels in coded:
-        every = set().union(
-            *(some for f, some in coded if subject(f, True) == subject(factor, True))
-        )
-        if every - levels:
-            references[factor] = " or ".join(sorted(every - levels))
+    for factor, levels in codings:
+        variable = subject(factor, any_contrast=True)
+        rivals = (shown for f, shown in codings if subject(f, any_contrast=True) == variable)
+        if left_out := set().union(*rivals) - levels:
+            references[factor] = " or ".join(sorted(left_out))
     return references

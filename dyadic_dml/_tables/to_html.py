@@ -13,7 +13,7 @@ _ROW = '<tr style="background:none">{}</tr>'
 
 
 def to_html(layout: Layout) -> str:
-    """The table as one element."""
+    """Write the table as one ``<table>`` element."""
     key = f' id="{layout.label}"' if layout.label else ""
     style = "border-collapse:collapse;font-variant-numeric:tabular-nums;"
     lines = [f'<table{key} class="regression-table" style="{style}">']
@@ -34,8 +34,8 @@ def to_html(layout: Layout) -> str:
     lines += [_ROW.format("<td></td>" + "".join(cells)), "</thead>"]
 
     margins = layout.margins()
-    for block in filter(None, (layout.body, layout.footer)):
-        lines += [f'<tbody style="{_THIN}">', *(_row(row, margins) for row in block), "</tbody>"]
+    for rows in filter(None, (layout.body, layout.footer)):
+        lines += [f'<tbody style="{_THIN}">', *(_row(row, margins) for row in rows), "</tbody>"]
 
     # With no width of their own, the notes wrap to the table instead of stretching it.
     notes = "<br>".join(map(_text, layout.notes))
@@ -48,16 +48,24 @@ def to_html(layout: Layout) -> str:
 
 
 def figure_html(text: str) -> str:
-    """A figure with real minus signs and powers of ten."""
+    """Write a printed number in HTML, with real minus signs and powers of ten."""
     return re.sub(r"e(-?\d+)", r"&times;10<sup>\1</sup>", text).replace("-", "&minus;")
 
 
 def _row(row: Row, margins: list[tuple[int, int]]) -> str:
+    """Write one ``<tr>``. `margins` has each column's characters before and after the decimal
+    point.
+    """
     cells = (f'<td style="{_CENTRE}">{cell}</td>' for cell in map(_cell, row.cells, margins))
     return _ROW.format(f'<th scope="row" style="{_LEFT}">{_text(row.label)}</th>{"".join(cells)}')
 
 
 def _cell(cell: Cell, margin: tuple[int, int]) -> str:
+    """Write a cell's content in HTML.
+
+    An aligned figure is two boxes that meet at the decimal point. `margin` has their widths in
+    characters, which are the same all down the column.
+    """
     if not isinstance(cell, Figure):
         return _text(cell)
     stars = "*" * cell.stars
@@ -71,10 +79,12 @@ def _cell(cell: Cell, margin: tuple[int, int]) -> str:
 
 
 def _text(text: Text) -> str:
+    """Write text in HTML, escaping all but the user's own markup."""
     return text.write(_escape)
 
 
 def _escape(text: str) -> str:
+    """Escape text for HTML, keep its line breaks, and stop a notebook from reading it as maths."""
     escaped = html.escape(text).replace("\n", "<br>")
     if "$" in text or "\\" in text:
         # Notebooks run MathJax over their output.

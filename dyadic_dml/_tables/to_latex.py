@@ -12,7 +12,10 @@ _FIXED = re.compile(r"(?P<open>\(?-?)(?P<whole>\d+)(?P<fraction>\.\d+|)(?P<close
 
 
 def to_latex(layout: Layout) -> str:
-    """The tabular is set in a box first, so that the notes can take its width."""
+    """Write the table in LaTeX, as a ``table`` float if it has a caption.
+
+    The tabular is set in a box first, so that the notes can take its width.
+    """
     notes = [note.write(lambda t: escape(t).replace("\n", "\\par\n")) for note in layout.notes]
     lines = [
         r"\begingroup",
@@ -41,8 +44,11 @@ def to_latex(layout: Layout) -> str:
 
 
 def _tabular(layout: Layout) -> list[str]:
+    """Write the lines of the ``tabular``, with a little space before each coefficient but the
+    first.
+    """
     lines = [rf"\begin{{tabular}}{{l{'c' * len(layout.names)}}}", r"\toprule", *_head(layout)]
-    places = list(map(_places, layout.body_columns()))
+    places = list(map(_most_digits, layout.body_columns()))
     lines += [r"\midrule"] if layout.body else []
     for k, row in enumerate(layout.body):
         if k and k % 2 == 0:
@@ -54,6 +60,7 @@ def _tabular(layout: Layout) -> list[str]:
 
 
 def _head(layout: Layout) -> list[str]:
+    """Write the tabular's lines of heads: the groups with their rules, if any, then the names."""
     names = [_text(name, "c", "b") for name in layout.names]
     groups, rules = [], []
     for span in layout.spans:
@@ -63,24 +70,28 @@ def _head(layout: Layout) -> list[str]:
         groups.append(rf"\multicolumn{{{span.size}}}{{c}}{{{_text(span.label, 'c', 'b')}}}")
         rules.append(rf"\cmidrule(lr){{{span.start + 2}-{span.start + span.size + 1}}}")
         # TeX would give all the excess width of a long head to the last of its columns.
-        share = (_length(span.label) + _COLUMN_GAP) / span.size - _COLUMN_GAP
-        if span.size > 1 and share > _NARROW_COLUMN and not span.label.has_markup:
+        share = (_width_in_em(span.label) + _COLUMN_GAP) / span.size - _COLUMN_GAP
+        has_markup = any(isinstance(piece, Markup) for piece in span.label.pieces)
+        if span.size > 1 and share > _NARROW_COLUMN and not has_markup:
             for k in range(span.start, span.start + span.size):
-                if share > _length(layout.names[k]):
+                if share > _width_in_em(layout.names[k]):
                     names[k] = rf"\makebox[{share:.1f}em]{{{names[k]}}}"
     above = [_line(["", *groups]), " ".join(rules)] if groups else []
     return [*above, _line(["", *names])]
 
 
-def _length(text: Text) -> float:
+def _width_in_em(text: Text) -> float:
+    """Estimate the printed width of a text's longest line."""
     return _LETTER * max(map(len, str(text).split("\n")))
 
 
 def _row(row: Row, places: list[tuple[int, int]]) -> str:
+    """Write a row of the tabular. `places` has each column's widths before and from the point."""
     return _line([_text(row.label, "l", "t"), *map(_cell, row.cells, places)])
 
 
 def _line(cells: Iterable[str]) -> str:
+    """Join cells that are already in LaTeX into one line of a tabular."""
     return _guard(" & ".join(cells).strip()) + r" \\"
 
 
@@ -90,6 +101,11 @@ def _guard(line: str) -> str:
 
 
 def _text(text: Text, align: str, anchor: str) -> str:
+    """Write text for a LaTeX cell. Several lines go in a nested tabular.
+
+    `align` ("l" or "c") aligns those lines, and `anchor` ("t" or "b") says whether the top or the
+    bottom one is level with the rest of the row.
+    """
     if not any("\n" in piece for piece in text.pieces if not isinstance(piece, Markup)):
         return text.write(escape)
     lines = r" \\ ".join(map(_guard, text.write(escape).split("\n")))
@@ -97,18 +113,25 @@ def _text(text: Text, align: str, anchor: str) -> str:
 
 
 def _fixed_point(cell: Cell) -> re.Match[str] | None:
-    """The parts of a figure to align. Powers of ten are centred instead."""
+    """Split an aligned figure such as "(-1.25)" into the groups open, whole, fraction and close.
+
+    Return None for any other cell, and for a power of ten, which is centred instead.
+    """
     return _FIXED.fullmatch(cell.text) if isinstance(cell, Figure) and cell.aligned else None
 
 
-def _places(column: Iterable[Cell]) -> tuple[int, int]:
-    """The most characters in the whole part, and in the fraction, of a column's figures."""
-    found = list(filter(None, map(_fixed_point, column)))
-    whole = max((len(parts["whole"]) for parts in found), default=0)
-    return whole, max((len(parts["fraction"]) for parts in found), default=0)
+def _most_digits(column: Iterable[Cell]) -> tuple[int, int]:
+    """Measure a column's aligned figures: the longest whole part, and fraction with its point."""
+    figures = list(filter(None, map(_fixed_point, column)))
+    whole = max((len(parts["whole"]) for parts in figures), default=0)
+    return whole, max((len(parts["fraction"]) for parts in figures), default=0)
 
 
 def _cell(cell: Cell, places: tuple[int, int]) -> str:
+    """Write a cell in LaTeX, so that a centred column lines up on the decimal point.
+
+    `places` has the characters of the column's longest whole part, and of its longest fraction.
+    """
     if not isinstance(cell, Figure):
         return _text(cell, "c", "t")
     stars = f"$^{{{'*' * cell.stars}}}$" if cell.stars else ""
@@ -129,10 +152,11 @@ def _cell(cell: Cell, places: tuple[int, int]) -> str:
 
 
 def _command(name: str, argument: str) -> str:
+    """Write the LaTeX command `name` with its argument, or nothing if the argument is empty."""
     return rf"\{name}{{{argument}}}" if argument else ""
 
 
 def _signs(figure: str) -> str:
-    """A figure with real minus signs and powers of ten."""
+    """Write a printed number in LaTeX, with real minus signs and powers of ten."""
     figure = re.sub(r"(?<!e)-", "$-$", figure)
     return re.sub(r"e(-?\d+)", r"${}\\times10^{\1}$", figure)

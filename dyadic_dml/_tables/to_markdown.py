@@ -9,7 +9,10 @@ from .to_text import width
 
 
 def to_markdown(layout: Layout) -> str:
-    """The caption, the table and the notes, as three blocks."""
+    """Write the caption, the pipe table and the notes, with blank lines between them.
+
+    Markdown cannot span columns, so each column's head repeats its group.
+    """
     heads = list(layout.names)
     for span in layout.spans:
         if span.label:
@@ -28,6 +31,7 @@ def to_markdown(layout: Layout) -> str:
 
 
 def _cell(cell: Cell) -> str:
+    """Write a cell for a Markdown pipe table. Figures get real minus signs and powers of ten."""
     if isinstance(cell, Figure):
         return html.unescape(figure_html(_escape(cell.text + "*" * cell.stars)))
     # A bare pipe would end the cell even inside the user's own markup.
@@ -35,8 +39,10 @@ def _cell(cell: Cell) -> str:
 
 
 def _text(text: Text) -> str:
+    """Write text on one line of Markdown, escaping all but the user's own markup."""
     return text.write(_escape).replace("\n", "<br>")
 
 
 def _escape(text: str) -> str:
+    """Escape the characters that Markdown, or the HTML inside it, would read as markup."""
     return re.sub(r"[\\`*_{}\[\]|#$^~@]", r"\\\g<0>", html.escape(text, quote=False))

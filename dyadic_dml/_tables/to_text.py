@@ -11,7 +11,7 @@ _GAP = "   "
 
 
 def to_text(layout: Layout) -> str:
-    """The table for a fixed-width font. Figures stay in ASCII, so other programs can read them."""
+    """Write the table for a fixed-width font. Figures stay in ASCII, for other programs to read."""
     margins = layout.margins()
 
     def strings(row: Row) -> list[str]:
@@ -25,6 +25,7 @@ def to_text(layout: Layout) -> str:
     for span in layout.spans:
         label, columns = str(span.label or ""), range(span.start + 1, span.start + span.size + 1)
         room = sum(widths[k] for k in columns) + len(_GAP) * (span.size - 1)
+        # Widen the columns in turn, a character at a time, until their group's head fits.
         for k in itertools.islice(itertools.cycle(columns), max(width(label) - room, 0)):
             widths[k] += 1
         groups.append(label)
@@ -37,24 +38,26 @@ def to_text(layout: Layout) -> str:
     if layout.spans:
         lines += _lines(groups, group_widths) + _lines(rules, group_widths)
     lines += _lines(head, widths)
-    for block in filter(None, (body, footer)):
-        lines += ["-" * total, *(line for row in block for line in _lines(row, widths))]
+    for rows in filter(None, (body, footer)):
+        lines += ["-" * total, *(line for row in rows for line in _lines(row, widths))]
     lines += ["=" * total, *(line for note in layout.notes for line in _wrap(note, total))]
     return "\n".join(lines).replace("\N{NO-BREAK SPACE}", " ")
 
 
 def width(text: str) -> int:
-    """The terminal columns that the widest line takes."""
+    """Count the terminal columns that the text's widest line takes."""
     return max(sum(map(_character_width, line)) for line in text.split("\n"))
 
 
 def _character_width(character: str) -> int:
+    """Count a character's terminal columns: none for an accent, and two for a wide Asian one."""
     if unicodedata.combining(character):
         return 0
     return 2 if unicodedata.east_asian_width(character) in ("W", "F") else 1
 
 
 def _cell(cell: Cell, margin: tuple[int, int]) -> str:
+    """Write a cell as text. An aligned figure is padded to `margin`, before and from its point."""
     if not isinstance(cell, Figure):
         return str(cell)
     if not cell.aligned:
@@ -64,7 +67,10 @@ def _cell(cell: Cell, margin: tuple[int, int]) -> str:
 
 
 def _lines(cells: Sequence[str], widths: Sequence[int]) -> list[str]:
-    """One row, with its label to the left and the other cells centred."""
+    """Write one row, with its label to the left and the other cells centred in their `widths`.
+
+    The row takes several lines if a cell has line breaks.
+    """
     lines = []
     for parts in itertools.zip_longest(*(cell.split("\n") for cell in cells), fillvalue=""):
         padded = []
@@ -77,5 +83,6 @@ def _lines(cells: Sequence[str], widths: Sequence[int]) -> list[str]:
 
 
 def _wrap(text: Text, total: int) -> list[str]:
+    """Wrap each paragraph of a note or a caption to `total` characters, without breaking words."""
     wrapper = textwrap.TextWrapper(total, break_long_words=False, break_on_hyphens=False)
     return [line for paragraph in str(text).split("\n") for line in wrapper.wrap(paragraph)]
