@@ -1,6 +1,7 @@
-"""What all the models share: construction, ``fit`` and the likelihood."""
+"""What all the models share: how they are built, and ``fit``."""
 
 import copy
+import inspect
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
@@ -20,86 +21,52 @@ from .._data.panel import Panel
 from .._data.prepare import Request, prepare
 from .._data.prepared import Prepared
 from .._data.source import LocalSource, Reopener, Source
-from .._design.design import OUTCOME, Design, Rows
+from .._design.design import OUTCOME
 from .._estimators.checks import warn_if_sandwich_is_small
 from .._estimators.options import KEYWORDS, Options
 from .._estimators.specification import Specification
 from .._estimators.staggered import fit_staggered
 from .._formula.parse import Side
 from .._formula.table import Table, is_dask
-from .._glm.families import GAUSSIAN, Family
 from .._lazy_pickle import LazyPickle
 from .._learners.postlasso import PostLasso
 from .._limits import MAX_GB
-from .._linalg import Array, outer_sum
+from .._linalg import Array
 from .._messages import reject_keywords
 from .._methods import MLE, choose_method, choose_options
 from .._results.fitted import Fitted
 from .._results.results import DyadicResults, DyadicResultsWrapper
-from ..exceptions import SpecificationError
+from .likelihood import PairLikelihood
 
 if TYPE_CHECKING:
     from .._dask.blocks.prepare import BlockData
 
 _Model = TypeVar("_Model", bound="PairModel")
-_KEYWORDS = (
-    "nodes",
-    "controls",
-    "always",
-    "weights",
-    "missing",
-    "max_gb",
-    "absorb",
-    "self_pairs",
-    "offset",
-    "exposure",
-)
-
 #: By the name that saved results hold. A class with a `_title` of its own enters itself.
 MODELS: dict[str, type["PairModel"]] = {}
-_LEARNERS = {
-    name: f"It belongs to the learner: fit(learner=PostLasso({name}=...))."
-    for name in PostLasso.__dataclass_fields__
-} | {"alpha": "Give the level to conf_int() or summary(), and a penalty to PostLasso(penalty=...)."}
-#: For a keyword in the wrong place, the right one.
-_NOT_FITS = _LEARNERS | {
-    name: f"Give it when you build the model: dyadic_logit(formula, data, {name}=...).fit()."
-    for name in (*_KEYWORDS, "subset")
-}
-_NOT_THE_MODELS = _LEARNERS | {name: f"Give it to fit(): .fit({name}=...)." for name in KEYWORDS}
-_NOT_THE_MODELS["subset"] = "It belongs to from_formula. Select the arrays' rows yourself."
-_NOT_FITS["instruments"] = _NOT_THE_MODELS["instruments"] = (
-    "Give it when you build an IV model: dyadic_iv(formula, data, instruments=...)."
-)
 
 
 def caller_namespace() -> Mapping[str, Any]:
-    """The names visible to the code that asked for a model."""
+    """Return the variables visible to the user's code that asked for a model, for its formula."""
     frame = sys._getframe()
     while frame.f_globals.get("__package__") == __package__ and frame.f_back:
         frame = frame.f_back
     return ChainMap(dict(frame.f_locals), frame.f_globals)
 
 
-def _source(data: Any, request: Request, namespace: Mapping[str, Any], max_gb: float) -> Source:
-    if not is_dask(data):
-        return LocalSource(data, namespace, max_gb)
-    from .._dask.source import DaskSource
+class PairModel(PairLikelihood):
+    """The base class of the models of data on pairs."""
 
-    return DaskSource(data, request, namespace, max_gb)
-
-
-class PairModel(LikelihoodModel):
-    """The base class. `_extras` names the keywords that only some take."""
-
-    _family: ClassVar[Family] = GAUSSIAN
     _title: ClassVar[str]
+    #: The keywords that this class takes beyond those of every model.
     _extras: ClassVar[tuple[str, ...]] = ()
-    _targets_only = False
+    #: Opens the user's data again, for columns that are named only later, such as clusters.
     _reopen: Reopener | None = None
+    #: The rows on Dask's workers, in batches of blocks, if effects are absorbed there.
     _blocks: "BlockData | None" = None
 
     def __init_subclass__(cls) -> None:
+        """Enter a class that has its own `_title` among those that saved results can name."""
         if "_title" in vars(cls):
             MODELS[cls.__name__] = cls
 
@@ -120,22 +87,22 @@ class PairModel(LikelihoodModel):
         exposure: Any = None,
         **extras: Any,
     ) -> None:
-        self._check_keywords(extras, _KEYWORDS)
-        blocks = {
-            "targets": exog,
-            "instruments": extras.get("instruments"),
-            "always": always,
-            "controls": controls,
-        }
+        self._check_keywords(extras, _MODEL_KEYWORDS)
+        roles = {"targets": exog, "instruments": extras.get("instruments")}
+        roles |= {"always": always, "controls": controls}
         options = {"weights": weights, "missing": missing, "max_gb": max_gb, "absorb": absorb}
         options |= {"self_pairs": self_pairs, "offset": offset, "exposure": exposure}
-        data, self._reopen = prepare_arrays(endog, blocks, nodes, self._family, **options)
+        data, self._reopen = prepare_arrays(endog, roles, nodes, self._family, **options)
         self._setup(data, extras)
 
     @classmethod
     def _check_keywords(cls, extras: Mapping[str, Any], known: tuple[str, ...]) -> None:
+        """Refuse any keyword in `extras` that this class does not take.
+
+        The message says where the keyword belongs, or suggests the nearest of the `known` ones.
+        """
         unknown = [name for name in extras if name not in cls._extras]
-        reject_keywords(cls.__name__, unknown, known + cls._extras, _NOT_THE_MODELS)
+        reject_keywords(cls.__name__, unknown, known + cls._extras, _MISPLACED_IN_MODEL)
 
     @classmethod
     def from_formula(
@@ -196,49 +163,52 @@ class PairModel(LikelihoodModel):
             A model of this class, ready to `fit`.
         """
         namespace = caller_namespace()
-        cls._check_keywords(extras, (*_KEYWORDS, "subset"))
-        given, (formula, absorb) = formula, split_formula(formula, absorb)
+        cls._check_keywords(extras, _FORMULA_KEYWORDS)
+        without_effects, absorb = split_formula(formula, absorb)
         sides = {
-            "targets": Side(formula, "the formula", outcome=True),
+            "targets": Side(without_effects, "the formula", outcome=True),
             "instruments": Side(extras.get("instruments"), "instruments="),
             "always": Side(always, "always="),
             "controls": Side(controls, "controls="),
         }
-        request = Request(
-            sides,
-            nodes,
-            cls._family,
-            weights,
-            subset,
-            missing,
-            absorb,
-            self_pairs,
-            offset,
-            exposure,
-            extras.get("by"),
-        )
+        row_options = weights, subset, missing, absorb, self_pairs, offset, exposure
+        request = Request(sides, nodes, cls._family, *row_options, by=extras.get("by"))
         model = cls.__new__(cls)
         if is_dask(data) and absorb is not None and np.size(absorb):
             from .._dask.blocks.prepare import prepare_blocks
 
-            shell, model._blocks = prepare_blocks(data, request, namespace, max_gb, given)
+            shell, model._blocks = prepare_blocks(data, request, namespace, max_gb, formula)
             model._setup(shell, extras)
             return model
-        source = _source(data, request, namespace, max_gb)
-        model._setup(prepare(request, source, given), extras)
+        if is_dask(data):
+            from .._dask.source import DaskSource
+
+            source: Source = DaskSource(data, request, namespace, max_gb)
+        else:
+            source = LocalSource(data, namespace, max_gb)
+        model._setup(prepare(request, source, formula), extras)
         model._reopen = source.reopener()
         return model
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
-        own = LazyPickle(extras["score"]) if "score" in extras else None
-        spec = Specification(self._title, self._family, data, own, self._treatment(extras))
+        """Finish building the model from its checked `data` and the keywords of its class.
+
+        A subclass overrides this to check what it alone needs, such as enough instruments.
+        """
+        score = LazyPickle(extras["score"]) if "score" in extras else None
+        spec = Specification(self._title, self._family, data, score, self._treatment(extras))
         self._show(replace(spec, in_blocks=self._blocks is not None), data.exog)
 
     def _treatment(self, extras: Mapping[str, Any]) -> tuple[str, float] | None:
+        """Return a treatment model's estimand and propensity clip, from its keywords; else None."""
         return None
 
     def _show(self, spec: Specification, cols: Array, names: list[Any] | None = None) -> None:
-        """Hand statsmodels the outcome and the columns `cols`, with the parameters' names."""
+        """Make `spec` this model's specification, and set the attributes that statsmodels reads.
+
+        `endog` becomes the outcome, and `exog` the design's columns `cols`. `names` labels the
+        parameters, if their labels are not those columns' names.
+        """
         data, design = spec.data, spec.data.design
         y = design.y
         if data.offset is not None and spec.family.linear:
@@ -343,16 +313,16 @@ class PairModel(LikelihoodModel):
         DyadicResults
         """
         given = {name: value for name, value in locals().items() if name in KEYWORDS}
-        reject_keywords("fit()", unknown, KEYWORDS, _NOT_FITS)
+        reject_keywords("fit()", unknown, KEYWORDS, _MISPLACED_IN_FIT)
         spec, effects = self._spec if self._blocks else self._spec.with_rows(), None
-        chosen = choose_method(spec, method)
-        options = choose_options(spec, chosen, given)
+        chosen_method = choose_method(spec, method)
+        options = choose_options(spec, chosen_method, given)
         if self._blocks:
             from .._dask.blocks.fit import fit_on_workers
 
-            estimate, effects = fit_on_workers(spec, self._blocks, chosen, options)
+            estimate, effects = fit_on_workers(spec, self._blocks, chosen_method, options)
         else:
-            estimate, spec = chosen.run(self._clustered(options), options)
+            estimate, spec = chosen_method.run(self._clustered(options), options)
         if cov_type is None:
             warn_if_sandwich_is_small(estimate)
         fitted = Fitted(spec, estimate, LazyPickle({"learner": learner}), on_workers=effects)
@@ -406,134 +376,65 @@ class PairModel(LikelihoodModel):
         options = choose_options(self._spec.with_rows("fit_staggered()"), MLE, given)
         spec = self._clustered(options)
         frame = self._reopen if isinstance(self._reopen, KeptFrame) else None
-        panel = Panel(time, spec.data, self._table([time]), frame)
+        panel = Panel(time, spec.data, self._reopen_table([time]), frame)
         estimate, data = fit_staggered(spec, options, treatment, panel, comparison)
         fitted = Fitted(replace(spec, data=data), estimate, LazyPickle())
         return cast(DyadicResults, DyadicResultsWrapper(self._results(fitted)))
 
     def _categories(self, given: Any, where: str) -> Categories:
-        return read_categories(given, where, self._spec.with_rows().data, self._table([given]))
+        """Read a grouping that is named after the fit, as a column or as values, on the model's
+        rows.
 
-    def _table(self, wanted: list[Any]) -> Table | None:
+        `where` names the option in messages.
+        """
+        return read_categories(
+            given, where, self._spec.with_rows().data, self._reopen_table([given])
+        )
+
+    def _reopen_table(self, wanted: list[Any]) -> Table | None:
+        """Open the user's data again to read the `wanted` columns, or return None if
+        they are gone.
+        """
         return None if self._reopen is None else self._reopen(wanted)
 
     def _clustered(self, options: Options) -> Specification:
-        """The model, with the clusters that these options ask for."""
+        """Return the model's specification, with each row's clusters as ``cov_kwds`` gives them.
+
+        Clusters left from an earlier fit are cleared if this covariance takes none.
+        """
         data, clusters = self._spec.data, {}
         if options.covariance.takes_groups:
             ways = ways_of(options.cov_kwds)
-            clusters = read_clusters(ways, data, self._table(ways))
+            clusters = read_clusters(ways, data, self._reopen_table(ways))
         if not (clusters or data.design.clusters):
             return self._spec
-        return replace(
-            self._spec, data=replace(data, design=replace(data.design, clusters=clusters))
-        )
+        design = replace(data.design, clusters=clusters)
+        return replace(self._spec, data=replace(data, design=design))
 
     def _results(self, fitted: Fitted) -> DyadicResults:
-        """Results with their own copy of the model, whose columns are those of `params`."""
+        """Make the results of a fit, with their own copy of the model, whose `exog`
+        fits `params`.
+        """
         model = copy.copy(self)
         model._targets_only = fitted.estimate.regression.columns is None
         model._show(fitted.spec, fitted.columns, fitted.estimate.labels or fitted.estimate.names)
         return DyadicResults(model, fitted)
 
-    def _check_whole(self, params: Any) -> None:
-        if self._spec.data.absorbed:
-            raise SpecificationError(
-                "params lacks the absorbed effects. Use the results' predict()."
-            )
-        if self._targets_only and len(params) == len(self._columns):
-            raise SpecificationError(
-                "After selection, params holds the targets alone, which do not make a linear "
-                "predictor. Use the results' predict()."
-            )
 
-    def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
-        """The design, the columns of `params`, the linear predictor and the rows' weights."""
-        self._check_whole(params)
-        data = self._spec.with_rows().data
-        cols = self._columns if len(params) == len(self._columns) else data.all_columns
-        if len(params) != len(cols):
-            raise SpecificationError(f"params has {len(params)} entries for {len(cols)} columns.")
-        design = data.design
-        weights = np.ones(len(design)) if design.weights is None else design.weights
-        linpred = design.linpred(cols, np.asarray(params, dtype=float)) + Rows(design).offset
-        return design, cols, linpred, weights
-
-    def loglike(self, params: Any) -> float:
-        """The log-likelihood, summed over the rows with their weights.
-
-        Parameters
-        ----------
-        params : array_like
-            Coefficients on `exog`, or on `exog` and all controls.
-
-        Returns
-        -------
-        float
-        """
-        design, _, linpred, weights = self._at(params)
-        return float(weights @ self._family.loglike(design.y, linpred, weights))
-
-    def _precision(self, residual: Array, weights: Array) -> float:
-        return 1 / float(np.average(residual**2, weights=weights)) if self._family.linear else 1
-
-    def score(self, params: Any) -> Array:
-        """The gradient of `loglike`.
-
-        Parameters
-        ----------
-        params : array_like
-            As in `loglike`.
-
-        Returns
-        -------
-        ndarray
-            One entry for each of `params`.
-        """
-        design, cols, linpred, weights = self._at(params)
-        residual = self._family.residual(design.y, linpred)
-        terms = weights * residual * self._precision(residual, weights)
-        return (Rows(design).matrix.cross(terms) + design.shift * terms.sum())[cols]
-
-    def hessian(self, params: Any) -> Array:
-        """The second derivative of `loglike`, with a linear model's variance held fixed.
-
-        Parameters
-        ----------
-        params : array_like
-            As in `loglike`.
-
-        Returns
-        -------
-        ndarray
-            Parameters by parameters.
-        """
-        design, cols, linpred, weights = self._at(params)
-        _, residual, curvature = self._family.loss_grad_hess(design.y, linpred)
-        shift, terms = design.shift[cols, None], weights * curvature
-        gram = design.matrix.total(cols, lambda x, w: (outer_sum(x + shift, w),), terms)[0]
-        return -gram * self._precision(residual, weights)
-
-    def predict(self, params: Any, exog: Any = None) -> Array:
-        """The mean at the coefficients `params`.
-
-        Parameters
-        ----------
-        params : array_like
-            As in `loglike`.
-        exog : array_like, optional
-            Rows with a column for each of `params`. By default the model's own.
-
-        Returns
-        -------
-        ndarray
-            One mean for each row.
-        """
-        self._check_whole(params)
-        offset = self._spec.data.offset
-        if exog is None:
-            linear = offset is not None and self._family.linear
-            return self._family.mean(self._at(params)[2] + (offset if linear else 0))
-        if offset is not None:
-            raise SpecificationError("The model has an offset. Use the results' predict().")
-        return self._family.mean(np.asarray(exog) @ np.asarray(params))
+#: The keywords that every model takes, from arrays or from a formula.
+_MODEL_KEYWORDS = tuple(inspect.signature(PairModel).parameters)[2:-1]
+_FORMULA_KEYWORDS = (*_MODEL_KEYWORDS, "subset")
+#: For a keyword given in the wrong place, a sentence that names the right one.
+_MISPLACED = {
+    name: f"It belongs to the learner: fit(learner=PostLasso({name}=...))."
+    for name in PostLasso.__dataclass_fields__
+} | {
+    "alpha": "Give the level to conf_int() or summary(), and a penalty to PostLasso(penalty=...).",
+    "instruments": "Give it when you build an IV model: dyadic_iv(formula, data, instruments=...).",
+}
+_MISPLACED_IN_FIT = _MISPLACED | {
+    name: f"Give it when you build the model: dyadic_logit(formula, data, {name}=...).fit()."
+    for name in _FORMULA_KEYWORDS
+}
+_MISPLACED_IN_MODEL = _MISPLACED | {key: f"Give it to fit(): .fit({key}=...)." for key in KEYWORDS}
+_MISPLACED_IN_MODEL["subset"] = "It belongs to from_formula. Select the arrays' rows yourself."

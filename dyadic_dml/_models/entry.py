@@ -11,16 +11,29 @@ from .models import DyadicATE, DyadicIV, DyadicLogit, DyadicOLS, DyadicPoisson, 
 
 
 def _build(model: type[_Model], unknown: dict[str, Any], **arguments: Any) -> _Model:
-    """Pass all of a function's arguments to `from_formula`, which checks the `unknown` ones."""
+    """Build a `model` from a formula function's ``locals()``, by passing them to `from_formula`.
+
+    `unknown` has the keywords that the function does not declare, for `from_formula` to check.
+    """
     return model.from_formula(**arguments, **unknown)
 
 
 def dyadic_logit(
-    formula: str, data: Any, nodes: Any = ("node_i", "node_j"), *, controls: Any = None,
-    always: Any = None, weights: Any = None, subset: Any = None, missing: str = "drop",
-    max_gb: float = MAX_GB, absorb: Any = None, self_pairs: str | None = None, offset: Any = None,
+    formula: str,
+    data: Any,
+    nodes: Any = ("node_i", "node_j"),
+    *,
+    controls: Any = None,
+    always: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    max_gb: float = MAX_GB,
+    absorb: Any = None,
+    self_pairs: str | None = None,
+    offset: Any = None,
     **unknown: Any,
-) -> DyadicLogit:  # fmt: skip
+) -> DyadicLogit:
     r"""Logit for links between pairs of nodes.
 
     .. math:: E[Y_{ij} \mid D_{ij}, X_{ij}] = \Lambda(D_{ij}'\theta + X_{ij}'\beta)
@@ -85,11 +98,21 @@ def dyadic_logit(
 
 
 def dyadic_probit(
-    formula: str, data: Any, nodes: Any = ("node_i", "node_j"), *, controls: Any = None,
-    always: Any = None, weights: Any = None, subset: Any = None, missing: str = "drop",
-    max_gb: float = MAX_GB, absorb: Any = None, self_pairs: str | None = None, offset: Any = None,
+    formula: str,
+    data: Any,
+    nodes: Any = ("node_i", "node_j"),
+    *,
+    controls: Any = None,
+    always: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    max_gb: float = MAX_GB,
+    absorb: Any = None,
+    self_pairs: str | None = None,
+    offset: Any = None,
     **unknown: Any,
-) -> DyadicProbit:  # fmt: skip
+) -> DyadicProbit:
     r"""Probit for links between pairs of nodes.
 
     .. math:: E[Y_{ij} \mid D_{ij}, X_{ij}] = \Phi(D_{ij}'\theta + X_{ij}'\beta)
@@ -154,11 +177,22 @@ def dyadic_probit(
 
 
 def dyadic_poisson(
-    formula: str, data: Any, nodes: Any = ("node_i", "node_j"), *, controls: Any = None,
-    always: Any = None, weights: Any = None, subset: Any = None, missing: str = "drop",
-    max_gb: float = MAX_GB, absorb: Any = None, self_pairs: str | None = None, offset: Any = None,
-    exposure: Any = None, **unknown: Any,
-) -> DyadicPoisson:  # fmt: skip
+    formula: str,
+    data: Any,
+    nodes: Any = ("node_i", "node_j"),
+    *,
+    controls: Any = None,
+    always: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    max_gb: float = MAX_GB,
+    absorb: Any = None,
+    self_pairs: str | None = None,
+    offset: Any = None,
+    exposure: Any = None,
+    **unknown: Any,
+) -> DyadicPoisson:
     r"""Poisson pseudo-maximum likelihood (PPML) for flows between pairs: the gravity model.
 
     .. math:: E[Y_{ij} \mid D_{ij}, X_{ij}] = \exp(D_{ij}'\theta + X_{ij}'\beta)
@@ -228,11 +262,21 @@ def dyadic_poisson(
 
 
 def dyadic_ols(
-    formula: str, data: Any, nodes: Any = ("node_i", "node_j"), *, controls: Any = None,
-    always: Any = None, weights: Any = None, subset: Any = None, missing: str = "drop",
-    max_gb: float = MAX_GB, absorb: Any = None, self_pairs: str | None = None, offset: Any = None,
+    formula: str,
+    data: Any,
+    nodes: Any = ("node_i", "node_j"),
+    *,
+    controls: Any = None,
+    always: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    max_gb: float = MAX_GB,
+    absorb: Any = None,
+    self_pairs: str | None = None,
+    offset: Any = None,
     **unknown: Any,
-) -> DyadicOLS:  # fmt: skip
+) -> DyadicOLS:
     r"""Linear regression for data on pairs of nodes.
 
     .. math:: E[Y_{ij} \mid D_{ij}, X_{ij}] = D_{ij}'\theta + X_{ij}'\beta
@@ -299,11 +343,22 @@ def dyadic_ols(
 
 
 def dyadic_iv(
-    formula: str, data: Any, nodes: Any = ("node_i", "node_j"), *, instruments: Any = None,
-    controls: Any = None, always: Any = None, weights: Any = None, subset: Any = None,
-    missing: str = "drop", max_gb: float = MAX_GB, absorb: Any = None,
-    self_pairs: str | None = None, offset: Any = None, **unknown: Any,
-) -> DyadicIV:  # fmt: skip
+    formula: str,
+    data: Any,
+    nodes: Any = ("node_i", "node_j"),
+    *,
+    instruments: Any = None,
+    controls: Any = None,
+    always: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    max_gb: float = MAX_GB,
+    absorb: Any = None,
+    self_pairs: str | None = None,
+    offset: Any = None,
+    **unknown: Any,
+) -> DyadicIV:
     r"""Linear instrumental variables for data on pairs of nodes.
 
     .. math::
@@ -373,11 +428,22 @@ def dyadic_iv(
 
 
 def dyadic_ate(
-    formula: str, data: Any, nodes: Any = ("node_i", "node_j"), *, estimand: str = "ate",
-    clip: float = 0.01, by: str | None = None, controls: Any = None, always: Any = None,
-    weights: Any = None, subset: Any = None, missing: str = "drop", max_gb: float = MAX_GB,
-    self_pairs: str | None = None, **unknown: Any,
-) -> DyadicATE:  # fmt: skip
+    formula: str,
+    data: Any,
+    nodes: Any = ("node_i", "node_j"),
+    *,
+    estimand: str = "ate",
+    clip: float = 0.01,
+    by: str | None = None,
+    controls: Any = None,
+    always: Any = None,
+    weights: Any = None,
+    subset: Any = None,
+    missing: str = "drop",
+    max_gb: float = MAX_GB,
+    self_pairs: str | None = None,
+    **unknown: Any,
+) -> DyadicATE:
     r"""The average effect of a binary treatment on pairs, by doubly robust (AIPW) DML.
 
     .. math::

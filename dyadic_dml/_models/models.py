@@ -7,9 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._data.prepared import Prepared
-from .._design.design import Design
 from .._glm.families import LOGIT, POISSON, PROBIT
-from .._linalg import Array
 from .._messages import check_choice, plural
 from .._scores.own import Score
 from ..exceptions import SpecificationError
@@ -71,22 +69,23 @@ class DyadicIV(PairModel):
     """
     )
     _title = "IV"
+    _no_likelihood = "The IV model has moment conditions, but no likelihood."
     _extras = ("instruments",)
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
-        inside, outside = len(data.design.endogenous), len(data.design.excluded)
-        if not inside:
+        """Check the order condition, an excluded instrument for each endogenous
+        target, and build.
+        """
+        n_endogenous, n_excluded = len(data.design.endogenous), len(data.design.excluded)
+        if not n_endogenous:
             raise SpecificationError("Every target is its own instrument. Use dyadic_ols.")
-        if outside < inside:
+        if n_excluded < n_endogenous:
             raise SpecificationError(
-                f"The model has {plural(inside, 'endogenous target')} but "
-                f"{plural(outside, 'excluded instrument')}. Give more in instruments=. List an "
+                f"The model has {plural(n_endogenous, 'endogenous target')} but "
+                f"{plural(n_excluded, 'excluded instrument')}. Give more in instruments=. List an "
                 "exogenous target there too, or move it to always=."
             )
         super()._setup(data, extras)
-
-    def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
-        raise NotImplementedError("The IV model has moment conditions, but no likelihood.")
 
 
 class DyadicModel(PairModel):
@@ -100,9 +99,11 @@ class DyadicModel(PairModel):
     """
     )
     _title = "Moment"
+    _no_likelihood = "DyadicModel has a moment condition, but no likelihood."
     _extras = ("score", "instruments")
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
+        """Check that ``score=`` is a `Score`, with no effects or offset beside it, and build."""
         if not isinstance(extras.get("score"), Score):
             raise SpecificationError(
                 "score= must be an instance of a subclass of dyadic_dml.Score."
@@ -112,9 +113,6 @@ class DyadicModel(PairModel):
                 "A score of your own takes no absorb= or offset=. Write them into it."
             )
         super()._setup(data, extras)
-
-    def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
-        raise NotImplementedError("DyadicModel has a moment condition, but no likelihood.")
 
 
 class DyadicATE(PairModel):
@@ -132,9 +130,11 @@ class DyadicATE(PairModel):
     """
     )
     _title = "ATE"
+    _no_likelihood = "A treatment effect has a moment condition, but no likelihood."
     _extras = ("estimand", "clip", "by")
 
     def _treatment(self, extras: Mapping[str, Any]) -> tuple[str, float]:
+        """Read and check the keywords ``estimand`` and ``clip``, the bound on the propensities."""
         estimand, clip = extras.get("estimand", "ate"), extras.get("clip", 0.01)
         check_choice("estimand", estimand, ("ate", "att"))
         if not (isinstance(clip, Real) and 0 < float(clip) < 0.5):
@@ -142,23 +142,18 @@ class DyadicATE(PairModel):
         return estimand, float(clip)
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
+        """Check for one binary treatment, an intercept, and no effects or offset, and build."""
         targets = data.design.targets
         if len(targets) != 1 or not np.isin(data.design.raw(targets), (0, 1)).all():
             raise SpecificationError(
                 'dyadic_ate needs one treatment of 0s and 1s, as in "y ~ treaty". Give other '
                 "variables as controls= or by=. For a continuous treatment use dyadic_ols."
             )
-        if (
-            data.absorbed
-            or data.offset is not None
-            or not (data.has_intercept or data.formula is None)
-        ):
+        lacks_intercept = data.formula is not None and not data.has_intercept
+        if data.absorbed or data.offset is not None or lacks_intercept:
             raise SpecificationError(
                 "dyadic_ate takes no absorb= or offset=, and needs an intercept."
             )
         if extras.get("by") is not None and data.groups is None:
             raise SpecificationError("by= names a column, so it needs a formula. Use dyadic_ate.")
         super()._setup(data, extras)
-
-    def _at(self, params: Any) -> tuple[Design, Array, Array, Array]:
-        raise NotImplementedError("A treatment effect has a moment condition, but no likelihood.")

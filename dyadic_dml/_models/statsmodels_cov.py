@@ -45,20 +45,28 @@ _NEAR = 0.05
 
 
 def _check_supported(results: Any) -> None:
+    """Refuse results that are penalised, of an unsupported model, or stripped of their data."""
     model = getattr(results, "model", None)
     inner = getattr(results, "_results", results)
     if type(model) not in _SUPPORTED or isinstance(inner, _PENALISED):
-        found = type(inner).__name__ + ("" if model is None else f" of a {type(model).__name__}")
+        described = type(inner).__name__ + (
+            "" if model is None else f" of a {type(model).__name__}"
+        )
         raise SpecificationError(
             "Dyadic standard errors need the unpenalised results of statsmodels' OLS, WLS, GLM, "
-            f"Logit, Probit or Poisson, not a {found}."
+            f"Logit, Probit or Poisson, not a {described}."
         )
     if results.model.exog is None:
         raise DataError("Dyadic standard errors need the data, which remove_data() has discarded.")
 
 
 def _row_terms(results: Any, observed: bool = True) -> tuple[Array, Array, Array]:
-    """The regressors, and each row's first and (less) second derivative in its linear predictor."""
+    """Return a statsmodels fit's regressors x, and each row's residual r and curvature h.
+
+    The score is sum_n r_n x_n, and minus the Hessian is sum_n h_n x_n x_n'. Weights are in r and h,
+    or for least squares in x and r. With `observed` False, a GLM's h is its expected value, which
+    is never negative.
+    """
     model, params = results.model, np.asarray(results.params)
     if isinstance(model, WLS):
         return model.wexog, model.wendog - model.wexog @ params, np.ones(len(model.wexog))
@@ -70,7 +78,12 @@ def _row_terms(results: Any, observed: bool = True) -> tuple[Array, Array, Array
 
 
 def _bread(x: Array, curvature: Array) -> Array:
-    """The Hessian's inverse; for redundant columns, the pseudo-inverse that statsmodels takes."""
+    """Invert the Hessian X' diag(curvature) X, which gives the bread of the sandwich.
+
+    If columns of `x` are collinear, return the Moore-Penrose inverse, as statsmodels does. That is
+    found by inverting a full-rank submatrix, and projecting off the null space, so that the rank
+    does not depend on the columns' units.
+    """
     hessian, used = (x.T * curvature) @ x, x[curvature != 0]
     scale = np.maximum(np.linalg.norm(used, axis=0), 1e-300)
     null = linalg.null_space(np.linalg.qr(used / scale, mode="r"), 1e-11) / scale[:, None]
@@ -90,7 +103,11 @@ def _bread(x: Array, curvature: Array) -> Array:
 
 
 def _check_optimum(results: Any, step: Array, parts: Sandwich) -> None:
-    """A sandwich describes the point where the score is zero, and no other."""
+    """Refuse coefficients at which the score is not zero, since a sandwich holds only there.
+
+    `step` is the Newton step from them. It must be a small part of each coefficient's
+    heteroskedasticity-robust standard error, which `parts` supplies.
+    """
     slack = _NEAR * np.sqrt(np.abs(parts.row.diagonal())) + 1e-9 * np.abs(results.params).max()
     if getattr(results, "constraints", None) is not None or (np.abs(step) > slack).any():
         raise SpecificationError(
@@ -103,14 +120,19 @@ def _check_optimum(results: Any, step: Array, parts: Sandwich) -> None:
 def _covariance(
     results: Any, node_i: Any, node_j: Any, psd: str, kind: str
 ) -> tuple[Array, Network]:
+    """Compute the dyadic covariance of a statsmodels fit, and return it with the rows' network.
+
+    The arguments are those of `cov_dyadic`. The fit's scores and Hessian are handed to the same
+    formulas that this package's own models use.
+    """
     check_choice("psd", psd, PSD_RULES)
     check_choice("kind", kind, list(_KINDS))
-    chosen = COVARIANCES[kind]
-    if not chosen.indefinite and psd != "repair":
+    formula = COVARIANCES[kind]
+    if not formula.indefinite and psd != "repair":
         raise SpecificationError('psd= applies only to kind="dyadic". Leave it out.')
     _check_supported(results)
     x, residual, curvature = _row_terms(results)
-    if chosen.small_sample and curvature.min() < 0:
+    if formula.small_sample and curvature.min() < 0:
         x, residual, curvature = _row_terms(results, observed=False)
     # Rows of zero weight are no rows, and their nodes may be no nodes.
     used = np.flatnonzero((residual != 0) | (curvature != 0) & x.any(axis=1))
@@ -119,11 +141,13 @@ def _covariance(
     bread = _bread(x, curvature)
     parts = Sandwich.from_scores(network, lambda rows: x[rows] * residual[rows], bread)
     _check_optimum(results, bread @ (residual[:, 0] @ x), parts)
+    # The coefficients of interest are all but the constant and the dummies of nodes.
     primary = np.ptp(results.model.exog, axis=0) > 0
     primary[dummy_sets(Arrays(x), np.flatnonzero(primary), network, exact=False)] = False
     names = results.model.exog_names
 
     def leave_out() -> LeaveOut:
+        """Find how the coefficients change without each node, for the jackknife."""
         hessian, groups = (x.T * curvature) @ x, network.rows_by_node()
         watched = np.flatnonzero(primary)
         constant = np.flatnonzero(np.ptp(results.model.exog, axis=0) == 0)
@@ -142,14 +166,17 @@ def _covariance(
         primary,
         words=(*DYADIC_WORDS[:2], 'kind="jackknife"'),
     )
-    found = chosen.estimate(fit, psd)
-    warn_if_unidentified(found.unidentified, labels, names, has_always=False)
-    warn_if_zero(names, np.asarray(results.params), found.cov.diagonal(), classical.diagonal())
-    return found.cov, network
+    covariance = formula.estimate(fit, psd)
+    warn_if_unidentified(covariance.unidentified, labels, names, has_always=False)
+    warn_if_zero(names, np.asarray(results.params), covariance.cov.diagonal(), classical.diagonal())
+    return covariance.cov, network
 
 
 def _detached(original: Any) -> Any:
-    """A copy with its own attributes, lists and dicts. `copy` would evaluate formulas again."""
+    """Copy a statsmodels object, giving the copy its own lists and dicts but sharing the arrays.
+
+    ``copy.copy`` would not do, since it makes statsmodels evaluate the formula again.
+    """
     new = object.__new__(type(original))
     for name, value in vars(original).items():
         vars(new)[name] = copy.copy(value) if isinstance(value, list | dict) else value
@@ -157,9 +184,10 @@ def _detached(original: Any) -> Any:
 
 
 def _settle_f_test(results: Any) -> None:
-    """statsmodels' `f_pvalue` has the rows' degrees of freedom unless `fvalue` is read before it.
+    """Compute a linear model's overall F test now, so that its p-value counts nodes, not rows.
 
-    A test that would warn or fail is left undone, to do so when the user asks for it.
+    statsmodels' `f_pvalue` has the rows' degrees of freedom unless `fvalue` is read before it. A
+    test that would warn or fail is left undone, to do so when the user asks for it.
     """
     with warnings.catch_warnings(), suppress(Warning, ValueError):
         warnings.simplefilter("error")

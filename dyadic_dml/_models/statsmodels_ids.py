@@ -15,8 +15,12 @@ from .._messages import plural
 from ..exceptions import DataError, SpecificationError
 
 
-def _ids(model: Any, ids: Any, where: str) -> pd.Series:
-    """The ids of the rows that the model kept, in its order."""
+def _on_model_rows(model: Any, ids: Any, where: str) -> pd.Series:
+    """Return the values of a column for the rows that a statsmodels model kept, in its order.
+
+    `ids` is the name of a column in the formula's data, a Series, which is matched by index, or an
+    array with an entry for each row that the model was given or kept. `where` names it in messages.
+    """
     frame = getattr(model.data, "frame", None)
     labels = model.data.row_labels
     n_kept = len(model.endog)
@@ -29,31 +33,34 @@ def _ids(model: Any, ids: Any, where: str) -> pd.Series:
             )
         ids = Table(frame).column(ids, where)
     dropped = list(getattr(model.data, "missing_row_idx", []))
+    n_given = n_kept + len(dropped)
+    kept = np.delete(np.arange(n_given), dropped)
     if isinstance(ids, pd.Series) and labels is not None:
         if ids.index.equals(labels):
             return ids
-        if len(ids) == n_kept + len(dropped):
-            kept = ids.iloc[np.delete(np.arange(len(ids)), dropped)]
-            if kept.index.equals(labels):
-                return kept
+        if len(ids) == n_given and ids.index[kept].equals(labels):
+            return ids.iloc[kept]
         if ids.index.is_unique and labels.is_unique and labels.isin(ids.index).all():
             return ids.reindex(labels)
         raise DataError(f"The index of {where} does not identify the model's rows. {remedy}")
-    if np.ndim(ids) != 1 or len(ids) not in (n_kept, n_kept + len(dropped)):
+    if np.ndim(ids) != 1 or len(ids) not in (n_kept, n_given):
         raise DataError(
             f"{where} has shape {np.shape(ids)}, but the model kept {n_kept:,} of "
-            f"{n_kept + len(dropped):,} rows. {remedy}"
+            f"{n_given:,} rows. {remedy}"
         )
-    ids = pd.Series(ids)
-    return ids if len(ids) == n_kept else ids.iloc[np.delete(np.arange(len(ids)), dropped)]
+    return pd.Series(ids) if len(ids) == n_kept else pd.Series(ids).iloc[kept]
 
 
 def network_of(model: Any, node_i: Any, node_j: Any, used: Array) -> tuple[Network, list[Any]]:
-    """The network of the model's rows `used`, and its nodes' labels."""
-    names = "node_i", "node_j"
+    """Build the network of a statsmodels model's rows `used`, and return it with its nodes' labels.
+
+    `node_i` and `node_j` are the ids as the user gave them. `used` has positions among the rows
+    that the model kept.
+    """
     if any(_is_from_frame(model, ids) for ids in (node_i, node_j)):
         _check_order(model)
-    i, j, labels = number_nodes(_ids(model, node_i, names[0]), _ids(model, node_j, names[1]), names)
+    columns = _on_model_rows(model, node_i, "node_i"), _on_model_rows(model, node_j, "node_j")
+    i, j, labels = number_nodes(*columns, ("node_i", "node_j"))
     i, j = i[used], j[used]
     if absent := np.count_nonzero((i < 0) | (j < 0)):
         raise DataError(
@@ -67,6 +74,10 @@ def network_of(model: Any, node_i: Any, node_j: Any, used: Array) -> tuple[Netwo
 
 
 def _is_from_frame(model: Any, ids: Any) -> bool:
+    """Tell whether `ids`, a name or a Series, is a column of the frame that the model was built on.
+
+    Such ids follow the frame if the user has sorted it in place since the fit.
+    """
     frame = getattr(model.data, "frame", None)
     if not isinstance(frame, pd.DataFrame):
         return False
@@ -74,8 +85,8 @@ def _is_from_frame(model: Any, ids: Any) -> bool:
     return name in frame and (isinstance(ids, str) or ids.equals(frame[name]))
 
 
-def _rebuilt(model: Any) -> pd.DataFrame:
-    """The outcome and the regressors, made again from the frame as it is now."""
+def _rebuild_columns(model: Any) -> pd.DataFrame:
+    """Evaluate a statsmodels model's outcome and regressors again, on its frame as that is now."""
     sides, frame = (model.data.orig_endog, model.data.orig_exog), model.data.frame
     if all(hasattr(side, "design_info") for side in sides):
         infos = [side.design_info for side in sides]
@@ -86,24 +97,33 @@ def _rebuilt(model: Any) -> pd.DataFrame:
 
 
 def _check_order(model: Any) -> None:
-    """statsmodels keeps the live frame. A column with the same values in other rows has moved."""
+    """Refuse a statsmodels model whose frame has been reordered in place since the fit.
+
+    statsmodels keeps the live frame, so ids read from it would then belong to other rows. The sign
+    is a column of the model that now has the same values in other rows.
+    """
     try:
-        now = _rebuilt(model)
+        current = _rebuild_columns(model)
     except Exception:  # The formula's functions may be gone. Its plain columns still tell.
-        now = model.data.frame
+        current = model.data.frame
     for side in (model.data.orig_endog, model.data.orig_exog):
-        for name, then in pd.DataFrame(side).items():
-            if name in now and _has_moved(model, now[name], then.to_numpy(dtype=float)):
+        for name, at_fit in pd.DataFrame(side).items():
+            if name in current and _has_moved(model, current[name], at_fit.to_numpy(dtype=float)):
                 raise DataError(
                     f"The frame's rows have been reordered since the fit: {name!r} no longer "
                     "matches the model's. Fit the model again, on the frame as it is now."
                 )
 
 
-def _has_moved(model: Any, now: pd.Series, then: Array) -> bool:
+def _has_moved(model: Any, current: pd.Series, at_fit: Array) -> bool:
+    """Tell whether the frame's `current` column holds the model's values `at_fit` in another order.
+
+    A column whose values have changed, or that cannot be matched to the model's rows, has not
+    moved.
+    """
     try:
-        values = _ids(model, now, "the frame").to_numpy(dtype=float)
+        values = _on_model_rows(model, current, "the frame").to_numpy(dtype=float)
     except (TypeError, ValueError):
         return False
     same = partial(np.allclose, rtol=1e-9, atol=0)
-    return not same(values, then) and same(np.sort(values), np.sort(then))
+    return not same(values, at_fit) and same(np.sort(values), np.sort(at_fit))

@@ -15,11 +15,12 @@ _HEADS = {"z": "t", "P>|z|": "P>|t|"}
 
 
 def get_prediction(results: Any, *args: Any, **kwargs: Any) -> Any:
-    """statsmodels' predictions, whose intervals use the degrees of freedom of the other tests."""
-    prediction, df = (
-        type(results).get_prediction(results, *args, **kwargs),
-        results.df_resid_inference,
-    )
+    """Call statsmodels' ``get_prediction``, and make its intervals use Student's t if `use_t`.
+
+    The degrees of freedom are the results' ``df_resid_inference``, which counts nodes and not rows.
+    """
+    prediction = type(results).get_prediction(results, *args, **kwargs)
+    df = results.df_resid_inference
     # A GLM's interval for the mean is the image of that of its linear predictor.
     for part in (prediction, getattr(prediction, "linpred", None)):
         if results.use_t and hasattr(part, "dist"):
@@ -28,7 +29,7 @@ def get_prediction(results: Any, *args: Any, **kwargs: Any) -> Any:
 
 
 def get_margeff(results: Any, *args: Any, **kwargs: Any) -> DiscreteMargins:
-    """statsmodels' marginal effects, whose tests follow `use_t`."""
+    """Call statsmodels' ``get_margeff``, and make its tests use Student's t if `use_t`."""
     margins = type(results).get_margeff(results, *args, **kwargs)
     if results.use_t:
         margins.__class__ = StudentMargins
@@ -46,13 +47,13 @@ class StudentMargins(DiscreteMargins):
         return 2 * stats.t.sf(np.abs(self.tvalues), self.results.df_resid_inference)
 
     def conf_int(self, alpha: float = 0.05) -> Array:
-        widening = stats.t.isf(alpha / 2, self.results.df_resid_inference) / stats.norm.isf(
-            alpha / 2
-        )
+        """Widen statsmodels' normal intervals by the ratio of the t and normal critical values."""
+        critical = stats.t.isf(alpha / 2, self.results.df_resid_inference)
         normal, centre = super().conf_int(alpha), self.margeff[:, None]
-        return centre + widening * (normal - centre)
+        return centre + critical / stats.norm.isf(alpha / 2) * (normal - centre)
 
     def summary(self, alpha: float = 0.05) -> Any:
+        """Return statsmodels' summary, with "t" in place of "z" in the columns' heads."""
         summary = super().summary(alpha)
         for head in summary.tables[-1][0]:
             head.data = _HEADS.get(head.data, head.data)
