@@ -14,7 +14,7 @@ _ACL = "system.posix_acl_access"
 
 @contextmanager
 def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is complete.
+    """Open a draft file for writing, which takes the place of `path` only once it is complete.
 
     At no time can it be read by someone who could not read the file that it replaces.
     """
@@ -36,7 +36,10 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 
 
 def _copy_access(source: Path, draft: int) -> None:
-    """The owner, group and permissions. Where that is not allowed, the draft stays private."""
+    """Give the open file `draft`, a descriptor, the owner, group and permissions of `source`.
+
+    Where the system does not allow that, the draft stays private.
+    """
     old = source.stat()
     with suppress(OSError):
         os.fchown(draft, old.st_uid, -1)
@@ -48,7 +51,10 @@ def _copy_access(source: Path, draft: int) -> None:
 
 
 def _copy_acl(source: Path, draft: int) -> None:
-    """Linux's access control list, in place of one that the draft has from its folder."""
+    """Give the open file `draft` the Linux access control list of `source`.
+
+    If `source` has none, remove any that the draft has inherited from its folder.
+    """
     if not hasattr(os, "getxattr"):
         return
     try:

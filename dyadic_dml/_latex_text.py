@@ -7,6 +7,9 @@ from .exceptions import SpecificationError
 
 
 def _greek() -> dict[str, str]:
+    """Map each Greek letter to its LaTeX: a maths command, or the Latin letter of the
+    same shape.
+    """
     small = (
         "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
         "varsigma sigma tau upsilon varphi chi psi omega"
@@ -23,7 +26,10 @@ def _greek() -> dict[str, str]:
 
 
 def _commands(template: str, pairs: str) -> dict[str, str]:
-    """From words such as "ßss": a character, then the name of its command."""
+    r"""Map characters to LaTeX commands, from words that are a character and then a command's name.
+
+    The name goes in `template`: with ``\%s{}``, the word "ßss" maps "ß" to ``\ss{}``.
+    """
     return {pair[0]: template % pair[1:] for pair in pairs.split()}
 
 
@@ -79,10 +85,12 @@ _ACCENTS = {
 
 
 def escape(text: str) -> str:
-    """The text in LaTeX. Line ends are left to the caller."""
-    clusters = re.findall(r".[\u0300-\u036f]*", unicodedata.normalize("NFC", text), re.DOTALL)
+    """Convert any text to ASCII that pdflatex prints as that text. Line ends are left
+    as they are.
+    """
+    characters = re.findall(r".[\u0300-\u036f]*", unicodedata.normalize("NFC", text), re.DOTALL)
     try:
-        escaped = "".join(map(_cluster, clusters))
+        escaped = "".join(map(_escape_character, characters))
     except KeyError as error:
         raise SpecificationError(
             f"Plain pdflatex cannot print {error.args[0]!r} in {text!r}. Reword it, or pass it as "
@@ -92,29 +100,36 @@ def escape(text: str) -> str:
     return re.sub(r"([-',])(?=\1)", r"\1{}", escaped)
 
 
-def _cluster(cluster: str) -> str:
-    """One character with its accents. Raises KeyError for what cannot be printed."""
-    if cluster in _CHARACTERS:
-        return _CHARACTERS[cluster]
-    if cluster.isascii():
-        return cluster
-    base, *marks = list(unicodedata.normalize("NFD", cluster))
+def _escape_character(character: str) -> str:
+    """Write one character, with any combining accents that follow it, in LaTeX.
+
+    Raise KeyError if plain pdflatex cannot print it.
+    """
+    if character in _CHARACTERS:
+        return _CHARACTERS[character]
+    if character.isascii():
+        return character
+    base, *marks = list(unicodedata.normalize("NFD", character))
     if marks:
         return _accented(base, marks)
-    if unicodedata.category(cluster) == "Cf":  # Invisible, such as a byte-order mark.
+    if unicodedata.category(character) == "Cf":  # Invisible, such as a byte-order mark.
         return ""
-    plain = unicodedata.normalize("NFKC", cluster)
-    if plain == cluster:
-        raise KeyError(cluster)
-    kind = unicodedata.decomposition(cluster).partition(" ")[0]
+    plain = unicodedata.normalize("NFKC", character)
+    if plain == character:
+        raise KeyError(character)
+    kind = unicodedata.decomposition(character).partition(" ")[0]
     template = {"<super>": r"\textsuperscript{%s}", "<sub>": r"\textsubscript{%s}"}.get(kind, "%s")
-    return template % "".join(map(_cluster, plain))
+    return template % "".join(map(_escape_character, plain))
 
 
 def _accented(base: str, marks: list[str]) -> str:
+    """Write the letter `base` in LaTeX with its accents, given as Unicode combining `marks`.
+
+    An i or a j loses its dot under an accent. The ogonek needs the T1 font encoding.
+    """
     accents = [_ACCENTS[mark] for mark in marks]
     above = [maths for _, maths in accents if maths]
-    letter = rf"\{base}" if base in "ij" and above else _cluster(base)
+    letter = rf"\{base}" if base in "ij" and above else _escape_character(base)
     # Text accents sit properly only on a single text letter; maths accents sit on anything.
     if above and (len(accents) > 1 or letter.startswith("$")):
         below = [mark for mark in marks if not _ACCENTS[mark][1]]

@@ -25,23 +25,31 @@ class LazyPickle:
         self._value, self._packed = value, packed
 
     def pack(self) -> Packed | None:
-        """The object's pickle, or None if it cannot be pickled."""
+        """Return the object's pickle with the Python that it needs, or None if there
+        can be none.
+        """
         if self._value is not None:
             with suppress(Exception):  # The results are saved without it, and `get` will say so.
                 return _pack(self._value)
         return self._packed
 
     def __reduce__(self) -> tuple[Any, ...]:
+        """Pickle the object as bytes, so that loading the results does not unpickle it."""
         return LazyPickle, (None, self.pack())
 
     def get(self, what: str) -> Any:
-        """The object. `what` names it in the message if it cannot be restored."""
+        """Return the object, unpickling it at first use. `what` names it if that fails."""
         if self._value is None:
             self._value = _unpack(self._packed, what)
         return self._value
 
 
 def _unpack(packed: Packed | None, what: str) -> Any:
+    """Unpickle a user's saved object, or explain why it cannot be restored.
+
+    `packed` has the version of Python that the pickle needs, if any, and its bytes. `what` names
+    the object in messages, as in "the learners".
+    """
     if not packed:
         raise SpecificationError(
             f"This needs {what}, which were too large to keep, or could not be saved. "
@@ -63,7 +71,11 @@ def _unpack(packed: Packed | None, what: str) -> Any:
 
 
 def _pack(value: Any) -> Packed:
-    """Pickle with cloudpickle, naming public classes by their public names, which never move."""
+    """Pickle a user's object with cloudpickle, and return the Python that it needs and the bytes.
+
+    The version is None unless the pickle holds bytecode. This package's public classes are saved
+    under their public names, so that moving a private module breaks no file.
+    """
     import cloudpickle
 
     package = sys.modules[__package__ or ""]
@@ -73,6 +85,7 @@ def _pack(value: Any) -> Packed:
         python: tuple[int, int] | None = None
 
         def reducer_override(self, item: Any) -> Any:
+            """Note the version of Python on meeting bytecode, and save public classes by name."""
             if isinstance(item, types.CodeType):
                 self.python = sys.version_info[0], sys.version_info[1]
             if isinstance(item, type) and item in public:

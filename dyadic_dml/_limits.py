@@ -45,5 +45,6 @@ def check_limit(what: str, size: Any, remedy: str) -> None:
 
 
 def check_gigabytes(max_gb: Any) -> None:
+    """Refuse a ``max_gb`` that is not a positive number."""
     if not (isinstance(max_gb, int | float | np.number) and max_gb > 0):
         raise SpecificationError(f"max_gb={max_gb!r} must be a positive number of gigabytes.")

@@ -21,7 +21,10 @@ _collector: ContextVar[Caught | None] = ContextVar("collector", default=None)
 
 @contextmanager
 def collected() -> Iterator[Caught]:
-    """Keep this package's warnings in a list. Unlike Python's filters, that is safe in a thread."""
+    """Collect this package's warnings in the list that is yielded, in place of issuing them.
+
+    Unlike ``warnings.catch_warnings``, this is safe in a thread.
+    """
     token = _collector.set(caught := Caught())
     try:
         yield caught
@@ -30,7 +33,7 @@ def collected() -> Iterator[Caught]:
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn from the first line outside this package, which is the user's."""
+    """Issue a warning that points at the user's own line, or add it to an open `collected` list."""
     if (caught := _collector.get()) is not None:
         caught.append((message, category))
         return
@@ -41,19 +44,21 @@ def warn(message: str, category: type[Warning]) -> None:
 
 
 def listing(values: Iterable[Any], most: int = 5) -> str:
-    """The first few values, text quoted, and a count of the rest."""
+    """List up to `most` values for a message, as in "'a', 'b' and 3 more"."""
     items = list(values)
     shown = ", ".join(repr(str(v)) if isinstance(v, str) else str(v) for v in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
 
 
 def plural(count: SupportsIndex, noun: str) -> str:
-    """For example "1 row" or "1,200 rows"."""
+    """Write a count with its noun, as in "1 row" or "1,200 rows"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 
 def nearest(name: Any, known: Iterable[Any]) -> str:
-    """A sentence that suggests the closest known name, or lists some."""
+    """Write a sentence that suggests the `known` name closest to `name`, or lists
+    some if none is.
+    """
     names = [str(k) for k in known]
     folded = {k.casefold(): k for k in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)
@@ -94,7 +99,7 @@ def check_level(alpha: Any) -> None:
 
 
 def generator(rng: Any) -> np.random.Generator:
-    """The generator for a user's `rng`."""
+    """Make a numpy generator from a user's ``rng``, and refuse a value that is no seed."""
     try:
         return np.random.default_rng(rng)
     except (TypeError, ValueError):

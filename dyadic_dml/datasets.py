@@ -25,14 +25,20 @@ from .exceptions import SpecificationError
 
 __all__ = ["make_gravity", "make_iv", "make_linear", "make_logit", "make_poisson", "make_probit"]
 
+#: The correlation of neighbouring columns, as in the paper.
 _RHO = 1 / 5
+#: How many of the first controls ``confounding`` adds to both the target and the outcome.
 _CONFOUNDERS = 5
 _SMALLER = "Ask for fewer nodes or columns."
 Seed = int | np.random.Generator
 
 
 class _World:
-    """The pairs, the target and the controls."""
+    """A simulated network's pairs (i, j), target d and controls x, before an outcome is drawn.
+
+    `x` is controls by rows. `beta` has their coefficients in the outcome, and `gamma` in the
+    target.
+    """
 
     def __init__(
         self,
@@ -44,6 +50,11 @@ class _World:
         confounding: float,
         rng: Seed,
     ) -> None:
+        """Draw which pairs are observed, then their target and controls.
+
+        The arguments are those of `make_logit`. Each column is `_RHO` times the one before plus
+        fresh noise, so all have a variance of 1/3 before confounding is added.
+        """
         check_count("n_nodes", n_nodes, 2)
         check_count("n_controls", n_controls, 0)
         check_limit("simulated numbers", int(n_nodes) ** 2 * (int(n_controls) + 4), _SMALLER)
@@ -68,18 +79,27 @@ class _World:
         self.d += self.gamma @ self.x
 
     def normal(self) -> Array:
-        """A standard normal per row."""
-        own = self.rng.standard_normal(len(self.i))
+        """Draw a standard normal for each row: (a_i + a_j + a_ij) / sqrt(3), or a_ij alone.
+
+        The nodes' shocks a_i, which make rows that share a node dependent, need `node_effects`.
+        """
+        row_shock = self.rng.standard_normal(len(self.i))
         if not self.node_effects:
-            return own
-        node = self.rng.standard_normal(self.n_nodes)
-        return (node[self.i] + node[self.j] + own) / np.sqrt(3)
+            return row_shock
+        node_shock = self.rng.standard_normal(self.n_nodes)
+        return (node_shock[self.i] + node_shock[self.j] + row_shock) / np.sqrt(3)
 
     def linpred(self, theta: float) -> Array:
+        """Return each row's linear predictor theta * d + x'beta, with no intercept."""
         return theta * self.d + self.beta @ self.x
 
     def intercept(self, family: Family, theta: float, rate: float | None) -> float:
-        """The intercept at which the expected share of links is `rate`."""
+        """Solve for the intercept at which the expected share of links is `rate`; 0 if that is
+        None.
+
+        The linear predictor, with `theta` on the target, is normal with a known variance. So the
+        expected mean of the `family` is a Gauss-Hermite sum, whatever was drawn.
+        """
         if rate is None:
             return 0.0
         if not 0 < rate < 1:
@@ -92,16 +112,22 @@ class _World:
             lambda a: np.average(family.mean(a + sd * points), weights=weights) - rate, -200, 200
         )
 
-    def frame(self, y: Array, **more: Array) -> pd.DataFrame:
+    def frame(self, y: Array, **instruments: Array) -> pd.DataFrame:
+        """Assemble the data: node_i, node_j, the outcome y, d, any `instruments`, then x1, x2..."""
         names = ["d", *(f"x{c}" for c in range(1, len(self.columns)))]
         frame = pd.DataFrame(self.columns.T, columns=names, copy=False)
-        first = {"node_i": self.i, "node_j": self.j, "y": y, **more}
-        for place, (name, values) in enumerate(first.items()):
-            frame.insert(place + (name in more), name, values)
+        added = {"node_i": self.i, "node_j": self.j, "y": y, **instruments}
+        for place, (name, values) in enumerate(added.items()):
+            frame.insert(place + 1 if name in instruments else place, name, values)
         return frame
 
 
 def _links(world: _World, family: Family, theta: float, link_rate: float | None) -> pd.DataFrame:
+    """Draw binary links for a simulated `world` from a logit or probit, and return its frame.
+
+    A link forms where a uniform draw is below its probability. The uniform is the normal
+    distribution function of a shock that rows with a common node share in part.
+    """
     chance = family.mean(world.intercept(family, theta, link_rate) + world.linpred(theta))
     return world.frame((special.ndtr(world.normal()) <= chance).astype(int))
 
@@ -358,16 +384,20 @@ def make_gravity(
     normal, shape = generator(rng).standard_normal, (n_nodes, n_nodes, n_periods)
     i, j, t = (grid.ravel() for grid in np.indices(shape))
 
-    def of_pairs() -> Array:
+    def pair_shock() -> Array:
+        """Draw a standard normal for each row, the same in a pair's two directions and all years.
+
+        Domestic rows get 0.
+        """
         upper = np.triu(normal((n_nodes, n_nodes)), 1)
         return (upper + upper.T)[i, j]
 
     size, openness = 1.5 * normal((n_nodes, 1)) + 0.2 * normal((2, *shape[1:])), normal(n_nodes)
-    start = n_periods + 1 + 2 * of_pairs() - openness[i] - openness[j]
-    columns = {"rta": 1 * ((t >= start) & (i != j)), "log_dist": 8 - of_pairs()}
+    start = n_periods + 1 + 2 * pair_shock() - openness[i] - openness[j]
+    columns = {"rta": 1 * ((t >= start) & (i != j)), "log_dist": 8 - pair_shock()}
     linpred = size[0, i, t] + size[1, j, t] + 4 * (i == j) + 8 - columns["log_dist"]
     for k in range(1, 1 + n_controls):
-        columns[f"x{k}"] = 1 * ((t >= start + 1.5 * of_pairs()) & (of_pairs() > 0) & (i != j))
+        columns[f"x{k}"] = 1 * ((t >= start + 1.5 * pair_shock()) & (pair_shock() > 0) & (i != j))
         linpred += 0.3 * columns[f"x{k}"] * (k <= 3)
     shocks = normal(shape)
     for period in range(1, n_periods):

@@ -37,7 +37,8 @@ __all__ = [
 _MARKERS = "osD^vP"
 
 
-def _axis(ax: Axes | None, n_rows: float = 12) -> Axes:
+def _axes(ax: Axes | None, n_rows: float = 12) -> Axes:
+    """Return the user's axes, or else a new figure's, tall enough for `n_rows` labelled rows."""
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -47,16 +48,18 @@ def _axis(ax: Axes | None, n_rows: float = 12) -> Axes:
 
 
 def _text(name: Any) -> str:
-    """A name that matplotlib will not read as mathematics."""
+    """Convert a name to a plot's label, escaping the "$" that matplotlib reads as mathematics."""
     return label_text(name).replace("$", r"\$")
 
 
 def _name_rows(ax: Axes, names: Sequence[Any]) -> None:
+    """Label the heights 0, 1, 2, ... of the y axis with `names`, the first at the top."""
     ax.set_yticks(range(len(names)), [_text(name) for name in names])
     ax.set_ylim(len(names) - 0.5, -0.5)
 
 
 def _legend(ax: Axes, handles: list[Any], names: Sequence[Any], title: str | None = None) -> None:
+    """Draw a legend to the right of the axes, with one of the `names` for each of the `handles`."""
     place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
     legend = ax.legend(handles, ["-"] * len(names), title=title, frameon=False, **place)
     # Set afterwards, because matplotlib leaves out a label that starts with an underscore.
@@ -65,7 +68,10 @@ def _legend(ax: Axes, handles: list[Any], names: Sequence[Any], title: str | Non
 
 
 def _names(results: Any) -> tuple[list[str], list[str]]:
-    """All parameters, and those of interest."""
+    """Return the labels of all of a result's parameters, and those of its targets.
+
+    For a statsmodels result, every parameter but the intercept counts as a target.
+    """
     labelled = isinstance(results.params, pd.Series)
     names = list(results.params.index if labelled else results.model.data.param_names)
     fitted = fitted_of(results)
@@ -74,19 +80,25 @@ def _names(results: Any) -> tuple[list[str], list[str]]:
 
 
 def _labels(results: Any) -> dict[Any, Any]:
-    """From each parameter's label, and from its name as text, to its label."""
+    """Map each way to name a result's parameter to its label in ``params``.
+
+    An event time has the label 4, for example, and may be named as 4 or as "4".
+    """
     labels, fitted = _names(results)[0], fitted_of(results)
     names = fitted.estimate.names if fitted else labels
     return dict(zip([*names, *labels], 2 * labels, strict=True))
 
 
 def _check_term(option: str, term: Any, labels: Mapping[Any, Any]) -> None:
+    """Refuse a `term`, given for `option`, that is no key of `labels`, and suggest the nearest."""
     if not (types.is_hashable(term) and term in labels):
         check_choice(option, term, [name for name in labels if isinstance(name, str)])
 
 
-def _one_term(results: Any, term: Any) -> tuple[Any, int]:
-    """A parameter's label and place: by default the first target's."""
+def _find_term(results: Any, term: Any) -> tuple[Any, int]:
+    """Return the label and the position in ``params`` of `term`, or for None of the
+    first target.
+    """
     (names, targets), labels = _names(results), _labels(results)
     if not names:
         raise SpecificationError("This plot needs a coefficient, and the fit has only effects.")
@@ -146,14 +158,13 @@ def coefficients(
     """
     frame = coefficient_frame(results, terms, alpha)
     names, models = frame["term"].unique().tolist(), frame["model"].unique().tolist()
-    ax, handles = _axis(ax, len(names) * (1 + 0.6 * len(models))), []
+    ax, handles = _axes(ax, len(names) * (1 + 0.6 * len(models))), []
     for k, model in enumerate(models):
-        own = frame[frame["model"] == model]
-        height = own["term"].map(names.index) + 0.7 * (k + 0.5) / len(models) - 0.35
-        reach = [own["estimate"] - own["lower"], own["upper"] - own["estimate"]]
-        handles.append(
-            ax.errorbar(own["estimate"], height, xerr=reach, fmt=_MARKERS[k % len(_MARKERS)], ms=5)
-        )
+        rows = frame[frame["model"] == model]
+        height = rows["term"].map(names.index) + 0.7 * (k + 0.5) / len(models) - 0.35
+        reach = [rows["estimate"] - rows["lower"], rows["upper"] - rows["estimate"]]
+        marker = _MARKERS[k % len(_MARKERS)]
+        handles.append(ax.errorbar(rows["estimate"], height, xerr=reach, fmt=marker, ms=5))
     ax.axvline(0, color="0.6", lw=0.8, zorder=0)
     _name_rows(ax, names)
     ax.set_xlabel(f"Estimate and {100 * (1 - alpha):g}% interval")
@@ -184,7 +195,7 @@ def event_study(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) ->
     times, pointwise = events.params.index.to_numpy(), events.conf_int(alpha)
     known = events.bse.notna().to_numpy()
     bands = events.simultaneous_conf_int(alpha)
-    ax, step = _axis(ax), np.diff(times).min(initial=np.abs(times).max() or 1)
+    ax, step = _axes(ax), np.diff(times).min(initial=np.abs(times).max() or 1)
     ax.use_sticky_edges = False
     wide = ax.bar(times[known], bands[1] - bands[0], 0.5 * step, bands[0], color="C0", alpha=0.22)
     narrow = ax.vlines(times, pointwise[0], pointwise[1], color="C0", lw=1.8)
@@ -217,18 +228,17 @@ def splits(results: Any, term: str | None = None, *, ax: Axes | None = None) -> 
     """
     from matplotlib.ticker import MaxNLocator
 
-    frame = _dml_frame(results, "splits")
-    term, place = _one_term(results, term)
+    frame = _diagnostic_frame(results, "splits")
+    term, place = _find_term(results, term)
     estimate, se = (np.asarray(values)[place] for values in (results.params, results.bse))
-    ax = _axis(ax)
+    ax = _axes(ax)
     band = ax.axhspan(estimate - se, estimate + se, color="C1", alpha=0.15, lw=0)
     line = ax.axhline(estimate, color="C1")
-    each = ax.errorbar(
-        frame.index + 1, frame["estimate", term], frame["se", term], fmt="o", ms=4, lw=1
-    )
+    estimates, errors = frame["estimate", term], frame["se", term]
+    points = ax.errorbar(frame.index + 1, estimates, errors, fmt="o", ms=4, lw=1)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Split", ylabel=f"Coefficient of {_text(term)}", xlim=(0.5, len(frame) + 0.5))
-    _legend(ax, [each, (band, line)], ["Each split", "Reported"], "\u00b1 one error")
+    _legend(ax, [points, (band, line)], ["Each split", "Reported"], "\u00b1 one error")
     return ax
 
 
@@ -252,14 +262,14 @@ def influence(
     matplotlib.axes.Axes
     """
     check_count("top", top, 1)
-    term, place = _one_term(results, term)
+    term, place = _find_term(results, term)
     if np.isnan(se := np.asarray(results.bse)[place]):
         raise SpecificationError(
             f"{term!r} has no standard error to measure its changes in. Read node_influence."
         )
     change = -results.node_influence.iloc[:, place] / se
     change = change.iloc[np.argsort(-change.abs().to_numpy(), kind="stable")[:top]]
-    ax = _axis(ax, len(change))
+    ax = _axes(ax, len(change))
     ax.barh(range(len(change)), change, color=["C0" if v > 0 else "C1" for v in change])
     ax.axvline(0, color="0.3", lw=0.8)
     _name_rows(ax, change.index.tolist())
@@ -284,12 +294,12 @@ def selection(results: Any, *, top: int = 15, ax: Axes | None = None) -> Axes:
     matplotlib.axes.Axes
     """
     check_count("top", top, 1)
-    frame = _dml_frame(results, "selected")
+    frame = _diagnostic_frame(results, "selected")
     if frame.columns.empty:
         raise SpecificationError("These learners do not select controls. Only PostLasso does.")
     frame = frame.iloc[np.argsort(-frame.sum(axis=1).to_numpy(), kind="stable")[:top]]
     frame = frame[frame.any(axis=1)]
-    ax, width = _axis(ax, len(frame) * max(1, 0.35 * frame.shape[1])), 0.8 / frame.shape[1]
+    ax, width = _axes(ax, len(frame) * max(1, 0.35 * frame.shape[1])), 0.8 / frame.shape[1]
     bars = [
         ax.barh(np.arange(len(frame)) - 0.4 + width * (k + 0.5), frame[name], width)
         for k, name in enumerate(frame.columns)
@@ -320,16 +330,14 @@ def overlap(results: Any, *, ax: Axes | None = None) -> Axes:
     if (fitted := fitted_of(results)) is None or (record := fitted.estimate.overlap) is None:
         raise SpecificationError("This plot needs the results of dyadic_ate.")
     shares = record.propensities / record.propensities.sum(axis=1, keepdims=True)
-    ax, edges = _axis(ax), np.linspace(0, 1, shares.shape[1] + 1)
-    bars = [
-        ax.stairs(sign * shares[k], edges, fill=True, color=f"C{1 - k}")
-        for k, sign in ((1, 1), (0, -1))
-    ]
+    ax, edges = _axes(ax), np.linspace(0, 1, shares.shape[1] + 1)
+    treated = ax.stairs(shares[1], edges, fill=True, color="C0")
+    untreated = ax.stairs(-shares[0], edges, fill=True, color="C1")
     for edge in (record.clip, 1 - record.clip):
         line = ax.axvline(edge, color="0.3", lw=0.8, ls="--")
     ax.yaxis.set_major_formatter(lambda value, _: f"{100 * abs(value):g}%")
     ax.set(xlabel="Propensity", ylabel="Share of the group's rows", xlim=(-0.02, 1.02))
-    _legend(ax, [*bars, line], ["Treated", "Untreated", "Clipped here"])
+    _legend(ax, [treated, untreated, line], ["Treated", "Untreated", "Clipped here"])
     return ax
 
 
@@ -351,18 +359,16 @@ def sensitivity(found: Any, term: str | None = None, *, ax: Axes | None = None) 
     """
     if not hasattr(found, "robustness_value"):
         raise SpecificationError("This plot needs what a fit's sensitivity() returns.")
-    term, place = _one_term(found, term)
+    term, place = _find_term(found, term)
     estimate = np.asarray(found.params)[place]
     value, side = found.robustness_value[term], "lower" if estimate > 0 else "upper"
     marks = {"Given": (found.cf_d, found.cf_y), "Robustness value": (value, value)}
-    marks |= {
-        name: (row["cf_d"], row["cf_y"])
-        for (name, of), row in found.benchmark.iterrows()
-        if of == term
-    }
+    for (name, target), row in found.benchmark.iterrows():
+        if target == term:
+            marks[name] = row["cf_d"], row["cf_y"]
     grid = np.linspace(0, min(1.3 * np.max(list(marks.values())) + 0.01, 0.98), 30)
     bounds = np.array([[found.bounds(y, d).loc[term, side] for d in grid] for y in grid])
-    ax = _axis(ax, 14)
+    ax = _axes(ax, 14)
     ax.clabel(ax.contour(grid, grid, bounds, 8, colors="0.55", linewidths=0.8), fontsize=8)
     if bounds.min() < 0 < bounds.max():
         ax.clabel(ax.contour(grid, grid, bounds, [0], colors="C3"), fmt="%g")
@@ -370,16 +376,15 @@ def sensitivity(found: Any, term: str | None = None, *, ax: Axes | None = None) 
         ax.plot(*np.minimum(point, grid[-1]), _MARKERS[k % len(_MARKERS)], clip_on=False)[0]
         for k, point in enumerate(marks.values())
     ]
-    ax.set(
-        xlabel="Share of the target's residual variance (cf_d)",
-        ylabel="Share of the outcome's (cf_y)",
-    )
+    ax.set_xlabel("Share of the target's residual variance (cf_d)")
+    ax.set_ylabel("Share of the outcome's (cf_y)")
     ax.set_title(f"The {side} bound for {_text(term)}", loc="left")
     _legend(ax, points, list(marks))
     return ax
 
 
-def _dml_frame(results: Any, name: str) -> pd.DataFrame:
+def _diagnostic_frame(results: Any, name: str) -> pd.DataFrame:
+    """Return the result's frame `name`, such as ``splits``, and refuse a fit that has none."""
     if not hasattr(results, name):
         raise SpecificationError(
             'This plot needs a fit with method="dml". Give the model controls=.'
