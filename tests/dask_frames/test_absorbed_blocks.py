@@ -140,11 +140,15 @@ def test_series_of_the_frame_stand_for_columns():
     data = product_panel()
     fits = [
         build(
-            "poisson", rows, nodes=(rows["i"] + 1, rows["j"] + 1), weights=rows["w"] * 2,
-            exposure=rows["w"] + 1, subset=rows["z"] < 1,
+            "poisson",
+            rows,
+            nodes=(rows["i"] + 1, rows["j"] + 1),
+            weights=rows["w"] * 2,
+            exposure=rows["w"] + 1,
+            subset=rows["z"] < 1,
         ).fit(cov_type="cluster", cov_kwds={"groups": rows["pair"] // 2})
         for rows in (partitioned(data), data)
-    ]  # fmt: skip
+    ]
     assert_same(*fits)
     assert str(fits[0].summary()) == str(fits[1].summary())
 

@@ -14,11 +14,20 @@ STEPS = np.arange(1000)
 @pytest.mark.parametrize(
     "values",
     [
-        STEPS, STEPS - 5, STEPS[::-1], STEPS % 300, STEPS * 2**40, STEPS.astype(np.int32) % 7,
-        STEPS.reshape(-1, 1), np.where(STEPS == 5, 6, STEPS), np.ones((500, 2)), STEPS / 3,
-        np.full(1000, np.nan), np.where(STEPS == 5, 2.0, 1.0),
+        STEPS,
+        STEPS - 5,
+        STEPS[::-1],
+        STEPS % 300,
+        STEPS * 2**40,
+        STEPS.astype(np.int32) % 7,
+        STEPS.reshape(-1, 1),
+        np.where(STEPS == 5, 6, STEPS),
+        np.ones((500, 2)),
+        STEPS / 3,
+        np.full(1000, np.nan),
+        np.where(STEPS == 5, 2.0, 1.0),
     ],
-)  # fmt: skip
+)
 def test_an_array_comes_back_exactly(values):
     np.testing.assert_array_equal(Packed(values).unpack(), values, strict=True)
 

@@ -40,10 +40,20 @@ def random_terms(rng):
         j = i // 4 * 4 + j % 4
     low, high = np.minimum(i, j), np.maximum(i, j)
     menu = [
-        [i], [j], [t], [5 * i + t], [5 * j + t], [20 * i + j], [20 * low + high], [i, j],
-        [5 * i + t, 5 * j + t], [3 * i + k], [15 * j + 3 * t + k], [60 * i + 3 * j + k],
+        [i],
+        [j],
+        [t],
+        [5 * i + t],
+        [5 * j + t],
+        [20 * i + j],
+        [20 * low + high],
+        [i, j],
+        [5 * i + t, 5 * j + t],
+        [3 * i + k],
+        [15 * j + 3 * t + k],
+        [60 * i + 3 * j + k],
         [rng.integers(0, n_rows // 2, n_rows)],
-    ]  # fmt: skip
+    ]
     chosen = (menu[m] for m in rng.choice(len(menu), rng.integers(1, 6), replace=False))
     return Effects.of([(np.column_stack(own), int(np.max(own)) + 1) for own in chosen]), Network(
         i, j, 16

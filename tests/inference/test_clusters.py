@@ -132,8 +132,17 @@ def test_every_form_of_groups_finds_its_rows():
     one = smf.ols("y ~ d", kept).fit(**clustered(kept["a"])).bse
     two = smf.ols("y ~ d", kept).fit(**clustered(kept[["a", "b"]].to_numpy())).bse
     text = "g" + data["a"].astype(str)
-    for groups in ("a", ["a"], data["a"].sort_index(), kept["a"], kept["a"].to_numpy(), text,
-                   text.tolist(), data["a"].tolist(), data["a"].astype("category")):  # fmt: skip
+    for groups in (
+        "a",
+        ["a"],
+        data["a"].sort_index(),
+        kept["a"],
+        kept["a"].to_numpy(),
+        text,
+        text.tolist(),
+        data["a"].tolist(),
+        data["a"].astype("category"),
+    ):
         assert_allclose(built.fit(**clustered(groups)).bse, one)
     for groups in (("a", "b"), data[["a", "b"]], data[["a", "b"]].to_numpy(), ["a", kept["b"]]):
         assert_allclose(built.fit(**clustered(groups)).bse, two)

@@ -80,10 +80,18 @@ def three_nodes(rng):
 SHAPES = {
     shape.__name__.replace("_", " "): shape
     for shape in (
-        complete, hubs, sparse, bipartite, components, blocs, entry_and_exit, rare_events, flows,
+        complete,
+        hubs,
+        sparse,
+        bipartite,
+        components,
+        blocs,
+        entry_and_exit,
+        rare_events,
+        flows,
         three_nodes,
     )
-}  # fmt: skip
+}
 
 
 @cache

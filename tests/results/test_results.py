@@ -72,12 +72,19 @@ def test_the_summary_says_how_the_estimate_was_made():
     text = " ".join(str(fit.summary()).split())
     estimates = fit.splits["estimate", "d"]
     for expected in (
-        "Method: dyadic DML", "Covariance Type: dyadic", "Nodes: 40", "Pairs: 780",
-        "Dropped rows: 3", "Folds: 4", "Repetitions: 3", "Seed: 7", "Candidate controls: 3",
+        "Method: dyadic DML",
+        "Covariance Type: dyadic",
+        "Nodes: 40",
+        "Pairs: 780",
+        "Dropped rows: 3",
+        "Folds: 4",
+        "Repetitions: 3",
+        "Seed: 7",
+        "Candidate controls: 3",
         "Unpenalised controls: 1",
         "d {:.4f} {:.4f} {:.4f} {:.4f}".format(*estimates.agg(["min", "median", "max", "std"])),
         f"y {fit.selected['y'].sum():.1f} {fit.nuisance_loss.loc['y', 'loss']:.4f}",
-    ):  # fmt: skip
+    ):
         assert expected in text
     assert "Log-Likelihood" not in str(fit.summary2())
     assert max(map(len, str(fit.summary()).splitlines())) <= 80
