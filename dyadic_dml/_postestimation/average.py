@@ -34,10 +34,10 @@ from .._scores.augmented import AverageEffects
 from ..exceptions import CovarianceWarning, EstimationError, SpecificationError, SplitWarning
 from .derived import derive
 from .plug_in import Move, fitted_linpred, plug_in_effects
-from .variables.identified import Counterfactuals
+from .variables.identified import IdentifiedChanges
 
 #: How a method estimates average effects, from the model, the fit, its learner and the changes.
-AfterFit = Callable[[Specification, Estimate, Any, Counterfactuals], Estimate]
+AfterFit = Callable[[Specification, Estimate, Any, IdentifiedChanges], Estimate]
 
 
 def average_effects(
@@ -55,7 +55,7 @@ def average_effects(
         )
     if logs and spec.family.linear:
         raise SpecificationError("A linear mean may be negative. For elasticities, fit it in logs.")
-    found = Counterfactuals(spec.with_rows(), estimate, variables, logs)
+    found = IdentifiedChanges(spec.with_rows(), estimate, variables, logs)
     if groups is not None:
         found.changes = _by_group(found.changes, groups, spec, estimate)
     effects = after(spec, estimate, learner, found)
@@ -106,12 +106,12 @@ def _plugged_in(
 
 
 def after_mle(
-    spec: Specification, estimate: Estimate, learner: Any, found: Counterfactuals
+    spec: Specification, estimate: Estimate, learner: Any, found: IdentifiedChanges
 ) -> Estimate:
     return _plugged_in(spec, estimate, found.cols, found.changes, estimate)
 
 
-def _check_estimated(design: Design, estimate: Estimate, found: Counterfactuals) -> None:
+def _check_estimated(design: Design, estimate: Estimate, found: IdentifiedChanges) -> None:
     if lost := [design.names[col] for col in found.cols if design.names[col] in estimate.omitted]:
         raise EstimationError(
             f"The effects need {listing(lost)}, which the fit left out (see `omitted`). Remove "
@@ -119,7 +119,7 @@ def _check_estimated(design: Design, estimate: Estimate, found: Counterfactuals)
         )
 
 
-def _with_targets(spec: Specification, found: Counterfactuals) -> Specification:
+def _with_targets(spec: Specification, found: IdentifiedChanges) -> Specification:
     """A control that moves with a variable needs a valid coefficient, so it becomes a target."""
     design = spec.data.design
     more = np.intersect1d(found.cols, np.append(design.always, design.controls))
@@ -151,7 +151,7 @@ def _warn_if_confounded(fit: CrossFit, targets: Sequence[str]) -> None:
 
 
 def after_dml(
-    spec: Specification, estimate: Estimate, learner: Any, found: Counterfactuals
+    spec: Specification, estimate: Estimate, learner: Any, found: IdentifiedChanges
 ) -> Estimate:
     """Cross-fit the effects' own orthogonal moments, on the fit's splits."""
     spec = _with_targets(spec, found)
@@ -177,7 +177,7 @@ def after_dml(
 
 
 def after_selection(
-    spec: Specification, estimate: Estimate, learner: Any, found: Counterfactuals
+    spec: Specification, estimate: Estimate, learner: Any, found: IdentifiedChanges
 ) -> Estimate:
     """Refit with the controls that the effects' Riesz representers select too.
 

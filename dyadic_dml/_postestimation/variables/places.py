@@ -18,199 +18,259 @@ from .shapes import Form, Shapes, multiple, same
 
 @dataclass(frozen=True, eq=False)
 class Variable:
-    """A column of the data, or an expression in some columns that moves while they stay."""
+    """What an average effect changes: a column of the data, or an expression in some `columns`.
+
+    An expression, such as ``abs(age_i - age_j)``, is changed while its columns stay as they are.
+    """
 
     name: str
     columns: frozenset[str]
-    #: For an expression: where it was found, and its values if they are numbers or flags.
+    #: The expression, or None for a column; and its values, if they are numbers or flags.
     origin: Expression | None = None
     values: Array | None = None
-    #: Where it stands, and in what form.
+    #: Each expression of the formula that moves with it, and as what function of it.
     places: Mapping[Expression, Form] = field(default_factory=dict)
     is_gap: bool = False
 
 
 class Variables:
-    """Those of the targets' `factors`. `others` are the factors that may share one with them."""
+    """Lists the variables in the targets' `factors`, and finds where else they stand.
+
+    `others` are the model's factors that read a column which the targets read.
+    """
 
     def __init__(self, replay: Replay, factors: list[Factor], others: list[Factor]) -> None:
         self._replay, self._shapes, self._factors = replay, Shapes(replay), factors
-        self._blueprint, self._everywhere = replay.blueprint, list(dict.fromkeys(factors + others))
+        self._blueprint, self._all_factors = replay.blueprint, list(dict.fromkeys(factors + others))
 
     def named(self, name: str) -> Variable:
-        """One of the `usual`, any column that the targets read, or a factor as a whole."""
-        known = {v.name: v for v in self.usual}
+        """Look up a user's variable: a default one, a column of the targets, or a whole factor."""
+        defaults = {v.name: v for v in self.defaults}
         columns = [c for f in self._factors for c in self._blueprint.reads[f]]
-        whole = {f.name: f for f in self._factors}
-        check_choice("variables", name, list(dict.fromkeys([*known, *columns, *whole])))
-        if name in known:
-            return known[name]
+        factors = {f.name: f for f in self._factors}
+        check_choice("variables", name, list(dict.fromkeys([*defaults, *columns, *factors])))
+        if name in defaults:
+            return defaults[name]
         if name in columns:
             return Variable(name, frozenset([name]))
-        return self._placed(self._own(self._replay.subject(whole[name])))
+        return self._with_places(self._as_variable(self._replay.subject(factors[name])))
 
     @cached_property
-    def usual(self) -> list[Variable]:
-        """Each step and each gap once, and the columns that stand outside them."""
-        found = [v for factor in self._factors for v in self._in_factor(factor)]
-        out: dict[str, Variable] = {}
-        simplest = sorted(found, key=self._complexity)
-        for one in found:
-            first = next((other for other in simplest if self._stands_for(other, one)), one)
-            out.setdefault(first.name, first)
-        return list(out.values())
+    def defaults(self) -> list[Variable]:
+        """List the variables that get an average effect if the user names none.
 
-    def _stands_for(self, one: Variable, other: Variable) -> bool:
-        """Whether `other` is `one` in another spelling, or a function of it with many values."""
-        if one.origin is None or other.origin is None or one.columns != other.columns:
+        They are the targets' steps and gaps, each once under its simplest spelling, and the columns
+        that stand outside those.
+        """
+        spellings = [v for factor in self._factors for v in self._in_factor(factor)]
+        by_name: dict[str, Variable] = {}
+        simplest = sorted(spellings, key=self._complexity)
+        for variable in spellings:
+            chosen = next((v for v in simplest if self._stands_for(v, variable)), variable)
+            by_name.setdefault(chosen.name, chosen)
+        return list(by_name.values())
+
+    def _stands_for(self, variable: Variable, other: Variable) -> bool:
+        """Say whether `other` needs no average effect of its own, because it moves with `variable`.
+
+        That is so if both are expressions in the same columns, and `other` is either one of the
+        places of `variable`, or a function of those places alone that has over two values.
+        """
+        if variable.origin is None or other.origin is None or variable.columns != other.columns:
             return False
-        if other.origin in one.places:
+        if other.origin in variable.places:
             return True
-        many = other.values is not None and len(np.unique(other.values)) > 2
-        return many and not other.origin.columns_outside(list(one.places))
+        has_many_values = other.values is not None and len(np.unique(other.values)) > 2
+        return has_many_values and not other.origin.columns_outside(list(variable.places))
 
-    def _complexity(self, one: Variable) -> tuple[bool, int]:
-        """Of several spellings, a short one that is a whole factor names the row."""
-        if one.origin is None:
+    def _complexity(self, variable: Variable) -> tuple[bool, int]:
+        """Give a key that sorts spellings of one variable, so that the first can name its effect.
+
+        Columns come first, then whole factors, then parts of factors; within each, shorter code.
+        """
+        if variable.origin is None:
             return False, 0
-        return one.name != one.origin.factor.name, len(list(one.origin.walk()))
+        return variable.name != variable.origin.factor.name, len(list(variable.origin.walk()))
 
     def _in_factor(self, factor: Factor) -> list[Variable]:
+        """List one factor's variables: the columns outside its steps and gaps, and then those.
+
+        The factor as a whole is the variable if it reads no column, computes categories, or only
+        gives a gap other units.
+        """
         subject, reads = self._replay.subject(factor), self._blueprint.reads[factor]
         if not reads or (subject.parts and factor in self._blueprint.levels):
-            return [self._placed(self._own(subject))]
-        inner = list(self._inner(subject))
-        free = subject.columns_outside([v.origin for v in inner if v.origin])
-        # In ``x * (x > 0)`` the comparison only shapes the curve in x.
-        inner = [self._placed(v) for v in inner if v.is_gap or not v.columns <= free]
-        if len(inner) == 1 and self._only_in_other_units(inner[0], subject):
-            return [self._placed(self._own(subject))]
-        loose = free | (set(reads) - subject.columns)
-        return [*(Variable(c, frozenset([c])) for c in reads if c in loose), *inner]
+            return [self._with_places(self._as_variable(subject))]
+        inner = list(self._steps_and_gaps(subject))
+        outside = subject.columns_outside([v.origin for v in inner if v.origin])
+        # In ``x * (x > 0)`` the comparison only shapes the curve in x, and is no variable.
+        inner = [self._with_places(v) for v in inner if v.is_gap or not v.columns <= outside]
+        if len(inner) == 1 and self._only_rescales(subject, inner[0]):
+            return [self._with_places(self._as_variable(subject))]
+        columns = outside | (set(reads) - subject.columns)
+        return [*(Variable(c, frozenset([c])) for c in reads if c in columns), *inner]
 
-    def _inner(self, expression: Expression) -> Iterator[Variable]:
-        """The outermost steps, and the innermost gaps."""
+    def _steps_and_gaps(self, expression: Expression) -> Iterator[Variable]:
+        """Yield the outermost steps and the innermost gaps in `expression`, as variables.
+
+        The square in ``(a - b) ** 2`` is no gap if the formula has ``a - b`` with its sign too.
+        """
         if not expression.parts:
             return
-        if self._is_own_step(expression):
-            yield self._own(expression)
+        if self._is_step_variable(expression):
+            yield self._as_variable(expression)
             return
-        inner = [v for part in expression.parts for v in self._inner(part)]
+        inner = [v for part in expression.parts for v in self._steps_and_gaps(part)]
         if any(v.is_gap for v in inner) or not (gap := self._shapes.gap(expression)):
             yield from inner
-        elif gap[0] == expression.text or not self._is_signed(expression.columns, gap[1]):
-            name = self._own(expression).name if gap[0] == expression.text else gap[0]
+        elif gap[0] == expression.text or not self._has_signed_form(expression.columns, gap[1]):
+            name = self._as_variable(expression).name if gap[0] == expression.text else gap[0]
             yield Variable(name, expression.columns, expression, gap[1], is_gap=True)
 
-    def _is_signed(self, columns: frozenset[str], gap: Array) -> bool:
-        """Whether the difference also stands with its sign, as in a quadratic in ``a - b``."""
+    def _has_signed_form(self, columns: frozenset[str], gap: Array) -> bool:
+        """Say whether the difference behind a gap also stands in the model with its sign.
 
-        def holds(one: Expression) -> bool:
-            if not one.parts or self._shapes.gap(one):
+        `gap` has the values of ``abs(a - b)``, and `columns` names a and b. The answer is yes for a
+        quadratic in ``a - b``, whose square must then move with a and b and not as a variable.
+        """
+
+        def holds_difference(expression: Expression) -> bool:
+            """Say whether the signed difference is in `expression`, outside every gap."""
+            if not expression.parts or self._shapes.gap(expression):
                 return False
-            values = self._shapes.numbers(one) if one.columns == columns else None
-            found = values is not None and multiple(np.abs(values), gap) is not None
-            return found or any(map(holds, one.parts))
+            values = self._shapes.numbers(expression) if expression.columns == columns else None
+            is_difference = values is not None and multiple(np.abs(values), gap) is not None
+            return is_difference or any(map(holds_difference, expression.parts))
 
-        return any(holds(self._replay.subject(factor)) for factor in self._everywhere)
+        return any(holds_difference(self._replay.subject(f)) for f in self._all_factors)
 
-    def _own(self, expression: Expression) -> Variable:
-        whole = expression is self._replay.subject(expression.factor)
-        name = expression.factor.name if whole else expression.text
+    def _as_variable(self, expression: Expression) -> Variable:
+        """Make a variable of an expression, named as its factor if it is all of that factor."""
+        is_whole = expression is self._replay.subject(expression.factor)
+        name = expression.factor.name if is_whole else expression.text
         return Variable(name, expression.columns, expression, self._shapes.numbers(expression))
 
-    def _is_own_step(self, expression: Expression) -> bool:
-        """A step, unless it only gives numbers to the levels of dummies and categories."""
+    def _is_step_variable(self, expression: Expression) -> bool:
+        """Say whether an expression is a step that gets an average effect of its own.
+
+        It must compare columns, or cut a scale as ``x > 0`` does. Code that only gives numbers to
+        the levels of a category, as ``1 * (region == "west")`` does, leaves that the variable.
+        """
         if self._shapes.numbers(expression) is None or not self._shapes.is_step(expression):
             return False
-        inner = expression.walk()
-        return any(self._shapes.compares_columns(one) or self._cuts_a_scale(one) for one in inner)
+        inside = expression.walk()
+        return any(self._shapes.compares_columns(e) or self._reads_a_scale(e) for e in inside)
 
-    def _cuts_a_scale(self, expression: Expression) -> bool:
+    def _reads_a_scale(self, expression: Expression) -> bool:
+        """Say whether an expression reads a column whose values are ordered and not mere labels.
+
+        For a comparison, that means ordered categories. For other code, a bare column included, it
+        means numbers or dates that are no dummy, and that the model does not code as categories.
+        """
         columns = [self._replay.frame[name] for name in expression.columns]
         if isinstance(expression.node, ast.Compare):
             return any(getattr(column.dtype, "ordered", False) for column in columns)
         numeric = (column for column in columns if column.dtype.kind in "ifmM")
         scales = (column for column in numeric if not column.dropna().isin((0, 1)).all())
-        return any(self._coded(str(column.name)) is None for column in scales)
+        return any(self._categorical_factor(str(column.name)) is None for column in scales)
 
-    def _only_in_other_units(self, gap: Variable, subject: Expression) -> bool:
-        """Such as ``I(abs(a - b) / 10)``, where no other factor has the gap."""
+    def _only_rescales(self, subject: Expression, gap: Variable) -> bool:
+        """Say whether a factor's code, `subject`, only changes the units of the variable `gap`.
+
+        An example is ``I(abs(a - b) / 10)``, if no other factor has that gap. The average effect
+        is then reported in the factor's units.
+        """
         alone = all(place.factor == subject.factor for place in gap.places)
         if not (gap.is_gap and alone and gap.origin and gap.columns == subject.columns):
             return False
         node = subject.node
         while isinstance(node, ast.BinOp) and not isinstance(node.op, ast.Pow):
             node = node.left
-        once = sum(one.text == gap.name for one in subject.walk()) == 1
-        return once and node is gap.origin.node
+        stands_once = sum(inner.text == gap.name for inner in subject.walk()) == 1
+        return stands_once and node is gap.origin.node
 
-    def _placed(self, variable: Variable) -> Variable:
-        """With its places, which are the expressions that have its columns and its values."""
+    def _with_places(self, variable: Variable) -> Variable:
+        """Fill in a variable's `places`: every expression in the model that must move with it.
+
+        They are found by their values, so other spellings count. A step is left alone in a factor
+        that also reads all its columns outside it, as ``x * (x > 0)`` does.
+        """
         assert variable.origin is not None
         places = {variable.origin: self._form(variable, variable.origin) or Form()}
-        for factor in self._everywhere if variable.values is not None else []:
+        for factor in self._all_factors if variable.values is not None else []:
             subject = self._replay.subject(factor)
-            forms = {one: form for one in subject.walk() if (form := self._form(variable, one))}
+            forms = {e: form for e in subject.walk() if (form := self._form(variable, e))}
             if variable.is_gap or not variable.columns <= subject.columns_outside(list(forms)):
                 places |= forms
         return replace(variable, places=places)
 
     def _form(self, variable: Variable, expression: Expression) -> Form | None:
+        """Return `expression` as a function of `variable`, judged by their values; or None.
+
+        Both must read the same columns. A gap can stand as a multiple of itself or of its square.
+        Any other variable stands as itself or, if it has two values, as a step with any two.
+        """
         if not expression.parts or expression.columns != variable.columns:
             return None
         if variable.values is None or (values := self._shapes.numbers(expression)) is None:
             return None
         if variable.is_gap:
-            signed = self._shapes.gap(expression) is None
-            return None if signed else multiple(values, variable.values)
+            return multiple(values, variable.values) if self._shapes.gap(expression) else None
         if same(values, variable.values):
             return Form()
-        flags = np.unique(variable.values)
-        if len(flags) != 2 or not self._shapes.is_step(expression):
+        levels = np.unique(variable.values)
+        if len(levels) != 2 or not self._shapes.is_step(expression):
             return None
-        low, high = (values[np.argmax(variable.values == flag)] for flag in flags)
-        scale = (high - low) / (flags[1] - flags[0])
-        form = Form(scale, 1, low - scale * flags[0])
+        at_low, at_high = (values[np.argmax(variable.values == level)] for level in levels)
+        scale = (at_high - at_low) / (levels[1] - levels[0])
+        form = Form(scale, 1, at_low - scale * levels[0])
         return form if scale and same(form(variable.values), values) else None
 
-    def _coded(self, name: str) -> Factor | None:
-        """The factor that makes categories of it."""
-        coded = (f for f in self._everywhere if f in self._blueprint.levels)
-        return next((f for f in coded if name in (f.name, f.subject)), None)
+    def _categorical_factor(self, name: str) -> Factor | None:
+        """Find the factor that codes the variable `name` as categories, such as ``C(name)``."""
+        categorical = (f for f in self._all_factors if f in self._blueprint.levels)
+        return next((f for f in categorical if name in (f.name, f.subject)), None)
 
     def levels(self, variable: Variable, values: pd.Series) -> list[Any] | None:
-        """A discrete variable's values, the reference first."""
-        if (factor := self._coded(variable.name)) is not None:
-            levels, first = self._blueprint.levels[factor], self._reference(factor)
-            return [levels[first], *levels[:first], *levels[first + 1 :]]
+        """List a discrete variable's levels, the reference first. Return None if it is continuous.
+
+        It is continuous if its observed `values` are more than two numbers, and no factor codes it
+        as categories. A factor's reference is the one level that is zero in all its contrasts, if
+        there is such a level, and otherwise its first.
+        """
+        if (factor := self._categorical_factor(variable.name)) is not None:
+            parts = (part for recipe in self._blueprint.recipes for part in recipe.parts)
+            contrasts = [pick for f, pick in parts if f == factor and isinstance(pick, np.ndarray)]
+            all_zero = np.flatnonzero(~np.any(contrasts, axis=0) if contrasts else [])
+            levels, k = self._blueprint.levels[factor], all_zero[0] if len(all_zero) == 1 else 0
+            return [levels[k], *levels[:k], *levels[k + 1 :]]
         present = values.dropna().drop_duplicates()
         if values.dtype.kind in "iuf" and len(present) > 2:
             return None
         ordered = getattr(values.dtype, "ordered", False)
         return present.sort_values().tolist() if ordered else sorted(present.tolist())
 
-    def _reference(self, factor: Factor) -> int:
-        parts = (part for recipe in self._blueprint.recipes for part in recipe.parts)
-        picks = [p for f, p in parts if f == factor and isinstance(p, np.ndarray)]
-        zero = np.flatnonzero(~np.any(picks, axis=0) if picks else [])
-        return int(zero[0]) if len(zero) == 1 else 0
-
     def labels(self, variable: Variable, levels: list[Any]) -> list[str]:
-        """The rows' names. A dummy or a number with two values has its bare name."""
-        name, factor = variable.name, self._coded(variable.name)
-        flag = levels == [0, 1] and not any(f.name == f"C({name})" for f in self._everywhere)
-        number = factor is None and (
+        """Name the effect of each of `levels` after the reference, as in ``region[T.west]``.
+
+        A dummy, or a number with two values, has its bare name.
+        """
+        name, factor = variable.name, self._categorical_factor(variable.name)
+        is_dummy = levels == [0, 1] and not any(f.name == f"C({name})" for f in self._all_factors)
+        is_number = factor is None and (
             variable.origin is not None or self._replay.frame[name].dtype.kind in "if"
         )
-        return [name] if flag or number else [f"{name}[T.{level}]" for level in levels[1:]]
+        return [name] if is_dummy or is_number else [f"{name}[T.{level}]" for level in levels[1:]]
 
     def held_by(self, variable: Variable) -> str | None:
-        """The discrete column that a step is a function of, if another term has that column."""
+        """Name the discrete column that keeps an expression from changing alone, if there is one.
+
+        ``I(size > 2)`` cannot change while ``size`` stays, if ``C(size)`` is in the model too.
+        """
         if variable.origin is None or len(variable.columns) != 1:
             return None
         (name,), places = variable.columns, list(variable.places)
-        subjects = (self._replay.subject(f) for f in self._everywhere)
+        subjects = (self._replay.subject(f) for f in self._all_factors)
         if not any(not s.parts and s not in places and name in s.columns for s in subjects):
             return None
         column = Variable(name, variable.columns)

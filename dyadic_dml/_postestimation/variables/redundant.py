@@ -12,33 +12,41 @@ from ..._linalg import Array, outer_sum, solve_psd
 from ..._regression.absorbed.demeaned import demeaner_of
 from ..._regression.absorbed.maximum import identified
 
-#: What is left of a change that keeps a relation.
-_TOL = 1e-6
+#: A change keeps a linear relation among columns if it misses it by less than this share of the
+#: relation's terms. That leaves room for the error of numerical derivatives.
+_RELATION_TOL = 1e-6
 
 
 class Redundant:
-    """`lost` are those of `cols` that the fit left out or, after selection, would have to."""
+    """Finds which of the design's columns `cols` have no coefficient, and lists them in `lost`.
+
+    After an unpenalised fit, they are the ones that the fit left out. After selection, they are the
+    controls among `cols` that the constant, the targets, the `always` controls, the earlier `cols`
+    and any absorbed effects span.
+    """
 
     def __init__(self, design: Design, estimate: Estimate, cols: Array) -> None:
         self._design = design
         if (fitted := estimate.regression.columns) is not None:
             self.lost, self._kept = np.setdiff1d(cols, fitted), fitted
             return
-        more = np.setdiff1d(cols, design.targets)
-        others = np.concatenate(
-            [design.constant, np.setdiff1d(design.always, more), design.targets]
-        )
-        self.lost = more
-        if len(more) and design.effects is None:
-            self.lost = spanned(design, more, others)
-        elif len(more):
-            self.lost = np.setdiff1d(more, identified(design, np.append(others, more)))
-        self._kept = np.append(others, np.setdiff1d(more, self.lost))
+        controls = np.setdiff1d(cols, design.targets)
+        other_always = np.setdiff1d(design.always, controls)
+        certain = np.concatenate([design.constant, other_always, design.targets])
+        self.lost = controls
+        if len(controls) and design.effects is None:
+            self.lost = spanned(design, controls, certain)
+        elif len(controls):
+            self.lost = np.setdiff1d(controls, identified(design, np.append(certain, controls)))
+        self._kept = np.append(certain, np.setdiff1d(controls, self.lost))
 
     @cached_property
     def _relations(self) -> Array:
-        """All columns by `lost`: each as a combination of those kept."""
-        cols, size = np.append(self._kept, self.lost), len(self._kept)
+        """Regress each lost column on the columns that were kept, after any absorbed effects.
+
+        The result has a row for each of the design's columns, and a column for each lost one.
+        """
+        cols, n_kept = np.append(self._kept, self.lost), len(self._kept)
         rows = Rows(self._design)
         if self._design.effects is None:
             gram = rows.matrix.sub_gram(rows.weights, cols)
@@ -46,23 +54,31 @@ class Redundant:
             demeaner, x = demeaner_of(self._design), rows.raw(cols).T
             noise = self._design.precision_of(cols) * demeaner.lengths(x)
             gram = outer_sum(demeaner.demean(x, noise)[0], rows.weights)
-        out = np.zeros((len(self._design.names), len(self.lost)))
-        out[self._kept] = solve_psd(gram[:size, :size], gram[:size, size:])
-        return out
+        coef = np.zeros((len(self._design.names), len(self.lost)))
+        coef[self._kept] = solve_psd(gram[:n_kept, :n_kept], gram[:n_kept, n_kept:])
+        return coef
 
     def needed(self, cols: Array, change: Change) -> list[int]:
-        """The lost columns that a change in `cols` takes out of their relation to the others."""
+        """List the lost columns whose coefficients the effect of `change`, on `cols`, depends on.
+
+        A lost column equals a combination of the kept ones. If the change moves it as it moves that
+        combination, the kept coefficients give the effect. Otherwise the effect is not identified.
+        """
         moves = [change.end] if change.start is None else [change.end, change.start]
         return [
             int(col)
             for k, col in enumerate(self.lost)
-            if col in cols and any(self._breaks(k, cols, move) for move in moves)
+            if col in cols and any(self._breaks_relation(k, cols, move) for move in moves)
         ]
 
-    def _breaks(self, k: int, cols: Array, move: Array) -> bool:
-        own = move[:, cols == self.lost[k]][:, 0]
-        if not own.any():
+    def _breaks_relation(self, k: int, cols: Array, move: Array) -> bool:
+        """Say whether lost column `k` moves otherwise than the sum of kept columns that it equals.
+
+        `move`, rows by `cols`, holds the change in each of the design's columns `cols`.
+        """
+        lost_move = move[:, cols == self.lost[k]][:, 0]
+        if not lost_move.any():
             return False
         coef = self._relations[cols, k]
-        size = np.abs(own) + np.abs(move) @ np.abs(coef)
-        return bool(np.abs(own - move @ coef).max() > _TOL * size.max())
+        size = np.abs(lost_move) + np.abs(move) @ np.abs(coef)
+        return bool(np.abs(lost_move - move @ coef).max() > _RELATION_TOL * size.max())

@@ -6,6 +6,7 @@ import ast
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -19,13 +20,18 @@ from ..._lazy_pickle import LazyPickle
 from ..._linalg import Array
 from ...exceptions import DyadicError
 
-_OWN_SCOPE = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
+#: Code inside these has local names and may run many times, so it has no one value for each row.
+_LOCAL_SCOPES = (ast.Lambda, ast.ListComp, ast.SetComp, ast.DictComp, ast.GeneratorExp)
 _TAP = "_dyadic_tap"
 
 
 @dataclass(frozen=True, eq=False)
 class Expression:
-    """A part of a factor's code that reads the data. One with no `parts` is a bare column."""
+    """A piece of a factor's code that reads the data's `columns`.
+
+    `parts` are the pieces directly inside it: ``abs(a - b)`` has the part ``a - b``, whose parts
+    are ``a`` and ``b``. An expression with no parts is a bare column.
+    """
 
     factor: Factor
     node: ast.expr
@@ -37,128 +43,147 @@ class Expression:
         return ast.unparse(self.node)
 
     def walk(self) -> Iterator[Expression]:
-        """It and all that it holds, the innermost first."""
+        """Yield every expression inside this one, the innermost first, and then this one."""
         for part in self.parts:
             yield from part.walk()
         yield self
 
     def columns_outside(self, covered: list[Expression]) -> frozenset[str]:
-        """The columns that it reads other than through these expressions."""
+        """Return the columns that this expression reads outside the expressions `covered`.
+
+        In ``z * (x > 0)``, with the comparison covered, that is z alone.
+        """
         if self in covered:
             return frozenset()
-        inner = (part.columns_outside(covered) for part in self.parts)
-        return frozenset().union(*inner) if self.parts else self.columns
+        by_part = (part.columns_outside(covered) for part in self.parts)
+        return frozenset().union(*by_part) if self.parts else self.columns
 
 
 def _expressions(factor: Factor, node: ast.AST, reads: list[str]) -> list[Expression]:
-    """The outermost ones at or under `node`."""
+    """Find the outermost expressions at or under `node` of a factor's syntax tree that read data.
+
+    `reads` names the data's columns that the factor uses. Each expression comes with its parts.
+    ``Q("name")`` counts as a bare column, and a lambda or a comprehension gives only its columns.
+    """
     if isinstance(node, ast.Name):
         return [Expression(factor, node, frozenset([node.id]))] if node.id in reads else []
     if isinstance(node, ast.Call) and called(node) == "Q":
         name = str(getattr(node.args[0], "value", ""))
         return [Expression(factor, node, frozenset([name] if name in reads else reads))]
+    # The name of a function that is called is no column, even if a column has that name.
     children = list(ast.iter_child_nodes(node))[1 if called(node) else 0 :]
-    parts = [found for child in children for found in _expressions(factor, child, reads)]
-    if isinstance(node, _OWN_SCOPE):
+    parts = [part for child in children for part in _expressions(factor, child, reads)]
+    if isinstance(node, _LOCAL_SCOPES):
         return [leaf for part in parts for leaf in part.walk() if not leaf.parts]
     if not parts or not isinstance(node, ast.expr) or isinstance(node, ast.Starred | ast.Slice):
         return parts
     return [Expression(factor, node, frozenset().union(*(p.columns for p in parts)), tuple(parts))]
 
 
-def _subject(factor: Factor, reads: list[str]) -> Expression:
-    """The factor's code, less the ``C()`` or ``I()`` around it."""
-    node: ast.expr = ast.Name(factor.name)
-    if not factor.literal:
-        node = ast.parse(factor.code, mode="eval").body
-    while called(node) in ("C", "I") and isinstance(node, ast.Call) and node.args:
-        node = node.args[0]
-    return next(iter(_expressions(factor, node, reads)), Expression(factor, node, frozenset(reads)))
-
-
-def _basis(node: ast.AST) -> tuple[Any, ...]:
-    where = ("lineno", "col_offset", "end_lineno", "end_col_offset")
-    return type(node), *(getattr(node, name, None) for name in where)
+def _location(node: ast.AST) -> tuple[Any, ...]:
+    """Identify a syntax node by its type and its span in the source, which survive a new parse."""
+    span = ("lineno", "col_offset", "end_lineno", "end_col_offset")
+    return type(node), *(getattr(node, name, None) for name in span)
 
 
 class _Tapped(ast.NodeTransformer):
-    """Turns the k-th of some expressions into ``_dyadic_tap(k, expression)``."""
+    """Rewrites code so that the k-th of some expressions becomes ``_dyadic_tap(k, expression)``.
+
+    The function of that name can then record the expression's value, or return another for it.
+    """
 
     def __init__(self, expressions: list[Expression]) -> None:
-        self._places = {_basis(one.node): k for k, one in enumerate(expressions)}
+        self._numbers = {_location(tapped.node): k for k, tapped in enumerate(expressions)}
 
     def visit(self, node: ast.AST) -> Any:
-        place, inner = self._places.get(_basis(node)), self.generic_visit(node)
-        if place is None or not isinstance(inner, ast.expr):
-            return inner
-        return ast.Call(ast.Name(_TAP, ast.Load()), [ast.Constant(place), inner], [])
-
-
-def _like(original: Any, values: Array) -> Any:
-    """`values` in the container and, if they fit it, the type of what they stand in for."""
-    if pd.api.types.is_bool_dtype(original):
-        values = values > 0.5
-    elif pd.api.types.is_integer_dtype(original) and np.array_equal(values, values.round()):
-        values = values.astype(int)
-    return pd.Series(values, original.index) if isinstance(original, pd.Series) else values
+        """Rewrite the node's children, and wrap the node in a call of the tap if it is wanted."""
+        number, rewritten = self._numbers.get(_location(node)), self.generic_visit(node)
+        if number is None or not isinstance(rewritten, ast.expr):
+            return rewritten
+        return ast.Call(ast.Name(_TAP, ast.Load()), [ast.Constant(number), rewritten], [])
 
 
 class Replay:
-    """The formula, and the data that it read."""
+    """Evaluates the factors of a fitted formula again. `frame` has the columns that they read.
+
+    ``subject(factor)`` is the factor's code as an `Expression`, and ``observed(factor)`` its
+    `Values` on the fitted rows. Both are cached, so expressions can be compared by identity.
+    """
 
     def __init__(self, blueprint: Blueprint, variables: Mapping[str, Any]) -> None:
         self.blueprint, self.frame = blueprint, pd.DataFrame(variables)
-        self._subjects: dict[Factor, Expression] = {}
-        self._observed: dict[Factor, Values] = {}
+        self.subject = cache(self._parse)
+        self.observed = cache(lambda factor: self.evaluate(factor, self.frame))
 
-    def subject(self, factor: Factor) -> Expression:
-        if factor not in self._subjects:
-            self._subjects[factor] = _subject(factor, self.blueprint.reads[factor])
-        return self._subjects[factor]
-
-    def observed(self, factor: Factor) -> Values:
-        if factor not in self._observed:
-            self._observed[factor] = self.evaluate(factor, self.frame)
-        return self._observed[factor]
+    def _parse(self, factor: Factor) -> Expression:
+        """Parse a factor's code into an `Expression`, without any ``C()`` or ``I()`` around it."""
+        reads = self.blueprint.reads[factor]
+        node: ast.expr = ast.Name(factor.name)
+        if not factor.literal:
+            node = ast.parse(factor.code, mode="eval").body
+        while called(node) in ("C", "I") and isinstance(node, ast.Call) and node.args:
+            node = node.args[0]
+        outermost = _expressions(factor, node, reads)
+        return outermost[0] if outermost else Expression(factor, node, frozenset(reads))
 
     def evaluate(self, factor: Factor, frame: pd.DataFrame) -> Values:
+        """Compute a factor on the rows of `frame`, with the fit's levels and transforms."""
         if factor.literal:  # A list may name a column by a number.
             frame = frame[[factor.name]].set_axis([factor.code], axis=1)
         return self.blueprint.evaluate(Table(frame), [factor])[factor]
 
     def read(self, factor: Factor, frame: pd.DataFrame) -> dict[Expression, pd.Series]:
-        """The inner expressions that have a value on each row, as far as the code runs."""
-        inner = [one for one in self.subject(factor).walk() if one.parts]
-        found: dict[Expression, pd.Series] = {}
+        """Run a factor on `frame`, and record the value of each compound expression inside it.
 
-        def keep(k: int, value: Any) -> Any:
-            rowwise = isinstance(value, pd.Series | np.ndarray | pd.Categorical)
-            if rowwise and value.shape == (len(frame),):
-                found.setdefault(inner[k], pd.Series(value))
+        Only those with one value for each row are kept. If the code fails, the values that it
+        reached before then are returned.
+        """
+        compound = [inner for inner in self.subject(factor).walk() if inner.parts]
+        recorded: dict[Expression, pd.Series] = {}
+
+        def record(k: int, value: Any) -> Any:
+            """Keep the value of expression k if it has an entry for each row, and pass it on."""
+            is_vector = isinstance(value, pd.Series | np.ndarray | pd.Categorical)
+            if is_vector and value.shape == (len(frame),):
+                recorded.setdefault(compound[k], pd.Series(value))
             return value
 
-        if inner:
+        if compound:
             with suppress(DyadicError):
-                self._tapped(factor, frame, inner, keep)
-        return found
+                self._run_tapped(factor, frame, compound, record)
+        return recorded
 
     def replaced(
         self, factor: Factor, frame: pd.DataFrame, values: Mapping[Expression, Array]
     ) -> Values:
-        """The factor, were these expressions in it to have these values."""
-        given = list(values.values())
-        return self._tapped(factor, frame, list(values), lambda k, own: _like(own, given[k]))
+        """Compute a factor on `frame`, as if some expressions inside it had the given `values`."""
+        substitutes = list(values.values())
 
-    def _tapped(
+        def substitute(k: int, original: Any) -> Any:
+            """Return expression k's new values, in the container and type of the `original`."""
+            new = substitutes[k]
+            if pd.api.types.is_bool_dtype(original):
+                new = new > 0.5
+            elif pd.api.types.is_integer_dtype(original) and np.array_equal(new, new.round()):
+                new = new.astype(int)
+            return pd.Series(new, original.index) if isinstance(original, pd.Series) else new
+
+        return self._run_tapped(factor, frame, list(values), substitute)
+
+    def _run_tapped(
         self, factor: Factor, frame: pd.DataFrame, inner: list[Expression], tap: Callable[..., Any]
     ) -> Values:
-        """Every expression still runs, so each stateful transform meets its own state."""
+        """Evaluate a factor on `frame`, with ``tap(k, value)`` in place of expression ``inner[k]``.
+
+        The expressions themselves still run, to give `value`. So stateful transforms such as
+        ``center()`` are called in their first order, and each meets the state that it saved.
+        """
         tapped = Factor(ast.unparse(_Tapped(inner).visit(ast.parse(factor.code, mode="eval"))))
-        known, levels = self.blueprint.memory.get("the formula's functions"), self.blueprint.levels
+        saved, levels = self.blueprint.memory.get("the formula's functions"), self.blueprint.levels
         memory = {
-            "objects": {**known["objects"], _TAP: tap},
-            "transforms": {tapped.code: known["transforms"].get(factor.code, [])},
+            "objects": {**saved["objects"], _TAP: tap},
+            "transforms": {tapped.code: saved["transforms"].get(factor.code, [])},
         }
-        own = {tapped: levels[factor]} if factor in levels else {}
-        blueprint = replace(self.blueprint, levels=own, memory=LazyPickle(memory))
+        tapped_levels = {tapped: levels[factor]} if factor in levels else {}
+        blueprint = replace(self.blueprint, levels=tapped_levels, memory=LazyPickle(memory))
         return blueprint.evaluate(Table(frame), [tapped])[tapped]

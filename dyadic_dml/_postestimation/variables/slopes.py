@@ -1,4 +1,4 @@
-"""Each row's derivative of some columns in one variable, with a step that is found, not set."""
+"""Each row's numerical derivative of some columns in one variable, with a step to suit the row."""
 
 from collections.abc import Callable
 
@@ -6,95 +6,122 @@ import numpy as np
 
 from ..._linalg import Array
 
-#: From some rows, and a value of the variable on each, to those rows' columns.
+#: A function from some rows, and a value of the variable on each, to those rows' columns.
 Curve = Callable[[Array, Array], Array]
-#: How closely two successive steps should agree, and how closely they must.
+#: A step is shortened until two successive slopes agree to the first relative error. If rounding
+#: prevents that, the second is accepted, which is still far below any standard error.
 _AIM, _ENOUGH = 1e-7, 1e-3
-_EPS, _STEP, _ROUNDS = np.finfo(float).eps, 1e-5, 120
+#: The relative step of a plain central difference: about the cube root of the machine's precision.
+_PLAIN_STEP = 1e-5
+#: Each round quarters the step, so these reach 1e-75 of the variable's spread.
+_MAX_ROUNDS = 120
 
 
 def is_flat(curve: Callable[[Array], Array], values: Array) -> bool:
-    """Whether a function of all rows is constant on each side of each value, but for one jump."""
+    """Say whether `curve` is a step function around every one of a variable's `values`.
+
+    `curve` maps the variable's values on all rows to a result for each row. It is evaluated at
+    three points just above each value, and three just below, within the observed range. Of each
+    three, two neighbours must be equal, which allows for one jump among them.
+    """
     low, high = np.nanmin(values), np.nanmax(values)
     step = np.maximum(1e-6 * np.nanstd(values), 1024 * np.spacing(np.abs(values)))
-
-    def side(sign: int) -> bool:
-        a, b, c = (curve(np.clip(values + sign * k * step, low, high)) for k in (1, 2, 3))
-        return bool(((a == b) | (b == c) | np.isnan(b)).all())
-
-    return side(1) and side(-1)
+    for sign in (1, -1):
+        near, mid, far = (curve(np.clip(values + sign * k * step, low, high)) for k in (1, 2, 3))
+        if not ((near == mid) | (mid == far) | np.isnan(mid)).all():
+            return False
+    return True
 
 
 class Slopes:
-    """A curve around the observed `values`, at which it is `level`."""
+    """Differentiates a `Curve` at a variable's observed `values`.
 
-    def __init__(self, curve: Curve, values: Array, level: Array) -> None:
-        self._curve, self._values, self._level = curve, values, level
+    `observed`, rows by columns, is the curve at those values.
+    """
+
+    def __init__(self, curve: Curve, values: Array, observed: Array) -> None:
+        self._curve, self._values, self._observed = curve, values, observed
         self._low, self._high, self._spread = (f(values) for f in (np.nanmin, np.nanmax, np.nanstd))
-        #: For each column, a slope so slight that an error beside it does not count.
-        self._slight = 1e-2 * np.ptp(level, axis=0) / (self._high - self._low) + 1e-300
+        #: A hundredth of each column's mean slope over the range. Errors are measured against the
+        #: slope plus this, so that a slope near zero need not be found to many digits.
+        self._floor = 1e-2 * np.ptp(observed, axis=0) / (self._high - self._low) + 1e-300
 
     def on(self, rows: Array) -> Array:
-        """Rows by columns; NaN where there is no slope.
+        """Return the curve's derivatives, `rows` by columns, with NaN where there is none.
 
-        A kink has the mean of its two slopes, and a jump that of the side that the row is on.
+        A kink has the mean of its two slopes, and a jump the slope of the side that the row is on.
         """
         with np.errstate(all="ignore"):
-            out = self._settled(rows, 0)
+            slopes = self._refined(rows, 0)
             for side in (1, -1):
-                if len(left := np.flatnonzero(np.isnan(out).any(axis=1))):
-                    left = left[self._jumps(rows[left], -side)]
-                if len(left):
-                    out[left] = self._settled(rows[left], side)
-            plain = self._central(rows)
-        # Where one plain difference proves this close it stands, so that old results reproduce.
-        error, size = np.abs(plain - out), np.abs(out) + self._slight
-        close = (error <= _ENOUGH * size).all() and (error.sum(0) <= _STEP * size.sum(0)).all()
-        return plain if close else out
-
-    def _central(self, rows: Array) -> Array:
-        x = self._values[rows]
-        step = _STEP * (np.minimum(x, self._spread) if self._low > 0 else self._spread)
-        up, down = (np.clip(x + sign * step, self._low, self._high) for sign in (1, -1))
-        return (self._curve(rows, up) - self._curve(rows, down)) / (up - down)[:, None]
+                if len(unsettled := np.flatnonzero(np.isnan(slopes).any(axis=1))):
+                    unsettled = unsettled[self._jumps(rows[unsettled], -side)]
+                if len(unsettled):
+                    slopes[unsettled] = self._refined(rows[unsettled], side)
+            x = self._values[rows]
+            step = _PLAIN_STEP * (np.minimum(x, self._spread) if self._low > 0 else self._spread)
+            up, down = (np.clip(x + sign * step, self._low, self._high) for sign in (1, -1))
+            plain = (self._curve(rows, up) - self._curve(rows, down)) / (up - down)[:, None]
+        # A plain central difference is kept if it proves accurate, so that old results reproduce.
+        error, size = np.abs(plain - slopes), np.abs(slopes) + self._floor
+        close_in_total = (error.sum(axis=0) <= _PLAIN_STEP * size.sum(axis=0)).all()
+        return plain if close_in_total and (error <= _ENOUGH * size).all() else slopes
 
     def _rise(self, rows: Array, step: Array) -> tuple[Array, Array]:
-        """The change in the columns, and the step as it was rounded."""
+        """Add `step` to the variable on `rows`, and return the change in the curve's columns.
+
+        The step that was really taken, after rounding, is returned too, as a column.
+        """
         moved = self._values[rows] + step
-        return self._curve(rows, moved) - self._level[rows], (moved - self._values[rows])[:, None]
+        rise = self._curve(rows, moved) - self._observed[rows]
+        return rise, (moved - self._values[rows])[:, None]
 
     def _jumps(self, rows: Array, side: int) -> Array:
+        """Flag the `rows` whose curve jumps just above their value (`side` 1) or below it (-1).
+
+        There a tiny step moves some column over half as far as a step 1,000 times as long does.
+        """
         step = side * np.maximum(1e-10 * self._spread, 16 * np.spacing(np.abs(self._values[rows])))
         near, far = (np.abs(self._rise(rows, k * step)[0]) for k in (1, 1000))
         return np.asarray((near > far / 2).any(axis=1))
 
-    def _estimate(self, rows: Array, step: Array, side: int) -> Array:
-        """A parabola's slope. With `side` 0 it stays in the observed range, where terms exist."""
+    def _parabola_slope(self, rows: Array, step: Array, side: int) -> Array:
+        """Estimate the curve's derivative on `rows` by a parabola through three of its points.
+
+        One point is the observed value. The others are one and two steps above it (`side` 1) or
+        below it (-1). With `side` 0 they are one step to each side, except at the ends of the
+        observed range, beyond which a term may not exist: there both are inside.
+        """
         x = self._values[rows]
         sides = side or 1 * (x - step < self._low) - 1 * (x + step > self._high)
-        first, a = self._rise(rows, np.where(sides == 0, step, sides * step))
-        second, b = self._rise(rows, np.where(sides == 0, -step, 2 * sides * step))
-        return (b * (first / a) - a * (second / b)) / (b - a)
+        rise_a, a = self._rise(rows, np.where(sides == 0, step, sides * step))
+        rise_b, b = self._rise(rows, np.where(sides == 0, -step, 2 * sides * step))
+        return (b * (rise_a / a) - a * (rise_b / b)) / (b - a)
 
-    def _settled(self, rows: Array, side: int) -> Array:
-        """Shorten each row's step until its slopes settle, or rounding takes over."""
+    def _refined(self, rows: Array, side: int) -> Array:
+        """Estimate the derivatives on `rows`, quartering each row's step until they settle.
+
+        `side` is 1 or -1 for a one-sided derivative, and 0 for a central one. A row stops once two
+        successive estimates agree to `_AIM`, or rounding takes over. It keeps the estimate that
+        agreed best with the one before, or is NaN if none agreed to `_ENOUGH`.
+        """
         size = np.abs(self._values[rows])
-        least = np.where(size == 0, 1e-24 * self._spread, 4 * np.spacing(size))
-        step = np.maximum(1e-3 * self._spread, 4 * least)
-        last, active = self._estimate(rows, step, side), np.arange(len(rows))
-        out, best = np.full_like(last, np.nan), np.full(len(rows), _ENOUGH)
-        for _ in range(_ROUNDS):
+        least_step = np.where(size == 0, 1e-24 * self._spread, 4 * np.spacing(size))
+        step = np.maximum(1e-3 * self._spread, 4 * least_step)
+        last, active = self._parabola_slope(rows, step, side), np.arange(len(rows))
+        slopes, least_error = np.full_like(last, np.nan), np.full(len(rows), _ENOUGH)
+        for _ in range(_MAX_ROUNDS):
             step = step / 4
-            new = self._estimate(rows[active], step, side)
+            new = self._parabola_slope(rows[active], step, side)
             change = np.abs(new - last)
-            error = (change / (np.abs(new) + self._slight)).max(axis=1)
-            better = error <= best[active]
-            out[active[better]], best[active[better]] = new[better], error[better]
-            noise = 8 * _EPS * np.abs(self._level[rows[active]]) / step[:, None]
+            error = (change / (np.abs(new) + self._floor)).max(axis=1)
+            better = error <= least_error[active]
+            slopes[active[better]], least_error[active[better]] = new[better], error[better]
+            noise = 8 * np.finfo(float).eps * np.abs(self._observed[rows[active]]) / step[:, None]
             rounded = (change <= noise).all(axis=1) | (~better & (step < size[active] / 100))
-            done = (error <= _AIM) | (rounded & (best[active] < _ENOUGH))
-            going = ~done & (step >= 4 * least[active])
+            done = (error <= _AIM) | (rounded & (least_error[active] < _ENOUGH))
+            going = ~done & (step >= 4 * least_step[active])
             active, step, last = active[going], step[going], new[going]
             if not len(active):
                 break
-        return out
+        return slopes
