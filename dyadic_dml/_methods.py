@@ -48,10 +48,11 @@ class Method:
     average_effects: AfterFit | None
 
     def takes(self, kind: Covariance) -> bool:
+        """Say whether this method can compute the covariance `kind`."""
         return (kind.pools_splits if self.cross_fits else kind.formula) is not None
 
     def run(self, spec: Specification, options: Options) -> tuple[Estimate, Specification]:
-        """The estimate, and the model on the rows that it used."""
+        """Fit the model, and warn of weak spots. Return the estimate and the model on its rows."""
         spec = without_redundant_instruments(spec.with_rows(), self.selects)
         estimate, data = self.fit(spec, options)
         warn_if_weak(estimate)
@@ -62,33 +63,60 @@ class Method:
 
 
 def _unpenalised_label(spec: Specification, estimate: Estimate) -> str:
+    """Name an unpenalised fit's method for a summary: "2SLS", or the family's own estimator."""
     return "2SLS" if len(spec.data.design.instruments) else spec.family.estimator
 
 
 def _dml_label(spec: Specification, estimate: Estimate) -> str:
+    """Name a DML fit's method for a summary, by its scheme of cross-fitting: "dyadic DML"."""
     assert estimate.splits is not None
     return f"{estimate.splits.scheme.adjective.lower()} DML"
 
 
 _SPLITTING = ("n_folds", "n_rep", "crossfit", "folds", "center", "score")
 MLE = Method(
-    name="mle", suffix="", label=_unpenalised_label, selects=False, cross_fits=False,
-    refuses=(*_SPLITTING, "learner", "joint"), covariances=(DYADIC, JACKKNIFE), use_t=False,
-    fit=fit_unpenalised, fits_in_batches=True,
-    predictor=from_coefficients, average_effects=after_mle,
-)  # fmt: skip
+    name="mle",
+    suffix="",
+    label=_unpenalised_label,
+    selects=False,
+    cross_fits=False,
+    refuses=(*_SPLITTING, "learner", "joint"),
+    covariances=(DYADIC, JACKKNIFE),
+    use_t=False,
+    fit=fit_unpenalised,
+    fits_in_batches=True,
+    predictor=from_coefficients,
+    average_effects=after_mle,
+)
 DOUBLE_SELECTION = Method(
-    name="double-selection", suffix=" DS", label=lambda *_: "double selection", selects=True,
-    cross_fits=False, refuses=_SPLITTING, covariances=(JACKKNIFE, JACKKNIFE), use_t=True,
-    fit=fit_double_selection, fits_in_batches=False, predictor=from_coefficients,
+    name="double-selection",
+    suffix=" DS",
+    label=lambda *_: "double selection",
+    selects=True,
+    cross_fits=False,
+    refuses=_SPLITTING,
+    covariances=(JACKKNIFE, JACKKNIFE),
+    use_t=True,
+    fit=fit_double_selection,
+    fits_in_batches=False,
+    predictor=from_coefficients,
     average_effects=after_selection,
-)  # fmt: skip
+)
 DML = Method(
-    name="dml", suffix=" DML", label=_dml_label, selects=True, cross_fits=True,
-    refuses=("psd", "bias_correction"), covariances=(DYADIC, DYADIC), use_t=False,
-    fit=fit_dml, fits_in_batches=False, predictor=from_refit, average_effects=after_dml,
-)  # fmt: skip
-METHODS = {one.name: one for one in (DML, MLE, DOUBLE_SELECTION)}
+    name="dml",
+    suffix=" DML",
+    label=_dml_label,
+    selects=True,
+    cross_fits=True,
+    refuses=("psd", "bias_correction"),
+    covariances=(DYADIC, DYADIC),
+    use_t=False,
+    fit=fit_dml,
+    fits_in_batches=False,
+    predictor=from_refit,
+    average_effects=after_dml,
+)
+METHODS = {method.name: method for method in (DML, MLE, DOUBLE_SELECTION)}
 
 
 _FOR_ROWS = ' To treat rows as independent, use crossfit="iid".'
@@ -99,7 +127,11 @@ _FOR_GROUPS = (
 
 
 def choose_method(spec: Specification, name: str | None) -> Method:
-    """The one that is named, or the model's default."""
+    """Look up the method `name`, and refuse one that the model does not have.
+
+    The default is DML with candidate controls or a moment condition, double selection if there are
+    absorbed effects beside the candidates, and otherwise the unpenalised fit.
+    """
     only_dml = not spec.has_coefficients
     if name is None:
         selecting = DOUBLE_SELECTION if spec.data.absorbed else DML
@@ -112,7 +144,10 @@ def choose_method(spec: Specification, name: str | None) -> Method:
 
 
 def choose_options(spec: Specification, method: Method, given: dict[str, Any]) -> Options:
-    """From the keywords of ``fit``, with the defaults that depend on the model and each other."""
+    """Turn the keywords `given` to ``fit`` into options, and refuse those that do not apply.
+
+    The defaults of ``cov_type`` and ``use_t`` depend on the method, the model and each other.
+    """
     usual = method.covariances[bool(spec.data.absorbed)]
     cov_type = usual.name if given["cov_type"] is None else given["cov_type"]
     check_choice("cov_type", cov_type, list(COVARIANCES))
@@ -125,7 +160,7 @@ def choose_options(spec: Specification, method: Method, given: dict[str, Any]) -
         hint = "Leave it out." if method.cross_fits else 'It is for method="dml", with controls=.'
         raise SpecificationError(f'{name}= does not apply to method="{method.name}". {hint}')
     if not method.takes(kind):
-        names = [one.name for one in (usual, *COVARIANCES.values()) if method.takes(one)]
+        names = [other.name for other in (usual, *COVARIANCES.values()) if method.takes(other)]
         hint = (_FOR_GROUPS if kind.takes_groups else _FOR_ROWS) * method.cross_fits
         raise SpecificationError(
             f'cov_type="{cov_type}" does not apply to method="{method.name}". Choose from '

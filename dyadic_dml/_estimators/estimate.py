@@ -40,14 +40,13 @@ class SampleSummary:
 
     @classmethod
     def of(cls, data: Prepared, counts: tuple[int, int] | None = None) -> SampleSummary:
-        """`counts` are the numbers of rows and of pairs, if `data` does not hold them."""
+        """Summarise `data`. `counts` are the numbers of rows and pairs, if Dask holds the rows."""
         design = data.design
-        return cls(
-            data.node_labels, *(counts or (len(design), design.network.n_pairs)),
-            len(design.controls), len(design.always),
-            design.weights is not None, data.dropped, design.names[OUTCOME],
-            data.outcome_level, [term.name for term in data.absorbed],
-        )  # fmt: skip
+        nobs, n_pairs = counts or (len(design), design.network.n_pairs)
+        sizes = nobs, n_pairs, len(design.controls), len(design.always)
+        weighted, outcome = design.weights is not None, (design.names[OUTCOME], data.outcome_level)
+        absorbed = [term.name for term in data.absorbed]
+        return cls(data.node_labels, *sizes, weighted, data.dropped, *outcome, absorbed)
 
 
 @dataclass(frozen=True)
@@ -77,13 +76,14 @@ class Inference:
 
     @property
     def t_df(self) -> int | None:
-        """The degrees of freedom of tests, or None if they use the normal."""
+        """Return the degrees of freedom of tests, or None if they use the normal."""
         return self.df_inference if self.use_t else None
 
     def select(self, places: Array) -> Inference:
-        beside = None if self.jackknife_bse is None else self.jackknife_bse[places]
+        """Keep only the parameters at the positions `places`."""
+        bse = None if self.jackknife_bse is None else self.jackknife_bse[places]
         cov, influence = submatrix(self.cov, places), self.influence[:, places]
-        return replace(self, cov=cov, influence=influence, jackknife_bse=beside)
+        return replace(self, cov=cov, influence=influence, jackknife_bse=bse)
 
 
 @dataclass(frozen=True)
@@ -121,7 +121,7 @@ class Selection:
 
     @property
     def ever_kept(self) -> Array:
-        """A flag for each candidate."""
+        """Flag each candidate control that some fit of some equation kept."""
         return np.any([np.zeros(len(self.candidates)), *self.selected.values()], axis=0)
 
 
@@ -156,6 +156,7 @@ class Splits:
 
     @property
     def failed(self) -> Array:
+        """Flag the splits that gave no estimate."""
         return np.isnan(self.split_params[:, 0])
 
 
@@ -178,7 +179,11 @@ class FirstStage:
 
     @classmethod
     def of(cls, design: Design, coef: list[Array], cov: list[Array], pick: Array) -> FirstStage:
-        """From each split's reduced form, whose excluded instruments are at the places `pick`."""
+        """Keep the excluded instruments' part of each split's reduced form.
+
+        Each `coef` stacks the equations of the outcome and of the endogenous targets, and `cov` is
+        its covariance. `pick` has the excluded instruments' positions within an equation.
+        """
         names = [design.names[col] for col in design.endogenous]
         coefs = np.reshape(coef, (len(coef), 1 + len(names), -1))
         covs = np.reshape(cov, coefs.shape + coefs.shape[1:])
@@ -186,7 +191,7 @@ class FirstStage:
 
 
 class Averages(NamedTuple):
-    """Of a staggered treatment's effects. One that has no standard error is NaN in `cov`."""
+    """Averages of a staggered treatment's effects. One with no standard error is NaN in `cov`."""
 
     labels: list[Any]
     params: Array
@@ -207,8 +212,8 @@ class Staggered:
     averages: dict[str, Averages]
 
     def __post_init__(self) -> None:
-        # A saved file holds plain tuples.
-        self.averages.update({name: Averages(*own) for name, own in self.averages.items()})
+        """Make `Averages` of the plain tuples that a saved file holds."""
+        self.averages.update({name: Averages(*saved) for name, saved in self.averages.items()})
 
 
 @dataclass(frozen=True)
@@ -240,6 +245,7 @@ class Estimate:
     compared_with: str | None = None
 
     def __post_init__(self) -> None:
+        """Copy an event study's comparison group to the field that derived results inherit."""
         if self.staggered:
             object.__setattr__(self, "compared_with", self.staggered.comparison)
 
@@ -253,12 +259,13 @@ class Estimate:
 
     @property
     def reduced_forms(self) -> ReducedForms:
+        """Return an IV fit's reduced forms, for the first-stage and Anderson-Rubin tests."""
         if (stage := self.first_stage) is None:
             raise AttributeError("Only the results of dyadic_iv have a first stage.")
         return ReducedForms(stage.reduced_coef, stage.reduced_cov, self.inference.pooled)
 
     def all_coefficients(self, width: int) -> Array:
-        """Of an unpenalised fit or refit, on each of the design's columns."""
+        """Return an unpenalised fit's coefficients on all `width` columns, 0 for those left out."""
         if self.regression.columns is not None:
             return np.bincount(self.regression.columns, self.params, width)
         assert self.regression.refit is not None

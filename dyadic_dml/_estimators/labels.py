@@ -17,20 +17,21 @@ def label_text(label: object) -> str:
 
 
 def by_term(terms: Iterable[str]) -> dict[str, list[int]]:
-    """From each parameter's term, to each term's parameters."""
-    out: dict[str, list[int]] = {}
+    """Group parameters' positions by term: ``["a", "b", "a"]`` gives ``{a: [0, 2], b: [1]}``."""
+    places: dict[str, list[int]] = {}
     for place, term in enumerate(terms):
-        out.setdefault(term, []).append(place)
-    return out
+        places.setdefault(term, []).append(place)
+    return places
 
 
 def terms_of(data: Prepared, cols: Array) -> dict[str, list[int]]:
-    """`by_term` for parameters that are the coefficients of these columns."""
+    """Map each of the formula's terms to the positions of its columns among `cols`."""
     names, recipes = data.design.names, data.blueprint.recipes
     return by_term(names[col] if col < OUTCOME else recipes[col].term for col in cols)
 
 
 def describe_learner(learner: Any) -> str:
+    """Describe the user's ``learner=`` on one line: a learner, a dict of them by role, or None."""
     if learner is None:
         return "PostLasso()"
     if isinstance(learner, dict):
@@ -39,19 +40,22 @@ def describe_learner(learner: Any) -> str:
 
 
 def reported_effects(design: Design, coef: Array) -> Array:
-    """Absorbed effects, with a mean of zero in every term but the first."""
+    """Normalise the absorbed effects `coef` so that every term but the first has a mean of zero.
+
+    The first term takes up the others' means, so each row's sum stays. A level with no rows is NaN.
+    """
     assert design.effects is not None
     effects = design.effects
-    out = np.where(effects.sums(np.ones(len(design))) > 0, coef, np.nan)
-    for own, codes in zip(effects.split(out)[1:], effects.codes[1:], strict=True):
-        mean = np.nanmean(own)
-        own -= mean
-        out += effects.constant(mean * codes.shape[1])
-    return out
+    reported = np.where(effects.sums(np.ones(len(design))) > 0, coef, np.nan)
+    for of_term, codes in zip(effects.split(reported)[1:], effects.codes[1:], strict=True):
+        mean = np.nanmean(of_term)
+        of_term -= mean  # It is a view of `reported`.
+        reported += effects.constant(mean * codes.shape[1])
+    return reported
 
 
 def named_effects(data: Prepared, coef: Array) -> dict[str, pd.Series]:
-    """`reported_effects` by term, for the levels that were fitted."""
+    """Split the absorbed effects `coef` into a Series for each term, without the NaN levels."""
     assert data.design.effects is not None
-    pairs = zip(data.absorbed, data.design.effects.split(coef), strict=True)
-    return {t.name: pd.Series(own, t.index(), name=t.name).dropna() for t, own in pairs}
+    terms = zip(data.absorbed, data.design.effects.split(coef), strict=True)
+    return {t.name: pd.Series(values, t.index(), name=t.name).dropna() for t, values in terms}

@@ -11,6 +11,7 @@ import pandas as pd
 
 from .._formula.columns import Level
 
+#: By tag: the function that rebuilds a value from the rest of its tuple.
 _READERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
     "range": range,
@@ -32,7 +33,11 @@ _READERS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _parts(value: Any) -> tuple[Any, ...]:
+def _tagged(value: Any) -> tuple[Any, ...] | None:
+    """Return a value's tag in `_READERS`, followed by the arguments that rebuild it.
+
+    For example, ``range(3)`` gives ``("range", 0, 3, 1)``. A type that has no tag gives None.
+    """
     match value:
         case tuple():
             return "tuple", *value
@@ -48,18 +53,19 @@ def _parts(value: Any) -> tuple[Any, ...]:
         case Level():
             return "level", value.number
         case pd.Timestamp():
-            known = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)
-            return "timestamp", value.isoformat(), known
+            zone = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)
+            return "timestamp", value.isoformat(), zone
         case pd.Timedelta():
             return "timedelta", value.value
         case pd.Period():
             return "period", value.ordinal, value.freqstr
         case pd.Interval():
             return "interval", value.left, value.right, value.closed
-    return ("NA" if value is pd.NA else "NaT",)
+    return ("NA",) if value is pd.NA else ("NaT",) if value is pd.NaT else None
 
 
 def to_plain(value: Any) -> Any:
+    """Convert a value, and all that it holds, to builtins. A dict's keys become text."""
     value = value.item() if isinstance(value, np.generic) else value
     if value is None or type(value) in (bool, int, float, str, bytes):
         return value
@@ -67,16 +73,12 @@ def to_plain(value: Any) -> Any:
         return [to_plain(item) for item in value]
     if isinstance(value, dict):
         return {str(key): to_plain(item) for key, item in value.items()}
-    tagged = (
-        tuple | range | np.ndarray | Level | pd.Timestamp | pd.Timedelta | pd.Period | pd.Interval
-    )
-    if isinstance(value, tagged | pd.Categorical) or value is pd.NA or value is pd.NaT:
-        return tuple(map(to_plain, _parts(value)))
-    # A label of the user's own choosing, such as a date or a Decimal.
-    return "object", value
+    # What has no tag is a label of the user's own choosing, such as a date or a Decimal.
+    return tuple(map(to_plain, tagged)) if (tagged := _tagged(value)) else ("object", value)
 
 
 def from_plain(value: Any) -> Any:
+    """Rebuild a value that `to_plain` converted. A tuple is a tag and its reader's arguments."""
     if isinstance(value, list):
         return [from_plain(item) for item in value]
     if isinstance(value, dict):

@@ -23,17 +23,7 @@ from .._design.effects import Effects
 from .._design.matrix import needs_local_data
 from .._design.mixed import Mixed
 from .._design.network import Network
-from .._estimators.estimate import (
-    Estimate,
-    FirstStage,
-    Inference,
-    Overlap,
-    Regression,
-    SampleSummary,
-    Selection,
-    Splits,
-    Staggered,
-)
+from .._estimators import estimate as records
 from .._estimators.specification import Specification
 from .._formula.blueprint import Blueprint
 from .._formula.columns import Recipe
@@ -50,83 +40,83 @@ from .plain import from_plain, to_plain
 
 FORMAT = 3
 _WITH_DATA = "Saving results with their data", "Use save(path, remove_data=True)"
+#: The records inside an `Estimate`, by the name of its field.
 _RECORDS: dict[str, Any] = {
-    "sample": SampleSummary, "inference": Inference, "regression": Regression, "splits": Splits,
-    "selection": Selection, "overlap": Overlap, "first_stage": FirstStage, "staggered": Staggered,
-}  # fmt: skip
-_DESIGN = (
-    "shift", "names", "targets", "always", "controls", "instruments", "weights", "offset",
-    "precision", "clusters",
-)  # fmt: skip
+    "sample": records.SampleSummary,
+    "inference": records.Inference,
+    "regression": records.Regression,
+    "splits": records.Splits,
+    "selection": records.Selection,
+    "overlap": records.Overlap,
+    "first_stage": records.FirstStage,
+    "staggered": records.Staggered,
+}
+#: The fields of a `Design` and of a `Prepared` that are saved as they are.
+_DESIGN = "shift names targets always controls instruments weights offset precision clusters"
 _PREPARED = (
-    "node_labels", "exog", "used", "dropped", "node_dummies", "constant", "outcome_level",
-    "formula", "labelled", "offset", "offset_sources", "variables", "groups", "weights_source",
-)  # fmt: skip
+    "node_labels exog used dropped node_dummies constant outcome_level formula labelled offset "
+    "offset_sources variables groups weights_source"
+)
 
 
 def _pack_index(index: pd.Index) -> dict[str, Any]:
+    """Return the values and level names of the rows' index, without its pandas class."""
     if isinstance(index, pd.RangeIndex):
         values: Any = range(index.start, index.stop, index.step)
     else:
-        plain = isinstance(index.dtype, np.dtype) and index.dtype != object
-        values = index.to_numpy() if plain else index.tolist()
+        is_numpy = isinstance(index.dtype, np.dtype) and index.dtype != object
+        values = index.to_numpy() if is_numpy else index.tolist()
     return {"values": values, "names": list(index.names)}
 
 
-def _unpack_index(values: Any, names: list[Any]) -> pd.Index:
-    return pd.Index(values, tupleize_cols=len(names) > 1).set_names(names)
-
-
-def _pack_matrix(design: Design) -> Any:
-    matrix = design.matrix
-    matrix.check_local(*_WITH_DATA)
-    return matrix.parts() if isinstance(matrix, Mixed) else matrix.read(design.everything)
-
-
-def _unpack_matrix(saved: Any) -> Dense | Mixed:
-    return Mixed.from_parts(saved) if isinstance(saved, dict) else Dense(saved)
-
-
-def _pack_estimate(estimate: Estimate) -> dict[str, Any]:
-    """The fields of all its records, side by side."""
+def _pack_estimate(estimate: records.Estimate) -> dict[str, Any]:
+    """Flatten an estimate into one dict, with its own fields and those of the records inside it."""
     flat = {name: value for name, value in vars(estimate).items() if name not in _RECORDS}
     for record in filter(None, (getattr(estimate, name) for name in _RECORDS)):
         flat |= vars(record)
     return flat
 
 
-def _unpack_estimate(flat: dict[str, Any]) -> Estimate:
-    """An optional record is there if its first field has a value."""
+def _unpack_estimate(flat: dict[str, Any]) -> records.Estimate:
+    """Rebuild an estimate from one dict of its own fields and those of the records inside it.
 
-    def of(kind: Any) -> dict[str, Any]:
-        return {field.name: flat[field.name] for field in fields(kind) if field.name in flat}
+    An optional record exists if its first field has a value. A field that an older file lacks takes
+    its default.
+    """
+
+    def build(kind: Any, **inner: Any) -> Any:
+        """Make a dataclass from the saved values of its fields, and the records `inner`."""
+        return kind(**{f.name: flat[f.name] for f in fields(kind) if f.name in flat}, **inner)
 
     # Older files do not say whether all learners were lassos, but only those select.
     flat = {"linear": len(flat.get("selected", ())) >= len(flat.get("losses", ()))} | flat
-    there = {k: v for k, v in _RECORDS.items() if flat.get(fields(v)[0].name) is not None}
-    records: dict[str, Any] = {
-        name: kind(**of(kind)) for name, kind in (there | {"regression": Regression}).items()
+    present = {
+        k: kind for k, kind in _RECORDS.items() if flat.get(fields(kind)[0].name) is not None
     }
-    return Estimate(**of(Estimate), **records)
+    present["regression"] = records.Regression
+    return build(records.Estimate, **{name: build(kind) for name, kind in present.items()})
 
 
 def state(results: Any) -> dict[str, Any]:
+    """Collect everything that is saved of some results, under the keys of the current format."""
     fitted = cast(Fitted, fitted_of(results))
     if fitted.spec.in_blocks:
         raise needs_local_data(*_WITH_DATA)
-    data, known, own = fitted.spec.data, fitted.known_predictor, fitted.spec.own_score
-    design, blueprint = data.design, data.blueprint
+    data, predictor, score = fitted.spec.data, fitted.known_predictor, fitted.spec.own_score
+    design, blueprint, matrix = data.design, data.blueprint, data.design.matrix
+    matrix.check_local(*_WITH_DATA)
+    columns = matrix.parts() if isinstance(matrix, Mixed) else matrix.read(design.everything)
+    linear = None if predictor is None or predictor.rest else predictor
     return {
         "model": next(k.__name__ for k in type(results.model).__mro__ if k in MODELS.values()),
         "estimate": _pack_estimate(fitted.estimate),
-        "design": {name: getattr(design, name) for name in _DESIGN}
-        | {"matrix": _pack_matrix(design)},
+        "design": {name: getattr(design, name) for name in _DESIGN.split()} | {"matrix": columns},
         "network": (design.network.i, design.network.j, design.network.n_nodes),
         "effects": design.effects and (design.effects.codes, design.effects.sizes),
         "absorbed": [
             ([(p.kind, p.columns) for p in t.parts], t.labels, t.keys) for t in data.absorbed
         ],
-        "data": {name: getattr(data, name) for name in _PREPARED},
+        "data": {name: getattr(data, name) for name in _PREPARED.split()},
         "rows": _pack_index(data.row_labels),
         "recipes": [
             (recipe.name, [(f.code, f.literal, pick) for f, pick in recipe.parts])
@@ -137,15 +127,18 @@ def state(results: Any) -> dict[str, Any]:
         "treatment": fitted.spec.treatment,
         "memory": blueprint.memory.pack(),
         "extras": fitted.learners.pack(),
-        "score": own and own.pack(),
-        "index": None
-        if known is None or known.rest
-        else (known.coef, known.aliases, known.effects),
+        "score": score and score.pack(),
+        "index": linear and (linear.coef, linear.aliases, linear.effects),
     }
 
 
 def _from_format_1(saved: dict[str, Any]) -> dict[str, Any]:
-    """It has numpy arrays, bytecode with no version, and no record of what cannot be predicted."""
+    """Upgrade the contents of a file in format 1 to the current format.
+
+    Its pickled functions lack their Python's version, and its linear predictor ("index") lacks the
+    record of which rows cannot be predicted. So that predictor is kept only if the file has no rows
+    to make it from again.
+    """
     packed = {k: saved[k] and (None, saved[k]) for k in ("memory", "extras", "score")}
     lean = saved["index"] is not None and not len(saved["design"]["matrix"])
     return saved | packed | {"index": (saved["index"], None) if lean else None}
@@ -183,13 +176,16 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
     ]
     levels = {Factor(code, literal): values for code, literal, values in saved["levels"]}
     reads = {Factor(code, literal): names for code, literal, names in saved.get("reads", [])}
+    matrix, rows = saved["design"]["matrix"], saved["rows"]
+    matrix = Mixed.from_parts(matrix) if isinstance(matrix, dict) else Dense(matrix)
+    row_labels = pd.Index(rows["values"], tupleize_cols=len(rows["names"]) > 1)
     data = Prepared(
         design=Design(
             effects=Effects(*saved["effects"]) if saved.get("effects") else None,
             network=Network(*saved["network"]),
-            **saved["design"] | {"matrix": _unpack_matrix(saved["design"]["matrix"])},
+            **saved["design"] | {"matrix": matrix},
         ),
-        row_labels=_unpack_index(**saved["rows"]),
+        row_labels=row_labels.set_names(rows["names"]),
         blueprint=Blueprint(recipes, levels, LazyPickle(packed=saved["memory"]), reads),
         absorbed=[
             AbsorbedTerm(tuple(Part(*part) for part in parts), labels, keys)
@@ -198,19 +194,16 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
         **saved["data"],
     )
     estimate, kind = _unpack_estimate(saved["estimate"]), MODELS[saved["model"]]
-    own = LazyPickle(packed=saved["score"]) if saved["model"] == "DyadicModel" else None
-    spec = Specification(kind._title, kind._family, data, own, saved.get("treatment"))
-    known = None if saved["index"] is None else LinearPredictor(*saved["index"])
-    results = kind.__new__(kind)._results(
-        Fitted(spec, estimate, LazyPickle(packed=saved["extras"]), known)
-    )
+    score = LazyPickle(packed=saved["score"]) if saved["model"] == "DyadicModel" else None
+    spec = Specification(kind._title, kind._family, data, score, saved.get("treatment"))
+    predictor = None if saved["index"] is None else LinearPredictor(*saved["index"])
+    fitted = Fitted(spec, estimate, LazyPickle(packed=saved["extras"]), predictor)
+    results = kind.__new__(kind)._results(fitted)
     return DyadicResultsWrapper(results) if wrapped else results
 
 
 restore.__module__ = "dyadic_dml"
 # Registered here, so that results need not know of the models that `restore` builds.
 copyreg.pickle(DyadicResults, lambda bare: (restore, (FORMAT, to_plain(state(bare)), False)))
-copyreg.pickle(
-    DyadicResultsWrapper, lambda wrapped: (restore, (FORMAT, to_plain(state(wrapped)), True))
-)
-copyreg.pickle(Sensitivity, lambda one: (restore, (FORMAT, to_plain(one.__getstate__()), False)))
+copyreg.pickle(DyadicResultsWrapper, lambda full: (restore, (FORMAT, to_plain(state(full)), True)))
+copyreg.pickle(Sensitivity, lambda s: (restore, (FORMAT, to_plain(s.__getstate__()), False)))

@@ -49,23 +49,32 @@ def average_effects(
     logs: bool,
     groups: Categories | None,
 ) -> Estimate:
+    """Estimate the average effects of `variables`, or by default the targets', after a fit.
+
+    `after` is the way of the fit's method, and `learner` what the fit was given. With `logs` they
+    are elasticities. With `groups`, each group of rows gets its own.
+    """
     if after is None:
         raise SpecificationError(
             "These results have no linear predictor to take average effects through."
         )
     if logs and spec.family.linear:
         raise SpecificationError("A linear mean may be negative. For elasticities, fit it in logs.")
-    found = IdentifiedChanges(spec.with_rows(), estimate, variables, logs)
+    moved = IdentifiedChanges(spec.with_rows(), estimate, variables, logs)
     if groups is not None:
-        found.changes = _by_group(found.changes, groups, spec, estimate)
-    effects = after(spec, estimate, learner, found)
+        moved.changes = _by_group(moved.changes, groups, spec, estimate)
+    effects = after(spec, estimate, learner, moved)
     return replace(effects, estimand="elasticities") if logs else effects
 
 
 def _as_effects(
     parent: Estimate, changes: Sequence[Change], values: Array, uncertainty: Array | Linearisation
 ) -> Estimate:
-    """Call `derive` with a name for each change. A variable's changes are tested together."""
+    """Report `values` as the average effects of `changes`, derived from the fit `parent`.
+
+    `uncertainty` is their Jacobian in its parameters, or their own linearisation. The changes of
+    one variable make one term, which is tested jointly.
+    """
     names, variables = [c.name for c in changes], [c.variable for c in changes]
     return derive(parent, "average effects", names, values, uncertainty, terms=variables)
 
@@ -73,17 +82,17 @@ def _as_effects(
 def _by_group(
     changes: Sequence[Change], groups: Categories, spec: Specification, estimate: Estimate
 ) -> list[Change]:
-    """Each change within each group."""
+    """Repeat each change for each group of rows, to be averaged over that group alone.
+
+    It refuses too many groups, and warns of any whose pairs mostly share one node.
+    """
     present, network = np.unique(groups.codes), spec.data.design.network
     size = len(changes) * len(present)
     check_limit("effects by group", size, "Give by= fewer groups.")
     check_limit("rows times parameters", size * len(groups.codes), "Give by= fewer groups.")
     flags = {f"{groups.name}[{groups.labels[k]}]": 1.0 * (groups.codes == k) for k in present}
-    lone = [
-        name
-        for name, in_group in flags.items()
-        if network.node_sums(in_group).max() > LONE_SHARE * in_group.sum()
-    ]
+    busiest = {name: network.node_sums(in_group).max() for name, in_group in flags.items()}
+    lone = [name for name in flags if busiest[name] > LONE_SHARE * flags[name].sum()]
     if lone and estimate.inference.covariance.by_node:
         warn(
             f"All or most of the pairs in {listing(lone)} share one node, so the standard errors "
@@ -91,50 +100,44 @@ def _by_group(
             CovarianceWarning,
         )
     return [
-        replace(change, name=f"{change.name}:{name}", within=own)
+        replace(change, name=f"{change.name}:{name}", within=in_group)
         for change in changes
-        for name, own in flags.items()
+        for name, in_group in flags.items()
     ]
 
 
-def _plugged_in(
-    spec: Specification, fit: Estimate, cols: Array, changes: Sequence[Change], reported: Estimate
-) -> Estimate:
-    moves = [Move(change.name, cols, change.effect, change.within) for change in changes]
-    effects, influence = plug_in_effects(spec.design(selecting=False), spec.family, fit, moves)
-    return _as_effects(reported, changes, effects, influence)
-
-
 def after_mle(
-    spec: Specification, estimate: Estimate, learner: Any, found: IdentifiedChanges
+    spec: Specification, estimate: Estimate, learner: Any, moved: IdentifiedChanges
 ) -> Estimate:
-    return _plugged_in(spec, estimate, found.cols, found.changes, estimate)
+    """Average the effects of the changes `moved` at an unpenalised fit's own coefficients."""
+    moves = [Move(c.name, moved.cols, c.effect, c.within) for c in moved.changes]
+    effects, influence = plug_in_effects(spec.design(selecting=False), spec.family, estimate, moves)
+    return _as_effects(estimate, moved.changes, effects, influence)
 
 
-def _check_estimated(design: Design, estimate: Estimate, found: IdentifiedChanges) -> None:
-    if lost := [design.names[col] for col in found.cols if design.names[col] in estimate.omitted]:
-        raise EstimationError(
-            f"The effects need {listing(lost)}, which the fit left out (see `omitted`). Remove "
-            "those terms, or name other variables."
-        )
+def _with_moved_as_targets(spec: Specification, moved: IdentifiedChanges) -> Specification:
+    """Return the model with each control that moves with a variable turned into a target.
 
-
-def _with_targets(spec: Specification, found: IdentifiedChanges) -> Specification:
-    """A control that moves with a variable needs a valid coefficient, so it becomes a target."""
-    design = spec.data.design
-    more = np.intersect1d(found.cols, np.append(design.always, design.controls))
-    gone = np.append(more, found.redundant)
-    always, controls = (own[~np.isin(own, gone)] for own in (design.always, design.controls))
-    instruments = np.append(design.instruments, more if len(design.instruments) else more[:0])
-    roles: dict[str, Any] = {"targets": np.append(design.targets, more), "instruments": instruments}
-    design = replace(design, always=always, controls=controls, **roles)
-    return replace(
-        spec, data=replace(spec.data, design=design, exog=np.append(spec.data.exog, more))
-    )
+    The effects depend on those controls' coefficients, and after selection only a target's is
+    valid. Under IV each is its own instrument. Moving columns that the others span are dropped.
+    """
+    data, design = spec.data, spec.data.design
+    promoted = np.intersect1d(moved.cols, np.append(design.always, design.controls))
+    gone = np.append(promoted, moved.redundant)
+    always, controls = (cols[~np.isin(cols, gone)] for cols in (design.always, design.controls))
+    targets = np.append(design.targets, promoted)
+    design = replace(design, targets=targets, always=always, controls=controls)
+    if len(design.instruments):
+        design = replace(design, instruments=np.append(design.instruments, promoted))
+    return replace(spec, data=replace(data, design=design, exog=np.append(data.exog, promoted)))
 
 
 def _warn_if_confounded(fit: CrossFit, targets: Sequence[str]) -> None:
-    """The moments correct the outcome's fit to first order. The square of its error remains."""
+    """Warn if controls that the outcome's lasso left out moved its slope by over a standard error.
+
+    `fit` is the cross-fit of the average effects, and `targets` names its leading parameters. The
+    effects' moments correct the outcome's fit to first order, so the square of its error remains.
+    """
     if "confounded" not in (counts := fit.diagnostics.counts):
         return
     errors = np.sqrt(fit.solution.cov.diagonal()[: len(targets)])
@@ -151,39 +154,37 @@ def _warn_if_confounded(fit: CrossFit, targets: Sequence[str]) -> None:
 
 
 def after_dml(
-    spec: Specification, estimate: Estimate, learner: Any, found: IdentifiedChanges
+    spec: Specification, estimate: Estimate, learner: Any, moved: IdentifiedChanges
 ) -> Estimate:
     """Cross-fit the effects' own orthogonal moments, on the fit's splits."""
-    spec = _with_targets(spec, found)
+    spec = _with_moved_as_targets(spec, moved)
     targets = spec.data.design.targets
-    changes = [change.onto(1.0 * (found.cols[:, None] == targets)) for change in found.changes]
+    changes = [change.onto(1.0 * (moved.cols[:, None] == targets)) for change in moved.changes]
     extend = partial(AverageEffects, n_base=len(targets), family=spec.family, changes=changes)
     fit = cross_fit_again(spec, estimate, learner, extend)
     _warn_if_confounded(fit, [spec.data.design.names[col] for col in targets])
     # The new fit has the coefficients and then the effects, which a Jacobian picks out.
     solution, (params, bse) = fit.solution, split_estimates(fit)
     splits = replace(cast(Splits, estimate.splits), split_covs=split_covariances(fit))
-    extended = replace(
-        estimate,
-        params=solution.theta,
-        selection=replace(cast(Selection, estimate.selection), joint=fit.joint),
-        inference=replace(
-            estimate.inference, cov=solution.cov, influence=solution.influence, pooled=fit.pooled
-        ),
-        splits=replace(splits, split_params=params, split_bse=bse),
-    )
+    splits = replace(splits, split_params=params, split_bse=bse)
+    inference = replace(estimate.inference, cov=solution.cov, influence=solution.influence)
+    selection = replace(cast(Selection, estimate.selection), joint=fit.joint)
+    extended = replace(estimate, params=solution.theta, splits=splits, selection=selection)
+    extended = replace(extended, inference=replace(inference, pooled=fit.pooled))
     picks = np.eye(len(solution.theta))[len(targets) :]
     return _as_effects(extended, changes, solution.theta[len(targets) :], picks)
 
 
 def after_selection(
-    spec: Specification, estimate: Estimate, learner: Any, found: IdentifiedChanges
+    spec: Specification, estimate: Estimate, learner: Any, moved: IdentifiedChanges
 ) -> Estimate:
-    """Refit with the controls that the effects' Riesz representers select too.
+    """Average the effects after double selection, at a refit with a wider set of controls.
 
-    That makes the first-order correction for the selection, and leaves none to add.
+    The refit adds the controls that predict each effect's Riesz representer, which is the effect's
+    derivative in the linear predictor over the likelihood's curvature. That corrects for the
+    selection to first order, so the effects can then be plugged in.
     """
-    spec, selection = _with_targets(spec, found), cast(Selection, estimate.selection)
+    spec, selection = _with_moved_as_targets(spec, moved), cast(Selection, estimate.selection)
     design, family = spec.design(selecting=True), spec.family
     options = Options(
         estimate.method,
@@ -199,33 +200,41 @@ def after_selection(
         chosen |= set(chosen_controls(design, select(spec, design, options)[0]).tolist())
     if not family.linear:
         linpred = fitted_linpred(design, estimate)
-        coef = estimate.all_coefficients(len(design.names))[found.cols]
+        coef = estimate.all_coefficients(len(design.names))[moved.cols]
         curvature = np.maximum(family.irls_weight(linpred), 1e-100)
-        for change in found.changes:
+        for change in moved.changes:
             derivative = change.effect(family, linpred, coef).by_linpred * change.within / curvature
             chosen |= set(_selected_for(design, derivative, curvature, learner).tolist())
     with warn_once():  # The refit may warn of a coefficient in the same words as of its effect.
-        whole, used = refit_on(
-            spec, design.controls[np.isin(design.controls, list(chosen))], options
-        )
+        controls = design.controls[np.isin(design.controls, list(chosen))]
+        refit, used = refit_on(spec, controls, options)
         kept = np.flatnonzero(used.used[spec.data.used])
         warn_of_omitted({}, len(design) - len(kept))
-        _check_estimated(design, whole, found)
-        changes, before = [change.take(kept) for change in found.changes], estimate.sample
-        sample = replace(whole.sample, n_controls=before.n_controls, n_always=before.n_always)
-        estimate = replace(estimate, sample=sample)
-        return _plugged_in(replace(spec, data=used), whole, found.cols, changes, estimate)
+        if lost := [design.names[col] for col in moved.cols if design.names[col] in refit.omitted]:
+            raise EstimationError(
+                f"The effects need {listing(lost)}, which the fit left out (see `omitted`). Remove "
+                "those terms, or name other variables."
+            )
+        changes, before = [change.take(kept) for change in moved.changes], estimate.sample
+        moves = [Move(c.name, moved.cols, c.effect, c.within) for c in changes]
+        design = replace(spec, data=used).design(selecting=False)
+        effects, influence = plug_in_effects(design, family, refit, moves)
+        sample = replace(refit.sample, n_controls=before.n_controls, n_always=before.n_always)
+        return _as_effects(replace(estimate, sample=sample), changes, effects, influence)
 
 
 def _selected_for(design: Design, outcome: Array, curvature: Array, learner: Any) -> Array:
-    """The candidates that a weighted lasso of `outcome` selects."""
+    """Return the candidate controls that the targets' lasso selects to predict `outcome`.
+
+    Rows are weighted by the likelihood's `curvature`, the targets are not penalised, and absorbed
+    effects are taken out first. An outcome that is constant, or a sum of effects, selects nothing.
+    """
     weights = Rows(design).weights * curvature
     if np.ptp(outcome) <= 1e-9 * np.abs(outcome).max():
         return design.controls[:0]
     if design.effects is not None:
-        design = demeaned_design(
-            design, Demeaner(EffectsLayout(design.effects, design.network), weights), outcome
-        )
+        demeaner = Demeaner(EffectsLayout(design.effects, design.network), weights)
+        design = demeaned_design(design, demeaner, outcome)
         if not (outcome := design.y).any():
             return design.controls[:0]
     learners = resolve_learners(learner, ("outcome", "target"), keep_order=False)

@@ -15,13 +15,14 @@ from .predictor import LinearPredictor
 
 
 def needed_columns(data: Prepared, predictor: LinearPredictor) -> Array:
+    """List the design's columns that predictions use: all, unless the predictor is linear."""
     design = data.design
     regressors = np.concatenate([design.targets, design.always, design.controls])
     return regressors if predictor.rest is not None else regressors[predictor.coef[regressors] != 0]
 
 
 def variables_of(data: Prepared) -> set[str]:
-    """Every name that may be a column that the model reads."""
+    """Collect every name in the formula and the absorbed terms that may be a column of data."""
     blueprint, cols = data.blueprint, data.all_columns
     words = {word for factor in blueprint.factors(cols) for word in factor.contents}
     absorbed = {name for term in data.absorbed for part in term.parts for name in part.columns}
@@ -29,7 +30,11 @@ def variables_of(data: Prepared) -> set[str]:
 
 
 def on_table(data: Prepared, predictor: LinearPredictor, table: Table) -> tuple[Array, Array]:
-    """The linear predictor, and flags for the complete rows that have none."""
+    """Build the design from a `table` of new rows, and compute their linear predictor.
+
+    It is NaN where a value is missing or the fit does not identify it. The second array flags the
+    rows of the latter kind.
+    """
     cols, width = needed_columns(data, predictor), len(data.design.names)
     if (aliases := predictor.aliases) is not None:
         # A column that was left out need not be given. If it is, it is checked.
@@ -43,33 +48,43 @@ def on_table(data: Prepared, predictor: LinearPredictor, table: Table) -> tuple[
 def on_matrix(
     data: Prepared, predictor: LinearPredictor, matrix: Array, complete: Array, table: Table
 ) -> tuple[Array, Array]:
-    """`on_table`, given the design's columns. `table` has those of the absorbed terms."""
+    """Compute the linear predictor on new rows, and flag those where the fit does not identify it.
+
+    `matrix` is rows by the design's columns, `complete` flags the rows with no missing value, and
+    `table` has the absorbed terms' columns. Incomplete and flagged rows get NaN.
+    """
     design, effects, unknown = data.design, None, np.zeros(len(matrix), dtype=bool)
     if design.effects is not None and predictor.effects is not None:
         effects = Effects([term.codes(table) for term in data.absorbed], design.effects.sizes)
         unseen = (np.hstack(effects.codes) < 0).any(axis=1)
         unknown = unseen | np.isnan(effects.times(predictor.effects))
     for alias in () if predictor.aliases is None else predictor.aliases:
-        unknown |= _is_off(alias, matrix, effects)
-    out, use = np.full(len(matrix), np.nan), np.flatnonzero(complete & ~unknown)
-    if len(use):
-        rows = Dense(np.nan_to_num(matrix[use] - design.shift))
-        out[use] = predictor(replace(design, matrix=rows, effects=effects and effects.take(use)))
-    return out, unknown & complete
+        unknown |= _breaks_alias(alias, matrix, effects)
+    linpred, known = np.full(len(matrix), np.nan), np.flatnonzero(complete & ~unknown)
+    if len(known):
+        rows = Dense(np.nan_to_num(matrix[known] - design.shift))
+        new_design = replace(design, matrix=rows, effects=effects and effects.take(known))
+        linpred[known] = predictor(new_design)
+    return linpred, unknown & complete
 
 
-def _is_off(alias: Array, matrix: Array, effects: Effects | None) -> Array:
-    """The rows on which a combination that was zero on every fitted row is not."""
+def _breaks_alias(alias: Array, matrix: Array, effects: Effects | None) -> Array:
+    """Flag the new rows on which a combination that was zero on every fitted row is not zero.
+
+    The fit does not identify their predictions. `alias` has the combination's weights on the
+    columns of `matrix`, which holds the new rows, and then on the levels of their `effects`.
+    """
     cols = np.flatnonzero(alias[: matrix.shape[1]])
     terms = matrix[:, cols] * alias[cols]
     value, size = terms.sum(axis=1), np.abs(terms).sum(axis=1)
     if effects is not None:
-        # These aliases are of size 1, and have the solver's digits.
+        # These weights are about 1 and come from an iterative solver, so 1e-4 more is allowed.
         value, size = value + effects.times(alias[matrix.shape[1] :]), size + 100
     return np.abs(value) > 1e-6 * size
 
 
 def warn_of_unknown(count: int) -> None:
+    """Warn that the fit does not identify the predictions of `count` rows, if there are any."""
     if count:
         warn(
             f"The fit says nothing of {plural(count, 'row')}, whose predictions are NaN. They need "

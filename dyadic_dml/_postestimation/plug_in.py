@@ -30,7 +30,11 @@ from .effect_refits import EffectRefits, growth_of_means, with_refits
 
 
 class Move(NamedTuple):
-    """A `Change`'s name, the columns that it moves, its `effect` and its `within`."""
+    """One average effect to estimate, which moves the design's columns `cols`.
+
+    `effect` maps the family, the linear predictor and those columns' coefficients to each row's
+    effect. `within` is 1 on the rows that it is averaged over, and 0 on the others.
+    """
 
     name: str
     cols: Array
@@ -40,12 +44,17 @@ class Move(NamedTuple):
 
 @dataclass(frozen=True)
 class _Linearised:
-    """A fit to first order. Its regressors are ``matrix @ basis``, demeaned."""
+    """An unpenalised fit to first order.
+
+    Its regressors are ``matrix @ basis``: the fitted columns with any absorbed effects taken out,
+    or under IV their first-stage fitted values.
+    """
 
     linpred: Array
     matrix: Matrix
     basis: Array
-    #: The Hessian of the regressors times `conditioner`, which keeps the digits of raw powers.
+    #: The Hessian for the regressors ``matrix @ basis @ conditioner``. `conditioner` is the
+    #: identity unless the columns are nearly collinear, as raw powers are.
     hessian: Array
     conditioner: Array
     #: Each row's weighted residual and curvature.
@@ -53,22 +62,22 @@ class _Linearised:
     curvature: Array
     demeaner: Demeaner | None
 
-    def cross(self, values: Array) -> Array:
-        """The columns of `values` by the regressors."""
-        return np.array([self.matrix.cross(column) for column in values.T]) @ self.basis
+    def responses(self, gradient: Array) -> Array:
+        """Return how far some functions of the coefficients move with each row's residual.
 
-    def passed_on(self, gradient: Array) -> Array:
-        """Rows by effects: the residuals' parts in some functions of the parameters."""
-        coef = (
-            self.basis @ self.conditioner @ solve_psd(self.hessian, (gradient @ self.conditioner).T)
-        )
-        return np.column_stack([self.matrix.times(own) for own in coef.T])
+        `gradient` is functions by coefficients. The result is ``X H^-1 gradient'``, rows by
+        functions, with X the regressors and H their Hessian.
+        """
+        solved = solve_psd(self.hessian, (gradient @ self.conditioner).T)
+        coef = self.basis @ self.conditioner @ solved
+        return np.column_stack([self.matrix.times(column) for column in coef.T])
 
     def reach(self, change: Array, left_out: Array) -> float:
-        """How far the fit moves without some rows, which is about a step's relative error.
+        """Measure how far the fit moves without the rows flagged in `left_out`.
 
-        It is half the range of what this `change` in the coefficients does to the other rows'
-        linear predictors, plus the share of the curvature that is left out.
+        That is about the relative error of the jackknife's linear step. It is half the range of
+        what the `change` in the coefficients does to the other rows' linear predictors, plus the
+        share of the curvature that is left out.
         """
         moves = self.matrix.times(self.basis @ change)[~left_out]
         spread = np.ptp(moves) / 2 if len(moves) else 0.0
@@ -76,17 +85,17 @@ class _Linearised:
 
 
 def fitted_linpred(design: Design, estimate: Estimate) -> Array:
+    """Compute an unpenalised fit's linear predictor, with the offset and any absorbed effects."""
     coef, effects = estimate.all_coefficients(len(design.names)), estimate.regression.effects
     linpred = design.linpred(design.everything, coef) + Rows(design).offset
     return linpred + design.effects.times(cast(Array, effects)) if design.effects else linpred
 
 
 def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearised:
+    """Rebuild the regressors, Hessian and residuals of an unpenalised fit at its `estimate`."""
     rows, cols = Rows(design), cast(Array, estimate.regression.columns)
     linpred = fitted_linpred(design, estimate)
-    _, residual, curvature = (
-        rows.weights * one for one in family.loss_grad_hess(design.y, linpred)
-    )
+    residual, curvature = (rows.weights * v for v in family.loss_grad_hess(design.y, linpred)[1:])
     exogenous = np.union1d(np.setdiff1d(cols, design.endogenous), design.instruments)
     used, matrix, demeaner = np.union1d(cols, exogenous).astype(int), rows.matrix, None
     places = used
@@ -110,73 +119,93 @@ def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearise
 
 
 def _gram(basis: Array, columns: Array, weights: Array) -> tuple[Array]:
+    """Return ``(X basis)' W (X basis)`` for a chunk of rows, as `Matrix.total` adds it up.
+
+    `columns` is the transpose of X, and `weights` is the diagonal of W.
+    """
     return (outer_sum(basis.T @ columns, weights),)
-
-
-def _weights(design: Design, moves: Sequence[Move]) -> Array:
-    """Rows by effects. Each column sums to one."""
-    sampling = Rows(design).sampling
-    weights = np.column_stack([sampling * move.within for move in moves])
-    if not weights.any(axis=0).all():
-        raise EstimationError(
-            "The refit predicts all rows of a group in by= perfectly. Merge groups."
-        )
-    return weights / weights.sum(axis=0)
 
 
 def plug_in_effects(
     design: Design, family: Family, estimate: Estimate, moves: Sequence[Move], fixed_x: bool = False
 ) -> tuple[Array, Linearisation]:
-    """The mean effects, whose influence function adds the fit's to that of averaging over rows.
+    """Average each move's effect over the rows at an unpenalised fit, and linearise the averages.
 
-    With `fixed_x` the classical covariance leaves the averaging out, as statsmodels' does.
+    A row's influence on an average has three parts: its own effect less the average; its residual's
+    pull on the coefficients; and its residual's pull on any absorbed effects. With `fixed_x` the
+    classical covariance leaves out the first, as statsmodels' does.
     """
     fitted, inference = cast(Array, estimate.regression.columns), estimate.inference
-    weights, network = _weights(design, moves), design.network
-    is_corrected = estimate.regression.bias_corrected
-    fit, coef = _linearise(design, family, estimate), estimate.all_coefficients(len(design.names))
-    found = [move.effect(family, fit.linpred, coef[move.cols]) for move in moves]
-    values, by_linpred = (np.column_stack([one[k] for one in found]) * weights for k in (0, 1))
-    effects, everything = values.sum(axis=0), np.ones(len(found), dtype=bool)
-    # The gradient is for the coefficients of `fit`, whose constant has absorbed any shift.
-    gradient = fit.cross(by_linpred)
-    for own, one, move, share in zip(gradient, found, moves, weights.T, strict=True):
-        own += share @ one.by_coef @ (move.cols[:, None] == fitted)
-    averaging = values - weights * effects
-    # The variance of the averaging and the absorbed effects, if the model's variance is right.
-    classical = averaging.T @ averaging * (not fixed_x)
-    sums = np.zeros((1, len(moves)))
-    if fit.demeaner is not None:
-        sums = np.column_stack(
-            [fit.demeaner.layout.effects.times(fit.demeaner.solve(u, 1e-9)) for u in by_linpred.T]
+    is_corrected, network = estimate.regression.bias_corrected, design.network
+    # Arrays on the rows have a column for each move. Each column of `weights` sums to one.
+    weights = np.column_stack([Rows(design).sampling * move.within for move in moves])
+    if not weights.any(axis=0).all():
+        raise EstimationError(
+            "The refit predicts all rows of a group in by= perfectly. Merge groups."
         )
-        averaging += sums * fit.residual[:, None]
-        classical += outer_sum(sums.T, fit.demeaner.weights) / len(design)
+    weights = weights / weights.sum(axis=0)
+    fit, coef = _linearise(design, family, estimate), estimate.all_coefficients(len(design.names))
+    on_rows = [move.effect(family, fit.linpred, coef[move.cols]) for move in moves]
+    values = np.column_stack([effect.values for effect in on_rows]) * weights
+    by_linpred = np.column_stack([effect.by_linpred for effect in on_rows]) * weights
+    effects = values.sum(axis=0)
+
+    # The gradient is for the coefficients of `fit`, whose constant has absorbed any shift. They act
+    # through the linear predictor, and those of the moving columns also act directly.
+    gradient = np.array([fit.matrix.cross(column) for column in by_linpred.T]) @ fit.basis
+    for k, move in enumerate(moves):
+        gradient[k] += weights[:, k] @ on_rows[k].by_coef @ (move.cols[:, None] == fitted)
+    # `averaging` is the influence that does not pass through the coefficients, and `classical` its
+    # variance if the model's variance is right.
+    averaging = values - weights * effects
+    classical = averaging.T @ averaging * (not fixed_x)
+    via_absorbed = np.zeros((1, len(moves)))
+    if (demeaner := fit.demeaner) is not None:
+        by_level = (demeaner.solve(column, 1e-9) for column in by_linpred.T)
+        via_absorbed = np.column_stack([demeaner.layout.effects.times(v) for v in by_level])
+        averaging += via_absorbed * fit.residual[:, None]
+        classical += outer_sum(via_absorbed.T, demeaner.weights) / len(design)
         if is_corrected and family.binary:
-            effects = effects - _bias(design, family, fitted, fit, sums, moves, coef, weights)
-    responses = fit.passed_on(gradient)
-    rows = averaging + responses * fit.residual[:, None]
+            # The incidental parameter bias comes from the absorbed effects' bias and variance.
+            score_bias, variance = binary_bias(
+                family, Rows(design), fitted, cast(Effects, design.effects), fit.linpred
+            )
+            bends = np.array([_second_derivative(m, family, fit.linpred, coef) for m in moves])
+            effects = effects - (score_bias @ via_absorbed + (bends * weights.T) @ variance / 2)
+    responses = fit.responses(gradient)
+    influence = averaging + responses * fit.residual[:, None]
+
+    # Warn of each effect that rests on one cluster, or is not identified without one.
     kind, lone = inference.covariance, dict[int, list[str]]()
     if kind.clusters_of(design):
-        information = (responses + sums) ** 2 * fit.curvature[:, None]
+        information = (responses + via_absorbed) ** 2 * fit.curvature[:, None]
         # An effect that is the same on every row owes nothing to the rows it is averaged over.
-        averaged = weights * ((averaging**2).sum(axis=0) > 1e-10 * (rows**2).sum(axis=0))
+        averaged = weights * ((averaging**2).sum(axis=0) > 1e-10 * (influence**2).sum(axis=0))
         for k in range(len(moves)):
             lone[k] = lone_ways(kind, design, information[:, k], [])
             lone[k] += lone_ways(kind, design, averaged[:, k], [])
 
-    def moves_along(k: int, rest: Array, directions: Array) -> bool:
-        slopes, free = weights[rest, k] @ found[k].by_coef[rest], directions[:, moves[k].cols]
+    def moves_along(k: int, rows: Array, directions: Array) -> bool:
+        """Say whether effect k, averaged over `rows`, changes along any of some `directions`.
+
+        Each direction is a change in the coefficients of all the design's columns.
+        """
+        slopes, free = weights[rows, k] @ on_rows[k].by_coef[rows], directions[:, moves[k].cols]
         return bool((np.abs(free @ slopes) > 1e-6 * np.abs(free) @ np.abs(slopes)).any())
 
     doubtful = {k for k in range(len(moves)) if not lone.get(k)}
     lone |= ways_needed(kind, design, fitted, doubtful, moves_along)
     warn_if_lone(((moves[k].name, lone[k]) for k in sorted(lone)), kind.by_node)
-    # The same gradient, for the reported coefficients.
+    # From here the gradient is for the reported coefficients, whose columns are not shifted.
     if design.effects is None:
         gradient = gradient + np.outer(by_linpred.sum(axis=0), design.shift[fitted])
 
     def leave_out() -> LeaveOut:
+        """Find each average effect's change without each node, for the jackknife.
+
+        To first order it is the coefficients' change times the gradient, plus the node's part in
+        the averaging. Refits replace that where it is not enough.
+        """
         left = 1 - network.node_sums(weights)
         # A group whose rows all have one node has no mean without it.
         left[left < 1e-9] = np.inf
@@ -191,37 +220,24 @@ def plug_in_effects(
                 changes[:, k] = with_refits(changes[:, k], starts[:, k], by_pair, reach, refit)
         return LeaveOut(changes, np.zeros(changes.shape, dtype=bool), 0 * changes)
 
-    sandwich = Sandwich.from_scores(network, rows.__getitem__, np.eye(len(found)))
+    sandwich = Sandwich.from_scores(network, influence.__getitem__, np.eye(len(moves)))
     if design.effects is None and not family.linear:
         # The delta method on the shifted columns, which keeps its digits.
         classical += outer_sum(responses.T, fit.curvature) / len(design)
     else:
         classical += gradient @ inference.cov @ gradient.T
     clusters = cluster_terms(
-        design, family, lambda groups: group_sums(groups, rows, groups.max() + 1), len(fitted)
+        design, family, lambda groups: group_sums(groups, influence, groups.max() + 1), len(fitted)
     )
-    parts = Linearisation(sandwich, classical, leave_out, everything, clusters)
-    return effects, parts
+    primary = np.ones(len(moves), dtype=bool)
+    return effects, Linearisation(sandwich, classical, leave_out, primary, clusters)
 
 
-def _bias(
-    design: Design,
-    family: Family,
-    fitted: Array,
-    fit: _Linearised,
-    sums: Array,
-    moves: Sequence[Move],
-    coef: Array,
-    weights: Array,
-) -> Array:
-    """The effects' incidental parameter bias: from the fixed effects' own bias, and variance."""
-    rows, step = Rows(design), 1e-4
-    parts, variance = binary_bias(family, rows, fitted, cast(Effects, design.effects), fit.linpred)
-    curvatures = [
-        np.subtract(
-            *(effect(family, fit.linpred + h, coef[cols]).by_linpred for h in (step, -step))
-        )
-        / (2 * step)
-        for _, cols, effect, _ in moves
-    ]
-    return parts @ sums + (np.array(curvatures) * weights.T) @ variance / 2
+def _second_derivative(move: Move, family: Family, linpred: Array, coef: Array) -> Array:
+    """Return the second derivative of each row's effect in its linear predictor `linpred`.
+
+    It is a central difference of the first. `coef` has an entry for each of the design's columns.
+    """
+    step = 1e-4
+    above, below = (move.effect(family, linpred + h, coef[move.cols]) for h in (step, -step))
+    return (above.by_linpred - below.by_linpred) / (2 * step)

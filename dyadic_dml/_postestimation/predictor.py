@@ -1,6 +1,6 @@
 """The fitted linear predictor. Under DML the controls' part of it is refitted on all rows."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, cast
@@ -36,9 +36,10 @@ _MOVE_WITH_INTERACTIONS, _MOVE_BEYOND_NOISE = 0.05, 0.25
 
 @dataclass(frozen=True)
 class LinearPredictor:
-    """Coefficients on every column of the design, in the user's units, and the other parts.
+    """A fit's linear predictor, without the offset.
 
-    It leaves out the offset.
+    `coef` has a coefficient for every column of the design, in the user's units, and `effects` one
+    for every absorbed level. `rest` is a learner's fit that is not linear in the columns.
     """
 
     coef: Array
@@ -49,6 +50,7 @@ class LinearPredictor:
     rest: Predictor | None = None
 
     def __call__(self, design: Design) -> Array:
+        """Compute the linear predictor on the rows of `design`."""
         linpred = design.linpred(design.everything, self.coef)
         if design.effects is not None and self.effects is not None:
             linpred += design.effects.times(self.effects)
@@ -58,12 +60,25 @@ class LinearPredictor:
 def from_coefficients(
     spec: Specification, estimate: Estimate, learner: Callable[[], Any]
 ) -> LinearPredictor:
-    """Of an unpenalised fit, or of the refit after selection."""
+    """Make the predictor of an unpenalised fit, or of the refit after selection.
+
+    Each column that the fit omitted is a combination of the others on the fitted rows. Those
+    relations are kept as aliases, so that a new row which breaks one gets no prediction.
+    """
     design, effects = spec.design(estimate.selects), estimate.regression.effects
     coef = estimate.all_coefficients(len(design.names))
-    if effects is None:
-        return _without_effects(design, coef, estimate.omitted)
-    return _with_effects(design, coef, effects, estimate.omitted)
+    omitted = np.flatnonzero(np.isin(design.names, list(estimate.omitted)))
+    if effects is not None:
+        values = design.raw(omitted)
+        spread = values.std(axis=0) * (np.ptp(values, axis=0) > 0)
+        alias = omitted_alias(coef, omitted, spread, partial(alias_gram, design))
+        return with_effects(design, coef, effects, alias)
+    if not len(omitted):
+        return LinearPredictor(coef)
+    kept = np.union1d(np.flatnonzero(coef), design.constant)
+    aliases = null_space(Rows(design), np.concatenate([kept, omitted]))
+    aliases[:, CONSTANT] -= aliases @ design.shift
+    return LinearPredictor(coef, aliases)
 
 
 def from_refit(
@@ -173,9 +188,10 @@ def _with_new_slopes(
 
 
 def _always_refitted(rows: Rows, family: Family, weights: Array, linpred: Array) -> Array:
-    """The change in the constant and the `always` coefficients that maximises the likelihood.
+    """Refit the constant and the `always` controls by maximum likelihood, and return their change.
 
-    Everything else in `linpred` stays. There is no change if those controls separate the outcome.
+    `linpred` is the current linear predictor on `rows`, whose other parts stay fixed. The result
+    has an entry for each of the design's columns, all zero if those controls separate the outcome.
     """
     design, change = rows.design, np.zeros(len(rows.design.names))
     free = np.append(design.constant, design.always)
@@ -189,9 +205,10 @@ def _always_refitted(rows: Rows, family: Family, weights: Array, linpred: Array)
 
 
 def _related_controls(design: Design, selection: Selection, fit: Predictor) -> Array:
-    """The `always` controls, those in `fit`, and those that most folds kept for some equation.
+    """List the design's control columns that may be related to the outcome or to a target.
 
-    A learner that does not select may have used any of them.
+    They are the `always` controls, the candidates that the outcome's `fit` selected, and those that
+    half the folds kept in some equation. If a learner does not select, they are all the controls.
     """
     if not selection.linear or fit.selected is None:
         return np.append(design.always, design.controls)
@@ -200,34 +217,15 @@ def _related_controls(design: Design, selection: Selection, fit: Predictor) -> A
     return np.append(design.always, design.controls[kept])
 
 
-def _without_effects(design: Design, coef: Array, omitted: Iterable[str]) -> LinearPredictor:
-    """With each omitted column as the combination of the others that it is."""
-    lost = np.flatnonzero(np.isin(design.names, list(omitted)))
-    if not len(lost):
-        return LinearPredictor(coef)
-    rows, kept = Rows(design), np.union1d(np.flatnonzero(coef), design.constant)
-    aliases = null_space(rows, np.concatenate([kept, lost]))
-    aliases[:, CONSTANT] -= aliases @ design.shift
-    return LinearPredictor(coef, aliases)
-
-
-def _with_effects(
-    design: Design, coef: Array, effects: Array, omitted: Iterable[str]
-) -> LinearPredictor:
-    lost = np.flatnonzero(np.isin(design.names, list(omitted)))
-    values = design.raw(lost)
-    spread = values.std(axis=0) * (np.ptp(values, axis=0) > 0)
-    return with_effects(
-        design, coef, effects, omitted_alias(coef, lost, spread, partial(alias_gram, design))
-    )
-
-
 def omitted_alias(
     coef: Array, lost: Array, spread: Array, gram_of: Callable[[Array, Array], Array]
 ) -> Array | None:
-    """A random combination of the columns `lost`, less that of the others which it equals.
+    """Find one combination of the design's columns that is a sum of absorbed effects on all rows.
 
-    What is left of it is a sum of effects. `gram_of` is `alias_gram` on all rows.
+    It is a random combination of the omitted columns `lost`, each scaled by its `spread`, less its
+    regression on the columns that have a non-zero `coef`. Being random, it fails on a new row if
+    any omitted column's relation does. `gram_of` computes `alias_gram` over all the fitted rows.
+    The result has a weight for each column, or is None if no column was omitted.
     """
     if not len(lost):
         return None
@@ -239,17 +237,24 @@ def omitted_alias(
 
 
 def alias_gram(design: Design, kept: Array, alias: Array) -> Array:
-    """Of the columns `kept` and then the combination `alias`, demeaned."""
+    """Return the weighted Gram matrix of the columns `kept` and of ``X @ alias``, which comes last.
+
+    The absorbed effects are taken out of them first.
+    """
     demeaner, combined = demeaner_of(design), design.linpred(design.everything, alias)
-    return outer_sum(
-        demeaner.demean(np.vstack([design.raw(kept).T, combined]))[0], demeaner.weights
-    )
+    demeaned = demeaner.demean(np.vstack([design.raw(kept).T, combined]))[0]
+    return outer_sum(demeaned, demeaner.weights)
 
 
 def with_effects(
     design: Design, coef: Array, effects: Array, alias: Array | None
 ) -> LinearPredictor:
-    """With one random alias for the effects, and the `omitted_alias` if there is one."""
+    """Make the predictor of a fit with absorbed `effects`, with the aliases that guard new rows.
+
+    The first alias is a random vector of effects that sums to zero on every fitted row. It does not
+    on a new row whose levels the data never connect. `alias`, if given, is a combination of columns
+    that is a sum of effects on the fitted rows, and is stored with that sum subtracted.
+    """
     assert design.effects is not None
     probe, demeaner = np.random.default_rng(0).standard_normal(len(effects)), demeaner_of(design)
     probe -= demeaner.demean(design.effects.times(probe)[None])[1][0]

@@ -19,7 +19,11 @@ def averages_by(parent: Estimate, study: Staggered, kind: str) -> Estimate:
 
 
 def pretrend_test(study: Staggered, inference: Inference) -> ContrastResults:
-    """Wald's test that the averages before treatment are zero; under Student's t, Hotelling's."""
+    """Test that an event study's q averages before treatment are all zero.
+
+    Wald's statistic W is chi-squared. If tests use Student's t with df degrees of freedom, then
+    ``W (df - q + 1) / (q df)`` is referred to the F distribution, as in Hotelling's test.
+    """
     labels, params, cov, _ = study.averages["event"]
     earlier = np.flatnonzero((np.array(labels) < 0) & ~np.isnan(cov.diagonal()))
     if not len(earlier):

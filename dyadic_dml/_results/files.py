@@ -9,6 +9,7 @@ from ..exceptions import DataError, DyadicError
 
 
 def save(results: Any, target: Any) -> None:
+    """Pickle results to an open file, or to a path that is replaced only once all is written."""
     if not isinstance(target, str | os.PathLike):
         pickle.dump(results, target, protocol=4)
         return
@@ -17,6 +18,7 @@ def save(results: Any, target: Any) -> None:
 
 
 def load(source: Any, kinds: tuple[type, ...]) -> Any:
+    """Unpickle a path or an open file, and refuse what is not an instance of one of `kinds`."""
     from statsmodels.iolib.smpickle import load_pickle
 
     try:

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from .._dask.blocks.predict import BlockEffects
 
 #: After `remove_data`, a user's object is kept only up to this size: a closure can hold the data.
-_SMALL = 2**15
+_MAX_KEPT_BYTES = 2**15
 
 
 @dataclass
@@ -42,16 +42,18 @@ class Fitted:
 
     @property
     def columns(self) -> Array:
-        """The design's columns that statsmodels sees as `exog`."""
+        """List the design's columns that statsmodels sees as `exog`: the fit's, or the targets."""
         columns = self.estimate.regression.columns
         return self.spec.data.design.targets if columns is None else columns
 
     @property
     def has_coefficients(self) -> bool:
+        """Say whether the parameters are a regression's coefficients, not effects or the like."""
         return self.spec.has_coefficients and self.estimate.estimand is None
 
     @property
     def predicts(self) -> bool:
+        """Say whether these results have a linear predictor."""
         return self.has_coefficients and self.method.predictor is not None
 
     def check_coefficients(self, what: str) -> None:
@@ -64,12 +66,15 @@ class Fitted:
             )
 
     def learner(self, what: str = "predict()") -> Any:
-        """As it was given to ``fit``, for a further fit on the rows, which `what` names."""
+        """Load the learner that was given to ``fit``, for a further fit; None if there is none.
+
+        That fit needs the rows. Without them this raises an error that names the caller, `what`.
+        """
         self.spec.with_rows(what)
         return self.learners.get("the learners")["learner"] if self.method.selects else None
 
     def predictor(self) -> LinearPredictor:
-        """The fitted linear predictor, which is made when first needed."""
+        """Return the fitted linear predictor, which is made when it is first needed."""
         if self.method.predictor is None or not self.has_coefficients:
             raise NotImplementedError("Effects and moment conditions do not say how to predict.")
         if self.known_predictor is None:
@@ -81,37 +86,37 @@ class Fitted:
 
         An estimate with labels of its own is labelled even if the model was given arrays.
         """
-        data = self.spec.data
-        spec = replace(
-            self.spec, data=replace(data, labelled=data.labelled or bool(estimate.labels))
-        )
+        labelled = self.spec.data.labelled or bool(estimate.labels)
+        spec = replace(self.spec, data=replace(self.spec.data, labelled=labelled))
         return Fitted(spec, estimate, LazyPickle()).without_data()
 
     def without_data(self) -> Fitted:
-        """A predictor that is linear in the columns outlives the data, so it is fitted now."""
-        spec, data, e = self.spec, self.spec.data, self.estimate
-        linear = (
-            self.predicts and (e.selection is None or e.selection.linear) and not spec.in_blocks
-        )
-        none, packed = np.zeros(0, dtype=int), data.blueprint.memory.pack()
-        empty = Dense(np.zeros((0, len(data.design.names))))
-        memory = LazyPickle(packed=packed if packed and len(packed[1]) <= _SMALL else None)
+        """Return a copy without anything that grows with the rows, and without the learners.
+
+        A predictor that is linear in the columns can outlive the data, so it is fitted now.
+        """
+        spec, data, estimate = self.spec, self.spec.data, self.estimate
+        is_linear = estimate.selection is None or estimate.selection.linear
+        predictor = self.predictor() if self.predicts and is_linear and not spec.in_blocks else None
+        no_rows, functions = np.zeros(0, dtype=int), data.blueprint.memory.pack()
+        design = data.design.take(no_rows, data.design.network.take(no_rows))
+        kept = functions if functions and len(functions[1]) <= _MAX_KEPT_BYTES else None
         data = replace(
             data,
-            design=replace(data.design.take(none, data.design.network.take(none)), matrix=empty),
-            offset=None if data.offset is None else data.offset[none],
+            design=replace(design, matrix=Dense(np.zeros((0, len(design.names))))),
+            offset=None if data.offset is None else data.offset[no_rows],
             row_labels=pd.RangeIndex(0),
-            used=none > 0,
+            used=no_rows > 0,
             variables={},
             groups=None,
             check_order=ignore_order,
-            blueprint=replace(data.blueprint, memory=memory),
+            blueprint=replace(data.blueprint, memory=LazyPickle(packed=kept)),
         )
         spec = replace(spec, data=data, own_score=spec.own_score and LazyPickle(), in_blocks=False)
-        e = replace(e, splits=e.splits and replace(e.splits, fold_labels=None))
-        return Fitted(spec, e, LazyPickle(), self.predictor() if linear else None)
+        splits = estimate.splits and replace(estimate.splits, fold_labels=None)
+        return Fitted(spec, replace(estimate, splits=splits), LazyPickle(), predictor)
 
 
 def fitted_of(results: Any) -> Fitted | None:
-    """What is behind this package's results. None for anything else."""
+    """Return the `Fitted` behind this package's results, or None for any other object."""
     return getattr(results, "_fitted", None)

@@ -18,13 +18,16 @@ _NUMBER = r"\d*\.?\d+(?:[eE][-+]?\d+)?"
 
 
 def name_of_label(label: Any, estimate: Estimate) -> Any:
-    """The name of the parameter that has this label in ``params``. Anything else is returned."""
+    """Return the name of the parameter with this label, such as a year. Anything else passes."""
     labels = estimate.labels or []
     return estimate.names[labels.index(label)] if label in labels else label
 
 
 def place_of(key: Any, estimate: Estimate) -> int:
-    """A parameter's place, from its name or label. An integer that can be a position is one."""
+    """Find a parameter's position from its name, its label or its position.
+
+    An integer that is a valid position is read as one, with a warning if it might be a label too.
+    """
     names, labels = estimate.names, estimate.labels or []
     if not (types.is_integer(key) and -len(names) <= key < len(names)):
         check_choice("parameter", name := str(name_of_label(key, estimate)), names)
@@ -40,7 +43,10 @@ def place_of(key: Any, estimate: Estimate) -> int:
 
 
 def in_order(weights: Any, estimate: Estimate) -> Any:
-    """A Series, or a frame's columns, in the parameters' order if it has their labels."""
+    """Put a Series, or a frame's columns, in the parameters' order if it has exactly their labels.
+
+    Each item of a list is treated so. Anything else is returned as it is, to be read by position.
+    """
     if isinstance(weights, list):
         return [in_order(row, estimate) for row in weights]
     if not isinstance(weights, pd.Series | pd.DataFrame):
@@ -61,7 +67,7 @@ def in_order(weights: Any, estimate: Estimate) -> Any:
 
 
 def places_of(terms: Any, estimate: Estimate) -> Array:
-    """Of the parameters that `terms` lists, by name, label or term. By default the targets'."""
+    """Find the positions of the parameters that `terms` names. None stands for the targets."""
     known = {name: [k] for k, name in enumerate(estimate.names)} | estimate.terms
     names = [name_of_label(term, estimate) for term in listed(terms)]
     for name in names:
@@ -71,12 +77,12 @@ def places_of(terms: Any, estimate: Estimate) -> Array:
 
 
 def listed(terms: Any) -> list[Any]:
-    """From None, one label or several."""
+    """Make a list of one label or of several. None gives an empty list."""
     return list(terms) if types.is_list_like(terms) else [terms] * (terms is not None)
 
 
 def restrictions(hypotheses: Any, estimate: Estimate) -> tuple[Array, Array]:
-    """R and q in ``R b = q``, from any form that statsmodels' tests take."""
+    """Return R and q in ``R b = q``, from hypotheses in any form that statsmodels' tests take."""
     given, names = hypotheses, estimate.names
     texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
     if isinstance(texts, list) and all(isinstance(text, str) for text in texts):
@@ -103,9 +109,11 @@ def restrictions(hypotheses: Any, estimate: Estimate) -> tuple[Array, Array]:
 
 
 def _with_plain_names(text: str, estimate: Estimate) -> str:
-    """The text with ``_k_`` for parameter k.
+    """Rewrite a hypothesis with ``_k_`` for parameter k, so that patsy can read it.
 
-    A parameter may stand in backticks. If none does, a number that is a label is that parameter.
+    With the parameters a and ``C(g)[T.b]``, "a = C(g)[T.b]" becomes "_0_ = _1_". A parameter may
+    stand in backticks. If none does, a number that is a parameter's label, as the years of an event
+    study are, is that parameter. A number that could be read either way is refused.
     """
     labels = enumerate(estimate.labels or [])
     by_number = {float(v): k for k, v in labels if type(v) in (int, float)}
@@ -115,10 +123,11 @@ def _with_plain_names(text: str, estimate: Estimate) -> str:
             f"In {text!r}, a number could be a parameter or a constant. Put each parameter in "
             'backticks: "`1` = `0`" compares two, and "`1` = 0" tests one against zero.'
         )
-    # A number that is nearer to the first period, or to its year, than to zero is meant as one.
+    # A number nearer to the first period (or its year) than to zero is probably a mistyped period.
     first = re.match(_NUMBER, estimate.names[0]) if estimate.labels and "`" not in text else None
 
     def plain_name(token: re.Match[str]) -> str:
+        """Turn a matched name, quoted name or number into ``_k_``, or leave it as a constant."""
         name = token["word"] or token["quoted"] or token[0]
         is_number = re.fullmatch(f"-?{_NUMBER}", name) and float(name) in by_number
         if token["number"] and ("`" in text or not is_number):

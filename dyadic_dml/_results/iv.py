@@ -14,12 +14,13 @@ from ..exceptions import EstimationError, SpecificationError
 
 
 def wald_distribution(estimate: Estimate, df: int) -> Any:
-    """The null distribution of a Wald statistic with `df` restrictions."""
+    """Return the null distribution of a Wald statistic with `df` restrictions: chi2 or scaled F."""
     denominator = estimate.inference.t_df
     return stats.f(df, denominator, scale=df) if denominator else stats.chi2(df)
 
 
 def first_stage(estimate: Estimate) -> pd.DataFrame:
+    """Tabulate each endogenous target's first-stage F, its degrees of freedom and its p-value."""
     reduced = estimate.reduced_forms
     statistic, df = reduced.first_stage(), reduced.coef.shape[2] - len(estimate.endogenous) + 1
     pvalue = wald_distribution(estimate, df).sf(statistic * df)
@@ -27,6 +28,11 @@ def first_stage(estimate: Estimate) -> pd.DataFrame:
 
 
 def anderson_rubin(estimate: Estimate, term: str | None, alpha: float) -> list[tuple[float, float]]:
+    """Return the Anderson-Rubin confidence set for the endogenous target `term`, as intervals.
+
+    It holds the coefficients at which the excluded instruments do not explain the residual, by a
+    test at the level `alpha`. `term` may be None if there is only one endogenous target.
+    """
     reduced, names = estimate.reduced_forms, estimate.endogenous
     if term is None and len(names) > 1:
         raise SpecificationError(f"Say which endogenous target you mean: one of {names}.")

@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from .._data.prepared import Prepared
-from .._design.design import Design, Rows
+from .._design.design import Rows
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
 from .._glm.changes import Change, RowEffects
@@ -60,8 +59,8 @@ class MarginalEffects:
             A row for each effect.
         """
         check_level(alpha)
-        reach = self._null.isf(alpha / 2) * self.margeff_se
-        return pd.DataFrame({0: self.margeff - reach, 1: self.margeff + reach})
+        margin = self._null.isf(alpha / 2) * self.margeff_se
+        return pd.DataFrame({0: self.margeff - margin, 1: self.margeff + margin})
 
     def summary_frame(self, alpha: float = 0.05) -> pd.DataFrame:
         """The effects, standard errors, tests and intervals, under statsmodels' column names.
@@ -76,17 +75,11 @@ class MarginalEffects:
         DataFrame
             A row for each effect.
         """
-        letter, limits = "t" if self._use_t else "z", self.conf_int(alpha)
-        return pd.DataFrame(
-            {
-                "dy/dx": self.margeff,
-                "Std. Err.": self.margeff_se,
-                letter: self.tvalues,
-                f"Pr(>|{letter}|)": self.pvalues,
-                "Conf. Int. Low": limits[0],
-                "Conf. Int. Hi.": limits[1],
-            }
-        )
+        letter = "t" if self._use_t else "z"
+        tests = ["dy/dx", "Std. Err.", letter, f"Pr(>|{letter}|)"]
+        columns = [self.margeff, self.margeff_se, self.tvalues, self.pvalues, self.conf_int(alpha)]
+        frame = pd.concat(columns, axis=1)
+        return frame.set_axis([*tests, "Conf. Int. Low", "Conf. Int. Hi."], axis=1)
 
     def summary(self, alpha: float = 0.05) -> PlainSummary:
         """A printable table.
@@ -104,62 +97,53 @@ class MarginalEffects:
         return PlainSummary([facts_table("Dyadic Marginal Effects", self._facts), table], [])
 
 
-def _check_available(estimate: Estimate, family: Family) -> None:
+def _at_mean(
+    change: Change, weights: Array, family: Family, linpred: Array, coef: Array
+) -> RowEffects:
+    """Compute the effect of `change` at the weighted mean row, spread over the rows for averaging.
+
+    Each row gets that effect plus its derivative times the row's distance from the mean, in the
+    linear predictor `linpred`. The values then average to the effect at the mean, and vary as its
+    influence function does. `coef` has the coefficient of the one column that moves. For a dummy
+    the distance leaves that column out, since it is set to 0 and 1 whatever its mean is.
+    """
+    at_mean, position = replace(change, end=(weights @ change.end)[None]), linpred
+    if change.start is not None:
+        at_mean, position = replace(at_mean, start=at_mean.end - 1), linpred + change.start @ coef
+    value, slope, by_coef = at_mean.effect(family, np.array([weights @ linpred]), coef)
+    ones, distance = np.ones(len(linpred)), position - weights @ position
+    return RowEffects(value + slope * distance, slope * ones, np.outer(ones, by_coef))
+
+
+def marginal_effects(
+    spec: Specification, estimate: Estimate, at: str, method: str, dummy: bool
+) -> MarginalEffects:
+    """Estimate the effect of each target's column, moved alone. See ``get_margeff``."""
     if estimate.selects or estimate.sample.absorbed:
         raise SpecificationError(
             "get_margeff is for plain maximum likelihood: its effects are not Neyman orthogonal, "
             "and know nothing of absorbed effects. Use the fit's average_effects()."
         )
-    if family.linear:
+    if spec.family.linear:
         raise SpecificationError("In a linear model the marginal effects are `params`.")
-
-
-def _warn_if_shared(data: Prepared, cols: Array) -> None:
-    blueprint = data.blueprint
+    design, blueprint = spec.design(selecting=False), spec.data.blueprint
+    design.matrix.check_local("get_margeff()", "Use average_effects()")
+    check_choice("at", at, ("overall", "mean"))
+    check_choice("method", method, ("dydx",))
+    assert estimate.regression.columns is not None
+    cols, moves = estimate.regression.columns[estimate.primary], []
     if shared := [v for v in blueprint.variables(cols) if len(blueprint.columns_with([v])) > 1]:
         warn(
             f"{listing(shared)} enters several columns, and get_margeff moves each alone, as "
             "statsmodels does. For the variable's own effect, use average_effects().",
             DataWarning,
         )
-
-
-def _at_mean(
-    change: Change, weights: Array, family: Family, linpred: Array, coef: Array
-) -> RowEffects:
-    """The effect at the mean row, expanded to first order in each row's distance from it."""
-    mean = replace(change, end=(weights @ change.end)[None])
-    moved = linpred
-    if change.start is not None:
-        mean, moved = replace(mean, start=mean.end - 1), linpred + change.start @ coef
-    value, slope, by_coef = mean.effect(family, np.array([weights @ linpred]), coef)
-    each = np.ones(len(linpred))
-    return RowEffects(
-        value + slope * (moved - weights @ moved), slope * each, np.outer(each, by_coef)
-    )
-
-
-def _move(design: Design, col: Array, at: str, dummy: bool) -> Move:
-    x = design.raw(col)
-    jumps = dummy and np.isin(x, (0, 1)).all()
-    change = Change("", "", 1 - x, -x) if jumps else Change("", "", np.ones_like(x))
-    at_mean = partial(_at_mean, change, Rows(design).weights)
-    return Move(design.names[col[0]], col, at_mean if at == "mean" else change.effect)
-
-
-def marginal_effects(
-    spec: Specification, estimate: Estimate, at: str, method: str, dummy: bool
-) -> MarginalEffects:
-    """The average effect of each target's column, moved alone."""
-    _check_available(estimate, spec.family)
-    design = spec.design(selecting=False)
-    design.matrix.check_local("get_margeff()", "Use average_effects()")
-    check_choice("at", at, ("overall", "mean"))
-    check_choice("method", method, ("dydx",))
-    assert estimate.regression.columns is not None
-    cols = estimate.regression.columns[estimate.primary]
-    _warn_if_shared(spec.data, cols)
-    moves = [_move(design, col, at, dummy) for col in cols[:, None]]
+    for col in cols[:, None]:
+        x = design.raw(col)
+        is_discrete = dummy and np.isin(x, (0, 1)).all()
+        change = Change("", "", 1 - x, -x) if is_discrete else Change("", "", np.ones_like(x))
+        effect = partial(_at_mean, change, Rows(design).weights) if at == "mean" else change.effect
+        moves.append(Move(design.names[col[0]], col, effect))
     effects, influence = plug_in_effects(design, spec.family, estimate, moves, fixed_x=True)
     names = [move.name for move in moves]
     return MarginalEffects(derive(estimate, "average effects", names, effects, influence), at)

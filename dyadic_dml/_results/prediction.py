@@ -26,7 +26,10 @@ from ..exceptions import DataError, SpecificationError
 def predict_new(
     data: Prepared, predictor: LinearPredictor, exog: Any, shown: Array, offsets: Mapping[str, Any]
 ) -> Any:
-    """The linear predictor on new rows; NaN where a value is missing, or it is not identified.
+    """Compute the linear predictor, with its offset, on the new rows `exog`.
+
+    It is NaN where a value is missing or the fit does not identify it. `offsets` has what the user
+    gave as ``offset`` and ``exposure``.
 
     A bare array holds the model's `exog` (the columns `shown`) or, if the predictor needs more,
     the targets, the `always` controls and the candidates, in that order.
@@ -44,6 +47,7 @@ def predict_new(
 
 
 def _is_named(exog: Any) -> bool:
+    """Say whether new rows have named columns, as a frame or a dict has and an array has not."""
     if is_dask(exog):
         return hasattr(exog, "columns")
     return isinstance(exog, pd.DataFrame | pd.Series | dict) or hasattr(exog, "get_column")
@@ -52,22 +56,24 @@ def _is_named(exog: Any) -> bool:
 def _on_partitions(
     data: Prepared, predictor: LinearPredictor, exog: Any, shown: Array, offsets: Mapping[str, Any]
 ) -> tuple[Array, Array, Table]:
-    """`_without_offset` for Dask's rows. Of those, the table keeps only what the offsets need."""
+    """Compute the linear predictor, without its offset, on new rows in a Dask collection.
+
+    Partitions are read one at a time, unless a term may depend on other rows. Also returned are
+    flags for the rows whose prediction is not identified, and a table with the rows' index and the
+    columns that `offsets` need. A bare array's columns are by default the design's `shown`.
+    """
     from .._dask.beside import Collected, with_series
     from .._dask.parts import each_partition
 
     if not _is_named(exog):
-        found = [
-            _without_offset(data, predictor, part.compute(), shown) for part in exog.partitions
-        ]
-        values, unknown = (np.concatenate([own[k] for own in found]) for k in (0, 1))
+        parts = [_without_offset(data, predictor, p.compute(), shown)[:2] for p in exog.partitions]
+        values, unknown = map(np.concatenate, zip(*parts, strict=True))
         return values, unknown, Table(pd.DataFrame(index=pd.RangeIndex(len(values))))
     frame, lazy = with_series(exog, offsets.values())
     given = [*offsets.values(), *data.offset_sources.values(), *lazy.values()]
     names = {name for name in given if isinstance(name, str)}
-    rowwise = data.blueprint.is_rowwise(
-        needed_columns(data, predictor), [*exog.columns, exog.index.name]
-    )
+    needed = needed_columns(data, predictor)
+    rowwise = data.blueprint.is_rowwise(needed, [*exog.columns, exog.index.name])
     if not rowwise:  # A term may depend on other rows, so all must be here at once.
         names |= variables_of(data)
     results, kept = [], []
@@ -82,7 +88,11 @@ def _on_partitions(
 
 
 def _on_partition(data: Prepared, predictor: LinearPredictor, table: Table) -> tuple[Array, Array]:
-    """`on_table`. A spline fails where its variable has no value, and no such row is complete."""
+    """Compute the linear predictor on one partition of new rows, and flag the unidentified ones.
+
+    A spline raises an error if its variable is missing throughout the partition. No row is complete
+    then, so all predictions are NaN and the error is dropped.
+    """
     try:
         return on_table(data, predictor, table)
     except SpecificationError:
@@ -95,7 +105,11 @@ def _on_partition(data: Prepared, predictor: LinearPredictor, table: Table) -> t
 def _without_offset(
     data: Prepared, predictor: LinearPredictor, exog: Any, shown: Array
 ) -> tuple[Array, Array, Table]:
-    """The linear predictor, flags for complete rows that have none, and the table."""
+    """Compute the linear predictor, without its offset, on new rows `exog` that are in memory.
+
+    Also returned are flags for the complete rows whose prediction is not identified, and the rows
+    as a table. A bare array's columns are by default the design's `shown`.
+    """
     if _is_named(exog):
         table = Table(exog.to_frame().T if isinstance(exog, pd.Series) else exog)
         return *on_table(data, predictor, table), table
@@ -105,6 +119,12 @@ def _without_offset(
 
 
 def _from_array(data: Prepared, exog: Any, needed: Array, shown: Array) -> tuple[Array, Array]:
+    """Spread a bare array of new rows over the design's columns, and flag its complete rows.
+
+    Its width tells which columns it holds. They are the model's `exog` (`shown`), if that has all
+    the columns `needed` to predict; or that and all controls; or the regressors without a constant.
+    The design's other columns are NaN.
+    """
     design = data.design
     values = np.asarray(exog.toarray() if sparse.issparse(exog) else exog, dtype=float)
     regressors = np.concatenate([design.targets, design.always, design.controls])

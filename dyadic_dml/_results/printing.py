@@ -18,24 +18,41 @@ from statsmodels.iolib.tableformatting import fmt_2cols, fmt_params
 from .._latex_text import escape
 from ..exceptions import SpecificationError
 
-WIDTH = 78
+#: A summary's width in characters, and the part of it that a table's values share.
+WIDTH, _VALUES_WIDTH = 78, 54
 Grid = list[list[str]]
 #: How a spreadsheet's formula starts. A number with a sign, and a lone dash, are none.
 _FORMULA = re.compile(r"\s*(?!-$|[-+](inf|[\d,]*\.?\d+([eE][-+]?\d+)?)$)[-+=@]")
 
 
 class _PlainText(ABC):
-    """Every route to LaTeX, HTML and CSV. statsmodels' own would take names for markup."""
+    """Writes a summary as LaTeX, HTML or CSV. statsmodels' writers would take names for markup."""
 
     @abstractmethod
     def _content(self) -> tuple[str, list[Grid], Sequence[str]]:
-        """The title, the tables and the notes."""
+        """Return the summary's title, its tables as rows of text, and its notes."""
 
     def as_latex(self) -> str:
-        return _latex(*self._content())
+        title, grids, notes = self._content()
+        lines = [r"\begin{center}", rf"\textbf{{{escape(title)}}}", ""]
+        for grid in grids:
+            alignment = "l" + "r" * (len(grid[0]) - 1)
+            lines += [r"\medskip", rf"\begin{{tabular}}{{{alignment}}}", r"\toprule"]
+            lines += ["{}" + " & ".join(escape(cell) for cell in row) + r" \\" for row in grid]
+            lines += [r"\bottomrule", r"\end{tabular}", ""]
+        return "\n".join([*lines, r"\end{center}", *(rf"\noindent {escape(n)}\par" for n in notes)])
 
     def as_html(self) -> str:
-        return _html(*self._content())
+        (title, grids, notes), lines = self._content(), []
+        for k, grid in enumerate(grids):
+            lines.append('<table class="simpletable">')
+            if title and not k:
+                lines.append(f"<caption>{html.escape(title)}</caption>")
+            for stub, *cells in grid:
+                body = "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
+                lines.append(f"<tr><th>{html.escape(stub)}</th>{body}</tr>")
+            lines.append("</table>")
+        return "\n".join([*lines, *(f"<p>{html.escape(note)}</p>" for note in notes)])
 
     def as_csv(self) -> str:
         title, grids, notes = self._content()
@@ -45,7 +62,7 @@ class _PlainText(ABC):
         return self.as_html()
 
     def _repr_latex_(self) -> str | None:
-        """A notebook asks for this of every object, and can do without it."""
+        """Give a notebook the LaTeX, or None if a name cannot be written in it."""
         with suppress(SpecificationError):
             return self.as_latex()
         return None
@@ -55,6 +72,7 @@ class PlainTable(SimpleTable):
     """One table of a summary, which hands statsmodels' writers text that is already escaped."""
 
     def _escaped(self, escape_text: Callable[[str], str]) -> SimpleTable:
+        """Copy this table into a plain statsmodels one, with `escape_text` applied to its text."""
         table = copy.deepcopy(self)
         table.__class__, table.title = SimpleTable, self.title and escape_text(self.title)
         for cell in (cell for row in table for cell in row):
@@ -74,31 +92,36 @@ class PlainTable(SimpleTable):
         return _csv(rows, formats.get("colsep", ",")).removesuffix("\n")
 
     def _repr_latex_(self, center: bool = True, **formats: Any) -> str | None:
+        """Give a notebook the LaTeX, or None if a name cannot be written in it."""
         with suppress(SpecificationError):
             return self.as_latex_tabular(center, **formats)
         return None
 
 
 def _csv(rows: Grid, separator: str = ",") -> str:
+    """Write rows of text as CSV, with a newline after each."""
     return "".join(separator.join(_field(cell, separator) for cell in row) + "\n" for row in rows)
 
 
 def _field(text: str | None, separator: str) -> str:
-    """One cell. An apostrophe keeps a spreadsheet from running text as a formula."""
+    """Write one cell of a CSV file, in quotes if it holds a separator, a quote or a line break.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe in front.
+    """
     text = text or ""
     text = f"'{text}" if _FORMULA.match(text) else text
-    splits = separator in text or re.search(r'[,;"\t\r\n]', text)
-    return '"' + text.replace('"', '""') + '"' if splits else text
+    needs_quotes = separator in text or re.search(r'[,;"\t\r\n]', text)
+    return '"' + text.replace('"', '""') + '"' if needs_quotes else text
 
 
 def figure(value: float, digits: int = 4) -> str:
-    """Fixed point where that shows the number, else scientific."""
+    """Format a number to `digits` decimals, or in scientific notation if it is tiny or huge."""
     readable = value == 0 or 10 ** (2 - digits) / 10 <= abs(value) < 1e6
     return f"{value:.{digits}f}" if readable else f"{value:.3e}"
 
 
 def facts_table(title: str, facts: Sequence[tuple[str, str]]) -> SimpleTable:
-    """Labels and values, down the left and then down the right."""
+    """Lay out a summary's head: (label, value) pairs down the left, and then down the right."""
     half = (len(facts) + 1) // 2
     pairs = list(zip_longest(facts[:half], facts[half:], fillvalue=("", "")))
     rows = [[left[1], f"  {right[0]}", right[1]] for left, right in pairs]
@@ -108,12 +131,16 @@ def facts_table(title: str, facts: Sequence[tuple[str, str]]) -> SimpleTable:
 
 
 def inference_heads(use_t: bool, alpha: float) -> list[str]:
+    """Return statsmodels' headings for the statistic, the p-value and the interval's two limits."""
     letter = "t" if use_t else "z"
     return [letter, f"P>|{letter}|", f"[{alpha / 2:g}", f"{1 - alpha / 2:g}]"]
 
 
 def coefficient_table(frame: pd.DataFrame, head: str, use_t: bool, alpha: float) -> SimpleTable:
-    """`frame` has the estimate, standard error, statistic, p-value and two limits."""
+    """Lay out a summary's table of estimates, whose first column is headed `head`.
+
+    The columns of `frame` are the estimate, standard error, statistic, p-value and two limits.
+    """
     heads = [head, "std err", *inference_heads(use_t, alpha)]
     rows = [
         [figure(b), figure(se), f"{t:.3f}", f"{p:.3f}", figure(low), figure(high)]
@@ -123,47 +150,22 @@ def coefficient_table(frame: pd.DataFrame, head: str, use_t: bool, alpha: float)
 
 
 def text_table(frame: pd.DataFrame, corner: str) -> SimpleTable:
+    """Lay out a frame of text as wide as a summary, with `corner` above the rows' names."""
     rows = [[str(name), *row] for name, row in zip(frame.index, frame.to_numpy(), strict=True)]
-    count = frame.shape[1]
-    first = max(WIDTH - count * (54 // count), *(len(row[0]) for row in rows))
-    widths = [first, *[54 // count - 1] * count]
-    style = fmt_params | {"data_aligns": "l" + "r" * count, "colwidths": widths}
-    corner = corner.ljust(first)
-    return PlainTable(rows, [corner, *frame.columns], txt_fmt=style)
-
-
-def _tabular(grid: Grid) -> str:
-    lines = [rf"\begin{{tabular}}{{l{'r' * (len(grid[0]) - 1)}}}", r"\toprule"]
-    lines += ["{}" + " & ".join(escape(cell) for cell in row) + r" \\" for row in grid]
-    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}"])
-
-
-def _latex(title: str, grids: Sequence[Grid], notes: Sequence[str]) -> str:
-    lines = [r"\begin{center}", rf"\textbf{{{escape(title)}}}", ""]
-    for grid in grids:
-        lines += [r"\medskip", _tabular(grid), ""]
-    return "\n".join([*lines, r"\end{center}", *(rf"\noindent {escape(n)}\par" for n in notes)])
-
-
-def _html(title: str, grids: Sequence[Grid], notes: Sequence[str]) -> str:
-    lines = []
-    for k, grid in enumerate(grids):
-        lines.append('<table class="simpletable">')
-        if title and not k:
-            lines.append(f"<caption>{html.escape(title)}</caption>")
-        for stub, *cells in grid:
-            body = "".join(f"<td>{html.escape(cell)}</td>" for cell in cells)
-            lines.append(f"<tr><th>{html.escape(stub)}</th>{body}</tr>")
-        lines.append("</table>")
-    return "\n".join([*lines, *(f"<p>{html.escape(note)}</p>" for note in notes)])
+    n_columns, width = frame.shape[1], _VALUES_WIDTH // frame.shape[1]
+    names_width = max(WIDTH - n_columns * width, *(len(row[0]) for row in rows))
+    widths = [names_width, *[width - 1] * n_columns]
+    style = fmt_params | {"data_aligns": "l" + "r" * n_columns, "colwidths": widths}
+    return PlainTable(rows, [corner.ljust(names_width), *frame.columns], txt_fmt=style)
 
 
 def _grid(table: SimpleTable) -> Grid:
+    """Return a statsmodels table's cells as rows of text, without their padding."""
     return [[str(cell.data).strip() for cell in row] for row in table]
 
 
 class PlainSummary(_PlainText, summary.Summary):
-    """statsmodels' ``Summary``."""
+    """statsmodels' ``Summary``, with names written as text in LaTeX, HTML and CSV."""
 
     def __init__(self, tables: list[SimpleTable], notes: Sequence[str]) -> None:
         super().__init__()
@@ -172,13 +174,15 @@ class PlainSummary(_PlainText, summary.Summary):
             self.add_extra_txt([textwrap.fill(note, WIDTH) for note in notes])
 
     def _content(self) -> tuple[str, list[Grid], Sequence[str]]:
+        """Return the summary's title, its tables as rows of text, and its notes."""
         return self.tables[0].title, [_grid(table) for table in self.tables], self._notes
 
 
 class PlainSummary2(_PlainText, summary2.Summary):
-    """The same for ``summary2``. Its tables are frames."""
+    """statsmodels' ``summary2.Summary``, whose tables are frames, with names written as text."""
 
     def _content(self) -> tuple[str, list[Grid], Sequence[str]]:
+        """Return the title, each frame as rows of formatted text with its labels, and the notes."""
         grids = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
             form, rows = settings["float_format"], frame.to_numpy(dtype=object)
@@ -190,6 +194,7 @@ class PlainSummary2(_PlainText, summary2.Summary):
         return self.title, grids, self.extra_txt
 
     def as_latex(self, label: str = "") -> str:
+        """Write the summary as LaTeX. With a `label`, it is a table that can be referred to."""
         text = super().as_latex()
         anchor = rf"\refstepcounter{{table}}\label{{{label}}}"
         return "\n".join([r"\begin{table}", anchor, text, r"\end{table}"]) if label else text

@@ -15,15 +15,13 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from .._estimators.estimate import Estimate
 from .._estimators.labels import named_effects
-from .._inference.multiple import bootstrap_t, effective_df, step_down
-from .._inference.sandwich import warn_if_few_clusters
-from .._limits import check_limit
-from .._linalg import Array, independent_columns, solve_psd, unit_diagonal
-from .._messages import check_choice, check_count, check_level, generator
+from .._inference.multiple import step_down
+from .._linalg import Array
+from .._messages import check_choice, check_count, check_level
 from .._postestimation.average import average_effects
 from .._postestimation.confounding import benchmark_strength, confounded, without_controls
 from ..exceptions import SpecificationError
-from . import event_study, files, iv, margeff, summary
+from . import event_study, files, iv, joint_tests, margeff, summary
 from .fitted import Fitted
 from .hypotheses import in_order, listed, place_of, places_of, restrictions
 from .prediction import predict_new
@@ -31,6 +29,13 @@ from .printing import PlainSummary, PlainSummary2, coefficient_table, facts_tabl
 from .sensitivity import Sensitivity, check_strength
 
 Seed = int | np.random.Generator | None
+
+
+def _only(name: str, value: Any, reason: str) -> Any:
+    """Return `value` as the results' attribute `name`, or if it is None say why they lack that."""
+    if value is None:
+        raise AttributeError(f"These results have no {name}: {reason}.")
+    return value
 
 
 class DyadicResults(LikelihoodModelResults):
@@ -79,16 +84,16 @@ class DyadicResults(LikelihoodModelResults):
 
     @property
     def _fitted(self) -> Fitted:
-        """With `use_t` as it is now: statsmodels lets users set it."""
+        """Return the `Fitted` behind these results, updated if the user has set `use_t` since."""
         fitted = self._recorded
-        if (inference := fitted.estimate.inference).use_t != self.use_t:
-            fitted.estimate = replace(
-                fitted.estimate, inference=replace(inference, use_t=self.use_t)
-            )
+        if fitted.estimate.inference.use_t != self.use_t:
+            inference = replace(fitted.estimate.inference, use_t=self.use_t)
+            fitted.estimate = replace(fitted.estimate, inference=inference)
         return fitted
 
     @property
     def _estimate(self) -> Estimate:
+        """Return the record of the estimates, their covariance and how they were made."""
         return self._fitted.estimate
 
     @property
@@ -101,29 +106,22 @@ class DyadicResults(LikelihoodModelResults):
         """Make results of the usual kind from an estimate that `derive` made from these."""
         return DyadicResultsWrapper(self.model._results(self._fitted.derived(estimate)))
 
-    def _only(self, name: str, value: Any, reason: str) -> Any:
-        if value is None:
-            raise AttributeError(f"These results have no {name}: {reason}.")
-        return value
-
     @property
     def llf(self) -> float:
         """The log-likelihood, under ``method="mle"``."""
-        return self._only("llf", self._estimate.regression.llf, "no likelihood was maximised")
+        return _only("llf", self._estimate.regression.llf, "no likelihood was maximised")
 
     @property
     def rsquared(self) -> float:
         """R-squared, for OLS."""
-        return self._only(
-            "rsquared", self._estimate.regression.rsquared, "it is defined for plain OLS"
-        )
+        return _only("rsquared", self._estimate.regression.rsquared, "it is defined for plain OLS")
 
     @property
     def scale(self) -> float:
         """The residual variance of OLS; 1 for logit, probit and Poisson."""
         if not self._fitted.spec.family.linear and self._fitted.has_coefficients:
             return 1.0
-        llf = self._only("scale", self._estimate.regression.llf, "it is defined for plain OLS")
+        llf = _only("scale", self._estimate.regression.llf, "it is defined for plain OLS")
         return float(np.exp(-2 * llf / self.nobs - 1) / (2 * np.pi) * self.nobs / self.df_resid)
 
     @property
@@ -192,46 +190,45 @@ class DyadicResults(LikelihoodModelResults):
         Only sums that a row could have are identified. Terms after the first have a mean of zero.
         """
         data, coef = self._fitted.spec.data, self._estimate.regression.effects
-        self._only("fixed_effects", self._fitted.predicts or None, "only a regression has them")
-        self._only("fixed_effects", data.design.effects, "the model has no absorb=")
+        _only("fixed_effects", self._fitted.predicts or None, "only a regression has them")
+        _only("fixed_effects", data.design.effects, "the model has no absorb=")
         if self._fitted.on_workers:
             return self._fitted.on_workers.collect()
         coef = self._fitted.predictor().effects if coef is None else coef
-        assert coef is not None
-        return named_effects(data, coef)
+        return named_effects(data, cast(Array, coef))
 
     # Diagnostics
 
     @property
     def splits(self) -> pd.DataFrame:
         """Each repetition's ``["estimate"]`` and ``["se"]``, by target. NaN if it has no root."""
-        e = self._estimate
-        splits = self._only("splits", e.splits, 'only method="dml" splits the sample')
+        names = self._estimate.names
+        splits = _only("splits", self._estimate.splits, 'only method="dml" splits the sample')
         parts = {"estimate": splits.split_params, "se": splits.split_bse}
-        frames = {key: pd.DataFrame(values, columns=e.names) for key, values in parts.items()}
+        frames = {key: pd.DataFrame(values, columns=names) for key, values in parts.items()}
         return pd.concat(frames, axis=1).rename_axis("repetition")
 
     @property
     def selected(self) -> pd.DataFrame:
         """The share of fits that kept each candidate, by equation (those fitted by PostLasso)."""
-        found = self._only("selected", self._estimate.selection, 'method="mle" selects nothing')
-        frame = pd.DataFrame(found.selected, index=found.candidates)
-        names = list(dict.fromkeys([*found.candidates, *self._estimate.omitted]))
+        selection = _only("selected", self._estimate.selection, 'method="mle" selects nothing')
+        frame = pd.DataFrame(selection.selected, index=selection.candidates)
+        names = list(dict.fromkeys([*selection.candidates, *self._estimate.omitted]))
         return frame.reindex(names, fill_value=0.0).rename_axis("control")
 
     @property
     def nuisance_loss(self) -> pd.DataFrame:
         """Each equation's out-of-fold loss. With one seed, learners meet the same scored rows."""
-        e = self._only("nuisance_loss", self._estimate.splits, 'only method="dml" holds rows out')
-        frame = pd.DataFrame.from_dict(e.losses, orient="index", columns=["metric", "loss"])
+        splits = _only("nuisance_loss", self._estimate.splits, 'only method="dml" holds rows out')
+        frame = pd.DataFrame.from_dict(splits.losses, orient="index", columns=["metric", "loss"])
         return frame.rename_axis("equation")
 
     @property
     def node_influence(self) -> pd.DataFrame:
         """Nodes by parameters: to first order, the estimate less the estimate without that node."""
-        e = self._estimate
-        nodes = pd.Index(e.sample.node_labels, name="node", tupleize_cols=False)
-        return pd.DataFrame(e.inference.influence, nodes, e.names, copy=True)
+        estimate = self._estimate
+        nodes = pd.Index(estimate.sample.node_labels, name="node", tupleize_cols=False)
+        return pd.DataFrame(estimate.inference.influence, nodes, estimate.names, copy=True)
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -241,10 +238,10 @@ class DyadicResults(LikelihoodModelResults):
     # Event studies
 
     def _averages(self, kind: str) -> DyadicResults:
-        study = self._only(f"by_{kind}", self._estimate.staggered, "only fit_staggered gives it")
-        return cast(
-            DyadicResults, self._derived(event_study.averages_by(self._estimate, study, kind))
-        )
+        """Return results for an event study's averages by `kind`: "event", "cohort" or "time"."""
+        study = _only(f"by_{kind}", self._estimate.staggered, "only fit_staggered gives it")
+        averages = event_study.averages_by(self._estimate, study, kind)
+        return cast(DyadicResults, self._derived(averages))
 
     @property
     def by_event(self) -> DyadicResults:
@@ -368,12 +365,8 @@ class DyadicResults(LikelihoodModelResults):
         if invcov is None:
             cov, inference = self.cov_params(r_matrix=rows, cov_p=cov_p), self._estimate.inference
             most = inference.covariance.most_restrictions(inference.df_inference)
-            most, n_tested = most if cov_p is None else np.inf, np.linalg.matrix_rank(rows)
-            warn_if_few_clusters(n_tested, most, "Wald's statistic")
-            if np.isnan(cov).any() or n_tested > most:
-                invcov = np.full(cov.shape, np.nan)
-            elif len(independent_columns(cov)) == len(cov):
-                invcov = solve_psd(cov, np.eye(len(cov)))
+            most = most if cov_p is None else np.inf
+            invcov = joint_tests.inverse_for_wald(cov, np.linalg.matrix_rank(rows), most)
         return super().wald_test((rows, values), cov_p, invcov, use_f, df_constraints, bool(scalar))
 
     def wald_test_terms(
@@ -401,23 +394,10 @@ class DyadicResults(LikelihoodModelResults):
         statsmodels.stats.contrast.WaldTestResults
             Its ``table`` has a row for each test.
         """
-        terms, identity = self._estimate.terms, np.eye(len(self.params))
-        tests = [(k, identity[v]) for k, v in terms.items() if len(v) > 1 or not skip_single]
-        for part in combine_terms or []:
-            places = [place for name, own in terms.items() if part in name for place in own]
-            if not places:
-                check_choice("combine_terms", part, list(terms))
-            tests.append((part, identity[places]))
-        if self._estimate.estimand in ("ate", "att") and len(identity) > 1:
-            tests.append(("equal across groups", identity[1:] - identity[0]))
-        rows = {}
-        for name, constraint in [*tests, *(extra_constraints or [])]:
-            test = self.wald_test(constraint, scalar=scalar)
-            df = [int(test.df_num), test.df_denom] if self.use_t else [int(test.df_denom)]
-            rows[name] = [test.statistic, float(test.pvalue), *df]
-        heads = ["statistic", "pvalue", "df_constraint", "df_denom"][: 3 + self.use_t]
-        table = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
-        return WaldTestResults(None, "F" if self.use_t else "chi2", None, table=table)
+        hypotheses = joint_tests.term_hypotheses(self._estimate, skip_single, combine_terms or [])
+        hypotheses += extra_constraints or []
+        tests = {name: self.wald_test(rows, scalar=scalar) for name, rows in hypotheses}
+        return joint_tests.wald_table(tests, self.use_t)
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not available: use `t_test` or `romano_wolf`.
@@ -432,24 +412,15 @@ class DyadicResults(LikelihoodModelResults):
         )
 
     def _bootstrap(self, terms: Any, n_boot: int, rng: Seed) -> tuple[Array, Array, Array]:
-        """Some parameters' places; those with a standard error; and draws of their absolute t."""
-        check_count("n_boot", n_boot, 100)
-        e = self._estimate
-        wanted = places_of(terms, e)
-        places = wanted[~np.isnan(self.bse[wanted])]
-        if not len(places):
-            return wanted, places, np.zeros((n_boot, 0))
-        check_limit("bootstrap statistics", int(n_boot) * len(places), "Lower n_boot.")
-        inference = e.inference.select(places)
-        kind, influence, cov = inference.covariance, inference.influence, inference.cov
-        if kind.sums_influence and not inference.pooled:
-            cov = influence.T @ influence
-        most = inference.df_inference
-        df = effective_df(influence, most) if kind.by_node else np.full(len(places), most)
-        return wanted, places, bootstrap_t(unit_diagonal(cov)[0], df, n_boot, generator(rng))
+        """Simulate the null distribution of the t statistics of the parameters that `terms` names.
 
-    def _labels(self, places: Array) -> pd.Index:
-        return pd.Index(self.model.data.xnames)[places]
+        Return their positions, the positions of those that have a standard error, and `n_boot`
+        draws of the latter's absolute t statistics, draws by parameters.
+        """
+        check_count("n_boot", n_boot, 100)
+        wanted = places_of(terms, self._estimate)
+        known = wanted[~np.isnan(self.bse[wanted])]
+        return wanted, known, joint_tests.simulate_t(self._estimate.inference, known, n_boot, rng)
 
     def simultaneous_conf_int(
         self,
@@ -483,9 +454,9 @@ class DyadicResults(LikelihoodModelResults):
         wanted, _, draws = self._bootstrap(terms, n_boot, rng)
         pointwise = self.conf_int(alpha)[wanted, 1] - self.params[wanted]
         critical = np.quantile(draws.max(axis=1, initial=0), 1 - alpha)
-        reach = np.maximum(critical * self.bse[wanted], pointwise)
-        limits = {0: self.params[wanted] - reach, 1: self.params[wanted] + reach}
-        return pd.DataFrame(limits, index=self._labels(wanted))
+        margin = np.maximum(critical * self.bse[wanted], pointwise)
+        limits = {0: self.params[wanted] - margin, 1: self.params[wanted] + margin}
+        return pd.DataFrame(limits, pd.Index(self.model.data.xnames)[wanted])
 
     def romano_wolf(
         self, *, terms: Sequence[str] | None = None, n_boot: int = 9999, rng: Seed = 0
@@ -502,12 +473,10 @@ class DyadicResults(LikelihoodModelResults):
         Series
             The adjusted p-values, by name.
         """
-        wanted, places, draws = self._bootstrap(terms, n_boot, rng)
+        wanted, known, draws = self._bootstrap(terms, n_boot, rng)
         adjusted = self.pvalues.copy()
-        adjusted[places] = np.maximum(
-            step_down(np.abs(self.tvalues[places]), draws), adjusted[places]
-        )
-        return pd.Series(adjusted[wanted], index=self._labels(wanted), name="pvalue")
+        adjusted[known] = np.maximum(step_down(np.abs(self.tvalues[known]), draws), adjusted[known])
+        return pd.Series(adjusted[wanted], pd.Index(self.model.data.xnames)[wanted], name="pvalue")
 
     def get_margeff(
         self, at: str = "overall", method: str = "dydx", *, dummy: bool = False
@@ -570,11 +539,9 @@ class DyadicResults(LikelihoodModelResults):
         fitted.check_coefficients("average_effects()")
         learner = fitted.learner("average_effects()")
         groups = None if by is None else self.model._categories(by, "by")
-        found = average_effects(
-            fitted.spec, fitted.estimate, learner, fitted.method.average_effects,
-            variables, bool(elasticity), groups,
-        )  # fmt: skip
-        return self._derived(found)
+        spec, after, logs = fitted.spec, fitted.method.average_effects, bool(elasticity)
+        effects = average_effects(spec, fitted.estimate, learner, after, variables, logs, groups)
+        return self._derived(effects)
 
     def sensitivity(
         self,
@@ -610,12 +577,10 @@ class DyadicResults(LikelihoodModelResults):
         entries = [benchmark] if isinstance(benchmark, str) else benchmark or []
         groups = [[entry] if isinstance(entry, str) else list(entry) for entry in entries]
         shorter = {" + ".join(names): without_controls(spec, names) for names in groups}
-        found = confounded(spec, estimate, learner)
-        strengths = {
-            k: benchmark_strength(found, confounded(v, estimate, learner))
-            for k, v in shorter.items()
-        }
-        return Sensitivity(found, cf_y, cf_d, rho, strengths)
+        long = confounded(spec, estimate, learner)
+        short = {name: confounded(model, estimate, learner) for name, model in shorter.items()}
+        strengths = {name: benchmark_strength(long, fit) for name, fit in short.items()}
+        return Sensitivity(long, cf_y, cf_d, rho, strengths)
 
     def odds_ratios(self, alpha: float = 0.05) -> pd.DataFrame:
         """For logit: ``exp(params)``, the exponential of each interval, and the p-values.
@@ -673,8 +638,8 @@ class DyadicResults(LikelihoodModelResults):
         if exog is not None:
             values = predict_new(spec.data, predictor, exog, self._fitted.columns, offsets)
         else:
-            own = 0 if spec.data.offset is None else spec.data.offset
-            values = predictor(spec.with_rows().data.design) + own
+            fitted_offset = 0 if spec.data.offset is None else spec.data.offset
+            values = predictor(spec.with_rows().data.design) + fitted_offset
             values = pd.Series(values, spec.data.row_labels) if spec.data.labelled else values
             spec.data.check_order(values, "The result of predict()")
         if which == "mean":
@@ -690,15 +655,17 @@ class DyadicResults(LikelihoodModelResults):
     def resid(self) -> Any:
         """The residuals of OLS and 2SLS."""
         plain = self._fitted.spec.family.linear and not self._estimate.selects
-        self._only("resid", self._fitted.predicts or None, "only a regression has them")
-        self._only(
-            "resid", self.model.endog if plain else None, "subtract predict() from the outcome"
-        )
+        _only("resid", self._fitted.predicts or None, "only a regression has them")
+        _only("resid", self.model.endog if plain else None, "subtract predict() from the outcome")
         return self.model.endog - self.predict()
 
     # Reports
 
     def _coefficients(self, alpha: float, xname: Sequence[str] | None) -> pd.DataFrame:
+        """Tabulate the estimates, errors, tests and intervals for a summary, less node dummies.
+
+        `xname` replaces the parameters' names, and the intervals have the level ``1 - alpha``.
+        """
         if xname is not None and len(xname) != len(self.params):
             raise SpecificationError(f"xname must have {len(self.params)} names.")
         columns = [self.params, self.bse, self.tvalues, self.pvalues, self.conf_int(alpha)]
@@ -759,15 +726,14 @@ class DyadicResults(LikelihoodModelResults):
         -------
         statsmodels.iolib.summary2.Summary
         """
-        out, heads = PlainSummary2(), ["Coef.", "Std.Err.", *inference_heads(self.use_t, alpha)]
-        out.add_dict(dict(summary.facts(self._fitted, yname)))
-        out.add_df(
-            self._coefficients(alpha, xname).set_axis(heads, axis=1), float_format=float_format
-        )
-        out.add_title(title or summary.title(self._fitted))
+        report, heads = PlainSummary2(), ["Coef.", "Std.Err.", *inference_heads(self.use_t, alpha)]
+        report.add_dict(dict(summary.facts(self._fitted, yname)))
+        estimates = self._coefficients(alpha, xname).set_axis(heads, axis=1)
+        report.add_df(estimates, float_format=float_format)
+        report.add_title(title or summary.title(self._fitted))
         for note in summary.notes(self._fitted):
-            out.add_text(note)
-        return out
+            report.add_text(note)
+        return report
 
     # Storage
 
@@ -822,6 +788,7 @@ class DyadicResultsWrapper(wrapper.ResultsWrapper):
         return cov if args or kwargs else self.model.data.wrap_output(cov, "cov")
 
     def __setattr__(self, name: str, value: Any) -> None:
+        """Set `use_t` on the wrapped results, whose tests read it, and anything else here."""
         if name == "use_t":
             self._results.use_t = value
         else:

@@ -29,40 +29,52 @@ class Sensitivity:
         The confounder's strength, as given.
     """
 
-    _found: Confounded
+    _fit: Confounded
     cf_y: float
     cf_d: float
     rho: float
-    _gains: dict[str, dict[str, Array]]
+    _benchmarks: dict[str, dict[str, Array]]
     estimator = "Sensitivity"
 
     def _series(self, values: Array) -> pd.Series:
-        return pd.Series(values, self._found.names)
+        """Label a value for each target with the targets' names."""
+        return pd.Series(values, self._fit.names)
 
     def _strength(self, cf_y: float, cf_d: float) -> float:
+        """Return the factor by which the scale of the bias is multiplied to bound it.
+
+        `cf_y` and `cf_d` are the shares of the outcome's and the target's residual variance that
+        the confounder explains, and `rho` is the correlation of its two parts.
+        """
         return abs(self.rho) * math.sqrt(cf_y * cf_d / (1 - cf_d))
 
     @property
     def _null(self) -> Any:
-        return stats.norm() if self._found.df is None else stats.t(self._found.df)
+        """Return the distribution of a test statistic under the null: Student's or the normal."""
+        return stats.norm() if self._fit.df is None else stats.t(self._fit.df)
 
     @property
     def use_t(self) -> bool:
-        return self._found.df is not None
+        return self._fit.df is not None
 
     @property
     def params(self) -> pd.Series:
         """The fit's estimates."""
-        return self._series(self._found.bound(0)[0])
+        return self._series(self._fit.bound(0)[0])
 
     @property
     def bse(self) -> pd.Series:
         """The fit's standard errors."""
-        return self._series(self._found.bound(0)[1])
+        return self._series(self._fit.bound(0)[1])
 
-    def _limits(self, strength: float, reach: float) -> Array:
-        (low, low_se), (high, high_se) = self._found.bound(-strength), self._found.bound(strength)
-        return np.column_stack([low - reach * low_se, high + reach * high_se])
+    def _limits(self, strength: float, critical: float) -> Array:
+        """Return each target's lower and upper bound under a confounder of this `strength`.
+
+        Each bound is moved outwards by `critical` times its standard error. The shape is targets
+        by 2.
+        """
+        (low, low_se), (high, high_se) = self._fit.bound(-strength), self._fit.bound(strength)
+        return np.column_stack([low - critical * low_se, high + critical * high_se])
 
     def bounds(self, cf_y: float | None = None, cf_d: float | None = None) -> pd.DataFrame:
         """The least and the greatest coefficient, at this or another strength.
@@ -79,9 +91,8 @@ class Sensitivity:
         """
         cf_y, cf_d = self.cf_y if cf_y is None else cf_y, self.cf_d if cf_d is None else cf_d
         check_strength(cf_y, cf_d, self.rho)
-        return pd.DataFrame(
-            self._limits(self._strength(cf_y, cf_d), 0), self._found.names, ["lower", "upper"]
-        )
+        limits = self._limits(self._strength(cf_y, cf_d), 0)
+        return pd.DataFrame(limits, self._fit.names, ["lower", "upper"])
 
     def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
         """The bounds, widened by their standard errors. With no confounder, the fit's interval.
@@ -98,26 +109,34 @@ class Sensitivity:
         """
         check_level(alpha)
         limits = self._limits(self._strength(self.cf_y, self.cf_d), self._null.isf(alpha / 2))
-        return pd.DataFrame(limits, self._found.names)
+        return pd.DataFrame(limits, self._fit.names)
 
     @property
     def pvalues(self) -> pd.Series:
         """The least alpha at which `conf_int` leaves out zero."""
         strength = self._strength(self.cf_y, self.cf_d)
-        low, high = (np.divide(*self._found.bound(sign * strength)) for sign in (-1, 1))
+        low, high = (np.divide(*self._fit.bound(sign * strength)) for sign in (-1, 1))
         return self._series(2 * self._null.sf(np.maximum(np.maximum(low, -high), 0)))
 
-    def _robustness(self, reach: float) -> pd.Series:
-        def margin(share: float, k: int) -> float:
-            low, high = self._limits(self._strength(share, share), reach)[k]
+    def _robustness(self, critical: float) -> pd.Series:
+        """Find for each target the share ``cf_y = cf_d`` at which its bounds first include zero.
+
+        The bounds are widened by `critical` standard errors. The share is 0 if they include zero
+        with no confounder, and 1 if they never do.
+        """
+
+        def distance(share: float, k: int) -> float:
+            """Return how far target k's bounds lie from zero, which is negative if they hold it."""
+            low, high = self._limits(self._strength(share, share), critical)[k]
             return float(max(low, -high))
 
-        def root(k: int) -> float:
-            if margin(0, k) <= 0 or margin(1 - 1e-12, k) > 0:
-                return float(margin(0, k) > 0)
-            return optimize.brentq(margin, 0, 1 - 1e-12, (k,), xtol=1e-14)
-
-        return self._series(np.array([root(k) for k in range(len(self._found.names))]))
+        shares = np.zeros(len(self._fit.names))
+        for k in range(len(shares)):
+            if distance(0, k) <= 0 or distance(1 - 1e-12, k) > 0:
+                shares[k] = distance(0, k) > 0
+            else:
+                shares[k] = optimize.brentq(distance, 0, 1 - 1e-12, (k,), xtol=1e-14)
+        return self._series(shares)
 
     @property
     def robustness_value(self) -> pd.Series:
@@ -127,7 +146,7 @@ class Sensitivity:
     @property
     def benchmark(self) -> pd.DataFrame:
         """By control and target: the strength of each benchmark, and the change without it."""
-        frames = {name: pd.DataFrame(own, self._found.names) for name, own in self._gains.items()}
+        frames = {k: pd.DataFrame(table, self._fit.names) for k, table in self._benchmarks.items()}
         if not frames:
             return pd.DataFrame(columns=["cf_y", "cf_d", "rho", "change"])
         return pd.concat(frames, names=["control", "target"])
@@ -144,28 +163,20 @@ class Sensitivity:
         -------
         statsmodels.iolib.summary.Summary
         """
-        heads = inference_heads(self.use_t, alpha)[2:]
-        frame = pd.concat([self.params, self.bounds(), self.conf_int(alpha)], axis=1)
-        values = {
-            "estimate": self.robustness_value,
-            "interval": self._robustness(self._null.isf(alpha / 2)),
-        }
-        facts = [
-            ("cf_y:", f"{self.cf_y:g}"),
-            ("cf_d:", f"{self.cf_d:g}"),
-            ("rho:", f"{self.rho:g}"),
-        ]
+        heads = ["coef", "lower", "upper", *inference_heads(self.use_t, alpha)[2:]]
+        bounds = pd.concat([self.params, self.bounds(), self.conf_int(alpha)], axis=1)
+        for_interval = self._robustness(self._null.isf(alpha / 2))
+        robustness = pd.DataFrame({"estimate": self.robustness_value, "interval": for_interval})
+        facts = [(f"{name}:", f"{getattr(self, name):g}") for name in ("cf_y", "cf_d", "rho")]
         tables = [
             facts_table("Sensitivity to an Omitted Confounder", facts),
-            text_table(
-                frame.set_axis(["coef", "lower", "upper", *heads], axis=1).map(figure), "Bounds"
-            ),
-            text_table(pd.DataFrame(values).map(figure), "Robustness value"),
+            text_table(bounds.set_axis(heads, axis=1).map(figure), "Bounds"),
+            text_table(robustness.map(figure), "Robustness value"),
         ]
-        if self._gains:
-            found = self.benchmark
-            found.index = [f"{control} on {target}" for control, target in found.index]
-            tables.append(text_table(found.map(figure), "Benchmark"))
+        if self._benchmarks:
+            benchmark = self.benchmark
+            benchmark.index = [f"{control} on {target}" for control, target in benchmark.index]
+            tables.append(text_table(benchmark.map(figure), "Benchmark"))
         note = (
             "The confounder explains the share cf_y of the outcome's residual variance, and cf_d "
             "of the target's. The robustness value is the share of both that would move the "
@@ -177,17 +188,15 @@ class Sensitivity:
         return str(self.summary())
 
     def __getstate__(self) -> dict[str, Any]:
-        return {
-            "found": vars(self._found),
-            "strength": [self.cf_y, self.cf_d, self.rho],
-            "gains": self._gains,
-        }
+        """Return what a saved file holds, under the keys that ``restore`` reads."""
+        strength = [self.cf_y, self.cf_d, self.rho]
+        return {"found": vars(self._fit), "strength": strength, "gains": self._benchmarks}
 
 
 def check_strength(cf_y: Any, cf_d: Any, rho: Any) -> None:
-    if not all(isinstance(v, Real) for v in (cf_y, cf_d, rho)) or not (
-        0 <= cf_y < 1 and 0 <= cf_d < 1 and abs(rho) <= 1
-    ):
+    """Refuse a confounder's strength unless cf_y and cf_d are shares and rho is a correlation."""
+    are_numbers = all(isinstance(value, Real) for value in (cf_y, cf_d, rho))
+    if not (are_numbers and 0 <= cf_y < 1 and 0 <= cf_d < 1 and abs(rho) <= 1):
         raise SpecificationError(
             "cf_y and cf_d must be shares from 0 to under 1, and rho from -1 to 1."
         )

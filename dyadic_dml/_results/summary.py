@@ -18,6 +18,7 @@ from .printing import figure, text_table
 _FEW_NODES = 30
 #: A jackknife standard error this many times the sandwich's is worth a note.
 _NOTABLE = 1.1
+#: By `Estimate.estimand`: the first note of a summary.
 ESTIMANDS = {
     "average effects": "These are mean effects on the outcome's mean, in its own units.",
     "elasticities": "These are mean elasticities; for a discrete change, mean log ratios.",
@@ -40,31 +41,32 @@ _EFFECTS = {
 
 
 def _fit_name(fitted: Fitted) -> str:
-    return (
-        "ATT" if fitted.estimate.estimand == "att" else fitted.spec.title
-    ) + fitted.method.suffix
+    """Name the model and the method, as in "Logit DML", without any kind of effects."""
+    model = "ATT" if fitted.estimate.estimand == "att" else fitted.spec.title
+    return model + fitted.method.suffix
 
 
 def estimator_name(fitted: Fitted) -> str:
-    """Such as "Logit", "OLS DML", "ATT DML" or "Poisson DS elasticities"."""
+    """Name the results for a table: "Logit", "OLS DML", "ATT DML" or "Poisson DS elasticities"."""
     return _fit_name(fitted) + _EFFECTS.get(fitted.estimate.estimand or "", ("",))[0]
 
 
 def title(fitted: Fitted) -> str:
-    """Such as "Dyadic Logit DML Results" or "Dyadic Logit Average Effects"."""
-    e = fitted.estimate
-    subject = _EFFECTS.get(e.estimand or "", ("", "Results"))[1]
-    return f"{e.splits.scheme.adjective if e.splits else 'Dyadic'} {_fit_name(fitted)} {subject}"
+    """Title the summary, as in "Dyadic Logit DML Results" or "Dyadic Logit Average Effects"."""
+    splits, estimand = fitted.estimate.splits, fitted.estimate.estimand
+    subject = _EFFECTS.get(estimand or "", ("", "Results"))[1]
+    return f"{splits.scheme.adjective if splits else 'Dyadic'} {_fit_name(fitted)} {subject}"
 
 
 def facts(fitted: Fitted, outcome: str | None) -> list[tuple[str, str]]:
-    """The head of the summary."""
-    e, sample, fit = fitted.estimate, fitted.estimate.sample, fitted.estimate.regression
+    """List the (label, value) pairs at the head of a summary. `outcome` renames the outcome."""
+    estimate = fitted.estimate
+    sample, fit = estimate.sample, estimate.regression
     left = [
         ("Dep. Variable:", outcome or sample.outcome),
         ("Model:", fitted.spec.title),
-        ("Method:", fitted.method.label(fitted.spec, e)),
-        ("Covariance Type:", e.inference.cov_type),
+        ("Method:", fitted.method.label(fitted.spec, estimate)),
+        ("Covariance Type:", estimate.inference.cov_type),
     ]
     right = [
         ("No. Observations:", f"{sample.nobs:,}"),
@@ -72,7 +74,7 @@ def facts(fitted: Fitted, outcome: str | None) -> list[tuple[str, str]]:
         ("Pairs:", f"{sample.n_pairs:,}"),
         ("Dropped rows:", f"{sum(sample.dropped.values()):,}"),
     ]
-    if splits := e.splits:
+    if splits := estimate.splits:
         left += [
             ("Cross-fitting:", splits.crossfit),
             ("Folds:", f"{splits.n_folds}{' (given)' * splits.own_folds}"),
@@ -83,8 +85,8 @@ def facts(fitted: Fitted, outcome: str | None) -> list[tuple[str, str]]:
             ("Unpenalised controls:", f"{sample.n_always:,}"),
             ("Seed:", splits.seed),
         ]
-    elif e.selection:
-        kept = e.selection.ever_kept.sum()
+    elif estimate.selection:
+        kept = estimate.selection.ever_kept.sum()
         left.append(("Always included:", f"{sample.n_always:,}"))
         right.append(("Selected controls:", f"{kept:,} of {sample.n_controls:,}"))
     else:
@@ -93,50 +95,42 @@ def facts(fitted: Fitted, outcome: str | None) -> list[tuple[str, str]]:
             left.append(("R-squared:", f"{fit.rsquared:.3f}"))
         elif fit.llf is not None:
             left.append(("Log-Likelihood:", f"{fit.llf:.6g}"))
-        elif e.endogenous:
-            left.append(("Endogenous:", str(len(e.endogenous))))
+        elif estimate.endogenous:
+            left.append(("Endogenous:", str(len(estimate.endogenous))))
     return left + right
 
 
-def _centre(e: Estimate) -> str:
-    """What the estimate is of the splits' estimates."""
-    return "estimate" if e.selection and e.selection.joint else "median"
-
-
-def _diagnostics(e: Estimate) -> dict[str, pd.DataFrame]:
-    """Further tables, as text, by title."""
-    tables = {}
-    if e.splits and e.splits.n_rep > 1:
-        good = e.splits.split_params[~e.splits.failed]
-        spread = {"min": good.min(axis=0), _centre(e): e.params, "max": good.max(axis=0)}
-        spread["std dev"] = good.std(axis=0, ddof=min(len(good) - 1, 1))
-        tables["Over splits"] = pd.DataFrame(spread, index=e.names).map(figure)
-    if e.selection and e.splits and e.splits.losses:
-        counts = {name: f"{shares.sum():.1f}" for name, shares in e.selection.selected.items()}
-        rows = {
-            name: [counts.get(name, "-"), figure(loss), kind]
-            for name, (kind, loss) in e.splits.losses.items()
-        }
-        heads = ["selected controls", "out-of-fold loss", "metric"]
-        tables["Equation"] = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
-    if e.staggered:
-        labels, params, cov, _ = e.staggered.averages["event"]
-        columns = {"effect": params, "std err": np.sqrt(cov.diagonal())}
-        tables["Since treatment"] = pd.DataFrame(columns, index=list(map(str, labels))).map(figure)
-    if e.endogenous:
-        stage = first_stage(e)
-        formats = {"F": "{:.2f}", "df": "{:d}", "pvalue": "{:.3f}"}
-        tables["First stage"] = pd.DataFrame(
-            {k: stage[k].map(f.format) for k, f in formats.items()}
-        )
-    return tables
+def _centre(estimate: Estimate) -> str:
+    """Return the word for the centre of DML's splits: their median, unless the fit was joint."""
+    return "estimate" if estimate.selection and estimate.selection.joint else "median"
 
 
 def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
-    return [text_table(frame, title) for title, frame in _diagnostics(estimate).items()]
+    """Make the tables under the estimates: splits, nuisance fits, event times and first stage."""
+    tables, splits, selection = {}, estimate.splits, estimate.selection
+    if splits and splits.n_rep > 1:
+        solved, centre = splits.split_params[~splits.failed], _centre(estimate)
+        spread = {"min": solved.min(axis=0), centre: estimate.params, "max": solved.max(axis=0)}
+        spread["std dev"] = solved.std(axis=0, ddof=min(len(solved) - 1, 1))
+        tables["Over splits"] = pd.DataFrame(spread, index=estimate.names).map(figure)
+    if selection and splits and splits.losses:
+        counts = {name: f"{shares.sum():.1f}" for name, shares in selection.selected.items()}
+        losses = splits.losses.items()
+        rows = {name: [counts.get(name, "-"), figure(loss), kind] for name, (kind, loss) in losses}
+        heads = ["selected controls", "out-of-fold loss", "metric"]
+        tables["Equation"] = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
+    if estimate.staggered:
+        labels, params, cov, _ = estimate.staggered.averages["event"]
+        columns = {"effect": params, "std err": np.sqrt(cov.diagonal())}
+        tables["Since treatment"] = pd.DataFrame(columns, index=list(map(str, labels))).map(figure)
+    if estimate.endogenous:
+        stage, formats = first_stage(estimate), {"F": "{:.2f}", "df": "{:d}", "pvalue": "{:.3f}"}
+        tables["First stage"] = stage.apply(lambda column: column.map(formats[column.name].format))
+    return [text_table(frame, title) for title, frame in tables.items()]
 
 
 def _how_covariance_was_made(e: Estimate) -> str:
+    """Write the summary's note on what the standard errors allow for."""
     if e.inference.pooled:
         return (
             "Standard errors come from a dyadic jackknife, averaged over splits, and include the "
@@ -152,22 +146,12 @@ def _how_covariance_was_made(e: Estimate) -> str:
     return text + " With one split they can be too small." * (not e.splits.scheme.scores_every_row)
 
 
-def _jackknife_note(e: Estimate) -> list[str]:
-    if (bse := e.inference.jackknife_bse) is None:
-        return []
-    larger = e.primary & ~(bse**2 <= _NOTABLE**2 * e.inference.cov.diagonal())
-    found = [f"{figure(bse[k])} for {e.names[k]}" for k in np.flatnonzero(larger)]
-    if len(found) > 8:
-        found[8:] = [f"and more for {len(found) - 8:,} others"]
-    text = f"They may be too small: the node jackknife gives {', '.join(found)}."
-    return [f'{text} To report it, use cov_type="jackknife".'] if found else []
-
-
-def _estimand_notes(e: Estimate) -> Iterator[str]:
-    if e.estimand is not None:
-        by_group = e.overlap is not None and len(e.params) > 1
-        yield ESTIMANDS[e.estimand].removesuffix(".") + " of each group" * by_group + "."
-    if study := e.staggered:
+def _estimand_notes(estimate: Estimate) -> Iterator[str]:
+    """Yield the summary's notes on what the parameters are, if they are not plain coefficients."""
+    if estimate.estimand is not None:
+        by_group = estimate.overlap is not None and len(estimate.params) > 1
+        yield ESTIMANDS[estimate.estimand].removesuffix(".") + " of each group" * by_group + "."
+    if study := estimate.staggered:
         yield (
             f"There are {study.n_cells:,} effects by cohort and period"
             f"{', counting those before treatment' * (study.comparison == 'never')}, in "
@@ -176,24 +160,33 @@ def _estimand_notes(e: Estimate) -> Iterator[str]:
             + f" {study.n_lost_cells:,} more have no estimate, and are left out."
             * bool(study.n_lost_cells)
         )
-    if np.isnan(e.inference.cov).any():
+    if np.isnan(estimate.inference.cov).any():
         yield "An average that rests on one node, pair or cluster has no standard error."
-    if overlap := e.overlap:
+    if overlap := estimate.overlap:
         yield (
             f"Propensities are clipped at {overlap.clip:g}, which touched {overlap.n_clipped:,} of "
             f"the {overlap.propensities.sum():,} rows scored over all splits."
         )
-    if overlap and len(e.params) > 1:
-        contrasts = np.eye(len(e.params))[1:] - np.eye(len(e.params))[0]
-        gaps, cov = contrasts @ e.params, contrasts @ e.inference.cov @ contrasts.T
-        pvalue = wald_distribution(e, len(gaps)).sf(gaps @ solve_psd(cov, gaps))
+    if overlap and len(estimate.params) > 1:
+        contrasts = np.eye(len(estimate.params))[1:] - np.eye(len(estimate.params))[0]
+        gaps, cov = contrasts @ estimate.params, contrasts @ estimate.inference.cov @ contrasts.T
+        pvalue = wald_distribution(estimate, len(gaps)).sf(gaps @ solve_psd(cov, gaps))
         yield f"The test that all groups have one effect has a p-value of {pvalue:.3f}."
 
 
-def _inference_notes(e: Estimate) -> Iterator[str]:
-    inference, n_nodes = e.inference, len(e.sample.node_labels)
-    yield _how_covariance_was_made(e)
-    yield from _jackknife_note(e)
+def _inference_notes(estimate: Estimate) -> Iterator[str]:
+    """Yield the summary's notes on the standard errors and tests, and on when to doubt them."""
+    inference, n_nodes = estimate.inference, len(estimate.sample.node_labels)
+    yield _how_covariance_was_made(estimate)
+    if (jackknife := inference.jackknife_bse) is not None:
+        is_larger = estimate.primary & ~(jackknife**2 <= _NOTABLE**2 * inference.cov.diagonal())
+        names = estimate.names
+        larger = [f"{figure(jackknife[k])} for {names[k]}" for k in np.flatnonzero(is_larger)]
+        if len(larger) > 8:
+            larger[8:] = [f"and more for {len(larger) - 8:,} others"]
+        if larger:
+            text = f"They may be too small: the node jackknife gives {', '.join(larger)}."
+            yield f'{text} To report it, use cov_type="jackknife".'
     if inference.repaired:
         yield f'The covariance was indefinite and was mended (psd="{inference.psd}").'
     if df := inference.t_df:
@@ -205,22 +198,19 @@ def _inference_notes(e: Estimate) -> Iterator[str]:
         yield f"With only {n_nodes} nodes, the intervals may be too short."
 
 
-def _joint_note(e: Estimate, spec: Specification) -> Iterator[str]:
-    if e.selection is None:
+def _learning_notes(estimate: Estimate, spec: Specification) -> Iterator[str]:
+    """Yield the summary's notes on the learners and the sample splits, if the fit had any."""
+    if (selection := estimate.selection) is None:
         return
-    verb = "solved" if e.splits else "given to the lassos"
-    if e.selection.joint:
-        reason = "they are nearly collinear" if e.selection.joint_asked is None else "was asked"
+    splits, learner = estimate.splits, f"Learner: {selection.learner}."
+    verb = "solved" if splits else "given to the lassos"
+    if selection.joint:
+        reason = "they are nearly collinear" if selection.joint_asked is None else "was asked"
         yield f"The targets were {verb} together (joint=True), as {reason}."
     elif len(spec.data.design.targets) > 1:
         yield f"The targets were {verb} one at a time (joint=False)."
-
-
-def _learning_notes(e: Estimate, spec: Specification) -> Iterator[str]:
-    splits, learner = e.splits, f"Learner: {e.selection and e.selection.learner}."
-    yield from _joint_note(e, spec)
     if splits is None:
-        yield from [learner] * e.selects
+        yield learner
         return
     form = f" Score: {splits.score}." * (spec.family.linear and spec.has_coefficients)
     yield f"{learner}{form}{'' if splits.center else ' Targets are not centred.'}"
@@ -238,8 +228,9 @@ def _learning_notes(e: Estimate, spec: Specification) -> Iterator[str]:
         )
 
 
-def _sample_notes(e: Estimate, spec: Specification) -> Iterator[str]:
-    sample, fit = e.sample, e.regression
+def _sample_notes(estimate: Estimate, spec: Specification) -> Iterator[str]:
+    """Yield the summary's notes on the rows and columns that were used, and on fixed effects."""
+    sample, fit = estimate.sample, estimate.regression
     has_dummies = bool(fit.node_effects) and spec.data.has_node_intercepts
     if sample.outcome_level is not None:
         yield f"The outcome is 1 where {sample.outcome} is {sample.outcome_level!r}."
@@ -247,9 +238,9 @@ def _sample_notes(e: Estimate, spec: Specification) -> Iterator[str]:
         yield "Rows have sampling weights."
     if sample.dropped:
         yield f"Dropped rows: {', '.join(f'{n:,} {why}' for why, n in sample.dropped.items())}."
-    if e.omitted:
-        kinds = " or ".join(dict.fromkeys(e.omitted.values()))
-        yield f"Left out {plural(len(e.omitted), kinds + ' column')}: {listing(e.omitted, 3)}."
+    if omitted := estimate.omitted:
+        kinds = " or ".join(dict.fromkeys(omitted.values()))
+        yield f"Left out {plural(len(omitted), kinds + ' column')}: {listing(omitted, 3)}."
     if sample.absorbed:
         yield f"Absorbed effects: {', '.join(sample.absorbed)}."
     if fit.bias_corrected:
@@ -257,7 +248,7 @@ def _sample_notes(e: Estimate, spec: Specification) -> Iterator[str]:
     elif spec.family.binary and (fit.correctable or has_dummies):
         how = "absorb= with " * (not sample.absorbed) + "fit(bias_correction=True)"
         yield f"Fixed effects bias the coefficients away from zero. {how} corrects that."
-    elif spec.family.binary and e.staggered:
+    elif spec.family.binary and estimate.staggered:
         yield "With few periods, pair effects bias the coefficients away from zero."
     if fit.node_effects:
         kind = "node dummies" if has_dummies else "slopes for single nodes or pairs"
@@ -265,11 +256,7 @@ def _sample_notes(e: Estimate, spec: Specification) -> Iterator[str]:
 
 
 def notes(fitted: Fitted) -> list[str]:
-    """The sentences under the summary."""
-    e, spec = fitted.estimate, fitted.spec
-    return [
-        *_estimand_notes(e),
-        *_inference_notes(e),
-        *_learning_notes(e, spec),
-        *_sample_notes(e, spec),
-    ]
+    """List the sentences under the summary."""
+    estimate, spec = fitted.estimate, fitted.spec
+    on_estimates = [*_estimand_notes(estimate), *_inference_notes(estimate)]
+    return [*on_estimates, *_learning_notes(estimate, spec), *_sample_notes(estimate, spec)]
