@@ -13,7 +13,10 @@ from .families import Family
 
 
 class RowEffects(NamedTuple):
-    """Each row's effect, and its derivatives in the linear predictor and the moving slopes."""
+    """Each row's effect, with its derivatives in the linear predictor and in the coefficients.
+
+    `by_coef` is rows by the columns that move, and holds the observed linear predictor fixed.
+    """
 
     values: Array
     by_linpred: Array
@@ -22,11 +25,12 @@ class RowEffects(NamedTuple):
 
 @dataclass(frozen=True)
 class Change:
-    """How some columns move, rows by columns.
+    """A change in one variable, as the moves that it causes in some columns of the design.
 
-    With `start`, they go from the observed values plus `start` to those plus `end`. Without it,
-    `end` is their derivative. With `logs`, the effect is on the log of the mean. The offset moves
-    likewise, by `end_offset` and `start_offset`.
+    `start` and `end` are rows by columns. For a discrete change the columns go from their observed
+    values plus `start` to those plus `end`. For a derivative `start` is None, and `end` has the
+    columns' derivatives in the variable. The offset moves likewise, by `start_offset` and
+    `end_offset`. With `logs`, the effect is on the log of the mean.
     """
 
     name: str
@@ -40,19 +44,21 @@ class Change:
     within: Array | float = 1.0
 
     def take(self, rows: Array) -> Change:
-        arrays: dict[str, Any] = {
-            name: own[rows] for name, own in vars(self).items() if isinstance(own, np.ndarray)
-        }
-        return replace(self, **arrays)
+        """Return the change on the rows at the positions `rows`."""
+        arrays: dict[str, Any] = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        return replace(self, **{name: values[rows] for name, values in arrays.items()})
 
     def onto(self, places: Array) -> Change:
-        """On other columns. `places` is its own columns by those, with ones where they match."""
+        """Return the change laid out on another list of columns.
+
+        `places` is the present columns by the new ones, with a 1 where they are the same column.
+        """
         start = None if self.start is None else self.start @ places
         return replace(self, end=self.end @ places, start=start)
 
     def _curve(self, family: Family, linpred: Array) -> tuple[Array, Array, Array]:
-        mean = family.mean(linpred)
-        deriv = family.mean_deriv(linpred)
+        """Return the mean at `linpred` (its log, if `logs`), and its first two derivatives."""
+        mean, deriv = family.mean(linpred), family.mean_deriv(linpred)
         deriv2 = family.mean_deriv2(linpred)
         if not self.logs:
             return mean, deriv, deriv2
@@ -60,25 +66,30 @@ class Change:
         return np.log(mean), deriv / mean, deriv2 / mean - (deriv / mean) ** 2
 
     def effect(self, family: Family, linpred: Array, coef: Array) -> RowEffects:
-        """`coef` has the coefficients of the columns that move."""
+        """Compute each row's effect on the mean, and that effect's derivatives.
+
+        `linpred` is the observed linear predictor, and `coef` has the coefficients of the columns
+        that move. With G the inverse link, the effect is ``G'(linpred) end'coef`` for a derivative,
+        and ``G(linpred + end'coef) - G(linpred + start'coef)`` for a discrete change.
+        """
         if self.start is None:
             _, deriv, deriv2 = self._curve(family, linpred)
-            speed = self.end @ coef + self.end_offset
-            return RowEffects(deriv * speed, deriv2 * speed, deriv[:, None] * self.end)
-        high, rise, _ = self._curve(family, linpred + self.end @ coef + self.end_offset)
-        low, fall, _ = self._curve(family, linpred + self.start @ coef + self.start_offset)
-        by_coef = rise[:, None] * self.end - fall[:, None] * self.start
-        return RowEffects(high - low, rise - fall, by_coef)
+            slope = self.end @ coef + self.end_offset
+            return RowEffects(deriv * slope, deriv2 * slope, deriv[:, None] * self.end)
+        after, d_after, _ = self._curve(family, linpred + self.end @ coef + self.end_offset)
+        before, d_before, _ = self._curve(family, linpred + self.start @ coef + self.start_offset)
+        by_coef = d_after[:, None] * self.end - d_before[:, None] * self.start
+        return RowEffects(after - before, d_after - d_before, by_coef)
 
 
 def levels_of_one_variable(changes: Sequence[Change], joint: bool) -> list[list[int]]:
-    """The places of the changes whose representers are learnt together.
+    """Group the positions in `changes` whose Riesz representers must be learnt together.
 
-    In a joint fit those are one variable's levels in one group, since another reference level
-    replaces them by their differences. Otherwise each change stands alone.
+    In a `joint` fit a group is the levels of one variable within one ``by=`` group, since another
+    reference level replaces their effects by differences. Otherwise each change stands alone.
     """
     sets: dict[Any, list[int]] = {}
     for place, change in enumerate(changes):
-        first_row = int(np.argmax(change.within))
+        first_row = int(np.argmax(change.within))  # This identifies the by= group.
         sets.setdefault((change.variable, first_row) if joint else place, []).append(place)
     return list(sets.values())

@@ -78,35 +78,45 @@ class Family(ABC):
 
     @abstractmethod
     def loss_grad_hess(self, y: Array, linpred: Array) -> tuple[Array, Array, Array]:
-        """Per row: the loss, minus its derivative (the residual), and its second derivative."""
+        """Return each row's loss, minus its derivative (the residual), and its second derivative.
+
+        The loss is minus the quasi-log-likelihood, and the derivatives are in `linpred`.
+        """
 
     @abstractmethod
     def score_weight(self, linpred: Array) -> Array | float:
-        """`mean_deriv` over the outcome's variance. The residual is this times ``y - mean``."""
+        """Return `mean_deriv` over the outcome's variance, which is 1 for a canonical link.
+
+        A row's residual is this weight times ``y - mean``.
+        """
 
     def irls_weight(self, linpred: Array) -> Array:
         """The Fisher information of one row about its linear predictor."""
         return self.mean_deriv(linpred) * self.score_weight(linpred)
 
     def residual(self, y: Array, linpred: Array) -> Array:
-        """The second of `loss_grad_hess`, alone."""
+        """Return each row's generalised residual: minus its loss's derivative in `linpred`."""
         return self.loss_grad_hess(y, linpred)[1]
 
     def deviance(self, y: Array, linpred: Array) -> Array:
-        """Per row: the loss by which learners are compared."""
+        """Return each row's loss on the scale that is reported for learners, such as log loss."""
         return self.loss_grad_hess(y, linpred)[0]
 
     def loglike(self, y: Array, linpred: Array, weights: Array | None = None) -> Array:
-        """Per row: the log-likelihood. `weights` matter only to an estimated variance."""
+        """Return each row's log-likelihood. `weights` matter only to an estimated variance."""
         return -self.loss_grad_hess(y, linpred)[0]
 
     def recession_sign(self, y: Array) -> Array:
-        """The direction in which each row's likelihood rises without end: 1, -1, or 0 if none."""
+        """Return the direction of the linear predictor in which each row's fit improves for ever.
+
+        It is 1 where `y` is at the top of its range, -1 at the bottom, and otherwise 0. Only rows
+        with a sign can be separated.
+        """
         return 1.0 * (y == self.support[1]) - (y == self.support[0])
 
 
 class _Canonical(Family):
-    """The link is the canonical one, so the residual is the outcome less its mean."""
+    """A family with the canonical link, whose residual is the outcome less its mean."""
 
     def score_weight(self, linpred: Array) -> float:
         return 1.0
@@ -139,6 +149,7 @@ class Gaussian(_Canonical):
         return (y - linpred) ** 2
 
     def loglike(self, y: Array, linpred: Array, weights: Array | None = None) -> Array:
+        """Return each row's normal log-likelihood, at the weighted mean squared residual."""
         squares = (y - linpred) ** 2
         variance = max(float(np.average(squares, weights=weights)), np.finfo(float).tiny)
         return -(np.log(2 * np.pi * variance) + squares / variance) / 2
@@ -149,19 +160,23 @@ class Logit(_Canonical):
     estimator, loss_name, bias_formula = "MLE", "log loss", "binary"
 
     def mean(self, linpred: Array) -> Array:
+        """Return the logistic function of `linpred`, capped so that the exponential is finite."""
         return 1 / (1 + np.exp(np.minimum(-linpred, 700)))
 
     def link(self, mean: Array) -> Array:
         return special.logit(mean)
 
     def mean_deriv(self, linpred: Array) -> Array:
+        """Return ``p (1 - p)``, in a form that keeps its precision where p is near 0 or 1."""
         small = np.exp(-np.abs(linpred))
         return small / (1 + small) ** 2
 
     def mean_deriv2(self, linpred: Array) -> Array:
+        """Return ``p (1 - p) (1 - 2 p)``, where p is the logistic function of `linpred`."""
         return -self.mean_deriv(linpred) * np.tanh(linpred / 2)
 
     def loss_grad_hess(self, y: Array, linpred: Array) -> tuple[Array, Array, Array]:
+        """Return each row's log loss, its residual ``y - p`` and its curvature ``p (1 - p)``."""
         # Written in the smaller probability, which keeps its precision when a row is predicted
         # almost perfectly.
         odds = np.exp(-np.abs(linpred))
@@ -174,7 +189,8 @@ class Logit(_Canonical):
         return loss - gap * linpred, residual, smaller * larger
 
 
-def _log_density(x: Array) -> Array:
+def _log_normal_pdf(x: Array) -> Array:
+    """Return the log of the standard normal density at `x`."""
     return -(x**2 + np.log(2 * np.pi)) / 2
 
 
@@ -189,28 +205,34 @@ class Probit(Family):
         return special.ndtri(mean)
 
     def mean_deriv(self, linpred: Array) -> Array:
-        return np.exp(_log_density(linpred))
+        return np.exp(_log_normal_pdf(linpred))
 
     def mean_deriv2(self, linpred: Array) -> Array:
         return -linpred * self.mean_deriv(linpred)
 
     def loss_grad_hess(self, y: Array, linpred: Array) -> tuple[Array, Array, Array]:
+        """Return each row's log loss, residual and curvature. A share mixes a 1's and a 0's."""
         if ((y > 0) & (y < 1)).any():
             sides = zip(self._one_sided(1, linpred), self._one_sided(-1, linpred), strict=True)
-            loss, residual, curvature = (y * one + (1 - y) * zero for one, zero in sides)
+            loss, residual, curvature = (y * at_1 + (1 - y) * at_0 for at_1, at_0 in sides)
             return loss, residual, curvature
         return self._one_sided(2 * y - 1, linpred)
 
     def _one_sided(self, sign: Array | int, linpred: Array) -> tuple[Array, Array, Array]:
-        """For outcomes of 1 (`sign` 1) and 0 (`sign` -1), through the inverse Mills ratio."""
+        """Return the probit's loss, residual and curvature for outcomes that are 0 or 1.
+
+        `sign` is ``2 y - 1``. With ``m = sign * linpred`` and the inverse Mills ratio
+        ``r = phi(m) / Phi(m)``, they are ``-log Phi(m)``, ``sign * r`` and ``r (r + m)``.
+        """
         margin = np.clip(sign * linpred, -1e4, 1e4)
-        log_right = special.log_ndtr(margin)
-        mills = np.exp(_log_density(margin) - log_right)
-        return -log_right, sign * mills, np.maximum(mills * (mills + margin), 0)
+        log_cdf = special.log_ndtr(margin)
+        mills = np.exp(_log_normal_pdf(margin) - log_cdf)
+        return -log_cdf, sign * mills, np.maximum(mills * (mills + margin), 0)
 
     def score_weight(self, linpred: Array) -> Array:
-        ndtr = special.log_ndtr
-        return np.exp(_log_density(linpred) - ndtr(linpred) - ndtr(-linpred))
+        """Return ``phi / (Phi (1 - Phi))``, computed in logs so that the tails stay finite."""
+        log_cdf = special.log_ndtr
+        return np.exp(_log_normal_pdf(linpred) - log_cdf(linpred) - log_cdf(-linpred))
 
 
 class Poisson(_Canonical):
@@ -227,15 +249,18 @@ class Poisson(_Canonical):
         return np.log(mean)
 
     def loss_grad_hess(self, y: Array, linpred: Array) -> tuple[Array, Array, Array]:
+        """Return each row's loss ``mean - y linpred``, its residual and its curvature, the mean."""
         mean = self.mean(linpred)
         return mean - y * np.minimum(linpred, 300), y - mean, mean
 
     def deviance(self, y: Array, linpred: Array) -> Array:
+        """Return each row's Poisson deviance, ``2 (y log(y / mean) - y + mean)``."""
         return 2 * (self.loss_grad_hess(y, linpred)[0] + special.xlogy(y, y) - y)
 
     def loglike(self, y: Array, linpred: Array, weights: Array | None = None) -> Array:
+        """Return each row's Poisson log-likelihood, with its term ``-log y!``."""
         return -self.loss_grad_hess(y, linpred)[0] - special.gammaln(y + 1)
 
 
 GAUSSIAN, LOGIT, PROBIT, POISSON = Gaussian(), Logit(), Probit(), Poisson()
-FAMILIES: dict[str, Family] = {one.name: one for one in (GAUSSIAN, LOGIT, PROBIT, POISSON)}
+FAMILIES: dict[str, Family] = {f.name: f for f in (GAUSSIAN, LOGIT, PROBIT, POISSON)}

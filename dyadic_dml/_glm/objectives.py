@@ -14,7 +14,11 @@ from .newton import LossGradHess
 
 
 def level_of(family: Family, y: Array, weights: Array, offset: Array | float) -> float:
-    """About the constant that fits best. The weights sum to one."""
+    """Return the constant of a model that has only a constant and `offset`, as a starting value.
+
+    `weights` sum to one. It is exact with a log link, with least squares or with a scalar offset.
+    Otherwise it is the link of the mean of `y`, less the mean offset.
+    """
     if family.log_link and np.ndim(offset):
         return float(np.log(weights @ y) - special.logsumexp(offset, b=weights))
     return float(family.link(weights @ y) - (weights @ offset if np.ndim(offset) else offset))
@@ -29,6 +33,7 @@ class Objective(ABC):
     offset: Array | float = 0.0
 
     def __init__(self, rows: Rows, y: Array, weights: Array) -> None:
+        """Keep the `rows`, their outcome `y`, and their `weights`, which sum to one."""
         self.rows, self.y, self.weights = rows, y, weights
         self.width = rows.matrix.shape[1]
         self.level = float(weights @ y)
@@ -39,7 +44,7 @@ class Objective(ABC):
         return self.rows.gram(self.weights)
 
     def start(self) -> Array:
-        """The fit with a constant alone."""
+        """Return starting coefficients for all columns: the best constant, and zeros."""
         coef = np.zeros(self.width)
         if self.rows.design.intercept:
             coef[CONSTANT] = level_of(self.family, self.y, self.weights, self.offset)
@@ -50,15 +55,21 @@ class Objective(ABC):
 
     @abstractmethod
     def row_terms(self, coef: Array) -> tuple[Array, Array]:
-        """Each row's weighted residual (the score is ``X' residual``) and weighted curvature."""
+        """Return each row's weighted residual and weighted curvature at `coef`.
+
+        The score is ``X' residual``, and the Hessian is ``X' diag(curvature) X``.
+        """
 
     @abstractmethod
     def on(self, cols: Array) -> LossGradHess:
-        """The objective with every other coefficient at zero."""
+        """Return a function from the coefficients on `cols` to the loss, score and Hessian.
+
+        Every other column's coefficient is held at zero.
+        """
 
     @abstractmethod
     def score(self, coef: Array) -> Array:
-        """The score for every column."""
+        """Return minus the loss's gradient at `coef`, for every column of the design."""
 
 
 class LeastSquares(Objective):
@@ -70,26 +81,34 @@ class LeastSquares(Objective):
     family = GAUSSIAN
 
     def __init__(self, rows: Rows, y: Array, weights: Array, column: int | None = None) -> None:
+        """Compute the outcome's variance and ``X'Wy``: from the Gram matrix if `y` is a `column`."""
         super().__init__(rows, y, weights)
         self.scale = float(weights @ (y - self.level if rows.design.intercept else y) ** 2)
         if column is None:
-            self._linear = rows.matrix.cross(weights * y)
+            self._xy = rows.matrix.cross(weights * y)
         else:
-            self._linear = self.gram.columns(np.array([column]))[:, 0]
+            self._xy = self.gram.columns(np.array([column]))[:, 0]
 
     def on(self, cols: Array) -> LossGradHess:
-        gram, linear = self.gram.submatrix(cols), self._linear[cols]
+        """Return a function from the coefficients on `cols` to the loss, score and Hessian.
+
+        It reads only ``X'WX`` and ``X'Wy``. The loss leaves out the constant ``y'Wy / 2``.
+        """
+        gram, xy = self.gram.submatrix(cols), self._xy[cols]
 
         def expansion(coef: Array) -> tuple[float, Array, Array]:
-            score = linear - gram @ coef
-            return -float(coef @ (linear + score)) / 2, score, gram
+            """Return the loss, the score ``X'Wy - X'WX coef`` and the Hessian ``X'WX``."""
+            score = xy - gram @ coef
+            return -float(coef @ (xy + score)) / 2, score, gram
 
         return expansion
 
     def score(self, coef: Array) -> Array:
-        return self._linear - self.gram.times(coef)
+        """Return ``X'W (y - X coef)`` for every column, from the Gram matrix."""
+        return self._xy - self.gram.times(coef)
 
     def row_terms(self, coef: Array) -> tuple[Array, Array]:
+        """Return each row's weighted residual at `coef`, and its curvature, which is its weight."""
         return self.weights * (self.y - self.linpred(coef)), self.weights
 
 
@@ -99,34 +118,38 @@ class Likelihood(Objective):
     def __init__(
         self, rows: Rows, y: Array, weights: Array, family: Family, offset: Array | float = 0.0
     ) -> None:
+        """Set `scale`, for tolerances, to the variance that the family gives the mean outcome."""
         super().__init__(rows, y, weights)
         self.family, self.offset = family, offset
         self.scale = self.level * (1 - self.level) if family.binary else abs(self.level)
 
     def on(self, cols: Array, basis: Array | None = None) -> LossGradHess:
-        """With a `basis`, the coefficients are those of the columns ``X[:, cols] @ basis``."""
+        """Return a function from the coefficients on `cols` to the loss, score and Hessian.
 
-        vectors = [self.y, self.weights] + (
-            [self.offset] if isinstance(self.offset, np.ndarray) else []
-        )
+        With a `basis`, the coefficients are those of the columns ``X[:, cols] @ basis``. Each call
+        makes one pass over the rows.
+        """
+        offset = [self.offset] if isinstance(self.offset, np.ndarray) else []
 
         def expansion(coef: Array) -> tuple[float, Array, Array]:
-            terms = partial(_likelihood_terms, self.family, basis, coef)
-            return self.rows.matrix.total(cols, terms, *vectors)
+            """Return the loss, the score and the Hessian at `coef`, summed over chunks of rows."""
+            terms = partial(likelihood_terms, self.family, basis, coef)
+            return self.rows.matrix.total(cols, terms, self.y, self.weights, *offset)
 
         return expansion
 
     def score(self, coef: Array) -> Array:
-        return self.rows.matrix.cross(
-            self.weights * self.family.residual(self.y, self.linpred(coef))
-        )
+        """Return ``X'W residual`` at `coef` for every column, in one pass over the rows."""
+        residual = self.family.residual(self.y, self.linpred(coef))
+        return self.rows.matrix.cross(self.weights * residual)
 
     def row_terms(self, coef: Array) -> tuple[Array, Array]:
+        """Return each row's generalised residual and curvature at `coef`, times its weight."""
         _, residual, curvature = self.family.loss_grad_hess(self.y, self.linpred(coef))
         return self.weights * residual, self.weights * curvature
 
 
-def _likelihood_terms(
+def likelihood_terms(
     family: Family,
     basis: Array | None,
     coef: Array,
@@ -135,6 +158,11 @@ def _likelihood_terms(
     weights: Array,
     *offset: Array,
 ) -> tuple[float, Array, Array]:
+    """Return some rows' part of the weighted loss, the score and the Hessian at `coef`.
+
+    `x` is columns by rows, and is first turned into ``basis' x`` if there is a basis. `offset` is
+    one vector, or absent.
+    """
     x = x if basis is None else basis.T @ x
     loss, residual, curvature = family.loss_grad_hess(y, sum(offset, coef @ x))
     return float(weights @ loss), x @ (weights * residual), outer_sum(x, weights * curvature)

@@ -14,15 +14,19 @@ from .._linalg import Array
 from .._parallel import ignoring
 from ..exceptions import SpecificationError
 
-#: Minimises ``|b - A x|^2 / 2 + |x|_1``, given A and b.
+#: An engine takes a matrix A and a vector b, and minimises ``|b - A x|^2 / 2 + |x|_1`` over x.
 Engine = Callable[[Array, Array], Array]
 
 # Descent only has to find the signs; `quadratic` then solves exactly, and checks the result.
+# These are glmnet's convergence threshold, and the most sweeps over the coordinates.
 _THRESH, _SWEEPS = 1e-12, 2000
 
 
 def glmnet_public(root: Array, response: Array) -> Array:
-    """glmnet through its estimator class."""
+    """Minimise ``|response - root @ x|^2 / 2 + |x|_1`` with glmnet's public estimator class.
+
+    glmnet divides its loss by the number of rows, so the penalty is divided likewise.
+    """
     from glmnet import GaussNet
     from glmnet.paths.fastnet import FastNetControl
 
@@ -32,17 +36,20 @@ def glmnet_public(root: Array, response: Array) -> Array:
         return net.fit(root, response).coefs_[-1]
 
 
-def _find(part: str) -> ModuleSpec | None:
-    """A module of the package glmnet, found without importing that."""
+def _find_glmnet_module(name: str) -> ModuleSpec | None:
+    """Locate the module ``glmnet.<name>`` without importing glmnet. Return None if it is absent."""
     package = importlib.util.find_spec("glmnet")
     folders = (package and package.submodule_search_locations) or []
-    return PathFinder.find_spec(f"glmnet.{part}", folders)
+    return PathFinder.find_spec(f"glmnet.{name}", folders)
 
 
 @cache
 def _gaussnet() -> ModuleType:
-    """The compiled module alone. Its package takes a second to import pyplot and scikit-learn."""
-    if "glmnet" not in sys.modules and (spec := _find("_gaussnet")) and spec.loader:
+    """Load glmnet's compiled least-squares module, if possible without the package around it.
+
+    Importing the package takes a second, because it imports pyplot and scikit-learn.
+    """
+    if "glmnet" not in sys.modules and (spec := _find_glmnet_module("_gaussnet")) and spec.loader:
         with suppress(ImportError):  # The package may first have to say where its libraries are.
             spec.loader.exec_module(module := importlib.util.module_from_spec(spec))
             return module
@@ -50,29 +57,35 @@ def _gaussnet() -> ModuleType:
 
 
 def glmnet_compiled(root: Array, response: Array) -> Array:
-    """glmnet's compiled routine, without the millisecond that its class spends on set-up."""
-    rows, size = root.shape
-    packed, limits = np.zeros((size, 1), order="F"), np.empty((2, size), order="F")
+    """Minimise ``|response - root @ x|^2 / 2 + |x|_1`` by calling glmnet's compiled routine.
+
+    That saves the millisecond which its estimator class spends on set-up. The keywords are those of
+    the Fortran original: one penalty (`ulam`), no standardising (`isd`) and no intercept (`intr`).
+    The routine writes the nonzero coefficients to `ca`, and their columns, counted from 1, to `ia`.
+    """
+    n_rows, n_cols = root.shape
+    packed, limits = np.zeros((n_cols, 1), order="F"), np.empty((2, n_cols), order="F")
     limits[0], limits[1] = -9.9e35, 9.9e35
+    # The routine's settings are a table of numbers.
     # fmt: off
     fit = _gaussnet().gaussnet(
-        ka=1, parm=1.0, ni=size, no=rows, x=np.array(root, order="F"), y=response.copy(),
-        w=np.ones(rows), jd=np.zeros(1, np.int32), vp=np.ones(size), cl=limits, ne=size + 1,
-        nx=size, nlam=1, flmin=1.0, ulam=np.array([1 / rows]), thr=_THRESH, isd=0, intr=0,
-        maxit=_SWEEPS, pb=None, lmu=0, a0=np.zeros(1), ca=packed, ia=np.zeros(size, np.int32),
+        ka=1, parm=1.0, ni=n_cols, no=n_rows, x=np.array(root, order="F"), y=response.copy(),
+        w=np.ones(n_rows), jd=np.zeros(1, np.int32), vp=np.ones(n_cols), cl=limits, ne=n_cols + 1,
+        nx=n_cols, nlam=1, flmin=1.0, ulam=np.array([1 / n_rows]), thr=_THRESH, isd=0, intr=0,
+        maxit=_SWEEPS, pb=None, lmu=0, a0=np.zeros(1), ca=packed, ia=np.zeros(n_cols, np.int32),
         nin=np.zeros(1, np.int32), rsq=np.zeros(1), alm=np.zeros(1), nlp=0, jerr=0, fdev=1e-5,
         eps=1e-6, big=9.9e35, mnlam=5, devmax=0.999, pmin=1e-9, exmx=250.0, itrace=0,
         prec=1e-10, mxit=100, epsnr=1e-6, mxitnr=25,
     )
     # fmt: on
-    count = int(fit["nin"][0]) if fit["lmu"] else 0
-    coef = np.zeros(size)
-    coef[fit["ia"][:count] - 1] = packed[:count, 0]
+    n_active = int(fit["nin"][0]) if fit["lmu"] else 0
+    coef = np.zeros(n_cols)
+    coef[fit["ia"][:n_active] - 1] = packed[:n_active, 0]
     return coef
 
 
 def sklearn_descent(root: Array, response: Array) -> Array:
-    """scikit-learn's coordinate descent."""
+    """Minimise ``|response - root @ x|^2 / 2 + |x|_1`` with scikit-learn's coordinate descent."""
     from sklearn.exceptions import ConvergenceWarning
     from sklearn.linear_model import lasso_path
 
@@ -83,22 +96,15 @@ def sklearn_descent(root: Array, response: Array) -> Array:
 
 
 @cache
-def resolve_engine(name: str) -> str:
-    """The engine that `name` stands for on this machine."""
-    present = _find("paths") is not None
-    if name == "glmnet" and not present:
+def load_engine(name: str) -> Engine:
+    """Return the lasso solver for ``engine=name``. "auto" means glmnet if it is installed."""
+    if name == "sklearn" or _find_glmnet_module("paths") is None:
+        if name != "glmnet":
+            return sklearn_descent
         raise SpecificationError(
             'engine="glmnet" needs the package glmstar, which is not installed. Install it, or '
             'use engine="sklearn", which gives the same fits.'
         )
-    return name if name != "auto" else "glmnet" if present else "sklearn"
-
-
-@cache
-def load_engine(name: str) -> Engine:
-    """The solver for an engine's name."""
-    if name == "sklearn" or resolve_engine(name) == "sklearn":
-        return sklearn_descent
     # The compiled routine is not glmstar's public interface, so it must prove itself first.
     try:
         answer = glmnet_compiled(np.eye(3, 2), np.array([3.0, 0.5, 0.0]))

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from .._design.design import CONSTANT
+from .._design.matrix import Gram
 from .._glm.newton import LossGradHess, minimise, with_ridge
 from .._glm.objectives import Objective
 from .._linalg import RANK_TOL, Array, descending, solve_psd, submatrix
@@ -17,11 +18,28 @@ KKT_TOL = 1e-6
 _STEP_TOL, _ROUGH_TOL = 1e-9, 1e-3
 #: Under separation: the prior standard deviation of a standardised column's coefficient.
 _PRIOR_SD = 2.5
+#: A column joins the working set when its score reaches this share of its penalty, since it may
+#: well enter. A round adds at most `_GROWTH` columns, or doubles the set if that is more.
+_NEAR_ENTRY, _GROWTH = 0.8, 25
+
+
+def partial_out(gram: Gram, free: Array) -> tuple[Array, Array]:
+    """Regress every column of a design on its columns `free`, using only the Gram matrix.
+
+    Return the coefficients (`free` by all columns) and each column's residual variance. The
+    variance of a column that `free` spans is rounding error, and may be negative.
+    """
+    cross = gram.columns(free)
+    projection = solve_psd(cross[free], cross.T)
+    return projection, gram.diagonal - np.einsum("lf,fl->l", cross, projection)
 
 
 @dataclass
 class Problem:
-    """An objective, its unpenalised columns and its candidates, and what befell its fits."""
+    """A lasso problem: a loss, the columns `free` of any penalty, and the penalised `candidates`.
+
+    It also records whether its fits failed to converge or met separation.
+    """
 
     objective: Objective
     free: Array
@@ -35,38 +53,31 @@ class Problem:
     runaway: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
 
     def __post_init__(self) -> None:
-        gram = self.objective.gram
-        across = gram.columns(self.free)
-        self.projection = solve_psd(across[self.free], across.T)
-        #: Each column's variance once the unpenalised columns are partialled out.
-        self.partial_variance = gram.diagonal - np.einsum("lf,fl->l", across, self.projection)
+        """Drop the candidates that the unpenalised columns span, and measure every column."""
+        gram, family, scale = self.objective.gram, self.objective.family, self.objective.scale
+        self.linear = family.linear
+        #: The outcome's unit: its standard deviation, or 1 if binary, or its mean if Poisson.
+        self.outcome_scale = np.sqrt(scale) if self.linear else 1.0 if family.binary else scale
+        #: Each column's regression on the unpenalised columns, and its residual variance.
+        self.projection, self.partial_variance = partial_out(gram, self.free)
         usable = self.partial_variance > RANK_TOL * gram.diagonal
         self.candidates = self.candidates[usable[self.candidates]]
-        mean = across[:, 0] if self.objective.rows.design.intercept else 0.0
+        # The first unpenalised column is the constant, so its cross products are the means.
+        mean = gram.columns(self.free[:1])[:, 0] if self.objective.rows.design.intercept else 0.0
         self.sd = np.sqrt(np.maximum(gram.diagonal - mean**2, 0))
         self.sd[CONSTANT] = 0
 
-    @property
-    def linear(self) -> bool:
-        return self.objective.family.linear
-
-    @property
-    def outcome_scale(self) -> float:
-        """The outcome's unit: its standard deviation, or 1 if binary, or its mean if Poisson."""
-        objective = self.objective
-        if self.linear:
-            return float(np.sqrt(objective.scale))
-        return 1.0 if objective.family.binary else objective.scale
-
     def support(self, coef: Array) -> Array:
-        """The candidates in a fit."""
+        """Return the numbers of the candidate columns whose coefficient in `coef` is not zero."""
         return self.candidates[coef[self.candidates] != 0]
 
     def refit(self, support: Array, start: Array, rough: bool = False) -> Array:
-        """The unpenalised fit on the free columns and `support`; `rough` if only a stepping stone.
+        """Fit the free columns and `support` without a penalty, and return all coefficients.
 
-        A separated likelihood has no maximum. It then gets a ridge term about as strong as one
-        pair's information, which keeps the index finite and hardly moves anything else.
+        Newton's method begins at `start`, and has a loose tolerance if `rough`, for a fit that is
+        only a stepping stone. A separated likelihood has no maximum. It then gets a ridge term
+        about as strong as one pair's information, which keeps the linear predictor finite and
+        hardly moves anything else. `separated`, `runaway` and `converged` record what happened.
         """
         objective = self.objective
         cols = np.concatenate([self.free, support])
@@ -76,11 +87,12 @@ class Problem:
             coef[cols] = solve_psd(hessian, score)
             return coef
         tol = (_ROUGH_TOL if rough else _STEP_TOL) * objective.scale
-        unit = self.outcome_scale / objective.rows.n_pairs
-        fit = minimise(expansion, start[cols], tol, flat=1e-3 * unit)
-        covariance, together = self._covariance(cols)
-        speed, step = np.abs(fit.step) * self.sd[cols], fit.step * together
-        speed[together] = np.sqrt(abs(step @ covariance @ step))
+        one_pair = self.outcome_scale / objective.rows.n_pairs
+        fit = minimise(expansion, start[cols], tol, flat=1e-3 * one_pair)
+        covariance, is_joint = self._covariance(cols)
+        # `speed` is how far each column's last Newton step moved the linear predictor.
+        speed, joint_step = np.abs(fit.step) * self.sd[cols], fit.step * is_joint
+        speed[is_joint] = np.sqrt(abs(joint_step @ covariance @ joint_step))
         self.separated = fit.flat or not fit.converged
         if not rough and not self.separated and speed.max(initial=0) > 1e-4:
             # A start far out along a separating column gains nothing, yet its steps stay long.
@@ -89,29 +101,31 @@ class Problem:
         self.runaway = cols[:0]
         if self.separated:
             self.runaway = cols[speed > 0.05 * speed.max()]
-            ridge = unit * covariance / _PRIOR_SD**2
+            ridge = one_pair * covariance / _PRIOR_SD**2
             fit = minimise(with_ridge(expansion, ridge), start[cols], tol)
         self.converged &= fit.converged
         coef[cols] = fit.coef
         return coef
 
     def _covariance(self, cols: Array) -> tuple[Array, Array]:
-        """The matrix that standardises the coefficients, and flags for a joint fit's targets.
+        """Return the covariance matrix by which coefficients on `cols` are measured, and flags.
 
-        It has each column's variance. For the flagged columns it has their covariances, given the
-        other unpenalised ones, so that the size of their coefficients ignores how they are spelt.
+        ``b' C b`` is the size of coefficients b in the ridge term under separation. C is diagonal,
+        with each column's variance, except among a joint fit's targets, which the flags mark. There
+        it has their covariances given the constant and the `always` controls, so that the size does
+        not depend on how the targets are coded.
         """
         design, covariance = self.objective.rows.design, np.diag(self.sd[cols] ** 2)
-        together = np.zeros(len(cols), dtype=bool)
+        is_joint = np.zeros(len(cols), dtype=bool)
         if design.joint:
-            together = np.isin(cols, design.targets)
-            targets = np.flatnonzero(together)
+            is_joint = np.isin(cols, design.targets)
+            targets = np.flatnonzero(is_joint)
             others = np.flatnonzero(np.isin(cols, np.append(design.constant, design.always)))
             gram = self.objective.gram.submatrix(cols)
-            across = gram[np.ix_(others, targets)]
-            explained = across.T @ solve_psd(submatrix(gram, others), across)
+            cross = gram[np.ix_(others, targets)]
+            explained = cross.T @ solve_psd(submatrix(gram, others), cross)
             covariance[np.ix_(targets, targets)] = submatrix(gram, targets) - explained
-        return covariance, together
+        return covariance, is_joint
 
     def lasso(self, l1: Array, l2: Array, start: Array, score: Array) -> Array:
         """Minimise the loss plus ``l1' |b| + l2' b^2 / 2`` over the candidates' coefficients.
@@ -125,21 +139,25 @@ class Problem:
         working, tol = self.support(coef), 100 * _STEP_TOL * objective.scale
         everything = np.concatenate([self.free, self.candidates])
         for _ in range(50):
-            outside = np.ones(objective.width, dtype=bool)
-            outside[working] = False
-            rest = self.candidates[outside[self.candidates]]
-            pressure = np.abs(score[rest]) / l1[rest]
-            most = min(max(25, len(working)), np.count_nonzero(pressure > 0.8))
-            working = np.sort(np.concatenate([working, rest[descending(pressure)[:most]]]))
+            is_outside = np.ones(objective.width, dtype=bool)
+            is_outside[working] = False
+            outside = self.candidates[is_outside[self.candidates]]
+            pressure = np.abs(score[outside]) / l1[outside]
+            n_new = min(max(_GROWTH, len(working)), np.count_nonzero(pressure > _NEAR_ENTRY))
+            working = np.sort(np.concatenate([working, outside[descending(pressure)[:n_new]]]))
             cols = np.concatenate([self.free, working])
             expansion = with_ridge(objective.on(cols), l2[cols])
             if len(cols):
                 coef[cols] = self._solve(expansion, l1[cols], coef[cols], tol)
             score = objective.score(coef)
-            excess = kkt_violation(score - l2 * coef, coef, l1) - limit
+            # At the optimum the score, net of the ridge term, equals the signed penalty for a
+            # selected column, and is within the penalty for any other.
+            net = score - l2 * coef
+            excess = np.where(coef == 0, abs(net) - l1, abs(net - l1 * np.sign(coef))) - limit
             if excess[everything].max(initial=0) <= 0:
                 return coef
             if excess[cols].max(initial=0) > 0:
+                # The working set itself was not solved closely enough.
                 if tol < 1e-14 * objective.scale:
                     break
                 tol /= 1000
@@ -147,15 +165,17 @@ class Problem:
         return coef
 
     def _solve(self, expansion: LossGradHess, l1: Array, start: Array, tol: float) -> Array:
+        """Minimise the smooth loss `expansion` plus ``l1' |b|``, on the working set's columns.
+
+        Least squares is one quadratic lasso. A likelihood takes proximal Newton steps from `start`,
+        each of them a quadratic lasso, until a step gains less than `tol`.
+        """
+
         def step(gram: Array, linear: Array, guess: Array | None) -> Array:
+            """Minimise ``b' gram b / 2 - linear' b + l1' |b|``, first trying `guess`'s signs."""
             return solve_quadratic(gram, linear, l1, self.engine, guess)
 
         if not self.linear:
             return minimise(expansion, start, tol, lasso=(l1, step)).coef
         _, linear, gram = expansion(np.zeros(len(l1)))
         return step(gram, linear, None)
-
-
-def kkt_violation(score: Array, coef: Array, l1: Array) -> Array:
-    """How far each column is from the lasso's optimality condition."""
-    return np.where(coef == 0, np.abs(score) - l1, np.abs(score - l1 * np.sign(coef)))

@@ -14,7 +14,11 @@ from ..exceptions import FoldError
 
 @dataclass(frozen=True)
 class Task:
-    """One regression on the controls. `given` are targets that enter linearly."""
+    """One regression of `y` on the controls, under `weights` that sum to one.
+
+    `given` has the column numbers of targets that enter linearly and without a penalty. `column` is
+    the design's column that `y` is, if it is one.
+    """
 
     y: Array
     weights: Array
@@ -35,10 +39,10 @@ class Predictor(ABC):
 
     @abstractmethod
     def linpred(self, rows: Rows) -> Array:
-        """The linear predictor on these rows."""
+        """Return the fitted linear predictor on these rows."""
 
     def coefficients(self) -> Array | None:
-        """On the design's shifted columns, if it is linear in them."""
+        """Return the coefficients on the design's shifted columns, or None if it is not linear."""
         return None
 
 
@@ -50,24 +54,28 @@ class Context:
     dyadic: bool
 
     def inner(self, rows: Rows, n_folds: int, every_row: bool = False) -> list[tuple[Array, Array]]:
-        """Positions of training and held-out rows in an inner split: by node, as the outer one."""
+        """Split training rows again, and return each inner fold's training and held-out positions.
+
+        The folds are of nodes if `dyadic`, and otherwise of rows. Folds of nodes hold out only the
+        rows inside a fold, unless `every_row` asks for those between two folds as well.
+        """
         network = rows.network
         if self.dyadic:
             split = Split(draw_node_folds(network, n_folds, self.rng), network, False, every_row)
         else:
             rank = np.argsort(np.argsort(rows.design.rank_of_rows[rows.positions]))
             split = Split(draw_row_folds(rank, n_folds, self.rng), network, True, False)
-        parts = [(split.train(cell), split.held_out(cell)) for cell in split.scored_cells]
-        if not parts or not all(len(train) for train, _ in parts):
+        folds = [(split.train(cell), split.held_out(cell)) for cell in split.scored_cells]
+        if not folds or not all(len(train) for train, _ in folds):
             raise FoldError(
                 "A training fold is too small for the inner split that this learner needs. Use "
                 "more folds, or the default PostLasso(), which needs none."
             )
-        return parts
+        return folds
 
 
 class Learner(ABC):
-    """A way to fit a task."""
+    """A method that fits a regression on the controls, such as the post-lasso or a forest."""
 
     #: Whether its fitted values on the training rows are too close to the outcome to be reused.
     overfits = True
@@ -85,4 +93,5 @@ class Learner(ABC):
         """What messages call it."""
 
     @abstractmethod
-    def fit(self, rows: Rows, task: Task, context: Context) -> Predictor: ...
+    def fit(self, rows: Rows, task: Task, context: Context) -> Predictor:
+        """Fit the regression `task` on the training `rows`, with randomness from `context`."""

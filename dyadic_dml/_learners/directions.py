@@ -15,6 +15,7 @@ import numpy as np
 from .._design.dense import Dense
 from .._design.design import Rows
 from .._design.rank import LENGTH_TOL
+from .._lasso.problem import partial_out
 from .._linalg import RANK_TOL, Array, solve_psd
 
 
@@ -23,45 +24,49 @@ class Directions:
     """The directions ``U = (V - F) @ rotation`` of variables V, with ``V = F + U @ loadings``.
 
     F is the fit of V on the constant and the `always` controls, whose coefficients on the design's
-    columns are `projection`. `blocks` has the number of each direction's block of variables.
+    columns are `projection`. `groups` has, for each direction, the number of the group of variables
+    that it came from.
     """
 
     projection: Array
     rotation: Array
     loadings: Array
-    blocks: Array
+    groups: Array
 
     @classmethod
     def of(
-        cls, rows: Rows, values: Array, weights: Array, blocks: Sequence[Array] | None = None
+        cls, rows: Rows, values: Array, weights: Array, groups: Sequence[Array] | None = None
     ) -> Directions:
-        """Find them for `values`, which is rows by variables, under weights that sum to one.
+        """Find the directions of `values`, rows by variables, under `weights` that sum to one.
 
-        `blocks` has the places of variables that may be mixed with each other, and with those of
-        the first block: the exogenous targets, the endogenous ones and the excluded instruments.
+        `groups` lists the positions of variables that may be mixed with each other and with the
+        first group's: the exogenous targets, the endogenous ones and the excluded instruments. The
+        first group's directions are partialled out of the later groups. By default there is one
+        group.
         """
         projection, residuals = projection_on_unpenalised(rows, values, weights)
-        size, lengths = values.shape[1], np.sqrt(weights @ values**2)
-        beyond_first, rotations, loadings = np.eye(size), [], []
-        for number, block in enumerate([np.arange(size)] if blocks is None else blocks):
-            mix = beyond_first[:, block]
-            rotations.append(mix @ _principal(rows, residuals @ mix, weights, lengths[block]))
+        n_variables, lengths = values.shape[1], np.sqrt(weights @ values**2)
+        beyond_first, rotations, loadings = np.eye(n_variables), [], []
+        for number, group in enumerate([np.arange(n_variables)] if groups is None else groups):
+            mix = beyond_first[:, group]
+            rotations.append(mix @ _principal_axes(rows, residuals @ mix, weights, lengths[group]))
             loadings.append((residuals @ rotations[-1]).T * weights @ residuals)
             if number == 0:
                 beyond_first = beyond_first - rotations[0] @ loadings[0]
             else:
-                loadings[-1] *= np.isin(np.arange(size), block)
+                loadings[-1] *= np.isin(np.arange(n_variables), group)
         numbers = np.repeat(np.arange(len(loadings)), list(map(len, loadings)))
         return cls(projection, np.hstack(rotations), np.vstack(loadings), numbers)
 
     def on(self, rows: Rows, values: Array) -> Array:
-        """The directions on any rows, given the variables' values there."""
-        return (values - _times(rows, self.projection)) @ self.rotation
+        """Return the directions, rows by directions, given the variables' `values` on `rows`."""
+        return (values - _fitted(rows, self.projection)) @ self.rotation
 
     def in_place_of(self, columns: Array, rows: Rows) -> Rows:
-        """A copy of the rows, with the directions of some columns where those columns were.
+        """Return a copy of `rows` whose design has the directions in place of `columns`.
 
-        A column is zero if there are fewer directions than columns.
+        `columns` are the variables that the directions were found for. If there are fewer
+        directions than columns, the last columns are zero.
         """
         design = rows.design.take(rows.positions, rows.network)
         matrix, shift = np.array(design.matrix.read(design.everything)), design.shift.copy()
@@ -71,9 +76,9 @@ class Directions:
 
 
 def projection_on_unpenalised(rows: Rows, values: Array, weights: Array) -> tuple[Array, Array]:
-    """Regress each column of `values` on the constant and the `always` controls.
+    """Regress each column of `values` on the constant and the `always` controls, under `weights`.
 
-    It gives the coefficients, with a row for each of the design's columns, and the residuals.
+    Return the coefficients, with a row for each of the design's columns, and the residuals.
     """
     design = rows.design
     free = np.append(design.constant, design.always)
@@ -81,22 +86,25 @@ def projection_on_unpenalised(rows: Rows, values: Array, weights: Array) -> tupl
     if len(free):
         cross = rows.matrix.total(free, lambda x, v: (x @ v,), weights[:, None] * values)[0]
         projection[free] = solve_psd(rows.matrix.sub_gram(weights, free), cross)
-    return projection, values - _times(rows, projection)
+    return projection, values - _fitted(rows, projection)
 
 
-def _times(rows: Rows, coefficients: Array) -> Array:
+def _fitted(rows: Rows, coefficients: Array) -> Array:
+    """Return ``X @ coefficients`` on `rows`, for a matrix with a row for each column of X."""
     return np.column_stack([rows.matrix.times(coef) for coef in coefficients.T])
 
 
-def _principal(rows: Rows, residuals: Array, weights: Array, lengths: Array) -> Array:
-    """The matrix that turns `residuals` into uncorrelated directions with a variance of one.
+def _principal_axes(rows: Rows, residuals: Array, weights: Array, lengths: Array) -> Array:
+    """Return the matrix that turns `residuals` into uncorrelated directions of unit variance.
 
-    Any rotation of such directions would do, so the data choose one: the first has the largest sum
-    of squared correlations with the candidate controls, and so on, as in partial least squares.
-    That keeps what a control predicts in few directions, where a lasso can find it. With fewer
-    controls than directions there are ties, which the higher moments break.
+    `residuals` is rows by variables. Any rotation of such directions would do, so the data choose
+    one: the first has the largest sum of squared correlations with the candidate controls, and so
+    on, as in partial least squares. That keeps what a control predicts in few directions, where a
+    lasso can find it. With fewer controls than directions there are ties, which the higher moments
+    break.
 
-    A combination that is only the rounding error of variables of these `lengths` is left out.
+    `lengths` has the variables' root mean squares before they were residualised. A combination that
+    is only rounding error on that scale is left out.
     """
     if not len(lengths):
         return np.zeros((0, 0))
@@ -109,7 +117,11 @@ def _principal(rows: Rows, residuals: Array, weights: Array, lengths: Array) -> 
         return whitening
     white = residuals @ whitening
     correlations = np.array([rows.matrix.cross(weights * column) for column in white.T])
-    correlations = correlations[:, rows.design.controls] / _spread_of_controls(rows, weights)
+    design, gram = rows.design, rows.gram(weights)
+    variance = partial_out(gram, np.append(design.constant, design.always))[1]
+    # A candidate that the unpenalised controls span gets a correlation of zero.
+    sd = np.sqrt(np.where(variance > RANK_TOL * gram.diagonal, variance, np.inf))
+    correlations = correlations[:, design.controls] / sd[design.controls]
     weighted = white.T * (weights * np.square(white).sum(axis=1))
     skewness, kurtosis = weighted.sum(axis=1), weighted @ white
     # A squared correlation's sampling error is over one in the number of pairs, so this second term
@@ -118,12 +130,3 @@ def _principal(rows: Rows, residuals: Array, weights: Array, lengths: Array) -> 
     rotation = np.linalg.eigh(strength)[1][:, ::-1]
     signs = np.copysign(1, (correlations.sum(axis=1) + skewness / rows.n_pairs) @ rotation)
     return whitening @ rotation * signs
-
-
-def _spread_of_controls(rows: Rows, weights: Array) -> Array:
-    """Each candidate's standard deviation given the unpenalised controls; infinite if it is 0."""
-    design, gram = rows.design, rows.gram(weights)
-    free = np.append(design.constant, design.always)
-    across = gram.columns(free)
-    variance = gram.diagonal - np.einsum("lf,fl->l", across, solve_psd(across[free], across.T))
-    return np.sqrt(np.where(variance > RANK_TOL * gram.diagonal, variance, np.inf))[design.controls]

@@ -17,6 +17,7 @@ from .._messages import check_choice, reject_keywords
 from ..exceptions import FoldError, SpecificationError
 from .base import Context, Learner, Predictor, Task
 
+#: Only rows inside a fold are held out, so more folds would leave too few to compare penalties on.
 _CV_FOLDS = 3
 #: Shares of the penalty at which the first control enters. The first is clear of that edge, on
 #: which rounding would decide whether the control is refitted.
@@ -27,15 +28,17 @@ _CV_PATIENCE = 5
 
 @dataclass
 class LassoPredictor(Predictor):
-    """Coefficients on the design's (shifted) columns."""
+    """A linear fit, with a coefficient for each of the design's (shifted) columns."""
 
     coef: Array
     slopes: Array
     selected: Array | None = None
     alerts: tuple[str, ...] = ()
-    #: For a post-lasso fit: its coefficients and alerts on the columns flagged. It must not refer
-    #: to the fit, or the fold's rows would stay in memory until Python looks for cycles.
+    #: For a post-lasso: a function that refits it on the columns flagged, and returns coefficients
+    #: and alerts. It must not refer to this object, or the fold's rows would stay in memory until
+    #: Python looks for cycles.
     refit: Callable[[Array], tuple[Array, tuple[str, ...]]] | None = None
+    #: The range to which predictions are clipped, if any.
     bounds: tuple[float, float] | None = None
     #: Whether the design's offset is part of the linear predictor, as it is of the outcome's.
     offset: bool = False
@@ -44,12 +47,16 @@ class LassoPredictor(Predictor):
         return self.coef
 
     def linpred(self, rows: Rows) -> Array:
+        """Return ``X @ coef`` on `rows`, plus any offset, clipped to any bounds."""
         linpred = rows.matrix.times(self.coef) + (rows.offset if self.offset else 0)
         return linpred if self.bounds is None else np.clip(linpred, *self.bounds)
 
 
 def refit_on_union(predictors: Sequence[Predictor]) -> None:
-    """Refit each post-lasso among these on all the columns that any of them selected."""
+    """Refit each post-lasso in `predictors`, in place, on all columns that any lasso selected.
+
+    This is double selection within a fold. Predictors of other kinds are left alone.
+    """
     fits = [p for p in predictors if isinstance(p, LassoPredictor)]
     used = np.any([fit.coef for fit in fits], axis=0)
     for fit in fits:
@@ -127,14 +134,15 @@ class PostLasso:
 
 @dataclass(frozen=True)
 class LassoLearner(Learner):
-    """Fits as a user's `PostLasso` says."""
+    """The learner that carries out the settings of a user's `PostLasso`."""
 
     settings: PostLasso
     name, selects, overfits = "PostLasso", True, False
 
     def fit(self, rows: Rows, task: Task, context: Context) -> LassoPredictor:
+        """Choose the penalty, solve the lasso for `task`, and refit on its selection if `post`."""
         design, settings = rows.design, self.settings
-        problem, offset = self.problem(rows, task)
+        problem, shift = self.problem(rows, task)
         objective = problem.objective
         if problem.linear and np.ptp(objective.y) == 0 and design.intercept:
             coef = objective.start()
@@ -146,18 +154,18 @@ class LassoLearner(Learner):
         else:
             tuned = settings.penalty == "cv"
             strength = self._cross_validate(problem, task, context) if tuned else settings.penalty
-            coef = self._at(problem, float(strength), objective.start())[1]
+            coef = self._solve_at(problem, float(strength), objective.start())[1]
         alerts = _alerts(problem, coef, task.given)
-        level = offset * (np.arange(len(coef)) == CONSTANT)
+        level = shift * (np.arange(len(coef)) == CONSTANT)  # The shift goes back into the constant.
 
-        def widen(used: Array) -> tuple[Array, tuple[str, ...]]:
+        def refit_on(used: Array) -> tuple[Array, tuple[str, ...]]:
+            """Refit without a penalty on the columns flagged; return coefficients and alerts."""
             wider = problem.refit(problem.support(used), coef)
             return wider + level, _alerts(problem, wider, task.given)
 
         fit = LassoPredictor(coef + level, coef[task.given], np.flatnonzero(coef), alerts)
         fit.offset = task.column == OUTCOME
-        if settings.post:
-            fit.refit = widen
+        fit.refit = refit_on if settings.post else None
         if problem.linear and settings.penalty != 0 and task.weights is not rows.weights:
             # Where the weights vanish nothing holds the fit, and it can reach any value.
             low, high = task.y.min(), task.y.max()
@@ -165,19 +173,23 @@ class LassoLearner(Learner):
         return fit
 
     def problem(self, rows: Rows, task: Task) -> tuple[Problem, float]:
-        """The lasso problem, and what was subtracted from a linear equation's outcome."""
-        design, settings, offset = rows.design, self.settings, 0.0
+        """Set up the lasso for `task`, and return it with the constant subtracted from the outcome.
+
+        A linear equation's outcome is shifted towards zero, so that sums of squares keep their
+        digits. For a likelihood the shift is 0.
+        """
+        design, settings, shift = rows.design, self.settings, 0.0
         objective: Objective
         if task.family.linear:
             if task.column is not None:
-                offset = float(design.shift[task.column])
+                shift = float(design.shift[task.column])
             elif design.intercept:
-                offset = float(exact_shift(task.y.min(), task.y.max()))
-            y = task.y - offset if offset else task.y
+                shift = float(exact_shift(task.y.min(), task.y.max()))
+            y = task.y - shift if shift else task.y
             objective = LeastSquares(rows, y, task.weights, task.column)
         else:
-            known = rows.offset if task.column == OUTCOME else 0.0
-            objective = Likelihood(rows, task.y, task.weights, task.family, known)
+            offset = rows.offset if task.column == OUTCOME else 0.0
+            objective = Likelihood(rows, task.y, task.weights, task.family, offset)
             if objective.scale < 1e-14 * abs(objective.level) or objective.scale == 0:
                 raise FoldError(
                     "A nuisance's outcome does not vary on the training rows of a fold. Use more "
@@ -187,33 +199,42 @@ class LassoLearner(Learner):
         if settings.penalize_targets and task.column == OUTCOME:
             candidates.insert(0, free.pop(1))
         engine = load_engine(settings.engine)
-        return Problem(objective, np.concatenate(free), np.concatenate(candidates), engine), offset
+        return Problem(objective, np.concatenate(free), np.concatenate(candidates), engine), shift
 
-    def _at(self, problem: Problem, strength: float, start: Array) -> tuple[Array, Array]:
-        """The lasso at a standardised penalty, and the fit to use."""
+    def _solve_at(self, problem: Problem, strength: float, start: Array) -> tuple[Array, Array]:
+        """Solve the lasso from `start` at the penalty `strength`, for standardised columns.
+
+        Return the lasso's coefficients, which can start the next solve, and the coefficients to
+        predict with: the post-lasso's if `post`, and otherwise the lasso's again.
+        """
         penalties = strength * problem.outcome_scale * problem.sd
         l1, l2 = elastic(problem, penalties, self.settings.l1_ratio)
         coef = problem.lasso(l1, l2, start, problem.objective.score(start))
         return coef, problem.refit(problem.support(coef), coef) if self.settings.post else coef
 
     def _cross_validate(self, problem: Problem, task: Task, context: Context) -> float:
-        """The penalty with the least loss on pairs of held-out nodes."""
+        """Return the standardised penalty with the least deviance on held-out inner folds.
+
+        The grid falls from the penalty at which the first control enters `problem`. Each fold's
+        lasso starts from its last solution, and the search ends once the loss has clearly turned
+        up.
+        """
         objective, rows, cols = problem.objective, problem.objective.rows, problem.candidates
         score = objective.score(problem.refit(cols[:0], objective.start()))
-        top = np.max(np.abs(score[cols]) / problem.sd[cols]) / problem.outcome_scale
-        grid = max(float(top), 1e-8) / self.settings.l1_ratio * _CV_GRID
+        entry_penalty = np.max(np.abs(score[cols]) / problem.sd[cols]) / problem.outcome_scale
+        grid = max(float(entry_penalty), 1e-8) / self.settings.l1_ratio * _CV_GRID
         folds = []
         for train, test in context.inner(rows, _CV_FOLDS):
             weights = task.weights[train] / task.weights[train].sum()
-            part = Task(task.y[train], weights, task.family, task.given, task.column)
-            folds.append((*self.problem(rows.take(train), part), test, rows.take(test)))
+            inner_task = Task(task.y[train], weights, task.family, task.given, task.column)
+            folds.append((*self.problem(rows.take(train), inner_task), test, rows.take(test)))
         starts = [fold[0].objective.start() for fold in folds]
         losses: list[float] = []
         for strength in grid:
             total = 0.0
-            for k, (inner, offset, test, held_out) in enumerate(folds):
-                starts[k], coef = self._at(inner, strength, starts[k])
-                linpred = held_out.matrix.times(coef) + offset
+            for k, (inner, shift, test, held_out) in enumerate(folds):
+                starts[k], coef = self._solve_at(inner, strength, starts[k])
+                linpred = held_out.matrix.times(coef) + shift
                 linpred += held_out.offset if task.column == OUTCOME else 0
                 total += task.weights[test] @ task.family.deviance(task.y[test], linpred)
                 problem.converged &= inner.converged
@@ -226,11 +247,16 @@ class LassoLearner(Learner):
 
 
 def _alerts(problem: Problem, coef: Array, targets: Array) -> tuple[str, ...]:
+    """Return what must be reported about the fit `coef` of `problem`: one alert, or none.
+
+    "unconverged" says that a solver stopped short. "separated" says that the fit predicts every
+    binary outcome, or that the coefficient of one of the columns `targets` ran off to infinity.
+    "stabilised" says that only controls ran off, which the ridge term makes harmless.
+    """
     if not problem.converged:
         return ("unconverged",)
     if not problem.separated:
         return ()
-    objective = problem.objective
-    linpred = objective.linpred(coef)
-    complete = objective.family.binary and np.array_equal(linpred > 0, objective.y > 0)
-    return ("separated" if complete or np.isin(targets, problem.runaway).any() else "stabilised",)
+    objective, target_ran_off = problem.objective, np.isin(targets, problem.runaway).any()
+    perfect = objective.family.binary and np.all((objective.linpred(coef) > 0) == (objective.y > 0))
+    return ("separated" if perfect or target_ran_off else "stabilised",)

@@ -12,7 +12,7 @@ from .._linalg import Array, solve_psd
 from .._messages import check_choice, warn
 from ..exceptions import DataWarning, SpecificationError
 from .base import Context, Learner, Predictor, Task
-from .cloning import Fit, configured, fit_estimator
+from .cloning import FittedEstimator, configured, fit_estimator
 from .directions import Directions
 from .postlasso import LassoLearner, PostLasso
 from .traits import ignores_positions, is_classifier, is_restricted, regressor_twin, weight_keyword
@@ -25,9 +25,12 @@ _MOST_REFITS = 20
 
 @dataclass
 class _EstimatorPredictor(Predictor):
-    """A fitted estimator (or None) plus a constant and linear terms in the columns `linear`."""
+    """A fitted estimator on the columns `features`, plus a constant and terms in `linear`.
 
-    model: Fit | None
+    `model` is None where there was nothing to learn. Its means are clipped to `bounds`.
+    """
+
+    model: FittedEstimator | None
     features: Array
     family: Family
     bounds: tuple[float, float]
@@ -36,6 +39,7 @@ class _EstimatorPredictor(Predictor):
     constant: float = 0.0
 
     def linpred(self, rows: Rows) -> Array:
+        """Return the constant and the linear terms, plus the link of the estimator's mean."""
         linpred = self.constant + rows.raw(self.linear) @ self.coef
         if self.model is None:
             return linpred
@@ -45,6 +49,8 @@ class _EstimatorPredictor(Predictor):
 
 @dataclass
 class _Shifted(Predictor):
+    """Another predictor, with a constant added to its linear predictor."""
+
     inner: Predictor
     constant: float
 
@@ -61,11 +67,13 @@ class _OnDirections(Predictor):
     given: Array
 
     def __post_init__(self) -> None:
+        """Turn the inner fit's slopes on the directions into slopes on the targets themselves."""
         rotation = self.directions.rotation
         self.slopes = rotation @ self.inner.slopes[: rotation.shape[1]]
         self.selected, self.alerts = self.inner.selected, self.inner.alerts
 
     def linpred(self, rows: Rows) -> Array:
+        """Predict on `rows`, after replacing their targets by the directions as in training."""
         return self.inner.linpred(self.directions.in_place_of(self.given, rows))
 
 
@@ -89,9 +97,16 @@ class EstimatorLearner(Learner):
 
     @property
     def regresses(self) -> bool:
+        """Whether any real outcome can be fitted, by the estimator or else by its `regressor`."""
         return self.regressor is not None or not is_restricted(self.estimator)
 
     def fit(self, rows: Rows, task: Task, context: Context) -> Predictor:
+        """Fit `task` with the estimator, keeping the `given` targets and `always` controls linear.
+
+        In a linear equation their coefficients are estimated first, and the estimator fits what
+        they leave. A nonlinear one goes to `_partially_linear`. An outcome that the estimator
+        cannot fit goes to the regressor.
+        """
         design = rows.design
         if design.offset is not None and task.column == OUTCOME:
             raise SpecificationError(
@@ -105,16 +120,18 @@ class EstimatorLearner(Learner):
         linear = np.concatenate([task.given, design.always])
         if not task.family.linear and len(linear):
             return self._partially_linear(rows, task, context)
-        fits = np.isin(task.y, (0, 1)).all() if is_classifier(self.estimator) else task.y.min() >= 0
-        if is_restricted(self.estimator) and (len(linear) or not fits):
-            return self._regression().fit(rows, task, context)
-        coef = self._slopes(rows, task, context, linear) if len(linear) else np.zeros(0)
+        classifies = is_classifier(self.estimator)
+        in_range = np.isin(task.y, (0, 1)).all() if classifies else task.y.min() >= 0
+        if is_restricted(self.estimator) and (len(linear) or not in_range):
+            return self._regression_learner().fit(rows, task, context)
+        coef = self._linear_part(rows, task, context, linear) if len(linear) else np.zeros(0)
         y = task.y - rows.raw(linear) @ coef
-        fit = self._plain(rows, replace(task, y=y), context, design.controls)
+        fit = self._fit_one(rows, replace(task, y=y), context, design.controls)
         fit.linear, fit.coef, fit.slopes = linear, coef, coef[: len(task.given)]
         return fit
 
-    def _regression(self) -> Learner:
+    def _regression_learner(self) -> Learner:
+        """Return a learner that can fit any real outcome: this one, or else its `regressor`."""
         if not is_restricted(self.estimator):
             return self
         if self.regressor is None:
@@ -125,36 +142,44 @@ class EstimatorLearner(Learner):
             )
         return self.regressor
 
-    def _slopes(self, rows: Rows, task: Task, context: Context, linear: Array) -> Array:
-        """Robinson's estimate of the linear terms, from residuals on held-out nodes."""
+    def _linear_part(self, rows: Rows, task: Task, context: Context, linear: Array) -> Array:
+        """Estimate the coefficients of the columns `linear` in ``y = linear' b + g(controls)``.
+
+        This is Robinson's (1988) estimator. The estimator predicts the outcome and each linear
+        column from the controls, and the outcome's held-out residuals are regressed on the
+        columns'.
+        """
         values = np.column_stack([rows.raw(linear), task.y])
         gram, controls = np.zeros((len(linear) + 1,) * 2), rows.design.controls
         for train, test in context.inner(rows, _SLOPE_FOLDS):
             inner, held_out, weights = rows.take(train), rows.take(test), task.weights[test]
             tasks = (Task(v, task.weights[train], GAUSSIAN, linear[:0]) for v in values[train].T)
-            fits = [self._plain(inner, one, context, controls) for one in tasks]
+            fits = [self._fit_one(inner, column_task, context, controls) for column_task in tasks]
             residual = values[test] - np.column_stack([fit.linpred(held_out) for fit in fits])
             gram += (residual.T * weights) @ residual
         return solve_psd(gram[:-1, :-1], gram[:-1, -1])
 
     def _partially_linear(self, rows: Rows, task: Task, context: Context) -> Predictor:
-        """The method of Liu, Zhang and Zhou (2021), with inner splits by node.
+        """Fit ``link(mean) = linear terms + g(controls)`` for a binary or a count outcome.
 
-        An unrestricted fit of the mean gives every training row an out-of-fold link value. A
-        partially linear regression of those then separates the targets from the controls.
+        This is the method of Liu, Zhang and Zhou (2021), with inner splits by node. An unrestricted
+        fit of the mean gives every training row an out-of-fold link value. A partially linear
+        regression of those values then separates the targets and `always` controls from the
+        candidates.
         """
         design = rows.design
-        regression, linpred = self._regression(), np.empty(len(rows))
+        regression, linpred = self._regression_learner(), np.empty(len(rows))
         binary = task.family.binary and np.isin(task.y, (0, 1)).all()
-        first = self if binary or not is_classifier(self.estimator) else regression
-        if not isinstance(first, EstimatorLearner):
-            return first.fit(rows, task, context)
+        mean_learner = self if binary or not is_classifier(self.estimator) else regression
+        if not isinstance(mean_learner, EstimatorLearner):
+            return mean_learner.fit(rows, task, context)
         # An estimator that may pick columns must find each control where it always is.
         groups = [np.concatenate([task.given, design.always]), design.controls]
-        features = np.concatenate(groups if ignores_positions(first.estimator) else groups[::-1])
+        any_order = ignores_positions(mean_learner.estimator)
+        features = np.concatenate(groups if any_order else groups[::-1])
         for train, test in context.inner(rows, _LINPRED_FOLDS, every_row=True):
-            part = replace(task, y=task.y[train], weights=task.weights[train])
-            fit = first._plain(rows.take(train), part, context, features)
+            inner_task = replace(task, y=task.y[train], weights=task.weights[train])
+            fit = mean_learner._fit_one(rows.take(train), inner_task, context, features)
             linpred[test] = fit.linpred(rows.take(test))
         result = regression.fit(rows, Task(linpred, task.weights, GAUSSIAN, task.given), context)
         if not task.family.log_link:
@@ -165,8 +190,14 @@ class EstimatorLearner(Learner):
         shifted.slopes, shifted.alerts = result.slopes, result.alerts
         return shifted
 
-    def _plain(self, rows: Rows, task: Task, context: Context, cols: Array) -> _EstimatorPredictor:
-        """One fit on `cols`. Its means are kept off the edge, where the link is infinite."""
+    def _fit_one(
+        self, rows: Rows, task: Task, context: Context, cols: Array
+    ) -> _EstimatorPredictor:
+        """Fit one clone of the estimator to `task` on the columns `cols`, with no linear terms.
+
+        Its predicted means are kept off the edge of the outcome's range, where the link is
+        infinite. With a constant outcome, no columns or no weight, the fit is a constant.
+        """
         y, weights, family = task.y, task.weights, task.family
         level = float(weights @ y / weights.sum()) if weights.any() else 0.0
         bounds = -np.inf, np.inf
@@ -188,20 +219,29 @@ class EstimatorLearner(Learner):
         return fit
 
     def _rows_to_fit(self, rows: Rows, context: Context, weights: Array) -> Array:
-        """Positions of the rows. An estimator that takes no weights gets a weighted resample."""
+        """Return the positions, among `rows`, of the rows to pass to the estimator.
+
+        Rows of zero weight are left out. Unless `keep_order`, they are sorted by their contents, so
+        that the fit ignores the data's order. An estimator that takes no weights gets a systematic
+        resample, in which rows repeat in proportion to `weights`.
+        """
         used = np.flatnonzero(weights)
         if not self.keep_order:
             used = used[np.argsort(rows.design.rank_of_rows[rows.positions[used]])]
         if weight_keyword(self.estimator) is None and np.ptp(weights[used]) > 0:
-            reach = np.cumsum(weights[used])
+            cumulative = np.cumsum(weights[used])
             marks = (np.arange(len(used)) + context.rng.random()) / len(used)
-            used = used[np.searchsorted(reach, marks * reach[-1])]
+            used = used[np.searchsorted(cumulative, marks * cumulative[-1])]
         return used
 
 
 def warn_of_refits(learners: Iterable[Learner], n_always: int, n_given: int) -> None:
-    """Each linear term is itself regressed on the controls, in every inner fold."""
-    names = [one.name for one in learners if not one.selects]
+    """Warn if linear terms make each fit of a scikit-learn estimator into very many.
+
+    Each of the `n_always` controls and `n_given` targets is itself regressed on the candidates, in
+    every inner fold.
+    """
+    names = [learner.name for learner in learners if not learner.selects]
     n_fits = 1 + _SLOPE_FOLDS * (n_always + n_given + 1)
     if names and n_fits > _MOST_REFITS:
         source = "always=" if n_always >= n_given else "the formula"
@@ -214,7 +254,11 @@ def warn_of_refits(learners: Iterable[Learner], n_always: int, n_given: int) -> 
 
 
 def resolve_learners(learner: Any, roles: Sequence[str], keep_order: bool) -> dict[str, Learner]:
-    """One learner per role, from ``fit``'s `learner`. Roles left out get ``PostLasso()``."""
+    """Return a `Learner` for each role, from the keyword `learner` of ``fit``.
+
+    That is one learner for all roles, or a dict by role. Roles left out get ``PostLasso()``. With
+    `keep_order`, estimators get the rows in the data's order.
+    """
     if isinstance(learner, Mapping):
         for role in learner:
             check_choice("learner", role, list(roles))
@@ -223,21 +267,30 @@ def resolve_learners(learner: Any, roles: Sequence[str], keep_order: bool) -> di
         given = dict.fromkeys(roles, learner)
 
     def wrap(role: str, item: Any, fallback: Any = None) -> Learner:
+        """Make the `Learner` for `role` from the user's `item`.
+
+        A classifier or a count model also gets a regressor for other outcomes: its least-squares
+        twin or, failing that, `fallback` if that is not restricted too.
+        """
         if item is None or isinstance(item, PostLasso):
             return LassoLearner(item or PostLasso())
         _check_estimator(item, roles)
         regressor = None
         if is_restricted(item):
             twin = regressor_twin(item)
-            other = fallback if twin is None else twin
-            if twin is not None or not (hasattr(other, "get_params") and is_restricted(other)):
-                regressor = wrap(role, other)
+            backup = fallback if twin is None else twin
+            if twin is not None or not (hasattr(backup, "get_params") and is_restricted(backup)):
+                regressor = wrap(role, backup)
         return EstimatorLearner(item, role, regressor, keep_order)
 
     return {role: wrap(role, item, given.get("target", item)) for role, item in given.items()}
 
 
 def _check_estimator(item: Any, roles: Sequence[str]) -> None:
+    """Refuse an `item` that is no estimator instance, or is a classifier without probabilities.
+
+    `roles` are the keys that ``learner={...}`` may have, which the message lists.
+    """
     from sklearn.base import ClassifierMixin, RegressorMixin
 
     # A stack has no `predict` until it is fitted.

@@ -25,6 +25,7 @@ class Column:
     number: int
 
     def __call__(self, rows: Rows) -> Array:
+        """Return this column's values on `rows`, in the user's units."""
         return rows.raw(np.array([self.number]))[:, 0]
 
 
@@ -39,6 +40,7 @@ class Nuisance:
     _last: tuple[Rows, Array] | None = None
 
     def linpred(self, rows: Rows) -> Array:
+        """Return the fitted linear predictor on `rows`. The last answer is kept for reuse."""
         if self._last is None or self._last[0] is not rows:
             self._last = rows, self.predictor.linpred(rows)
         return self._last[1]
@@ -47,30 +49,37 @@ class Nuisance:
         return self.family.mean(self.linpred(rows))
 
     def loss(self, rows: Rows) -> tuple[float, float]:
-        """The weighted sum of the loss on these rows, and the sum of the weights."""
+        """Return the weighted sum of the fit's deviance on `rows`, and the sum of the weights."""
         weights = rows.sampling * (1 if self.weights is None else self.weights(rows))
         y = np.asarray(self.outcome(rows), dtype=float)
         return float(weights @ self.family.deviance(y, self.linpred(rows))), float(weights.sum())
 
 
 class _Combination(Predictor):
-    """One variable's fit, from the fits of the directions that make it up."""
+    """The fit of one variable, put together from the fits of the directions that make it up."""
 
-    def __init__(self, parts: Sequence[Nuisance], loadings: Array, projection: Array) -> None:
-        self._terms = [pair for pair in zip(loadings, parts, strict=True) if pair[0]]
+    def __init__(self, fits: Sequence[Nuisance], loadings: Array, projection: Array) -> None:
+        """Keep what is needed to predict ``X @ projection + sum_k loadings[k] * fit_k``.
+
+        `fits` has a fit for each direction, and `projection` the variable's coefficients
+        on the unpenalised controls. The alerts and selected columns are the union over the
+        directions whose loading is not zero.
+        """
+        self._terms = [(w, fit) for w, fit in zip(loadings, fits, strict=True) if w]
         self._projection = projection
-        predictors = [part.predictor for _, part in self._terms]
+        predictors = [fit.predictor for _, fit in self._terms]
         self.alerts = tuple(dict.fromkeys(alert for fit in predictors for alert in fit.alerts))
         if selections := [fit.selected for fit in predictors if fit.selected is not None]:
             self.selected = np.unique(np.concatenate(selections))
 
     def linpred(self, rows: Rows) -> Array:
-        parts = (loading * part.linpred(rows) for loading, part in self._terms)
-        return sum(parts, rows.matrix.times(self._projection))
+        """Return the variable's fit on the unpenalised controls plus its directions' fits."""
+        terms = (loading * fit.linpred(rows) for loading, fit in self._terms)
+        return sum(terms, rows.matrix.times(self._projection))
 
 
 class JointFit(NamedTuple):
-    """Several variables' learnt means, and the learners' own fits, which those are made of."""
+    """Several variables' learnt means, and the fits of the directions that they are made from."""
 
     means: list[Nuisance]
     predictors: list[Predictor]
@@ -92,10 +101,14 @@ class Training:
         weights: RowFunction | None = None,
         given: Array | None = None,
     ) -> Nuisance:
-        """Regress `outcome` on the controls, and on the targets `given`."""
+        """Regress `outcome` on the controls and the targets `given`, with the learner for `role`.
+
+        `outcome` and `weights` are functions of rows, so that the fit's loss can later be measured
+        on the scored rows.
+        """
         check_choice("role", role, list(self.learners))
         y, rows = np.asarray(outcome(self.rows), dtype=float), self.rows
-        if y.shape != (len(self.rows),) or not np.isfinite(y).all():
+        if y.shape != (len(rows),) or not np.isfinite(y).all():
             raise SpecificationError(
                 "A nuisance's outcome must be one finite number per row, but for "
                 f"{len(rows):,} rows it has shape {y.shape} or is not finite. For one target, use "
@@ -104,48 +117,47 @@ class Training:
         column = outcome.number if isinstance(outcome, Column) else None
         given = rows.positions[:0] if given is None else given
         task = Task(y, self._weighted(weights), family, given, column)
-        if column != OUTCOME:
-            _check_range(y, family)
-        predictor = self.learners[role].fit(rows, task, self.context)
-        return Nuisance(predictor, outcome, family, weights)
+        low, high = family.support  # The model's own outcome was checked when the model was built.
+        if not (column == OUTCOME or family.linear or low <= y.min() <= y.max() <= high):
+            needed = "of 0s and 1s, or shares" if family.binary else "that is not negative"
+            raise SpecificationError(f'family="{family.name}" needs an outcome {needed}.')
+        return Nuisance(self.learners[role].fit(rows, task, self.context), outcome, family, weights)
 
     def learn_together(
         self,
         outcomes: Sequence[RowFunction],
         weights: RowFunction | None = None,
-        blocks: Sequence[tuple[str, Array]] | None = None,
+        groups: Sequence[tuple[str, Array]] | None = None,
     ) -> JointFit:
         """Regress several variables on the controls, by way of their `Directions`.
 
         The fit of any linear combination of the variables is then that combination of their fits.
-        `blocks` has a role and the places of its variables, as in `Directions.of`. By default all
-        are targets. A classifier cannot fit a direction, so it gets the variables as they are.
+        Each of `groups` has a learner's role and the positions of its variables in `outcomes`. By
+        default all are targets. A classifier cannot fit a direction, so it gets the variables as
+        they are.
         """
-        blocks = blocks or [("target", np.arange(len(outcomes)))]
-        roles, places = zip(*blocks, strict=True)
+        groups = groups or [("target", np.arange(len(outcomes)))]
+        roles, places = zip(*groups, strict=True)
         if not all(self.learners[role].regresses for role in roles):
-            role_of = {place: role for role, block in blocks for place in block}
+            role_of = {place: role for role, group in groups for place in group}
             fits = [self.learn(v, role_of[k], weights=weights) for k, v in enumerate(outcomes)]
             return JointFit(fits, [fit.predictor for fit in fits])
-
-        def values(rows: Rows) -> Array:
-            return np.column_stack([outcome(rows) for outcome in outcomes])
-
-        directions = Directions.of(self.rows, values(self.rows), self._weighted(weights), places)
-        columns = directions.on(self.rows, values(self.rows)).T
-        parts = [
-            self.learn(partial(_known, column), roles[block], weights=weights)
-            for column, block in zip(columns, directions.blocks, strict=True)
+        values = np.column_stack([outcome(self.rows) for outcome in outcomes])
+        directions = Directions.of(self.rows, values, self._weighted(weights), places)
+        columns = directions.on(self.rows, values).T
+        fits = [
+            self.learn(partial(_known_values, column), roles[group], weights=weights)
+            for column, group in zip(columns, directions.groups, strict=True)
         ]
         recipes = zip(outcomes, directions.loadings.T, directions.projection.T, strict=True)
         means = [
-            Nuisance(_Combination(parts, loadings, projection), outcome, GAUSSIAN, weights)
+            Nuisance(_Combination(fits, loadings, projection), outcome, GAUSSIAN, weights)
             for outcome, loadings, projection in recipes
         ]
-        return JointFit(means, [part.predictor for part in parts])
+        return JointFit(means, [fit.predictor for fit in fits])
 
     def _weighted(self, weights: RowFunction | None) -> Array:
-        """The sampling weights times `weights`, scaled to sum to one."""
+        """Return the training rows' sampling weights times `weights`, scaled to sum to one."""
         if weights is None:
             return self.rows.weights
         product = self.rows.weights * weights(self.rows)
@@ -159,14 +171,9 @@ class Training:
         return product / product.sum()
 
 
-def _known(values: Array, training_rows: Rows) -> Array:
+def _known_values(values: Array, training_rows: Rows) -> Array:
+    """Return `values`, which were computed beforehand for exactly these training rows.
+
+    With `values` bound, this is an outcome for `Training.learn`, which takes functions of rows.
+    """
     return values
-
-
-def _check_range(y: Array, family: Family) -> None:
-    if family.binary and (y.min() < 0 or y.max() > 1):
-        raise SpecificationError(
-            f'family="{family.name}" needs an outcome of 0s and 1s, or shares.'
-        )
-    if family.nonnegative and y.min() < 0:
-        raise SpecificationError(f'family="{family.name}" needs an outcome that is not negative.')

@@ -12,26 +12,30 @@ import numpy as np
 
 _LOSSES = ("loss", "criterion", "objective")
 _COUNT_LOSSES = ("poisson", "gamma", "tweedie")
-#: Parameters that refer to columns by position.
-_POSITIONAL = (
-    "categorical_features", "monotonic_cst", "interaction_cst", "categorical_feature",
-    "feature_types", "monotone_constraints", "interaction_constraints",
-)  # fmt: skip
+#: Parameters that refer to columns by position: scikit-learn's, then LightGBM's and XGBoost's.
+_POSITIONAL = ["categorical_features", "monotonic_cst", "interaction_cst", "categorical_feature"]
+_POSITIONAL += ["feature_types", "monotone_constraints", "interaction_constraints"]
 
 
-def parts(estimator: Any) -> dict[str, Any]:
-    """The estimator and those inside it, by the prefix of their parameters."""
+def all_estimators(estimator: Any) -> dict[str, Any]:
+    """Return the estimator and every estimator inside it, by the prefix of their parameters.
+
+    For a pipeline that might be ``{"": pipeline, "scale__": scaler, "ridge__": ridge}``.
+    """
     inner = {f"{name}__": value for name, value in estimator.get_params().items()}
-    found = {"": estimator, **inner}
-    return {k: v for k, v in found.items() if _is_estimator(v)}
+    return {prefix: v for prefix, v in {"": estimator, **inner}.items() if _is_estimator(v)}
 
 
 def _is_estimator(value: Any) -> bool:
+    """Say whether `value` is an instance, and not a class, with scikit-learn's `get_params`."""
     return hasattr(value, "get_params") and not isinstance(value, type)
 
 
-def held(value: Any) -> Iterator[Any]:
-    """Every estimator and splitter in a value, also in lists and dicts, as a search's grid has."""
+def seedable_parts(value: Any) -> Iterator[Any]:
+    """Yield every estimator and cross-validation splitter in `value`, at any depth.
+
+    It also looks inside lists, dicts and object arrays, where a search's grid keeps its candidates.
+    """
     if _is_estimator(value):
         yield value
         value = value.get_params(deep=False)
@@ -43,7 +47,7 @@ def held(value: Any) -> Iterator[Any]:
         value = value.tolist()
     if isinstance(value, list | tuple):
         for item in value:
-            yield from held(item)
+            yield from seedable_parts(item)
 
 
 def is_pipeline(estimator: Any) -> bool:
@@ -52,24 +56,8 @@ def is_pipeline(estimator: Any) -> bool:
     return isinstance(estimator, Pipeline)
 
 
-def sees_other_rows(prefix: str, found: Mapping[str, Any]) -> bool:
-    """Whether the part `prefix` of `parts` is inside one that splits or may resample the rows."""
-    from sklearn.feature_selection import RFE, SelectFromModel
-    from sklearn.multiclass import OneVsRestClassifier
-
-    for outer, part in found.items():
-        if outer == prefix or not prefix.startswith(outer):
-            continue
-        own, slot = part.get_params(deep=False), prefix[len(outer) :].partition("__")[0]
-        # A meta-estimator fits this parameter as it likes. A step's name is no parameter.
-        wraps = slot in own and slot.endswith("estimator")
-        passes_rows_on = isinstance(part, RFE | SelectFromModel | OneVsRestClassifier)
-        if "cv" in own or (wraps and not passes_rows_on):
-            return True
-    return False
-
-
 def is_classifier(estimator: Any) -> bool:
+    """Say whether the estimator is tagged as a classifier, or predicts probabilities."""
     from sklearn import base
 
     tagged = isinstance(estimator, base.BaseEstimator) and base.is_classifier(estimator)
@@ -77,12 +65,18 @@ def is_classifier(estimator: Any) -> bool:
 
 
 def _count_losses(estimator: Any) -> list[str]:
-    """Its parameters that choose a loss for outcomes that are not negative."""
-    own = estimator.get_params(deep=False)
-    return [k for k in _LOSSES if str(own.get(k)).split(":")[-1] in _COUNT_LOSSES]
+    """Name the estimator's parameters that are set to a Poisson, gamma or Tweedie loss.
+
+    Such a loss needs outcomes that are not negative. XGBoost spells it ``"count:poisson"``.
+    """
+    params = estimator.get_params(deep=False)
+    return [k for k in _LOSSES if str(params.get(k)).split(":")[-1] in _COUNT_LOSSES]
 
 
-def _is_tagged_positive(estimator: Any) -> bool:
+def _needs_counts(estimator: Any) -> bool:
+    """Say whether the estimator refuses negative outcomes, by its loss or by its tags."""
+    if "power" in estimator.get_params(deep=False) or _count_losses(estimator):
+        return True  # A parameter called "power" marks a Tweedie regression.
     with suppress(AttributeError):
         return bool(estimator.__sklearn_tags__().target_tags.positive_only)
     with suppress(AttributeError):  # Before scikit-learn 1.6.
@@ -90,19 +84,19 @@ def _is_tagged_positive(estimator: Any) -> bool:
     return False
 
 
-def _needs_counts(estimator: Any) -> bool:
-    tweedie = "power" in estimator.get_params(deep=False)
-    return tweedie or _is_tagged_positive(estimator) or bool(_count_losses(estimator))
-
-
 def is_restricted(estimator: Any) -> bool:
-    """Whether there are outcomes that it cannot fit."""
-    predictors = (part for part in parts(estimator).values() if hasattr(part, "predict"))
+    """Say whether the estimator is a classifier or a count model, and so cannot fit any number."""
+    predictors = (part for part in all_estimators(estimator).values() if hasattr(part, "predict"))
     return is_classifier(estimator) or any(map(_needs_counts, predictors))
 
 
 def regressor_twin(estimator: Any) -> Any:
-    """A classifier's or count model's least-squares sibling, with its settings; or None."""
+    """Build the least-squares sibling of a classifier or a count model, with the same settings.
+
+    ``RandomForestClassifier(max_depth=3)`` gives ``RandomForestRegressor(max_depth=3)``, and a
+    count model gets its default loss back. Return None if there is no sibling, or if it lacks a
+    setting that the user changed.
+    """
     from sklearn.base import clone
 
     if is_pipeline(estimator):
@@ -111,25 +105,28 @@ def regressor_twin(estimator: Any) -> Any:
         return None if twin is None else clone(estimator).set_params(**{name: twin})
     kind = type(estimator)
     package = importlib.import_module(kind.__module__.split("._")[0])
-    other = getattr(package, kind.__name__.replace("Classifier", "Regressor"), kind)
+    sibling = getattr(package, kind.__name__.replace("Classifier", "Regressor"), kind)
     try:
-        defaults, twin = kind().get_params(deep=False), other()
+        defaults, twin = kind().get_params(deep=False), sibling()
     except TypeError:
         return None
     if losses := _count_losses(estimator):
         return clone(estimator).set_params(**{name: defaults[name] for name in losses})
-    if other is kind or any(map(is_classifier, list(parts(estimator).values())[1:])):
+    if sibling is kind or any(map(is_classifier, list(all_estimators(estimator).values())[1:])):
         return None
-    own = estimator.get_params(deep=False)
-    chosen = {k: v for k, v in own.items() if k not in defaults or repr(v) != repr(defaults[k])}
+    params = estimator.get_params(deep=False)
+    chosen = {k: v for k, v in params.items() if k not in defaults or repr(v) != repr(defaults[k])}
     # The twin has its own loss. Keywords outside the signature are the library's, and so shared.
     chosen = {k: v for k, v in chosen.items() if k != "objective"}
-    portable = set(twin.get_params()) - set(_LOSSES) | (set(own) - set(defaults))
+    portable = set(twin.get_params()) - set(_LOSSES) | (set(params) - set(defaults))
     return twin.set_params(**chosen) if set(chosen) <= portable else None
 
 
 def weight_keyword(estimator: Any) -> str | None:
-    """The keyword by which `fit` takes row weights, if it does."""
+    """Return the keyword by which the estimator's `fit` takes row weights, or None if none.
+
+    For a pipeline that is the last step's, and for a search it is that of the estimator searched.
+    """
     from sklearn import get_config
     from sklearn.utils.validation import has_fit_parameter
 
@@ -144,16 +141,17 @@ def weight_keyword(estimator: Any) -> str | None:
 
 
 def ignores_positions(estimator: Any) -> bool:
-    """Whether it is known to treat all columns alike: a library's own, with no part that picks."""
+    """Say whether the estimator is known to treat all columns alike, whatever their order.
+
+    Every part of it must come from a known library, and none may pick columns by position.
+    """
     from sklearn.compose import ColumnTransformer
     from sklearn.preprocessing import FunctionTransformer
 
-    def is_plain(part: Any) -> bool:
-        own = part.get_params(deep=False)
-        return (
-            type(part).__module__.split(".")[0] in ("sklearn", "lightgbm", "xgboost")
-            and not isinstance(part, ColumnTransformer | FunctionTransformer)
-            and all(str(own.get(name)) in ("None", "from_dtype", "warn") for name in _POSITIONAL)
-        )
-
-    return all(map(is_plain, parts(estimator).values()))
+    unset = ("None", "from_dtype", "warn")
+    return all(
+        type(part).__module__.split(".")[0] in ("sklearn", "lightgbm", "xgboost")
+        and not isinstance(part, ColumnTransformer | FunctionTransformer)
+        and all(str(part.get_params(deep=False).get(name)) in unset for name in _POSITIONAL)
+        for part in all_estimators(estimator).values()
+    )

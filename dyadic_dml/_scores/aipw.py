@@ -1,6 +1,7 @@
 """The doubly robust score for the effect of a binary treatment."""
 
 from dataclasses import dataclass
+from operator import attrgetter
 
 import numpy as np
 
@@ -17,15 +18,8 @@ BINS = np.linspace(0, 1, 41)
 
 
 def _treated(rows: Rows) -> Array:
+    """Return each row's treatment, 1 if treated and 0 if not. It is the design's only target."""
     return rows.d[:, 0]
-
-
-def _untreated(rows: Rows) -> Array:
-    return 1 - rows.d[:, 0]
-
-
-def _outcome(rows: Rows) -> Array:
-    return rows.y
 
 
 @dataclass(frozen=True)
@@ -48,70 +42,91 @@ class AIPWScore(BoundedMoment):
         return self.labels
 
     def fit(self, train: Training) -> dict[str, RowFunction]:
-        name = train.rows.design.names[OUTCOME]
+        """Learn the outcome's mean in each arm, and the propensity, on one set of controls."""
+        name, outcome = train.rows.design.names[OUTCOME], attrgetter("y")
         treated = Column(int(train.rows.design.targets[0]))
         fits = {
-            f"{name}, untreated": train.learn(_outcome, weights=_untreated),
-            f"{name}, treated": train.learn(_outcome, weights=_treated),
+            f"{name}, untreated": train.learn(outcome, weights=lambda rows: 1 - _treated(rows)),
+            f"{name}, treated": train.learn(outcome, weights=_treated),
             "propensity": train.learn(treated, "target", LOGIT),
         }
         refit_on_union([fit.predictor for fit in fits.values()])
         return dict(fits)
 
     def group(self, rows: Rows) -> Array:
-        return (
-            np.zeros(len(rows), dtype=int) if self.groups is None else self.groups[rows.positions]
-        )
+        """Return the number of each row's ``by=`` group, which is 0 if there are no groups."""
+        return np.zeros(len(rows), int) if self.groups is None else self.groups[rows.positions]
 
-    def _vectors(self, rows: Rows, eta: Eta) -> tuple[Array, Array, Array, Array]:
-        """a and its mean given the controls, p, and the outcome's residual."""
+    def _ingredients(self, rows: Rows, eta: Eta) -> tuple[Array, Array, Array, Array]:
+        """Return the four vectors over `rows` that the doubly robust score is made of.
+
+        The first is 1 for a row that the effect averages over: any row, or only a treated one. The
+        second is its mean given the controls: 1, or the propensity. The third is the clipped
+        propensity, and the fourth is the outcome less its fitted mean in the row's own arm.
+        """
         d, p = _treated(rows), np.clip(eta["propensity"], self.clip, 1 - self.clip)
-        own, mean = (d, p) if self.on_treated else (np.ones(len(rows)),) * 2
-        return own, mean, p, rows.y - np.where(d == 1, *self._means(rows, eta))
+        counted, counted_mean = (d, p) if self.on_treated else (np.ones(len(rows)),) * 2
+        return counted, counted_mean, p, rows.y - np.where(d == 1, *self._outcome_means(rows, eta))
 
-    def _spread(self, rows: Rows, values: Array) -> Array:
-        """Rows by groups, with each value in its own group's column."""
+    def _in_group_columns(self, rows: Rows, values: Array) -> Array:
+        """Lay `values` out as rows by groups: each in its group's column, and zero elsewhere."""
         out = np.zeros((len(rows), len(self.labels)))
         out[np.arange(len(rows)), self.group(rows)] = values
         return out
 
     def residual(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        return self._vectors(rows, eta)[3]
+        """Return each row's outcome less its fitted mean in its own arm. `theta` has no part."""
+        return self._ingredients(rows, eta)[3]
 
     def riesz(self, held_out: HeldOut) -> tuple[Array, Array]:
-        rows = held_out.rows
-        own, mean, p, _ = self._vectors(rows, held_out.eta)
-        own, mean, spread = self._spread(rows, own), self._spread(rows, mean), p * (1 - p)
-        share = held_out.weights @ own
-        mean = mean / share / spread[:, None]
-        return mean * (rows.d - p[:, None]), own / share * mean
+        """Return the inverse-propensity weights, and the effect of the treatment on them.
 
-    def _means(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+        Both are rows by groups, and are divided by the share of rows that the group averages over.
+        """
+        rows = held_out.rows
+        counted, counted_mean, p, _ = self._ingredients(rows, held_out.eta)
+        counted = self._in_group_columns(rows, counted)
+        share = held_out.weights @ counted
+        scale = self._in_group_columns(rows, counted_mean) / share / (p * (1 - p))[:, None]
+        return scale * (rows.d - p[:, None]), counted / share * scale
+
+    def _outcome_means(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+        """Return each row's fitted outcome if treated and if untreated, from the nuisances."""
         name = rows.design.names[OUTCOME]
         return eta[f"{name}, treated"], eta[f"{name}, untreated"]
 
-    def _own_score(self, theta: Array, rows: Rows, eta: Eta) -> tuple[Array, Array]:
-        """Each row's score in its own group's equation, and the derivative."""
-        own, mean, p, residual = self._vectors(rows, eta)
-        gap = np.subtract(*self._means(rows, eta)) - theta[self.group(rows)]
-        return own * gap + mean * (_treated(rows) - p) / (p * (1 - p)) * residual, -own
+    def _score_and_slope(self, theta: Array, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+        """Return each row's doubly robust score in its own group's equation, and its derivative.
+
+        `theta` has each group's effect. The score is the fitted effect less `theta`, on the rows
+        that are averaged over, plus the outcome's residual weighted by the inverse propensity.
+        """
+        counted, counted_mean, p, residual = self._ingredients(rows, eta)
+        gap = np.subtract(*self._outcome_means(rows, eta)) - theta[self.group(rows)]
+        correction = counted_mean * (_treated(rows) - p) / (p * (1 - p)) * residual
+        return counted * gap + correction, -counted
 
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        return self._spread(rows, self._own_score(theta, rows, eta)[0])
+        """Return the doubly robust score, rows by groups. It is zero outside a row's own group."""
+        return self._in_group_columns(rows, self._score_and_slope(theta, rows, eta)[0])
 
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        return -self._spread(rows, self._vectors(rows, eta)[0])[:, :, None] * np.eye(len(theta))
+        """Return each row's Jacobian: -1 for its own group if it is averaged over, or else 0."""
+        counted = self._in_group_columns(rows, self._ingredients(rows, eta)[0])
+        return -counted[:, :, None] * np.eye(len(theta))
 
     def by_group(self, theta: Array, held_out: HeldOut) -> ByGroup:
-        score, slope = self._own_score(theta, held_out.rows, held_out.eta)
+        """Return each scored row's group, its weighted score and that score's derivative."""
+        score, slope = self._score_and_slope(theta, held_out.rows, held_out.eta)
         weights = held_out.weights
         return ByGroup(len(theta), self.group(held_out.rows), weights * score, weights * slope)
 
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
-        size, rows = len(self.labels), held_out.rows
+        """Solve for each group's effect. The score is linear, so one step from zero is exact."""
+        n_groups, rows = len(self.labels), held_out.rows
         total, slope = (
-            np.bincount(self.group(rows), held_out.weights * values, size)
-            for values in self._own_score(np.zeros(size), rows, held_out.eta)
+            np.bincount(self.group(rows), held_out.weights * values, n_groups)
+            for values in self._score_and_slope(np.zeros(n_groups), rows, held_out.eta)
         )
         if not slope.all():
             lacks = "treated row" if self.on_treated else "row"
@@ -121,24 +136,29 @@ class AIPWScore(BoundedMoment):
         return -total / slope, held_out
 
     def arm(self, rows: Rows) -> Array:
-        """Each group has two arms: its untreated rows, then its treated ones."""
+        """Number each row's arm: ``2 g`` if untreated in group g, and ``2 g + 1`` if treated."""
         return 2 * self.group(rows) + _treated(rows).astype(int)
 
     def weight_moments(self, rows: Rows, weights: Array) -> Array:
-        """The sum of the pairs' total weights, then of their squares, each groups by arms."""
+        """Return the two sums behind Kish's effective number of pairs: 2 by groups by arms.
+
+        The rows' `weights` are added up within each pair and arm. The first sum is of those totals,
+        and the second is of their squares.
+        """
         arm = self.arm(rows)
         cell = renumbered(arm * rows.design.network.n_pairs + rows.pair)
         powers = weights, weights * np.bincount(cell, weights)[cell]
-        sums = [np.bincount(arm, one, 2 * len(self.labels)) for one in powers]
+        sums = [np.bincount(arm, power, 2 * len(self.labels)) for power in powers]
         return np.reshape(sums, (2, -1, 2))
 
     def describe(self, held_out: HeldOut) -> dict[str, Array]:
+        """Count what the checks of overlap need: propensities by bin, clipped rows, and weights."""
         rows, p = held_out.rows, held_out.eta["propensity"]
         d, group, sampling = _treated(rows), self.group(rows), rows.sampling
         # For the effect on the treated, an untreated row that is never treated gets no weight.
         clipped = (p > 1 - self.clip) | ((p < self.clip) & (not self.on_treated))
-        _, mean, bounded, _ = self._vectors(rows, held_out.eta)
-        inverse = mean / np.where(d == 1, bounded, 1 - bounded)
+        _, counted_mean, bounded, _ = self._ingredients(rows, held_out.eta)
+        inverse = counted_mean / np.where(d == 1, bounded, 1 - bounded)
         return {
             "propensities": np.array([np.histogram(p[d == value], BINS)[0] for value in (0, 1)]),
             "clipped": np.array(clipped.sum()),

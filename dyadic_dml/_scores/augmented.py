@@ -19,12 +19,13 @@ from .base import BoundedMoment, Eta, HeldOut, Moment, NoRoot
 
 @dataclass(frozen=True)
 class Augmented(Moment):
-    """The `n_base` parameters of `base`, then the mean of each column of `values`."""
+    """A moment whose parameters are the `n_base` of `base`, then each column's mean of `values`."""
 
     base: Moment
     n_base: int
 
     def __post_init__(self) -> None:
+        """Take over the base moment's flags for the nodes without which it has no estimate."""
         object.__setattr__(self, "unidentified", self.base.unidentified)
 
     @property
@@ -35,22 +36,23 @@ class Augmented(Moment):
         return self.base.fit(train)
 
     def prepared(self, held_out: HeldOut) -> HeldOut:
-        """`held_out` with whatever `values` needs of all its rows at once."""
+        """Return `held_out` with any nuisance that `values` needs and that takes all its rows."""
         return held_out
 
     @abstractmethod
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        """Rows by added parameters."""
+        """Return the quantities to be averaged, rows by added parameters, at the base's `theta`."""
 
     @abstractmethod
     def derivatives(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        """The derivatives of `values`: rows by added parameters by the base's parameters."""
+        """Return the derivatives of `values`: rows by added parameters by the base's parameters."""
 
     def within(self, rows: Rows) -> Array:
-        """Rows by added parameters, or by 1: flags for the rows that each is a mean over."""
+        """Flag the rows that each added parameter averages over: rows by parameters, or by 1."""
         return np.ones((len(rows), 1))
 
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
+        """Solve the base moment, and append the weighted means of `values` at its estimate."""
         theta, held_out = self.base.solve(held_out)
         held_out = self.prepared(held_out)
         rows, weights = held_out.rows, held_out.weights
@@ -59,52 +61,60 @@ class Augmented(Moment):
         return np.append(theta, weights @ self.values(theta, rows, held_out.eta) / shares), held_out
 
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        own, means = np.split(theta, [self.n_base])
-        return np.hstack(
-            [
-                self.base.score(own, rows, eta),
-                self.values(own, rows, eta) - means * self.within(rows),
-            ]
-        )
+        """Return the base's scores, and beside them each of `values` less its mean in `theta`."""
+        base_theta, means = np.split(theta, [self.n_base])
+        deviations = self.values(base_theta, rows, eta) - means * self.within(rows)
+        return np.hstack([self.base.score(base_theta, rows, eta), deviations])
 
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        size, own = self.n_base, theta[: self.n_base]
+        """Return each row's Jacobian, which is lower triangular in the base and the added means.
+
+        Its submatrices are the base's Jacobian, the `derivatives` of the values below it, and -1 on
+        the diagonal for each mean that the row enters.
+        """
+        n_base, base_theta = self.n_base, theta[: self.n_base]
         out = np.tile(-np.eye(len(theta)), (len(rows), 1, 1))
-        out[:, size:] *= self.within(rows)[:, :, None]
-        out[:, :size, :size] = self.base.jacobian(own, rows, eta)
-        out[:, size:, :size] = self.derivatives(own, rows, eta)
+        out[:, n_base:] *= self.within(rows)[:, :, None]
+        out[:, :n_base, :n_base] = self.base.jacobian(base_theta, rows, eta)
+        out[:, n_base:, :n_base] = self.derivatives(base_theta, rows, eta)
         return out
 
     def information(self, theta: Array, held_out: HeldOut) -> Array:
-        """The base's, so that the added parameters take the splits' weights from the fit itself."""
+        """Return the base's information, so that the splits weigh as they do in the fit itself."""
         return self.base.information(theta[: self.n_base], held_out)
 
     def monotone_form(self) -> Moment:
         return replace(self, base=self.base.monotone_form())
 
     def second_stage(self, theta: Array) -> Moment | None:
+        """Return this moment on the base's second stage, or None if the base has none."""
         second = self.base.second_stage(theta[: self.n_base])
         return None if second is None else replace(self, base=second)
 
 
-def _owed_to_left_out(nuisances: Mapping[str, RowFunction], targets: Array) -> Array:
-    """What the outcome's post-lasso slopes owe to leaving out controls that a target's kept."""
+def _omitted_variable_bias(nuisances: Mapping[str, RowFunction], targets: Array) -> Array:
+    """Estimate the omitted-variable bias in the outcome post-lasso's slopes on the `targets`.
+
+    It is those slopes less the slopes of a refit that adds every control which a target's own
+    equation selected. `nuisances` has one fold's fits, as "outcome", "target 0" and so on. The
+    result is zero if the outcome's learner is not a post-lasso.
+    """
     names = "outcome", *(f"target {k}" for k in range(len(targets)))
-    outcome, *others = (cast(Nuisance, nuisances[name]).predictor for name in names)
+    outcome, *target_fits = (cast(Nuisance, nuisances[name]).predictor for name in names)
     if not isinstance(outcome, LassoPredictor) or outcome.refit is None:
         return np.zeros(len(targets))
-    selected = [fit.selected for fit in (outcome, *others) if fit.selected is not None]
+    selected = [fit.selected for fit in (outcome, *target_fits) if fit.selected is not None]
     used = np.isin(np.arange(len(outcome.coef)), np.concatenate(selected))
     return outcome.slopes - outcome.refit(used)[0][targets]
 
 
 @dataclass(frozen=True)
 class AverageEffects(Augmented):
-    """Each effect, with a first-order correction for learning the controls' part.
+    """Average effects of the `changes`, each corrected to first order for learning the controls.
 
-    The correction is the outcome's residual times its Riesz representer, which is the regression
-    on the controls of the effect's derivative in the linear predictor (Chernozhukov, Newey and
-    Singh 2022).
+    The correction is the outcome's residual times its Riesz representer, which is the regression on
+    the controls of the effect's derivative in the linear predictor (Chernozhukov, Newey and Singh
+    2022).
     """
 
     family: Family
@@ -114,25 +124,29 @@ class AverageEffects(Augmented):
         return self.n_base + len(self.changes)
 
     def primary(self, size: int) -> Array:
+        """Flag the average effects, and not the coefficients before them, as of interest."""
         return np.arange(size) >= self.n_base
 
     def fit(self, train: Training) -> Mapping[str, RowFunction]:
+        """Learn the base's nuisances and, in a nonlinear model, what the correction needs.
+
+        That is a Riesz representer for each change, and each target's mean given the controls
+        alone.
+        """
         nuisances, family = dict(self.base.fit(train)), self.family
         if family.linear:
             return nuisances
         linpred, slopes = nuisances["linpred"], nuisances["slopes"](train.rows)[0]
 
         def weights(rows: Rows) -> Array:
+            """Return the IRLS weights of the outcome's fit on `rows`."""
             return family.irls_weight(linpred(rows))
 
         def derivative(change: Change, rows: Rows) -> Array:
-            own = change.take(rows.positions)
-            found = own.effect(family, linpred(rows), slopes)
-            return (
-                found.by_linpred
-                * own.within
-                / np.maximum(weights(rows), 1e-12 * weights(rows).max())
-            )
+            """Return the effect's derivative in the linear predictor, over the IRLS weight."""
+            change, curvature = change.take(rows.positions), weights(rows)
+            by_linpred = change.effect(family, linpred(rows), slopes).by_linpred
+            return by_linpred * change.within / np.maximum(curvature, 1e-12 * curvature.max())
 
         design = train.rows.design
         for places in levels_of_one_variable(self.changes, design.joint):
@@ -148,11 +162,14 @@ class AverageEffects(Augmented):
                 if self.n_base == 1 or design.joint
                 else train.learn(Column(col), "target", GAUSSIAN, weights)
             )
-        confounded = _owed_to_left_out(nuisances, design.targets)
-        return nuisances | {"confounded": lambda rows: np.tile(confounded, (len(rows), 1))}
+        bias = _omitted_variable_bias(nuisances, design.targets)
+        return nuisances | {"confounded": lambda rows: np.tile(bias, (len(rows), 1))}
 
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
-        """A linear model's effects need no nuisance, so a joint fit averages them over all rows."""
+        """Solve for the coefficients, and append the average effects.
+
+        A linear model's effects need no nuisance, so a joint fit averages them over all rows.
+        """
         theta, held_out = super().solve(held_out)
         if self.family.linear and held_out.rows.design.joint:
             rows = Rows(held_out.rows.design)
@@ -161,14 +178,17 @@ class AverageEffects(Augmented):
         return theta, held_out
 
     def describe(self, held_out: HeldOut) -> dict[str, Array]:
+        """Return the split's mean omitted-variable bias in the slopes, and a 1 to count it."""
         if self.family.linear:
             return {}
         return {"confounded": held_out.weights @ held_out.eta["confounded"], "splits": np.ones(1)}
 
-    def _linpred(self, theta: Array, rows: Rows, eta: Eta) -> tuple[Array, Array, Array | float]:
-        """The linear predictor at `theta`, its gradient, and the weight of the outcome's residual.
+    def _linpred_at(self, theta: Array, rows: Rows, eta: Eta) -> tuple[Array, Array, Array | float]:
+        """Return the linear predictor at `theta`, its gradient, and the outcome residual's weight.
 
-        A linear model's effects depend on none of them.
+        The fold's own linear predictor is moved by ``R (theta - fold's slopes)``, where R, the
+        gradient, has the targets' residuals from the controls. The weight is 1 but for probit. A
+        linear model's effects depend on none of the three, so it gets zeros.
         """
         if self.family.linear:
             return np.zeros(len(rows)), np.zeros((len(rows), self.n_base)), 0.0
@@ -177,25 +197,32 @@ class AverageEffects(Augmented):
         return linpred, residuals, self.family.score_weight(eta["linpred"])
 
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        linpred, _, weight = self._linpred(theta, rows, eta)
+        """Return each row's effect plus its representer times its residual, rows by changes."""
+        linpred, _, weight = self._linpred_at(theta, rows, eta)
         error = weight * (rows.y - self.family.mean(linpred))
         out = np.empty((len(rows), len(self.changes)))
-        for k, change in enumerate(one.take(rows.positions) for one in self.changes):
+        for k, change in enumerate(change.take(rows.positions) for change in self.changes):
             effect = change.effect(self.family, linpred, theta)
             out[:, k] = change.within * effect.values + eta.get(f"representer {k}", 0) * error
         return out
 
     def derivatives(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        linpred, gradient, weight = self._linpred(theta, rows, eta)
-        fall = weight * self.family.mean_deriv(linpred)
+        """Return the derivatives of `values` in `theta`: rows by changes by coefficients.
+
+        The coefficients move an effect directly, and also through the linear predictor, which is in
+        both the effect and the residual of its correction.
+        """
+        linpred, gradient, weight = self._linpred_at(theta, rows, eta)
+        slope = weight * self.family.mean_deriv(linpred)
         out = np.empty((len(rows), len(self.changes), self.n_base))
-        for k, change in enumerate(one.take(rows.positions) for one in self.changes):
+        for k, change in enumerate(change.take(rows.positions) for change in self.changes):
             effect = change.effect(self.family, linpred, theta)
-            by_linpred = change.within * effect.by_linpred - eta.get(f"representer {k}", 0) * fall
+            by_linpred = change.within * effect.by_linpred - eta.get(f"representer {k}", 0) * slope
             out[:, k] = (by_linpred * gradient.T + change.within * effect.by_coef.T).T
         return out
 
     def within(self, rows: Rows) -> Array:
+        """Flag the `rows` in each change's ``by=`` group, rows by changes."""
         return np.column_stack(
             [np.broadcast_to(c.within, len(rows.design))[rows.positions] for c in self.changes]
         )
@@ -218,17 +245,22 @@ class Confounding(Augmented):
         return np.arange(size) < self.n_base
 
     def prepared(self, held_out: HeldOut) -> HeldOut:
-        representer, moment = self.base.riesz(held_out)
-        robust = 2 * moment - representer**2
+        """Add the nuisance "squares", whose mean estimates each Riesz representer's mean square."""
+        representer, functional = self.base.riesz(held_out)
+        orthogonal = 2 * functional - representer**2
         # The orthogonal form can be negative where the propensity is poor. The plain one cannot.
-        squares = np.where(held_out.weights @ robust > 0, robust, representer**2)
+        squares = np.where(held_out.weights @ orthogonal > 0, orthogonal, representer**2)
         return replace(held_out, eta={**held_out.eta, "squares": squares})
 
     def values(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        """Return each row's squared residual, and then its term for each representer's square."""
         return np.column_stack([self.base.residual(theta, rows, eta) ** 2, eta["squares"]])
 
     def derivatives(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        """The residual is linear in `theta`, so one step gives its derivative exactly."""
+        """Return the derivatives in `theta` of the squared residual; the other values have none.
+
+        The residual is linear in `theta`, so a finite difference is exact.
+        """
         residual = self.base.residual(theta, rows, eta)
         out = np.zeros((len(rows), 1 + self.n_base, self.n_base))
         for k, step in enumerate(np.where(theta == 0, 1, np.abs(theta))):

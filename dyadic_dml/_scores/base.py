@@ -37,7 +37,11 @@ class HeldOut:
 
 @dataclass(frozen=True)
 class ByGroup:
-    """Each row's group, of `size`, with its weighted score and that score's derivative."""
+    """A score in which each row enters only its own group's equation, which has one parameter.
+
+    `size` is the number of groups. For each row, `group` has its group, `score` its weighted score,
+    and `slope` that score's derivative.
+    """
 
     size: int
     group: Array
@@ -45,15 +49,20 @@ class ByGroup:
     slope: Array
 
     def sums(self, values: Array) -> Array:
+        """Add up `values`, which has one for each row, within each group."""
         return np.bincount(self.group, values, self.size)
 
-    def products(self, owner: Array, values: Array, some: Array) -> list[Array]:
-        """Of the owners' sums by group, the sum of outer products: over all, and over `some`."""
+    def products(self, owner: Array, values: Array, subset: Array) -> list[Array]:
+        """Return ``T'T``, where T is the table of sums of `values` by `owner` and by group.
+
+        `owner` has a number for each row, such as its pair's. A second matrix is the same product
+        over only the owners in `subset`. Both are groups by groups.
+        """
         if self.size == 1:
             totals = np.bincount(owner, values)[:, None]
-            return [one.T @ one for one in (totals, totals[some])]
+            return [part.T @ part for part in (totals, totals[subset])]
         table = sparse.csr_matrix((values, (owner, self.group)), (owner.max() + 1, self.size))
-        return [(one.T @ one).toarray() for one in (table, table[some])]
+        return [(part.T @ part).toarray() for part in (table, table[subset])]
 
 
 class Moment(ABC):
@@ -69,64 +78,78 @@ class Moment(ABC):
 
     @property
     def roles(self) -> Sequence[str]:
-        """The learners that `fit` asks for."""
+        """The roles, such as "outcome" and "target", for which `fit` needs a learner."""
         return "outcome", "target"
 
     def names(self, targets: list[str]) -> list[str]:
-        """The parameters' names."""
+        """Return the parameters' names, given the names of the targets."""
         return targets
 
     def n_parameters(self, design: Design) -> int:
-        """The most that it, or its reduced form, solves for at once."""
+        """Return the most parameters that this moment, or its reduced form, solves for at once."""
         return len(self.names([design.names[col] for col in design.targets]))
 
     def fit(self, train: Training) -> Mapping[str, RowFunction]:
-        """The nuisances, by name. A reduced form uses those of its own moment."""
+        """Learn the nuisances on the training rows, and return them by name as functions of rows.
+
+        The default has none, which suits a reduced form: that uses its parent moment's.
+        """
         return {}
 
     @abstractmethod
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
-        """The estimate, and `held_out` with any nuisances that need all its rows at once."""
+        """Find the parameters at which the weighted mean score on the scored rows is zero.
+
+        Return them, and `held_out` with any further nuisances that need all its rows at once.
+        """
 
     @abstractmethod
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        """Rows by equations."""
+        """Return the score at `theta`, rows by equations. `eta` has the nuisances on `rows`."""
 
     @abstractmethod
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        """Rows by equations by parameters."""
+        """Return the score's derivative in `theta`, rows by equations by parameters."""
 
     def by_group(self, theta: Array, held_out: HeldOut) -> ByGroup | None:
-        """The same in vectors, if each row enters one equation, and that has one parameter."""
+        """Return the weighted score and its derivative as vectors, if the Jacobian is diagonal.
+
+        That needs each row to enter one equation, with one parameter. Otherwise return None.
+        """
         return None
 
     def primary(self, size: int) -> Array:
-        """Flags for the parameters whose variances must not depend on the others'."""
+        """Flag which of the `size` parameters are of interest.
+
+        If the covariance needs a repair, theirs is repaired first and alone, so that their
+        variances do not depend on the other parameters.
+        """
         return np.ones(size, dtype=bool)
 
     def information(self, theta: Array, held_out: HeldOut) -> Array:
-        """One row's information about the leading parameters: the inverse of their sandwich.
+        """Return ``J' S^-1 J``, with J the mean Jacobian and S the mean outer product of the score.
 
-        A joint fit measures the distance between two splits' estimates by it.
+        That is one row's information about the leading parameters, the inverse of their sandwich. A
+        joint fit measures the distance between two splits' estimates by it.
         """
-        spread = outer_sum(self.score(theta, held_out.rows, held_out.eta).T, held_out.weights)
-        slope = mean_jacobian(self, theta, held_out)
-        return slope.T @ solve_psd(spread, slope)
+        meat = outer_sum(self.score(theta, held_out.rows, held_out.eta).T, held_out.weights)
+        jacobian = mean_jacobian(self, theta, held_out)
+        return jacobian.T @ solve_psd(meat, jacobian)
 
     def describe(self, held_out: HeldOut) -> dict[str, Array]:
-        """Counts on a split's scored rows, to be added up over splits."""
+        """Return diagnostic counts on a split's scored rows, by name, to be added over splits."""
         return {}
 
     def monotone_form(self) -> Moment:
-        """The form of this moment in which a node's part in the estimate is measured."""
+        """Return the form of this moment that the node jackknife uses: by default, itself."""
         return self
 
     def second_stage(self, theta: Array) -> Moment | None:
-        """A moment to cross-fit again on the same split, now that theta is roughly known."""
+        """Return a moment to cross-fit next on the same split, given the pilot `theta`, or None."""
         return None
 
     def reduced_form(self) -> Moment | None:
-        """Another moment to solve with the same nuisances."""
+        """Return the moment of an IV model's reduced form, which shares the nuisances, or None."""
         return None
 
 
@@ -135,38 +158,45 @@ class BoundedMoment(Moment):
 
     @abstractmethod
     def residual(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        """The outcome less its regression."""
+        """Return each row's outcome less its fitted regression, at the parameters `theta`."""
 
     @abstractmethod
     def riesz(self, held_out: HeldOut) -> tuple[Array, Array]:
-        """Rows by parameters: the Riesz representer, and the functional applied to it."""
+        """Return the Riesz representer, rows by parameters, and the functional applied to it."""
 
 
 def _in_chunks(
     held_out: HeldOut, width: int, least: int = 512
 ) -> Iterator[tuple[slice, Rows, Eta]]:
-    for part in chunks(len(held_out.rows), width, least):
-        whole = part.stop - part.start == len(held_out.rows)
-        rows = held_out.rows if whole else held_out.rows.take(part)
-        yield part, rows, {name: values[part] for name, values in held_out.eta.items()}
+    """Yield the scored rows a chunk at a time: its slice, its rows and its nuisances' values.
+
+    Chunks are sized so that `width` numbers for each row fit the cache, but have at least `least`
+    rows.
+    """
+    for chunk in chunks(len(held_out.rows), width, least):
+        is_everything = chunk.stop - chunk.start == len(held_out.rows)
+        rows = held_out.rows if is_everything else held_out.rows.take(chunk)
+        yield chunk, rows, {name: values[chunk] for name, values in held_out.eta.items()}
 
 
 def jacobian_parts(
     moment: Moment, theta: Array, held_out: HeldOut
 ) -> Iterator[tuple[slice, Array]]:
-    """The weighted per-row Jacobian, in chunks."""
+    """Yield each chunk's slice of the scored rows, and those rows' weighted Jacobians.
+
+    They are rows by equations by parameters, which is too large to hold for all rows at once.
+    """
     least = min(512, max(_LARGEST_CHUNK // len(theta) ** 2, 1))
-    for part, rows, eta in _in_chunks(held_out, len(theta) ** 2 // 8, least):
-        yield part, moment.jacobian(theta, rows, eta) * held_out.weights[part, None, None]
+    for chunk, rows, eta in _in_chunks(held_out, len(theta) ** 2 // 8, least):
+        yield chunk, moment.jacobian(theta, rows, eta) * held_out.weights[chunk, None, None]
 
 
 def weighted_scores(moment: Moment, theta: Array, held_out: HeldOut) -> Array:
-    """Rows by equations."""
-    parts = _in_chunks(held_out, len(theta))
-    return np.concatenate(
-        [moment.score(theta, r, e) * held_out.weights[p, None] for p, r, e in parts]
-    )
+    """Return each scored row's score times its weight, rows by equations."""
+    pieces, weights = _in_chunks(held_out, len(theta)), held_out.weights[:, None]
+    return np.concatenate([moment.score(theta, rows, eta) * weights[k] for k, rows, eta in pieces])
 
 
 def mean_jacobian(moment: Moment, theta: Array, held_out: HeldOut) -> Array:
+    """Return the weighted mean of the scored rows' Jacobians, equations by parameters."""
     return reduce(np.add, (part.sum(axis=0) for _, part in jacobian_parts(moment, theta, held_out)))

@@ -14,10 +14,12 @@ from .base import BoundedMoment, Eta, HeldOut, Moment
 
 
 def _residuals(values: Array, columns: Array, eta: Eta) -> Array:
+    """Return `values`, which are the design's `columns`, less their fits in the nuisances `eta`."""
     return values - np.column_stack([eta[f"column {col}"] for col in columns])
 
 
-def _solution(equations: Array) -> Array:
+def _solve_equations(equations: Array) -> Array:
+    """Solve ``A theta = b``, where `equations` is the matrix A with b as a last column."""
     return inverse(equations[:, :-1]) @ equations[:, -1]
 
 
@@ -47,12 +49,13 @@ class PartiallingOut(BoundedMoment):
         return ("outcome", "target", "instrument") if self.iv else ("outcome", "target")
 
     def fit(self, train: Training) -> dict[str, RowFunction]:
+        """Regress the outcome, each target and each instrument on the controls."""
         design = train.rows.design
         roles = {OUTCOME: "outcome"} | dict.fromkeys(design.targets.tolist(), "target")
         for col in design.instruments.tolist():
             roles.setdefault(col, "instrument")
         if design.joint:
-            outcome, (means, predictors) = train.learn(Column(OUTCOME)), self._together(train)
+            outcome, (means, predictors) = train.learn(Column(OUTCOME)), self._learn_jointly(train)
             fits, predictors = [outcome, *means], [outcome.predictor, *predictors]
         else:
             fits = [train.learn(Column(col), role) for col, role in roles.items()]
@@ -60,8 +63,12 @@ class PartiallingOut(BoundedMoment):
         refit_on_union(predictors)
         return {f"column {col}": fit for col, fit in zip(roles, fits, strict=True)}
 
-    def _together(self, train: Training) -> JointFit:
-        """The fits of the targets, and then of the excluded instruments."""
+    def _learn_jointly(self, train: Training) -> JointFit:
+        """Regress the targets, and then the excluded instruments, on the controls in a joint fit.
+
+        In an IV model the exogenous targets, the endogenous ones and the excluded instruments form
+        three groups, so that no direction mixes an endogenous variable into an instrument.
+        """
         design = train.rows.design
         columns = np.append(design.targets, design.instruments[design.excluded])
         outcomes = [Column(col) for col in columns.tolist()]
@@ -69,14 +76,19 @@ class PartiallingOut(BoundedMoment):
             return train.learn_together(outcomes)
         places, endogenous = np.arange(len(columns)), np.isin(columns, design.endogenous)
         excluded = places >= len(design.targets)
-        blocks = [
+        groups = [
             ("target", places[~endogenous & ~excluded]),
             ("target", places[endogenous]),
             ("instrument", places[excluded]),
         ]
-        return train.learn_together(outcomes, blocks=blocks)
+        return train.learn_together(outcomes, groups=groups)
 
-    def _instrumented(self, held_out: HeldOut) -> HeldOut:
+    def _with_instruments(self, held_out: HeldOut) -> HeldOut:
+        """Return `held_out` with the nuisance "instruments", which multiplies the score's residual.
+
+        It is rows by targets: the targets' own residuals from the controls or, in an IV model, the
+        instruments'. With more instruments than targets it is the first stage's fitted values.
+        """
         rows, design = held_out.rows, held_out.rows.design
         instruments = d = _residuals(rows.d, design.targets, held_out.eta)
         if self.iv:
@@ -87,38 +99,47 @@ class PartiallingOut(BoundedMoment):
                 instruments = z @ solve_psd(weighted @ z, weighted @ d)
         return replace(held_out, eta={**held_out.eta, "instruments": instruments})
 
-    def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
-        """The response and the regressors."""
+    def _regression_data(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+        """Return the outcome and the targets, each less its fit on the controls in `eta`."""
         return rows.y - eta[f"column {OUTCOME}"], _residuals(rows.d, rows.design.targets, eta)
 
     def equations(self, held_out: HeldOut) -> Array:
-        """The mean score's matrix, and in a last column its constant."""
-        response, regressors = self._parts(held_out.rows, held_out.eta)
-        weighted = self._instrumented(held_out).eta["instruments"].T * held_out.weights
+        """Return A, with b as a last column, where the mean score is ``b - A theta``."""
+        response, regressors = self._regression_data(held_out.rows, held_out.eta)
+        weighted = self._with_instruments(held_out).eta["instruments"].T * held_out.weights
         return weighted @ np.column_stack([regressors, response])
 
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
-        return _solution(self.equations(held_out)), self._instrumented(held_out)
+        """Solve the linear moment equations, and add the instruments to the rows' nuisances."""
+        return _solve_equations(self.equations(held_out)), self._with_instruments(held_out)
 
     def residual(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        response, regressors = self._parts(rows, eta)
+        response, regressors = self._regression_data(rows, eta)
         return response - regressors @ theta
 
     def riesz(self, held_out: HeldOut) -> tuple[Array, Array]:
+        """Return the representer ``R V^-1`` and the functional applied to it, ``diag(V^-1)``.
+
+        R has the targets' residuals from the controls, and V is their second moment.
+        """
         residuals = held_out.eta["instruments"]
         precision = inverse(outer_sum(residuals.T, held_out.weights))
         return residuals @ precision, precision.diagonal()
 
     def n_parameters(self, design: Design) -> int:
+        """Return the number of targets, or of the reduced form's coefficients if that is more."""
         return max(len(design.targets), (1 + len(design.endogenous)) * len(design.instruments))
 
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        """Return the structural residual at `theta` times the instruments, rows by targets."""
         return self.residual(theta, rows, eta)[:, None] * eta["instruments"]
 
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        return -eta["instruments"][:, :, None] * self._parts(rows, eta)[1][:, None, :]
+        """Return each row's ``-instruments regressors'``, which does not depend on `theta`."""
+        return -eta["instruments"][:, :, None] * self._regression_data(rows, eta)[1][:, None, :]
 
     def second_stage(self, theta: Array) -> Moment | None:
+        """Return the IV-type score that follows this one, if any, with `theta` for its pilot."""
         return self.then and replace(self.then, pilot=theta, unidentified=self.unidentified)
 
     def reduced_form(self) -> Moment | None:
@@ -137,45 +158,66 @@ class IVType(PartiallingOut):
     pilot: Array | None = None
 
     def fit(self, train: Training) -> dict[str, RowFunction]:
+        """Learn the partialling-out nuisances, and the fit g of ``Y - D' theta`` at a pilot."""
         nuisances = super().fit(train)
         theta = self._training_estimate(train, nuisances) if self.pilot is None else self.pilot
-        rest = train.learn(lambda rows: rows.y - self._centred(rows) @ theta)
-        return {**nuisances, "outcome less targets": rest}
+        remainder = train.learn(lambda rows: rows.y - self._centred(rows) @ theta)
+        return {**nuisances, "outcome less targets": remainder}
 
     def _centred(self, rows: Rows) -> Array:
+        """Return the targets on `rows`, less their means `centre` if the score is centred."""
         return rows.d if self.centre is None else rows.d - self.centre
 
     def _training_estimate(self, train: Training, nuisances: dict[str, RowFunction]) -> Array:
-        first, rows = PartiallingOut(self.iv), train.rows
-        fits = [(rows, nuisances)]
-        if any(learner.overfits for learner in train.learners.values()):
-            halves = train.context.inner(rows, 2)
-            fits = [(rows.take(b), first.fit(replace(train, rows=rows.take(a)))) for a, b in halves]
-        parts = (HeldOut(r, {name: f(r) for name, f in fit.items()}, r.weights) for r, fit in fits)
-        return _solution(np.sum([first.equations(part) for part in parts], axis=0))
+        """Return the partialling-out estimate of theta on the training rows, to serve as a pilot.
 
-    def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+        `nuisances` were fitted on those same rows. If a learner overfits, its residuals there are
+        too small, so the nuisances are cross-fitted again on two inner folds.
+        """
+        moment, rows = PartiallingOut(self.iv), train.rows
+        folds = [(rows, nuisances)]
+        if any(learner.overfits for learner in train.learners.values()):
+            folds = [
+                (rows.take(scored), moment.fit(replace(train, rows=rows.take(training))))
+                for training, scored in train.context.inner(rows, 2)
+            ]
+        parts = (HeldOut(r, {name: f(r) for name, f in fit.items()}, r.weights) for r, fit in folds)
+        return _solve_equations(np.sum([moment.equations(part) for part in parts], axis=0))
+
+    def _regression_data(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+        """Return the outcome less the fit g of the controls' part, and the centred targets."""
         return rows.y - eta["outcome less targets"], self._centred(rows)
 
 
 class ReducedForm(Moment):
-    """The outcome and each endogenous target on the instruments, equation after equation."""
+    """The regressions of the outcome and of each endogenous target on the instruments.
 
-    def _parts(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+    All are residuals from the controls. The parameters come one equation after another.
+    """
+
+    def _regression_data(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
+        """Return the reduced form's responses and the instruments, less their fits on the controls.
+
+        The responses are the outcome and then the endogenous targets. Both arrays have a row for
+        each of `rows`.
+        """
         design = rows.design
-        left = np.concatenate([[OUTCOME], design.endogenous])
-        return _residuals(rows.raw(left), left, eta), _residuals(rows.z, design.instruments, eta)
+        cols = np.concatenate([[OUTCOME], design.endogenous])
+        return _residuals(rows.raw(cols), cols, eta), _residuals(rows.z, design.instruments, eta)
 
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        left, z = self._parts(rows, eta)
-        errors = left - z @ theta.reshape(-1, z.shape[1]).T
+        """Return each equation's residual times each instrument, one equation after another."""
+        responses, z = self._regression_data(rows, eta)
+        errors = responses - z @ theta.reshape(-1, z.shape[1]).T
         return (errors[:, :, None] * z[:, None, :]).reshape(len(rows), -1)
 
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        left, z = self._parts(rows, eta)
-        return np.kron(np.eye(left.shape[1]), -z[:, :, None] * z[:, None, :])
+        """Return each row's Jacobian, which repeats ``-z z'`` down the diagonal by equation."""
+        responses, z = self._regression_data(rows, eta)
+        return np.kron(np.eye(responses.shape[1]), -z[:, :, None] * z[:, None, :])
 
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
-        left, z = self._parts(held_out.rows, held_out.eta)
+        """Solve every equation by weighted least squares on the scored rows."""
+        responses, z = self._regression_data(held_out.rows, held_out.eta)
         weighted = z.T * held_out.weights
-        return (inverse(weighted @ z) @ (weighted @ left)).T.ravel(), held_out
+        return (inverse(weighted @ z) @ (weighted @ responses)).T.ravel(), held_out

@@ -8,6 +8,7 @@ import numpy as np
 
 from .._design.design import Rows
 from .._glm.families import FAMILIES
+from .._glm.newton import MAX_STEPS
 from .._learners.training import Nuisance, RowFunction, Training
 from .._linalg import Array, inverse
 from .._messages import check_choice
@@ -95,19 +96,25 @@ class Sample:
         check_choice("family", family, list(FAMILIES))
         if self._training is None:
             raise SpecificationError("Scored rows cannot be learnt from. Call learn() in fit().")
-        by_rows = None if weights is None else _of_rows(weights)
-        return _Learnt(self._training.learn(_of_rows(outcome), role, FAMILIES[family], by_rows))
+        by_rows = None if weights is None else _on_rows(weights)
+        return _Learnt(self._training.learn(_on_rows(outcome), role, FAMILIES[family], by_rows))
 
 
 @dataclass(frozen=True)
 class _Learnt:
+    """A learnt nuisance, as a function of the public `Sample` that gives its fitted means."""
+
     nuisance: Nuisance
 
     def __call__(self, sample: Sample) -> Array:
         return self.nuisance(sample._rows)
 
 
-def _of_rows(function: SampleFunction) -> RowFunction:
+def _on_rows(function: SampleFunction) -> RowFunction:
+    """Turn a function of the public `Sample` into a function of the engine's `Rows`.
+
+    A result of `Sample.learn` is unwrapped, so that diagnostics can see its loss and selection.
+    """
     if isinstance(function, _Learnt):
         return function.nuisance
     return lambda rows: function(Sample(rows))
@@ -176,12 +183,8 @@ class Score(ABC):
         ndarray
             Rows by equations by parameters.
         """
-        size = (
-            np.abs(checked("score", self.score(theta, rows, eta), len(rows), len(theta))).mean(
-                axis=0
-            )
-            + 1e-300
-        )
+        scores = _checked("score", self.score(theta, rows, eta), len(rows), len(theta))
+        size = np.abs(scores).mean(axis=0) + 1e-300
         columns = []
         for unit, value in zip(np.eye(len(theta)), theta, strict=True):
             step = 1e-5 * (abs(value) or 1.0)
@@ -233,36 +236,43 @@ class Score(ABC):
 class OwnMoment(Moment):
     """A user's score, with its answers checked."""
 
-    own: Score
+    user_score: Score
 
     @property
     def roles(self) -> Sequence[str]:
-        return self.own.roles
+        return self.user_score.roles
 
     def names(self, targets: list[str]) -> list[str]:
-        return [str(name) for name in self.own.names(targets)]
+        return [str(name) for name in self.user_score.names(targets)]
 
     def fit(self, train: Training) -> dict[str, RowFunction]:
-        nuisances = self.own.fit(Sample(train.rows, train))
+        """Call the user's `Score.fit`, and check that it returns a dict of functions."""
+        nuisances = self.user_score.fit(Sample(train.rows, train))
         if not isinstance(nuisances, Mapping) or not all(map(callable, nuisances.values())):
             raise SpecificationError("Score.fit() must return a dict of functions of the rows.")
-        return {name: _of_rows(function) for name, function in nuisances.items()}
+        return {name: _on_rows(function) for name, function in nuisances.items()}
 
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        return checked("score", self.own.score(theta, Sample(rows), eta), len(rows), len(theta))
+        """Call the user's `Score.score`, and check that it gives finite rows by parameters."""
+        values = self.user_score.score(theta, Sample(rows), eta)
+        return _checked("score", values, len(rows), len(theta))
 
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        values = self.own.jacobian(theta, Sample(rows), eta)
-        return checked("jacobian", values, len(rows), len(theta), len(theta))
+        """Call the user's `Score.jacobian`, and check its shape and that it is finite."""
+        values = self.user_score.jacobian(theta, Sample(rows), eta)
+        return _checked("jacobian", values, len(rows), len(theta), len(theta))
 
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
-        """Newton's method, halving any step that does not bring the mean score nearer zero."""
-        theta = np.atleast_1d(
-            np.asarray(self.own.start(Sample(held_out.rows), held_out.eta), dtype=float)
-        )
-        values = self.score(theta, held_out.rows, held_out.eta)
-        for _ in range(100):
-            mean, size = held_out.weights @ values, held_out.weights @ np.abs(values) + 1e-300
+        """Solve by Newton's method, halving any step that does not bring the mean score nearer 0.
+
+        Each equation's mean is measured against the mean of its absolute values, so that the
+        units do not matter.
+        """
+        sample, eta, weights = Sample(held_out.rows), held_out.eta, held_out.weights
+        theta = np.atleast_1d(np.asarray(self.user_score.start(sample, eta), dtype=float))
+        values = self.score(theta, held_out.rows, eta)
+        for _ in range(MAX_STEPS):
+            mean, size = weights @ values, weights @ np.abs(values) + 1e-300
             distance = np.linalg.norm(mean / size)
             step = -inverse(mean_jacobian(self, theta, held_out)) @ mean
             if distance < 1e-10:
@@ -270,10 +280,8 @@ class OwnMoment(Moment):
             for halving in range(40):
                 trial = theta + step / 2**halving
                 with np.errstate(over="ignore", invalid="ignore"):
-                    values = np.reshape(
-                        self.own.score(trial, Sample(held_out.rows), held_out.eta), values.shape
-                    )
-                    if np.linalg.norm(held_out.weights @ values / size) < distance:
+                    values = np.reshape(self.user_score.score(trial, sample, eta), values.shape)
+                    if np.linalg.norm(weights @ values / size) < distance:
                         break
             else:
                 break
@@ -281,7 +289,12 @@ class OwnMoment(Moment):
         raise NoRoot("Newton's method found no root; Score.start() can give it a better start")
 
 
-def checked(method: str, values: Array, *shape: int) -> Array:
+def _checked(method: str, values: Array, *shape: int) -> Array:
+    """Return what a user's ``Score.<method>`` gave as a float array, if it has the right `shape`.
+
+    With one parameter, a plain vector is accepted. A wrong shape is the user's error, whereas
+    values that are not finite only fail the split.
+    """
     values = np.asarray(values, dtype=float)
     if shape[1] == 1 and values.size == shape[0]:
         values = values.reshape(shape)

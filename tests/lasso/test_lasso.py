@@ -148,9 +148,9 @@ def test_a_compiled_module_that_needs_its_package_is_imported_with_it(monkeypatc
 
 def test_without_glmnet_auto_takes_sklearn(monkeypatch):
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
-    assert engines.resolve_engine.__wrapped__("auto") == "sklearn"
+    assert engines.load_engine.__wrapped__("auto") is engines.sklearn_descent
     with pytest.raises(SpecificationError, match="glmstar"):
-        engines.resolve_engine.__wrapped__("glmnet")
+        engines.load_engine.__wrapped__("glmnet")
 
 
 def test_a_solver_that_stops_short_warns(monkeypatch):
