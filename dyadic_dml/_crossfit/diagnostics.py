@@ -32,7 +32,10 @@ class NuisanceDiagnostics:
 
     @classmethod
     def of(cls, nuisances: Mapping[str, RowFunction], rows: Rows) -> NuisanceDiagnostics:
-        """One fold fit's, with the losses on these rows."""
+        """Collect one fold fit's selections and alerts, and its losses on `rows`.
+
+        An equation is named after its outcome's column, or else by its key in `nuisances`.
+        """
         diagnostics, names = cls(n_fold_fits=1), rows.design.names
         for key, fit in nuisances.items():
             if isinstance(fit, Nuisance):
@@ -40,29 +43,23 @@ class NuisanceDiagnostics:
                 diagnostics.loss[name] = np.array(fit.loss(rows))
                 diagnostics.loss_names[name] = fit.family.loss_name
                 diagnostics.alerts.update((alert, name) for alert in fit.predictor.alerts)
-                if fit.predictor.selected is not None:
-                    diagnostics.kept[name] = np.bincount(
-                        fit.predictor.selected, minlength=len(names)
-                    )
+                if (selected := fit.predictor.selected) is not None:
+                    diagnostics.kept[name] = np.bincount(selected, minlength=len(names))
         return diagnostics
 
     def add(self, other: NuisanceDiagnostics) -> None:
+        """Add the totals of other fits to these, in place."""
         self.n_fold_fits += other.n_fold_fits
-        for mine, theirs in zip(
-            (self.kept, self.loss, self.counts), (other.kept, other.loss, other.counts), strict=True
-        ):
-            for name, values in theirs.items():
-                mine[name] = mine.get(name, 0) + values
+        pairs = (self.kept, other.kept), (self.loss, other.loss), (self.counts, other.counts)
+        for totals, additions in pairs:
+            for name, values in additions.items():
+                totals[name] = totals.get(name, 0) + values
         self.loss_names.update(other.loss_names)
         self.alerts.update(other.alerts)
 
 
 def report_fits(design: Design, diagnostics: NuisanceDiagnostics, n_splits: int) -> None:
-    _check_targets_vary(design, diagnostics)
-    _report_alerts(diagnostics, n_splits)
-
-
-def _check_targets_vary(design: Design, diagnostics: NuisanceDiagnostics) -> None:
+    """Refuse a target that the controls predict perfectly, and warn of the fits' alerts."""
     for col in design.targets:
         loss = diagnostics.loss.get(design.names[col])
         if loss is not None and loss[0] <= 1e-12 * loss[1] * design.raw(np.array([col])).var():
@@ -70,9 +67,6 @@ def _check_targets_vary(design: Design, diagnostics: NuisanceDiagnostics) -> Non
                 f"The controls predict the target {design.names[col]!r} perfectly, so its "
                 "coefficient is not identified. Remove the controls that span it."
             )
-
-
-def _report_alerts(diagnostics: NuisanceDiagnostics, n_splits: int) -> None:
     for (alert, equation), count in diagnostics.alerts.items():
         where = f"in {count:,} of {diagnostics.n_fold_fits:,} fits of the equation for {equation!r}"
         if alert == "unconverged":

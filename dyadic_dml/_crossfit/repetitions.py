@@ -46,11 +46,12 @@ class CrossFit:
 def _folds_task(
     job: Job, task: tuple[Moment, FoldAssignment, list[tuple[int, int]]]
 ) -> list[FoldFit]:
+    """Run some fold fits on a worker. `task` has the moment, the split and the cells to score."""
     return list(fit_folds(job, *task))
 
 
 @dataclass(frozen=True)
-class _Sharing:
+class _WorkSharing:
     """Shares a fit's splits, or one split's fold fits, between this process and its workers."""
 
     #: The job, or what stands for it on the workers.
@@ -61,88 +62,95 @@ class _Sharing:
     def folds(
         self, job: Job, moment: Moment, draw: FoldAssignment, cells: Sequence[tuple[int, int]]
     ) -> list[FoldFit]:
-        """Each worker gets one run of fold fits, since those share their Gram matrices."""
-        here = until_workers_pay(fit_folds(job, moment, draw, cells), len(cells), self.n_jobs, job)
-        fits = list(self._counted(here))
-        if rest := cells[len(fits) :]:
-            size = math.ceil(len(rest) / count_workers(self.n_jobs))
-            tasks = [(moment, draw, rest[k : k + size]) for k in range(0, len(rest), size)]
+        """Run the fold fits for `cells` of one split, here until workers would be quicker.
+
+        Each worker then gets one run of the remaining cells, since those share Gram matrices.
+        """
+        local = fit_folds(job, moment, draw, cells)
+        fits = list(self._with_progress(until_workers_pay(local, len(cells), self.n_jobs, job)))
+        if unfitted := cells[len(fits) :]:
+            size = math.ceil(len(unfitted) / count_workers(self.n_jobs))
+            tasks = [(moment, draw, unfitted[k : k + size]) for k in range(0, len(unfitted), size)]
             runs = run_on_workers(_folds_task, self.shared, tasks, self.n_jobs)
-            fits += self._counted(chain.from_iterable(runs))
+            fits += self._with_progress(chain.from_iterable(runs))
         return fits
 
     def splits(
         self, job: Job, draws: Sequence[FoldAssignment], n_fold_fits: Sequence[int]
     ) -> list[SplitFit]:
-        """Splits go out whole, unless their fold fits would keep more workers busy."""
+        """Fit every split in `draws`, here until workers would be quicker.
+
+        The remaining splits go out whole, unless sharing each one's fold fits would keep more
+        workers busy. `n_fold_fits` has each split's number of fold fits.
+        """
         workers = count_workers(self.n_jobs)
-        here = (fit_split(job, draw, self.folds) for draw in draws)
+        local = (fit_split(job, draw, self.folds) for draw in draws)
         if len(draws) < min(workers, max(n_fold_fits)):
-            return list(here)
-        fits = list(until_workers_pay(here, len(draws), self.n_jobs, job))
-        if rest := draws[len(fits) :]:
-            size = max(len(rest) // (5 * workers), 1)
-            for fit in run_on_workers(fit_split, self.shared, rest, self.n_jobs, batch_size=size):
-                self._count(n_fold_fits[len(fits)])
+            return list(local)
+        fits = list(until_workers_pay(local, len(draws), self.n_jobs, job))
+        if unfitted := draws[len(fits) :]:
+            # About five batches for each worker even out the load, and send the job seldom.
+            size = max(len(unfitted) // (5 * workers), 1)
+            runs = run_on_workers(fit_split, self.shared, unfitted, self.n_jobs, batch_size=size)
+            for fit in runs:
+                self._advance_bar(n_fold_fits[len(fits)])
                 fits.append(fit)
         return fits
 
-    def _counted(self, fits: Iterable[FoldFit]) -> Iterator[FoldFit]:
+    def _with_progress(self, fits: Iterable[FoldFit]) -> Iterator[FoldFit]:
+        """Yield the fold `fits` as they finish, and advance the progress bar by one for each."""
         for fit in fits:
-            self._count(1)
+            self._advance_bar(1)
             yield fit
 
-    def _count(self, n_fold_fits: int) -> None:
-        """A second stage fits fold fits that the bar's total leaves out."""
+    def _advance_bar(self, n_fold_fits: int) -> None:
+        """Advance the progress bar by `n_fold_fits`, but never past its total.
+
+        The total leaves out the fold fits of a moment's second stage.
+        """
         self.bar.update(min(n_fold_fits, self.bar.total - self.bar.n))
-
-
-def _run(
-    job: Job, draws: Sequence[FoldAssignment], n_jobs: int | None, bar: Any, n_fold_fits: list[int]
-) -> list[SplitFit]:
-    matrix = job.design.matrix
-    if n_jobs not in (None, 1):
-        matrix.check_local("n_jobs=", "Leave it out, since Dask's workers share each pass")
-    n_jobs = n_jobs if matrix.is_local else 1
-    with sent_once(job) if count_workers(n_jobs) > 1 else nullcontext(job) as shared:
-        return _Sharing(shared, n_jobs, bar).splits(job, draws, n_fold_fits)
 
 
 def cross_fit(
     job: Job, draws: Sequence[FoldAssignment], n_jobs: int | None, progress: bool | None
 ) -> CrossFit:
-    """Run every repetition and combine those that have an estimate."""
+    """Cross-fit the job on every split in `draws`, and combine those that have an estimate.
+
+    The splits share one pooled jackknife if at least two have one. Otherwise the median rule
+    combines their own variances.
+    """
     check_sizes(job, len(draws))
-    n_fold_fits = [
-        len(job.scheme.split(draw.labels, job.design.network).scored_cells) for draw in draws
-    ]
+    matrix, network = job.design.matrix, job.design.network
+    if n_jobs not in (None, 1):
+        matrix.check_local("n_jobs=", "Leave it out, since Dask's workers share each pass")
+    n_jobs = n_jobs if matrix.is_local else 1
+    n_fold_fits = [len(job.scheme.split(draw.labels, network).scored_cells) for draw in draws]
+    sending = sent_once(job) if count_workers(n_jobs) > 1 else nullcontext(job)
     bar = progress_bar(sum(n_fold_fits), progress, "Cross-fitting", "fold")
-    with warn_once(), bar, one_thread():
-        fits = _run(job, draws, n_jobs, bar, n_fold_fits)
-    fits = _without_blind(fits)
-    diagnostics = NuisanceDiagnostics()
+    with warn_once(), bar, one_thread(), sending as shared:
+        fits = _WorkSharing(shared, n_jobs, bar).splits(job, draws, n_fold_fits)
+    fits, diagnostics = _fail_blind_splits(fits), NuisanceDiagnostics()
     for fit in fits:
         diagnostics.add(fit.diagnostics)
     report_fits(job.design, diagnostics, len(fits))
     _report_failures(fits, job.scheme.scores_every_row)
-    solutions = [fit.solution for fit in fits if fit.solution]
-    reduced_forms = [fit.reduced_form for fit in fits if fit.reduced_form]
-    groups = filter(None, (solutions, reduced_forms))
-    if any(sum(one.jackknife is not None for one in group) < 2 for group in groups):
-        together = median_rule(reduced_forms) if reduced_forms and job.joint_reduced_form else None
-        return CrossFit(median_rule(solutions), together, False, fits, diagnostics)
-    per_node = int(draws[0].labels.max()) + 1 if job.scheme.between_folds else 1
-    reduced_form = pooled_rule(reduced_forms, per_node) if reduced_forms else None
-    primary = job.moment.primary(len(solutions[0].theta))
-    return CrossFit(
-        pooled_rule(solutions, per_node, primary), reduced_form, True, fits, diagnostics
-    )
+    estimates = [fit.solution for fit in fits if fit.solution]
+    reduced = [fit.reduced_form for fit in fits if fit.reduced_form]
+    if any(sum(s.jackknife is not None for s in kind) < 2 for kind in (estimates, reduced) if kind):
+        reduced_form = median_rule(reduced) if reduced and job.joint_reduced_form else None
+        return CrossFit(median_rule(estimates), reduced_form, False, fits, diagnostics)
+    fits_per_node = int(draws[0].labels.max()) + 1 if job.scheme.between_folds else 1
+    reduced_form = pooled_rule(reduced, fits_per_node) if reduced else None
+    estimate = pooled_rule(estimates, fits_per_node, job.moment.primary(len(estimates[0].theta)))
+    return CrossFit(estimate, reduced_form, True, fits, diagnostics)
 
 
-def _without_blind(fits: list[SplitFit]) -> list[SplitFit]:
-    """Count as failed the splits that scored no row of some level, if half of all are then left.
+def _fail_blind_splits(fits: list[SplitFit]) -> list[SplitFit]:
+    """Mark as failed each blind split: one on whose scored rows the targets are collinear.
 
-    Otherwise they are kept, with a warning, since the other levels' coefficients are sound.
+    That happens when no row of some rare level is scored. If under half of the splits would then
+    have an estimate, the blind ones are kept with a warning, since the other levels' coefficients
+    are sound.
     """
     cause = "a target does not vary on the scored rows, given the others"
     if 2 * sum(fit.is_blind or fit.solution is None for fit in fits) <= len(fits):
@@ -158,6 +166,11 @@ def _without_blind(fits: list[SplitFit]) -> list[SplitFit]:
 
 
 def _report_failures(fits: Sequence[SplitFit], scores_every_row: bool) -> None:
+    """Warn of the splits that gave no estimate, or raise an error if they are more than half.
+
+    The remedy offered is a FoldError's own. Otherwise it depends on whether the scheme already
+    `scores_every_row`.
+    """
     failures = [fit.failure for fit in fits if fit.failure]
     unusable = [failure for failure in failures if isinstance(failure, FoldError)]
     if not failures:

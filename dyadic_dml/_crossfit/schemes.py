@@ -39,13 +39,16 @@ class Scheme:
 
     @property
     def scores_every_row(self) -> bool:
+        """Whether one split scores all rows, and not only those inside a fold of nodes."""
         return self.by_row or self.between_folds
 
     def split(self, labels: Array, network: Network) -> Split:
+        """Return the `Split` of `network` that these fold `labels` make under this scheme."""
         return Split(labels, network, self.by_row, self.between_folds)
 
 
-def _one_pair_in_each(network: Network) -> tuple[int, str]:
+def _most_folds_with_a_pair(network: Network) -> tuple[int, str]:
+    """Return the most folds that can each hold a pair of nodes, and the reason for a message."""
     size = min(map(len, network.sides))
     if len(network.sides) == 2:
         return size, f"{size} nodes on one side, and each fold needs one"
@@ -53,35 +56,61 @@ def _one_pair_in_each(network: Network) -> tuple[int, str]:
 
 
 def _equal_folds(rows: Rows, split: Split, sizes: Sequence[int]) -> Array:
-    """The paper's estimator sets the mean of the folds' mean scores to zero."""
-    # Every self-pair is scored, but of a node's other rows only those within its fold.
+    """Weight the scored `rows` so that each fold's weights sum to one.
+
+    The paper's estimator sets the mean of the folds' mean scores to zero. The rows come fold by
+    fold, and `sizes` has the number in each.
+    """
+    # Every self-pair is scored, but of a node's other rows only those within its fold. So
+    # self-pairs are weighted down by the share of the other nodes that are in the fold.
     weights = rows.sampling
     loops = rows.network.i == rows.network.j
-    nodes = np.bincount(split.labels)
-    weights[loops] *= (nodes[split.labels[rows.network.i[loops]]] - 1) / (nodes.sum() - 1)
+    fold_sizes = np.bincount(split.labels)
+    weights[loops] *= (fold_sizes[split.labels[rows.network.i[loops]]] - 1) / (fold_sizes.sum() - 1)
     for part in np.split(weights, np.cumsum(sizes)[:-1]):
         part /= part.sum()
     return weights
 
 
 def _equal_rows(rows: Rows, split: Split, sizes: Sequence[int]) -> Array:
+    """Weight the scored `rows` by their sampling weights alone, whichever fold they are in."""
     return rows.sampling
 
 
 _WITHIN = Scheme(
-    name="within", label="Within folds", adjective="Dyadic", by_row=False, between_folds=False,
-    description="are the dyadic errors of Chiang, Ma, Rodrigue and Sasaki", covariance=None,
-    most_folds=_one_pair_in_each, weights=_equal_folds, variance=within_fold_variance,
-)  # fmt: skip
+    name="within",
+    label="Within folds",
+    adjective="Dyadic",
+    description="are the dyadic errors of Chiang, Ma, Rodrigue and Sasaki",
+    by_row=False,
+    between_folds=False,
+    most_folds=_most_folds_with_a_pair,
+    weights=_equal_folds,
+    variance=within_fold_variance,
+    covariance=None,
+)
 _ALL = Scheme(
-    name="all", label="All pairs", adjective="Dyadic", by_row=False, between_folds=True,
+    name="all",
+    label="All pairs",
+    adjective="Dyadic",
     description="come from a leave-one-node-out jackknife, with every pair scored",
+    by_row=False,
+    between_folds=True,
     most_folds=lambda network: (network.n_nodes, f"{network.n_nodes} nodes"),
-    weights=_equal_rows, variance=every_pair_variance, covariance=None,
-)  # fmt: skip
+    weights=_equal_rows,
+    variance=every_pair_variance,
+    covariance=None,
+)
 _IID = Scheme(
-    name="iid", label="By row", adjective="Conventional", by_row=True, between_folds=False,
-    most_folds=lambda network: (len(network.i), f"{len(network.i)} rows"), covariance=HC0,
-    description=HC0.description, weights=_equal_rows, variance=independent_rows_variance,
-)  # fmt: skip
-SCHEMES = {one.name: one for one in (_WITHIN, _ALL, _IID)}
+    name="iid",
+    label="By row",
+    adjective="Conventional",
+    description=HC0.description,
+    by_row=True,
+    between_folds=False,
+    most_folds=lambda network: (len(network.i), f"{len(network.i)} rows"),
+    weights=_equal_rows,
+    variance=independent_rows_variance,
+    covariance=HC0,
+)
+SCHEMES = {scheme.name: scheme for scheme in (_WITHIN, _ALL, _IID)}

@@ -51,7 +51,11 @@ class NuisanceValues:
 
 @dataclass(frozen=True)
 class FoldFit:
-    """`touching` has every row with a node in the scored fold. It serves only the variance."""
+    """What one fold fit gives: the nuisances on its scored rows, and its diagnostics.
+
+    `touching` has the nuisances on every row with a node in the scored fold. Only the pooled
+    jackknife needs those, and only if the scheme does not score every row.
+    """
 
     held_out: NuisanceValues
     diagnostics: NuisanceDiagnostics
@@ -73,27 +77,34 @@ class SplitFit:
 def fit_folds(
     job: Job, moment: Moment, draw: FoldAssignment, cells: Iterable[tuple[int, int]]
 ) -> Iterator[FoldFit]:
-    """Learn the nuisances for some fold fits of a split, and evaluate them on the scored rows."""
+    """Yield the fold fit of `moment` for each of `cells`, which are pairs of folds of a split.
+
+    Each has a random stream of its own, so its result does not depend on which others run with it.
+    """
     split = job.scheme.split(draw.labels, job.design.network)
     shared = SplitRows(job.design, split)
+    needs_touching = job.pooled and not job.scheme.scores_every_row
     for cell in cells:
-        rng = np.random.default_rng([draw.seed, *cell])
-        context = Context(rng, dyadic=not split.by_row)
+        context = Context(np.random.default_rng([draw.seed, *cell]), dyadic=not split.by_row)
         test = Rows(job.design, split.held_out(cell))
-        more = job.pooled and not job.scheme.scores_every_row
-        touching = Rows(job.design, split.touching(cell[0])) if more else None
+        touching = Rows(job.design, split.touching(cell[0])) if needs_touching else None
+        # The training rows get no name here, so that they are freed before the next are made.
         yield _fit_fold(moment, Training(shared.train(cell), job.learners, context), test, touching)
 
 
 def _fit_fold(moment: Moment, train: Training, test: Rows, touching: Rows | None) -> FoldFit:
+    """Learn the moment's nuisances on `train`, and evaluate them on the scored rows `test`.
+
+    They are evaluated too on any rows `touching` the scored fold, which the jackknife uses.
+    """
     nuisances = moment.fit(train)
     held_out, diagnostics = _evaluate(nuisances, test), NuisanceDiagnostics.of(nuisances, test)
-    return FoldFit(
-        held_out, diagnostics, None if touching is None else _evaluate(nuisances, touching)
-    )
+    on_touching = None if touching is None else _evaluate(nuisances, touching)
+    return FoldFit(held_out, diagnostics, on_touching)
 
 
 def _evaluate(nuisances: Mapping[str, RowFunction], rows: Rows) -> NuisanceValues:
+    """Evaluate each learnt nuisance on `rows`, and refuse one that gives the wrong shape."""
     eta = {key: np.asarray(function(rows), dtype=float) for key, function in nuisances.items()}
     for key, values in eta.items():
         if values.shape[:1] != (len(rows),):
@@ -104,78 +115,93 @@ def _evaluate(nuisances: Mapping[str, RowFunction], rows: Rows) -> NuisanceValue
     return NuisanceValues(rows.positions, eta)
 
 
-def _join(design: Design, parts: Sequence[NuisanceValues]) -> tuple[Rows, Eta]:
-    """It empties the parts, so that their values are never all held twice."""
+def _concatenate(design: Design, parts: Sequence[NuisanceValues]) -> tuple[Rows, Eta]:
+    """Join several fold fits' rows of `design`, and their nuisances' values by name.
+
+    The values are taken out of `parts` as they are joined, so that they are never all held twice.
+    """
     eta = {key: np.concatenate([part.eta.pop(key) for part in parts]) for key in [*parts[0].eta]}
     return Rows(design, np.concatenate([part.positions for part in parts])), eta
 
 
 def _pool(job: Job, split: Split, fits: Sequence[FoldFit]) -> HeldOut:
-    """The scored rows of all fold fits."""
-    rows, eta = _join(job.design, [fit.held_out for fit in fits])
+    """Join the scored rows of all a split's fold fits, weighted as the job's scheme says."""
+    rows, eta = _concatenate(job.design, [fit.held_out for fit in fits])
     weights = job.scheme.weights(rows, split, [len(fit.held_out.positions) for fit in fits])
     return HeldOut(rows, eta, weights / weights.sum())
 
 
-def _every_row(
+def _rows_of_every_node(
     split: Split, fits: Sequence[FoldFit], held_out: HeldOut
 ) -> tuple[NodeIncidence, Eta]:
-    """Each node's rows, with nuisances from fits that never saw that node."""
+    """Gather all of each node's rows for the jackknife, with nuisances that never saw that node.
+
+    If the split scores every row, those are the rows `held_out`. Otherwise they are the rows that
+    touch each fold. A row between two folds then comes twice, and counts each time towards its node
+    in that fold.
+    """
     if split.between_folds:
         return NodeIncidence.both(held_out.rows), held_out.eta
     parts = [fit.touching for fit in fits if fit.touching]
-    rows, eta = _join(held_out.rows.design, parts)
-    first, second = (
-        np.concatenate(
-            [split.labels[end[part.positions]] == fold for fold, part in enumerate(parts)]
-        )
-        for end in (split.network.i, split.network.j)
-    )
+    rows, eta = _concatenate(held_out.rows.design, parts)
+    fold = np.repeat(np.arange(len(parts)), [len(part.positions) for part in parts])
+    first, second = split.labels[rows.network.i] == fold, split.labels[rows.network.j] == fold
     return NodeIncidence(rows, first, second), eta
 
 
-def _is_blind(rows: Rows) -> bool:
-    """Whether these rows cannot tell the targets apart, as when none is of some rare level."""
+def _targets_are_collinear(rows: Rows) -> bool:
+    """Say whether some combination of the targets is constant on `rows`.
+
+    That happens when a split scores no row of some rare level, whose coefficient is then lost.
+    """
     values = rows.d - rows.d[0] if rows.design.intercept else rows.d
     lengths = np.linalg.norm(values, axis=0)
-    spreads = np.linalg.svd(values / np.where(lengths > 0, lengths, 1), compute_uv=False)
-    return bool(np.count_nonzero(spreads > LENGTH_TOL) < values.shape[1])
+    singular_values = np.linalg.svd(values / np.where(lengths > 0, lengths, 1), compute_uv=False)
+    return bool(np.count_nonzero(singular_values > LENGTH_TOL) < values.shape[1])
 
 
+#: A function that does the work of `fit_folds`, perhaps on several processes.
 FoldRunner = Callable[[Job, Moment, FoldAssignment, Sequence[tuple[int, int]]], Iterable[FoldFit]]
 
 
 def fit_split(job: Job, draw: FoldAssignment, run_fold_fits: FoldRunner = fit_folds) -> SplitFit:
-    """Cross-fit one repetition."""
+    """Cross-fit the job's moment on the split `draw`, and return its estimate or its failure.
+
+    The fold fits' scored rows are pooled, and the moment is solved on them once. `run_folds` runs
+    the fold fits.
+    """
     split = job.scheme.split(draw.labels, job.design.network)
     moment, diagnostics = job.moment, NuisanceDiagnostics()
     try:
         split.check(job.design)
         fits = list(run_fold_fits(job, moment, draw, split.scored_cells))
-        for own in [fit.diagnostics for fit in fits]:
-            diagnostics.add(own)
+        for fold_diagnostics in [fit.diagnostics for fit in fits]:
+            diagnostics.add(fold_diagnostics)
         theta, held_out = moment.solve(_pool(job, split, fits))
         diagnostics.alerts.update(held_out.alerts)
         diagnostics.counts = moment.describe(held_out)
-        if (second := moment.second_stage(theta)) is not None:
-            return fit_split(replace(job, moment=second), draw, run_fold_fits)
-        jackknife = _every_row(split, fits, held_out) if job.pooled else None
+        if (second_stage := moment.second_stage(theta)) is not None:
+            return fit_split(replace(job, moment=second_stage), draw, run_fold_fits)
+        node_rows = _rows_of_every_node(split, fits, held_out) if job.pooled else None
         del fits
 
-        def finish(moment: Moment, joint: bool, theta: Array, held_out: HeldOut) -> SplitEstimate:
-            solution = job.scheme.variance(moment, theta, held_out, split)
-            return replace(
-                solution,
-                jackknife=jackknife and full_sample_jackknife(moment, *jackknife),
-                information=moment.information(theta, held_out) if joint else None,
-            )
+        def assess(moment: Moment, joint: bool, theta: Array, held_out: HeldOut) -> SplitEstimate:
+            """Attach to a moment's root `theta` what the rules for combining splits need.
 
-        also = None
+            That is the split's own variance, the node jackknife if splits are pooled, and the
+            information matrix if the fit is `joint`.
+            """
+            solution = job.scheme.variance(moment, theta, held_out, split)
+            jackknife = node_rows and full_sample_jackknife(moment, *node_rows)
+            information = moment.information(theta, held_out) if joint else None
+            return replace(solution, jackknife=jackknife, information=information)
+
+        reduced = None
         if (reduced_form := moment.reduced_form()) is not None:
-            also = finish(reduced_form, job.joint_reduced_form, *reduced_form.solve(held_out))
-        solution = finish(moment, job.design.joint, theta, held_out)
-        is_blind = job.design.joint and _is_blind(held_out.rows)
-        return SplitFit(diagnostics, solution, also, is_blind=is_blind)
+            reduced = assess(reduced_form, job.joint_reduced_form, *reduced_form.solve(held_out))
+        solution = assess(moment, job.design.joint, theta, held_out)
+        is_blind = job.design.joint and _targets_are_collinear(held_out.rows)
+        return SplitFit(diagnostics, solution, reduced, is_blind=is_blind)
     except (NoRoot, FoldError) as reason:
         return SplitFit(diagnostics, failure=reason.with_traceback(None))
     except np.linalg.LinAlgError:

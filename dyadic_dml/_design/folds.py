@@ -14,7 +14,7 @@ from .network import Network
 
 
 def draw_node_folds(network: Network, n_folds: int, rng: np.random.Generator) -> Array:
-    """Each node's fold. Each side of a bipartite network is spread evenly."""
+    """Draw each node's fold at random. Each side of a bipartite network is spread evenly."""
     order = np.concatenate([rng.permutation(side) for side in network.sides])
     labels = np.zeros(network.n_nodes, dtype=np.int32)
     labels[order] = np.arange(len(order)) % n_folds
@@ -22,16 +22,21 @@ def draw_node_folds(network: Network, n_folds: int, rng: np.random.Generator) ->
 
 
 def draw_row_folds(rank: Array, n_folds: int, rng: np.random.Generator) -> Array:
-    """Each row's fold, given the rows' places in an order that ignores how they came."""
+    """Draw each row's fold at random, in folds of equal size.
+
+    `rank` has each row's place when the rows are sorted by their contents, so that the folds do not
+    depend on the order of the data.
+    """
     return (rng.permutation(len(rank)) % n_folds).astype(np.int32)[rank]
 
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """Fold labels: of nodes, or of rows if `by_row`.
+    """One partition of the nodes into folds, or of the rows if `by_row`. `labels` has the folds.
 
-    A row's cell is the pair of folds that its nodes are in. Fold fit (k, l) scores cell (k, l)
-    and trains on the cells that touch neither fold.
+    A row's *cell* is the pair of folds (k, l), with k <= l, that its nodes are in. With folds of
+    rows it is (k, k). The fold fit for cell (k, l) scores the rows of that cell, and trains on the
+    cells that touch neither fold.
     """
 
     labels: Array
@@ -46,6 +51,7 @@ class Split:
 
     @cached_property
     def cell(self) -> Array:
+        """Each row's cell as one number, ``k * n_folds + l``, where k <= l are its nodes' folds."""
         if self.by_row:
             first = second = self.labels
         else:
@@ -60,41 +66,43 @@ class Split:
 
     @cached_property
     def scored_cells(self) -> list[tuple[int, int]]:
-        """The cells that have rows to score."""
+        """The pairs of folds (k, l) that get a fold fit: those that have rows to score."""
         cells = np.argwhere(self.sizes).tolist()
-        return [(a, b) for a, b in cells if a == b or self.between_folds]
+        return [(low, high) for low, high in cells if low == high or self.between_folds]
 
     def training_cells(self, scored_cell: tuple[int, int]) -> Array:
-        """A flag per cell."""
+        """Flag the cells, by ``k * n_folds + l``, that touch neither fold of `scored_cell`."""
         outside = np.ones(self.n_folds, dtype=bool)
         outside[list(scored_cell)] = False
         return np.outer(outside, outside).ravel()
 
     def train(self, scored_cell: tuple[int, int]) -> Array:
+        """Return the positions of the rows that have no node in either fold of `scored_cell`."""
         return np.flatnonzero(self.training_cells(scored_cell).take(self.cell))
 
     def touching(self, fold: int) -> Array:
-        """The rows with a node in the fold."""
+        """Return the positions of the rows that have at least one node in `fold`."""
         return np.flatnonzero((~self.training_cells((fold, fold))).take(self.cell))
 
     def held_out(self, scored_cell: tuple[int, int]) -> Array:
+        """Return the positions of the rows that join the two folds of `scored_cell`."""
         return np.flatnonzero(self.cell == scored_cell[0] * self.n_folds + scored_cell[1])
 
     def _n_unscored_folds(self) -> int:
-        """The number of folds whose own rows cannot stand for the network's.
+        """Count the folds in which no row joins two different nodes, and so nothing can be scored.
 
-        A few self-pairs, such as domestic flows, cannot stand for the other rows. Where they are
-        most of the rows, as with villages for nodes, any fold of two nodes can be scored.
+        A few self-pairs, such as domestic flows, cannot stand for the other rows, and do not count.
+        Where self-pairs are most of the rows, as with villages for nodes, they count in any fold
+        that has at least two nodes.
         """
         counted = self.network.i != self.network.j
         if counted.mean() < 0.5:
             counted |= np.bincount(self.labels)[self.labels[self.network.i]] > 1
-        counts = np.bincount(self.cell[counted], minlength=self.n_folds**2)[:: self.n_folds + 1]
-        return int(np.count_nonzero(counts == 0))
+        counts = np.bincount(self.cell[counted], minlength=self.n_folds**2)
+        return int(np.count_nonzero(counts.reshape(self.n_folds, -1).diagonal() == 0))
 
     def check(self, design: Design) -> None:
-        """Refuse a split with a fold fit that cannot be trained or scored."""
-        y = design.y
+        """Raise FoldError if a fold has no rows to score, or a constant outcome to train on."""
         if not (self.by_row or self.between_folds) and (empty := self._n_unscored_folds()):
             raise FoldError(
                 f"In {empty} of the {self.n_folds} folds no row joins two of the fold's nodes, so "
@@ -103,8 +111,8 @@ class Split:
             )
         # An outcome varies on a set of cells unless its extremes there agree.
         low, high = np.full(self.n_folds**2, np.inf), np.full(self.n_folds**2, -np.inf)
-        np.minimum.at(low, self.cell, y)
-        np.maximum.at(high, self.cell, y)
+        np.minimum.at(low, self.cell, design.y)
+        np.maximum.at(high, self.cell, design.y)
         for scored_cell in self.scored_cells:
             cells = self.training_cells(scored_cell)
             if not low[cells].min(initial=np.inf) < high[cells].max(initial=-np.inf):
@@ -119,18 +127,28 @@ class Split:
 
 
 class SplitRows:
-    """A split's training rows, whose Gram matrices are sums of one for each cell."""
+    """The training rows of a split's fold fits, which share one Gram matrix for each cell.
+
+    A training set's Gram matrix is the sum of its cells', so the rows are read only once.
+    """
 
     def __init__(self, design: Design, split: Split) -> None:
         self._design, self._split = design, split
 
     @cached_property
     def _grams(self) -> Callable[[Array, float], Gram] | None:
+        """A function that adds up the Gram matrices of flagged cells and divides by a total weight.
+
+        It is None where computing each cell's matrix would not save work.
+        """
         return self._design.matrix.grouped_grams(self._split.cell, Rows(self._design).sampling)
 
     def train(self, scored_cell: tuple[int, int]) -> Rows:
-        def gram(total: float) -> Gram | None:
+        """Return the training rows for `scored_cell`, with a short cut to their Gram matrix."""
+
+        def gram(total_weight: float) -> Gram | None:
+            """Return the training cells' Gram matrices summed, over `total_weight`; or None."""
             cells = self._split.training_cells(scored_cell)
-            return None if self._grams is None else self._grams(cells, total)
+            return None if self._grams is None else self._grams(cells, total_weight)
 
         return Rows(self._design, self._split.train(scored_cell), gram)

@@ -25,6 +25,7 @@ from .specification import Specification
 #: Up to this many columns, targets are checked against the span of all controls before the
 #: fit. Beyond it the check would cost more than the fit, whose own residuals then show it.
 _SPAN_CHECK = 600
+#: Staiger and Stock's rule of thumb for the first-stage F.
 _WEAK_BELOW = 10
 #: If the jackknife is right and this much larger, the sandwich's 95% interval covers 87%.
 _MUCH_LARGER = 1.3
@@ -33,7 +34,10 @@ _CONCENTRATED = 1 / 4
 
 
 def warn_if_sandwich_is_small(estimate: Estimate) -> None:
-    """For a user who did not choose the covariance, and may never read the summary's note."""
+    """Warn if the node jackknife's standard error for a target far exceeds the sandwich's.
+
+    This is for a user who did not choose the covariance, and may never read the summary's note.
+    """
     if (jackknife := estimate.inference.jackknife_bse) is None:
         return
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -41,9 +45,8 @@ def warn_if_sandwich_is_small(estimate: Estimate) -> None:
         ratios = np.where(estimate.primary & (sandwich > 0), jackknife / sandwich, 0)
     if ratios[worst := ratios.argmax()] >= _MUCH_LARGER:
         n_others = int((ratios >= _MUCH_LARGER).sum()) - 1
-        others = f", and is 30% larger or more for {plural(n_others, 'other target')}" * bool(
-            n_others
-        )
+        others = f", and is 30% larger or more for {plural(n_others, 'other target')}"
+        others = others if n_others else ""
         warn(
             f"The default standard errors may be far too small. For {estimate.names[worst]!r} the "
             f"node jackknife gives {jackknife[worst]:.3g}, {ratios[worst] - 1:.0%} above the "
@@ -54,7 +57,7 @@ def warn_if_sandwich_is_small(estimate: Estimate) -> None:
 
 
 def warn_if_concentrated(spec: Specification, estimate: Estimate) -> None:
-    """For flows that a few nodes dominate, where the outcome's lasso left out candidates.
+    """Warn if a few nodes dominate a Poisson model's flows, and its lasso left out candidates.
 
     What a lasso fails to predict for a large node looks like that node's shock. That raises the
     loadings of the very controls that would explain it, and then the jackknife's variance.
@@ -76,6 +79,7 @@ def warn_if_concentrated(spec: Specification, estimate: Estimate) -> None:
 
 
 def warn_if_weak(estimate: Estimate) -> None:
+    """Warn of each endogenous target whose first-stage F is small, or cannot be computed."""
     if not estimate.endogenous:
         return
     reduced = estimate.reduced_forms
@@ -99,7 +103,11 @@ def warn_if_weak(estimate: Estimate) -> None:
 
 
 def check_not_spanned(design: Design, demeaned: bool) -> None:
-    """Refuse a target or an instrument that the controls span."""
+    """Refuse a target or an instrument that the controls span.
+
+    The candidates count only if they are few. `demeaned` says that effects were absorbed first,
+    which the message then names.
+    """
     others = np.concatenate([design.constant, design.always])
     if len(others) + len(design.controls) < min(_SPAN_CHECK, design.network.n_pairs // 2):
         others = np.concatenate([others, design.controls])
@@ -112,14 +120,18 @@ def check_not_spanned(design: Design, demeaned: bool) -> None:
 
 
 def with_independent_always(design: Design) -> Design:
-    """Without the `always` columns that others span. A lasso could fit their rounding errors."""
+    """Return the design without the `always` columns that other `always` columns span.
+
+    A lasso could fit their rounding errors. Warn of a column that is independent, but so nearly
+    spanned that the lassos' Gram matrices cannot resolve it.
+    """
     if len(design.always) < 2:
         return design
     rows = Rows(design)
     kept, basis = independent(rows, np.append(design.constant, design.always))
     if basis is not None:
-        seen = independent_columns(rows.matrix.sub_gram(rows.weights, kept))
-        if lost := [design.names[col] for col in np.delete(kept, seen)]:
+        resolved = independent_columns(rows.matrix.sub_gram(rows.weights, kept))
+        if lost := [design.names[col] for col in np.delete(kept, resolved)]:
             warn(
                 f"The other terms in always= leave so little of {listing(lost)} that the lassos "
                 "cannot control for it. Centre the variable, as in I((year - 2000) ** 3).",
@@ -129,11 +141,14 @@ def with_independent_always(design: Design) -> Design:
 
 
 def warn_if_entangled(data: Prepared) -> None:
-    """With ``d:x`` in the model, d's coefficient is its effect at x = 0; without, an average."""
+    """Warn if a candidate control is a function of a target, as ``d:x`` is of ``d``.
+
+    With ``d:x`` selected, d's coefficient is its effect at x = 0. Without it, it is an average.
+    """
     design = data.design
-    if found := entangled(data.blueprint.recipes, design.targets, design.controls):
+    if pairs := entangled(data.blueprint.recipes, design.targets, design.controls):
         warn(
-            f"The target {found[0][1]!r} is part of the candidate {listing(dict(found), 3)}, so "
+            f"The target {pairs[0][1]!r} is part of the candidate {listing(dict(pairs), 3)}, so "
             "what its coefficient means depends on what is selected. Move such terms into the "
             "formula or always=, or leave them out.",
             DataWarning,

@@ -38,7 +38,7 @@ from .estimate import (
     Splits,
 )
 from .folds import assign_folds
-from .joint import check_digits_left, decide_joint, has_collinear_instruments, warn_if_few_pairs
+from .joint import decide_joint, has_collinear_instruments
 from .labels import by_term, describe_learner, terms_of
 from .moments import choose_moment
 from .options import Options
@@ -47,18 +47,12 @@ from .rounding import check_not_rounding
 from .specification import Specification
 
 
-def _demeaned(spec: Specification, design: Design, options: Options) -> Design:
-    """A held-out node has no effect to predict from, so the effects are taken out beforehand."""
-    learners = resolve_learners(options.learner, ("outcome", "target", "instrument"), False)
-    if not spec.family.linear or not all(v.selects for v in learners.values()):
-        raise SpecificationError(
-            'With absorb=, method="dml" is for the linear and IV models with PostLasso, whose '
-            'columns can be demeaned. Use method="double-selection".'
-        )
-    return replace(demeaned_for_selection(design), intercept=True)
-
-
 def _check_for_dml(data: Prepared, design: Design) -> None:
+    """Refuse a model that DML cannot fit, and warn of candidates that contain a target.
+
+    DML cannot fit too many targets, dummies for single nodes, or a target that the controls span.
+    `design` is that of `data`, less any absorbed effects.
+    """
     check_limit("cross-fitted targets", len(design.targets), "Move some to controls=.")
     warn_if_entangled(data)
     if len(data.node_dummies):
@@ -74,28 +68,36 @@ def _check_for_dml(data: Prepared, design: Design) -> None:
     check_not_rounding(data, design)
 
 
-def _warn_of_refits(job: Job) -> None:
-    design = job.design
-    if len(design.controls):
-        given = len(design.targets) if job.moment.holds_targets else 0
-        warn_of_refits(job.learners.values(), len(design.always), given)
+def _cross_fitted_design(spec: Specification, options: Options) -> Design:
+    """Return the design to cross-fit: the model's columns, demeaned if effects are absorbed.
 
-
-def _design(spec: Specification, options: Options) -> Design:
-    """What is cross-fitted: the model's columns, less any absorbed effects."""
+    A held-out node has no effect to predict from, so the effects are taken out beforehand. That is
+    valid only in a linear model whose learners are lassos.
+    """
     design = spec.design(selecting=True)
     if not len(design.targets):
         raise SpecificationError("The formula has no terms for DML to estimate. Add a target.")
-    return _demeaned(spec, design, options) if spec.data.absorbed else design
+    if not spec.data.absorbed:
+        return design
+    learners = resolve_learners(options.learner, ("outcome", "target", "instrument"), False)
+    if not spec.family.linear or not all(learner.selects for learner in learners.values()):
+        raise SpecificationError(
+            'With absorb=, method="dml" is for the linear and IV models with PostLasso, whose '
+            'columns can be demeaned. Use method="double-selection".'
+        )
+    return replace(demeaned_for_selection(design), intercept=True)
 
 
-def _job(spec: Specification, design: Design, options: Options, n_rep: int, own_folds: bool) -> Job:
+def _job_for(spec: Specification, design: Design, options: Options, n_rep: int, given: bool) -> Job:
+    """Choose the moment and the learners, and bundle what all `n_rep` splits of a fit share.
+
+    `given` says that the user gave the folds. With folds of rows, the learners then get the
+    rows in the data's order, so that the fit can match other software's.
+    """
     scheme = options.scheme
-    if design.joint:
-        check_digits_left(design)
     moment = choose_moment(spec, design, options)
-    learners = resolve_learners(options.learner, moment.roles, scheme.by_row and own_folds)
-    if others := [one.name for one in learners.values() if not one.selects]:
+    learners = resolve_learners(options.learner, moment.roles, scheme.by_row and given)
+    if others := [learner.name for learner in learners.values() if not learner.selects]:
         design.matrix.check_local(f"The learner {others[0]}", "Use PostLasso")
     elif spec.own_score is None:
         design = with_independent_always(design)
@@ -103,35 +105,34 @@ def _job(spec: Specification, design: Design, options: Options, n_rep: int, own_
     if spec.has_coefficients and (pooled or scheme.between_folds):
         lost = unidentified_targets(spec.design(selecting=True))
         moment = replace(cast(Any, moment), unidentified=lost)
-    together = design.joint or (options.joint is None and has_collinear_instruments(design))
-    return Job(design, moment, learners, scheme, pooled, together)
+    joint_reduced = design.joint or (options.joint is None and has_collinear_instruments(design))
+    return Job(design, moment, learners, scheme, pooled, joint_reduced)
 
 
 def cross_fit_again(
     spec: Specification, estimate: Estimate, learner: Any, extend: Callable[[Any], Moment]
 ) -> CrossFit:
-    """Cross-fit an extension of a fit's moment, on the fit's own splits."""
+    """Cross-fit ``extend(moment)``, where the moment is a finished fit's, on that fit's splits.
+
+    Average effects and sensitivity analysis add their parameters in this way.
+    """
     splits = estimate.splits
     if splits is None or splits.fold_labels is None:
         raise SpecificationError(
             "An earlier release saved these results, without their splits. Fit again."
         )
-    options = Options(
-        estimate.method, crossfit=splits.crossfit, learner=learner, center=splits.center,
-        score=splits.score, cov_type=estimate.inference.cov_type,
-    )  # fmt: skip
-    draws = [
-        FoldAssignment(labels.astype(np.int32), seed)
-        for labels, seed in zip(splits.fold_labels, splits.fold_seeds, strict=True)
-    ]
+    options = Options(estimate.method, learner=learner, cov_type=estimate.inference.cov_type)
+    options = replace(options, crossfit=splits.crossfit, center=splits.center, score=splits.score)
+    labels_and_seeds = zip(splits.fold_labels, splits.fold_seeds, strict=True)
+    draws = [FoldAssignment(labels.astype(np.int32), seed) for labels, seed in labels_and_seeds]
     asked = cast(Selection, estimate.selection).joint_asked
-    design = decide_joint(_design(spec, options), spec.family, asked)
-    job = _job(spec, design, options, len(draws), splits.own_folds)
+    design = decide_joint(_cross_fitted_design(spec, options), spec.family, asked)
+    job = _job_for(spec, design, options, len(draws), splits.own_folds)
     return cross_fit(replace(job, moment=extend(job.moment)), draws, None, None)
 
 
 def split_estimates(fit: CrossFit) -> tuple[Array, Array]:
-    """Each split's estimates and standard errors; NaN where it failed."""
+    """Return the estimates and standard errors, splits by parameters. A failed split has NaN."""
     blank = np.full(len(fit.solution.theta), np.nan)
     params = np.array([s.solution.theta if s.solution else blank for s in fit.splits])
     return params, np.sqrt([s.solution.cov.diagonal() if s.solution else blank for s in fit.splits])
@@ -146,64 +147,78 @@ def split_covariances(fit: CrossFit) -> Array | None:
 
 
 def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
-    """Cross-fit the model's moment condition."""
-    data, design = spec.data, _design(spec, options)
+    """Cross-fit the model's moment condition, and return the estimate and the data used."""
+    data, design = spec.data, _cross_fitted_design(spec, options)
     with one_thread():
         _check_for_dml(data, design)
-    design = decide_joint(design, spec.family, options.joint)
-    if design.joint:
-        warn_if_few_pairs(design)
+    design = decide_joint(design, spec.family, options.joint, cross_fitted=True)
     draws = assign_folds(options, replace(data, design=replace(data.design, joint=design.joint)))
-    job = _job(spec, design, options, len(draws), options.folds is not None)
-    _warn_of_refits(job)
+    job = _job_for(spec, design, options, len(draws), options.folds is not None)
+    if len(design.controls):
+        n_given = len(design.targets) if job.moment.holds_targets else 0
+        warn_of_refits(job.learners.values(), len(job.design.always), n_given)
     if spec.treatment:
         check_groups(cast(AIPWScore, job.moment), data)
     fit = cross_fit(job, draws, options.n_jobs, options.progress)
-    estimate = _estimate(data, job, fit, options, _splits(fit, draws, options))
+    estimate = _make_estimate(data, job, fit, options, _describe_splits(fit, draws, options))
     if spec.treatment:
         (estimand, clip), counts = spec.treatment, fit.diagnostics.counts
         warn_of_poor_overlap(cast(AIPWScore, job.moment), data, counts)
         terms = by_term([*terms_of(data, data.design.targets)] * len(estimate.names))
         overlap = Overlap(counts["propensities"], clip, int(counts["clipped"]))
         estimate = replace(estimate, estimand=estimand, terms=terms, overlap=overlap)
-    if not spec.treatment:  # `check_groups` has named those.
+    else:  # `check_groups` has already named a treatment's effects that rest on one node.
         warn_if_unidentified(fit.solution.unidentified, data.node_labels, estimate.names)
-    usual = np.inf if _is_predicted_exactly(job.design, fit.diagnostics) else 0
+    # If the controls predict the outcome exactly, any variance is only rounding error.
+    loss, weight = fit.diagnostics.loss.get(design.names[OUTCOME], (1, 0))
+    usual = np.inf if loss <= 1e-20 * weight * job.design.y.var() else 0
     warn_if_zero(estimate.names, estimate.params, fit.solution.cov.diagonal(), np.array(usual))
     return estimate, data
 
 
-def _estimate(
+def _make_estimate(
     data: Prepared, job: Job, fit: CrossFit, options: Options, splits: Splits
 ) -> Estimate:
-    design, found, diagnostics = job.design, fit.solution, fit.diagnostics
+    """Turn a finished cross-fit into the `Estimate` that results report.
+
+    That adds the parameters' names, the degrees of freedom, what the lassos selected and, in an IV
+    model, the first stage.
+    """
+    design, combined = job.design, fit.solution
     targets = [design.names[col] for col in design.targets]
-    names, size = job.moment.names(targets), len(found.theta)
+    names, size = job.moment.names(targets), len(combined.theta)
     if len(set(names)) != size:
         raise SpecificationError(f"Score.names() must give {size} distinct names, not {names}.")
     kind, stage = job.scheme.covariance or options.covariance, None
     if forms := [split.reduced_form for split in fit.splits if split.reduced_form]:
         forms = [cast(SplitEstimate, fit.reduced_form)] if job.joint_reduced_form else forms
-        covs = [(fit.reduced_form or one).cov for one in forms]
-        stage = FirstStage.of(design, [one.theta for one in forms], covs, design.excluded)
+        covs = [(fit.reduced_form or form).cov for form in forms]
+        stage = FirstStage.of(design, [form.theta for form in forms], covs, design.excluded)
     df, use_t = kind.df(Counts.of(design), size), bool(options.use_t)
-    selected = {
-        k: v[design.controls] / diagnostics.n_fold_fits for k, v in diagnostics.kept.items()
-    }
-    candidates = [design.names[col] for col in design.controls]
+    inference = Inference(combined.cov, kind.name, combined.influence, df, use_t, pooled=fit.pooled)
     linear = all(learner.selects for learner in job.learners.values())
-    learner = describe_learner(options.learner)
-    selection = Selection(learner, candidates, selected, linear, design.joint, options.joint)
-    return Estimate(
-        options.method, names, found.theta, np.ones(size, dtype=bool),
-        terms_of(data, design.targets) if names == targets else by_term(names),
-        dict.fromkeys(data.constant, "constant"), SampleSummary.of(data),
-        Inference(found.cov, kind.name, found.influence, df, use_t, pooled=fit.pooled),
-        selection=selection, splits=splits, first_stage=stage,
-    )  # fmt: skip
+    selection = describe_selection(design, fit.diagnostics, options, linear)
+    terms = terms_of(data, design.targets) if names == targets else by_term(names)
+    omitted, sample = dict.fromkeys(data.constant, "constant"), SampleSummary.of(data)
+    primary = np.ones(size, dtype=bool)
+    estimate = Estimate(
+        options.method, names, combined.theta, primary, terms, omitted, sample, inference
+    )
+    return replace(estimate, selection=selection, splits=splits, first_stage=stage)
 
 
-def _splits(fit: CrossFit, draws: list[FoldAssignment], options: Options) -> Splits:
+def describe_selection(
+    design: Design, diagnostics: NuisanceDiagnostics, options: Options, linear: bool
+) -> Selection:
+    """Record the share of fits that kept each candidate. `linear` says that all were lassos."""
+    n_fits, controls = diagnostics.n_fold_fits, design.controls
+    shares = {equation: kept[controls] / n_fits for equation, kept in diagnostics.kept.items()}
+    learner, candidates = describe_learner(options.learner), [design.names[c] for c in controls]
+    return Selection(learner, candidates, shares, linear, design.joint, options.joint)
+
+
+def _describe_splits(fit: CrossFit, draws: list[FoldAssignment], options: Options) -> Splits:
+    """Record how the sample was split, each split's estimate, and the nuisances' mean losses."""
     diagnostics, n_folds = fit.diagnostics, int(draws[0].labels.max()) + 1
     seed = str(options.rng) if isinstance(options.rng, Integral) else type(options.rng).__name__
     losses = {
@@ -213,16 +228,18 @@ def _splits(fit: CrossFit, draws: list[FoldAssignment], options: Options) -> Spl
     }
     alerts = diagnostics.alerts.items()
     return Splits(
-        options.crossfit, n_folds, len(draws), seed, options.folds is not None, options.score,
-        bool(options.center), *split_estimates(fit), losses,
+        options.crossfit,
+        n_folds,
+        len(draws),
+        seed,
+        options.folds is not None,
+        options.score,
+        bool(options.center),
+        *split_estimates(fit),
+        losses,
         n_stabilised=sum(n for (kind, _), n in alerts if kind in ("separated", "stabilised")),
         no_root={name: n for (kind, name), n in alerts if kind == "no root"},
         fold_labels=np.array([draw.labels for draw in draws], np.min_scalar_type(n_folds)),
         fold_seeds=[draw.seed for draw in draws],
         split_covs=split_covariances(fit),
-    )  # fmt: skip
-
-
-def _is_predicted_exactly(design: Design, diagnostics: NuisanceDiagnostics) -> bool:
-    loss, weight = diagnostics.loss.get(design.names[OUTCOME], (1, 0))
-    return bool(loss <= 1e-20 * weight * design.y.var())
+    )

@@ -25,9 +25,10 @@ from .._regression.base import PERFECT
 from .._scores.glm import GLMScore, JointGLMScore
 from ..exceptions import CovarianceWarning, SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
+from .dml import describe_selection
 from .estimate import Estimate, SampleSummary, Selection
 from .joint import decide_joint
-from .labels import describe_learner, terms_of
+from .labels import terms_of
 from .moments import choose_moment
 from .options import Options
 from .specification import Specification
@@ -41,6 +42,7 @@ _FEW_LINKS = 100
 #: A node's change is a product of two node effects, its target's and its disturbance's. If they are
 #: normal its square has 8 times its squared mean for a variance, where a chi-square has 2.
 _NODES_PER_DEGREE = 4
+#: Under absorbed effects, the most rounds of selecting and refitting. A selection may cycle.
 _ROUNDS = 3
 
 
@@ -53,31 +55,27 @@ def fit_double_selection(spec: Specification, options: Options) -> tuple[Estimat
         raise SpecificationError("Node dummies cannot be selected among. Give them as absorb=.")
     warn_if_entangled(data)
     diagnostics, joint = select(spec, design, options)
-    whole, used = refit_on(spec, chosen_controls(design, diagnostics), options)
-    candidates = [design.names[col] for col in design.controls]
+    selection = describe_selection(replace(design, joint=joint), diagnostics, options, linear=True)
+    refit, used = refit_on(spec, chosen_controls(design, diagnostics), options)
     # Candidates may be redundant: that is the lasso's business, and no news to the user.
-    spare = {*candidates, *data.constant}
-    omitted = {k: why for k, why in whole.omitted.items() if why == "separating" or k not in spare}
-    warn_of_omitted(omitted, whole.sample.dropped.get(PERFECT, 0))
+    spare = {*selection.candidates, *data.constant}
+    omitted = {k: why for k, why in refit.omitted.items() if why == "separating" or k not in spare}
+    warn_of_omitted(omitted, refit.sample.dropped.get(PERFECT, 0))
     used = replace(used, design=replace(used.design, controls=design.controls), exog=data.exog)
-    selected = {name: 1.0 * kept[design.controls] for name, kept in diagnostics.kept.items()}
-    learner = describe_learner(options.learner)
-    estimate = replace(
-        _targets_alone(whole, used),
-        omitted=omitted | dict.fromkeys(data.constant, "constant"),
-        selection=Selection(learner, candidates, selected, joint=joint, joint_asked=options.joint),
-    )
+    omitted |= dict.fromkeys(data.constant, "constant")
+    estimate = replace(_targets_alone(refit, used), omitted=omitted, selection=selection)
     if not absorbs_nodes(design):
         _warn_if_it_cannot_cover(estimate, design.y, spec.family)
     return estimate, used
 
 
 def chosen_controls(design: Design, diagnostics: NuisanceDiagnostics) -> Array:
+    """Return the column numbers of the candidates that the lasso of any equation kept."""
     return design.controls[np.any(list(diagnostics.kept.values()), axis=0)[design.controls]]
 
 
 def refit_on(spec: Specification, chosen: Array, options: Options) -> tuple[Estimate, Prepared]:
-    """The unpenalised fit with these candidates."""
+    """Fit the model without a penalty, with only the columns `chosen` as its candidates."""
     data = spec.data
     exog = np.union1d(data.exog, spec.design(selecting=True).constant).astype(int)
     narrow = replace(data, design=replace(data.design, controls=chosen), exog=exog)
@@ -87,7 +85,7 @@ def refit_on(spec: Specification, chosen: Array, options: Options) -> tuple[Esti
 def select(
     spec: Specification, design: Design, options: Options
 ) -> tuple[NuisanceDiagnostics, bool]:
-    """What the lassos kept, and whether they took the targets together."""
+    """Run the lassos on all rows. Return their diagnostics, and whether the fit is joint."""
     absorbed = bool(spec.data.absorbed)
     if absorbed and not spec.family.linear and len(design.targets) == 1:
         design = decide_joint(design, spec.family, options.joint)  # It reads no column.
@@ -98,37 +96,43 @@ def select(
     plain = decide_joint(plain, GAUSSIAN if absorbed else spec.family, options.joint)
     if absorbed and not spec.family.linear:
         return _select_under_effects(spec, replace(design, joint=plain.joint), options), plain.joint
-    return _select(spec, plain, options), plain.joint
+    return _run_lassos(spec, plain, options), plain.joint
 
 
 def _select_under_effects(
     spec: Specification, design: Design, options: Options
 ) -> NuisanceDiagnostics:
-    """The lassos run on demeaned columns, so the effects are never penalised.
+    """Select controls for a nonlinear model with absorbed effects, and return the diagnostics.
 
-    A likelihood is replaced by its weighted least-squares form at a fit without candidates, and
-    then at the refit, until the selection repeats.
+    The lassos run on demeaned columns, so the effects are never penalised. For that, the likelihood
+    is replaced by its weighted least-squares form: first at a fit without candidates, and then at
+    the refit on the last selection, until the selection repeats.
     """
     chosen = design.controls[:0]
     for _ in range(_ROUNDS):
         narrow = replace(design, controls=chosen)
-        found = fit_dropping_separated(narrow, Local([whole(narrow)]), spec.family, design.targets)
-        fit = found.irls.whole
+        batches = Local([whole(narrow)])
+        fit = fit_dropping_separated(narrow, batches, spec.family, design.targets).irls.whole
         rows, demeaner = fit.rows, Demeaner(fit.layout, fit.curvature, fit.demeaner)
         working = fit.linpred - rows.offset + fit.residual / fit.curvature
         demeaned = demeaned_design(design.take(rows.positions, rows.network), demeaner, working)
-        diagnostics, before = _select(spec, demeaned, options, linearised=True), chosen
-        if np.array_equal(chosen := chosen_controls(design, diagnostics), before):
+        diagnostics, previous = _run_lassos(spec, demeaned, options, linearised=True), chosen
+        if np.array_equal(chosen := chosen_controls(design, diagnostics), previous):
             break
     return diagnostics
 
 
-def _select(
+def _run_lassos(
     spec: Specification, design: Design, options: Options, linearised: bool = False
 ) -> NuisanceDiagnostics:
-    plain = Options("dml", learner=options.learner, center=False)
-    squares = JointGLMScore(GAUSSIAN) if design.joint else GLMScore(GAUSSIAN, None)
-    moment = squares if linearised else choose_moment(spec, design, plain)
+    """Learn the nuisances of the model's DML score once, on all rows, and report what was kept.
+
+    With `linearised`, `design` is a likelihood's demeaned least-squares form. The outcome's lasso
+    is then linear, but still holds the targets as the likelihood's does.
+    """
+    dml_options = Options("dml", learner=options.learner, center=False)
+    least_squares = JointGLMScore(GAUSSIAN) if design.joint else GLMScore(GAUSSIAN, None)
+    moment = least_squares if linearised else choose_moment(spec, design, dml_options)
     learners = resolve_learners(options.learner, moment.roles, keep_order=False)
     if not all(learner.selects for learner in learners.values()):
         raise SpecificationError(
@@ -144,29 +148,35 @@ def _select(
     return diagnostics
 
 
-def _targets_alone(whole: Estimate, data: Prepared) -> Estimate:
-    """The selected controls' coefficients have no valid standard errors, and are not reported."""
-    fit, inference, design = whole.regression, whole.inference, data.design
+def _targets_alone(refit: Estimate, data: Prepared) -> Estimate:
+    """Cut the unpenalised `refit` after selection down to the targets' coefficients.
+
+    The selected controls' coefficients have no valid standard errors, so they are kept only for
+    prediction. Tests with a small-sample covariance get a quarter of its degrees of freedom, unless
+    the nodes' effects are absorbed.
+    """
+    fit, inference, design = refit.regression, refit.inference, data.design
     assert fit.columns is not None
     places = np.flatnonzero(np.isin(fit.columns, design.targets))
-    names = [whole.names[k] for k in places]
+    names = [refit.names[k] for k in places]
     df = inference.covariance.df(Counts.of(design), len(names) + fit.n_effects)
     if inference.covariance.small_sample and not absorbs_nodes(design):
         df = max((df + 1) // _NODES_PER_DEGREE, 2)
-    return replace(
-        whole, names=names, params=whole.params[places], primary=whole.primary[places],
-        terms=terms_of(data, fit.columns[places]), sample=SampleSummary.of(data),
-        inference=replace(inference.select(places), df_inference=df),
-        regression=replace(
-            fit, columns=None, llf=None, rsquared=None,
-            refit=whole.all_coefficients(len(design.names)),
-            node_effects=[name for name in fit.node_effects if name in names],
-        ),
-    )  # fmt: skip
+    coef, terms = refit.all_coefficients(len(design.names)), terms_of(data, fit.columns[places])
+    node_effects = [name for name in fit.node_effects if name in names]
+    fit = replace(fit, columns=None, llf=None, rsquared=None, refit=coef, node_effects=node_effects)
+    inference = replace(inference.select(places), df_inference=df)
+    refit = replace(refit, names=names, params=refit.params[places], primary=refit.primary[places])
+    sample = SampleSummary.of(data)
+    return replace(refit, terms=terms, sample=sample, inference=inference, regression=fit)
 
 
 def _warn_if_it_cannot_cover(estimate: Estimate, y: Array, family: Family) -> None:
-    """Warn where the data are too few for the selection to be taken as given."""
+    """Warn where double selection's intervals are known to be too short.
+
+    They take the selection as given. That fails with many candidates for each node, or when a
+    binary outcome `y` has few rows of its rarer value.
+    """
     sample = estimate.sample
     n_nodes, n_rare = len(sample.node_labels), min(np.count_nonzero(y), np.count_nonzero(1 - y))
     if cast(Selection, estimate.selection).ever_kept.all():

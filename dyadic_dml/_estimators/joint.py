@@ -29,51 +29,60 @@ _LOST_IN_ROUNDING = 1e-11
 _ONE_PAIR = 0.2
 
 
-def decide_joint(design: Design, family: Family, asked: bool | None) -> Design:
-    """The design, with `joint` set as the user `asked` or as the targets' collinearity requires."""
-    if len(design.targets) < 2:
-        # One target has another spelling only beside terms in always=, or several instruments.
-        has_spellings = len(design.always) > 0 or len(design.instruments) > 1
-        return replace(design, joint=bool(asked) and has_spellings)
+def decide_joint(
+    design: Design, family: Family, asked: bool | None, cross_fitted: bool = False
+) -> Design:
+    """Return the design with `joint` set: as the user `asked`, or else if targets are collinear.
+
+    A joint fit that is to be `cross_fitted` is also checked for targets that splits cannot
+    estimate. The targets are regressed on the unpenalised controls once, for all of this.
+    """
+    # One target can be coded in another way only beside terms in always=, or several instruments.
+    joint = bool(asked) and (len(design.always) > 0 or len(design.instruments) > 1)
+    if len(design.targets) < 2 and not (joint and cross_fitted):
+        return replace(design, joint=joint)
+    rows = Rows(design)
     with one_thread():
-        eigenvalue, direction = _weakest_direction(design, design.targets)
-        collinear = eigenvalue < _COLLINEAR
+        residuals = projection_on_unpenalised(rows, rows.d, rows.weights)[1]
+        eigenvalue, direction = _least_eigenpair(residuals, rows.weights)
+        collinear, lost_in_rounding = eigenvalue < _COLLINEAR, eigenvalue < _LOST_IN_ROUNDING
         if not (collinear or asked):
             eigenvalue, direction = _weakest_direction_in_the_fit(design, family)
             collinear = eigenvalue < _COLLINEAR_IN_THE_FIT
+    joint = collinear if asked is None else bool(asked)
     if collinear and asked is False:
         warn(
-            f"{_names(design, direction)} are nearly collinear: the least eigenvalue of the "
+            f"{_targets_in(design, direction)} are nearly collinear: the least eigenvalue of the "
             f"targets' correlation matrix is {eigenvalue:.2g}. With joint=False, sums of their "
             "coefficients, predictions and average effects can be far off. Leave joint= out.",
             CollinearityWarning,
         )
-    return replace(design, joint=collinear if asked is None else bool(asked))
-
-
-def check_digits_left(design: Design) -> None:
-    """Refuse targets so nearly collinear that a cross-fitted covariance would be rounding error."""
-    eigenvalue, direction = _weakest_direction(design, design.targets)
-    if eigenvalue < _LOST_IN_ROUNDING:
+    if joint and cross_fitted and lost_in_rounding:
         raise EstimationError(
-            f"{_names(design, direction)} are so nearly collinear that rounding would decide their "
-            "standard errors. Centre the variable that they share, as in I(year - 2000), or remove "
-            "a term."
+            f"{_targets_in(design, direction)} are so nearly collinear that rounding would decide "
+            "their standard errors. Centre the variable that they share, as in I(year - 2000), or "
+            "remove a term."
         )
+    if joint and cross_fitted:
+        _warn_if_few_pairs(rows, residuals)
+    return replace(design, joint=joint)
 
 
-def warn_if_few_pairs(design: Design) -> None:
-    """Warn if one pair holds much of the variation in some combination of the targets."""
-    rows = Rows(design)
-    residuals = projection_on_unpenalised(rows, rows.d, rows.weights)[1]
-    spread = outer_sum(residuals.T, rows.weights)
-    basis = whitener(spread, tol=1e-15)
+def _warn_if_few_pairs(rows: Rows, residuals: Array) -> None:
+    """Warn if one pair holds much of the variation in some combination of the targets.
+
+    `residuals` has the targets less their fits on the unpenalised controls, rows by targets. Once
+    they are made orthonormal, a pair's largest share of any combination is the largest eigenvalue
+    of its own rows' Gram matrix.
+    """
+    cov = outer_sum(residuals.T, rows.weights)
+    basis = whitener(cov, tol=1e-15)
     white = residuals @ basis * np.sqrt(rows.weights)[:, None]
     # A pair's hat values add up to at least its largest share.
     for pair in np.flatnonzero(np.bincount(rows.pair, (white**2).sum(axis=1)) > _ONE_PAIR):
         shares, directions = np.linalg.eigh(white[rows.pair == pair].T @ white[rows.pair == pair])
         if shares[-1] > _ONE_PAIR:
-            names = _names(design, basis @ directions[:, -1] * np.sqrt(spread.diagonal()))
+            names = _targets_in(rows.design, basis @ directions[:, -1] * np.sqrt(cov.diagonal()))
             warn(
                 f"One pair holds {shares[-1]:.0%} of the variation in a combination of {names}. "
                 "Splits cannot both learn from so few pairs and score them, so those coefficients, "
@@ -85,49 +94,56 @@ def warn_if_few_pairs(design: Design) -> None:
 
 
 def has_collinear_instruments(design: Design) -> bool:
-    """Whether medians of the reduced form's coefficients would spoil the tests that use them."""
-    return len(design.instruments) > 1 and (
-        _weakest_direction(design, design.instruments)[0] < _COLLINEAR
-    )
+    """Say whether the instruments are nearly collinear, given the unpenalised controls.
+
+    Separate medians of the reduced form's coefficients would then spoil the tests that use them.
+    """
+    if len(design.instruments) < 2:
+        return False
+    rows = Rows(design)
+    residuals = projection_on_unpenalised(rows, rows.z, rows.weights)[1]
+    return _least_eigenpair(residuals, rows.weights)[0] < _COLLINEAR
 
 
 def is_nearly_spanned_by_always(design: Design) -> bool:
-    """Whether the `always` controls leave little of some combination of the targets."""
+    """Say whether the `always` controls explain over 90% of some combination of the targets."""
     if not len(design.always):
         return False
     rows, bare = Rows(design), Rows(replace(design, always=design.always[:0]))
-    left, whole = (
-        outer_sum(projection_on_unpenalised(one, rows.d, rows.weights)[1].T, rows.weights)
-        for one in (rows, bare)
+    residual_cov, cov = (
+        outer_sum(projection_on_unpenalised(basis_rows, rows.d, rows.weights)[1].T, rows.weights)
+        for basis_rows in (rows, bare)
     )
-    white = whitener(whole)
-    return bool(np.linalg.eigvalsh(white.T @ left @ white)[0] < _COLLINEAR_IN_THE_FIT)
+    white = whitener(cov)
+    return bool(np.linalg.eigvalsh(white.T @ residual_cov @ white)[0] < _COLLINEAR_IN_THE_FIT)
 
 
-def _names(design: Design, direction: Array) -> str:
-    """The targets that have a part in a combination of them."""
+def _targets_in(design: Design, direction: Array) -> str:
+    """List, for a message, the targets that have a large part in a combination of them.
+
+    `direction` has a weight for each standardised target. Those over a tenth of the largest count.
+    """
     sizes = np.abs(direction)
     return listing(design.names[col] for col in design.targets[sizes > sizes.max() / 10])
 
 
 def _least_eigenpair(residuals: Array, weights: Array) -> tuple[float, Array]:
-    """The least eigenvalue of the correlation matrix of some columns, and its eigenvector."""
+    """Return the least eigenvalue, and its eigenvector, of the correlations of `residuals`.
+
+    That is rows by variables, and the rows have `weights`. A value near 0 means near collinearity.
+    """
     values, vectors = np.linalg.eigh(unit_diagonal(outer_sum(residuals.T, weights))[0])
     return float(values[0]), vectors[:, 0]
 
 
-def _weakest_direction(design: Design, columns: Array) -> tuple[float, Array]:
-    """`_least_eigenpair` of these columns, given the constant and the `always` controls."""
-    rows = Rows(design)
-    residuals = projection_on_unpenalised(rows, rows.raw(columns), rows.weights)[1]
-    return _least_eigenpair(residuals, rows.weights)
-
-
 def _weakest_direction_in_the_fit(design: Design, family: Family) -> tuple[float, Array]:
-    """`_least_eigenpair` of the joint score's Jacobian, after post-lassos on all rows.
+    """Measure the targets' collinearity once the candidate controls are allowed for.
 
-    Targets that are uncorrelated can have correlated residuals. And where links are rare, only
-    the rows that may have one inform the fit: there a variable can move with its own square.
+    Post-lassos on all rows give the targets' residuals and the outcome's IRLS weights. Return the
+    least eigenvalue of the residuals' weighted correlation matrix, and its eigenvector.
+
+    Targets that are uncorrelated can have correlated residuals. And where links are rare, only the
+    rows that may have one inform the fit: there a variable can move with its own square.
     """
     rows = Rows(replace(design, joint=True))
     learners = dict.fromkeys(("outcome", "target"), LassoLearner(PostLasso()))

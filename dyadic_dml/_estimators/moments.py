@@ -29,6 +29,7 @@ _UNTREATED = re.compile(
 
 
 def _centre(design: Design, options: Options) -> Array | None:
+    """Return the targets' weighted means if the score is to be centred, and otherwise None."""
     if not options.center:
         return None
     if not design.intercept:
@@ -40,6 +41,7 @@ def _centre(design: Design, options: Options) -> Array | None:
 
 
 def choose_moment(spec: Specification, design: Design, options: Options) -> Moment:
+    """Return the moment condition that DML solves for this model, under these `options`."""
     if spec.own_score is not None:
         if options.changed("score"):
             raise SpecificationError("Give DyadicModel its score when you build it, not in fit().")
@@ -59,9 +61,13 @@ def choose_moment(spec: Specification, design: Design, options: Options) -> Mome
 
 
 def _linear_moment(design: Design, options: Options) -> Moment:
+    """Return the score of a linear or IV model: partialling out, or the IV type if asked for.
+
+    With folds of rows the IV-type score is a second stage after partialling out, as in DoubleML.
+    """
     iv, conventional = bool(len(design.instruments)), options.scheme.by_row
     given = options.learner.values() if isinstance(options.learner, Mapping) else [options.learner]
-    if any(isinstance(one, PostLasso) and one.penalize_targets for one in given):
+    if any(isinstance(learner, PostLasso) and learner.penalize_targets for learner in given):
         raise SpecificationError(
             "penalize_targets=True does not apply to the linear models, whose nuisance equations "
             "hold no target. Leave it out."
@@ -70,11 +76,15 @@ def _linear_moment(design: Design, options: Options) -> Moment:
         return PartiallingOut(iv, conventional)
     if design.joint and design.intercept:  # Uncentred, this score depends on the targets' origin.
         options = replace(options, center=True)
-    second = IVType(iv, conventional, centre=_centre(design, options))
-    return PartiallingOut(iv, conventional, then=second) if conventional else second
+    iv_type = IVType(iv, conventional, centre=_centre(design, options))
+    return PartiallingOut(iv, conventional, then=iv_type) if conventional else iv_type
 
 
 def _treatment_moment(spec: Specification, estimand: str, clip: float, options: Options) -> Moment:
+    """Return the doubly robust score of ``dyadic_ate``, with one effect for each ``by=`` group.
+
+    `estimand` is "ate" or "att", and propensities are kept between `clip` and ``1 - clip``.
+    """
     for name in filter(options.changed, ("score", "center", "joint")):
         raise SpecificationError(f"{name}= does not apply to dyadic_ate. Leave it out.")
     data = spec.data
@@ -86,7 +96,11 @@ def _treatment_moment(spec: Specification, estimand: str, clip: float, options: 
 
 
 def _treatment_name(blueprint: Blueprint, col: int) -> str:
-    """The column's name, which has the treated level; or the term's, where that is evident."""
+    """Return the name to show for the treatment in column `col`.
+
+    It is the term's name, such as ``fta``. Where a reader could not tell which level of a
+    categorical is the treated one, it is the column's name, such as ``regime[T.float]``.
+    """
     recipe = blueprint.recipes[col]
     for factor, pick in recipe.parts:
         if isinstance(pick, Level) and not _is_evident(blueprint.levels[factor], factor.name):
@@ -95,7 +109,12 @@ def _treatment_name(blueprint: Blueprint, col: int) -> str:
 
 
 def _is_evident(levels: list[Any], code: str) -> bool:
-    """Whether a reader knows that the last of these levels is the treated one."""
+    """Say whether a reader would know that the last of a treatment's `levels` is the treated one.
+
+    It is evident for numbers and booleans, and if the term's `code` sets the order with
+    ``levels=``. For text, the last level must not read like "no" or "control", and the first must
+    read so or come later in the alphabet.
+    """
     first, last = levels[0], levels[-1]
     if not isinstance(first, str) or not isinstance(last, str):
         return True

@@ -20,7 +20,10 @@ _FEWEST = 8
 
 
 def check_groups(moment: AIPWScore, data: Prepared) -> None:
-    """Before the fit: each group needs both arms, and more than one node's rows."""
+    """Check before the fit that each ``by=`` group has both arms, and more than one node's rows.
+
+    A group with no treated pair has no effect on the treated, and is refused. Other faults warn.
+    """
     if moment.groups is None:
         return
     rows = Rows(data.design)
@@ -44,54 +47,59 @@ def check_groups(moment: AIPWScore, data: Prepared) -> None:
 
 
 def _on_one_node(moment: AIPWScore, rows: Rows) -> Array:
-    """For each group, whether one node is in all the rows that its effect averages over."""
+    """Flag each group in which one node is in all the `rows` that its effect averages over."""
     if moment.on_treated:
         rows = rows.take(np.flatnonzero(rows.d[:, 0]))
     group, network = moment.group(rows), rows.network
     # Such a node is one of the two in the group's first row.
     first = np.unique(group, return_index=True)[1][group]
-    without = (
+    n_rows_without = (
         np.bincount(group, (network.i != end[first]) & (network.j != end[first]))
         for end in (network.i, network.j)
     )
-    return np.minimum(*without) == 0
+    return np.minimum(*n_rows_without) == 0
 
 
 def _effective_size(moments: Array) -> Array:
-    """Kish's: the number of equal weights whose mean is as precise. NaN where there are none."""
+    """Return Kish's effective sample size, ``(sum w)^2 / sum w^2``, or NaN where all w are 0.
+
+    `moments` stacks the sums of the weights w and the sums of their squares.
+    """
     total, squares = moments
     return total**2 / np.where(squares > 0, squares, np.nan)
 
 
 def warn_of_poor_overlap(moment: AIPWScore, data: Prepared, counts: Mapping[str, Array]) -> None:
-    """After the fit, from `AIPWScore.describe` over all splits.
+    """Warn after the fit if many propensities were clipped, or a few pairs carry an effect.
 
-    Everything is weighted and summed by pair, so it does not matter in how many rows a pair comes.
+    `counts` has the totals of `AIPWScore.describe` over all splits. Everything is weighted and
+    summed by pair, so it does not matter in how many rows a pair comes.
     """
     rows = Rows(data.design)
     pairs = _effective_size(moment.weight_moments(rows, rows.sampling))
     # `check_groups` has told of a group that lacks an arm.
     pairs[np.isnan(pairs).any(axis=1)] = np.nan
     clipped = counts["clipped weight"] / counts["sampling weights"][0].sum(axis=1)
-    _warn_of_clipping(moment, np.where(np.isnan(pairs[:, 0]), 0, clipped))
+    clipped = np.where(np.isnan(pairs[:, 0]), 0, clipped)
+    if (poor := clipped > _CLIPPED).any():
+        instead = "" if moment.on_treated else ' or use estimand="att"'
+        warn(
+            f"Overlap is poor for {listing(compress(moment.labels, poor))}: "
+            f"{'up to ' * int(poor.sum() > 1)}{clipped.max():.1%} of the propensities were "
+            "clipped. For such pairs the effect rests on extrapolation. See plots.overlap, and "
+            f"restrict the sample{instead}.",
+            DataWarning,
+        )
     kept = _effective_size(counts["inverse weights"]) / _effective_size(counts["sampling weights"])
     _warn_of_few_pairs(moment, rows, pairs, pairs * np.fmin(kept, 1))
 
 
-def _warn_of_clipping(moment: AIPWScore, clipped: Array) -> None:
-    instead = "" if moment.on_treated else ' or use estimand="att"'
-    remedy = f"See plots.overlap, and restrict the sample{instead}."
-    if (poor := clipped > _CLIPPED).any():
-        warn(
-            f"Overlap is poor for {listing(compress(moment.labels, poor))}: "
-            f"{'up to ' * int(poor.sum() > 1)}{clipped.max():.1%} of the propensities were "
-            f"clipped. For such pairs the effect rests on extrapolation. {remedy}",
-            DataWarning,
-        )
-
-
 def _warn_of_few_pairs(moment: AIPWScore, rows: Rows, pairs: Array, effective: Array) -> None:
-    """Effective sizes, groups by arms: before weighting by the propensities, and after."""
+    """Warn if inverse-propensity weights leave an arm of some group with very few pairs' worth.
+
+    `pairs` and `effective` are groups by arms. They have Kish's effective number of pairs under the
+    sampling weights alone, and once the inverse propensities multiply those.
+    """
     # n pairs take at least sqrt(2 n) nodes. With an effective size below that, a few pairs' own
     # noise outweighs the nodes', whose number the standard errors rely on.
     few = effective < np.maximum(np.sqrt(2 * pairs), _FEWEST)

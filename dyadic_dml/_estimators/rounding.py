@@ -1,4 +1,4 @@
-"""What is done with `faint_columns`: those that are only rounding go, and others get a warning."""
+"""Columns that the others span but for rounding: they are refused, or get a warning."""
 
 from collections.abc import Iterable
 
@@ -15,7 +15,12 @@ from ..exceptions import CollinearityWarning, EstimationError
 
 
 def _not_derived(data: Prepared, order: Array, faint: Iterable[int]) -> list[int]:
-    """Without the powers and products of an earlier column's variables, which lose no digits."""
+    """Return the `faint` columns that share no variable with an earlier column in `order`.
+
+    A faint column is one that the earlier columns nearly span. That is natural for a power or a
+    product of their variables, such as ``year ** 2`` after ``year``. The formula computes those in
+    full precision, so they are not suspected of being rounding error.
+    """
     variables = data.blueprint.variables
     return [
         col
@@ -25,7 +30,11 @@ def _not_derived(data: Prepared, order: Array, faint: Iterable[int]) -> list[int
 
 
 def _last_digit(design: Design, col: int) -> float:
-    """Its unit in the largest value, if a column has fractions of up to 12 digits; otherwise 0."""
+    """Return the unit to which column `col` seems to have been rounded, at its largest value.
+
+    For 1.25 and 31.5, which have three significant digits, it is 0.1. It is 0 for a column of whole
+    numbers, and for one that needs more than 12 significant digits.
+    """
     values = design.raw(np.array([col]))[:, 0]
     values = values[values != 0]
     if (values == np.round(values)).all():
@@ -38,10 +47,15 @@ def _last_digit(design: Design, col: int) -> float:
 
 
 def only_rounding(data: Prepared, order: Array, faint: dict[int, Leftover]) -> list[int]:
-    """The `faint` columns, of those in `order`, of which the others leave only the last digit."""
-    design, outside = data.design, data.design.instruments[data.design.excluded]
+    """Return the `faint` columns whose residual on the earlier columns is only rounding error.
+
+    `order` lists the fit's columns, and `faint` has the residual's size for those that are nearly
+    spanned. It is rounding if it is a tiny share of the column's spread, and under ten units of the
+    column's last digit.
+    """
+    design, excluded = data.design, data.design.instruments[data.design.excluded]
     # A spare instrument that is noise leaves the estimate valid.
-    spare = outside if len(outside) > len(design.endogenous) else outside[:0]
+    spare = excluded if len(excluded) > len(design.endogenous) else excluded[:0]
     return [
         col
         for col in _not_derived(data, order, faint)
@@ -52,6 +66,11 @@ def only_rounding(data: Prepared, order: Array, faint: dict[int, Leftover]) -> l
 
 
 def warn_of_faint(data: Prepared, order: Array, faint: dict[int, Leftover]) -> None:
+    """Warn of the `faint` columns whose residual on the earlier ones in `order` may be rounding.
+
+    One warning is for a residual about the size of the column's last digit, and another for one
+    that is a tiny share of its spread.
+    """
     design = data.design
     # Candidates are often powers and products that were made beforehand, and none is of interest.
     suspects = [col for col in _not_derived(data, order, faint) if col not in design.controls]
@@ -78,14 +97,17 @@ def warn_of_faint(data: Prepared, order: Array, faint: dict[int, Leftover]) -> N
 
 
 def check_not_rounding(data: Prepared, design: Design) -> None:
-    """For DML's targets and instruments. `design` is that of `data`, less any absorbed effects."""
-    given = data.design if data.absorbed else design
+    """Refuse DML's targets or instruments that the `always` controls span but for rounding.
+
+    Doubtful ones get a warning. `design` is that of `data`, less any absorbed effects.
+    """
+    undemeaned = data.design if data.absorbed else design
     for cols, noun in ((design.targets, "target"), (design.instruments, "instrument")):
         if not len(cols):
             continue
         others = np.concatenate([design.constant, design.always])
         order, basis = independent(Rows(design), np.append(others, cols))
-        faint = {k: v for k, v in faint_in(design, order, basis, given).items() if k in cols}
+        faint = {k: v for k, v in faint_in(design, order, basis, undemeaned).items() if k in cols}
         if lost := only_rounding(data, order, faint):
             problem = (ABSORBED if data.absorbed else SPANNED).replace("target", noun)
             raise EstimationError(problem.format(listing(design.names[col] for col in lost)))

@@ -14,7 +14,10 @@ from ..exceptions import SpecificationError
 
 @dataclass(frozen=True)
 class Specification:
-    """`title` names the model: "Logit", "OLS", "IV", ... `own_score` is a user's `Score`."""
+    """A model before it is fitted: its family and its data.
+
+    `title` names the model, such as "Logit", "OLS" or "IV". `own_score` is a user's `Score`.
+    """
 
     title: str
     family: Family
@@ -35,7 +38,10 @@ class Specification:
         return self.own_score is None and self.treatment is None
 
     def with_rows(self, what: str = "this") -> Specification:
-        """Itself, for a caller that needs the rows. `what` is the user's name for that."""
+        """Return this specification, or raise an error if its rows are on Dask or were discarded.
+
+        `what` names the user's request, for the message.
+        """
         if self.in_blocks:
             raise needs_local_data(f"With absorb=, {what}", "Give a few effects as always=")
         if not self.has_rows:
@@ -43,7 +49,11 @@ class Specification:
         return self
 
     def design(self, selecting: bool) -> Design:
-        """What to fit. Arrays have no formula to remove the intercept, so lassos keep it."""
+        """Return the design to fit, with or without its intercept.
+
+        Absorbed effects replace the intercept. A model from arrays has no formula to remove it, so
+        a method that is `selecting` with lassos keeps it.
+        """
         data = self.with_rows().data
         if data.absorbed:
             return replace(data.design, intercept=False)

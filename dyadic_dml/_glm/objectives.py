@@ -81,7 +81,7 @@ class LeastSquares(Objective):
     family = GAUSSIAN
 
     def __init__(self, rows: Rows, y: Array, weights: Array, column: int | None = None) -> None:
-        """Compute the outcome's variance and ``X'Wy``: from the Gram matrix if `y` is a `column`."""
+        """Compute the outcome's variance, and ``X'Wy`` (from the Gram matrix for a `column`)."""
         super().__init__(rows, y, weights)
         self.scale = float(weights @ (y - self.level if rows.design.intercept else y) ** 2)
         if column is None:

@@ -83,7 +83,7 @@ class JointGLMScore(Moment):
         return eta["linpred"] + np.einsum("rk,rk->r", residuals, theta - eta["slopes"])
 
     def score(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        """Return the targets' residuals times the outcome's residual at `theta`, rows by targets."""
+        """Return the targets' residuals times the outcome's at `theta`, rows by targets."""
         residuals = _target_residuals(rows, eta)
         error = self.family.loss_grad_hess(rows.y, self._linpred_at(theta, residuals, eta))[1]
         return residuals * error[:, None]
