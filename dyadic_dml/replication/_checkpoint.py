@@ -25,6 +25,7 @@ class Checkpoint:
     """The draws made so far, by (row, draw). Without a path they are kept in memory only."""
 
     def __init__(self, path: str | os.PathLike[str] | None, seed: int) -> None:
+        """Load the draws in the file at `path`, or start that file if it is absent or empty."""
         self.draws: Draws = {}
         self._path = None if path is None else Path(path)
         if self._path is None:
@@ -38,20 +39,25 @@ class Checkpoint:
             file.write(f"{head}\n".encode())
 
     def _read(self, path: Path, seed: int) -> None:
+        """Load a checkpoint file's draws, and leave the file ready to be appended to.
+
+        A file of another `seed` or of a newer format is refused, as is a damaged line. But a last
+        line that an interruption cut short is removed from the file.
+        """
         content = path.read_bytes()
         lines = content.splitlines(keepends=True)
         try:
             head = json.loads(lines[0])
-            form, own_seed, version = int(head[_MARK]), int(head["seed"]), head["version"]
+            saved_format, saved_seed, version = int(head[_MARK]), int(head["seed"]), head["version"]
         except (ValueError, KeyError, TypeError):
             raise DataError(f"{path} is not a simulation checkpoint. Name another file.") from None
-        if form > FORMAT:
+        if saved_format > FORMAT:
             raise DataError(
-                f"{path} is in format {form}, newer than this release. Upgrade dyadic_dml."
+                f"{path} is in format {saved_format}, newer than this release. Upgrade dyadic_dml."
             )
-        if own_seed != seed:
+        if saved_seed != seed:
             raise DataError(
-                f"{path} holds draws for seed {own_seed}. Use that seed, or another file."
+                f"{path} holds draws for seed {saved_seed}. Use that seed, or another file."
             )
         if version != __version__:
             warn(
@@ -79,6 +85,9 @@ class Checkpoint:
                 file.write(b"\n")
 
     def add(self, draws: Mapping[tuple[str, int], Sequence[float]]) -> None:
+        """Keep new draws, by (row, draw), and append them to the file, with null for NaN or
+        infinity.
+        """
         self.draws.update({key: list(values) for key, values in draws.items()})
         if self._path is not None:
             with self._path.open("a", encoding="utf-8", newline="\n") as file:

@@ -24,15 +24,20 @@ CEPII's Gravity database and the IMF's Investment and Capital Stock Dataset, the
 or  make fta DATA=GRAVITY_FILE CAPITAL=IMF_FILE"""
 #: Warnings whose counts the table's own notes give.
 _IN_THE_FOOTER = ("Left out .* collinear", "Dropped .* predicted perfectly", ".* monotone form")
+#: Python's keywords in error messages, which are rewritten as the command line's flags.
 _FILE_KEYWORDS = re.compile(r"\b(capital|baseline_year|year|size|encoding|url|cache|n_rep|draws)=")
 
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        """Report a wrong command line in one line, without argparse's usage text."""
         self.exit(2, f"error: {message}. See {self.prog} --help.\n")
 
 
 def _parser() -> argparse.ArgumentParser:
+    """Build the parser of the commands ``fta`` and ``simulate``. Each sets `run` to
+    its function.
+    """
     parser = _Parser(prog="python -m dyadic_dml", description="Replicate the paper's tables.")
     commands = parser.add_subparsers(dest="command", required=True)
     fta = commands.add_parser("fta", help="Table 2: free trade agreements")
@@ -67,6 +72,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _fta(args: argparse.Namespace) -> str:
+    """Run the ``fta`` command: print the data's origin and Table 2, and return the
+    table's LaTeX.
+    """
     names = "capital", "baseline_year", "year", "size", "download", "url", "cache", "encoding"
     data = load_fta(args.data, **{name: getattr(args, name) for name in names})
     print(_SYNTHETIC if data.synthetic else f"Data: {data.source}")
@@ -84,6 +92,7 @@ def _fta(args: argparse.Namespace) -> str:
 
 
 def _simulate(args: argparse.Namespace) -> str:
+    """Run the ``simulate`` command: print Table 1, and return it as CSV."""
     options = {name: getattr(args, name) for name in ("crossfit", "seed", "checkpoint", "n_jobs")}
     table = simulation_table(args.draws, **options, progress=False if args.quiet else None)
     print(as_text(table))
@@ -91,6 +100,7 @@ def _simulate(args: argparse.Namespace) -> str:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    """Print a warning as one line, with no file or source, in place of ``warnings.showwarning``."""
     print(f"warning: {message}", file=sys.stderr)
 
 
@@ -113,7 +123,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"error: {' '.join(reason.split())}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
-        resume = " Run the same command to resume." * (args.command == "simulate")
+        resume = " Run the same command to resume." if args.command == "simulate" else ""
         print(f"error: interrupted.{resume}", file=sys.stderr)
         return 130
     print(f"Wrote {args.output}")

@@ -5,6 +5,7 @@ import warnings
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,8 @@ from .._parallel import count_workers, one_thread, progress_bar, run_tasks
 from ..exceptions import EstimationError, FoldError
 from ._checkpoint import Checkpoint, Draws
 
-Task = tuple[int, int, list[int]]
+#: An experiment's position, the number of a draw, and the rows that are still to be fitted on it.
+Task = tuple[int, int, list[str]]
 
 
 @dataclass(frozen=True)
@@ -36,26 +38,32 @@ class Experiment:
     measure: Callable[[Any], Sequence[float]] | None = None
 
     def key(self, row: str) -> str:
+        """Return the name under which a row's draws are kept, in checkpoints and in results."""
         return f"{self.name}: {row}"
 
 
 def _draw(shared: tuple[Sequence[Experiment], int], task: Task) -> Draws:
-    """For each row: whether the fit warned, then its numbers. A fit that fails gives NaN."""
-    (experiments, seed), (which, draw, rows) = shared, task
-    experiment, out = experiments[which], {}
+    """Simulate one network, and make the fits that the task asks for on it.
+
+    `shared` has all experiments and the seed. `task` has an experiment's position, the draw's
+    number, and the rows to fit. Each row's result, keyed by (row's key, draw), is 1 or 0 for
+    whether the fit warned, and then its measures. A fit that fails has NaN for those.
+    """
+    (experiments, seed), (position, draw, rows) = shared, task
+    experiment, draws = experiments[position], {}
     entropy = [seed, zlib.crc32(experiment.name.encode()), draw]
     model = experiment.build(np.random.default_rng([*entropy, 1]))
-    for row, options in (list(experiment.fits.items())[k] for k in rows):
+    for row in rows:
         with warnings.catch_warnings(record=True) as caught, parallel_config("sequential"):
             warnings.simplefilter("always")
             try:
-                fit = model.fit(rng=np.random.default_rng([*entropy, 2]), progress=False, **options)
-                measure = experiment.measure
+                rng, measure = np.random.default_rng([*entropy, 2]), experiment.measure
+                fit = model.fit(rng=rng, progress=False, **experiment.fits[row])
                 values = (fit.params["d"], fit.bse["d"]) if measure is None else measure(fit)
             except (EstimationError, FoldError):
                 values = [np.nan, np.nan]
-        out[experiment.key(row), draw] = [float(v) for v in (bool(caught), *values)]
-    return out
+        draws[experiment.key(row), draw] = [float(v) for v in (bool(caught), *values)]
+    return draws
 
 
 def run(
@@ -92,22 +100,21 @@ def run(
     count_workers(n_jobs)
     store, tasks = Checkpoint(checkpoint, int(seed)), []
     for draw in range(draws):
-        for which, experiment in enumerate(experiments):
-            keys = [experiment.key(row) for row in experiment.fits]
-            if rows := [k for k, key in enumerate(keys) if (key, draw) not in store.draws]:
-                tasks.append((which, draw, rows))
+        for position, experiment in enumerate(experiments):
+            if rows := [r for r in experiment.fits if (experiment.key(r), draw) not in store.draws]:
+                tasks.append((position, draw, rows))
     total = draws * len(experiments)
     done = total - len(tasks)
     with one_thread(), progress_bar(total, progress, "Simulating", "draw", done) as bar:
         for result in run_tasks(_draw, (experiments, seed), tasks, n_jobs, ordered=False):
             store.add(result)
             bar.update()
-    out = {}
+    by_row = {}
     for key in (experiment.key(row) for experiment in experiments for row in experiment.fits):
-        rows_ = [store.draws[key, draw] for draw in range(draws)]
-        width = max(map(len, rows_))
-        out[key] = np.array([row + [np.nan] * (width - len(row)) for row in rows_])
-    return out
+        records = [store.draws[key, draw] for draw in range(draws)]
+        # A failed fit has fewer values than the others, so it is padded.
+        by_row[key] = np.column_stack(list(zip_longest(*records, fillvalue=np.nan)))
+    return by_row
 
 
 def describe(values: Array, truth: float) -> dict[str, float]:
@@ -127,16 +134,16 @@ def describe(values: Array, truth: float) -> dict[str, float]:
         numbers of fits that failed or warned.
     """
     warned, estimate, se = values[:, :3].T
-    good = estimate[np.isfinite(estimate)]
-    error, root = good - truth, np.sqrt(len(good))
+    finite = estimate[np.isfinite(estimate)]
+    error, root_n = finite - truth, np.sqrt(len(finite))
     rmse = np.sqrt(np.mean(error**2))
-    out = {"Mean": good.mean(), "Bias": error.mean(), "SD": good.std(ddof=1), "RMSE": rmse}
-    out |= {f"Q{q}": np.percentile(good, q) for q in (25, 50, 75)}
+    summary = {"Mean": finite.mean(), "Bias": error.mean(), "SD": finite.std(ddof=1), "RMSE": rmse}
+    summary |= {f"Q{q}": np.percentile(finite, q) for q in (25, 50, 75)}
     for level in (90, 95):
-        reach = stats.norm.ppf(0.5 + level / 200) * se
-        out[f"{level}%"] = np.mean(np.abs(estimate - truth) <= reach)
-    out["MCSE bias"] = out["SD"] / root
-    out["MCSE RMSE"] = np.std(error**2, ddof=1) / (2 * rmse * root)
-    out["MCSE 95%"] = np.sqrt(out["95%"] * (1 - out["95%"]) / len(estimate))
-    counts = {"Failed": len(estimate) - len(good), "Warned": int(warned.sum())}
-    return {name: float(v) for name, v in out.items()} | counts
+        half_width = stats.norm.ppf(0.5 + level / 200) * se
+        summary[f"{level}%"] = np.mean(np.abs(estimate - truth) <= half_width)
+    summary["MCSE bias"] = summary["SD"] / root_n
+    summary["MCSE RMSE"] = np.std(error**2, ddof=1) / (2 * rmse * root_n)
+    summary["MCSE 95%"] = np.sqrt(summary["95%"] * (1 - summary["95%"]) / len(estimate))
+    counts = {"Failed": len(estimate) - len(finite), "Warned": int(warned.sum())}
+    return {name: float(v) for name, v in summary.items()} | counts

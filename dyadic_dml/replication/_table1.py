@@ -19,6 +19,10 @@ _TRUTH = 1.0
 
 
 def _model(n_nodes: int, n_controls: int, rng: np.random.Generator) -> DyadicLogit:
+    """Simulate one network from the paper's logit design, and build its model of y on d.
+
+    All of the x columns are candidate controls.
+    """
     frame = make_logit(n_nodes, n_controls, theta=_TRUTH, rng=rng)
     return DyadicLogit.from_formula("y ~ d", frame, controls=frame.columns[4:])
 
@@ -63,23 +67,26 @@ def simulation_table(
     }
     for scheme, n, p, k in rows:
         experiments[n, p].fits[f"{scheme} K={k}"] = {"crossfit": scheme, "n_folds": k, "n_rep": 1}
-    found = run(list(experiments.values()), draws, seed, checkpoint, n_jobs, progress)
+    draws_by_row = run(list(experiments.values()), draws, seed, checkpoint, n_jobs, progress)
     records = []
     for scheme, n, p, k in rows:
         head = {"Method": METHODS[scheme], "N": n, "dim(X)": p, "K": k, "True": _TRUTH}
         published = TABLE_1.get((scheme, n, p, k), (np.nan,) * len(STATISTICS))
-        beside = {f"Published {name}": v for name, v in zip(STATISTICS, published, strict=True)}
-        values = found[experiments[n, p].key(f"{scheme} K={k}")]
-        records.append(head | describe(values, _TRUTH) | beside)
+        as_published = {
+            f"Published {name}": v for name, v in zip(STATISTICS, published, strict=True)
+        }
+        values = draws_by_row[experiments[n, p].key(f"{scheme} K={k}")]
+        records.append(head | describe(values, _TRUTH) | as_published)
     return pd.DataFrame(records)
 
 
 def _cells(texts: Iterable[str]) -> str:
+    """Join the texts of a row's statistics, each right-aligned in a column of seven characters."""
     return "".join(text.rjust(7) for text in texts)
 
 
 def as_text(table: pd.DataFrame) -> str:
-    """Each row, then its Monte Carlo errors, then the published row."""
+    """Print `simulation_table`'s frame: each row, its Monte Carlo errors, and the published row."""
     heads = f"{'Method':<22}{'N':>4}{'dim(X)':>7}{'K':>3}{'True':>6}" + _cells(STATISTICS)
     lines = [heads, "-" * len(heads)]
     errors = {"Bias": "MCSE bias", "RMSE": "MCSE RMSE", "95%": "MCSE 95%"}

@@ -98,7 +98,11 @@ def fta_table(
 
 
 def _column(data: FTAData, fit: Any, place: int) -> SimpleNamespace:
-    """A column's rows: each target, and under it the published figure."""
+    """Make one column of Table 2: each target's estimate, and under it the published one.
+
+    `place` is the column's position. Synthetic data, and columns that the paper lacks, have no
+    published rows. The result has the ``params`` and ``bse`` that `regression_table` reads.
+    """
     rows = {}
     for target in data.targets:
         rows[_LABELS[target]] = fit.params[target], fit.bse[target]
@@ -110,14 +114,18 @@ def _column(data: FTAData, fit: Any, place: int) -> SimpleNamespace:
 
 
 def _table(data: FTAData, fits: list[Any]) -> RegressionTable:
+    """Lay out Table 2 from each column's results, `fits`, with the paper's heads and footer.
+
+    The effective sample size is the number of countries where errors are dyadic, and else of pairs.
+    """
     blank = [""] * (len(fits) - len(TABLE_2_SAMPLE))
-    least = len(data.targets) + len(data.always)
+    n_plain = len(data.targets) + len(data.always)
     sizes = [fit.n_nodes if COVARIANCES[fit.cov_type].by_node else fit.nobs for fit in fits]
     extensions = ["All pairs" if fit.n_folds else "Selection" for fit in fits[len(_GROUPS) :]]
     footer: dict[str, list[Any]] = {
         "Effective sample size": sizes,
         "Published sample size": [*TABLE_2_SAMPLE, *blank],
-        "Dimension of (D, X)": [least] + [least + len(data.controls)] * (len(fits) - 1),
+        "Dimension of (D, X)": [n_plain] + [n_plain + len(data.controls)] * (len(fits) - 1),
         "Published dimension": [*TABLE_2_DIMENSION, *blank],
         "Number K of folds": [f.n_folds or "N/A" for f in fits],
     }
@@ -134,6 +142,11 @@ def _table(data: FTAData, fits: list[Any]) -> RegressionTable:
 
 
 def _notes(data: FTAData, fits: list[Any]) -> list[str]:
+    """Write the notes under Table 2, from the data and each column's results, `fits`.
+
+    They give the number of splits, the columns that are not in the paper, the truth for synthetic
+    data, the pairs dropped for separation, and the splits whose score had no clear root.
+    """
     notes = [
         f"DML columns are medians over {plural(fits[2].n_rep, 'split')}. Columns (I) to (IV) "
         "ignore the dependence between pairs that share a country."
@@ -147,19 +160,17 @@ def _notes(data: FTAData, fits: list[Any]) -> list[str]:
             f"These data are synthetic, not the paper's. The true coefficients are {truth}."
         )
     for name, fit in zip(_NAMES, fits, strict=False):
-        if gone := fit.dropped.get("predicted perfectly"):
+        if n_dropped := fit.dropped.get("predicted perfectly"):
             notes.append(
-                f"Column {name} leaves out {plural(gone, 'perfectly predicted pair')} and "
+                f"Column {name} leaves out {plural(n_dropped, 'perfectly predicted pair')} and "
                 f"{plural(len(fit.omitted), 'collinear or separating column')}."
             )
     for target in data.targets:
-        counts = [
-            f"{n} in {name}"
-            for name, f in zip(_NAMES, fits, strict=False)
-            if (own := fitted_of(f))
-            and own.estimate.splits
-            and (n := own.estimate.splits.no_root.get(target))
-        ]
+        counts = []
+        for name, fitted in zip(_NAMES, map(fitted_of, fits), strict=False):
+            splits = fitted.estimate.splits if fitted else None
+            if splits and splits.no_root.get(target):
+                counts.append(f"{splits.no_root[target]} in {name}")
         if counts:
             notes.append(
                 f"Row {_LABELS[target][:3]}: splits where the paper's score has no clear root, "

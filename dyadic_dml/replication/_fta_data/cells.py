@@ -16,6 +16,10 @@ _MARKS = {".": "point", ",": "comma"}
 
 
 def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
+    """Compile the pattern of a number with this `decimal` mark, such as "-1,234.5" or "1e-3".
+
+    Thousands may be set apart by the `grouping` mark, a space or an apostrophe.
+    """
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping}\s'\u2019]\d{{3}})+)"
     return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?")
 
@@ -24,7 +28,7 @@ _NUMBER = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
 
 
 def tidy(cell: Any) -> str:
-    """A cell as lower-case text, without padding."""
+    """Convert a cell to lower-case text, with no padding or invisible marks, and an ASCII minus."""
     text = "" if cell is None else str(cell)
     return text.strip().strip("\ufeff\u200b").strip().casefold().replace("\u2212", "-")
 
@@ -35,13 +39,16 @@ def is_missing(cell: Any) -> bool:
 
 
 def read_year(cell: Any) -> int | None:
-    """The four-digit year in a cell, or None."""
+    """Read a four-digit year from a cell, even if it is spelt "2,000" or "2000.0"; else None."""
     match = re.fullmatch(r"([12])[.,\s'\u2019]?(\d{3})(?:[.,]0*)?", tidy(cell))
     return int(match[1] + match[2]) if match else None
 
 
 def refuse(place: str, column: str, cell: Any, expected: str) -> NoReturn:
-    """Report a cell that cannot be read."""
+    """Raise the error for a `cell` of `column` that is not what was `expected`, such as "a number".
+
+    `place` names the file and the line.
+    """
     remedy = "Correct the cell, or delete the row if it is not data."
     if "\ufffd" in str(cell):
         remedy = "The file is not UTF-8: give its code page as `encoding`, such as 'cp1252'."
@@ -49,7 +56,10 @@ def refuse(place: str, column: str, cell: Any, expected: str) -> NoReturn:
 
 
 def read_codes(cells: pd.Series, place: Callable[[int], str]) -> pd.Series:
-    """Upper-case country codes, missing where a cell is empty."""
+    """Convert a column of cells to upper-case country codes, with NaN where a cell is empty.
+
+    Any other content is refused. `place` gives a row's address in the file, for that message.
+    """
     codes = {}
     for row, cell in cells.dropna().drop_duplicates().items():
         if not is_missing(cell):
@@ -62,14 +72,15 @@ def read_codes(cells: pd.Series, place: Callable[[int], str]) -> pd.Series:
 def read_numbers(
     cells: pd.DataFrame, place: Callable[[int], str], usual_mark: str | None
 ) -> pd.DataFrame:
-    """Floats from cells that hold numbers or text.
+    """Convert a table of cells, which hold numbers or text, to floats.
 
-    The decimal mark is the one that the table's own values show. `usual_mark` settles a table
-    whose values all fit both marks, as 1.234 does; without it such a table is refused.
+    The decimal mark is the one that the table's own values show. `usual_mark` settles a table whose
+    values all fit both marks, as 1.234 does; without it such a table is refused. `place` gives a
+    row's address in the file, for messages.
     """
     readings: dict[str, dict[Any, float]] = {mark: {} for mark in _MARKS}
-    proof: dict[str, str] = {}
-    doubt = ""
+    evidence: dict[str, str] = {}  # For each mark, the first cell that fits that mark alone.
+    ambiguous = ""  # The first cell that has a different value under each mark.
     for column in cells:
         for row, cell in cells[column].dropna().drop_duplicates().items():
             values = _readings(cell)
@@ -77,22 +88,27 @@ def read_numbers(
                 refuse(place(row), column, cell, "a number")
             for mark, value in values.items():
                 readings[mark][cell] = value
-            if len(values) == 1 and (mark := next(iter(values))) not in proof:
-                proof[mark] = f"{place(row)} has {column} = {cell!r}"
-            elif not doubt and len(values) == 2 and abs(values["."] - values[","]) > 0:
-                doubt = f"{place(row)} has {column} = {cell!r}"
+            if len(values) == 1 and (mark := next(iter(values))) not in evidence:
+                evidence[mark] = f"{place(row)} has {column} = {cell!r}"
+            elif not ambiguous and len(values) == 2 and abs(values["."] - values[","]) > 0:
+                ambiguous = f"{place(row)} has {column} = {cell!r}"
     remedy = "Save the file with decimal points and no thousands separators."
-    if len(proof) == 2:
-        raise DataError(f"Decimal marks are mixed: {proof['.']}, but {proof[',']}. {remedy}")
-    if doubt and not proof and usual_mark is None:
-        raise DataError(f"{doubt}, where the mark may be for decimals or thousands. {remedy}")
-    lookup = readings[next(iter(proof), usual_mark or ".")]
+    if len(evidence) == 2:
+        raise DataError(f"Decimal marks are mixed: {evidence['.']}, but {evidence[',']}. {remedy}")
+    if ambiguous and not evidence and usual_mark is None:
+        raise DataError(f"{ambiguous}, where the mark may be for decimals or thousands. {remedy}")
+    lookup = readings[next(iter(evidence), usual_mark or ".")]
     numbers = {name: [lookup.get(cell, np.nan) for cell in cells[name].tolist()] for name in cells}
     return pd.DataFrame(numbers, index=cells.index, dtype=float)
 
 
 def _readings(cell: Any) -> dict[str, float]:
-    """The cell's value under each decimal mark that it fits."""
+    """Read a cell as a number under each decimal mark that it fits.
+
+    "1.5" gives ``{".": 1.5}``, "1.234" gives ``{".": 1.234, ",": 1234.0}``, and a cell that is no
+    finite number gives ``{}``. Under both marks a missing value is NaN, and true and false are 1
+    and 0.
+    """
     if isinstance(cell, int | float):
         return dict.fromkeys(_MARKS, float(cell)) if np.isfinite(cell) else {}
     text = tidy(cell)

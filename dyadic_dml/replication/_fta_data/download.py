@@ -14,7 +14,7 @@ from .files import one_line
 from .formats import FileTable
 
 GRAVITY_URL = "https://www.cepii.fr/DATA_DOWNLOAD/gravity/data/Gravity_csv_V202211.zip"
-_TIMEOUT_SECONDS = 60
+_TIMEOUT = 60  # Seconds.
 _BY_HAND = "Try again, or download the file in a browser and give its path."
 
 
@@ -55,13 +55,13 @@ def fetch(url: str, cache: Path | None, read: Callable[[Path, str], FileTable]) 
     try:
         folder.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(dir=folder) as scratch:
-            partial = Path(scratch, name)
-            _download(pooch, url, partial)
+            draft = Path(scratch, name)
+            _download(pooch, url, draft)
             try:
-                table = read(partial, name)
+                table = read(draft, name)
             except DataError as error:
                 raise DataError(f"The download from {url} was discarded: {error}") from error
-            partial.replace(target)
+            draft.replace(target)
     except OSError as error:
         raise DataError(
             f"Cannot write to the cache folder {str(folder)!r}: {error.strerror}. "
@@ -71,10 +71,9 @@ def fetch(url: str, cache: Path | None, read: Callable[[Path, str], FileTable]) 
 
 
 def _download(pooch: Any, url: str, path: Path) -> None:
-    watched = sys.stderr is not None and sys.stderr.isatty()
-    downloader = pooch.HTTPDownloader(
-        progressbar=watched, chunk_size=1 << 20, timeout=_TIMEOUT_SECONDS
-    )
+    """Save the file at `url` to `path` with the module `pooch`. A terminal gets a progress bar."""
+    has_tty = sys.stderr is not None and sys.stderr.isatty()
+    downloader = pooch.HTTPDownloader(progressbar=has_tty, chunk_size=2**20, timeout=_TIMEOUT)
     try:
         downloader(url, str(path), None)
     except (OSError, ValueError) as error:  # The errors of requests derive from these.

@@ -71,17 +71,21 @@ def read_table(
 
 
 def one_line(error: BaseException) -> str:
-    """The start of another library's error, on one line."""
+    """Shorten another library's error to the start of its message, on one line."""
     return " ".join(str(error).split())[:160] or type(error).__name__
 
 
 def check_year(option: str, year: int, available: Iterable[int], name: str, what: str) -> None:
-    """Refuse a year that a file does not cover, listing those it does."""
+    """Refuse a `year` that is not among those `available` in the file `name`, and list those.
+
+    `option` is the keyword that gave the year, and `what` the data that the file lacks for it.
+    """
     years = sorted(available)
     if year in years:
         return
     if not years:
         raise DataError(f"{name} has no {what} for any year. Give a complete copy of the file.")
+    # Consecutive years differ from their positions by the same amount, so they group together.
     runs = [[y for _, y in run] for _, run in groupby(enumerate(years), lambda p: p[1] - p[0])]
     spans = ", ".join(f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
     raise DataError(f"{name} has no {what} for {year}. Choose `{option}` from {spans}.")
@@ -96,7 +100,10 @@ def check_encoding_used(encoding: str | None, tables: Iterable[FileTable]) -> No
 
 
 def with_codes(table: FileTable, codes: Sequence[str], notes: list[str]) -> pd.DataFrame:
-    """The rows that name their countries. The loss of any other is added to `notes`."""
+    """Return the table's rows that have a country code in each of the columns `codes`.
+
+    A sentence that counts the other rows is appended to `notes`.
+    """
     rows = table.frame.dropna(subset=list(codes))
     if rows.empty:
         raise DataError(
@@ -109,6 +116,11 @@ def with_codes(table: FileTable, codes: Sequence[str], notes: list[str]) -> pd.D
 
 
 def _read(stream: IO[bytes], name: str, request: ColumnRequest, encoding: str | None) -> FileTable:
+    """Tell a file's format from its first bytes, and read the requested cells with that reader.
+
+    A gzip or zip file is unpacked first. `name` is the file's name for messages, and `encoding` the
+    user's choice for text, if any.
+    """
     start = stream.read(32)
     stream.seek(0)
     if start.startswith(b"\x1f\x8b"):
@@ -132,7 +144,10 @@ def _read(stream: IO[bytes], name: str, request: ColumnRequest, encoding: str | 
 def _read_archive(
     archive: zipfile.ZipFile, name: str, request: ColumnRequest, encoding: str | None
 ) -> FileTable:
-    """Read the one member that has the required columns."""
+    """Read the one member of a zip archive that has the columns that `request` requires.
+
+    Hidden files and other tables are passed over. No such member, or several, is an error.
+    """
     tables = []
     for member in archive.infolist():
         path = PurePosixPath(member.filename)

@@ -21,8 +21,9 @@ from ..._messages import listing, plural
 from ...exceptions import DataError
 from .cells import is_missing, read_year, refuse, tidy
 
-_HEADER_WITHIN = 30
-_HEAD_BYTES = 1 << 16
+#: Titles and notes may precede the header, which is sought in this many rows, and bytes of text.
+_HEADER_WITHIN, _HEAD_BYTES = 30, 1 << 16
+#: Excel's limit. A table that ends exactly there was cut short.
 _SPREADSHEET_ROWS = 1 << 20
 _STATA_CHUNK = 100_000
 _DELIMITERS = ",;\t|"
@@ -64,8 +65,27 @@ class ColumnRequest:
     witness: str | None = None
 
     def absent(self, header: Collection[str]) -> list[str]:
-        """The required columns that `header` lacks."""
+        """List the required columns that `header` lacks."""
         return [column for column in self.required if column not in header]
+
+    def check_header(self, header: Collection[str], name: str, hint: str = "") -> None:
+        """Raise `OtherTable` if the file `name` lacks a required column, with `hint` at the end."""
+        if absent := self.absent(header):
+            raise OtherTable(
+                f"{name} has no column named {listing(absent)}. "
+                f"Give {self.title}, with its header row and the original column names.{hint}"
+            )
+
+    def positions(self, header: list[str], name: str) -> dict[str, int]:
+        """Find the position in the `header` of the file `name` of each column that is to be kept.
+
+        A header that lacks a required column, or repeats a kept one, is refused.
+        """
+        self.check_header(header, name)
+        kept = [column for column in header if column in self.required or self.wanted(column)]
+        if twice := sorted({column for column in kept if kept.count(column) > 1}):
+            raise DataError(f"{name} has several columns named {listing(twice)}. Keep one of each.")
+        return {column: header.index(column) for column in kept}
 
 
 @dataclass
@@ -85,31 +105,27 @@ class FileTable:
     """
 
     name: str
-    frame: pd.DataFrame
+    frame: pd.DataFrame = field(default_factory=pd.DataFrame)
     years: dict[int, bool] = field(default_factory=dict)
     delimiter: str | None = None
 
     def place(self, row: int) -> str:
-        """A row's address, for messages."""
+        """Write a row's address for messages, such as "pairs.csv, line 12"."""
         return f"{self.name}, {'line' if self.delimiter else 'row'} {row}"
 
 
 class OtherTable(DataError):
     """The file lacks the required columns, which is no fault in one of several candidates."""
 
-    @classmethod
-    def lacking(cls, name: str, request: ColumnRequest, header: Collection[str]) -> OtherTable:
-        """The error for a file whose closest row to a header is `header`."""
-        return cls(
-            f"{name} has no column named {listing(request.absent(header))}. "
-            f"Give {request.title}, with its header row and the original column names."
-        )
-
 
 def read_text(
     stream: IO[bytes], name: str, request: ColumnRequest, encoding: str | None
 ) -> FileTable:
-    """Read delimited text, one row at a time."""
+    """Read the requested cells of a CSV or other delimited text file, one row at a time.
+
+    The delimiter is the one that splits an early line into the required columns. `name` is the
+    file's name for messages, and `encoding` the user's choice, if any.
+    """
     head = stream.read(_HEAD_BYTES)
     stream.seek(0)
     if not head.strip():
@@ -117,12 +133,11 @@ def read_text(
     codec, errors = _codec(head, encoding)
     lines = re.split(r"\r\n?|\n", head.decode(codec, "replace").replace("\0", ""))[:_HEADER_WITHIN]
     tries = product(lines, _DELIMITERS)
-    headers = [(d, _names(next(csv.reader([line], delimiter=d)))) for line, d in tries]
-    delimiter, header = min(headers, key=lambda found: len(request.absent(found[1])))
-    if request.absent(header):
-        hint = f" Check that encoding={encoding!r} is right." if encoding else ""
-        raise OtherTable(f"{OtherTable.lacking(name, request, header)}{hint}")
-    table = FileTable(name, pd.DataFrame(), delimiter=delimiter)
+    headers = [(d, _column_names(next(csv.reader([line], delimiter=d)))) for line, d in tries]
+    delimiter, header = min(headers, key=lambda candidate: len(request.absent(candidate[1])))
+    hint = f" Check that encoding={encoding!r} is right." if encoding else ""
+    request.check_header(header, name, hint)
+    table = FileTable(name, delimiter=delimiter)
     with io.TextIOWrapper(stream, codec, errors, newline="") as text:
         reader = csv.reader(text, delimiter=delimiter, skipinitialspace=True, strict=True)
         try:
@@ -149,6 +164,7 @@ def read_workbook(stream: IO[bytes], name: str, request: ColumnRequest) -> FileT
         ) from error
 
     def rows(sheet: Any) -> Iterator[tuple[int, Sequence[Any]]]:
+        """Iterate over a sheet's rows of values, numbered from 1."""
         sheet.reset_dimensions()  # Some programs record a wrong extent.
         return enumerate(sheet.iter_rows(values_only=True), 1)
 
@@ -156,17 +172,15 @@ def read_workbook(stream: IO[bytes], name: str, request: ColumnRequest) -> FileT
         warnings.filterwarnings("ignore", module="openpyxl")  # On styles and extensions.
         book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
         headers = {sheet: _find_header(rows(sheet), request) for sheet in book.worksheets}
+        closest = min(headers.values(), key=lambda header: len(request.absent(header)))
+        request.check_header(closest, name)
         sheets = [sheet for sheet, header in headers.items() if not request.absent(header)]
-        if not sheets:
-            closest = min(headers.values(), key=lambda header: len(request.absent(header)))
-            raise OtherTable.lacking(name, request, closest)
         if len(sheets) > 1:
             raise DataError(
                 f"{name} has the data's columns on several sheets, "
                 f"{listing(sheet.title for sheet in sheets)}. Save the right one by itself."
             )
-        table = FileTable(f"{name} (sheet {sheets[0].title})", pd.DataFrame())
-        return _collect(rows(sheets[0]), table, request)
+        return _collect(rows(sheets[0]), FileTable(f"{name} (sheet {sheets[0].title})"), request)
 
 
 def read_stata(stream: IO[bytes], name: str, request: ColumnRequest) -> FileTable:
@@ -182,6 +196,10 @@ def read_stata(stream: IO[bytes], name: str, request: ColumnRequest) -> FileTabl
         warnings.simplefilter("ignore", UnicodeWarning)
 
         def chunks(columns: list[str] | None, size: int, labels: bool) -> Iterator[pd.DataFrame]:
+            """Read the Stata file's `columns` from its start, `size` rows at a time.
+
+            With `labels`, a number that has a value label is replaced by that label.
+            """
             stream.seek(0)
             options = {"convert_dates": False, "convert_categoricals": labels}
             with pd.read_stata(stream, columns=columns, chunksize=size, **options) as reader:
@@ -190,17 +208,13 @@ def read_stata(stream: IO[bytes], name: str, request: ColumnRequest) -> FileTabl
                     yield chunk
 
         first = next(chunks(None, 1, labels=False), pd.DataFrame())
-        header = _names(first.columns)
-        if request.absent(header):
-            raise OtherTable.lacking(name, request, header)
-        positions = _positions(header, name, request)
+        positions = request.positions(_column_names(first.columns), name)
         kept = {first.columns[at]: column for column, at in positions.items()}
-        table = FileTable(name, pd.DataFrame())
-        parts = [
-            _in_years(chunk.rename(columns=kept), table, request)
+        table = FileTable(name)
+        frame = pd.concat(
+            _keep_years(chunk.rename(columns=kept), table, request)
             for chunk in chunks(list(kept), _STATA_CHUNK, labels=False)
-        ]
-        frame = pd.concat(parts)
+        )
         encoded = [c for c in kept if kept[c] in request.codes and first[c].dtype.kind in "iuf"]
         if encoded:
             labelled = pd.concat(
@@ -212,20 +226,27 @@ def read_stata(stream: IO[bytes], name: str, request: ColumnRequest) -> FileTabl
     return table
 
 
-def _in_years(chunk: pd.DataFrame, table: FileTable, request: ColumnRequest) -> pd.DataFrame:
+def _keep_years(chunk: pd.DataFrame, table: FileTable, request: ColumnRequest) -> pd.DataFrame:
+    """Return the rows of a chunk of a Stata file that are in the requested years.
+
+    Every year met is also recorded in ``table.years``, with whether the request's witness column
+    has a value in it, so that a message can list the years that the file covers.
+    """
     if request.years is None:
         return chunk
-    years = {}
-    for row, cell in chunk["year"].drop_duplicates().items():
-        years[cell] = _year(cell, table, row + 1)
-    year = chunk["year"].map(years)
+    cells = chunk["year"].drop_duplicates().items()
+    year = chunk["year"].map({cell: _checked_year(cell, table, row + 1) for row, cell in cells})
     filled = chunk.get(request.witness, year).notna().groupby(year).any()
     table.years |= {y: bool(seen) or table.years.get(y, False) for y, seen in filled.items()}
     return chunk.assign(year=year)[year.isin(request.years)]
 
 
 def _codec(head: bytes, encoding: str | None) -> tuple[str, str]:
-    """The encoding, and how to treat bytes that do not fit it."""
+    """Choose a text file's encoding, and whether bad bytes are an error ("strict") or are replaced.
+
+    A byte-order mark in its first bytes, `head`, decides; then the user's `encoding`; then many
+    zero bytes, which mean UTF-16. The default is UTF-8.
+    """
     for mark, codec in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return codec, "strict"
@@ -238,28 +259,31 @@ def _codec(head: bytes, encoding: str | None) -> tuple[str, str]:
     return "utf-8", "replace"
 
 
-def _names(row: Iterable[Any]) -> list[str]:
+def _column_names(row: Iterable[Any]) -> list[str]:
+    """Normalise a row of cells as column names: lower case, unquoted, "_" for spaces
+    and hyphens.
+    """
     return [re.sub(r"[\s-]+", "_", tidy(cell).strip('"')) for cell in row]
 
 
 def _find_header(rows: Iterator[tuple[int, Sequence[Any]]], request: ColumnRequest) -> list[str]:
-    """Advance past the header and return it, or else return the closest of the first rows."""
+    """Advance the numbered `rows` past the header, and return its column names.
+
+    The header is the first row with all the required columns. If none of the first rows has them
+    all, return the one that lacks fewest, for the caller's message.
+    """
     closest: list[str] = []
     for _, row in islice(rows, _HEADER_WITHIN):
-        closest = min(closest, _names(row), key=lambda header: len(request.absent(header)))
+        closest = min(closest, _column_names(row), key=lambda header: len(request.absent(header)))
         if not request.absent(closest):
             break
     return closest
 
 
-def _positions(header: list[str], name: str, request: ColumnRequest) -> dict[str, int]:
-    kept = [column for column in header if column in request.required or request.wanted(column)]
-    if repeated := sorted({column for column in kept if kept.count(column) > 1}):
-        raise DataError(f"{name} has several columns named {listing(repeated)}. Keep one of each.")
-    return {column: header.index(column) for column in kept}
-
-
-def _year(cell: Any, table: FileTable, row: int) -> int:
+def _checked_year(cell: Any, table: FileTable, row: int) -> int:
+    """Read the year in a `cell`, and refuse one that holds none, naming the `table`
+    and its `row`.
+    """
     year = read_year(cell)
     if year is None:
         refuse(table.place(row), "year", cell, "a year such as 2000")
@@ -269,26 +293,29 @@ def _year(cell: Any, table: FileTable, row: int) -> int:
 def _collect(
     rows: Iterator[tuple[int, Sequence[Any]]], table: FileTable, request: ColumnRequest
 ) -> FileTable:
-    """Fill `table` from numbered rows of cells, holding only the wanted ones in memory."""
+    """Fill `table` from a file's numbered rows of cells, holding only the requested ones in memory.
+
+    Rows above the header, blank rows and repeats of the header are skipped. If the request has
+    years, only their rows are kept, and ``table.years`` records for each year in the file whether
+    the witness column has a value in it. The cells stay unparsed, but for the year.
+    """
     header = _find_header(rows, request)
-    if request.absent(header):
-        raise OtherTable.lacking(table.name, request, header)
-    positions = _positions(header, table.name, request)
+    positions = request.positions(header, table.name)
     width = max(at for at, column in enumerate(header, 1) if column)
     key = positions[request.required[0] if request.years is None else "year"]
     witness = positions.get(request.witness or "", key)
     years: dict[Any, int] = {}
     kept = {}
-    number = fields = 0
+    number = n_fields = 0
     for number, row in rows:
         # A full row of a year already met needs no closer look; that is nearly every row.
-        if not row or len(row) != fields or row[key] not in years:
-            if not any(map(tidy, row)) or _names(row[key : key + 1]) == [header[key]]:
+        if not row or len(row) != n_fields or row[key] not in years:
+            if not any(map(tidy, row)) or _column_names(row[key : key + 1]) == [header[key]]:
                 continue
-            fields = fields or max(len(row), width)
-            row = _fit(row, width, fields, table, number)
+            n_fields = n_fields or max(len(row), width)
+            row = _pad_row(row, width, n_fields, table, number)
             if request.years is not None:
-                years[row[key]] = _year(row[key], table, number)
+                years[row[key]] = _checked_year(row[key], table, number)
         if request.years is not None:
             year = years[row[key]]
             if not table.years.get(year):
@@ -307,19 +334,21 @@ def _collect(
     return table
 
 
-def _fit(
-    row: Sequence[Any], width: int, fields: int, table: FileTable, number: int
+def _pad_row(
+    row: Sequence[Any], width: int, n_fields: int, table: FileTable, number: int
 ) -> Sequence[Any]:
-    """A row of at least `fields` cells, the first row's count, under a header of `width` names.
+    """Pad a workbook's short row to `n_fields` cells, or refuse a text row of any other length.
 
-    In text, any other count means that cells have moved, even if the surplus ones are empty.
+    `n_fields` is the length of the first data row, `width` that of the header, and `number` this
+    row's place in the `table`. In text, another length means that cells have moved, as does a value
+    beyond the header's last name.
     """
-    if table.delimiter and (len(row) != fields or any(map(tidy, row[width:]))):
+    if table.delimiter and (len(row) != n_fields or any(map(tidy, row[width:]))):
         expected = f"the header has {width}"
-        if len(row) != fields > width:
-            expected = f"the first row has {fields} and {expected}"
+        if len(row) != n_fields > width:
+            expected = f"the first row has {n_fields} and {expected}"
         raise DataError(
             f"{table.place(number)} has {plural(len(row), 'field')} where {expected}. "
             "Mend or delete the faulty line; if the file was cut short, fetch it again."
         )
-    return [*row, *[None] * (fields - len(row))]
+    return [*row, *[None] * (n_fields - len(row))]

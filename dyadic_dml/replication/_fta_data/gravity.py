@@ -31,7 +31,10 @@ _LATER = {"rta", "distw_arithmetic", "col_dep_ever", "sibling_ever", *_OFFSETS, 
 def read_gravity(
     baseline_year: int, year: int, size: str, encoding: str | None, path: Path, name: str
 ) -> FileTable:
-    """The columns that the paper needs, for its two years."""
+    """Read the columns that the paper needs from CEPII's Gravity file, for its two years.
+
+    `size` is "gdp" or "gdpcap". `name` is what messages call the file at `path`.
+    """
     wanted = _LATER.union(*_CANDIDATES.values())
     wanted |= {stem + side for stem in (size, "pop") for side in _SIDES}
     request = ColumnRequest(
@@ -49,12 +52,12 @@ def gravity_ingredients(
     table: FileTable, capital: FileTable | None, baseline_year: int, year: int, size: str
 ) -> Ingredients:
     """Translate the Gravity rows, and any capital stocks, into the paper's raw variables."""
-    other = "gdpcap" if size == "gdp" else "gdp"
-    _require(table, size, f"Use the file as published, or set `size` to {other!r}.")
+    other_size = "gdpcap" if size == "gdp" else "gdp"
+    _require(table, size, f"Use the file as published, or set `size` to {other_size!r}.")
     check_year("year", year, table.years, table.name, "rows")
     filled = [y for y, has_values in table.years.items() if has_values and y <= year]
     check_year("baseline_year", baseline_year, filled, table.name, repr(size))
-    later = not _LATER.isdisjoint(table.frame)
+    is_later_edition = not _LATER.isdisjoint(table.frame)
     notes: list[str] = []
     rows = with_codes(table, CODES, notes)
 
@@ -64,11 +67,16 @@ def gravity_ingredients(
         stems["pop"] = "population"
     baseline = _territories(rows[rows["year"] == baseline_year], size)
     current = _territories(rows[rows["year"] == year], size)
-    _note_borders(baseline, current, notes)
+    then, now = (sides.groupby("iso3")["country_id"].first() for sides in (baseline, current))
+    if changed := [code for code in then.index.intersection(now.index) if then[code] != now[code]]:
+        notes.append(
+            f"The borders of {listing(changed, 10)} changed between the two years; "
+            "baseline values are those of the earlier territory."
+        )
     countries = one_row_each(baseline[["iso3", *stems]], ["iso3"], table.name).rename(columns=stems)
     columns = {stem: f"{stem}_o and {stem}_d in {baseline_year}" for stem in stems}
-    if later:
-        countries = countries * 1000
+    if is_later_edition:
+        countries = countries * 1000  # Later editions count in thousands.
         columns = {stem: f"{origin}, times 1,000" for stem, origin in columns.items()}
     source = f"CEPII Gravity database, {table.name}"
     if capital is not None:
@@ -77,13 +85,13 @@ def gravity_ingredients(
         source += f", with capital from {capital.name}"
 
     rows = rows[rows["year"] == year]
-    real = current.index.value_counts().reindex(rows.index) == len(_SIDES)
-    if not real.all():
+    both_exist = current.index.value_counts().reindex(rows.index) == len(_SIDES)
+    if not both_exist.all():
         notes.append(
-            f"Dropped {plural((~real).sum(), 'row')} for countries, or former borders of "
+            f"Dropped {plural((~both_exist).sum(), 'row')} for countries, or former borders of "
             f"countries, that did not exist in {year}."
         )
-    pairs, origins = _pair_variables(rows[real], later, table.name, year)
+    pairs, origins = _pair_variables(rows[both_exist], is_later_edition, table.name, year)
     if origins["fta_hmr"] != "fta_hmr":
         notes.append(
             f"The paper's outcome, 'fta_hmr', is not in the file for {year}; "
@@ -93,15 +101,21 @@ def gravity_ingredients(
 
 
 def _require(table: FileTable, stem: str, remedy: str) -> None:
+    """Refuse a Gravity table that lacks the origin's or the destination's variable `stem`.
+
+    For "gdp" those columns are ``gdp_o`` and ``gdp_d``. `remedy` ends the message.
+    """
     if absent := [stem + side for side in _SIDES if stem + side not in table.frame]:
         raise DataError(f"{table.name} has no column named {listing(absent)}. {remedy}")
 
 
 def _territories(rows: pd.DataFrame, size: str) -> pd.DataFrame:
-    """Each row's origin and destination, stacked, where it is the country of that year.
+    """Stack the origins and destinations of one year's Gravity rows, keeping each code's country.
 
-    One ISO code can cover several territories, such as DEU.1 and DEU.2 for Germany before and
-    after 1990. Of those not marked as non-existent, one with data is preferred, then the latest.
+    One ISO code can cover several territories, such as DEU.1 and DEU.2 for Germany before and after
+    1990. Of those not marked as non-existent, one with data on `size` and population is preferred,
+    then the latest. The result keeps the index of `rows`, so a row whose two sides are both kept
+    occurs twice.
     """
     stems = ["iso3", "country_id", "country_exists", size, "pop"]
     sides = (rows.reindex(columns=[stem + side for stem in stems]) for side in _SIDES)
@@ -114,26 +128,22 @@ def _territories(rows: pd.DataFrame, size: str) -> pd.DataFrame:
     return stacked[stacked["country_id"].isin(chosen)]
 
 
-def _note_borders(baseline: pd.DataFrame, current: pd.DataFrame, notes: list[str]) -> None:
-    then, now = (rows.groupby("iso3")["country_id"].first() for rows in (baseline, current))
-    if changed := [code for code in then.index.intersection(now.index) if then[code] != now[code]]:
-        notes.append(
-            f"The borders of {listing(changed, 10)} changed between the two years; "
-            "baseline values are those of the earlier territory."
-        )
-
-
 def _pair_variables(
     rows: pd.DataFrame, later: bool, name: str, year: int
 ) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The variables of pairs under the paper's names, and the column behind each."""
+    """Give the Gravity rows' variables the paper's names, and record the column behind each.
+
+    Each variable takes the first of its candidate columns that has values. `later` says that the
+    file is of a later edition than the paper's. `name` and `year` are the file and the rows' year,
+    for messages.
+    """
     filled = set(rows.dropna(axis="columns", how="all"))
     if later:
         filled.discard("sibling")  # There it means siblings in that year, not ever.
     origins = {}
     for variable, candidates in _CANDIDATES.items():
-        if found := [column for column in candidates if column in filled]:
-            origins[variable] = found[0]
+        if present := [column for column in candidates if column in filled]:
+            origins[variable] = present[0]
         elif variable not in COVARIATES:
             raise DataError(
                 f"{name} has no values for {year} in any of {listing(candidates)}. "
@@ -162,7 +172,7 @@ _CURRENT = {
 
 
 def read_capital(path: Path, baseline_year: int, encoding: str | None) -> FileTable:
-    """The baseline year's rows of the capital file."""
+    """Read the baseline year's public and private capital stocks from the IMF's file."""
     request = ColumnRequest(
         title="the IMF's Investment and Capital Stock Dataset",
         required=["isocode", "year", *_STOCKS],
@@ -178,7 +188,11 @@ def read_capital(path: Path, baseline_year: int, encoding: str | None) -> FileTa
 
 
 def _capital_of(codes: pd.Index, table: FileTable, notes: list[str]) -> pd.Series:
-    """Public plus private capital for each of `codes`, whether it is an old code or a new one."""
+    """Return public plus private capital for each country in `codes`, from the IMF's `table`.
+
+    Old and new codes of a country match each other. A country that lacks either stock gets NaN.
+    Rows with no code are counted in `notes`.
+    """
     rows = with_codes(table, ["isocode"], notes)
     rows = rows[_STOCKS].assign(isocode=rows["isocode"].replace(_CURRENT))
     stocks = one_row_each(rows, ["isocode"], table.name)

@@ -14,7 +14,7 @@ from .download import GRAVITY_URL, fetch
 from .files import check_encoding_used
 from .gravity import gravity_ingredients, read_capital, read_gravity
 from .rebuilt import read_rebuilt
-from .records import FTAData
+from .records import FTAData, Ingredients
 from .sample import build
 from .synthetic import generate
 
@@ -81,8 +81,20 @@ def load_fta(
     (4005, -1.5)
     """
     check_choice("size", size, ("gdp", "gdpcap"))
-    _check_years(baseline_year, year)
-    _check_encoding(encoding)
+    for name, value in (("baseline_year", baseline_year), ("year", year)):
+        if isinstance(value, bool) or not isinstance(value, Integral):
+            raise SpecificationError(f"{name}={value!r} is not a year. Give an integer, like 1990.")
+    if baseline_year > year:
+        raise SpecificationError(
+            f"The baseline year, {baseline_year}, is after the year of the agreements, {year}. "
+            "Choose an earlier `baseline_year`."
+        )
+    try:
+        "a".encode("utf-8" if encoding is None else encoding)
+    except (LookupError, TypeError, ValueError) as error:
+        raise SpecificationError(
+            f"encoding={encoding!r} is not known. Give a name such as 'cp1252' or 'utf-16'."
+        ) from error
     if not download:
         reason = "applies only to a download. Set `download`, or leave it out."
         _refuse(reason, url=url, cache=cache)
@@ -105,7 +117,7 @@ def load_fta(
             "Leave it out, or give the Gravity file itself as `path`.",
             capital=capital,
         )
-        return _checked(build(read_rebuilt(location, baseline_year, year, size, encoding)))
+        return _sample(read_rebuilt(location, baseline_year, year, size, encoding))
 
     # The small file goes first, so that a fault in it shows before the long read.
     capital_path = _path("capital", capital)
@@ -116,36 +128,18 @@ def load_fta(
     else:
         gravity = read(location, location.name)
     check_encoding_used(encoding, [gravity] if stocks is None else [gravity, stocks])
-    return _checked(build(gravity_ingredients(gravity, stocks, baseline_year, year, size)))
+    return _sample(gravity_ingredients(gravity, stocks, baseline_year, year, size))
 
 
 def _refuse(reason: str, **options: Any) -> None:
+    """Refuse the first of the `options` that was given, with a `reason` that follows its name."""
     for name, value in options.items():
         if value is not None:
             raise SpecificationError(f"`{name}` {reason}")
 
 
-def _check_years(baseline_year: int, year: int) -> None:
-    for name, value in (("baseline_year", baseline_year), ("year", year)):
-        if isinstance(value, bool) or not isinstance(value, Integral):
-            raise SpecificationError(f"{name}={value!r} is not a year. Give an integer, like 1990.")
-    if baseline_year > year:
-        raise SpecificationError(
-            f"The baseline year, {baseline_year}, is after the year of the agreements, {year}. "
-            "Choose an earlier `baseline_year`."
-        )
-
-
-def _check_encoding(encoding: str | None) -> None:
-    try:
-        "a".encode("utf-8" if encoding is None else encoding)
-    except (LookupError, TypeError, ValueError) as error:
-        raise SpecificationError(
-            f"encoding={encoding!r} is not known. Give a name such as 'cp1252' or 'utf-16'."
-        ) from error
-
-
 def _path(option: str, value: str | os.PathLike[str] | None) -> Path | None:
+    """Convert the value of `option` to a local path, with "~" expanded. None stays None."""
     if value is None:
         return None
     if not isinstance(value, str | os.PathLike):
@@ -157,7 +151,9 @@ def _path(option: str, value: str | os.PathLike[str] | None) -> Path | None:
     return Path(os.path.expanduser(value))
 
 
-def _checked(data: FTAData) -> FTAData:
+def _sample(raw: Ingredients) -> FTAData:
+    """Build the sample from real data, and refuse one in which the outcome does not vary."""
+    data = build(raw)
     outcome = data.frame["fta"]
     if outcome.nunique() == 1:
         raise DataError(

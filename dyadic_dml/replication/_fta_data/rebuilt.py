@@ -17,7 +17,10 @@ _OUTCOME = "fta_desta"
 def read_rebuilt(
     folder: Path, baseline_year: int, year: int, size: str, encoding: str | None
 ) -> Ingredients:
-    """The raw variables in ``pairs.csv.gz`` (or ``pairs.csv``) and ``countries.csv``."""
+    """Read the raw variables from a folder's ``pairs.csv.gz`` and ``countries.csv``.
+
+    Either file may be compressed or not. The other arguments are those of `load_fta`.
+    """
     pairs_path, countries_path = _find(folder, "pairs"), _find(folder, "countries")
     check_year("year", year, [_YEAR], pairs_path.name, "agreements")
     yearly = re.compile(rf"({size}|pop|capital)_\d{{4}}")
@@ -55,14 +58,17 @@ def read_rebuilt(
 
 
 def _find(folder: Path, stem: str) -> Path:
-    found = [path for end in (".csv.gz", ".csv") if os.path.exists(path := folder / f"{stem}{end}")]
-    if not found:
+    """Return the path of the folder's `stem`.csv or `stem`.csv.gz, of which there
+    must be just one.
+    """
+    paths = [path for end in (".csv.gz", ".csv") if os.path.exists(path := folder / f"{stem}{end}")]
+    if not paths:
         raise DataError(
             f"The folder {str(folder)!r} has no {stem}.csv or {stem}.csv.gz. Give a folder with "
             "pairs.csv.gz and countries.csv, or the path of CEPII's Gravity file itself."
         )
-    if len(found) > 1:
+    if len(paths) > 1:
         raise DataError(
             f"The folder {str(folder)!r} has both {stem}.csv and {stem}.csv.gz. Remove one."
         )
-    return found[0]
+    return paths[0]

@@ -9,8 +9,10 @@ from ..._messages import listing, plural
 from ...exceptions import DataError
 from .records import CODES, COVARIATES, DUMMIES, FTAData, Ingredients
 
+#: The columns that swap when a row is turned to face the other way.
 _REVERSED = {"iso3_o": "iso3_d", "heg_o": "heg_d", "col_to": "col_fr"}
 _REVERSED |= {second: first for first, second in _REVERSED.items()}
+#: The possible values: kilometres (half the globe at most), hours, and a share with its rounding.
 _RANGES = {"distw": (0, 20_100), "tdiff": (0, 26), "comrelig": (0, 1.001)}
 _WORDS = {"output": "GDP", "population": "population", "capital": "capital stock"}
 
@@ -30,7 +32,10 @@ def one_row_each(rows: pd.DataFrame, keys: list[str], source: str) -> pd.DataFra
 
 
 def _select_sample(raw: Ingredients, notes: list[str]) -> pd.DataFrame:
-    """The usable unordered pairs, indexed by their two codes. Each loss is added to `notes`."""
+    """Reduce the raw directed rows to one complete row for each unordered pair of countries.
+
+    The result is indexed by the pair's two codes. A sentence on each loss is appended to `notes`.
+    """
     pairs = raw.pairs.dropna(axis="columns", how="all")
     for name in ("fta", "distw"):
         if name not in pairs:
@@ -44,10 +49,12 @@ def _select_sample(raw: Ingredients, notes: list[str]) -> pd.DataFrame:
             "the controls built from them are left out."
         )
     _check_values(pairs, raw.source)
-    own = pairs["iso3_o"] == pairs["iso3_d"]
-    if own.any():
-        notes.append(f"Dropped {plural(own.sum(), 'row')} pairing a country with itself.")
-    pairs = _unordered(one_row_each(pairs[~own], list(CODES), raw.source).reset_index(), notes)
+    is_domestic = pairs["iso3_o"] == pairs["iso3_d"]
+    if is_domestic.any():
+        notes.append(f"Dropped {plural(is_domestic.sum(), 'row')} pairing a country with itself.")
+    pairs = _unordered(
+        one_row_each(pairs[~is_domestic], list(CODES), raw.source).reset_index(), notes
+    )
     pairs = _complete(_with_country_data(pairs, raw, notes), notes)
     if pairs.empty:
         raise DataError(
@@ -58,11 +65,19 @@ def _select_sample(raw: Ingredients, notes: list[str]) -> pd.DataFrame:
 
 
 def _disagreements(groups: pd.api.typing.DataFrameGroupBy, tolerance: float) -> pd.DataFrame:
+    """Flag, for each group of rows and each column, whether the group's values differ.
+
+    They do if their range is more than `tolerance` times the size of the highest.
+    """
     highest = groups.max()
     return highest - groups.min() > tolerance * highest.abs()
 
 
 def _check_values(pairs: pd.DataFrame, source: str) -> None:
+    """Refuse a dummy that is not 0 or 1, or a distance, time difference or share out of range.
+
+    Missing values pass. `source` names the data in the message.
+    """
     for name, values in pairs.items():
         if name in ("fta", *DUMMIES):
             valid, expected = values.isin([0, 1]), "0 or 1"
@@ -81,7 +96,11 @@ def _check_values(pairs: pd.DataFrame, source: str) -> None:
 
 
 def _unordered(pairs: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Turn every row to face from the smaller code, and merge the two directions."""
+    """Merge the rows (A, B) and (B, A) into one, indexed by the two codes in alphabetical order.
+
+    Directed columns swap when a row is turned. Where the two rows disagree the value of (A, B) is
+    kept, and a sentence is appended to `notes`.
+    """
     forward = pairs["iso3_o"] < pairs["iso3_d"]
     turned = pairs[~forward].rename(columns=_REVERSED).reindex(columns=pairs.columns)
     groups = pd.concat([pairs[forward], turned]).groupby(list(CODES))
@@ -96,6 +115,11 @@ def _unordered(pairs: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def _with_country_data(pairs: pd.DataFrame, raw: Ingredients, notes: list[str]) -> pd.DataFrame:
+    """Keep the pairs in which both countries have positive values of every country variable.
+
+    Those are GDP and perhaps population and capital, whose logs are needed. `pairs` is indexed by
+    its two codes. The countries dropped are named in `notes`.
+    """
     origin, destination = (pairs.index.get_level_values(code) for code in CODES)
     countries = raw.countries.reindex(origin.unique().union(destination.unique()))
     for name in raw.countries:
@@ -110,6 +134,7 @@ def _with_country_data(pairs: pd.DataFrame, raw: Ingredients, notes: list[str]) 
 
 
 def _complete(pairs: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Drop the pairs that have a missing value or a distance of zero, and count them in `notes`."""
     gaps = pairs.isna()
     gaps["distw"] |= pairs["distw"] == 0
     kept = pairs[~gaps.any(axis="columns")]
@@ -123,14 +148,18 @@ def _complete(pairs: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def _countries(codes: pd.Index) -> str:
+    """Count and list country codes for a note, as in "2 countries ('FRA', 'ITA')"."""
     return f"{len(codes)} {'country' if len(codes) == 1 else 'countries'} ({listing(codes, 8)})"
 
 
+#: The paper's controls have powers of religious proximity up to this one.
 _HIGHEST_POWER = 5
 
 
 def build(raw: Ingredients) -> FTAData:
-    """The estimation sample, with its targets and controls."""
+    """Build the estimation sample from a source's raw variables: its pairs, targets
+    and controls.
+    """
     notes = list(raw.notes)
     pairs = _select_sample(raw, notes)
     nodes = pairs.index.to_frame(index=False).set_axis(["node_i", "node_j"], axis="columns")
@@ -164,7 +193,17 @@ def build(raw: Ingredients) -> FTAData:
 
 
 def _targets(pairs: pd.DataFrame, countries: pd.DataFrame) -> dict[str, np.ndarray]:
+    """Compute the paper's targets for each pair, from the pairs' and the countries' variables.
+
+    They are log distance, size (the sum of the two log outputs), similarity (their absolute
+    difference) and, given capital data, endowment (the absolute difference in log capital per
+    head).
+    """
+
     def logs(values: pd.Series) -> list[np.ndarray]:
+        """Return the logs of a country variable for each pair's first country, and
+        for its second.
+        """
         return [np.log(values[pairs.index.get_level_values(code)].to_numpy()) for code in CODES]
 
     first, second = logs(countries["output"])
@@ -180,9 +219,11 @@ def _targets(pairs: pd.DataFrame, countries: pd.DataFrame) -> dict[str, np.ndarr
 
 
 def _controls(pairs: pd.DataFrame) -> dict[str, np.ndarray]:
-    """The time difference, the dummies, comrelig's powers, and products of the last two groups.
+    """Compute the paper's candidate controls for each pair, by name.
 
-    Two powers are not multiplied: their product is only another power.
+    They are the time difference, the dummies, the powers of religious proximity (comrelig), and the
+    product of each dummy with every other dummy and power. Two powers are not multiplied, since
+    their product is only another power.
     """
     terms = {name: pairs[name].to_numpy() for name in DUMMIES if name in pairs}
     if "comrelig" in pairs:

@@ -4,6 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import brentq
+from scipy.special import expit, logit, ndtr
 
 from ...exceptions import SpecificationError
 from .records import COVARIATES, FTAData, Ingredients
@@ -63,10 +65,16 @@ def generate(baseline_year: int, year: int, size: str, rng: np.random.Generator)
 
 
 def _same(labels: np.ndarray) -> np.ndarray:
+    """Return the matrix of countries by countries that is True where two have the same label."""
     return labels[:, None] == labels
 
 
 def _geography(continent: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
+    """Scatter countries around their continents' centres, and measure how far apart they are.
+
+    `continent` has each country's continent, by number. The result has two matrices of countries by
+    countries: great-circle kilometres ("distw") and hours between time zones ("tdiff").
+    """
     degrees = _CONTINENTS[continent] + rng.normal(0, (10, 14), (_COUNTRIES, 2))
     lat, lon = np.radians(degrees).T
     points = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
@@ -78,12 +86,18 @@ def _geography(continent: np.ndarray, rng: np.random.Generator) -> dict[str, np.
 
 
 def _history(continent: np.ndarray, rng: np.random.Generator) -> dict[str, np.ndarray]:
-    """Colonial ties, and the languages, laws and religions that follow them in part."""
+    """Draw colonial ties, and the languages, laws and religions that follow them in part.
+
+    `continent` has each country's continent, by number. The result has a matrix of origins by
+    destinations for each of CEPII's variables of that kind.
+    """
 
     def chance(probability: float) -> np.ndarray:
+        """Draw a flag for each country, which is True with this probability."""
         return rng.random(_COUNTRIES) < probability
 
     def any_of(count: int) -> np.ndarray:
+        """Draw one of `count` equally likely categories for each country."""
         return rng.integers(count, size=_COUNTRIES)
 
     country = np.arange(_COUNTRIES)
@@ -122,7 +136,14 @@ def _history(continent: np.ndarray, rng: np.random.Generator) -> dict[str, np.nd
 def _economies(
     continent: np.ndarray, baseline_year: int, size: str, rng: np.random.Generator
 ) -> pd.DataFrame:
+    """Draw each country's output, population and capital in the baseline year.
+
+    All are log-normal, with growth since 1960, and incomes depend on the country's `continent`.
+    Output is GDP if `size` is "gdp", and otherwise GDP per head.
+    """
+
     def normal(mean: float, spread: float) -> np.ndarray:
+        """Draw a normal number for each country, with this mean and standard deviation."""
         return rng.normal(mean, spread, _COUNTRIES)
 
     years = baseline_year - _FIRST_YEAR
@@ -135,10 +156,12 @@ def _economies(
 
 
 def _agreements(frame: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
-    """Links whose errors are exactly logistic, and correlated when pairs share a country."""
-    from scipy.optimize import brentq
-    from scipy.special import expit, logit, ndtr
+    """Draw each pair's agreement, 0 or 1, from the logit with the true coefficients.
 
+    `frame` has the pairs' regressors. The intercept sets the expected share of agreements to
+    `_LINK_RATE`. Each error is exactly logistic, and is a transform of a normal shock that pairs
+    with a common country share in part.
+    """
     coefficients = pd.Series(_TARGETS | _CONTROLS)
     index = frame.reindex(columns=coefficients.index, fill_value=0.0).dot(coefficients).to_numpy()
     intercept = brentq(lambda shift: expit(index + shift).mean() - _LINK_RATE, -100, 100)
