@@ -87,6 +87,7 @@ class PairModel(PairLikelihood):
         exposure: Any = None,
         **extras: Any,
     ) -> None:
+        # The model from arrays. Each subclass's docstring describes the arguments.
         self._check_keywords(extras, _MODEL_KEYWORDS)
         roles = {"targets": exog, "instruments": extras.get("instruments")}
         roles |= {"always": always, "controls": controls}

@@ -44,6 +44,7 @@ class StudentMargins(DiscreteMargins):
 
     @property
     def pvalues(self) -> Array:
+        """Two-sided p-values from Student's t, with degrees of freedom that count the nodes."""
         return 2 * stats.t.sf(np.abs(self.tvalues), self.results.df_resid_inference)
 
     def conf_int(self, alpha: float = 0.05) -> Array:

@@ -212,4 +212,5 @@ def _estimator_name(model: Any) -> str:
 
 
 def _is_missing(value: Any) -> bool:
+    """Tell whether a value is None, NaN or another of pandas' missing scalars."""
     return pd.api.types.is_scalar(value) and bool(pd.isna(value))

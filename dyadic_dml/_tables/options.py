@@ -120,6 +120,7 @@ def check_label(label: Any, caption: Any) -> None:
 
 
 def _is_probability(value: Any) -> bool:
+    """Tell whether a value is a number strictly between 0 and 1."""
     return isinstance(value, Real) and 0 < float(value) < 1
 
 

@@ -69,7 +69,7 @@ class RegressionTable:
         return self.as_html()
 
     def _repr_latex_(self) -> str | None:
-        # A notebook asks for every format at once, so this one must fail quietly.
+        """Give a notebook the LaTeX, or None if there can be none: it asks for every format."""
         try:
             return self.as_latex()
         except SpecificationError:
