@@ -17,23 +17,27 @@ from ..exceptions import DataError, DataWarning
 
 
 def _is_in_step(data: Any, values: Any) -> bool:
-    """Whether `values` has the partitions of `data`. Otherwise Dask would join them on labels."""
+    """Say whether the Dask Series `values` has the partitions of the Dask DataFrame `data`.
+
+    If it has not, Dask would join the two on their labels, in a step that it calls AssignAlign.
+    """
     return type(getattr(data.assign(values=values), "expr", None)).__name__ != "AssignAlign"
 
 
 def with_series(data: Any, others: Iterable[Any]) -> tuple[Any, dict[int, str]]:
-    """The frame with those Dask Series that come from it as columns, and their names by `id`.
+    """Add to a Dask frame, as columns, those `others` that are Dask Series made from it.
 
-    As columns, they keep in step with the rows however those are computed.
+    As columns they keep in step with the rows, however those are computed. The results are the
+    frame, and the new columns' names by the ``id`` of their Series.
     """
     names = (f"<Series {k}>" for k in itertools.count() if f"<Series {k}>" not in data.columns)
-    series = (one for one in others if is_dask(one) and one.ndim == 1 and _is_in_step(data, one))
+    series = (s for s in others if is_dask(s) and s.ndim == 1 and _is_in_step(data, s))
     lazy = dict(zip(names, series, strict=False))
-    return data.assign(**lazy) if lazy else data, {id(v): name for name, v in lazy.items()}
+    return data.assign(**lazy) if lazy else data, {id(added): name for name, added in lazy.items()}
 
 
 def _shuffles(expr: Any) -> set[str]:
-    """The steps of a Dask expression that may leave its rows in any order."""
+    """Name the shuffles and joins in a Dask expression, which may leave its rows in any order."""
     return {
         step._name
         for step in expr.lower_completely().walk()
@@ -44,7 +48,7 @@ def _shuffles(expr: Any) -> set[str]:
 
 
 def _has_fixed_order(data: Any) -> bool:
-    """Whether every computation of the frame gives its rows in one order.
+    """Say whether every computation of a Dask DataFrame gives its rows in the same order.
 
     A shuffle's order depends on the scheduling and on the columns read. Only a later sort with no
     ties settles it.
@@ -63,6 +67,10 @@ def _has_fixed_order(data: Any) -> bool:
 
 
 def _check_order(data: Any, values: Any, where: str) -> None:
+    """Warn if `values` must be matched by position to a Dask frame whose rows have no fixed order.
+
+    A pandas Series with unique labels is matched by those, and is safe. `where` names the argument.
+    """
     by_label = isinstance(values, pd.Series) and values.index.is_unique
     if not by_label and not _has_fixed_order(data):
         warn(
@@ -77,25 +85,31 @@ def _check_order(data: Any, values: Any, where: str) -> None:
 class PartitionedTable(Table):
     """Rows that came in partitions, each of which may count its index from 0."""
 
-    #: The columns that `with_series` added.
-    _lazy: dict[int, str]
-    #: Each partition's number of rows.
-    sizes: list[int]
-    #: The Dask DataFrame that the rows came from.
-    _frame: Any
+    def __init__(self, rows: Any, sizes: list[int], lazy: dict[int, str], frame: Any) -> None:
+        """Hold some columns of the Dask DataFrame `frame`, as the pandas frame `rows`.
+
+        `sizes` has each partition's number of rows. `lazy` has the names of the columns that
+        `with_series` added, by the ids of their Series.
+        """
+        super().__init__(rows)
+        self.sizes, self._lazy, self._frame = sizes, lazy, frame
 
     def order_check(self) -> OrderCheck:
+        """Return the check that warns of values which are matched to these rows by position."""
         return partial(_check_order, self._frame)
 
     def _has_restarted_index(self) -> bool:
-        """Whether one label is in several partitions."""
+        """Say whether some index label is in several partitions, as when each counts from 0."""
         if self.index.is_unique:
             return False
-        ends = pd.Series(self.sizes).cumsum()
-        parts = (self.index[end - size : end] for size, end in zip(self.sizes, ends, strict=True))
-        return sum(len(own.unique()) for own in parts) > len(self.index.unique())
+        bounds = itertools.pairwise(np.cumsum([0, *self.sizes]))
+        return sum(len(self.index[a:b].unique()) for a, b in bounds) > len(self.index.unique())
 
     def _collected(self, values: Any, where: str) -> Any:
+        """Turn a Dask Series, given as the argument `where`, into pandas. Other values are left.
+
+        A Series that was added to the frame as a column is read from there, in the rows' order.
+        """
         if not is_dask(values):
             return values
         if id(values) in self._lazy:
@@ -105,6 +119,7 @@ class PartitionedTable(Table):
         return values.compute()
 
     def aligned(self, values: Any, where: str) -> pd.Series:
+        """Match a name, a Series or an array to the rows, but never by ambiguous labels."""
         is_column = is_scalar(values) or id(values) in self._lazy
         values = self._collected(values, where)
         by_label = isinstance(values, pd.Series) and not values.index.equals(self.index)
@@ -122,6 +137,7 @@ class PartitionedTable(Table):
         return column
 
     def subset(self, subset: Any) -> Array:
+        """Flag the rows that ``subset=`` picks, and warn if it picks by labels that repeat."""
         if id(subset) in self._lazy and is_bool_dtype(subset.dtype):
             return self.aligned(subset, "subset").to_numpy(dtype=bool, na_value=False)
         subset = self._collected(subset, "subset")
@@ -135,13 +151,3 @@ class PartitionedTable(Table):
                 DataWarning,
             )
         return flags
-
-
-class Collected(PartitionedTable):
-    """Some columns of every partition, in this process."""
-
-    def __init__(
-        self, rows: pd.DataFrame, sizes: list[int], lazy: dict[int, str], frame: Any
-    ) -> None:
-        super().__init__(rows)
-        self.sizes, self._lazy, self._frame = sizes, lazy, frame

@@ -21,26 +21,27 @@ from .._fixef.batches import add
 from .._linalg import Array
 from ..exceptions import SpecificationError
 
-#: By partition: a function of its object.
+#: Maps a partition's number to the function that is to be called on its object.
 Calls = Mapping[int, Callable[[Any], Any]]
-#: How many results are added at once.
+#: How many results one task adds. A tree of such tasks keeps a worker from holding them all.
 _FAN_IN = 8
 #: Seconds before each new try of a pass, in which the scheduler can notice a worker's death.
 _PAUSES = 0.1, 1, 4, 15
 
 
 class _Opaque:
-    """Keeps Dask from searching a function's arguments for its own collections."""
+    """Wraps a function, to keep Dask from searching its arguments for Dask collections."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
         self.function = function
 
     def __sizeof__(self) -> int:
-        """Small, so that it is sent to its partition and never the partition to it."""
+        """Claim to be tiny, so that Dask moves the function to a partition and not the reverse."""
         return 1
 
 
 def _run(opaque: _Opaque, *inputs: Any) -> Any:
+    """Call a wrapped function on a task's inputs. This is the body of every task on a worker."""
     return opaque.function(*inputs)
 
 
@@ -48,28 +49,27 @@ _delayed_run = delayed(_run)
 
 
 def _task(kind: str, opaque: Any, *inputs: Any) -> Delayed:
-    """A task that calls `opaque`, an `_Opaque` or the future of one, on `inputs`.
+    """Make a Dask task that calls `opaque`, an `_Opaque` function or its future, on `inputs`.
 
-    Dask expects tasks of one name to take equally long, and moves partitions to share out long
-    ones. So quick and slow work must be of different kinds.
+    `kind` goes into the task's name. Dask expects tasks of one name to take equally long, and moves
+    partitions to share out long ones. So quick and slow work must be of different kinds.
     """
     return _delayed_run(opaque, *inputs, dask_key_name=f"dyadic_{kind}-{uuid4().hex}")
 
 
 def task(kind: str, function: Callable[..., Any], *inputs: Any) -> Delayed:
-    """A task whose function goes in the graph."""
+    """Make a Dask task named for `kind` that calls `function`, which travels in the graph."""
     return _task(kind, _Opaque(function), *inputs)
 
 
-def _add_all(plus: Callable[[tuple, tuple], tuple], *results: tuple) -> tuple:
-    return reduce(plus, results)
-
-
 def added(tasks: list[Delayed], plus: Callable[[tuple, tuple], tuple] = add) -> list[Delayed]:
-    """A few tasks with the same sum, of results that are tuples. Its order is fixed."""
+    """Add up tasks whose results are tuples, in a tree, until at most `_FAN_IN` tasks are left.
+
+    The caller adds those. `plus` adds two results. The order is fixed, and so is the rounding.
+    """
     while len(tasks) > _FAN_IN:
-        starts = range(0, len(tasks), _FAN_IN)
-        tasks = [task("add", partial(_add_all, plus), *tasks[k : k + _FAN_IN]) for k in starts]
+        groups = (tasks[k : k + _FAN_IN] for k in range(0, len(tasks), _FAN_IN))
+        tasks = [task("add", lambda *results: reduce(plus, results), *group) for group in groups]
     return tasks
 
 
@@ -79,22 +79,22 @@ class Scheduler:
     def __init__(self, collection: Any) -> None:
         get = get_scheduler(collections=[collection])
         self._client = getattr(get, "__self__", None)
+        #: Whether a ``dask.distributed`` client runs the tasks, and not a local scheduler.
+        self.is_distributed = self._client is not None
         self._options: dict[str, Any] = {"scheduler": get, "optimize_graph": False}
 
     @property
-    def is_distributed(self) -> bool:
-        return self._client is not None
-
-    @property
     def shuffle_method(self) -> str:
-        """The one that Dask is set to use, or else the usual one for this scheduler."""
+        """The shuffle method that Dask is set to use, or else the usual one for this scheduler."""
         usual = "p2p" if self.is_distributed else "tasks"
         return str(dask.config.get("dataframe.shuffle.method", None) or usual)
 
     def n_threads(self) -> int:
+        """Count the threads of the client's workers. A local scheduler counts as one."""
         return 1 if self._client is None else max(sum(self._client.nthreads().values()), 1)
 
     def check_open(self) -> None:
+        """Refuse to go on if the client, whose workers held the design, has been closed."""
         if self._client is not None and self._client.status != "running":
             raise SpecificationError(
                 "This needs the design, and the Dask client that held it is closed. Build the "
@@ -102,24 +102,28 @@ class Scheduler:
             )
 
     def persist(self, tasks: Iterable[Delayed]) -> list[Delayed]:
+        """Start the tasks, and return handles on their results, which stay on the workers."""
         self.check_open()
         return list(dask.persist(*tasks, **self._options))
 
     def run(self, tasks: Iterable[Delayed]) -> list[Any]:
+        """Run the tasks, and bring their results to this process."""
         self.check_open()
         return list(dask.compute(*tasks, **self._options))
 
     def compute(
         self, functions: Iterable[Callable[..., Any]], plan: Callable[[list[Any]], list[Delayed]]
     ) -> list[Any]:
-        """One pass: the tasks that `plan` makes from handles on the functions.
+        """Run one pass over the data: the tasks that `plan` makes from handles on the `functions`.
 
         The functions carry vectors with an entry per row. In a graph those would stay in the
-        scheduler's logs, so they are scattered. They then die with a worker, and are sent again.
+        scheduler's logs, so they are scattered to the workers. They are then lost if a worker dies,
+        and so a pass that fails is tried again after each of the `_PAUSES`.
         """
         opaque = list(map(_Opaque, functions))
 
         def attempt() -> list[Any]:
+            """Send the functions to the workers, and run the planned tasks once."""
             self.check_open()
             sent = opaque if self._client is None else self._client.scatter(opaque, hash=False)
             return self.run(plan(sent))
@@ -132,9 +136,10 @@ class Scheduler:
 
 
 def each_partition(frame: Any) -> Iterator[Any]:
-    """A DataFrame's partitions, in this process and one at a time.
+    """Yield a Dask DataFrame's partitions as pandas frames, one at a time.
 
-    After a shuffle each needs all of its inputs, so they are then computed together.
+    If the first partition's graph has more tasks than there are partitions, as after a shuffle,
+    each needs all inputs. They are then computed together first.
     """
     parts, scheduler = list(frame.to_delayed()), Scheduler(frame)
     if len(dask.optimize(parts[0])[0].dask) > len(parts):
@@ -148,40 +153,46 @@ class Parts:
     def __init__(self, tasks: Iterable[Delayed], scheduler: Scheduler) -> None:
         self._parts, self._scheduler = scheduler.persist(tasks), scheduler
 
-    @classmethod
-    def of(cls, frame: Any, function: Callable[[Any], Any], scheduler: Scheduler) -> Parts:
-        """A function of each partition of a DataFrame."""
-        tasks = (task("load", function, part) for part in frame.to_delayed())
-        return cls(tasks, scheduler)
-
-    def each(self, function: Callable[[Any], Any]) -> Calls:
-        return dict.fromkeys(range(len(self._parts)), function)
+    def map_all(self, function: Callable[[Any], Any]) -> list[Any]:
+        """Call one function on every partition's object, and return the results in order."""
+        return self.map(dict.fromkeys(range(len(self._parts)), function))
 
     def _tasks(self, kind: str, numbers: Iterable[int], functions: Iterable[Any]) -> list[Delayed]:
-        """A task for each of the partitions `numbers`. It consumes only that many `functions`."""
+        """Make a task for each partition in `numbers`, which calls the next of the `functions`.
+
+        Those are `_Opaque` functions or their futures. No more are consumed than there are numbers,
+        so several calls can share one iterator. `kind` names the tasks.
+        """
         pairs = zip(numbers, functions, strict=False)
-        return [_task(kind, one, self._parts[k]) for k, one in pairs]
+        return [_task(kind, function, self._parts[k]) for k, function in pairs]
 
     def derive(self, calls: Calls) -> Parts:
-        """The results as new parts. Their functions go in the graph, which can remake them."""
+        """Run the calls, and keep their results on the workers as new `Parts`.
+
+        The functions go in the graph, so that Dask can remake a result that is lost.
+        """
         return Parts(self._tasks("build", calls, map(_Opaque, calls.values())), self._scheduler)
 
     def map(self, calls: Calls) -> list[Any]:
+        """Run each partition's call on its object, and bring the results to this process."""
         return self._scheduler.compute(calls.values(), partial(self._tasks, "map", calls))
 
     def sum(self, calls: Calls) -> tuple:
-        """The sum of results that are tuples. Its order is fixed, and so is its rounding."""
-        found = self._scheduler.compute(
-            calls.values(), lambda sent: added(self._tasks("reduce", calls, sent))
-        )
-        return reduce(add, found)
+        """Add up the calls' results, which are tuples, in a fixed order that fixes the rounding."""
+        tasks = partial(self._tasks, "reduce", calls)
+        return reduce(add, self._scheduler.compute(calls.values(), lambda sent: added(tasks(sent))))
 
     def regroup(self, jobs: Iterable[tuple[Calls, Callable[..., Any]]]) -> Iterator[Any]:
-        """For each job, its function of its calls' results. Only a few jobs are held at once."""
+        """Yield each job's result, for work that needs rows of several partitions in one place.
+
+        A job has calls, which read pieces from partitions, and a function that takes all the
+        pieces. Jobs run in waves of one for each thread, so only a few are in memory at once.
+        """
         self._scheduler.check_open()
         jobs, at_once = iter(jobs), self._scheduler.n_threads()
 
         def plan(wave: list[Any], sent: list[Any]) -> list[Delayed]:
+            """Make each job's task, from the handles `sent`: its function's, then its reads'."""
             handles = iter(sent)
             return [
                 _task("batch", next(handles), *self._tasks("read", calls, handles))
@@ -189,25 +200,34 @@ class Parts:
             ]
 
         while wave := list(itertools.islice(jobs, at_once)):
-            functions = [one for calls, last in wave for one in (last, *calls.values())]
+            functions = [f for calls, combine in wave for f in (combine, *calls.values())]
             yield from self._scheduler.compute(functions, partial(plan, wave))
 
 
-class Selection:
-    """Some rows of a partition, in any order, in few bytes."""
+class PackedRows:
+    """The numbers of some rows of a partition, packed into few bytes for the trip to a worker."""
 
     def __init__(self, rows: Array, increasing: bool) -> None:
+        """Store the `rows` as flags if they are `increasing` and many, else as int32."""
+        # Flags take one bit for each row up to the last, and numbers 32 for each row chosen.
         self._as_flags = increasing and len(rows) and 32 * len(rows) > rows[-1]
-        self._rows: Array
-        self._rows = np.packbits(np.bincount(rows)) if self._as_flags else rows.astype(np.int32)
+        self._rows: Any = (
+            np.packbits(np.bincount(rows)) if self._as_flags else rows.astype(np.int32)
+        )
 
     def rows(self) -> Array:
-        flags = self._as_flags
-        return np.flatnonzero(np.unpackbits(self._rows)) if flags else self._rows.astype(np.intp)
+        """Unpack the rows' numbers, in the order in which they were given."""
+        if self._as_flags:
+            return np.flatnonzero(np.unpackbits(self._rows))
+        return self._rows.astype(np.intp)
 
 
-def cut(selection: Array, sizes: Sequence[int]) -> dict[int, tuple[Any, Selection]]:
-    """For each partition with rows in `selection`: their positions in it, and in the partition."""
+def cut(selection: Array, sizes: Sequence[int]) -> dict[int, tuple[Any, PackedRows]]:
+    """Divide a `selection` of the whole data's rows among partitions that have `sizes` rows.
+
+    Each partition with a selected row gets a pair: where its rows stand in `selection`, as a slice
+    or an array, and their numbers within the partition.
+    """
     starts = np.cumsum([0, *sizes])
     if increasing := bool((selection[1:] > selection[:-1]).all()):
         ends = np.searchsorted(selection, starts).tolist()
@@ -216,5 +236,5 @@ def cut(selection: Array, sizes: Sequence[int]) -> dict[int, tuple[Any, Selectio
     else:
         narrow = np.min_scalar_type(len(sizes))
         owner = np.searchsorted(starts[1:], selection, side="right").astype(narrow)
-        places = {int(owner[own[0]]): own for own in members(owner)}
-    return {k: (at, Selection(selection[at] - starts[k], increasing)) for k, at in places.items()}
+        places = {int(owner[positions[0]]): positions for positions in members(owner)}
+    return {k: (at, PackedRows(selection[at] - starts[k], increasing)) for k, at in places.items()}

@@ -22,7 +22,7 @@ from ..exceptions import DyadicError, SpecificationError
 
 #: About how many rows each partition adds to the check across partitions.
 _PROBE = 8
-#: The factor on a table.
+#: Evaluates one factor on all rows of a table.
 Evaluate = Callable[[Table], Values]
 
 
@@ -35,6 +35,7 @@ class Probe:
 
 
 def _refusal(factor: Factor) -> SpecificationError:
+    """Make the error for a factor whose value on a row depends on other rows."""
     return SpecificationError(
         f"{factor.code!r} depends on other rows, as a lag, a rank or a mean does, and each "
         "partition of a Dask DataFrame sees only its own. Make it a column of the data, or use "
@@ -42,18 +43,25 @@ def _refusal(factor: Factor) -> SpecificationError:
     )
 
 
-def values_on(found: Values, rows: Array) -> Array:
-    """The numbers, or the levels themselves, with NaN for what is missing."""
-    if found.levels is None:
-        out = found.data[rows].astype(float)
+def values_on(values: Values, rows: Array) -> Array:
+    """Return a factor's `values` on some rows as a 2-D array, in a form that partitions share.
+
+    It has the numbers, or the levels themselves in place of their codes, and NaN where missing.
+    """
+    if values.levels is None:
+        out = values.data[rows].astype(float)
     else:
-        out = np.fromiter([*found.levels, np.nan], dtype=object)[found.data[rows], None]
-    if found.missing is not None:
-        out[found.missing[rows]] = np.nan
+        out = np.fromiter([*values.levels, np.nan], dtype=object)[values.data[rows], None]
+    if values.missing is not None:
+        out[values.missing[rows]] = np.nan
     return out
 
 
 def _same(first: Array, second: Array) -> bool:
+    """Say whether two arrays of a factor's values agree: levels exactly, numbers up to rounding.
+
+    They must be missing in the same places. Two that are all missing agree whatever their shapes.
+    """
     gaps = pd.isna(first)
     if gaps.all() and pd.isna(second).all():
         return True
@@ -66,72 +74,87 @@ def _same(first: Array, second: Array) -> bool:
     return np.allclose(first, second, 1e-9, 1e-12 * size)
 
 
-def _again(factor: Factor, evaluate: Evaluate, frame: pd.DataFrame, expected: Array) -> Values:
-    """The factor on a frame, whose first rows must give the values `expected`."""
+def _evaluate_again(
+    factor: Factor, evaluate: Evaluate, frame: pd.DataFrame, expected: Array
+) -> Values:
+    """Evaluate a factor on a rearranged `frame`, whose first rows must give the values `expected`.
+
+    Those are the values that the same rows had in other company. If they change, or the code now
+    fails, the factor depends on other rows and is refused.
+    """
     try:
-        found = evaluate(Table(frame.reset_index(drop=True)))
+        values = evaluate(Table(frame.reset_index(drop=True)))
     except DyadicError as error:
         raise _refusal(factor) from error
-    if not _same(expected, values_on(found, np.arange(len(expected)))):
+    if not _same(expected, values_on(values, np.arange(len(expected)))):
         raise _refusal(factor)
-    return found
+    return values
 
 
 def check_within(
-    factor: Factor, found: Values, inputs: Mapping[Any, pd.Series], evaluate: Evaluate
+    factor: Factor, values: Values, inputs: Mapping[Any, pd.Series], evaluate: Evaluate
 ) -> Probe:
-    """Check a partition against its rows reversed and partly repeated, and return a sample."""
+    """Refuse a factor whose `values` change if a partition's rows are reversed and partly doubled.
+
+    `inputs` has the columns that it reads. The result is a sample of the rows, for `check_across`.
+    """
     if not inputs:
         raise _refusal(factor)
     frame = pd.DataFrame({name: column.array for name, column in inputs.items()}, copy=False)
-    again = np.append(np.arange(len(frame))[::-1], np.arange(len(frame) // 3 + 1))
-    _again(factor, evaluate, frame.iloc[again], values_on(found, again))
-    present = np.ones(len(frame), dtype=bool) if found.missing is None else ~found.missing
+    rearranged = np.append(np.arange(len(frame))[::-1], np.arange(len(frame) // 3 + 1))
+    _evaluate_again(factor, evaluate, frame.iloc[rearranged], values_on(values, rearranged))
+    present = np.ones(len(frame), dtype=bool) if values.missing is None else ~values.missing
+    # The sample also has rows where the code fills a gap, since it may fill it from other rows.
     filled = present & frame.isna().any(axis=1).to_numpy()
     sampled = np.union1d(_spaced(present), _spaced(filled))
-    return Probe(frame.iloc[sampled], values_on(found, sampled))
+    return Probe(frame.iloc[sampled], values_on(values, sampled))
 
 
 def _spaced(flags: Array) -> Array:
+    """Pick about `_PROBE` of the flagged rows, evenly spaced, and return their numbers."""
     return np.flatnonzero(flags)[:: max(np.count_nonzero(flags) // _PROBE, 1)]
 
 
 def check_across(factor: Factor, probes: Sequence[Probe], evaluate: Evaluate) -> Values:
-    """The factor on all partitions' samples together, where it must have the values that it had.
+    """Evaluate a factor on all partitions' samples together, and refuse it if its values change.
 
     A group may have one row in each partition, so rows are then added that differ from a sampled
     one in one column. If the code fails on such made-up rows, that shows nothing.
     """
     frame = pd.concat([probe.frame for probe in probes], ignore_index=True)
     expected = np.concatenate([probe.values for probe in probes])
-    found = _again(factor, evaluate, frame, expected)
+    values = _evaluate_again(factor, evaluate, frame, expected)
     shifted = np.roll(frame.index, len(frame) // 2)
-    mixed, among = [frame], found
+    frames, with_made_up = [frame], values
     for name in frame:
-        mixed.append(frame.copy())
-        mixed[-1][name] = frame[name].array[shifted]
+        frames.append(frame.copy())
+        frames[-1][name] = frame[name].array[shifted]
     with suppress(DyadicError):
-        among = evaluate(Table(pd.concat(mixed, ignore_index=True)))
-    if not _same(expected, values_on(among, np.arange(len(frame)))):
+        with_made_up = evaluate(Table(pd.concat(frames, ignore_index=True)))
+    if not _same(expected, values_on(with_made_up, np.arange(len(frame)))):
         raise _refusal(factor)
-    return found
+    return values
 
 
 def check_whole(factor: Factor, whole: Array, parts: Sequence[Array]) -> None:
-    """The partitions' values, in turn, must be those that all the rows give together."""
+    """Refuse a factor unless its values by partition, `parts`, are those on the `whole` data."""
     ends = np.cumsum([len(part) for part in parts])
     if not all(map(_same, np.split(whole, ends[:-1]), parts)):
         raise _refusal(factor)
 
 
 def check_settings(factor: Factor, calls: Sequence[TransformCall]) -> None:
-    """A transform's settings, such as its knots, must not come from a partition's rows."""
+    """Refuse a transform whose settings, such as its knots, differ among the partitions' `calls`.
+
+    They would have been worked out from each partition's own rows.
+    """
 
     def settings(call: TransformCall) -> list[Any]:
+        """List a call's arguments, with None in place of those that have an entry for each row."""
         given = [*call.args, *call.kwargs.values()]
-        return [None if np.shape(one)[:1] == (len(call.x),) else one for one in given]
+        return [None if np.shape(arg)[:1] == (len(call.x),) else arg for arg in given]
 
-    for own in map(settings, calls[1:]):
-        pairs = zip(settings(calls[0]), own, strict=True)
+    for others in map(settings, calls[1:]):
+        pairs = zip(settings(calls[0]), others, strict=True)
         if not all(a is None or b is None or np.array_equal(a, b) for a, b in pairs):
             raise _refusal(factor)

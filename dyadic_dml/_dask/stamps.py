@@ -19,6 +19,7 @@ from .beside import with_series
 
 
 def in_another_order() -> DataError:
+    """Make the error for rows that Dask computed a second time, and that no longer match."""
     return DataError(
         "Dask had to compute the data again, and the rows came out different or in another order. "
         "Write the data with to_parquet(), and fit on read_parquet()."
@@ -26,6 +27,7 @@ def in_another_order() -> DataError:
 
 
 def row_stamps(table: Table, names: Iterable[Any]) -> Array:
+    """Hash each row's values in the columns `names` into one 64-bit number, its stamp."""
     stamps = np.zeros(len(table), dtype=np.uint64)
     for name in names:
         stamps = pd.util.hash_array(stamps) + _hashes(table.column(name, "data"))
@@ -33,13 +35,17 @@ def row_stamps(table: Table, names: Iterable[Any]) -> Array:
 
 
 def _hashes(column: pd.Series) -> Array:
-    """They ignore the column's type, which a gap elsewhere in the partition can change."""
+    """Hash each value of a column to 64 bits, so that equal values of any dtype hash alike.
+
+    One missing value turns a partition's integers into floats, and Dask may cut the partitions
+    differently the next time. So 3 and 3.0 must get one hash, and so must all missing values.
+    """
     if column.dtype.kind in "biuf":
         numbers = column.to_numpy(dtype=float, na_value=np.nan)
         hashes = pd.util.hash_array(np.where(np.isnan(numbers), np.nan, numbers))
         if column.dtype.kind in "iu":  # Long ids may differ only in digits that floats lose.
-            long = np.abs(numbers) >= 2**53
-            hashes[long] = pd.util.hash_array(column[long].astype(str).to_numpy(object))
+            is_long = np.abs(numbers) >= 2**53
+            hashes[is_long] = pd.util.hash_array(column[is_long].astype(str).to_numpy(object))
         return hashes
     codes, distinct = pd.factorize(column)
     values = plain(pd.Series(np.asarray(distinct, dtype=object), dtype=object))
@@ -49,12 +55,14 @@ def _hashes(column: pd.Series) -> Array:
 
 
 def places_among(stamps: Array, computed_again: Array) -> Array:
-    """For each of the `stamps`, a row of its own among those `computed_again`."""
+    """Find where each row with one of the `stamps` now stands, among the stamps `computed_again`.
+
+    Rows that share a stamp get different places. It is an error if a stamp is not there as many
+    times as before.
+    """
     rows = np.flatnonzero(pd.Series(computed_again).isin(stamps))
-    rows, order = (
-        rows[np.argsort(computed_again[rows], kind="stable")],
-        stamps.argsort(kind="stable"),
-    )
+    rows = rows[np.argsort(computed_again[rows], kind="stable")]
+    order = stamps.argsort(kind="stable")
     if not np.array_equal(computed_again[rows], stamps[order]):
         raise in_another_order()
     places = np.empty_like(rows)
@@ -63,11 +71,12 @@ def places_among(stamps: Array, computed_again: Array) -> Array:
 
 
 def names_of(data: Any) -> dict[Any, None]:
+    """Return a frame's column names, and its index's name if it has one, as the keys of a dict."""
     return dict.fromkeys([*data.columns, *filter(None, [data.index.name])])
 
 
 def only(data: Any, wanted: Iterable[Any]) -> Any:
-    """With those of the columns `wanted` that it has."""
+    """Return the frame with only the columns `wanted`. Names that it lacks are ignored."""
     names = set(wanted)
     return data[[name for name in dict.fromkeys(data.columns) if name in names]]
 
@@ -86,22 +95,24 @@ class ModelFrame:
 
     @classmethod
     def of(cls, given: Any, with_beside: Any, wanted: Iterable[Any]) -> "ModelFrame":
+        """Record the frame as `given`, and as it is with the Series beside it added as columns.
+
+        Those of its columns that are among the names `wanted` will make the rows' stamps.
+        """
         names = set(wanted)
         return cls(given, with_beside.copy(), [n for n in names_of(with_beside) if n in names])
 
     def with_later(self, wanted: Sequence[Any]) -> tuple[Any, list[Any]]:
-        """A frame that also has these names and Series as they are now; and each one's column.
+        """Add the names and Series `wanted` at fitting time, such as clusters, to the frame.
 
-        That is None for whatever cannot be one.
+        A name stands for that column as it is now, since the user may have added or changed it. The
+        results are the frame and each item's column in it, or None if the item cannot be one.
         """
-        names = [one if isinstance(one, str) else None for one in wanted]
-        series = [
-            self.given[name] if name in list(self.given.columns) else one
-            for name, one in zip(names, wanted, strict=True)
-        ]
+        names = [item if isinstance(item, str) else None for item in wanted]
+        current = {name: self.given[name] for name in names if name in list(self.given.columns)}
+        series = list(map(current.get, names, wanted))
         frame, lazy = with_series(self.as_built, series)
-        if any(
-            id(now) not in lazy for now, one in zip(series, wanted, strict=True) if now is not one
-        ):
-            frame, lazy = with_series(self.given, wanted)  # Dask joined it by label.
-        return frame, [lazy.get(id(one), name) for name, one in zip(names, series, strict=True)]
+        if any(id(column) not in lazy for column in current.values()):
+            # A column was added by a join on labels, so it is not in step with the frame as built.
+            frame, lazy = with_series(self.given, wanted)
+        return frame, list(map(lazy.get, map(id, series), names))

@@ -18,7 +18,7 @@ _USAGE = 'cov_kwds={"groups": "pair_id"}, with a column, an array, or a list of 
 
 
 def ways_of(cov_kwds: Any) -> list[Any]:
-    """A column's name, or the rows' values, for each way of clustering."""
+    """Check ``cov_kwds``, and list its ways of clustering: each a name or the rows' values."""
     if not isinstance(cov_kwds, Mapping) or cov_kwds.get("groups") is None:
         raise SpecificationError(f'cov_type="cluster" needs {_USAGE}.')
     if others := [key for key in cov_kwds if key != "groups"]:
@@ -39,20 +39,26 @@ def ways_of(cov_kwds: Any) -> list[Any]:
 
 
 def _lists_ways(groups: list[Any] | tuple[Any, ...]) -> bool:
-    """As against one label for each row, of which some must repeat to make a cluster."""
-    if all(isinstance(one, str) for one in groups):
+    """Say whether a list given as ``groups`` has several ways of clustering, or one label per row.
+
+    Strings are columns' names if none repeats, or if they are too few to be the labels of rows. Any
+    other list has ways if it holds an array, a Series or a list. A tuple may be a row's label.
+    """
+    if all(isinstance(item, str) for item in groups):
         return len(set(groups)) == len(groups) or len(groups) < 4
-    return any(types.is_list_like(one) and not isinstance(one, tuple) for one in groups)
+    return any(types.is_list_like(item) and not isinstance(item, tuple) for item in groups)
 
 
 def read_clusters(ways: list[Any], data: Prepared, table: Table | None) -> dict[str, Array]:
-    """By name. `table` is what the model was built from, if it is still at hand."""
-    found = [read_categories(way, "groups", data, table) for way in ways]
-    return dict(
-        zip(name_ways([one.name for one in found]), (one.codes for one in found), strict=True)
-    )
+    """Number the clusters of the rows that a model uses, for each way of clustering, by its name.
+
+    `table` is what the model was built from, or None if that is no longer at hand.
+    """
+    clusters = [read_categories(way, "groups", data, table) for way in ways]
+    names = name_ways([way.name for way in clusters])
+    return {name: way.codes for name, way in zip(names, clusters, strict=True)}
 
 
 def name_ways(names: list[str]) -> list[str]:
-    """A name that comes again gets its place too."""
+    """Make the ways' names distinct by adding its place to a repeat: a second "id" is "id 2"."""
     return [f"{name} {k + 1}" if name in names[:k] else name for k, name in enumerate(names)]

@@ -121,9 +121,7 @@ def _count_unnested_effects(batches: Batches[CountedRows]) -> int:
 
     def rank(pieces: list[Piece]) -> int:
         """Return the rank of these pieces' dummies."""
-        return sum(
-            batches.map(lambda rows: absorbed_rank(pieces_of(rows.effects, pieces), rows.network))
-        )
+        return sum(batches.map(lambda b: absorbed_rank(pieces_of(b.effects, pieces), b.network)))
 
     def n_levels(piece: Piece) -> int:
         return sum(batches.map(lambda rows: count_levels(rows.effects, piece)))

@@ -32,40 +32,33 @@ def ways_needed(
         ways = {"node": [design.network.i, design.network.j]}
     if design.effects is None and CONSTANT not in cols:
         design = design.without_intercept()
+
+    def lost_without(memberships: list[Array], left_out: Array, among: set[int]) -> set[int]:
+        """Return those `among` the estimates that are lost without the clusters `left_out`.
+
+        `memberships` has each row's cluster, or two arrays with its two nodes. On the remaining
+        rows, a combination of the regressors that is zero, or that the absorbed effects span, is a
+        direction in which the coefficients are free. An estimate is lost if it moves along one.
+        """
+        if not among:
+            return among
+        rows = np.flatnonzero(~np.any([np.isin(codes, left_out) for codes in memberships], axis=0))
+        if not len(rows):
+            return among
+        if design.effects is None:
+            directions = null_space(Rows(design, rows), cols)
+        else:
+            kept = design.take(rows, design.network.take(rows))
+            directions = null_space(Rows(demeaned_design(kept, demeaner_of(kept), kept.y)), cols)
+        return {k for k in among if len(directions) and moves_along(k, rows, directions)}
+
     needed: dict[int, list[str]] = {}
     for way, memberships in ways.items():
-        lost_without = partial(_lost_without, design, cols, memberships, moves_along)
+        lost = partial(lost_without, memberships)
         clusters = np.arange(max(codes.max() for codes in memberships) + 1)
-        suspects = _screen(lost_without, clusters, estimates - needed.keys())
-        needed |= {estimate: [way] for estimate in _bisect(lost_without, clusters, suspects)}
+        suspects = _screen(lost, clusters, estimates - needed.keys())
+        needed |= {estimate: [way] for estimate in _bisect(lost, clusters, suspects)}
     return needed
-
-
-def _lost_without(
-    design: Design,
-    cols: Array,
-    memberships: list[Array],
-    moves_along: MovesAlong,
-    left_out: Array,
-    estimates: set[int],
-) -> set[int]:
-    """Return the `estimates` that are not identified without the rows of the clusters `left_out`.
-
-    `memberships` has each row's cluster, or two arrays with its two nodes. On the remaining rows,
-    a combination of the regressors `cols` that is zero, or that the absorbed effects span, is a
-    direction in which the coefficients are free. An estimate is lost if it `moves_along` one.
-    """
-    if not estimates:
-        return estimates
-    rows = np.flatnonzero(~np.any([np.isin(codes, left_out) for codes in memberships], axis=0))
-    if not len(rows):
-        return estimates
-    if design.effects is None:
-        directions = null_space(Rows(design, rows), cols)
-    else:
-        kept = design.take(rows, design.network.take(rows))
-        directions = null_space(Rows(demeaned_design(kept, demeaner_of(kept), kept.y)), cols)
-    return {k for k in estimates if len(directions) and moves_along(k, rows, directions)}
 
 
 def _screen(lost_without: LostWithout, clusters: Array, estimates: set[int]) -> set[int]:

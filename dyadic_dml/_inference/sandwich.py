@@ -17,6 +17,10 @@ PSD_RULES = ("repair", "clip", "none")
 #: How warnings name a covariance, its stand-in, and one that is never indefinite.
 DYADIC_WORDS = "dyadic", "pair-clustered variance", 'cov_type="jackknife"'
 MULTIWAY = "multiway", "variance clustered by the groups' intersection", "one-way clustering"
+_TARGETS_REPAIRED = "Standard errors have risen: the {} stands in where it was negative."
+_OTHERS_REPAIRED = (
+    "Only the standard errors of the intercept, controls or node dummies have changed."
+)
 #: A bound on the relative rounding error in an entry of a sum of squares.
 _ROUNDING = 1e-14
 
@@ -37,16 +41,19 @@ class Sandwich:
     def from_scores(
         cls, network: Network, scores: Callable[[Array], Array], bread: Array
     ) -> Sandwich:
-        """`scores` gives some rows' weighted scores, and `bread` maps them to the estimate."""
+        """Sum the scores by node, and their squares by pair and by row, in chunks of whole pairs.
+
+        ``scores(rows)`` gives those rows' weighted scores, and `bread` maps scores to the estimate.
+        """
         width = bread.shape[1]
         sums = np.zeros((network.n_nodes, width))
         by_pair, by_loop, by_row = np.zeros((3, width, width))
         for rows in network.chunks_of_pairs(width):
-            values, local = scores(rows), network.pair[rows] - network.pair[rows[0]]
-            totals = group_sums(local, values, local[-1] + 1)
-            part = network.take(rows)
-            sums += part.node_sums(values)
-            loops = totals[np.unique(local[part.i == part.j])]
+            values, pairs = scores(rows), network.pair[rows] - network.pair[rows[0]]
+            totals = group_sums(pairs, values, pairs[-1] + 1)
+            chunk = network.take(rows)
+            sums += chunk.node_sums(values)
+            loops = totals[np.unique(pairs[chunk.i == chunk.j])]
             by_loop += loops.T @ loops
             by_pair += totals.T @ totals
             by_row += values.T @ values
@@ -54,11 +61,12 @@ class Sandwich:
         return cls(sums @ bread.T, *squares)
 
     def __add__(self, other: Sandwich) -> Sandwich:
-        """With the rows of other pairs."""
+        """Add the sums of another set of rows, which must share no pair with these."""
         return Sandwich(*map(np.add, vars(self).values(), vars(other).values()))
 
     def select(self, nodes: Array, parameters: Array) -> Sandwich:
-        squares = (submatrix(one, parameters) for one in (self.pair, self.pair_no_loops, self.row))
+        """Keep only some nodes and some parameters, in the order given."""
+        squares = (submatrix(cov, parameters) for cov in (self.pair, self.pair_no_loops, self.row))
         return Sandwich(self.influence[nodes][:, parameters], *squares)
 
 
@@ -76,16 +84,31 @@ def is_psd_sum(terms: Sequence[Array]) -> bool:
 def make_psd(
     cov: Array, pair: Array, rule: str, primary: Array, words: tuple[str, str, str] = DYADIC_WORDS
 ) -> tuple[Array, bool]:
-    """A covariance under one of `PSD_RULES`, and whether that changed it. `pair` stands in."""
+    """Treat an indefinite covariance by one of `PSD_RULES`, and say whether that changed it.
+
+    "repair" gives each direction of negative variance the variance that it has in `pair`, the
+    pair-clustered covariance, starting with the parameters flagged in `primary`. "clip" sets
+    negative eigenvalues to zero. "none" only warns of negative variances. `words` names the
+    covariance, its stand-in and an alternative, for the warnings.
+    """
+    name, stand_in, alternative = words
     if rule == "repair":
-        return _repair(cov, pair, primary, words)
+        cov, targets_changed, others_changed = _floor_at_pair_cov(cov, pair, primary, 0)
+        if targets_changed or others_changed:
+            effect = _TARGETS_REPAIRED.format(stand_in) if targets_changed else _OTHERS_REPAIRED
+            warn(
+                f'The {name} covariance was indefinite and has been repaired. {effect} psd="none" '
+                f"leaves it as it is, and {alternative} is never indefinite.",
+                CovarianceWarning,
+            )
+        return cov, targets_changed or others_changed
     if rule == "clip":
         values, vectors = np.linalg.eigh(cov)
         if values.min() < 0 and _deficit(cov, pair, 0).size:
             return (vectors * np.maximum(values, 0)) @ vectors.T, True
     elif (cov.diagonal() < 0).any():
         warn(
-            f"Some {words[0]} variances are negative, so their standard errors are NaN. Use "
+            f"Some {name} variances are negative, so their standard errors are NaN. Use "
             'psd="repair".',
             CovarianceWarning,
         )
@@ -95,69 +118,65 @@ def make_psd(
 def remove_double_count(
     by_node: Array, pair: Array, pair_no_loops: Array, primary: Array | None = None
 ) -> Array:
-    """A variance summed over nodes, less its double count of pairs, and never below `pair`.
+    """Return ``by_node - pair_no_loops``, raised to `pair` in any direction where it is below that.
 
-    What it has beyond `pair` is the part due to nodes, which cannot be negative.
+    A variance summed over nodes counts each pair of two nodes twice. What is left beyond the
+    pair-clustered variance is the part due to nodes, which cannot be negative. The parameters
+    flagged in `primary` are raised first.
     """
     primary = np.ones(len(pair), dtype=bool) if primary is None else primary
     return _floor_at_pair_cov(by_node - pair_no_loops, pair, primary, 1)[0]
 
 
 def _deficit(cov: Array, reference: Array, floor: float) -> Array:
-    """Contrasts under `floor` times the reference, scaled so that adding them restores it."""
+    """Find the directions in which the variance `cov` is under `floor` times that in `reference`.
+
+    They are the generalised eigenvectors with an eigenvalue under `floor`, and are the columns of
+    the result D. They are scaled so that, with ``L = reference @ D``, ``cov + L @ L.T`` has the
+    reference's variance in each of them.
+    """
     white = whitener(reference)
     values, vectors = np.linalg.eigh(white.T @ cov @ white)
-    low = values < floor - 1e-8
+    low = values < floor - 1e-8  # A shortfall that is smaller than this is taken for rounding.
     return white @ vectors[:, low] * np.sqrt(1 - values[low])
 
 
 def _floor_at_pair_cov(
     cov: Array, pair: Array, primary: Array, floor: float
 ) -> tuple[Array, bool, bool]:
-    """Give each direction under `floor` times its pair-clustered variance that variance.
+    """Raise `cov` to the pair-clustered `pair` in directions where it is under `floor` times it.
 
-    The directions are eigenvectors relative to the pair-clustered matrix, so units play no
-    part. The primary terms are mended first and alone. The others (the intercept, controls,
-    node dummies) are then mended given them, so that hundreds of meaningless fixed-effect
-    variances cannot inflate a target's variance. The flags say whether each group changed.
-    `primary` may also hold ranks, of which the highest is mended first.
+    The directions are eigenvectors relative to `pair`, so units play no part. The parameters
+    flagged in `primary` are mended first and alone. The others (the intercept, controls, node
+    dummies) are then mended given them, so that hundreds of meaningless fixed-effect variances
+    cannot inflate a target's variance. `primary` may also hold ranks, of which the highest is
+    mended first.
+
+    The results are the covariance, whether the first group changed, and whether any other did.
     """
     top = primary.max(initial=1).astype(int)
     first = np.flatnonzero(primary == top)
     lift = pair[:, first] @ _deficit(submatrix(cov, first), submatrix(pair, first), floor)
-    cov, others = cov + lift @ lift.T, False
+    cov, others_changed = cov + lift @ lift.T, False
     for rank in reversed(range(top)):
-        first, rest = np.flatnonzero(primary > rank), np.flatnonzero(primary == rank)
+        first, later = np.flatnonzero(primary > rank), np.flatnonzero(primary == rank)
         white = whitener(submatrix(cov, first))
-        given = np.eye(len(cov))[rest]
-        given[:, first] = -cov[np.ix_(rest, first)] @ white @ white.T
-        reference = given @ pair @ given.T
-        other = reference @ _deficit(given @ cov @ given.T, reference, floor)
-        cov[np.ix_(rest, rest)] += other @ other.T
-        others |= bool(other.size)
-    return cov, bool(lift.size), others
-
-
-def _repair(
-    cov: Array, pair: Array, primary: Array, words: tuple[str, str, str]
-) -> tuple[Array, bool]:
-    cov, targets, others = _floor_at_pair_cov(cov, pair, primary, 0)
-    if targets or others:
-        effect = (
-            f"Standard errors have risen: the {words[1]} stands in where it was negative."
-            if targets
-            else "Only the standard errors of the intercept, controls or node dummies have changed."
-        )
-        warn(
-            f'The {words[0]} covariance was indefinite and has been repaired. {effect} psd="none" '
-            f"leaves it as it is, and {words[2]} is never indefinite.",
-            CovarianceWarning,
-        )
-    return cov, targets or others
+        # The rows of this matrix are the later parameters less their regressions on the first.
+        residuals = np.eye(len(cov))[later]
+        residuals[:, first] = -cov[np.ix_(later, first)] @ white @ white.T
+        reference = residuals @ pair @ residuals.T
+        later_lift = reference @ _deficit(residuals @ cov @ residuals.T, reference, floor)
+        cov[np.ix_(later, later)] += later_lift @ later_lift.T
+        others_changed |= bool(later_lift.size)
+    return cov, bool(lift.size), others_changed
 
 
 def warn_if_zero(names: Sequence[str], params: Array, variances: Array, usual: Array) -> None:
-    """`usual` are variances that assume independent rows: far below them, one is only rounding."""
+    """Warn of the estimates `params` whose `variances` are zero but for rounding.
+
+    A variance counts as zero if it is tiny beside the estimate, or beside the `usual` variance,
+    which assumes independent rows.
+    """
     zero = np.abs(variances) <= np.maximum(1e-12 * usual, (1e-12 * params) ** 2)
     if zero.any():
         warn(
@@ -170,9 +189,10 @@ def warn_if_zero(names: Sequence[str], params: Array, variances: Array, usual: A
 
 
 def warn_if_few_clusters(n_restrictions: int, most: float, what: str) -> None:
-    """With q restrictions and G clusters, Wald's statistic is (G - 1) / (G - q) times too large.
+    """Warn if the joint test `what` has too many restrictions for the number of clusters.
 
-    That is Hotelling's factor, for clusters that are alike. `most` is G - 1, and it warns from 2.
+    With q restrictions and G clusters that are alike, Wald's statistic is too large by Hotelling's
+    factor (G - 1) / (G - q). `most` is G - 1. The warning comes when that factor reaches 2.
     """
     if n_restrictions > 1 and 2 * (n_restrictions - 1) >= most:
         verdict = "does not exist" if n_restrictions > most else "is far too large"

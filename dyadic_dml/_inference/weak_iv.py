@@ -12,6 +12,9 @@ SINGULAR = (
     "The instruments cannot be tested together, since their covariance is singular: it rests on "
     "too few clusters or nodes. Use fewer instruments, or finer groups."
 )
+#: The search for an Anderson-Rubin set steps by a quarter of a degree. With several endogenous
+#: targets each step is a minimisation, so it steps by three degrees.
+_ANGLES, _FEW_ANGLES = 721, 61
 
 
 @dataclass(frozen=True)
@@ -38,10 +41,10 @@ class ReducedForms:
         return not np.isnan(cov).any() and len(independent_columns(cov)) == len(cov)
 
     def wald(self, contrast: Array) -> float:
-        """The statistic for "this combination of the equations is unrelated to the instruments".
+        """Return Wald's statistic that the instruments do not enter a combination of equations.
 
-        Over splits it treats the combination as the estimate is treated: the median, with the
-        pooled variance or by the median rule.
+        `contrast` has a weight for each equation. Over splits the combination is treated as the
+        estimate is: its median is tested, with the pooled variance or by the median rule.
         """
         values = contrast @ self.coef
         cov = np.einsum("a,saqbr,b->sqr", contrast, self.cov, contrast)
@@ -49,33 +52,38 @@ class ReducedForms:
         if self.pooled:
             return float(centre @ solve_psd(cov[0], centre))
         cov += np.einsum("sq,sr->sqr", values - centre, values - centre)
-        return float(np.median([centre @ solve_psd(one, centre) for one in cov]))
+        return float(np.median([centre @ solve_psd(split_cov, centre) for split_cov in cov]))
 
     def first_stage(self) -> Array:
-        """Each endogenous target's F given the others (Sanderson and Windmeijer 2016), or NaN."""
+        """Return each endogenous target's F given the others (Sanderson and Windmeijer 2016)."""
         return self._per_target(lambda k: self.wald(self._given_others(k, k)))
 
     def hansen_first_stage(self) -> Array:
-        """The same from Hansen's J, which equals it for one target or under classical errors.
+        """Return each endogenous target's first-stage F in the form of Hansen's J, or NaN.
 
-        With robust errors `first_stage` depends on how the targets are spelt, and a group with
-        strong instruments can hide one with weak ones. This has neither fault.
+        It equals `first_stage` for one target or under classical errors. With robust errors that
+        one depends on how the targets are spelt, and a group with strong instruments can hide one
+        with weak ones. This has neither fault.
         """
         return self._per_target(self._overidentification)
 
     def _per_target(self, statistic: Callable[[int], float]) -> Array:
-        """A statistic of each endogenous target's equation, over its degrees of freedom."""
+        """Turn a chi-square `statistic` of each endogenous target's equation, 1, 2, ..., into an F.
+
+        The degrees of freedom are the number of instruments less that of the other endogenous
+        targets. All are NaN if there are too few clusters to test the instruments together.
+        """
         _, n_equations, n_instruments = self.coef.shape
         if not self.is_testable:
             return np.full(n_equations - 1, np.nan)
-        return np.array([*map(statistic, range(1, n_equations))]) / (
-            n_instruments - n_equations + 2
-        )
+        df = n_instruments - n_equations + 2
+        return np.array([statistic(k) / df for k in range(1, n_equations)])
 
     def _given_others(self, k: int, weighted_by: int) -> Array:
-        """The contrast of equation `k` less its GMM fit on the other targets' equations.
+        """Return the contrast that gives equation `k` less its fit on the other targets'.
 
-        The GMM weights are the inverse covariance of the equation `weighted_by`.
+        Equation 0 is the outcome's, and gets no weight. The fit is by GMM on the instruments'
+        coefficients, weighted by the inverse covariance of the equation `weighted_by`.
         """
         coef = np.median(self.coef, axis=0)
         contrast, others = np.eye(len(coef))[k], np.delete(np.arange(len(coef)), [0, k])
@@ -84,9 +92,10 @@ class ReducedForms:
         return contrast
 
     def _overidentification(self, k: int) -> float:
-        """Hansen's J for "the other targets' equations explain equation `k`", in two steps.
+        """Return Hansen's J for "the other targets' first stages explain the first stage `k`".
 
-        The first step has the outcome's weights, which no spelling of the targets changes. The
+        A small J means that the instruments cannot tell this target from the others. It takes two
+        steps. The first has the outcome's weights, which no spelling of the targets changes. The
         second tests the combinations of instruments on which the others' coefficients are zero.
         """
         scale = np.sqrt(self.cov[:, 0, :, 0].mean(axis=0).diagonal())
@@ -99,29 +108,37 @@ class ReducedForms:
     def accepted(
         self, k: int, theta: Array, se: Array, critical: float
     ) -> list[tuple[float, float]]:
-        """The values of target `k` that the Anderson-Rubin test accepts, as intervals.
+        """Return the values of target `k` that the Anderson-Rubin test accepts, as intervals.
 
-        With several endogenous targets, a value is accepted if it is for some values of the
-        others. The line is searched by angle, so an unbounded set is found as one.
+        `theta` and `se` are the endogenous targets' estimates and standard errors. With several, a
+        value is accepted if it is for some values of the others. The line is searched as ``theta +
+        se * tan(angle)``, so an unbounded set is found as one.
         """
         others = np.delete(np.arange(len(theta)), k)
 
         def excess(angle: float) -> float:
+            """Return the statistic less its critical value, at ``theta + se * tan(angle)``.
+
+            The contrast is scaled by the cosine, which keeps it finite and changes no statistic.
+            """
             fixed = np.cos(angle) * np.concatenate([[1], -theta])
             fixed[k + 1] -= np.sin(angle) * se[k]
-            return self._least(fixed, others + 1, se[others]) - critical
+            return self._least_wald(fixed, others + 1, se[others]) - critical
 
-        angles = np.linspace(-np.pi / 2, np.pi / 2, 61 if len(others) else 721)
+        angles = np.linspace(-np.pi / 2, np.pi / 2, _FEW_ANGLES if len(others) else _ANGLES)
         inside = np.array([excess(angle) <= 0 for angle in angles])
-        roots = [
-            optimize.brentq(excess, *angles[n : n + 2]) for n in np.flatnonzero(np.diff(inside))
-        ]
+        crossings = np.flatnonzero(np.diff(inside))
+        roots = [optimize.brentq(excess, *angles[n : n + 2]) for n in crossings]
         ends = [-np.inf] * int(inside[0]) + [theta[k] + se[k] * np.tan(root) for root in roots]
         ends += [np.inf] * int(inside[-1])
         return [(float(a), float(b)) for a, b in zip(ends[::2], ends[1::2], strict=True)]
 
-    def _least(self, fixed: Array, free: Array, units: Array) -> float:
-        """The least statistic over the contrast's `free` entries."""
+    def _least_wald(self, fixed: Array, free: Array, units: Array) -> float:
+        """Minimise Wald's statistic over the entries `free` of a contrast, which starts as `fixed`.
+
+        Those entries stand for the other endogenous targets' coefficients, which the Anderson-Rubin
+        test of one target leaves open. `units` are their standard errors, and scale the search.
+        """
         if not len(free):
             return self.wald(fixed)
         directions = np.eye(len(fixed))[free] * units[:, None]

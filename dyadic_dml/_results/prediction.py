@@ -62,7 +62,7 @@ def _on_partitions(
     flags for the rows whose prediction is not identified, and a table with the rows' index and the
     columns that `offsets` need. A bare array's columns are by default the design's `shown`.
     """
-    from .._dask.beside import Collected, with_series
+    from .._dask.beside import PartitionedTable, with_series
     from .._dask.parts import each_partition
 
     if not _is_named(exog):
@@ -81,7 +81,7 @@ def _on_partitions(
         kept.append(part[[name for name in dict.fromkeys(part.columns) if str(name) in names]])
         if rowwise:
             results.append(_on_partition(data, predictor, Table(part)))
-    table = Collected(pd.concat(kept), list(map(len, kept)), lazy, exog)
+    table = PartitionedTable(pd.concat(kept), list(map(len, kept)), lazy, exog)
     results = results or [on_table(data, predictor, table)]
     values, unknown = map(np.concatenate, zip(*results, strict=True))
     return values, unknown, table

@@ -86,7 +86,7 @@ def fit_on_workers(
     if kind.by_node:
         _check_nodes(kind, shell, fit)
     assert isinstance(fit.batches, Remote)
-    return estimate, BlockEffects(data, fit.batches, family, estimate, design.names)
+    return estimate, BlockEffects(data, fit.batches, spec, estimate)
 
 
 def _rows_by_end(fit: BatchFit) -> tuple[Array, ...]:

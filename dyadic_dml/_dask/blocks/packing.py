@@ -15,21 +15,29 @@ import numpy as np
 from ..._linalg import Array
 
 _PACKAGE = __name__.split(".")[0]
-#: Shorter arrays are not worth a look.
+#: Arrays with no more entries than this are pickled as they are, since little could be saved.
 _SHORT = 256
 
 
 @cache
 def _cached_names(kind: type) -> frozenset[str]:
-    """Those of a class of this package that is pickled in the usual way."""
+    """Name the cached properties of the class `kind`, whose values are left out when it is packed.
+
+    There are none for a class from another package, or for one that has its own way of pickling.
+    """
     if not kind.__module__.startswith(_PACKAGE) or kind.__reduce__ is not object.__reduce__:
         return frozenset()
     members = (pair for base in kind.__mro__ for pair in vars(base).items())
-    return frozenset(name for name, one in members if isinstance(one, cached_property))
+    return frozenset(name for name, member in members if isinstance(member, cached_property))
 
 
 def _shorter(values: Array) -> Any:
-    """How to make the same array from fewer bytes, if it is constant or of small whole numbers."""
+    """Return ``(function, arguments)`` with which pickle can remake an array from fewer bytes.
+
+    A constant array becomes ``np.full``, consecutive integers ``np.arange``, and other non-negative
+    integers are stored in a narrower type. For anything else, NotImplemented tells pickle to go on
+    as usual.
+    """
     first, last = values.flat[0], values.flat[-1]
     if first == last and (values == first).all():
         return np.full, (values.shape, first, values.dtype)
@@ -43,28 +51,34 @@ def _shorter(values: Array) -> Any:
 
 
 class _Packer(cloudpickle.Pickler):
-    def reducer_override(self, one: Any) -> Any:
-        if type(one) is np.ndarray and one.dtype.kind in "if" and one.size > _SHORT:
-            return _shorter(one)
-        if names := _cached_names(type(one)):  # type: ignore[arg-type]
-            state = {name: value for name, value in vars(one).items() if name not in names}
-            return copyreg.__newobj__, (type(one),), state  # type: ignore[attr-defined]
-        return super().reducer_override(one)
+    """A pickler that shortens long arrays, and leaves out the values of cached properties."""
+
+    def reducer_override(self, item: Any) -> Any:
+        """Tell pickle how to store one object: an array shortened, an instance without caches."""
+        if type(item) is np.ndarray and item.dtype.kind in "if" and item.size > _SHORT:
+            return _shorter(item)
+        if names := _cached_names(type(item)):  # type: ignore[arg-type]
+            state = {name: value for name, value in vars(item).items() if name not in names}
+            return copyreg.__newobj__, (type(item),), state  # type: ignore[attr-defined]
+        return super().reducer_override(item)
 
 
 class Packed:
     """An object without its cached properties. Its arrays of floats are shared, not copied."""
 
     def __init__(self, item: Any) -> None:
+        """Pickle the item. The buffers of its arrays are kept beside the pickle, with no copy."""
         file, buffers = io.BytesIO(), list[pickle.PickleBuffer]()
         _Packer(file, protocol=5, buffer_callback=buffers.append).dump(item)
-        self._pickle, self._buffers = file.getvalue(), [np.asarray(one.raw()) for one in buffers]
+        self._pickle = file.getvalue()
+        self._buffers = [np.asarray(buffer.raw()) for buffer in buffers]
 
     def __sizeof__(self) -> int:
-        return len(self._pickle) + sum(one.nbytes for one in self._buffers)
+        """Report the bytes held, by which Dask decides when to spill to disk."""
+        return len(self._pickle) + sum(buffer.nbytes for buffer in self._buffers)
 
     def unpack(self) -> Any:
-        """A new object, whose caches go when the pass ends."""
+        """Make a new copy of the object. What it caches is freed with it, when the pass ends."""
         # After a journey a buffer may be unaligned, and sums on it would round differently.
-        aligned = (one.copy() if one.ctypes.data % 8 else one for one in self._buffers)
+        aligned = (buffer.copy() if buffer.ctypes.data % 8 else buffer for buffer in self._buffers)
         return pickle.loads(self._pickle, buffers=aligned)

@@ -24,33 +24,38 @@ from ..._formula.roles import Terms
 from ..._formula.table import Table
 from ..._linalg import Array
 from ...exceptions import DataError
-from ..survey import Formula, Report, levels_used, survey
+from ..survey import Formula, Report
 from .routing import Delivery
 
-Levels = Mapping[Factor, list[Any]]
+#: The keywords of a model that give a value for each row, beside the nodes.
+ROW_KEYWORDS = ("weights", "subset", "offset", "exposure")
 
 
 class Outline(NamedTuple):
-    """What a batch tells the client. One with no rows left has only `dropped`."""
+    """What a batch tells the client of its rows. One with no rows left has only `dropped`."""
 
     dropped: dict[str, int]
-    n_rows: int = 0
-    nodes: tuple[Any, ...] = ()
-    #: For each factor: its report, and its levels on the rows that are kept.
-    reports: tuple[Report, ...] = ()
-    levels: tuple[list[Any], ...] = ()
+    n_rows: int
+    nodes: list[Any]
+    #: Each factor's report, and each categorical factor's levels on the rows that are kept.
+    reports: dict[Factor, Report]
+    levels: dict[Factor, list[Any]]
 
 
-class Origin(NamedTuple):
-    """A batch's data, and its rows' stamps."""
+class StampedData(NamedTuple):
+    """A batch's prepared data, and its rows' stamps, by which they are found in the frame again."""
 
     data: Prepared
     stamps: Array
 
 
 @dataclass(frozen=True)
-class Asked:
-    """The request, where `columns` has those that stand for its keywords, and for the nodes."""
+class WorkerRequest:
+    """A model's request with no data in it, so that it can be sent to every batch.
+
+    A Series that was given for the nodes or as a keyword is None in `request`, and has become a
+    column of the frame. `columns` maps "nodes[0]", "weights" and the like to their columns.
+    """
 
     request: Request
     columns: dict[str, Any]
@@ -59,30 +64,32 @@ class Asked:
 
     @property
     def ids(self) -> list[Any]:
+        """The names of the two columns that hold the nodes."""
         return [self.columns["nodes[0]"], self.columns["nodes[1]"]]
 
     def on(self, table: Table) -> Request:
-        """With the batch's own values for what was given as a Series."""
+        """Return the request for one batch, with its `table`'s values for what was a Series."""
 
-        def own(key: str, given: Any) -> Any:
+        def resolve(key: str, given: Any) -> Any:
+            """Return the batch's column if the keyword `key` was a Series, or else `given`."""
             is_series = given is None and key in self.columns
             return table.column(self.columns[key], key) if is_series else given
 
-        keywords = ("weights", "subset", "offset", "exposure")
-        given = {key: own(key, getattr(self.request, key)) for key in keywords}
-        nodes = [own(f"nodes[{k}]", one) for k, one in enumerate(self.request.nodes)]
+        given = {key: resolve(key, getattr(self.request, key)) for key in ROW_KEYWORDS}
+        nodes = [resolve(f"nodes[{k}]", node) for k, node in enumerate(self.request.nodes)]
         return replace(self.request, nodes=nodes, **given)
 
 
 class Reading:
     """A batch's table, and which of its rows are used."""
 
-    def __init__(self, delivery: Delivery, asked: Asked) -> None:
+    def __init__(self, delivery: Delivery, asked: WorkerRequest) -> None:
+        """Drop the delivered rows that the model cannot use, and describe the rest in `outline`."""
         self._table, self._stamps = Table(delivery.frame), delivery.stamps
         self._formula = asked.formula
         self._request = asked.on(self._table)
         self._filter = filter_rows(self._request, self._table, bool(asked.absorbed))
-        self.outline = Outline(self._filter.dropped)
+        self.outline = Outline(self._filter.dropped, 0, [], {}, {})
         try:
             self._read(asked.absorbed)
         except DataError:
@@ -90,11 +97,18 @@ class Reading:
                 raise
 
     def _read(self, absorbed: list[tuple[Part, ...]]) -> None:
+        """Evaluate the formula on this batch, drop incomplete rows, and number nodes and levels.
+
+        `absorbed` has the parts of each absorbed term. The rows' weights, offsets, network and
+        effects are kept for `build`. `outline` gets what the client needs to code all batches
+        alike.
+        """
         rows, factors = self._filter, list(self._formula.places)
         self._weights, self._offsets, parts = read_beside(self._request, absorbed, rows)
         surveyed = rows.keep.copy()
-        reports = survey(self._formula, factors, self._table, self._used())
+        reports, described = self._formula.survey(factors, self._table, self._used()), {}
         for factor, report in zip(factors, reports, strict=True):
+            described[factor] = replace(report, gaps=None)
             missing = np.zeros(len(surveyed), dtype=bool)
             missing[surveyed] = report.missing
             rows.drop_missing(factor.name, missing)
@@ -102,44 +116,46 @@ class Reading:
         i, j, nodes = renumber(rows.i[rows.keep], rows.j[rows.keep], rows.labels)
         self._network = Network(i, j, len(nodes))
         self._effects, self._absorbed = number_levels(absorbed, parts, rows.keep)
-        coded = [f for f, r in zip(factors, reports, strict=True) if r.outline and r.outline.levels]
-        used = dict(
-            zip(coded, levels_used(self._formula, coded, self._table, self._used()), strict=True)
-        )
-        self.outline = Outline(
-            rows.dropped, len(i), tuple(nodes), tuple(replace(one, gaps=None) for one in reports),
-            tuple(used.get(factor, []) for factor in factors),
-        )  # fmt: skip
+        coded = [f for f, report in described.items() if report.outline and report.outline.levels]
+        levels = self._formula.levels_used(coded, self._table, self._used())
+        used = dict(zip(coded, levels, strict=True))
+        self.outline = Outline(rows.dropped, len(i), nodes, described, used)
 
     def _used(self) -> Array:
+        """Return the numbers, in the batch's table, of the rows that have not been dropped."""
         return np.flatnonzero(self._filter.used())
 
-    def spanned_margins(self, terms: Terms, levels: Levels) -> list[Term]:
+    def spanned_margins(self, terms: Terms, levels: Mapping[Factor, list[Any]]) -> list[Term]:
+        """List the margins of interactions that the absorbed effects span in this
+        batch.
+
+        `levels` has each categorical factor's levels in the whole data.
+        """
         assert self._effects is not None
         values = self._formula.recoded(levels, self._table, self._used())
-        every = np.ones(self.outline.n_rows, dtype=bool)
-        return spanned_margins(terms, values, every, self._effects, self._network)
+        all_rows = np.ones(self.outline.n_rows, dtype=bool)
+        return spanned_margins(terms, values, all_rows, self._effects, self._network)
 
     def build(self, shell: Prepared, memory_limit: MemoryLimit) -> Batch:
-        """`shell` has no rows, but the whole data's columns and nodes."""
+        """Build this batch's design, with the coding of the whole data.
+
+        `shell` has no rows, but has the whole data's columns, levels and nodes.
+        """
         keep, family, names = self._filter.keep, self._request.family, shell.design.names
-        used, every = self._used(), np.ones(self.outline.n_rows, dtype=bool)
+        used, all_rows = self._used(), np.ones(self.outline.n_rows, dtype=bool)
         values = self._formula.recoded(shell.blueprint.levels, self._table, used)
-        built = build_columns(shell.blueprint.recipes, values, every, used[:0], memory_limit)
+        built = build_columns(shell.blueprint.recipes, values, all_rows, used[:0], memory_limit)
         check_finite(built, names, *built.ranges)
         check_range(names[OUTCOME], built.column(OUTCOME), family)
         offset = total_offset(self._offsets, keep) if self._offsets else None
         built.less(shell.design.shift, offset if family.linear else None)
-        design = replace(
-            shell.design, matrix=built.matrix(keeps_copies=False), network=self._network,
-            effects=self._effects, weights=None if self._weights is None else self._weights[keep],
-            offset=None if family.linear else offset,
-        )  # fmt: skip
-        data = replace(
-            shell, design=design, node_labels=list(self.outline.nodes), used=every,
-            row_labels=self._table.index[used], absorbed=self._absorbed, offset=offset,
-        )  # fmt: skip
+        matrix = built.matrix(keeps_copies=False)
+        weights = None if self._weights is None else self._weights[keep]
+        design = replace(shell.design, matrix=matrix, network=self._network, effects=self._effects)
+        design = replace(design, weights=weights, offset=None if family.linear else offset)
+        data = replace(shell, design=design, absorbed=self._absorbed, offset=offset, used=all_rows)
+        data = replace(data, node_labels=self.outline.nodes, row_labels=self._table.index[used])
         number = {label: k for k, label in enumerate(shell.node_labels)}
-        nodes, stamps = np.array([number[one] for one in data.node_labels]), self._stamps[used]
-        # Its least stamp tells it from every other batch.
-        return Batch(Rows(design), nodes, len(number), int(stamps.min()), Origin(data, stamps))
+        nodes, stamps = np.array([number[label] for label in data.node_labels]), self._stamps[used]
+        # No other batch has its least stamp, so that serves as its number.
+        return Batch(Rows(design), nodes, len(number), int(stamps.min()), StampedData(data, stamps))

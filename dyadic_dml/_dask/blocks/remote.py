@@ -8,6 +8,8 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial, reduce
+from itertools import compress
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import dask
@@ -25,11 +27,12 @@ from ..parts import Scheduler, added, task
 from .packing import Packed
 
 Result = TypeVar("Result")
+#: Finds a count such as "1,200 rows" in a message.
 _ROWS = re.compile(r"\b(\d[\d,]*) rows?\b")
 
 
 def objects_kept() -> Any:
-    """A context in which a new Dask DataFrame does not turn its columns of objects into text."""
+    """Return a context in which a new Dask DataFrame does not turn columns of objects into text."""
     return dask.config.set({"dataframe.convert-string": False})
 
 
@@ -42,18 +45,26 @@ class _Held:
     caught: Caught = field(default_factory=list)
 
     def __sizeof__(self) -> int:
+        """Report the packed item's bytes, by which Dask decides when to spill to disk."""
         return self.item.__sizeof__()
 
 
 def _item(held: Any) -> Any:
+    """Unpack a batch's item from what a worker holds. A plain task's result is the item itself."""
     return held.item.unpack() if isinstance(held, _Held) else held
 
 
 def _read(function: Callable[..., Any], args: tuple, *held: Any) -> Any:
+    """On a worker, return ``function(*items, *args)`` for the items `held` for one batch."""
     return function(*map(_item, held), *args)
 
 
 def _derived(function: Callable[..., Any], args: tuple, *held: Any) -> _Held:
+    """On a worker, make a batch's new item, ``function(*items, *args)``, from the items `held`.
+
+    It is packed to stay there, with whether it is not None and with any warnings, which the client
+    will raise. An error's count of rows is marked as that of one batch only.
+    """
     try:
         with collected() as caught:
             item = _read(function, args, *held)
@@ -63,19 +74,23 @@ def _derived(function: Callable[..., Any], args: tuple, *held: Any) -> _Held:
 
 
 def _updated(function: Callable[..., Any], args: tuple, held: _Held) -> _Held:
-    """A task must leave its input as it is, since it may run again."""
-    result = function(item := copy.copy(_item(held)), *args)
+    """On a worker, let ``function(item, *args)`` change a batch's item. Hold it and the result.
+
+    It changes a copy, since a Dask task may run again and so must leave its input as it is.
+    """
+    item = copy.copy(_item(held))
+    result = function(item, *args)
     return _Held(Packed(item), result)
 
 
-def _report(held: _Held) -> tuple[Any, Caught]:
-    return held.result, held.caught
+def _warn_of_totals(caught: Iterable[tuple[str, type[Warning]]]) -> None:
+    """Raise the warnings that were `caught` in all batches, as (message, class), once each.
 
-
-def _warn_once(caught: Iterable[tuple[str, type[Warning]]]) -> None:
-    """Warnings that differ only in their number of rows become one, of all those rows."""
+    Those that differ only in their count are merged: "2 rows" and "3 rows" become "5 rows".
+    """
     totals: Counter[tuple[str, str, type[Warning]]] = Counter()
     for message, category in caught:
+        # A message with no count is left whole, and counts as 0.
         before, count, after = (*_ROWS.split(message, maxsplit=1), "0", "")[:3]
         totals[before, after, category] += int(count.replace(",", ""))
     for (before, after, category), total in totals.items():
@@ -83,9 +98,10 @@ def _warn_once(caught: Iterable[tuple[str, type[Warning]]]) -> None:
 
 
 class Remote(Batches[Item]):
-    """`tasks` has one for each batch, by number. Dask spills their results, and remakes lost ones.
+    """Batches whose items stay on Dask's workers, which spill them to disk and remake lost ones.
 
-    All functions go in the graph, so they must be small.
+    `tasks` maps each batch's number to the task that gives its item. The functions of a pass go in
+    Dask's graph, so they must not carry much data.
     """
 
     def __init__(self, tasks: Mapping[int, Delayed], scheduler: Scheduler) -> None:
@@ -95,21 +111,28 @@ class Remote(Batches[Item]):
         return len(self.tasks)
 
     def _each(
-        self, how: Callable[..., Any], function: Callable[..., Any], args: tuple, *others: Remote
+        self, runner: Callable[..., Any], function: Callable[..., Any], args: tuple, *others: Remote
     ) -> list[Delayed]:
+        """Make a task for each batch, which calls ``runner(function, args, *held)`` on a worker.
+
+        `held` has that batch's item here and in each of the `others`. The `runner` unpacks them for
+        `function`, and decides what becomes of its result. Tasks are named after the function.
+        """
         kind = getattr(function, "__name__", "pass").strip("<_>")
-        call = partial(how, function, args)
-        return [
-            task(kind, call, own, *(one.tasks[k] for one in others))
-            for k, own in self.tasks.items()
-        ]
+        call = partial(runner, function, args)
+        return [task(kind, call, *(held.tasks[k] for held in (self, *others))) for k in self.tasks]
 
     def _keep(self, tasks: list[Delayed]) -> list[Any]:
-        """Hold these tasks' items in place of its own, and return their results."""
+        """Run `tasks`, one for each batch, and keep the items they make in place of the old.
+
+        The items stay on the workers. Their warnings are raised here, and their small results are
+        returned. The list `tasks` is emptied.
+        """
         self.tasks = dict(zip(self.tasks, self.scheduler.persist(tasks), strict=True))
         tasks.clear()  # Dask frees the old items once nothing here refers to them.
-        reports = self.scheduler.run(task("report", _report, own) for own in self.tasks.values())
-        _warn_once(one for _, caught in reports for one in caught)
+        report = attrgetter("result", "caught")
+        reports = self.scheduler.run(task("report", report, held) for held in self.tasks.values())
+        _warn_of_totals(warning for _, caught in reports for warning in caught)
         return [result for result, _ in reports]
 
     def map(self, function: Callable[..., Result], *args: Any) -> list[Result]:
@@ -127,16 +150,17 @@ class Remote(Batches[Item]):
     def derive_with(
         self, others: Iterable[Remote], function: Callable[..., Result | None], *args: Any
     ) -> Remote[Result]:
-        """`derive`, where the others' items for the same batch follow its own."""
+        """Make new items ``function(item, *others' items, *args)``, batch by batch, on the workers.
+
+        A batch whose result is None is left out.
+        """
         out: Remote[Result] = Remote(self.tasks, self.scheduler)
-        there = out._keep(self._each(_derived, function, args, *others))
-        out.tasks = {
-            k: own for (k, own), kept in zip(out.tasks.items(), there, strict=True) if kept
-        }
+        has_item = out._keep(self._each(_derived, function, args, *others))
+        out.tasks = dict(compress(out.tasks.items(), has_item))
         return out
 
     def frame(self) -> Any:
-        """Of items that are pandas frames with the same columns: those, as a Dask DataFrame."""
+        """Join items that are pandas frames with the same columns into a Dask DataFrame."""
         parts = self._each(_read, _item, ())
         (meta,) = self.scheduler.run([task("meta", lambda frame: frame.iloc[:0], parts[0])])
         with objects_kept():
@@ -145,22 +169,31 @@ class Remote(Batches[Item]):
     def sum_by_key(
         self, function: Callable[[Item], tuple[Array, Array]], then: Callable[[Array, Array], tuple]
     ) -> tuple:
+        """Add up values by key across batches, with a shuffle, and sum ``then(keys, sums)``."""
         numbers = {k: task("number", partial(int, k)) for k in self.tasks}
         keyed = self.derive_with([Remote(numbers, self.scheduler)], _keyed, function)
         n_parts = 1 + sum(keyed.map(len)) // tuning.BATCH_ON_DASK
         method = self.scheduler.shuffle_method
         frame = keyed.frame().shuffle("key", npartitions=n_parts, shuffle_method=method)
-        parts = [task("by_key", partial(_by_key, then), own) for own in frame.to_delayed()]
+        parts = [task("by_key", partial(_by_key, then), part) for part in frame.to_delayed()]
         return reduce(_add_unless_empty, self.scheduler.run(added(parts, _add_unless_empty)))
 
 
 def _keyed(item: Any, number: int, function: Callable[[Any], tuple[Array, Array]]) -> pd.DataFrame:
+    """Put ``keys, values = function(item)`` in a frame that Dask can shuffle by key.
+
+    Its column "batch" has the batch's `number`, so that the rows can be put in order afterwards.
+    """
     keys, values = function(item)
     return pd.DataFrame(values).rename(columns=str).assign(key=keys, batch=number)
 
 
 def _by_key(then: Callable[[Array, Array], tuple], frame: pd.DataFrame) -> tuple:
-    """A shuffle leaves rows in any order, and their sums' rounding must not depend on it."""
+    """Sum the values in a shuffled `frame` by key, and return ``then(keys, sums)``, or () if empty.
+
+    A shuffle leaves rows in any order. They are sorted by batch first, so that the sums' rounding
+    does not depend on it.
+    """
     if frame.empty:
         return ()
     frame = frame.iloc[np.argsort(frame["batch"].to_numpy(), kind="stable")]
@@ -169,4 +202,5 @@ def _by_key(then: Callable[[Array, Array], tuple], frame: pd.DataFrame) -> tuple
 
 
 def _add_unless_empty(first: tuple, second: tuple) -> tuple:
+    """Add two tuples entry by entry. An empty one, from a partition with no keys, is zero."""
     return add(first, second) if first and second else first or second
