@@ -14,7 +14,8 @@ from .._formula.transforms import TransformCall
 from .._formula.values import Values, in_order, looks_single
 from .._limits import LIMITS, check_limit
 from .._linalg import Array
-from ..exceptions import DataError, SpecificationError
+from .._messages import listing, warn
+from ..exceptions import DataError, DataWarning, SpecificationError
 from .rowwise import Probe, check_across, check_within, values_on
 
 Result = TypeVar("Result")
@@ -199,6 +200,22 @@ def _union(lists: Sequence[list[Any]]) -> list[Any]:
 def drop_unused_levels(
     factor: Factor, values: Values, reports: Sequence[Report], used: Sequence[list[Any]]
 ) -> None:
-    """Keep in a factor's `values` only the levels that some partition's list in `used` has."""
+    """Keep in a factor's `values` only the levels that some partition's list in `used` has.
+
+    Categories have an order, and partitions may disagree on it. The whole data then have no one
+    order: pandas would find another, by how the files are read. So there is a warning if the
+    `reports` disagree on the reference level, or on any of the order under another contrast.
+    """
     kept = set().union(*used)
     values.levels = [level for level in values.levels or [] if level in kept]
+    listed = (report.outline.levels or [] for report in reports if report.outline)
+    n_decisive = 1 if values.contrast is None else None
+    orders = {tuple(filter(kept.__contains__, levels))[:n_decisive] for levels in listed} - {()}
+    is_named = getattr(values.contrast, "reference", None) in kept
+    if len(orders) > 1 and not is_named and any(report.reads_categories for report in reports):
+        warn(
+            f"The partitions list different categories for {factor.name!r}, so their order and "
+            f"the reference level may not be pandas'. The order used is {listing(values.levels)}. "
+            "Choose it with C(..., levels=[...]), or give all partitions one CategoricalDtype.",
+            DataWarning,
+        )

@@ -232,6 +232,27 @@ def test_ids_or_weights_that_are_categories_in_one_partition(column, place):
     check(data, "y ~ d", from_parts(parts), weights="w")
 
 
+@pytest.mark.parametrize("absorb", [None, "half"])
+def test_categories_that_would_give_pandas_another_reference_are_reported(absorb):
+    data = make("ols", 15).assign(half=lambda f: f.index // 105)
+    data["g"] = np.array([["b", "c"], ["a", "b"]])[data["half"], data.index % 2]
+
+    def in_halves(dtype):
+        return from_parts([part.astype({"g": dtype}) for _, part in data.groupby("half")])
+
+    def names(term, rows):
+        fit = dyadic_ols(f"y ~ x1:{term} + x1", rows, absorb=absorb).fit(cov_type="HC0")
+        return list(fit.params.index)
+
+    lazy = in_halves("category")
+    with pytest.warns(DataWarning, match="different categories for 'g'.*is 'a', 'b', 'c'"):
+        assert names("g", lazy) != names("g", lazy.compute())
+    for term in ("C(g, levels=['c', 'b', 'a'])", "C(g, Treatment('b'))"):
+        assert sorted(names(term, lazy)) == sorted(names(term, lazy.compute()))
+    for dtype in (object, pd.CategoricalDtype(["c", "a", "b"])):
+        assert names("g", in_halves(dtype)) == names("g", data.astype({"g": dtype}))
+
+
 def test_ids_that_are_text_in_one_partition():
     data = make("ols", 15)
     with pytest.raises(DataError, match="mix numbers"):
