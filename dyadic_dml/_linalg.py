@@ -13,12 +13,12 @@ RANK_TOL = 1e-11
 
 
 def submatrix(matrix: Array, places: Array) -> Array:
-    """The rows and columns of a square matrix at the positions `places`."""
+    """Return the rows and columns of a square matrix at the positions `places`."""
     return matrix.take(places, 0).take(places, 1)
 
 
 def unit_diagonal(gram: Array) -> tuple[Array, Array]:
-    """The matrix rescaled to a unit diagonal, and the scales. Zero columns stay zero."""
+    """Return ``gram / outer(s, s)`` and ``s = sqrt(diag(gram))``. A zero column gets s = 1."""
     scale = np.sqrt(np.abs(gram.diagonal()))
     scale[scale == 0] = 1.0
     return gram / scale / scale[:, None], scale
@@ -38,20 +38,23 @@ def cholesky(unit: Array, tol: float = RANK_TOL) -> tuple[Array, Array]:
     kept: list[int] = []
     for col in range(size):
         rank = len(kept)
-        rest = unit[col:, col] - factor[col:, :rank] @ factor[col, :rank]
-        if rest[0] > tol:
-            factor[col:, rank] = rest / np.sqrt(rest[0])
+        residual = unit[col:, col] - factor[col:, :rank] @ factor[col, :rank]
+        if residual[0] > tol:
+            factor[col:, rank] = residual / np.sqrt(residual[0])
             kept.append(col)
     return np.array(kept, dtype=int), factor[kept, : len(kept)]
 
 
 def independent_columns(gram: Array, tol: float = RANK_TOL) -> Array:
-    """The places of the columns that earlier ones do not span, whatever their units."""
+    """Return the positions of the columns of X that earlier ones do not span, from ``X' X``.
+
+    A column is spanned if its uncentred 1 - R^2 on the earlier ones is at most `tol`.
+    """
     return cholesky(unit_diagonal(gram)[0], tol)[0]
 
 
 def solve_psd(gram: Array, rhs: Array) -> Array:
-    """Solve ``gram @ x = rhs``, with zeros in `x` for the redundant columns."""
+    """Solve ``gram @ x = rhs`` for a Gram matrix, with zeros in `x` for its redundant columns."""
     out = np.zeros(rhs.shape)
     if out.size:
         factor, solution, info = lapack.dposv(gram, rhs)
@@ -66,9 +69,10 @@ def solve_psd(gram: Array, rhs: Array) -> Array:
 
 
 def inverse(matrix: Array) -> Array:
-    """Invert a square matrix after balancing its rows and columns.
+    """Invert a square matrix, after scaling its rows and columns to like sizes (Ruiz's method).
 
-    Raises ``LinAlgError`` if it is singular to working precision.
+    The units of the variables then have no effect on the test for singularity. Raises
+    ``LinAlgError`` if the scaled matrix has a condition number of about 1e14 or more.
     """
     left, right = np.ones(len(matrix)), np.ones(len(matrix))
     balanced = matrix
@@ -87,7 +91,11 @@ def inverse(matrix: Array) -> Array:
 
 
 def whitener(reference: Array, tol: float = 1e-12) -> Array:
-    """W with ``W' reference W = I``, on the directions where the reference is not zero."""
+    """Return W with ``W' reference W = I``, for a positive semi-definite matrix `reference`.
+
+    W has a column for each eigenvalue above `tol` times the largest, once the diagonal is scaled to
+    ones. So ``W W'`` is a generalised inverse, whatever the variables' units.
+    """
     unit, scale = unit_diagonal(reference)
     values, vectors = np.linalg.eigh(unit)
     keep = values > tol * values.max(initial=0)
@@ -95,17 +103,20 @@ def whitener(reference: Array, tol: float = 1e-12) -> Array:
 
 
 def descending(values: Array) -> Array:
-    """Positions from largest to smallest; values equal up to rounding keep their order."""
+    """Return positions from the largest value to the least. Near ties keep their order.
+
+    Values are compared in single precision, so that rounding errors do not decide the order.
+    """
     return (-values.astype(np.float32)).argsort(kind="stable")
 
 
 def largest(values: Array) -> int:
-    """The position of the largest value; of values equal up to rounding, the first."""
+    """Return the position of the largest value; of values equal in single precision, the first."""
     return int(values.astype(np.float32).argmax())
 
 
 def inner_products(left: Array, right: Array) -> Array:
-    """``left @ right.T``, where the rows are long and `right` has few."""
+    """Compute ``left @ right.T`` for matrices with long rows, faster if either has few rows."""
     if len(right) <= 3 or len(left) <= 8:
         # A matrix product would first repack both sides, which here costs more than multiplying.
         return (left @ right[:, :, None])[:, :, 0].T
@@ -113,7 +124,7 @@ def inner_products(left: Array, right: Array) -> Array:
 
 
 def outer_sum(columns: Array, weights: Array) -> Array:
-    """``columns @ diag(weights) @ columns.T``, for weights that are not negative."""
+    """Compute ``columns @ diag(weights) @ columns.T``, for weights that are not negative."""
     if len(columns) <= 20:
         return inner_products(columns, columns * weights)
     columns = columns * np.sqrt(weights)  # BLAS halves the work for a product with itself.

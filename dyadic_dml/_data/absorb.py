@@ -1,7 +1,7 @@
 """Reads ``absorb=`` and numbers the levels of its terms."""
 
+import itertools
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -21,7 +21,11 @@ _CALL = re.compile(r"(node|pair|C|Q)\((.*)\)", re.DOTALL)
 
 @dataclass(frozen=True)
 class Part:
-    """A factor of a term: a "column", or the "node" or "pair" of two columns."""
+    """One factor of an absorbed term: ``node(i, j):year`` has ``node(i, j)`` and ``year``.
+
+    `kind` is "column" for a single column, "node" for an effect of each of a row's two nodes, and
+    "pair" for an effect of the unordered pair. The last two name two columns of ids.
+    """
 
     kind: str
     columns: tuple[str, ...]
@@ -34,14 +38,21 @@ class Part:
         return columns if self.kind == "column" else f"{self.kind}({columns})"
 
 
+#: For each part: the rows' codes in each of its columns, and the labels that the codes index.
+PartCodes = dict[Part, tuple[list[Array], list[Any]]]
+
+
 @dataclass(frozen=True, eq=False)
 class AbsorbedTerm:
-    """A product of parts. A level has one key for each part, and two for a pair."""
+    """One absorbed fixed effect, such as ``i:year``, with the labels of its levels.
+
+    A level is identified by its keys: one code for each part, and two for a ``pair()``.
+    """
 
     parts: tuple[Part, ...]
-    #: For each part, its values.
+    #: For each part, its distinct values, sorted.
     labels: list[list[Any]]
-    #: Levels by keys: positions in `labels`.
+    #: A row for each level and a column for each key. An entry is a position in its part's labels.
     keys: Array
 
     @property
@@ -49,28 +60,31 @@ class AbsorbedTerm:
         return ":".join(part.name for part in self.parts)
 
     def index(self) -> pd.Index:
-        """The levels' labels."""
+        """Return the levels' labels, as a MultiIndex if a level has several keys."""
         levels, names = list[pd.Index](), list[str]()
         for part, labels in zip(self.parts, self.labels, strict=True):
-            own = ("node",) if part.kind == "node" else part.columns
-            levels += [pd.Index(labels, tupleize_cols=False)] * len(own)
-            names += own
+            key_names = ("node",) if part.kind == "node" else part.columns
+            levels += [pd.Index(labels, tupleize_cols=False)] * len(key_names)
+            names += key_names
         index = pd.MultiIndex(levels, list(self.keys.T), names=names)
         return index if len(names) > 1 else index.get_level_values(0)
 
     def codes(self, table: Table) -> Array:
-        """The levels of new rows; -1 for one that the fit never saw."""
-        found = []
+        """Look up the level of each row of new data, with -1 for a level that the fit never saw.
+
+        The result has a column, or one for each of the row's two nodes if the term has ``node()``.
+        """
+        codes_by_part = []
         for part, labels in zip(self.parts, self.labels, strict=True):
-            values = pd.Index(labels, tupleize_cols=False)
-            found.append([values.get_indexer(table.column(c, "absorb=")) for c in part.columns])
+            find = pd.Index(labels, tupleize_cols=False).get_indexer
+            codes_by_part.append([find(table.column(name, "absorb=")) for name in part.columns])
         known = pd.MultiIndex.from_arrays(list(self.keys.T))
-        ends = map(pd.MultiIndex.from_arrays, _keys(self.parts, found))
+        ends = map(pd.MultiIndex.from_arrays, _keys(self.parts, codes_by_part))
         return np.column_stack([known.get_indexer(keys) for keys in ends])
 
 
 def split_outside(text: str, marks: str) -> list[str]:
-    """Split at the marks that are in no bracket and no quotes."""
+    """Split `text` at each of the characters `marks` that is outside all brackets and quotes."""
     pieces, depth = [""], 0
     for token in re.findall(r"""\"(?:\\.|[^\"\\])*\"|'(?:\\.|[^'\\])*'|.""", text, re.DOTALL):
         depth += (token in "([{") - (token in ")]}")
@@ -82,7 +96,7 @@ def split_outside(text: str, marks: str) -> list[str]:
 
 
 def split_formula(formula: Any, absorb: Any) -> tuple[Any, Any]:
-    """fixest's ``y ~ x | effects`` as a formula and `absorb`."""
+    """Split fixest's ``y ~ x | effects`` into the formula and the value of ``absorb=``."""
     if not isinstance(formula, str) or len(pieces := split_outside(formula, "|")) == 1:
         return formula, absorb
     if len(pieces) > 2 or "~" in pieces[1] or "~" not in pieces[0]:
@@ -95,20 +109,25 @@ def split_formula(formula: Any, absorb: Any) -> tuple[Any, Any]:
     return pieces[0], None if pieces[1] == "0" else pieces[1]
 
 
-def _column(text: str, table: Table) -> str:
+def _column_name(text: str, table: Table) -> str:
+    """Strip ``C(...)`` and ``Q("...")`` from text in ``absorb=``, to leave a column's name.
+
+    Text that is itself the name of a column of `table` is left as it is.
+    """
     if text not in table.names and (call := _CALL.fullmatch(text)) and call[1] in "CQ":
-        return call[2].strip()[1:-1] if call[1] == "Q" else _column(call[2].strip(), table)
+        return call[2].strip()[1:-1] if call[1] == "Q" else _column_name(call[2].strip(), table)
     return text
 
 
-def _part(text: str, table: Table) -> Part:
+def _parse_part(text: str, table: Table) -> Part:
+    """Parse one factor of a term in ``absorb=``: a column, ``node(i, j)`` or ``pair(i, j)``."""
     call = None if text in table.names else _CALL.fullmatch(text)
     if call and call[1] in ("node", "pair"):
-        columns = tuple(_column(name, table) for name in split_outside(call[2], ","))
+        columns = tuple(_column_name(name, table) for name in split_outside(call[2], ","))
         if len(columns) != 2 or columns[0] == columns[1]:
             raise SpecificationError(f"{text!r} in absorb= must name two columns of node ids.")
         return Part(call[1], columns)
-    if (name := _column(text, table)) not in table.names and not name.isidentifier():
+    if (name := _column_name(text, table)) not in table.names and not name.isidentifier():
         raise SpecificationError(
             f"{text!r} in absorb= is not a column, node(i, j) or pair(i, j). Join these with : and "
             "+, and give other terms as always= or controls=."
@@ -117,7 +136,10 @@ def _part(text: str, table: Table) -> Part:
 
 
 def parse_absorb(absorb: Any, table: Table) -> list[tuple[Part, ...]]:
-    """The distinct terms."""
+    """Parse ``absorb=`` into its distinct terms, each a tuple of the parts that it multiplies.
+
+    ``"i:year + pair(i, j)"`` gives two terms, of two parts and of one. ``^`` may stand for ``:``.
+    """
     if absorb is None:
         return []
     items = [absorb] if isinstance(absorb, str) else absorb
@@ -127,10 +149,10 @@ def parse_absorb(absorb: Any, table: Table) -> list[tuple[Part, ...]]:
             'absorb= must be a sum of terms, as in "i:year + j:year", or a list of them.'
         )
     terms: dict[frozenset[Part], tuple[Part, ...]] = {}
-    sums = ([item] if item in table.names else split_outside(item, "+") for item in items)
-    for text in (text for own in sums for text in own):
+    summands = ([item] if item in table.names else split_outside(item, "+") for item in items)
+    for text in itertools.chain(*summands):
         pieces = [text] if text in table.names else split_outside(text, ":^")
-        parts = tuple(dict.fromkeys(_part(piece, table) for piece in pieces))
+        parts = tuple(dict.fromkeys(_parse_part(piece, table) for piece in pieces))
         if sum(part.kind == "node" for part in parts) > 1:
             raise SpecificationError(f"{text!r} in absorb= has node() twice. Use pair(i, j).")
         terms.setdefault(frozenset(parts), parts)
@@ -138,44 +160,58 @@ def parse_absorb(absorb: Any, table: Table) -> list[tuple[Part, ...]]:
     return list(terms.values())
 
 
-def read_parts(
-    terms: list[tuple[Part, ...]], row_filter: RowFilter
-) -> dict[Part, tuple[list[Array], list[Any]]]:
-    """Each part's columns as positions in its labels. Rows with a missing value are dropped."""
+def read_parts(terms: list[tuple[Part, ...]], row_filter: RowFilter) -> PartCodes:
+    """Read the columns of the absorbed `terms`, and drop the rows on which one is missing.
+
+    Each part maps to its codes (an array over the rows for each of its columns) and the labels that
+    they index. A column with fractions is refused unless it is declared categorical, since it is
+    probably a measurement.
+    """
     out, declared = {}, {part for term in terms for part in term if part.declared}
     for part in dict.fromkeys(part for term in terms for part in term):
         if part.kind == "column":
-            codes, labels = row_filter.factorised(part.name, "absorb=")
-            odd = [v for v in labels if isinstance(v, float) and not v.is_integer()]
-            if odd and not (part in declared or row_filter.is_categorical(part.name, "absorb=")):
+            (name,) = part.columns
+            codes, labels = row_filter.factorised(name, "absorb=")
+            fractions = [v for v in labels if isinstance(v, float) and not v.is_integer()]
+            if fractions and not (part in declared or row_filter.is_categorical(name, "absorb=")):
                 raise SpecificationError(
                     f"{part.name!r} is absorbed, so it counts as categories, but it holds numbers "
-                    f"such as {odd[0]:.6g}. Give it in controls= or always=, or write "
+                    f"such as {fractions[0]:.6g}. Give it in controls= or always=, or write "
                     f"C({part.name}) if they are categories."
                 )
             out[part] = [codes], labels
         else:
-            *ends, labels = row_filter.nodes_of(part.columns[0], part.columns[1])
-            out[part] = ends, labels
+            i, j, labels = row_filter.nodes_of(*part.columns)
+            out[part] = [i, j], labels
         row_filter.drop_missing(part.name, np.minimum.reduce(out[part][0]) < 0)
     return out
 
 
-def _keys(parts: tuple[Part, ...], found: list[list[Array]]) -> list[list[Array]]:
-    """The rows' keys: once, or for each of its two nodes if the term has ``node()``."""
+def _keys(parts: tuple[Part, ...], codes_by_part: list[list[Array]]) -> list[list[Array]]:
+    """List the arrays of codes that together identify each row's level in an absorbed term.
 
-    def own(part: Part, codes: list[Array], end: int) -> list[Array]:
-        if part.kind == "pair":
-            return [np.minimum(*codes), np.maximum(*codes)]
-        return [codes[end if part.kind == "node" else 0]]
-
-    ends = range(1 + any(part.kind == "node" for part in parts))
-    pairs = list(zip(parts, found, strict=True))
-    return [[key for part, codes in pairs for key in own(part, codes, end)] for end in ends]
+    `codes_by_part` has the rows' codes in each column of each of the term's `parts`. A ``pair()``
+    gives its lower and its higher node, so that (i, j) and (j, i) share a level. A term with
+    ``node()`` gives each row two levels, so the result has a list of keys for each end of the row.
+    For any other term it has one list.
+    """
+    keys_by_end = []
+    for end in range(2 if any(part.kind == "node" for part in parts) else 1):
+        keys = []
+        for part, codes in zip(parts, codes_by_part, strict=True):
+            if part.kind == "pair":
+                keys += [np.minimum(*codes), np.maximum(*codes)]
+            else:
+                keys.append(codes[end if part.kind == "node" else 0])
+        keys_by_end.append(keys)
+    return keys_by_end
 
 
 def _combinations(keys: list[Array]) -> Array:
-    """Number the keys' combinations from 0, in sorted order."""
+    """Give each row the rank, from 0, of its combination of `keys` among those that occur.
+
+    `keys` are arrays of codes over the rows. ``[0, 0, 1]`` and ``[5, 2, 5]`` give ``[1, 0, 2]``.
+    """
     level = keys[0].astype(np.int64)
     for key in keys[1:]:
         size = int(key.max()) + 1
@@ -188,16 +224,21 @@ def _combinations(keys: list[Array]) -> Array:
 
 
 def number_levels(
-    terms: list[tuple[Part, ...]], read: Mapping[Part, tuple[list[Array], list[Any]]], keep: Array
+    terms: list[tuple[Part, ...]], read: PartCodes, keep: Array
 ) -> tuple[Effects | None, list[AbsorbedTerm]]:
-    """The rows' levels, numbered in the order of their keys, and the terms."""
-    codes, out = [], []
+    """Number the levels of each absorbed term on the rows flagged in `keep`.
+
+    `read` is the result of `read_parts`. Returns each row's levels (None if there are no terms),
+    and the terms with their labels. Levels are numbered in the sorted order of their keys.
+    """
+    codes, absorbed = [], []
     for parts in terms:
         ends = _keys(parts, [[column[keep] for column in read[part][0]] for part in parts])
         keys = [np.concatenate(key) for key in zip(*ends, strict=True)]
         level = _combinations(keys)
-        one = one_of_each(level)
-        table = np.column_stack([key[one] for key in keys]).astype(np.int32)
+        example_rows = one_of_each(level)
+        level_keys = np.column_stack([key[example_rows] for key in keys]).astype(np.int32)
         codes.append(level.reshape(len(ends), -1).T)
-        out.append(AbsorbedTerm(parts, [read[part][1] for part in parts], table))
-    return Effects(codes, [len(term.keys) for term in out]) if terms else None, out
+        absorbed.append(AbsorbedTerm(parts, [read[part][1] for part in parts], level_keys))
+    effects = Effects(codes, [len(term.keys) for term in absorbed]) if terms else None
+    return effects, absorbed

@@ -27,8 +27,12 @@ class GivenTable(Table):
 
 @dataclass(frozen=True, eq=False)
 class KeptFrame:
-    """Gives the frame's columns as they are now, in the order that its rows had for the model."""
+    """Reads columns of the user's frame after a model was built, in the model's order of rows.
 
+    The user may have added a column to cluster by since, or sorted the frame in place.
+    """
+
+    #: The frame as it was when the model was built.
     as_built: Table
     #: The caller's own object, which may have changed since.
     original: Any
@@ -39,7 +43,10 @@ class KeptFrame:
     used: Array
 
     def __call__(self, wanted: list[Any]) -> Table:
-        """A table with those of `wanted` that name a column, and the names of all the others."""
+        """Return a table with the columns named in `wanted`. Items that name no column are ignored.
+
+        The table lists the names of the frame's other columns too, so that errors can suggest one.
+        """
         now, names = Table(self.original), list(filter(types.is_scalar, wanted))
         known = self.as_built.names | now.names
         keys = [key for key in self.keys if key in now.names and key not in names]
@@ -49,6 +56,12 @@ class KeptFrame:
         return table
 
     def _column(self, name: Any, now: Table, keys: list[Any]) -> pd.Series:
+        """Read the column `name` from the frame as it is `now`, in the order of the model's rows.
+
+        The frame may have been sorted or filtered since the model was built, so rows are matched by
+        their values in the columns `keys`. If some row that the model uses cannot be matched, the
+        column is returned as it was then, with a warning; a column that is new is refused.
+        """
         before = self.as_built.column(name, "data") if name in self.as_built.names else None
         column = (now if name in now.names else self.as_built).column(name, "data")
         if before is not None and _are_equal(before, column):
@@ -69,11 +82,16 @@ class KeptFrame:
 
 
 def _are_equal(first: pd.Series, second: pd.Series) -> bool:
+    """Tell whether two columns have the same values in the same order, whatever their indexes."""
     return bool(first.reset_index(drop=True).equals(second.reset_index(drop=True)))
 
 
 def _places(before: Table, now: Table, keys: list[Any]) -> Array:
-    """Each row's place in `now`, or -1, by its values in `keys` with or without its label."""
+    """Find the position in the table `now` of each row of the table `before`, or -1 if it has none.
+
+    Rows are recognised by their values in the columns `keys`. That is tried with their index labels
+    and, in case the index was reset, without. The try that matches most rows wins.
+    """
     best = np.full(len(before), -1)
     for by_label in (True, False)[: 1 + bool(keys)]:
         old, new = (_fingerprints(table, keys, by_label) for table in (before, now))
@@ -85,5 +103,6 @@ def _places(before: Table, now: Table, keys: list[Any]) -> Array:
 
 
 def _fingerprints(table: Table, keys: list[Any], by_label: bool) -> pd.Index:
+    """Hash each row's values in the columns `keys`, and its index label too if `by_label`."""
     frame = pd.DataFrame({key: table.column(key, "data").array for key in keys}, table.index)
     return pd.Index(pd.util.hash_pandas_object(frame, index=by_label))

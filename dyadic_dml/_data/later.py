@@ -19,7 +19,7 @@ from .prepared import Prepared
 
 
 class Categories(NamedTuple):
-    """For each row that a model uses, a place in the sorted `labels`."""
+    """A categorical variable: `codes` has, for each row used, a position in the sorted `labels`."""
 
     name: str
     codes: Array
@@ -27,24 +27,31 @@ class Categories(NamedTuple):
 
 
 def read_categories(given: Any, where: str, data: Prepared, table: Table | None) -> Categories:
-    """From a column's name or the rows' values. `table` is the model's data, if still at hand."""
+    """Read a categorical variable, `given` as a column's name or as values, on the rows used.
+
+    `where` is the argument's name, for errors. `table` is the model's frame, if it is still at
+    hand.
+    """
     column = read_column(given, where, data, table)
     on_rows_used = column[data.used] if len(column) == len(data.used) else column
     return categories_of(name_of(given, where), plain(on_rows_used), where)
 
 
 def name_of(given: Any, otherwise: str) -> str:
+    """Return the name of a column that is `given` by name or as a Series, or else `otherwise`."""
     name = given if isinstance(given, str) else getattr(given, "name", None)
     return name if isinstance(name, str) and name else otherwise
 
 
 def categories_of(name: str, column: pd.Series, where: str) -> Categories:
+    """Number the categories of a column, which must have no missing value."""
     codes, labels = number_categories(column, name)
     check_complete(name, codes, where)
     return Categories(name, codes, labels)
 
 
 def check_complete(name: str, codes: Array, where: str) -> None:
+    """Refuse the variable `name`, given as the argument `where`, if a code is -1 (missing)."""
     if n_missing := int((codes < 0).sum()):
         raise DataError(
             f"{name!r}, given as {where}, is missing in {plural(n_missing, 'row')} of the model. "
@@ -53,7 +60,12 @@ def check_complete(name: str, codes: Array, where: str) -> None:
 
 
 def read_column(given: Any, where: str, data: Prepared, table: Table | None) -> pd.Series:
-    """A value for each of the data's rows; or for each row used, if only those were given."""
+    """Read a column that is `given` after the model was built, as a name, a Series or an array.
+
+    The result has a value for each row of the user's data, or for each row that the model uses if
+    only those are known. `where` is the argument's name, for errors. `table` is the model's frame,
+    or None if the model was restored without it.
+    """
     if types.is_scalar(given) or is_dask(given):
         if table is not None:
             return table.aligned(given, where)
@@ -82,6 +94,11 @@ def read_column(given: Any, where: str, data: Prepared, table: Table | None) -> 
 
 
 def _by_label(given: pd.Series, where: str, data: Prepared, table: Table | None) -> pd.Series:
+    """Align the Series `given` with the model's rows by its index, or refuse it if that fails.
+
+    The result covers all rows of the model's frame `table` where it can, and otherwise the rows
+    that the model uses. `where` is the name of the argument, for the error.
+    """
     labels, has_every_row = data.row_labels, len(given) == len(data.used)
     if (given.index[data.used] if has_every_row else given.index).equals(labels):
         return given

@@ -13,7 +13,7 @@ from ..exceptions import DataError, DataWarning
 
 
 def _label(value: Any) -> Any:
-    """One spelling per id, so that 1 and 1.0 are a node; None for a blank."""
+    """Normalise an id: 1.0 and numpy's 1 become the int 1, and blank text becomes None."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and value.is_integer():
         return int(value)
@@ -21,23 +21,30 @@ def _label(value: Any) -> Any:
 
 
 def _loosely(label: str) -> str:
+    """Strip a label of case, outer spaces, and a whole number's leading zeros and final ".0".
+
+    Labels that then agree, such as "usa" and "USA " or "007" and "7.0", may be one value mistyped.
+    """
     text = label.strip().casefold()
     whole = text.removesuffix(".0")
     return whole.lstrip("0") if whole.isdigit() else text
 
 
 def exact_spellings(values: Any) -> list[str]:
-    """Text for each value, which is the same wherever the value is, and whatever its type."""
+    """Spell each value as text, so that equal ids, such as 1 and 1.0, agree in any partition."""
     return [repr(_label(value)) for value in values]
 
 
 def loose_spellings(values: Any) -> list[str]:
-    """`exact_spellings`, but also the same for values that this module takes to be alike."""
+    """Spell each value as text, so that even ids that differ in case, spaces or zeros agree."""
     return [_loosely(str(_label(value))) for value in values]
 
 
 def _alike(labels: list[Any]) -> list[list[Any]]:
-    """The sets of labels that differ only in case, outer spaces, zeros or being text."""
+    """Group the labels that differ only in case, outer spaces, zeros, or in being text or a number.
+
+    Only groups of two or more are returned: ``["US", "us ", "FR"]`` gives ``[["US", "us "]]``.
+    """
     loose, spellings = list(map(_loosely, map(str, labels))), dict[str, list[Any]]()
     if len(set(loose)) < len(labels):
         for key, label in zip(loose, labels, strict=True):
@@ -46,7 +53,11 @@ def _alike(labels: list[Any]) -> list[list[Any]]:
 
 
 def number_categories(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
-    """Each row's position (-1 if missing or blank) in the sorted values, checked as ids are."""
+    """Return each row's position among a column's sorted values, and those values.
+
+    A missing or blank value gets -1. Values that look like two spellings of one category are
+    reported.
+    """
     try:
         codes, uniques = pd.factorize(column, sort=True)
     except TypeError:
@@ -55,20 +66,7 @@ def number_categories(column: pd.Series, name: str) -> tuple[Array, list[Any]]:
     if str not in set(map(type, labels)):
         return codes, labels
     blanks = np.array([isinstance(label, str) and not label.strip() for label in labels])
-    _check_spellings(list(itertools.compress(labels, ~blanks)), name)
-    if blanks.any():
-        blank = np.append(blanks, False)[codes]
-        warn(
-            f"{name!r} is blank in {plural(int(blank.sum()), 'row')}, which count as missing. If "
-            "they are a category, give it a name.",
-            DataWarning,
-        )
-        codes[blank] = -1
-    return codes, labels
-
-
-def _check_spellings(labels: list[Any], name: str) -> None:
-    alike = _alike(labels)
+    alike = _alike(list(itertools.compress(labels, ~blanks)))
     if mixed := [group for group in alike if not all(isinstance(v, str) for v in group)]:
         raise DataError(
             f"{name!r} holds the same value as a number and as text ({listing(mixed, 3)}), so one "
@@ -81,12 +79,25 @@ def _check_spellings(labels: list[Any], name: str) -> None:
             ".str.strip().str.upper().",
             DataWarning,
         )
+    if blanks.any():
+        blank = np.append(blanks, False)[codes]
+        warn(
+            f"{name!r} is blank in {plural(int(blank.sum()), 'row')}, which count as missing. If "
+            "they are a category, give it a name.",
+            DataWarning,
+        )
+        codes[blank] = -1
+    return codes, labels
 
 
 def number_nodes(
     first: pd.Series, second: pd.Series, names: tuple[str, str]
 ) -> tuple[Array, Array, list[Any]]:
-    """Each row's two node numbers (-1 if the id is missing), and the sorted labels."""
+    """Number the nodes in two columns of ids, which are called `names`, in their sorted order.
+
+    Returns each row's first node, its second node (-1 where the id is missing) and the nodes'
+    labels.
+    """
     factorised = [pd.factorize(column) for column in (first, second)]
     seen = [[_label(value) for value in uniques.tolist()] for _, uniques in factorised]
     distinct = {label for side in seen for label in side if label is not None}
@@ -109,6 +120,7 @@ def number_nodes(
     if len(labels) < len(distinct):
         labels = sorted(distinct, key=str)
     number = {label: k for k, label in enumerate(labels)}
+    # factorize codes a missing id as -1, which picks the -1 at the end of each array.
     i, j = (
         np.array([*(number.get(label, -1) for label in side), -1], dtype=np.int32)[codes]
         for (codes, _), side in zip(factorised, seen, strict=True)
@@ -117,7 +129,7 @@ def number_nodes(
 
 
 def renumber(i: Array, j: Array, labels: list[Any]) -> tuple[Array, Array, list[Any]]:
-    """Leave out the nodes that no row touches."""
+    """Number the nodes of the rows `i`, `j` again from 0, leaving out the `labels` of no row."""
     present = np.zeros(len(labels), dtype=bool)
     present[i] = present[j] = True
     if present.all():

@@ -13,20 +13,23 @@ from ..exceptions import DataError, DataWarning, SpecificationError
 
 
 def column_names(given: Mapping[str, Any]) -> dict[str, str | None]:
-    """For each keyword, the column that it names; None if it was given values."""
-    return {key: one if isinstance(one, str) else None for key, one in given.items()}
+    """Map each keyword in `given` to the column that it names, or to None if it holds values."""
+    return {key: value if isinstance(value, str) else None for key, value in given.items()}
 
 
 def total_offset(parts: Mapping[str, Array], used: Array) -> Array:
-    """The offset plus the log of the exposure, on the rows flagged in `used`."""
+    """Add up ``offset + log(exposure)`` on the rows flagged in `used`.
+
+    `parts` has the values of "offset", of "exposure" or of both. A missing value stays missing.
+    """
     total = np.zeros(np.count_nonzero(used))
     for name, values in parts.items():
         with np.errstate(divide="ignore", invalid="ignore"):
-            own = np.log(values[used]) if name == "exposure" else values[used]
-        if bad := np.count_nonzero(~np.isfinite(own) & ~np.isnan(values[used])):
+            addend = np.log(values[used]) if name == "exposure" else values[used]
+        if n_bad := np.count_nonzero(~np.isfinite(addend) & ~np.isnan(values[used])):
             what = "not positive and finite" if name == "exposure" else "infinite"
-            raise DataError(f"{name}= is {what} in {plural(bad, 'row')}. Drop them with subset=.")
-        total += own
+            raise DataError(f"{name}= is {what} in {plural(n_bad, 'row')}. Drop them with subset=.")
+        total += addend
     return total
 
 
@@ -41,9 +44,10 @@ def warn_if_in_levels(offset: Array) -> None:
 
 
 def new_offset(sources: Mapping[str, str | None], given: Mapping[str, Any], table: Table) -> Array:
-    """The total offset of new rows, for prediction.
+    """Compute ``offset + log(exposure)`` on the new rows `table`, for a prediction.
 
-    `sources` has "offset" or "exposure" if the model had one, with its column's name or None.
+    `given` has predict()'s two arguments, each a number, a name, values or None. `sources` has a
+    key for each that the model had, with its column's name (the default here) or None.
     """
     parts = {}
     for name, value in given.items():

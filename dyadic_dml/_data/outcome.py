@@ -11,7 +11,7 @@ from .._formula.blueprint import Blueprint
 from .._formula.locality import is_rowwise
 from .._formula.parse import Factor
 from .._formula.table import refuse_numbers_as_text
-from .._formula.values import Values
+from .._formula.values import FactorValues, Values
 from .._glm.families import Family
 from .._linalg import Array
 from .._messages import listing, plural, warn
@@ -23,9 +23,11 @@ _ENOUGH_VALUES = 12
 
 
 def code_levels(name: str, values: Values) -> tuple[int | Array, Any]:
-    """How to read the outcome's column, and the level that counts as 1 (None for numbers).
+    """Decide how the outcome becomes one column of numbers.
 
-    That is the second level, unless it alone reads as a negative ("no", "No FTA").
+    Returns the pick for its `Recipe`, and the level that counts as 1. For a numeric outcome those
+    are column 0 and None. An outcome with two levels gets a 0 or 1 for each: the second level is 1,
+    unless it alone reads as a negative ("no", "No FTA").
     """
     if values.levels is None:
         if values.width != 1:
@@ -40,11 +42,12 @@ def code_levels(name: str, values: Values) -> tuple[int | Array, Any]:
             "marks a missing value with np.nan."
         )
     first, second = (bool(_NEGATIVE.match(str(level))) for level in values.levels)
-    one = 0 if second and not first else 1
-    return 1.0 * (np.arange(2) == one), values.levels[one]
+    positive = 0 if second and not first else 1
+    return 1.0 * (np.arange(2) == positive), values.levels[positive]
 
 
 def check_outcome(name: str, y: Array, family: Family) -> None:
+    """Refuse an outcome `y` that is constant, or outside the range of its family."""
     low, high = y.min(), y.max()
     if low == high:
         hint = " If this is a list of edges, make_pairs() adds the pairs with no link."
@@ -56,6 +59,7 @@ def check_outcome(name: str, y: Array, family: Family) -> None:
 
 
 def check_range(name: str, y: Array, family: Family) -> None:
+    """Refuse a binary outcome outside [0, 1], or a negative one where the family allows none."""
     low, high = y.min(), y.max()
     if family.binary and (low < 0 or high > 1):
         levels = np.unique(y)
@@ -76,21 +80,25 @@ def check_range(name: str, y: Array, family: Family) -> None:
 
 
 def _numbers(values: Array) -> str:
+    """List up to eight numbers for a message, with whole ones written without a decimal point."""
     return listing((float(v) if v % 1 else int(v) for v in values), 8)
 
 
 def _if_missing(codes: Array) -> str:
+    """Word the advice for values of the outcome, such as -9, that may stand for "missing"."""
     return f"If a missing value is coded as {_numbers(codes)}, replace that with np.nan."
 
 
 def _binary_remedy(name: str, levels: Array) -> str:
-    """A comparison would count a code for a missing value as a yes or a no."""
+    """Word the advice for a binary outcome `name` whose sorted values `levels` leave [0, 1].
+
+    It always mentions codes for missing values, since a recoding such as ``I(y > 0)`` would
+    silently count those as a yes or a no.
+    """
     outside = levels[(levels < 0) | (levels > 1)]
     if len(levels) == 2:
-        recode = (
-            f"If {levels[1]:g} means yes and {levels[0]:g} no, write I({name} == {levels[1]:g})."
-        )
-        return f"{recode} {_if_missing(outside)}"
+        no, yes = (f"{level:g}" for level in levels)
+        return f"If {yes} means yes and {no} no, write I({name} == {yes}). {_if_missing(outside)}"
     if len(outside) == 1 or (outside < 0).all():
         return f"{_if_missing(outside)} Recode any other value to 0 or 1."
     return (
@@ -106,30 +114,30 @@ def check_not_a_regressor(blueprint: Blueprint, places: Mapping[Factor, str]) ->
     the outcome's several columns does not give it away. `places` has the argument of each factor.
     """
     (outcome,) = blueprint.factors([OUTCOME])
-    behind = set(blueprint.variables([OUTCOME]))
+    sources = set(blueprint.variables([OUTCOME]))
     columns = {name for names in blueprint.reads.values() for name in names}
 
     def reads_one_row(factor: Factor) -> bool:
-        return is_rowwise(
-            factor, columns, blueprint.memory.get("the formula's functions")["objects"]
-        )
+        """Tell whether the factor's value on a row surely comes from that row alone."""
+        objects = blueprint.memory.get("the formula's functions")["objects"]
+        return is_rowwise(factor, columns, objects)
 
     sharing = [
         factor
-        for factor in blueprint.factors(blueprint.columns_with(behind))
-        if behind.intersection(blueprint.reads[factor]) and reads_one_row(factor)
+        for factor in blueprint.factors(blueprint.columns_with(sources))
+        if sources.intersection(blueprint.reads[factor]) and reads_one_row(factor)
     ]
     if not sharing or not reads_one_row(outcome):
         return
     for factor in sharing:
-        if len(behind) == 1 or outcome.subject in factor.contents:
+        if len(sources) == 1 or outcome.subject in factor.contents:
             raise SpecificationError(
                 f"{factor.name!r} in {places[factor]} and the outcome {outcome.name!r} are both "
-                f"made from {listing(sorted(behind))}, so the outcome would explain itself. Remove "
-                f"it from {places[factor]}."
+                f"made from {listing(sorted(sources))}, so the outcome would explain itself. "
+                f"Remove it from {places[factor]}."
             )
     amounts = [factor for factor in sharing if factor not in blueprint.levels]
-    if behind <= {name for factor in amounts for name in blueprint.reads[factor]}:
+    if sources <= {name for factor in amounts for name in blueprint.reads[factor]}:
         warn(
             f"The regressors {listing(factor.name for factor in amounts)} hold every column that "
             f"the outcome {outcome.name!r} is made from, so it may explain itself. Remove those "
@@ -139,19 +147,24 @@ def check_not_a_regressor(blueprint: Blueprint, places: Mapping[Factor, str]) ->
 
 
 def warn_if_copied(
-    outcome: Factor, values: Mapping[Factor, Values], places: Mapping[Factor, str], keep: Array
+    outcome: Factor, values: FactorValues, places: Mapping[Factor, str], keep: Array
 ) -> None:
     """Warn of a regressor that ranks the rows as the outcome does: its copy, its log or its level.
 
-    That finds the outcome under another name. A few rows rule out nearly every other column.
+    That finds the outcome under another name. `places` has the argument that each factor came from,
+    and `keep` flags the rows in use. A few rows are tried first, and rule out nearly every column.
     """
     if values[outcome].levels is not None or len(values[outcome].data) != len(keep):
         return
     rows = np.flatnonzero(keep)
-    few = rows[:: len(rows) // 200 + 1]
+    few = rows[:: len(rows) // 200 + 1]  # At most 200, evenly spaced.
 
     def follows(factor: Factor, rows: Array) -> bool:
-        y, x = (values[one].on(rows)[:, 0].astype(float) for one in (outcome, factor))
+        """Tell whether the factor is a strictly monotone function of the outcome on these rows.
+
+        On all rows, a factor that is no exact copy needs too many distinct values for chance.
+        """
+        y, x = (values[either].on(rows)[:, 0].astype(float) for either in (outcome, factor))
         order = np.argsort(y)
         rises, moves = np.sign(np.diff(y[order])), np.sign(np.diff(x[order]))
         is_monotone = np.array_equal(rises, moves) or np.array_equal(rises, -moves)

@@ -28,9 +28,11 @@ _CALENDAR_CODE = re.compile(
 
 
 class Panel:
-    """The rows that date a treatment: all of the data's, if the model's `frame` is at hand.
+    """The periods, treatment and absorbed levels of the rows that date a treatment.
 
-    A period that ``subset=`` leaves out altogether is not one of the study's.
+    Those are all rows of the user's data if the model's `frame` is at hand, since a row that the
+    model dropped may be a pair's first treated one. Otherwise they are the rows that the model
+    uses. A period that ``subset=`` leaves out altogether is not one of the study's.
     """
 
     def __init__(
@@ -67,7 +69,10 @@ class Panel:
             )
 
     def treatment(self, col: int) -> Array:
-        """The design's column on each row: 0, 1, or NaN where it is not known."""
+        """Return the design's column `col` on each row: 0, 1, or NaN where it is not known.
+
+        On the rows that the model dropped, the column is built again from the frame.
+        """
         data, out = self._data, np.full(len(self.used), np.nan)
         on_rows_used = data.design.raw(np.array([col]))[:, 0]
         if self._frame:
@@ -76,7 +81,7 @@ class Panel:
             with suppress(DyadicError):
                 values = blueprint.evaluate(table, blueprint.factors([col]))
                 column = assemble([blueprint.recipes[col]], values, None, len(table))[0][:, 0]
-                gaps = [one.missing for one in values.values() if one.missing is not None]
+                gaps = [part.missing for part in values.values() if part.missing is not None]
                 if np.array_equal(column[self.used], on_rows_used):
                     is_known = np.isin(column, (0, 1)) & ~np.any(gaps, axis=0)
                     out[is_known] = column[is_known]
@@ -84,7 +89,7 @@ class Panel:
         return out
 
     def levels(self, term: int) -> Array:
-        """Each row's level in an absorbed term of the model, or -1 for one that it lacks."""
+        """Return each row's level in the absorbed term number `term`, or -1 if it has none."""
         assert self._data.design.effects is not None
         out = np.full(len(self.used), -1)
         if self._frame:
@@ -102,7 +107,12 @@ class Panel:
 
 
 def _clock(name: str, labels: list[Any], is_ordered: bool) -> Array:
-    """The periods' own values if they are numbers that measure time, and otherwise their count."""
+    """Give each period a time, so that differences of times measure time since treatment.
+
+    `labels` are the periods of the column `name`, in order, and `is_ordered` says that it is an
+    ordered categorical. Numbers such as years are their own times. Dates, categories and calendar
+    codes such as 199912, 200001 are counted 0, 1, 2, ... Text in no stated order is refused.
+    """
     parts = (part for label in labels for part in (label if isinstance(label, tuple) else [label]))
     if not is_ordered and any(isinstance(part, str) for part in parts):
         raise DataError(

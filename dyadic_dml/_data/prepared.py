@@ -19,7 +19,7 @@ from .nodes import renumber
 
 
 def stored(column: pd.Series) -> Array | pd.Categorical:
-    """A variable's values. Categories keep their order, which a formula may compare by."""
+    """Return a column's values as an array, or as a Categorical, whose order a formula may use."""
     return column.array if isinstance(column.dtype, pd.CategoricalDtype) else column.to_numpy()
 
 
@@ -60,6 +60,7 @@ class Prepared:
 
     @property
     def has_intercept(self) -> bool:
+        """Whether the formula's right-hand side has the constant, which is column 0."""
         return bool((self.exog < OUTCOME).any())
 
     @property
@@ -73,15 +74,17 @@ class Prepared:
         levels, design = self.blueprint.levels, self.design
 
         def is_dummy(col: int) -> bool:
-            coded = [factor in levels for factor in self.blueprint.factors([col])]
-            if any(coded) or not design.matrix.is_local:
-                return all(coded) or not any(coded)
+            """Tell whether a column's factors are all categorical, or numeric and 0 or 1."""
+            is_categorical = [factor in levels for factor in self.blueprint.factors([col])]
+            if any(is_categorical) or not design.matrix.is_local:
+                # On Dask the values are not at hand, so a numeric column counts as a dummy.
+                return all(is_categorical) or not any(is_categorical)
             return bool(np.isin(design.raw(np.array([col])), (0, 1)).all())
 
         return any(map(is_dummy, self.node_dummies))
 
     def take(self, rows: Array, dropped: Mapping[str, int]) -> Prepared:
-        """Only these rows. `dropped` counts the others, by reason."""
+        """Keep only the rows at these positions. `dropped` counts the others, by reason."""
         if len(rows) == len(self.design):
             return self
         old = self.design

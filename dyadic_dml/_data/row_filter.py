@@ -24,7 +24,11 @@ class RowFilter:
     def __init__(
         self, table: Table, nodes: Any, subset: Any, missing: str, self_pairs: str | None
     ) -> None:
-        """With `self_pairs` None they are dropped, and the user is told."""
+        """Apply `subset`, number the `nodes`, and drop the rows with no id and the self-pairs.
+
+        `self_pairs` is "keep", "drop", or None to drop them with a warning. With `missing` "raise",
+        a missing value here or later is an error.
+        """
         check_choice("missing", missing, ("drop", "raise"))
         self._table, self._strict = table, missing == "raise"
         chosen = table.subset(subset)
@@ -35,7 +39,7 @@ class RowFilter:
         first, second = map(self.select, columns)
         self.i, self.j, self.labels = number_nodes(first, second, names)
         self.keep = np.ones(len(self.i), dtype=bool)
-        self._gaps: dict[str, int] = {}
+        self._n_missing: dict[str, int] = {}
         self.drop_missing(" or ".join(names), (self.i < 0) | (self.j < 0))
         if not self.keep.all():
             warn(
@@ -61,33 +65,34 @@ class RowFilter:
             self.i, self.j, self.keep = self.i[self.keep], self.j[self.keep], self.keep[self.keep]
 
     def select(self, column: pd.Series) -> pd.Series:
+        """Cut a column of the whole table down to the rows on which terms are evaluated."""
         return column if self.rows is None else column.iloc[self.rows]
 
     def drop(self, reason: str, flags: Array) -> None:
+        """Drop the flagged rows, and count under `reason` those that were still kept."""
         if count := int(np.count_nonzero(flags & self.keep)):
             self.dropped[reason] = self.dropped.get(reason, 0) + count
             self.keep &= ~flags
 
     def drop_missing(self, name: str, flags: Array | None) -> None:
+        """Drop the flagged rows, where the variable `name` is missing, or raise if asked to."""
         if flags is None or not flags.any():
             return
-        self._gaps[name] = int(flags.sum())
+        self._n_missing[name] = count = int(flags.sum())
         if self._strict:
-            raise DataError(
-                f"{name!r} is missing in {plural(self._gaps[name], 'row')}. Fill them in, or use "
-                'missing="drop".'
-            )
+            remedy = 'Fill them in, or use missing="drop".'
+            raise DataError(f"{name!r} is missing in {plural(count, 'row')}. {remedy}")
         self.drop("missing", flags)
 
     def nodes_of(self, first: str, second: str) -> tuple[Array, Array, list[Any]]:
-        """Two columns of ids as node numbers, and the labels."""
+        """Read two named columns of ids, and return their node numbers and the nodes' labels."""
         if (first, second) == self.id_names:
             return self.i, self.j, self.labels
-        columns = (self.select(self._table.column(name, "absorb=")) for name in (first, second))
-        return number_nodes(next(columns), next(columns), (first, second))
+        i, j = (self.select(self._table.column(name, "absorb=")) for name in (first, second))
+        return number_nodes(i, j, (first, second))
 
     def factorised(self, name: str, where: str) -> tuple[Array, list[Any]]:
-        """A column as positions (-1 if missing) in its sorted values."""
+        """Return each row's place (-1 if missing) in a column's sorted values, and the values."""
         if name in self.id_names:
             return (self.i, self.j)[self.id_names.index(name)], self.labels
         return number_categories(self.select(self._table.column(name, where)), name)
@@ -97,14 +102,14 @@ class RowFilter:
         return name in self.id_names or self._table.column(name, where).dtype == "category"
 
     def numbers(self, given: Any, where: str) -> Array:
-        """A number for each row, from a column's name or values. Missing ones drop their rows."""
+        """Read each row's number from a column's name or values, and drop rows that lack one."""
         name = given if isinstance(given, str) else where
         values = read_numbers(self.select(self._table.aligned(given, where)), name, where)
         self.drop_missing(name, np.isnan(values))
         return values
 
     def weights(self, given: Any) -> Array | None:
-        """The sampling weights. Rows where they are missing or zero are dropped."""
+        """Read the sampling weights, if any, and drop the rows where they are missing or zero."""
         if given is None:
             return None
         name = given if isinstance(given, str) else "weights"
@@ -115,21 +120,23 @@ class RowFilter:
         return weights
 
     def network(self) -> tuple[Network, list[Any]]:
-        """The rows kept, and their nodes' labels."""
+        """Return the network of the rows kept, with its nodes numbered anew, and their labels."""
         i, j, labels = renumber(self.i[self.keep], self.j[self.keep], self.labels)
         check_enough_nodes(labels)
         return Network(i, j, len(labels)), labels
 
     def used(self) -> Array:
-        """For each row of the table, whether it is kept."""
+        """Return a flag for each row of the whole table, which says whether it is kept."""
         used = np.zeros(len(self._table), dtype=bool)
         used[slice(None) if self.rows is None else self.rows] = self.keep
         return used
 
     def check_some_left(self) -> None:
+        """Raise if every row is dropped, and name the variable that is missing most often."""
         if not self.keep.any():
-            worst = max(self._gaps, key=self._gaps.__getitem__, default=None)
-            cause = f": {worst!r} is missing in {self._gaps[worst]:,}" if worst else ""
+            counts = self._n_missing
+            worst = max(counts, key=counts.__getitem__, default=None)
+            cause = f": {worst!r} is missing in {counts[worst]:,}" if worst else ""
             raise DataError(f"No rows are left to fit{cause}. Check the data and subset=.")
 
 
@@ -144,6 +151,11 @@ def check_two_columns(nodes: Any) -> None:
 
 
 def _node_columns(table: Table, nodes: Any) -> tuple[tuple[str, str], list[pd.Series]]:
+    """Read ``nodes=``, and return the names of the two columns of ids and the columns.
+
+    `nodes` may be two names of columns of `table`, two arrays, or a frame, an array or a list with
+    a pair of ids in each row. Columns that were not given by name are called nodes[0] and nodes[1].
+    """
     if isinstance(nodes, pd.DataFrame):
         nodes = [column for _, column in nodes.items()]
     elif isinstance(nodes, np.ndarray | list) and len(nodes) > 2:
@@ -152,7 +164,7 @@ def _node_columns(table: Table, nodes: Any) -> tuple[tuple[str, str], list[pd.Se
     elif isinstance(nodes, np.ndarray):
         nodes = list(nodes)
     check_two_columns(nodes)
-    first, second = (one if isinstance(one, str) else f"nodes[{k}]" for k, one in enumerate(nodes))
+    first, second = (ids if isinstance(ids, str) else f"nodes[{k}]" for k, ids in enumerate(nodes))
     if first == second:
         raise SpecificationError(f"nodes names {first!r} twice. Give the pair's two id columns.")
     return (first, second), [table.aligned(node, "nodes") for node in nodes]

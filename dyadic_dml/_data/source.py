@@ -12,13 +12,13 @@ from .._formula.columns import Recipe
 from .._formula.factors import Evaluator, FormulaState
 from .._formula.parse import Factor
 from .._formula.table import Table
-from .._formula.values import Values, looks_single
+from .._formula.values import FactorValues, Values, looks_single
 from .._linalg import Array
 from .columns import MemoryLimit, build_columns
 from .kept_frame import GivenTable, KeptFrame
 from .row_filter import RowFilter
 
-#: From the names and Series that a fit asks for, a table of the model's data that has them.
+#: Takes the names and Series that a fit asks for, and returns a table of the data that has them.
 Reopener = Callable[[list[Any]], Table]
 
 
@@ -32,7 +32,7 @@ class Source(ABC):
     reads: dict[Factor, list[str]]
 
     def rows_at_once(self, n_rows: int) -> int:
-        """How many of this many rows must fit in the `memory_limit`."""
+        """Return how many of `n_rows` rows are held together, and count for the `memory_limit`."""
         return n_rows
 
     @abstractmethod
@@ -46,26 +46,25 @@ class Source(ABC):
         """
 
     @abstractmethod
-    def keep_levels(self, values: Mapping[Factor, Values], row_filter: RowFilter) -> None:
+    def keep_levels(self, values: FactorValues, row_filter: RowFilter) -> None:
         """Forget the levels that occur only in dropped rows."""
 
     @abstractmethod
     def variables(self, factors: Sequence[Factor], row_filter: RowFilter) -> dict[str, pd.Series]:
-        """The columns that these factors read, on the filter's rows; none if too many."""
+        """Return the data's columns that these factors read, on the filter's rows.
+
+        A source whose rows are too many to hold here returns none.
+        """
 
     @abstractmethod
     def build(
-        self,
-        recipes: list[Recipe],
-        values: Mapping[Factor, Values],
-        row_filter: RowFilter,
-        sparse: Array,
+        self, recipes: list[Recipe], values: FactorValues, row_filter: RowFilter, sparse: Array
     ) -> Assembled:
-        """The columns on the rows kept. Those in `sparse` may be stored so."""
+        """Build the columns on the rows kept. Those numbered in `sparse` may be stored sparsely."""
 
     @abstractmethod
     def reopener(self) -> Reopener:
-        """What a model keeps, to read further columns when it is fitted. It copies no values."""
+        """Return the function by which a model reads more columns later. It copies no values."""
 
 
 class LocalSource(Source):
@@ -80,32 +79,37 @@ class LocalSource(Source):
     def evaluate(
         self, places: Mapping[Factor, str], outcome: Factor, row_filter: RowFilter
     ) -> Iterator[tuple[Factor, Values]]:
+        """Yield each factor with its values, the stateful transforms such as ``center`` last.
+
+        Those learn from the rows that `row_filter` keeps by then. `places` names the argument that
+        each factor came from, for errors.
+        """
         evaluate = Evaluator(self.table, row_filter.rows, self._namespace)
         for factor in sorted(places, key=evaluate.is_stateful):
-            found = evaluate(factor, places[factor], row_filter.keep, wide=factor == outcome)
-            found.is_single = any(map(looks_single, evaluate.inputs[factor].values()))
-            yield factor, found
+            values = evaluate(factor, places[factor], row_filter.keep, wide=factor == outcome)
+            values.is_single = any(map(looks_single, evaluate.inputs[factor].values()))
+            yield factor, values
         self.memory, self._inputs = evaluate.memory, evaluate.inputs
-        self.reads = {factor: list(map(str, own)) for factor, own in self._inputs.items()}
+        self.reads = {factor: list(map(str, columns)) for factor, columns in self._inputs.items()}
 
-    def keep_levels(self, values: Mapping[Factor, Values], row_filter: RowFilter) -> None:
-        for found in values.values():
-            found.keep_levels_of(row_filter.keep)
+    def keep_levels(self, values: FactorValues, row_filter: RowFilter) -> None:
+        """Forget the levels of categorical factors that occur only in dropped rows."""
+        for factor_values in values.values():
+            factor_values.keep_levels_of(row_filter.keep)
 
     def variables(self, factors: Sequence[Factor], row_filter: RowFilter) -> dict[str, pd.Series]:
-        return {str(name): own for f in factors for name, own in self._inputs[f].items()}
+        """Return, by name, the data's columns that these factors read when they were evaluated."""
+        return {str(name): column for f in factors for name, column in self._inputs[f].items()}
 
     def build(
-        self,
-        recipes: list[Recipe],
-        values: Mapping[Factor, Values],
-        row_filter: RowFilter,
-        sparse: Array,
+        self, recipes: list[Recipe], values: FactorValues, row_filter: RowFilter, sparse: Array
     ) -> Assembled:
+        """Build the columns on the rows kept. Those numbered in `sparse` may be stored sparsely."""
         self._row_filter = row_filter
         return build_columns(recipes, values, row_filter.keep, sparse, self.memory_limit)
 
     def reopener(self) -> Reopener:
+        """Return a `KeptFrame`, by which the model reads more columns of the user's frame later."""
         table, rows = self.table, self._row_filter
         chosen = np.zeros(len(table), dtype=bool)
         chosen[slice(None) if rows.rows is None else rows.rows] = True

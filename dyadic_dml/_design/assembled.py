@@ -22,19 +22,19 @@ class Assembled(ABC):
 
     @abstractmethod
     def column(self, col: int) -> Array:
-        """One column, which must not be written to."""
+        """Return the column number `col` on all rows. It must not be written to."""
 
     @abstractmethod
     def counts(self, cols: Array, most: float) -> Array:
-        """Each column's non-zeros. Counting may stop once they are over `most`."""
+        """Count the non-zeros of each of the columns `cols`. A count may stop once over `most`."""
 
     @abstractmethod
     def nonzeros(self, cols: Array) -> list[Array]:
-        """For each column, the rows on which it is not zero."""
+        """Return, for each of the columns `cols`, the rows on which it is not zero."""
 
     @abstractmethod
     def less(self, shift: Array, offset: Array | None = None) -> Matrix:
-        """The matrix, with `offset` taken off the outcome and `shift` off the columns.
+        """Return the `Matrix`, with `offset` taken off the outcome and `shift` off the columns.
 
         It may take over this object's memory.
         """
@@ -42,50 +42,64 @@ class Assembled(ABC):
 
 @dataclass(frozen=True)
 class Arrays(Assembled):
-    """In one machine's memory: an array, and perhaps sparse columns."""
+    """The built columns in one machine's memory: a `dense` array, and perhaps `sparse` columns."""
 
     dense: Array
-    rest: SparseColumns | None = None
+    sparse: SparseColumns | None = None
     ranges: tuple[Array, Array] = field(default_factory=lambda: (np.zeros(0), np.zeros(0)))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        """Restore from a pickle, and realign the array, which Dask may deliver unaligned."""
         vars(self).update(state, dense=aligned(state["dense"]))
 
     def __sizeof__(self) -> int:
-        nonzeros = 0 if self.rest is None else self.rest.by_row.nnz
+        """Return the bytes of the columns, by which Dask manages its workers' memory."""
+        nonzeros = 0 if self.sparse is None else self.sparse.by_row.nnz
         return self.dense.nbytes + BYTES_PER_NONZERO * nonzeros
 
     def column(self, col: int) -> Array:
-        if self.rest is None or not self.rest.flags[col]:
-            return self.dense[:, col if self.rest is None else self.rest.place[col]]
-        return np.bincount(*self.rest.entries(col), len(self.dense))
+        """Return the design's column number `col` as a dense vector, however it is stored."""
+        if self.sparse is None or not self.sparse.flags[col]:
+            return self.dense[:, col if self.sparse is None else self.sparse.place[col]]
+        return np.bincount(*self.sparse.entries(col), len(self.dense))
 
     def counts(self, cols: Array, most: float) -> Array:
-        out, dense, places = np.zeros(len(cols)), np.ones(len(cols), dtype=bool), cols
-        if self.rest is not None:
-            dense, places = ~self.rest.flags[cols], self.rest.place[cols]
-            out[~dense] = np.diff(self.rest.by_column.indptr)[places[~dense]]
-        for part in chunks(*self.dense.shape):
-            if not (counting := dense & (out <= most)).any():
+        """Count the non-zeros of each of the columns `cols`.
+
+        A dense column is counted a chunk of rows at a time, and only until its count is over
+        `most`.
+        """
+        out, is_dense, places = np.zeros(len(cols)), np.ones(len(cols), dtype=bool), cols
+        if self.sparse is not None:
+            is_dense, places = ~self.sparse.flags[cols], self.sparse.place[cols]
+            out[~is_dense] = np.diff(self.sparse.by_column.indptr)[places[~is_dense]]
+        for chunk in chunks(*self.dense.shape):
+            if not (counting := is_dense & (out <= most)).any():
                 break
-            out[counting] += np.count_nonzero(self.dense[part, places[counting]], axis=0)
+            out[counting] += np.count_nonzero(self.dense[chunk, places[counting]], axis=0)
         return out
 
     def nonzeros(self, cols: Array) -> list[Array]:
-        def rows_of(col: int) -> Array:
-            if self.rest is not None and self.rest.flags[col]:
-                return self.rest.entries(col)[0]
-            return np.flatnonzero(self.column(col))
-
-        return list(map(rows_of, cols.tolist()))
+        """Return, for each of the columns `cols`, the rows on which it is not zero."""
+        return [
+            self.sparse.entries(col)[0]
+            if self.sparse is not None and self.sparse.flags[col]
+            else np.flatnonzero(self.column(col))
+            for col in cols.tolist()
+        ]
 
     def matrix(self, keeps_copies: bool = True) -> Dense | Mixed:
+        """Wrap the columns as a `Matrix`, which caches copies of columns if `keeps_copies`."""
         dense = Dense(Store(self.dense, keeps_copies))
-        return dense if self.rest is None else Mixed(dense, self.rest)
+        return dense if self.sparse is None else Mixed(dense, self.sparse)
 
     def less(self, shift: Array, offset: Array | None = None) -> Dense | Mixed:
+        """Subtract `offset` from the outcome and `shift` from the columns, and make a `Matrix`.
+
+        This object's array is changed in place. A sparse column has zeros, so its shift is zero.
+        """
         if offset is not None:
             self.dense[:, OUTCOME] -= offset
         if shift.any():
-            self.dense[:] -= shift if self.rest is None else shift[~self.rest.flags]
+            self.dense[:] -= shift if self.sparse is None else shift[~self.sparse.flags]
         return self.matrix()

@@ -21,7 +21,11 @@ Result = TypeVar("Result")
 def by_rows(
     rows: Rows, cols: Array, function: Callable[..., Result], *vectors: Array
 ) -> Iterator[Result]:
-    """``function(read, *vectors)``, on runs of rows."""
+    """Yield ``function(read, *vectors)`` for each batch of consecutive rows.
+
+    ``read(positions)`` gives those rows of the batch in the columns `cols`, and the `vectors`,
+    which have an entry for each of the `rows`, are cut to the batch. In memory there is one batch.
+    """
     if (size := rows.matrix.batch_size) is None:
         return iter([function(partial(rows.matrix.read, cols), *vectors)])
     parts = (np.arange(start, min(start + size, len(rows))) for start in range(0, len(rows), size))
@@ -31,7 +35,11 @@ def by_rows(
 def by_pairs(
     rows: Rows, cols: Array, function: Callable[..., Result], *vectors: Array
 ) -> Iterator[Result]:
-    """``function(read, network, *vectors)``, on all rows of some pairs."""
+    """Yield ``function(read, network, *vectors)`` for batches that each hold whole pairs.
+
+    ``read(positions)`` gives those rows of the batch in the columns `cols`. The network and the
+    `vectors` are cut to the batch. In memory there is one batch.
+    """
     if (size := rows.matrix.batch_size) is None:
         return iter([function(partial(rows.matrix.read, cols), rows.network, *vectors)])
     parts = members((np.cumsum(np.bincount(rows.pair)) // size)[rows.pair])
@@ -42,15 +50,20 @@ def by_pairs(
 def by_nodes(
     rows: Rows, cols: Array, function: Callable[..., Result], *vectors: Array
 ) -> Iterator[Result]:
-    """``function(read, groups, *vectors)``, where each group is the positions of a node's rows."""
+    """Yield ``function(read, groups, *vectors)`` for batches that each hold some nodes' rows.
+
+    ``read(positions)`` gives those rows of the batch in the columns `cols`, and `groups` has the
+    positions of each node's rows. The `vectors` are cut to the batch. In memory there is one batch.
+    """
     groups = rows.network.rows_by_node()
     if (size := rows.matrix.batch_size) is None:
         return iter([function(partial(rows.matrix.read, cols), groups, *vectors)])
     degrees = np.array([len(group) for group in groups])
 
     def job(nodes: Array) -> tuple[Array, tuple]:
-        part = np.concatenate([groups[node] for node in nodes])
-        places = np.split(np.arange(len(part)), np.cumsum(degrees[nodes])[:-1])
-        return part, (places, *(v[part] for v in vectors))
+        """Return the rows of these nodes, node after node, and the function's arguments there."""
+        batch = np.concatenate([groups[node] for node in nodes])
+        places = np.split(np.arange(len(batch)), np.cumsum(degrees[nodes])[:-1])
+        return batch, (places, *(v[batch] for v in vectors))
 
     return rows.matrix.apply(cols, function, map(job, members(np.cumsum(degrees) // size)))

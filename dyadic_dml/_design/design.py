@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
@@ -19,11 +19,11 @@ SINGLE, DOUBLE = (2 * float(np.finfo(kind).eps) for kind in (np.float32, np.floa
 
 
 def exact_shift(low: Array, high: Array) -> Array:
-    """What to subtract from columns with these ranges so that Gram matrices keep their digits.
+    """Return what to subtract from columns with these ranges, so that Gram matrices keep digits.
 
-    A column that sits far from zero (a year, say) is moved by its midpoint. Its values are
-    then within a factor of two of the midpoint, so by Sterbenz's lemma the subtraction is
-    exact and can be undone exactly. Other columns need no shift.
+    A column that sits far from zero (a year, say) is moved by its midpoint. Its values are then
+    within a factor of two of the midpoint, so by Sterbenz's lemma the subtraction is exact and can
+    be undone exactly. Other columns need no shift.
     """
     far = ((low > 0) & (high <= 2 * low)) | ((high < 0) & (low >= 2 * high))
     return np.where(far, low / 2 + high / 2, 0.0)
@@ -81,27 +81,33 @@ class Design:
         return np.flatnonzero(~np.isin(self.instruments, self.targets))
 
     def precision_of(self, columns: Array) -> Array:
+        """Return the relative rounding error of each of these columns: single or double."""
         return np.full(len(columns), DOUBLE) if self.precision is None else self.precision[columns]
 
     def raw(self, columns: Array, rows: Array | None = None) -> Array:
-        """A copy of some columns, as the user gave them."""
+        """Return a copy of some columns in the user's units, with their shift added back."""
         out = np.ascontiguousarray(self.matrix.read(columns, rows))
         out += self.shift[columns]
         return out
 
     def linpred(self, columns: Array, coef: Array) -> Array:
-        """``raw(columns) @ coef``, without the copy."""
+        """Compute ``raw(columns) @ coef``, without copying the columns."""
         full = np.zeros(len(self.names))
         full[columns] = coef
         return Rows(self).matrix.times(full) + self.shift @ full
 
     @cached_property
     def y(self) -> Array:
+        """The outcome in its own units. In a linear model the offset has been subtracted."""
         return self.raw(np.array([OUTCOME]))[:, 0]
 
     @cached_property
     def informative(self) -> Array:
-        """Flags for all rows but singletons, which an absorbed effect fits exactly."""
+        """Flags for all rows but singletons, which an absorbed effect fits exactly.
+
+        A singleton is the only row of some level. Removing one can make another, so the search
+        repeats.
+        """
         kept, effects = np.ones(len(self), dtype=bool), self.effects
         while effects is not None:
             alone = kept & (effects.times(1.0 * (effects.sums(1.0 * kept) == 1)) > 0)
@@ -111,47 +117,45 @@ class Design:
         return kept
 
     def count_clusters(self) -> dict[str, int]:
-        """Among the `informative` rows, as in software that drops the others."""
-        return {name: len(np.unique(own[self.informative])) for name, own in self.clusters.items()}
+        """Count each way's clusters, without the singleton rows, which other software drops."""
+        return {way: len(np.unique(ids[self.informative])) for way, ids in self.clusters.items()}
 
     def take(self, rows: Array, network: Network) -> Design:
-        """Only these rows, on which `network` numbers the nodes."""
+        """Keep only these rows. `network` has their nodes, which the caller may have renumbered."""
         weights, offset = (None if v is None else v[rows] for v in (self.weights, self.offset))
         effects, matrix = self.effects and self.effects.take(rows), self.matrix.take(rows)
+        clusters = {name: codes[rows] for name, codes in self.clusters.items()}
         taken = replace(self, matrix=matrix, network=network, weights=weights, effects=effects)
-        return replace(
-            taken, offset=offset, clusters={k: v[rows] for k, v in self.clusters.items()}
-        )
+        return replace(taken, offset=offset, clusters=clusters)
 
     def without_intercept(self) -> Design:
-        """The design for fits through the origin, where a shift would change the model."""
+        """Return the design for fits through the origin, with the columns' shifts undone.
+
+        With no constant to take it up, a shift would change the model.
+        """
         matrix = self.matrix.plus(self.shift) if self.shift.any() else self.matrix
         return replace(self, matrix=matrix, shift=np.zeros_like(self.shift), intercept=False)
 
-    def _keys(self) -> Iterator[Callable[[Array], Array]]:
-        """What rows are sorted by, as functions of some rows."""
-        # In a joint fit the order must depend as little as it can on how the targets are spelt.
-        first = np.append(self.always, self.controls) if self.joint else self.targets
-        for col in dict.fromkeys([OUTCOME, *first, *self.everything[OUTCOME:]]):
-            yield partial(self._values, col)
-        if self.weights is not None:
-            yield self.weights.take
-
-    def _values(self, col: int, rows: Array) -> Array:
-        return self.matrix.read(np.array([col]), rows)[:, 0]
-
     @cached_property
     def rank_of_rows(self) -> Array:
-        """Each row's position in an order that depends on its contents, not on the data's order."""
+        """Each row's position in an order that depends on its contents, not on the data's order.
+
+        Rows are sorted by pair. Ties are broken by the outcome, then by one further column at a
+        time, and last by the weights. Only the rows that are still tied are read.
+        """
+        # In a joint fit the order must depend as little as it can on how the targets are spelt.
+        first = np.append(self.always, self.controls) if self.joint else self.targets
+        cols = dict.fromkeys([OUTCOME, *first, *self.everything[OUTCOME:]])
+        keys = [partial(self.matrix.read, np.array([col])) for col in cols]
         order = np.argsort(self.network.pair, kind="stable")
-        # Runs of equal rows are told apart by one further column at a time.
+        # `tied` has places in `order`, and `run` numbers their runs of rows that are equal so far.
         run, tied = self.network.pair[order], np.arange(len(self))
-        for values in self._keys():
+        for read_key in keys if self.weights is None else [*keys, self.weights.take]:
             repeated = np.bincount(run)[run] > 1
             if not len(tied := tied[repeated]):
                 break
             rows, run = order[tied], run[repeated]
-            within = np.lexsort([key := values(rows), run])
+            within = np.lexsort([key := read_key(rows).ravel(), run])
             order[tied], key = rows[within], key[within]
             run = np.cumsum(np.append(False, (np.diff(run) != 0) | (np.diff(key) != 0)))
         return np.argsort(order)
@@ -178,33 +182,40 @@ class Rows:
     def __len__(self) -> int:
         return len(self.positions)
 
-    def take(self, some: Array | slice) -> Rows:
-        taken = Rows(self.design, self.positions[some])
+    def take(self, rows: Array | slice) -> Rows:
+        """Return some of these rows, given by their positions among them."""
+        taken = Rows(self.design, self.positions[rows])
         # What has been read already need not be read again.
-        vars(taken).update({k: v[some] for k, v in vars(self).items() if k in ("d", "z")})
+        vars(taken).update({k: v[rows] for k, v in vars(self).items() if k in ("d", "z")})
         return taken
 
     def raw(self, columns: Array) -> Array:
+        """Return a copy of some of the design's columns on these rows, in the user's units."""
         return self.design.raw(columns, self.positions)
 
     @cached_property
     def y(self) -> Array:
+        """The outcome on these rows."""
         return self.design.y[self.positions]
 
     @cached_property
     def offset(self) -> Array | float:
+        """The offset in the linear predictor on these rows, or 0 if there is none."""
         return 0.0 if self.design.offset is None else self.design.offset[self.positions]
 
     @cached_property
     def d(self) -> Array:
+        """The targets on these rows, as rows by targets."""
         return self.raw(self.design.targets)
 
     @cached_property
     def z(self) -> Array:
+        """The instruments on these rows, as rows by instruments."""
         return self.raw(self.design.instruments)
 
     @cached_property
     def x(self) -> Array:
+        """A dense copy of the controls on these rows: the `always` ones, then the candidates."""
         return self.raw(np.concatenate([self.design.always, self.design.controls]))
 
     @cached_property
@@ -213,6 +224,7 @@ class Rows:
 
     @cached_property
     def pair(self) -> Array:
+        """Each row's unordered pair, numbered as in the whole design."""
         return self.design.network.pair[self.positions]
 
     @cached_property
@@ -232,11 +244,12 @@ class Rows:
 
     @cached_property
     def _plain_gram(self) -> Gram:
+        """``X' W X`` under the sampling weights, from parts already computed if there are any."""
         known = None if self._known_gram is None else self._known_gram(self.sampling.sum())
         return known or self.matrix.gram(self.weights, 1 + len(self.design.targets))
 
     def gram(self, weights: Array) -> Gram:
-        """The Gram matrix under these weights, shared by the equations that use them."""
+        """Return ``X' W X`` on these rows. It is cached, for equations with the same `weights`."""
         if weights is self.weights:
             return self._plain_gram
         if self._last_gram is None or not np.array_equal(self._last_gram[0], weights):

@@ -27,6 +27,7 @@ class Effects:
 
     @classmethod
     def of(cls, terms: Sequence[tuple[Array, int]]) -> Effects:
+        """Make the effects from a ``(codes, number of levels)`` for each term."""
         return cls([codes for codes, _ in terms], [size for _, size in terms])
 
     @property
@@ -35,30 +36,31 @@ class Effects:
         return list(zip(self.codes, self.sizes, strict=True))
 
     def take(self, rows: Array) -> Effects:
+        """Keep only these rows, with the levels numbered as before."""
         return Effects([codes[rows] for codes in self.codes], self.sizes)
 
     def split(self, coef: Array) -> list[Array]:
-        """Views of each term's coefficients."""
+        """Split a vector with an entry for every level into a view for each term."""
         return [coef[a:b] for a, b in pairwise(accumulate(self.sizes, initial=0))]
 
     def times(self, coef: Array) -> Array:
-        """Each row's sum of effects."""
+        """Compute ``D @ coef`` for the dummies D: each row's sum of the effects of its levels."""
         pairs = zip(self.split(coef), self.codes, strict=True)
-        by_term = (own.take(column, axis=0) for own, codes in pairs for column in codes.T)
+        by_term = (effect.take(column, axis=0) for effect, codes in pairs for column in codes.T)
         return reduce(np.add, by_term)
 
     def sums(self, values: Array) -> Array:
-        """The sum of a vector over each level's rows."""
+        """Compute ``D' values`` for the dummies D: the sum of a vector over each level's rows."""
         return np.concatenate([term_sums(codes, values, size) for codes, size in self.terms])
 
     def constant(self, value: float) -> Array:
-        """Coefficients that add `value` to every row."""
+        """Return effects that add `value` to every row, all through the first term."""
         coef = np.zeros(sum(self.sizes))
         coef[: self.sizes[0]] = value / self.codes[0].shape[1]
         return coef
 
     def incidence(self) -> Any:
-        """The sparse matrix of rows by levels."""
+        """Return the dummies D as a sparse CSR matrix of rows by levels."""
         starts = np.cumsum([0, *self.sizes])
         pairs = zip(self.codes, starts.tolist(), strict=False)
         levels = np.hstack([codes + start for codes, start in pairs])
@@ -68,5 +70,8 @@ class Effects:
 
 
 def term_sums(codes: Array, values: Array, size: int) -> Array:
-    """The sum of `values` over the rows of each of one term's `size` levels."""
+    """Sum `values` over the rows of each of one term's `size` levels.
+
+    `codes` has each row's level in one column, or its two levels in two.
+    """
     return reduce(np.add, (np.bincount(column, values, size) for column in codes.T))

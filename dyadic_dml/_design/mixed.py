@@ -22,7 +22,10 @@ BYTES_PER_NONZERO = 32
 
 @dataclass(frozen=True, eq=False)
 class SparseColumns:
-    """The columns flagged in `flags`, by rows and by columns. No dense copy may pass `max_gb`."""
+    """The design's sparse columns, which `flags` marks, held both by columns and by rows.
+
+    No dense copy of them may take more than `max_gb`.
+    """
 
     flags: Array
     by_column: sparse.csc_matrix
@@ -31,6 +34,7 @@ class SparseColumns:
 
     @classmethod
     def of(cls, flags: Array, by_column: sparse.csc_matrix, max_gb: float) -> SparseColumns:
+        """Make the sparse columns from their CSC matrix, and add its CSR copy."""
         return cls(flags, by_column, by_column.tocsr(), max_gb)
 
     @cached_property
@@ -40,28 +44,32 @@ class SparseColumns:
 
     @cached_property
     def squared(self) -> sparse.csc_matrix:
-        own = self.by_column
-        if (own.data == 1).all():
-            return own
-        return sparse.csc_matrix((own.data**2, own.indices, own.indptr), own.shape)
+        """The sparse columns with each entry squared. Dummies are their own squares."""
+        csc = self.by_column
+        if (csc.data == 1).all():
+            return csc
+        return sparse.csc_matrix((csc.data**2, csc.indices, csc.indptr), csc.shape)
 
     def entries(self, col: int) -> tuple[Array, Array]:
-        """The rows on which a column is not zero, and its values there."""
-        own, place = self.by_column, self.place[col]
-        part = slice(*own.indptr[place : place + 2])
-        return own.indices[part], own.data[part]
+        """Return the rows on which the design's column `col` is not zero, and its values there."""
+        csc, place = self.by_column, self.place[col]
+        stored = slice(*csc.indptr[place : place + 2])
+        return csc.indices[stored], csc.data[stored]
 
     def read(self, cols: Array, selection: Array) -> Array:
-        """A dense copy, rows by columns, from the CSR or the CSC form, whichever scans less."""
+        """Return the rows `selection` of the design's sparse columns `cols`, as a dense array.
+
+        They are read from the CSR or the CSC form, whichever scans less.
+        """
         n_rows, places = self.by_row.shape[0], self.place[cols]
         if len(selection) * self.by_row.nnz < n_rows**2:
             return self.by_row[selection][:, places].toarray()
         return self.by_column[:, places].tocsr()[selection].toarray()
 
-    def joined(self, dense: Array, rest: Array) -> Array:
-        """All columns along the last axis, from the dense ones and the sparse ones."""
-        out = np.empty((*dense.shape[:-1], len(self.flags)))
-        out[..., ~self.flags], out[..., self.flags] = dense, rest
+    def joined(self, of_dense: Array, of_sparse: Array) -> Array:
+        """Merge results for the dense and the sparse columns, along the last axis, in order."""
+        out = np.empty((*of_dense.shape[:-1], len(self.flags)))
+        out[..., ~self.flags], out[..., self.flags] = of_dense, of_sparse
         return out
 
 
@@ -71,37 +79,40 @@ class Mixed(InMemory):
     def __init__(
         self, dense: Dense, columns: SparseColumns, selection: Array | None = None
     ) -> None:
-        self._dense, self._columns = dense, columns
-        self._selection = np.arange(dense.shape[0]) if selection is None else selection
-        super().__init__((len(self._selection), len(columns.flags)), tuning.SPARE)
+        self.dense, self.sparse = dense, columns
+        super().__init__((columns.by_row.shape[0], len(columns.flags)), selection, tuning.SPARE)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Mixed, (self._dense, replace(self._columns), self._selection)
+        """Pickle the columns and the selected rows, without the caches."""
+        return Mixed, (self.dense, replace(self.sparse), self.selection)
 
     def parts(self) -> dict[str, Any]:
-        """Plain arrays, from which `from_parts` makes it again."""
-        columns, dense = self._columns, self._dense
-        own = columns.by_row[self._selection].tocsc()
-        whole, arrays = dense.read(np.arange(dense.shape[1])), (own.data, own.indices, own.indptr)
-        return {"dense": whole, "sparse": arrays, "flags": columns.flags, "max_gb": columns.max_gb}
+        """Return this view's rows as plain arrays for saving, which `from_parts` reads back."""
+        columns, csc = self.sparse, self.sparse.by_row[self.selection].tocsc()
+        dense = self.dense.read(np.arange(self.dense.shape[1]))
+        arrays = csc.data, csc.indices, csc.indptr
+        return {"dense": dense, "sparse": arrays, "flags": columns.flags, "max_gb": columns.max_gb}
 
     @classmethod
     def from_parts(cls, parts: dict[str, Any]) -> Mixed:
+        """Make the matrix again from the plain arrays that `parts` returned."""
         dense, flags = parts["dense"], parts["flags"]
-        own = sparse.csc_matrix(parts["sparse"], (len(dense), int(flags.sum())))
-        return cls(Dense(dense), SparseColumns.of(flags, own, parts["max_gb"]))
+        csc = sparse.csc_matrix(parts["sparse"], (len(dense), int(flags.sum())))
+        return cls(Dense(dense), SparseColumns.of(flags, csc, parts["max_gb"]))
 
     def take(self, rows: Array) -> Mixed:
-        return Mixed(self._dense.take(rows), self._columns, self._selection[rows])
+        """Return a view of some of these rows, which shares the dense and the sparse columns."""
+        return Mixed(self.dense.take(rows), self.sparse, self.selection[rows])
 
     def plus(self, shift: Array) -> Mixed:
-        return Mixed(self._dense.plus(shift[~self._columns.flags]), self._columns, self._selection)
+        """Return a copy with `shift` added to each row. A sparse column's shift is always zero."""
+        return Mixed(self.dense.plus(shift[~self.sparse.flags]), self.sparse, self.selection)
 
     def read(self, cols: Array, rows: Array | None = None) -> Array:
-        columns = self._columns
-        selection = self._selection if rows is None else self._selection[rows]
-        flags = columns.flags[cols]
-        dense = self._dense.read(columns.place[cols[~flags]], rows)
+        """Return a dense copy of ``X[rows][:, cols]``, or refuse if it would exceed ``max_gb``."""
+        columns, flags = self.sparse, self.sparse.flags[cols]
+        selection = self.selection if rows is None else self.selection[rows]
+        dense = self.dense.read(columns.place[cols[~flags]], rows)
         if not flags.any():
             return dense
         if (size := 8 * len(selection) * len(cols) / 1e9) > columns.max_gb:
@@ -114,41 +125,47 @@ class Mixed(InMemory):
         out[:, ~flags], out[:, flags] = dense, columns.read(cols[flags], selection)
         return out
 
-    def _gather(self, cols: Array, part: slice) -> Array:
-        rows = np.arange(*part.indices(self.shape[0]))
+    def _gather(self, cols: Array, chunk: slice) -> Array:
+        """Return a dense copy of ``X[chunk, cols].T``, which is columns by rows."""
+        rows = np.arange(*chunk.indices(self.shape[0]))
         return np.ascontiguousarray(self.read(cols, rows).T)
 
-    def _spread(self, values: Array) -> Array:
-        """A vector for these rows, with zeros for the others that are stored."""
-        return np.bincount(self._selection, values, self._columns.by_row.shape[0])
-
     def times(self, coef: Array) -> Array:
-        flags = self._columns.flags
+        """Compute ``X @ coef``, as the dense columns' product plus that of the sparse ones."""
+        flags = self.sparse.flags
         used = np.flatnonzero(coef[flags])
-        rest = self._columns.by_column[:, used] @ coef[flags][used]
-        return self._dense.times(coef[~flags]) + rest[self._selection]
+        of_sparse = self.sparse.by_column[:, used] @ coef[flags][used]
+        return self.dense.times(coef[~flags]) + of_sparse[self.selection]
 
     def cross(self, values: Array) -> Array:
-        rest = self._columns.by_column.T @ self._spread(values)
-        return self._columns.joined(self._dense.cross(values), rest)
+        """Compute ``X' values``, for a vector with an entry for each of this view's rows."""
+        of_sparse = self.sparse.by_column.T @ self.spread(values)
+        return self.sparse.joined(self.dense.cross(values), of_sparse)
 
     def squares(self, weights: Array, cols: Array) -> Array:
-        columns, out = self._columns, np.empty(len(cols))
+        """Compute the entries `cols` of the diagonal of ``X' W X``, with ``W = diag(weights)``."""
+        columns, out = self.sparse, np.empty(len(cols))
         flags, places = columns.flags[cols], columns.place[cols]
-        out[~flags] = self._dense.squares(weights, places[~flags])
-        out[flags] = columns.squared[:, places[flags]].T @ self._spread(weights)
+        out[~flags] = self.dense.squares(weights, places[~flags])
+        out[flags] = columns.squared[:, places[flags]].T @ self.spread(weights)
         return out
 
     def node_cross(
         self, network: Network, values: Array, weights: Array, cols: Array
     ) -> tuple[Array, Array]:
-        by_row, ends = self._columns.by_row, np.concatenate([network.i, network.other])
-        entries = np.tile(values, 2), (ends, np.tile(self._selection, 2))
-        rest = sparse.csr_matrix(entries, (network.n_nodes + 1, by_row.shape[0])) @ by_row
-        dense = self._dense.node_cross(network, values, weights, cols[:0])[0]
-        return self._columns.joined(dense, rest.toarray()), self.gram(weights, 0).columns(cols)
+        """Compute each node's sum of ``values * x`` over its rows, and ``X' W X[:, cols]``.
+
+        The sums have a last row for self-pairs. For the sparse columns they are the product of two
+        sparse matrices, the first of which is nodes by rows and holds `values`.
+        """
+        by_row, ends = self.sparse.by_row, np.concatenate([network.i, network.other])
+        entries = np.tile(values, 2), (ends, np.tile(self.selection, 2))
+        sums = sparse.csr_matrix(entries, (network.n_nodes + 1, by_row.shape[0])) @ by_row
+        dense = self.dense.node_cross(network, values, weights, cols[:0])[0]
+        return self.sparse.joined(dense, sums.toarray()), self.gram(weights, 0).columns(cols)
 
     def gram(self, weights: Array, n_lassos: int) -> Gram:
+        """Return ``X' W X``, whose columns are computed when they are asked for."""
         return _MixedGram(self, weights, n_lassos)
 
 
@@ -156,40 +173,46 @@ class _MixedGram(Gram):
     """The Gram matrix of a `Mixed`. A sparse column's products use only its non-zero rows."""
 
     def __init__(self, matrix: Mixed, weights: Array, n_lassos: int) -> None:
-        self._dense, self._columns, self._spread = matrix._dense, matrix._columns, matrix._spread
+        self.dense, self.sparse, self.spread = matrix.dense, matrix.sparse, matrix.spread
         self._weights, self._n_lassos, self._known = weights, n_lassos, dict[int, Array]()
         #: For each stored row, its position in the matrix, or -1.
-        self._positions = np.full(self._columns.by_row.shape[0], -1)
-        self._positions[matrix._selection] = np.arange(matrix.shape[0])
+        self._positions = np.full(self.sparse.by_row.shape[0], -1)
+        self._positions[matrix.selection] = np.arange(matrix.shape[0])
 
     @cached_property
     def _of_dense(self) -> Gram:
-        """The dense columns' Gram matrix.
+        """The Gram matrix of the dense columns alone.
 
-        `_column` reads it a column at a time, at one pass over the data each. Computing all of it
-        thus pays sooner, so each lasso counts as two.
+        It is read a column at a time, at one pass over the data each. Computing all of it thus pays
+        sooner than usual, so each lasso counts as two.
         """
-        return self._dense.gram(self._weights, 2 * self._n_lassos)
+        return self.dense.gram(self._weights, 2 * self._n_lassos)
 
     @cached_property
     def diagonal(self) -> Array:
-        rest = self._columns.squared.T @ self._spread(self._weights)
-        return self._columns.joined(self._of_dense.diagonal, rest)
+        """The diagonal of ``X' W X``: each column's weighted sum of squares."""
+        of_sparse = self.sparse.squared.T @ self.spread(self._weights)
+        return self.sparse.joined(self._of_dense.diagonal, of_sparse)
 
     def _column(self, col: int) -> Array:
-        columns = self._columns
+        """Compute the column `col` of ``X' W X``, which is ``X' (weights * X[:, col])``.
+
+        If that column of X is sparse, only the rows on which it is not zero are read.
+        """
+        columns = self.sparse
         if not columns.flags[col]:
             place = columns.place[[col]]
-            rest = columns.by_column.T @ self._spread(self._weights * self._dense.read(place)[:, 0])
-            return columns.joined(self._of_dense.columns(place)[:, 0], rest)
+            cross = columns.by_column.T @ self.spread(self._weights * self.dense.read(place)[:, 0])
+            return columns.joined(self._of_dense.columns(place)[:, 0], cross)
         rows, values = columns.entries(col)
         inside = self._positions[rows] >= 0
-        own = self._positions[rows[inside]]
-        terms = self._weights[own] * values[inside]
-        dense = terms @ self._dense.read(np.arange(self._dense.shape[1]), own)
+        positions = self._positions[rows[inside]]
+        terms = self._weights[positions] * values[inside]
+        dense = terms @ self.dense.read(np.arange(self.dense.shape[1]), positions)
         return columns.joined(dense, columns.by_row[rows[inside]].T @ terms)
 
     def columns(self, cols: Array) -> Array:
+        """Return the columns `cols` of ``X' W X``. Each is computed once, and cached."""
         self._known |= {c: self._column(c) for c in set(cols.tolist()) - self._known.keys()}
-        found = [self._known[col] for col in cols.tolist()]
-        return np.array(found).reshape(-1, len(self._columns.flags)).T
+        wanted = [self._known[col] for col in cols.tolist()]
+        return np.array(wanted).reshape(-1, len(self.sparse.flags)).T

@@ -15,7 +15,7 @@ from .tuning import chunks
 
 
 def group_sums(groups: Array, values: Array, n_groups: int) -> Array:
-    """Sum the rows of `values` (of any shape) within groups."""
+    """Sum `values` (of any shape) along axis 0 within `groups`, which has each row's group."""
     flat = values.reshape(len(groups), -1)
     if flat.shape[1] == 1:
         sums = np.bincount(groups, flat[:, 0], n_groups)
@@ -27,20 +27,27 @@ def group_sums(groups: Array, values: Array, n_groups: int) -> Array:
 
 
 def members(groups: Array) -> list[Array]:
-    """The positions of each group that has any, in the order of the groups' numbers."""
+    """List the positions of each group's members, in the groups' order, skipping empty groups.
+
+    ``[2, 0, 2]`` gives ``[[1], [0, 2]]``.
+    """
     sizes = np.bincount(groups)
     return np.split(np.argsort(groups, kind="stable"), np.cumsum(sizes[sizes > 0])[:-1])
 
 
 def one_of_each(groups: Array) -> Array:
-    """The position of one member of each group. The groups are numbered from 0, without gaps."""
-    one = np.empty(groups.max() + 1, dtype=int)
-    one[groups] = np.arange(len(groups))
-    return one
+    """Return the position of one member of each group, for groups numbered from 0 without gaps."""
+    member = np.empty(groups.max() + 1, dtype=int)
+    member[groups] = np.arange(len(groups))
+    return member
 
 
 def renumbered(keys: Array) -> Array:
-    """Number the distinct keys from 0 in sorted order. Keys in a narrow range need no sorting."""
+    """Replace each non-negative integer key by its rank among the distinct keys.
+
+    ``[7, 3, 7]`` gives ``[1, 0, 1]``. Keys in a narrow range are ranked by a table, with no
+    sorting.
+    """
     if not len(keys) or keys.max() > 8 * len(keys):
         return np.unique(keys, return_inverse=True)[1]
     seen = np.zeros(keys.max() + 1, dtype=bool)
@@ -49,25 +56,30 @@ def renumbered(keys: Array) -> Array:
 
 
 def crossed(groups: Array, codes: Array) -> Array:
-    """Number the combinations of group and code. Only a group with over two codes is sorted."""
-    held, rest = np.zeros(int(groups.max(initial=0)) + 1, dtype=codes.dtype), np.arange(len(codes))
+    """Number the distinct combinations of each row's group and code from 0, in no set order.
+
+    Most groups have one or two codes, which are found without sorting: in each of two rounds, every
+    group holds one code of the rows that are left, and the rows with that code are done. Only the
+    rows left after that are sorted.
+    """
+    held, left = np.zeros(int(groups.max(initial=0)) + 1, dtype=codes.dtype), np.arange(len(codes))
     keys = 2 * groups.astype(np.int64)
     for _ in range(2):
-        own, values = groups.take(rest), codes.take(rest)
-        held[own] = values
-        rest = rest[held.take(own) != values]
-        keys[rest] += 1
-    if len(rest):
-        more = groups[rest].astype(np.int64) * (int(codes.max()) + 1) + codes[rest]
-        keys[rest] = 2 * len(held) + renumbered(more)
+        left_groups, left_codes = groups.take(left), codes.take(left)
+        held[left_groups] = left_codes
+        left = left[held.take(left_groups) != left_codes]
+        keys[left] += 1
+    if len(left):
+        more = groups[left].astype(np.int64) * (int(codes.max()) + 1) + codes[left]
+        keys[left] = 2 * len(held) + renumbered(more)
     return renumbered(keys)
 
 
 def components(first: Array, second: Array, size: int) -> Array:
-    """Each vertex's connected component, in the graph with these edges.
+    """Number each vertex's connected component, in a graph with edges ``(first[k], second[k])``.
 
-    One edge of each vertex is followed first. That leaves few edges between different components,
-    and spares sorting the rest (Boruvka's method).
+    The graph has `size` vertices. One edge of each vertex is followed first. That leaves few edges
+    between different components, and spares sorting the rest (Boruvka's method).
     """
     if len(first) <= 2 * size:
         return _components(first, second, size)
@@ -80,12 +92,16 @@ def components(first: Array, second: Array, size: int) -> Array:
 
 
 def column_sets(matrix: Any) -> Array:
-    """Each column's connected set, where a row of this CSR matrix joins those of its entries."""
+    """Number the connected sets of a CSR matrix's columns, and return each column's set.
+
+    Two columns are connected if some row has an entry in both.
+    """
     firsts = np.repeat(matrix.indptr[:-1], np.diff(matrix.indptr))
     return components(matrix.indices[firsts], matrix.indices, matrix.shape[1])
 
 
 def _components(first: Array, second: Array, size: int) -> Array:
+    """Number the connected components of `size` vertices with edges ``(first[k], second[k])``."""
     graph = sparse.csr_matrix((np.ones(len(first)), (first, second)), (size, size))
     return np.asarray(csgraph.connected_components(graph, directed=False)[1])
 
@@ -121,16 +137,17 @@ class Network:
 
     @cached_property
     def degrees(self) -> Array:
-        """The number of each node's pairs."""
+        """For each node, the number of distinct pairs that it is in."""
         return self.take(one_of_each(self.pair)).node_sums(np.ones(self.n_pairs))
 
     @cached_property
     def most_per_pair(self) -> int:
+        """The largest number of rows that one unordered pair has."""
         return int(np.bincount(self.pair).max())
 
     @cached_property
     def sides(self) -> list[Array]:
-        """The nodes: in two groups if the id columns share none, else in one."""
+        """The nodes of each side: two arrays if the columns of ids share no node, or else one."""
         return sides_of(*(np.bincount(end, minlength=self.n_nodes) for end in (self.i, self.j)))
 
     @cached_property
@@ -139,11 +156,11 @@ class Network:
         return np.where(self.i == self.j, self.n_nodes, self.j).astype(self.j.dtype)
 
     def take(self, rows: Array | slice) -> Network:
-        """Some rows, with the same node numbers."""
+        """Keep only these rows, with the nodes numbered as before."""
         return Network(self.i[rows], self.j[rows], self.n_nodes)
 
     def touches(self, node: int) -> Array:
-        """Flags for the node's rows."""
+        """Flag the rows that have this node at either end."""
         return (self.i == node) | (self.j == node)
 
     @property
@@ -152,19 +169,22 @@ class Network:
         return any(self.touches(node).all() for node in (self.i[0], self.j[0]))
 
     def node_sums(self, values: Array) -> Array:
-        """For each node, the sum of `values` over the rows that touch it."""
+        """Sum `values`, for each node, over the rows that touch it. A self-pair counts once."""
         first = group_sums(self.i, values, self.n_nodes)
         return first + group_sums(self.other, values, self.n_nodes + 1)[:-1]
 
     def chunks_of_pairs(self, width: int) -> list[Array]:
-        """The rows in the order of their pairs, in chunks that end where a pair ends."""
+        """Split the rows, sorted by pair, into chunks that each hold whole pairs.
+
+        A chunk of `width` columns is about the size of the processor's cache.
+        """
         order = np.argsort(self.pair, kind="stable")
         pair = self.pair[order]
         starts = np.searchsorted(pair, [pair[part.start] for part in chunks(len(pair), width)])
         return np.split(order, np.unique(starts)[1:])
 
     def rows_by_node(self) -> list[Array]:
-        """For each node, the rows that touch it."""
+        """List, for each node, the positions of the rows that touch it."""
         ends = np.concatenate([self.i, self.other])
         cuts = np.cumsum(np.bincount(ends, minlength=self.n_nodes + 1))[:-1]
         order = np.argsort(ends, kind="stable")

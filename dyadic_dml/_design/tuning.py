@@ -29,15 +29,19 @@ BATCH_ON_DASK = 2**18
 
 
 def chunks(n_rows: int, width: int, least: int = 512) -> Iterator[slice]:
-    """Slices that cover `n_rows` rows of `width` columns in cache-sized pieces."""
+    """Yield slices that cover `n_rows` rows of `width` columns, in pieces that fit the cache.
+
+    Each but the last has at least `least` rows.
+    """
     step = max(least, CHUNK // max(width, 1))
     for start in range(0, n_rows, step):
         yield slice(start, min(start + step, n_rows))
 
 
 def whole_gram_pays(width: int, n_lassos: int) -> bool:
-    """Whether computing all of a Gram matrix is faster than computing columns on request.
+    """Tell whether a whole Gram matrix of `width` columns is faster than columns on request.
 
-    Lassos on one matrix read many of the same columns, so more than two count as two.
+    `n_lassos` lassos will use it. They read many of the same columns, so more than two count as
+    two.
     """
     return width <= min(n_lassos, 2) * WHOLE_GRAM

@@ -22,7 +22,7 @@ from .values import Values, numbers
 
 
 def _as_numbers(column: pd.Series) -> Array:
-    """Flags, and categories that are numbers, as floats. Other columns stay as they are."""
+    """Return a column as an array, of floats if it holds flags or numbers stored as objects."""
     real = Real, np.bool_
     if column.dtype.kind in "bO" and all(isinstance(v, real) for v in column.dropna().unique()):
         return column.to_numpy(dtype=float, na_value=np.nan)
@@ -31,7 +31,11 @@ def _as_numbers(column: pd.Series) -> Array:
 
 @dataclass(frozen=True, eq=False)
 class Blueprint:
-    """Each design column's recipe, each categorical factor's levels, and the `FormulaState`."""
+    """All that is needed to build the design's columns on other rows.
+
+    It holds each column's recipe, each categorical factor's levels and, in `memory`, the fields of
+    the `FormulaState`: the caller's objects and the fitted transforms.
+    """
 
     recipes: list[Recipe]
     levels: dict[Factor, list[Any]]
@@ -40,71 +44,84 @@ class Blueprint:
     reads: dict[Factor, list[str]] = field(default_factory=dict)
 
     def factors(self, cols: Iterable[int]) -> list[Factor]:
+        """List the distinct factors that the columns numbered `cols` are products of."""
         return list(dict.fromkeys(factor for col in cols for factor, _ in self.recipes[col].parts))
 
     def variables(self, cols: Iterable[int]) -> list[str]:
+        """List the distinct variables of the data that the columns numbered `cols` read."""
         reads = (self.reads.get(factor, [factor.subject]) for factor in self.factors(cols))
-        return list(dict.fromkeys(name for own in reads for name in own))
+        return list(dict.fromkeys(name for names in reads for name in names))
 
     def columns_with(self, variables: Iterable[str]) -> Array:
-        """The regressors that depend on any of these."""
+        """Return the numbers of the regressors that read any of these variables."""
         wanted, regressors = set(variables), range(OUTCOME + 1, len(self.recipes))
         return np.array([c for c in regressors if not wanted.isdisjoint(self.variables([c]))], int)
 
     def available(self, table: Table) -> Array:
-        """For each column, whether these new rows have its variables."""
+        """Flag each column for which `table` has a variable of every one of its factors."""
         given = {str(name) for name in table.names}
         return np.array([all(f.contents & given for f, _ in r.parts) for r in self.recipes])
 
     def is_rowwise(self, cols: Iterable[int], names: Collection[Any]) -> bool:
-        """Whether these columns can surely be built on one part of the rows at a time."""
+        """Tell whether the columns `cols` can surely be built on a part of the rows at a time.
+
+        `names` are the data's columns. A lag, or a user's own function, may read other rows.
+        """
         coded = [f for f in self.factors(cols) if not (f.literal or f.code in names)]
         objects = self.memory.get("the formula's functions")["objects"] if coded else {}
         return all(is_rowwise(factor, names, objects) for factor in coded)
 
     def evaluate(self, table: Table, factors: Sequence[Factor]) -> dict[Factor, Values]:
-        """The factors on new rows, with the fit's levels and transforms."""
+        """Evaluate the factors on the new rows `table`, with the fit's levels and transforms."""
         simple = all(f.literal or f.code in table.names for f in factors)
         memory = FormulaState(**({} if simple else self.memory.get("the formula's functions")))
         evaluate = Evaluator(table, None, memory.objects, memory)
-        return {f: self._recoded(f, self._found(f, evaluate, memory)) for f in factors}
+        values = {}
+        for factor in factors:
+            new = evaluate(factor, "the model", wide=True)
+            if factor not in self.levels and new.levels is not None:
+                # The fit had numbers where these rows have flags, and True + True is not 2.
+                columns = {k: _as_numbers(v) for k, v in evaluate.inputs[factor].items()}
+                on_numbers = Evaluator(Table(pd.DataFrame(columns)), None, memory.objects, memory)
+                new = on_numbers(factor, "the model", wide=True)
+            values[factor] = self._recoded(factor, new)
+        return values
 
-    def _found(self, factor: Factor, evaluate: Evaluator, memory: FormulaState) -> Values:
-        found = evaluate(factor, "the model", wide=True)
-        if factor in self.levels or found.levels is None:
-            return found
-        # The fit had numbers here, and True + True is not 2.
-        columns = {k: _as_numbers(v) for k, v in evaluate.inputs[factor].items()}
-        again = Evaluator(Table(pd.DataFrame(columns)), None, memory.objects, memory)
-        return again(factor, "the model", wide=True)
+    def _recoded(self, factor: Factor, values: Values) -> Values:
+        """Make a factor's `values` on new rows agree with the fit: numbers, or the fit's levels.
 
-    def _recoded(self, factor: Factor, found: Values) -> Values:
+        Levels are numbered as they were in the fit. A level that the fit never saw is refused, and
+        so are categories where the fit had numbers, unless they are all missing.
+        """
         known = self.levels.get(factor)
-        if known is None and found.levels is not None:
-            if found.missing is not None and found.missing.all():
-                return numbers(np.full((len(found.data), 1), np.nan))
+        if known is None and values.levels is not None:
+            if values.missing is not None and values.missing.all():
+                return numbers(np.full((len(values.data), 1), np.nan))
             raise DataError(
-                f"{factor.name!r} held numbers in the fit, but here has {listing(found.levels)}. "
+                f"{factor.name!r} held numbers in the fit, but here has {listing(values.levels)}. "
                 "Convert it with pd.to_numeric."
             )
-        if known is not None and found.levels is None:
-            codes, uniques = pd.factorize(found.data[:, 0])
-            found.data, found.levels = codes, uniques.tolist()
-        if found.levels is not None:
-            present = found.data if found.missing is None else found.data[~found.missing]
-            if new := {found.levels[k] for k in np.unique(present)} - set(known or []):
+        if known is not None and values.levels is None:
+            codes, uniques = pd.factorize(values.data[:, 0])
+            values.data, values.levels = codes, uniques.tolist()
+        if values.levels is not None:
+            present = values.data if values.missing is None else values.data[~values.missing]
+            if unseen := {values.levels[k] for k in np.unique(present)} - set(known or []):
                 raise DataError(
                     f"{factor.name!r} has values that the fit never saw: "
-                    f"{listing(sorted(new, key=str))}. Leave those rows out."
+                    f"{listing(sorted(unseen, key=str))}. Leave those rows out."
                 )
-            found.recode(known or [])
-        return found
+            values.recode(known or [])
+        return values
 
     def build(self, table: Table, cols: Array) -> tuple[Array, Array]:
-        """New rows with the columns `cols` filled in, and which of them are complete."""
+        """Build the design on the new rows `table`, and flag the rows with no missing value.
+
+        Only the columns numbered `cols` are computed. The others hold ones.
+        """
         wanted, complete = set(cols.tolist()), np.ones(len(table), dtype=bool)
         recipes = [r if k in wanted else INTERCEPT for k, r in enumerate(self.recipes)]
         values = self.evaluate(table, self.factors(wanted))
-        for missing in (found.missing for found in values.values() if found.missing is not None):
+        for missing in (part.missing for part in values.values() if part.missing is not None):
             complete &= ~missing
         return assemble(recipes, values, None, len(table))[0], complete

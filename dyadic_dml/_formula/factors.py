@@ -16,7 +16,7 @@ from .._limits import check_limit
 from .._linalg import Array
 from .._messages import nearest
 from ..exceptions import DyadicError, SpecificationError
-from .expressions import Run, blank_as_text, nullable, swallowed_gaps, without_overflow
+from .expressions import nullable, swallowed_gaps, without_overflow
 from .parse import Factor, called
 from .table import Table, plain, refuse_numbers_as_text
 from .transforms import TransformCall, learn
@@ -29,12 +29,18 @@ Names = Mapping[str, Any]
 
 @dataclass
 class _Categorical:
+    """What ``C(data, contrast, levels)`` returns inside a formula."""
+
     data: Any
     contrast: Any = None
     levels: Any = None
 
 
 def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> _Categorical:
+    """Stand in for patsy's ``C()``: mark `data` as categorical, with its contrast and levels.
+
+    In ``C(C(x, ...), ...)``, the outer call's settings replace those of the inner one.
+    """
     if isinstance(data, _Categorical):
         inner = data.contrast if contrast is None else contrast
         return _Categorical(data.data, inner, data.levels if levels is None else levels)
@@ -44,11 +50,8 @@ def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> _Catego
 
 
 def _data_of(result: Any) -> Any:
+    """Return the values inside the result of ``C(...)``, and any other result as it is."""
     return result.data if isinstance(result, _Categorical) else result
-
-
-def _bare(run: Run) -> Run:
-    return lambda code, changes: _data_of(run(code, changes))
 
 
 @dataclass
@@ -64,11 +67,12 @@ class _TransformNotFitted(DyadicError):
 
 
 def is_column(factor: Factor, table: Table) -> bool:
-    """Whether the factor is a column with no code around it."""
+    """Tell whether the factor is a column of the table with no code around it."""
     return factor.literal or (factor.code.isidentifier() and factor.code in table.names)
 
 
 def _is_stateful(value: Any) -> bool:
+    """Tell whether this is a patsy transform that learns from the data, as ``center`` does."""
     return callable(value) and hasattr(value, "__patsy_stateful_transform__")
 
 
@@ -76,7 +80,8 @@ class Evaluator:
     """Evaluates factors on the rows `rows` of a table (None for all).
 
     Names are looked up in the table, then in the caller's `namespace`, then among patsy's
-    functions. With `replay`, transforms such as ``center`` reuse what `memory` holds.
+    functions. Given the `memory` of an earlier fit, transforms such as ``center`` replay what they
+    learnt there.
     """
 
     def __init__(
@@ -89,16 +94,18 @@ class Evaluator:
         self.n_rows = len(table) if rows is None else len(rows)
 
     def _take(self, column: pd.Series) -> pd.Series:
+        """Cut a column of the whole table to the evaluated rows, and convert it to a plain type."""
         return plain(column if self._rows is None else column.iloc[self._rows])
 
     def _outside(self, name: str) -> Any:
+        """Look a name up among the caller's objects, then patsy's, then Python's; or give None."""
         for source in (self._namespace, _STANDARD, vars(builtins)):
             if name in source:
                 return source[name]
         return None
 
     def is_stateful(self, factor: Factor) -> bool:
-        """Whether the factor has a transform to fit, which must wait until rows are dropped."""
+        """Tell whether the factor has a transform to fit, which waits until rows are dropped."""
         if factor.literal or "(" not in factor.code:
             return False
         calls = {called(node) for node in ast.walk(ast.parse(factor.code))}
@@ -107,52 +114,76 @@ class Evaluator:
     def __call__(
         self, factor: Factor, where: str, keep: Array | None = None, wide: bool = False
     ) -> Values:
-        """The factor's values. Stateful transforms learn from the rows flagged in `keep`.
+        """Evaluate a factor, guarding against integer overflow and against lost missing values.
 
-        Unless `wide`, a plain column keeps its narrow or sparse type.
+        `where` names its argument, for errors. Stateful transforms learn from the rows flagged in
+        `keep`. Unless `wide`, a plain column keeps its narrow or sparse type.
         """
         if is_column(factor, self._table):
             return self._column(factor, where, wide)
         run, columns = self._runner(factor, where, keep)
         states = self.memory.transforms[factor.code]
         result = self._first_run(run, factor, where, columns, states)
-        if floats := without_overflow(_bare(run), factor.code, columns, _data_of(result)):
+
+        def run_bare(code: Any, changes: Names) -> Any:
+            """Evaluate code with some names changed, and strip a ``C()`` from the result."""
+            return _data_of(run(code, changes))
+
+        if floats := without_overflow(run_bare, factor.code, columns, _data_of(result)):
             if not self._replay:
                 states.clear()
             result, columns = run(factor.code, floats, states), columns | floats
         values, self.inputs[factor] = self._values(result, factor), columns
-        own = np.zeros(self.n_rows, dtype=bool) if values.missing is None else values.missing
-        missing = own | swallowed_gaps(self._aligned(_bare(run), factor), factor.code, columns, own)
+        missing = np.zeros(self.n_rows, dtype=bool) if values.missing is None else values.missing
+
+        def run_aligned(code: Any, changes: Names) -> Any:
+            """Evaluate code with some names changed, and align a Series with the rows."""
+            result = run_bare(code, changes)
+            return self._rowwise(result, factor) if isinstance(result, pd.Series) else result
+
+        missing = missing | swallowed_gaps(run_aligned, factor.code, columns, missing)
         values.missing = missing if missing.any() else None
         return values
 
     def next_transform_call(self, factor: Factor, where: str) -> TransformCall | None:
-        """The call, on these rows, of the factor's first transform that is not fitted, if any."""
+        """Return the call, on these rows, of the factor's first transform that is not yet fitted.
+
+        It is None once all are fitted. On Dask, each partition's call is collected, and the
+        transform learns from them all. Integers that would overflow on the way are made floats.
+        """
         run, columns = self._runner(factor, where, None)
 
         def call(code: Any, changes: Names) -> TransformCall | None:
+            """Evaluate code up to a transform that is not fitted, and return its call or None."""
             try:
                 run(code, changes) if changes else self._first_run(run, factor, where, columns, [])
             except _TransformNotFitted as stop:
                 return stop.args[0]
             return None
 
-        if (found := call(factor.code, {})) is None:
+        if (first_call := call(factor.code, {})) is None:
             return None
         floats = without_overflow(
-            lambda *given: getattr(call(*given), "x", None), factor.code, columns, found.x
+            lambda *given: getattr(call(*given), "x", None), factor.code, columns, first_call.x
         )
-        return call(factor.code, floats) if floats else found
+        return call(factor.code, floats) if floats else first_call
 
     def _runner(
         self, factor: Factor, where: str, keep: Array | None
     ) -> tuple[Callable[..., Any], dict[str, pd.Series]]:
-        """A function that evaluates code with the factor's names, and the columns that it reads."""
+        """Return a function that evaluates code with the factor's names, and the columns it reads.
+
+        The function is run several times, with columns of other types. Stateful transforms learn
+        from the rows flagged in `keep`. `where` names the factor's argument, for errors.
+        """
         scope, columns = self._scope(factor, where)
         states = self.memory.transforms.setdefault(factor.code, [])
 
         def run(code: Any, changes: Names, learnt: list[Any] | None = None) -> Any:
-            """`changes` replaces some names. Fitted transforms are appended to `learnt`."""
+            """Evaluate `code` with the factor's names, of which `changes` replaces or adds some.
+
+            The state of each transform that is fitted on the way is appended to `learnt`.
+            """
             shared = keep, [] if learnt is None else learnt, iter(states)
             fitted = {k: self._stateful(v, *shared) for k, v in scope.items() if _is_stateful(v)}
             changed = {k: v for k, v in changes.items() if k in scope or k not in columns}
@@ -165,7 +196,10 @@ class Evaluator:
         return run, columns
 
     def _column(self, factor: Factor, where: str, wide: bool) -> Values:
-        """A column with no code around it needs no wider type, so a control is left as it is."""
+        """Read a factor that is just a column of the table, on the evaluated rows.
+
+        No arithmetic can overflow here, so unless `wide` it keeps a narrow or sparse type.
+        """
         column = self._table.column(factor.code, where)
         column = column if self._rows is None else column.iloc[self._rows]
         if wide or (values := as_stored(column)) is None:
@@ -174,6 +208,7 @@ class Evaluator:
         return values
 
     def _values(self, result: Any, factor: Factor) -> Values:
+        """Turn the `result` of a factor's code into `Values`: numbers, or else levels."""
         try:
             column = self._rowwise(_data_of(result), factor)
             if not isinstance(result, _Categorical):
@@ -189,6 +224,11 @@ class Evaluator:
     def _first_run(
         self, run: Any, factor: Factor, where: str, columns: dict[str, pd.Series], states: list[Any]
     ) -> Any:
+        """Evaluate a factor's code with `run`, and turn a failure into an error that explains it.
+
+        Code that fails is first tried again with its `columns` in types that suit missing values
+        better. Transforms that are fitted are appended to `states`.
+        """
         try:
             return run(factor.code, {}, states)
         except DyadicError:
@@ -196,7 +236,8 @@ class Evaluator:
         except Exception as error:
             with suppress(Exception):  # Flags with gaps are objects, on which ~ and & fail.
                 return run(factor.code, nullable(columns), states)
-            if blank := blank_as_text(columns):
+            # No value shows the type of a column that is wholly missing, so try it as text.
+            if blank := {k: v.astype("string") for k, v in columns.items() if v.isna().all()}:
                 with suppress(Exception):
                     result = run(factor.code, blank, states)
                     columns.update(blank)
@@ -210,15 +251,8 @@ class Evaluator:
                 f"{factor.code!r} in {where} failed with {type(error).__name__}: {error}.{hint}"
             ) from error
 
-    def _aligned(self, run: Run, factor: Factor) -> Run:
-        def aligned(code: Any, changes: Names) -> Any:
-            result = run(code, changes)
-            return self._rowwise(result, factor) if isinstance(result, pd.Series) else result
-
-        return aligned
-
     def _quoted(self, name: Any, where: str, columns: dict[str, pd.Series]) -> Any:
-        """``Q(name)``: a column, which joins `columns`, or else one of the caller's objects."""
+        """Evaluate ``Q(name)``: a column, which is added to `columns`, or a caller's object."""
         if name not in columns:
             if name not in self._table.names and name in self._namespace:
                 return self._object(name, self._namespace[name])
@@ -226,7 +260,10 @@ class Evaluator:
         return columns[name]
 
     def check_names(self, factor: Factor, where: str) -> dict[str, bool]:
-        """The names that the code uses, which must be known; and whether it calls each."""
+        """Refuse a name in the factor's code that is no column, object or function.
+
+        Returns, for each name that the code uses, whether it is called as a function.
+        """
         nodes = list(ast.walk(ast.parse(factor.code)))
         functions, columns = {called(node) for node in nodes}, self._table.names
         bound = {n.arg for n in nodes if isinstance(n, ast.arg)}
@@ -235,20 +272,22 @@ class Evaluator:
         for name in names:
             if name in functions:
                 if not callable(self._outside(name)) and name not in ("C", "Q"):
-                    raise unknown_function(name, where, columns, self._functions())
+                    defined = [*_STANDARD.items(), *self._namespace.items()]
+                    known = [key for key, value in defined if callable(value)]
+                    raise unknown_function(name, where, columns, known)
             elif not (name in columns or name in self._namespace) and self._outside(name) is None:
                 raise unknown_name(name, factor.code, where, columns)
         return {name: name in functions for name in names}
 
-    def _functions(self) -> list[str]:
-        return [k for own in (_STANDARD, self._namespace) for k, v in own.items() if callable(v)]
-
     def _scope(self, factor: Factor, where: str) -> tuple[dict[str, Any], dict[str, pd.Series]]:
-        """The names that the code uses, and those among them that have a value for each row."""
+        """Look up every name in the factor's code, and return the names with their values.
+
+        The second dict has only those that are columns, with a value for each evaluated row.
+        """
         scope: dict[str, Any] = {}
         for name, is_called in self.check_names(factor, where).items():
             if is_called and name in ("C", "Q"):
-                scope[name] = _categorical
+                scope[name] = _categorical  # For Q, this is a placeholder that `run` replaces.
             elif name in self._table.names and not is_called:
                 scope[name] = self._take(self._table.column(name, where))
             else:
@@ -257,6 +296,11 @@ class Evaluator:
         return scope, {k: v for k, v in rowwise.items() if k not in self.memory.objects}
 
     def _object(self, name: str, value: Any) -> Any:
+        """Prepare one of the caller's objects, `value`, for use under `name` in a formula.
+
+        A vector as long as the table is cut to the evaluated rows, like a column. An object that is
+        not data for these rows is kept in `memory`, so that predictions can use it.
+        """
         by_row = isinstance(value, pd.Series | np.ndarray) and value.shape == (len(self._table),)
         if by_row and not self._replay:
             return self._take(self._table.aligned(value, name))
@@ -269,7 +313,15 @@ class Evaluator:
     def _stateful(
         self, function: Any, keep: Array | None, states: list[Any], replayed: Iterator[Any]
     ) -> Callable[..., Array]:
+        """Wrap one of patsy's stateful transforms, such as ``center``, for use in a formula's code.
+
+        In a fit, each call learns from the rows flagged in `keep`, and appends its state to
+        `states`. In a replay, each call takes the next state from `replayed`, and raises if none is
+        left.
+        """
+
         def transform(x: Any, *args: Any, **kwargs: Any) -> Array:
+            """Transform `x`, with a state that is learnt now or, in a replay, was learnt before."""
             kind = function.__patsy_stateful_transform__
             call = TransformCall(kind, np.asarray(x, dtype=float), args, kwargs, keep)
             if not self._replay:
@@ -282,7 +334,11 @@ class Evaluator:
         return transform
 
     def _rowwise(self, result: Any, factor: Factor) -> Any:
-        """A result with one entry per evaluated row."""
+        """Check the shape of a factor's `result`, and return it with a row for each evaluated row.
+
+        A result as long as the whole table is cut to those rows. A vector becomes a Series of a
+        plain type, and a matrix an array of floats.
+        """
         shape, lengths = np.shape(result), (self.n_rows, len(self._table))
         if len(shape) not in (1, 2) or 0 in shape[1:] or shape[0] not in lengths:
             hint = "It must give one value per row."

@@ -1,6 +1,6 @@
 """Finds the columns that are nearly all zeros, and builds them without ever filling them in."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from functools import cache
 
 import numpy as np
@@ -10,50 +10,65 @@ from .._design import tuning
 from .._linalg import Array
 from .columns import Level, Recipe, part_on
 from .parse import Factor
-from .values import Values
+from .values import FactorValues, Values
 
 
-def is_full(found: Values) -> bool:
-    """Whether a factor is numeric with no zero in its first rows, and so makes no column sparse."""
-    return found.levels is None and found.support is None and bool(found.data[:1000].all())
+def is_full(values: Values) -> bool:
+    """Tell whether a factor is numeric with no zero in its first 1,000 rows.
+
+    Such a factor is taken to make no column sparse, and its zeros are not counted.
+    """
+    return values.levels is None and values.support is None and bool(values.data[:1000].all())
 
 
-def _by_level(found: Values) -> tuple[Array, Array]:
-    """The rows in the order of their levels, and where each level starts."""
-    order = np.argsort(found.data, kind="stable")
-    return order, np.searchsorted(found.data[order], np.arange(found.width + 1))
+def _by_level(values: Values) -> tuple[Array, Array]:
+    """Sort a categorical factor's rows by level, and return the order and each level's start.
+
+    The rows of level k are ``order[starts[k] : starts[k + 1]]``.
+    """
+    order = np.argsort(values.data, kind="stable")
+    return order, np.searchsorted(values.data[order], np.arange(values.width + 1))
 
 
 class _Parts:
-    """Where the parts of columns are not zero, among the rows flagged in `keep`."""
+    """Finds a column's non-zeros, among the rows flagged in `keep`, from its rarest factor."""
 
-    def __init__(self, values: Mapping[Factor, Values], keep: Array) -> None:
+    def __init__(self, values: FactorValues, keep: Array) -> None:
         self._values, self._keep, self.n_kept = values, keep, int(keep.sum())
         self._counts: dict[tuple[Factor, int | Level], int] = {}
         self._sorted = cache(lambda factor: _by_level(values[factor]))
         self._is_finite = cache(lambda f, pick: not np.isinf(values[f].data[:, pick]).any())
 
     def _rows(self, factor: Factor, pick: int | Level) -> Array:
-        found = self._values[factor]
+        """Return the rows on which a factor's numeric column, or its dummy, `pick` is not zero."""
+        values = self._values[factor]
         if isinstance(pick, int):
-            places = np.flatnonzero(found.data[:, pick] != 0)
-        elif found.width == 2:
-            places = np.flatnonzero(found.data == pick.number)
+            places = np.flatnonzero(values.data[:, pick] != 0)
+        elif values.width == 2:
+            places = np.flatnonzero(values.data == pick.number)
         else:
             order, starts = self._sorted(factor)
             places = order[starts[pick.number] : starts[pick.number + 1]]
-        return places if found.support is None else found.support[places]
+        return places if values.support is None else values.support[places]
 
     def _count(self, factor: Factor, pick: int | Level) -> int:
-        """Its non-zeros; or all the rows, for a part that is plainly not a rare one."""
+        """Count, once, the rows on which a factor's column or dummy `pick` is not zero.
+
+        A part that is plainly not rare gets the number of all rows, without counting: a number with
+        no zeros at its start, or the dummy for False of a flag that is stored sparsely.
+        """
         if (factor, pick) not in self._counts:
-            found = self._values[factor]
-            full = is_full(found) or (found.support is not None and pick == Level(0))
+            values = self._values[factor]
+            full = is_full(values) or (values.support is not None and pick == Level(0))
             self._counts[factor, pick] = len(self._keep if full else self._rows(factor, pick))
         return self._counts[factor, pick]
 
     def entries(self, recipe: Recipe) -> tuple[Array, Array] | None:
-        """A column's rows and values where it is not zero, unless those are too many."""
+        """Return the kept rows on which a column is not zero, and its values there.
+
+        The product is computed only on the rows of its rarest factor. The result is None if the
+        column has too many non-zeros to be stored sparsely.
+        """
         plain = [(f, pick) for f, pick in recipe.parts if not isinstance(pick, np.ndarray)]
         rarest = min(plain, key=lambda part: self._count(*part), default=None)
         if rarest is None or 2 * self._count(*rarest) > len(self._keep):
@@ -75,25 +90,27 @@ class _Parts:
 def sparse_columns(
     recipes: Sequence[Recipe],
     cols: Array,
-    values: Mapping[Factor, Values],
+    values: FactorValues,
     keep: Array,
     check_size: Callable[[int, int], None],
 ) -> tuple[Array, sparse.csc_matrix | None]:
-    """Flags for those of `cols` that are worth storing sparsely, and their rows `keep`.
+    """Build those of the columns `cols` that are worth storing sparsely, on the rows `keep`.
 
-    `check_size` gets the dense columns and the non-zeros so far, and may refuse them.
+    Returns a flag for each recipe, and the flagged columns as a CSC matrix (None if there are
+    none). `check_size` is given the numbers of dense columns and of non-zeros so far, and may
+    refuse them.
     """
     parts, flags = _Parts(values, keep), np.zeros(len(recipes), dtype=bool)
     if parts.n_kept * len(cols) < tuning.SPARSE_FROM:
         return flags, None
-    number, rows, entries, starts = np.cumsum(keep, dtype=np.int32) - 1, [], [], [0]
-    for done, col in enumerate(np.sort(cols)):
-        if (found := parts.entries(recipes[col])) is not None:
+    position, rows, entries, starts = np.cumsum(keep, dtype=np.int32) - 1, [], [], [0]
+    for n_tried, col in enumerate(np.sort(cols), start=1):
+        if (nonzeros := parts.entries(recipes[col])) is not None:
             flags[col] = True
-            rows.append(number[found[0]])
-            entries.append(found[1])
-            starts.append(starts[-1] + len(found[0]))
-        check_size(len(recipes) - len(cols) + done + 1 - len(rows), starts[-1])
+            rows.append(position[nonzeros[0]])
+            entries.append(nonzeros[1])
+            starts.append(starts[-1] + len(nonzeros[0]))
+        check_size(len(recipes) - len(cols) + n_tried - len(rows), starts[-1])
     if not rows or parts.n_kept * len(rows) < tuning.SPARSE_FROM:
         return np.zeros_like(flags), None
     arrays = np.concatenate(entries), np.concatenate(rows), starts

@@ -41,32 +41,38 @@ class Factor:
 
     @cached_property
     def contents(self) -> frozenset[str]:
-        """The subject, and every expression inside it."""
+        """The text of every expression in the factor: ``np.log(x)`` has itself, ``x`` and more."""
         if self.literal or self.code.isidentifier():
             return frozenset([self.name])
         nodes = ast.walk(ast.parse(self.code, mode="eval"))
         return frozenset(_spelling(node) for node in nodes if isinstance(node, ast.expr))
 
 
+#: A product of factors. The intercept is the empty term.
 Term = tuple[Factor, ...]
 
 
 def _term(term: patsy.Term) -> Term:
+    """Convert one of patsy's terms to a tuple of this package's factors, which can be pickled."""
     return tuple(Factor(factor.code) for factor in term.factors)
 
 
 def _spelling(node: ast.AST) -> str:
+    """Return an expression's text in a standard form, and a constant's without its quotes."""
     return str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
 
 
 def called(node: ast.AST) -> str | None:
-    """The name of the function that a node calls."""
+    """Return "f" if the node is a call ``f(...)`` of a bare name, and otherwise None."""
     return node.func.id if isinstance(node, ast.Call) and isinstance(node.func, ast.Name) else None
 
 
 @contextmanager
 def _reading(where: str) -> Iterator[None]:
-    """patsy reports some faults of a formula by Python's own errors."""
+    """Turn any error in parsing the argument `where` into a `SpecificationError` that names it.
+
+    patsy reports some faults of a formula by Python's own errors.
+    """
     try:
         yield
     except (DyadicError, Warning):
@@ -78,7 +84,11 @@ def _reading(where: str) -> Iterator[None]:
 
 
 def _balanced(node: ParseNode, where: str) -> ParseNode:
-    """The same tree with long sums rebuilt to a logarithmic depth."""
+    """Check a formula's parse tree, and rebuild its long sums as balanced trees.
+
+    patsy parses ``a + b + c + ...`` as a chain and recurses once per term, so thousands of terms
+    would overflow the stack. `where` names the argument, for messages.
+    """
     if node.type == "PYTHON_EXPR":
         _check_code(node.token.extra, where)
     if node.type == "**" and node.args[0].type == "PYTHON_EXPR":
@@ -97,6 +107,7 @@ def _balanced(node: ParseNode, where: str) -> ParseNode:
         return ParseNode(node.type, node.token, operands, node.origin)
 
     def total(parts: list[ParseNode]) -> ParseNode:
+        """Join parse trees with ``+`` by halves, so that the sum has a logarithmic depth."""
         if len(parts) == 1:
             return parts[0]
         halves = [total(parts[: len(parts) // 2]), total(parts[len(parts) // 2 :])]
@@ -116,11 +127,19 @@ def _balanced(node: ParseNode, where: str) -> ParseNode:
 
 
 def _touches_intercept(node: ParseNode) -> bool:
+    """Tell whether a parse tree has a 0 or a 1 as a term, which removes or adds the intercept.
+
+    The exponent of ``**`` is no term, and does not count.
+    """
     operands = node.args[:1] if node.type == "**" else node.args
     return node.type in ("ZERO", "ONE") or any(map(_touches_intercept, operands))
 
 
 def _check_code(code: str, where: str) -> None:
+    """Refuse a factor's `code` that is not Python, or has ``|`` or ``^`` as R would use them.
+
+    Python would compute those silently as bitwise operations. `where` names the argument.
+    """
     if code.isidentifier() and not keyword.iskeyword(code):
         return
     try:
@@ -134,8 +153,8 @@ def _check_code(code: str, where: str) -> None:
             "controls as controls=..., fixed effects as absorb=... and instruments as "
             "instruments=.... For an OR, write I(a | b)."
         )
-    powers = [] if top is None else [n for n in ast.walk(top) if isinstance(n, ast.BinOp)]
-    if any(isinstance(n.op, ast.BitXor) and isinstance(n.right, ast.Constant) for n in powers):
+    operations = [] if top is None else [n for n in ast.walk(top) if isinstance(n, ast.BinOp)]
+    if any(isinstance(n.op, ast.BitXor) and isinstance(n.right, ast.Constant) for n in operations):
         raise SpecificationError(
             f"In {code!r}, ^ would be computed as a bitwise XOR. Write a power as I(x ** 2), and "
             "all interactions as (a + b + c) ** 2."
@@ -147,31 +166,37 @@ def _check_code(code: str, where: str) -> None:
 
 
 def _count(node: ParseNode, limited: bool = False) -> tuple[int, set[str]]:
-    """An upper bound on the number of terms, found without listing them; and their factors.
+    """Bound the number of terms that a parse tree expands to, without listing them.
 
-    If `limited`, no step on the way may have too many terms either.
+    Returns the bound, and the codes of the tree's factors. ``a * b`` has at most
+    ``|a| + |b| + |a||b|`` terms, and k factors make at most ``2 ** k``. If `limited`, a subtree
+    with too many terms is refused.
     """
     if not node.args:
         return (1, {node.token.extra}) if node.type == "PYTHON_EXPR" else (0, set())
-    (first, factors), *rest = (_count(argument, limited) for argument in node.args)
-    last, more = rest[0] if rest else (0, set())
+    (first, factors), *others = (_count(argument, limited) for argument in node.args)
+    last, last_factors = others[0] if others else (0, set())
     if node.type == "**":
         power = str(node.args[1].token.extra) if node.args[1].token else "1"
         most = min(int(power) if power.isdigit() else 1, first, 64)
         count = sum(math.comb(first, k) for k in range(1, most + 1))
     elif node.type == "-":
-        count = first if rest else 0
+        count = first if others else 0
     else:
         count = {":": first * last, "*": first + last + first * last}.get(node.type, first + last)
     if limited:
         check_limit("terms or columns", count, "Use fewer interactions.")
-    return min(count, 2 ** min(len(factors | more), 64)), factors | more
+    return min(count, 2 ** min(len(factors | last_factors), 64)), factors | last_factors
 
 
 class Side:
-    """A formula, a right-hand side or a list of names. `size` is known before the terms are."""
+    """One argument that gives terms: a formula, a right-hand side, or a list of column names.
+
+    `where` is the argument's name. `size` bounds its number of terms before they are listed.
+    """
 
     def __init__(self, spec: Any, where: str, outcome: bool = False) -> None:
+        """Parse `spec`, which must have an outcome and a ~ if `outcome`, and otherwise not."""
         self.where, self._tree = where, None
         self._names: list[Any] = []
         #: The outcome's column, where a list stands in for the formula.
@@ -199,7 +224,7 @@ class Side:
         return self._tree is None
 
     def terms(self) -> tuple[list[Term], list[Term]]:
-        """The left-hand terms and the right-hand terms. The intercept is the empty term."""
+        """List the terms on the left and on the right of the ~. The intercept is the empty term."""
         if self._tree is None:
             outcome: list[Term] = [(Factor(self.outcome, True),)] if self.outcome else []
             return outcome, [(Factor(name, literal=True),) for name in dict.fromkeys(self._names)]

@@ -14,11 +14,12 @@ from .._linalg import Array
 from .._messages import nearest
 from ..exceptions import DataError, SpecificationError
 
+#: A number as people write one, perhaps with a currency, separators or a percent sign.
 _NUMBER = re.compile(r"\s*[-+\u2212$€£]*\s*[\d.,'\s]*\d[\d.,'\s]*([eE][-+]?\d+)?\s*%?\s*")
 
 
 def is_dask(value: Any) -> bool:
-    """Whether it is a Dask collection. Asking does not import Dask."""
+    """Tell whether a value is a Dask collection, without importing Dask."""
     return callable(getattr(type(value), "__dask_graph__", None))
 
 
@@ -56,22 +57,22 @@ class Table:
         return len(self.index)
 
     def snapshot(self) -> "Table":
-        """The same columns, which stay in this order if the user sorts the frame in place."""
-        return Table(
-            self._data.copy(deep=False)
-            if isinstance(self._data, pd.DataFrame)
-            else self._data.clone()
-        )
+        """Return a shallow copy, whose rows keep their order if the frame is sorted in place."""
+        is_pandas = isinstance(self._data, pd.DataFrame)
+        return Table(self._data.copy(deep=False) if is_pandas else self._data.clone())
 
     def check_name(self, name: Any, where: str) -> None:
-        """`where` names the argument that asked for the column."""
+        """Refuse a `name` that is no column. `where` names the argument that asked for it."""
         if name not in self.names:
             raise SpecificationError(
                 f"{name!r} in {where} is not a column of the data. {nearest(name, self.names)}"
             )
 
     def column(self, name: Any, where: str) -> pd.Series:
-        """A column as it is stored."""
+        """Return a column, or a named level of the index, as a Series in its stored type.
+
+        `where` names the argument that asked for it, for errors.
+        """
         self.check_name(name, where)
         if not isinstance(self._data, pd.DataFrame):
             return _from_polars(self._data.get_column(name))
@@ -83,11 +84,17 @@ class Table:
         return column
 
     def order_check(self) -> OrderCheck:
-        """What warns of values that meet these rows by position, if their order is not fixed."""
+        """Return a function that warns of values matched by position to rows in no fixed order.
+
+        Rows in memory have a fixed order, so here it does nothing.
+        """
         return ignore_order
 
     def aligned(self, values: Any, where: str) -> pd.Series:
-        """A column's name, or values for the rows: a Series by its labels, others by position."""
+        """Return a Series with a value for each row, from a column's name or from `values`.
+
+        A Series is matched by its index, and anything else by position. `where` names the argument.
+        """
         if isinstance(values, str) or np.ndim(values) == 0:
             return self.column(values, where)
         if isinstance(values, pd.Series) and not values.index.equals(self.index):
@@ -105,7 +112,7 @@ class Table:
         return values if isinstance(values, pd.Series) else pd.Series(values, index=self.index)
 
     def subset(self, subset: Any) -> Array:
-        """A flag per row, from flags or from index labels."""
+        """Flag the rows that ``subset=`` chooses: by flags, a column of flags, or index labels."""
         if subset is None:
             return np.ones(len(self), dtype=bool)
         if not isinstance(subset, str):
@@ -124,6 +131,7 @@ class Table:
 
 
 def _from_polars(column: Any) -> pd.Series:
+    """Convert a polars Series to a pandas one. An Enum keeps the order of its categories."""
     kind = type(column.dtype).__name__
     if kind == "Enum":
         return pd.Series(pd.Categorical(column.to_list(), column.dtype.categories.to_list()))
@@ -133,14 +141,13 @@ def _from_polars(column: Any) -> pd.Series:
 
 
 def plain(column: pd.Series) -> pd.Series:
-    """The column as float64, int64, bool, category or object, with NaN for what is missing.
+    """Convert a column to float64, int64, bool, category or object, with NaN for what is missing.
 
     Narrow types are widened, since the square of a Stata byte overflows.
     """
     dtype = column.dtype
-    if dtype in (np.float64, np.int64, np.bool_) or isinstance(dtype, pd.CategoricalDtype):
-        return column
-    if dtype.kind in "mMc":
+    is_plain = dtype in (np.float64, np.int64, np.bool_) or isinstance(dtype, pd.CategoricalDtype)
+    if is_plain or dtype.kind in "mMc":  # Dates and complex numbers are left for callers to judge.
         return column
     missing = column.isna().to_numpy()
     kind = types.infer_dtype(column[~missing] if missing.any() else column)
@@ -156,7 +163,10 @@ def plain(column: pd.Series) -> pd.Series:
 
 
 def refuse_numbers_as_text(name: str, values: Any) -> None:
-    """Stop a column of numbers that was read as text from becoming thousands of dummies."""
+    """Refuse the text column `name` if at least half of its distinct `values` look like numbers.
+
+    It was probably misread from a file, and would otherwise become thousands of dummies.
+    """
     numbers = [v for v in values if isinstance(v, Real | Decimal) or _NUMBER.fullmatch(str(v))]
     if not numbers or 2 * len(numbers) < len(values):
         return
@@ -170,6 +180,7 @@ def refuse_numbers_as_text(name: str, values: Any) -> None:
 
 
 def read_numbers(column: pd.Series, name: str, where: str) -> Array:
+    """Return the column `name` as floats. If it holds no numbers, refuse it as argument `where`."""
     column = plain(column)
     if column.dtype.kind not in "bif":
         raise DataError(f"{name!r} must hold numbers to serve as {where}. Use pd.to_numeric.")

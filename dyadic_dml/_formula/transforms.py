@@ -14,7 +14,7 @@ State = tuple[Any, dict[str, Any]]
 
 @dataclass(frozen=True)
 class TransformCall:
-    """One call of a transform on some rows, of which those flagged in `keep` count."""
+    """One call ``kind(x, *args, **kwargs)`` of a transform, on the rows flagged in `keep`."""
 
     kind: Any
     x: Array
@@ -24,15 +24,20 @@ class TransformCall:
 
     @property
     def usable(self) -> Array:
+        """Flags for the rows that are kept, and on which `x` is finite."""
         finite = np.asarray(np.isfinite(self.x).reshape(len(self.x), -1).all(axis=1))
         return finite if self.keep is None else finite & self.keep
 
     def transformed(self, state: State) -> Array:
-        transform, use, x = state[0].__new__(state[0]), self.usable, self.x
+        """Apply the transform, with the `state` that it has learnt, to the usable rows of `x`.
+
+        The other rows get NaN, or infinity where `x` is infinite, so that later checks report them.
+        """
+        transform, usable, x = state[0].__new__(state[0]), self.usable, self.x
         vars(transform).update(state[1])
-        part = np.asarray(transform.transform(x[use], *self.args, **self.kwargs))
+        part = np.asarray(transform.transform(x[usable], *self.args, **self.kwargs))
         out = np.full((len(x), *part.shape[1:]), np.nan)
-        out[use] = part
+        out[usable] = part
         out[np.isinf(x).reshape(len(x), -1).any(axis=1)] = np.inf
         return out
 

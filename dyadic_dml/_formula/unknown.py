@@ -30,6 +30,10 @@ _ELSEWHERE = {
 def unknown_function(
     name: str, where: str, columns: Collection[Any], functions: Collection[str]
 ) -> SpecificationError:
+    """Make the error for a call of an undefined function `name` in the argument `where`.
+
+    Its hint gives the Python for an R or Stata function, or the nearest of the known `functions`.
+    """
     if name.lower() in _ELSEWHERE:
         hint = _ELSEWHERE[name.lower()]
     elif callable(vars(np).get(name.lower())):
@@ -42,6 +46,7 @@ def unknown_function(
 
 
 def unknown_name(name: str, code: str, where: str, columns: Collection[Any]) -> SpecificationError:
+    """Make the error for a `name`, in a factor's `code`, that is none of the data's `columns`."""
     hint = nearest(name, columns)
     if code in columns:
         hint = f'Write this name as Q("{code}").'

@@ -17,7 +17,11 @@ from .nodes import positions
 
 
 def check_ids(nodes: pd.DataFrame, edges: Edges, time: Any, within: Any, named: list[Any]) -> None:
-    """Refuse an edge with an unknown node, and warn if the ids may be in other columns."""
+    """Refuse an edge with an unknown node, and warn if the ids may be in other columns.
+
+    `time` and `within` are the columns of periods and groups. `named` lists all the columns that
+    the user's options refer to, which cannot be ids.
+    """
     if not len(edges.table):
         return
     ids = nodes.index.unique()
@@ -45,6 +49,12 @@ def check_ids(nodes: pd.DataFrame, edges: Edges, time: Any, within: Any, named: 
 
 
 def _remedy(nodes: pd.DataFrame, edges: Edges, keys: list[Any], named: list[Any]) -> str:
+    """Word the advice for an edge whose node is not in the index of `nodes`.
+
+    It names a column of `nodes`, or columns of `edges`, that may hold the real ids. `keys` are the
+    columns (a period, a group) across which an id may repeat, and those `named` in options are no
+    ids.
+    """
     if columns := _node_columns(nodes, edges, keys):
         return (
             f"Ids are read from the index of nodes. If they are in its column {columns[0]!r}, pass "
@@ -60,11 +70,16 @@ def _remedy(nodes: pd.DataFrame, edges: Edges, keys: list[Any], named: list[Any]
 
 
 def _holds_ids(column: Any, ids: pd.Index) -> bool:
+    """Tell whether every value of a column is among the `ids`. True and False are not 1 and 0."""
     return not types.is_bool_dtype(column) and bool((positions(column, ids) >= 0).all())
 
 
 def _node_columns(nodes: pd.DataFrame, edges: Edges, keys: list[Any]) -> list[Any]:
-    """The attributes that tell the nodes apart, perhaps given `keys`, and have all edges' ids."""
+    """List the columns of `nodes` that could be the ids in place of its index.
+
+    Such a column holds every id in the `edges`, differs from the index, and has no value twice
+    among rows that agree in the columns `keys` (a period or a group).
+    """
 
     def could_be_ids(name: Any) -> bool:
         column = nodes[name]
@@ -82,21 +97,27 @@ def _node_columns(nodes: pd.DataFrame, edges: Edges, keys: list[Any]) -> list[An
 
 
 def _other_columns(edges: Edges, ids: pd.Index, named: list[Any]) -> dict[Any, Any]:
-    """The attributes and the levels of the index that hold nothing but ids."""
-    index, found = edges.table.index, dict(edges.values.items())
+    """Return, by name, the edges' attributes and index levels that hold nothing but node `ids`.
+
+    They may be the real ids, where the first two columns were taken for those. Columns `named` in
+    the user's options are left out, and so are floats unless the first two columns have floats.
+    """
+    index, columns = edges.table.index, dict(edges.values.items())
     for k, name in enumerate(index.names):
         if (name is not None or index.nlevels > 1) and name not in edges.table:
-            found[name or f"level_{k}"] = index.get_level_values(k)
-    floats = any(map(types.is_float_dtype, edges.ends))
-    usable = {k: own for k, own in found.items() if floats or not types.is_float_dtype(own)}
-    return {k: own for k, own in usable.items() if k not in named and _holds_ids(own, ids)}
+            columns[name or f"level_{k}"] = index.get_level_values(k)
+    if not any(map(types.is_float_dtype, edges.ends)):
+        columns = {k: column for k, column in columns.items() if not types.is_float_dtype(column)}
+    candidates = (name for name in columns if name not in named)
+    return {name: columns[name] for name in candidates if _holds_ids(columns[name], ids)}
 
 
 def _rivals(edges: Edges, ids: pd.Index, time: Any, named: list[Any]) -> list[Any]:
-    """The columns that would make as good an end as the first two.
+    """List the other columns of `edges` that are as likely to hold node ids as the first two are.
 
-    Small counts are often all ids by chance. They are told apart by taking fewer values than an
-    end does, or by making more self-loops and repeated edges.
+    A column of small counts often holds only valid `ids` by chance. It is told apart by taking
+    fewer values than a column of ids does, or by giving more self-loops and repeated edges within a
+    period of the column `time`. Columns `named` in the user's options are no rivals.
     """
     others = _other_columns(edges, ids, [*named, time])
     if not others or len(edges.table) < 2:
@@ -107,18 +128,20 @@ def _rivals(edges: Edges, ids: pd.Index, time: Any, named: list[Any]) -> list[An
     period = edges.values[time].factorize()[0] if time in edges.values else 0
     sizes = [len(np.unique(end)) for end in ends]
     fewest = 2 if len(edges.table) in sizes else min(sizes)
-    varied = {name: own for name, own in others.items() if own.nunique() >= fewest}
-    found = {name: positions(own, ids) for name, own in varied.items() if not _counts_rows(own)}
+    varied = {k: column for k, column in others.items() if column.nunique() >= fewest}
+    rivals = {k: positions(column, ids) for k, column in varied.items() if not _counts_rows(column)}
 
     def flaws(i: Any, j: Any) -> int:
-        again = pd.DataFrame({"i": i, "j": j, "period": period}).duplicated()
-        return int((again | (i == j)).sum())
+        """Count the self-loops and repeated edges that there are if `i` and `j` are the nodes."""
+        is_repeat = pd.DataFrame({"i": i, "j": j, "period": period}).duplicated()
+        return int((is_repeat | (i == j)).sum())
 
     # The columns of a wide table are tried with the first few only.
-    choices = list(combinations([*ends, *list(found.values())[:4]], 2))
-    own = flaws(*choices[0])
-    return list(found) if any(flaws(*choice) <= own for choice in choices[1:]) else []
+    as_read, *alternatives = combinations([*ends, *list(rivals.values())[:4]], 2)
+    flaws_as_read = flaws(*as_read)
+    return list(rivals) if any(flaws(*pair) <= flaws_as_read for pair in alternatives) else []
 
 
 def _counts_rows(column: Any) -> bool:
+    """Tell whether a column goes up by 1 from row to row, as a saved row number does."""
     return types.is_numeric_dtype(column) and bool((np.diff(column.astype(float)) == 1).all())

@@ -21,7 +21,10 @@ from .nodes import Nodes, positions
 
 
 def edge_of_pairs(edges: Edges, grid: Grid) -> tuple[Pairs, Array]:
-    """The pairs, and each one's position in `edges`, or -1."""
+    """List the grid's pairs, and give each the position of its first edge, or -1 if it has none.
+
+    An edge that fits no pair is refused, or left out with a warning if it is a self-loop.
+    """
     i, j, copy = _locate(edges, grid.nodes)
     _check_groups(edges, grid.nodes, i, j)
     if (side := grid.nodes.side) is not None and (inside := side[i] == side[j]).any():
@@ -39,13 +42,25 @@ def edge_of_pairs(edges: Edges, grid: Grid) -> tuple[Pairs, Array]:
         warn(f'Left out self-loops: {loops}. To keep them, use self_pairs="keep".', DataWarning)
     if edges.parallel or _amounts(values):
         # An undirected edge that is listed in both directions is no repeat.
-        again = pd.DataFrame({"key": key, "i": i}).duplicated().to_numpy()
-        _warn_of_parallel(edges, again & used)
+        is_repeat = used & pd.DataFrame({"key": key, "i": i}).duplicated().to_numpy()
+        if is_repeat.any():
+            warn(
+                f"An edge is repeated in {edges.example(is_repeat)}. It counts once, and its "
+                "values are not added up. Give a table with a row for each pair, made with "
+                "groupby(...).sum() or drop_duplicates(); nx.to_pandas_edgelist makes a table of "
+                "a graph.",
+                DataWarning,
+            )
     pairs = grid.pairs()
     return pairs, np.append(first, -1)[key[first].get_indexer(grid.key(*pairs))]
 
 
 def _locate(edges: Edges, nodes: Nodes) -> Pairs:
+    """Find each edge's two rows in the table of `nodes`, and refuse an edge that lacks one.
+
+    The third array has the edge's period if each row of nodes stands for all periods, or else
+    zeros.
+    """
     period = zeros = np.zeros(len(edges.table), dtype=int)
     if nodes.time is not None:
         period = positions(edges.values[nodes.time], nodes.periods)
@@ -59,6 +74,10 @@ def _locate(edges: Edges, nodes: Nodes) -> Pairs:
 
 
 def _check_groups(edges: Edges, nodes: Nodes, i: Array, j: Array) -> None:
+    """Refuse an edge that joins two groups of ``within=``, or states another group than its nodes'.
+
+    `i` and `j` have each edge's two rows in the table of `nodes`.
+    """
     name = nodes.within
     if (across := nodes.group[i] != nodes.group[j]).any():
         raise DataError(
@@ -68,19 +87,23 @@ def _check_groups(edges: Edges, nodes: Nodes, i: Array, j: Array) -> None:
     if name is not None and name in edges.values:
         stated = edges.values[name]
         groups = pd.factorize(nodes.table[name], sort=True)[1]
-        other = (positions(stated, groups) != nodes.group[i]) & stated.notna().to_numpy()
-        if other.any():
+        wrong = (positions(stated, groups) != nodes.group[i]) & stated.notna().to_numpy()
+        if wrong.any():
             raise DataError(
-                f"{name!r} is not that of the two nodes in {edges.example(other)}. Check the ids, "
+                f"{name!r} is not that of the two nodes in {edges.example(wrong)}. Check the ids, "
                 "or drop that column from edges."
             )
 
 
 def _check_repeats(edges: Edges, values: pd.DataFrame, first: Array, used: Array) -> None:
-    """`first` has, for each edge, the first one on its pair."""
+    """Refuse a pair that is listed again with other `values` of the edges' attributes.
+
+    `first` has, for each edge, the position of the first edge on its pair. Only the edges flagged
+    in `used` are checked. Two missing values count as equal.
+    """
     later = np.flatnonzero((first != np.arange(len(first))) & used)
-    own, earlier = (values.iloc[rows].reset_index(drop=True) for rows in (later, first[later]))
-    same = (own == earlier).fillna(False) | (own.isna() & earlier.isna())
+    repeats, earlier = (values.iloc[rows].reset_index(drop=True) for rows in (later, first[later]))
+    same = (repeats == earlier).fillna(False) | (repeats.isna() & earlier.isna())
     differs = np.zeros(len(first), dtype=bool)
     differs[later] = ~same.all(axis=1).to_numpy(dtype=bool)
     if differs.any():
@@ -90,18 +113,8 @@ def _check_repeats(edges: Edges, values: pd.DataFrame, first: Array, used: Array
         )
 
 
-def _warn_of_parallel(edges: Edges, again: Array) -> None:
-    if again.any():
-        warn(
-            f"An edge is repeated in {edges.example(again)}. It counts once, and its values are "
-            "not added up. Give a table with a row for each pair, made with groupby(...).sum() or "
-            "drop_duplicates(); nx.to_pandas_edgelist makes a table of a graph.",
-            DataWarning,
-        )
-
-
 def fill_values(fill: Any, values: pd.DataFrame) -> dict[Any, Any]:
-    """``fill=`` by attribute."""
+    """Check ``fill=``, and return it as a dict by attribute. `values` has the edges' attributes."""
     if fill is None:
         return {}
     by_name = isinstance(fill, Mapping)
@@ -119,12 +132,13 @@ def fill_values(fill: Any, values: pd.DataFrame) -> dict[Any, Any]:
 
 
 def _amounts(values: pd.DataFrame) -> list[Any]:
-    """The attributes that are numbers."""
+    """List the names of the columns that hold numbers or flags, even if stored as objects."""
     kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
-    return [name for name, own in values.items() if types.infer_dtype(own) in kinds]
+    return [name for name, column in values.items() if types.infer_dtype(column) in kinds]
 
 
 def warn_of_lost_zeros(unfilled: pd.DataFrame, n_unlinked: int) -> None:
+    """Warn of numeric attributes among `unfilled`, which will be missing on pairs with no link."""
     if names := _amounts(unfilled):
         warn(
             f"{listing(names)} of the edges is missing on the {plural(n_unlinked, 'pair')} with no "
@@ -135,7 +149,10 @@ def warn_of_lost_zeros(unfilled: pd.DataFrame, n_unlinked: int) -> None:
 
 
 def warn_of_zero_edges(values: pd.DataFrame, n_unlinked: int) -> None:
-    """Edges that cover most pairs may be a table of pairs, with a 0 for those with no link."""
+    """Warn if the edges cover most pairs and a numeric attribute in `values` is 0 on some.
+
+    The user may have given a table of all pairs, in which 0 means no link.
+    """
     names = [name for name in _amounts(values) if (values[name] == 0).any()]
     if names and len(values) > n_unlinked:
         warn(
@@ -146,7 +163,10 @@ def warn_of_zero_edges(values: pd.DataFrame, n_unlinked: int) -> None:
 
 
 def spread(values: pd.Series, edge: Array, fill: Any) -> pd.Series:
-    """Each pair's value, or `fill` where `edge` is -1. An edge's own missing value stays."""
+    """Give each pair the attribute `values` of its `edge`, or `fill` where `edge` is -1.
+
+    The column keeps its type where the fill allows. An edge's own missing value stays missing.
+    """
     values = values.reset_index(drop=True)
     if pd.isna(fill):
         return values.reindex(edge).reset_index(drop=True)
@@ -154,16 +174,17 @@ def spread(values: pd.Series, edge: Array, fill: Any) -> pd.Series:
         levels = list(values.cat.categories)
         levels.insert(_rank(values, fill) if values.cat.ordered else len(levels), fill)
         values = values.cat.set_categories(levels)
-    last = pd.Series([fill])
+    filler = pd.Series([fill])
+    # The fill goes after the edges' values, where the position -1 picks it.
     if not len(values):
-        return last.take(edge).reset_index(drop=True)
+        return filler.take(edge).reset_index(drop=True)
     with suppress(TypeError, ValueError, OverflowError):
-        alike = last.astype(values.dtype)
+        converted = filler.astype(values.dtype)
         # A date may be written as text, and no time at all as 0.
         is_time = values.dtype.kind in "mM" and isinstance(fill, str)
-        if is_time or alike.iloc[0] == fill or (values.dtype.kind == "m" and fill == 0):
-            last = alike
-    filled = pd.concat([values, last])
+        if is_time or converted.iloc[0] == fill or (values.dtype.kind == "m" and fill == 0):
+            filler = converted
+    filled = pd.concat([values, filler])
     if filled.dtype == object and values.dtype.kind != "O" and (edge < 0).any():
         warn(
             f"The fill {fill!r} is not of the type of {values.name!r} ({values.dtype}), so the "
@@ -175,7 +196,11 @@ def spread(values: pd.Series, edge: Array, fill: Any) -> pd.Series:
 
 
 def _rank(values: pd.Series, fill: Any) -> int:
-    """The place of a new level on an ordered scale: by its size if it has one, or else first."""
+    """Choose the position of the new level `fill` among an ordered categorical's levels.
+
+    A number goes where its size puts it among numbers or intervals. Any other fill goes first, with
+    a warning.
+    """
     levels = values.cat.categories
     sizes = levels.right if isinstance(levels, pd.IntervalIndex) else levels
     if isinstance(fill, Real) and types.is_numeric_dtype(sizes):

@@ -98,7 +98,7 @@ def make_pairs(
         warn_of_lost_zeros(values.drop(columns=list(fills)).rename(columns=given.names), n_unlinked)
     warn_of_zero_edges(values.iloc[edge[edge >= 0]].rename(columns=given.names), n_unlinked)
     columns = roster.columns(*pairs, link=(edge >= 0).astype(int))
-    columns |= {name: spread(own, edge, fills.get(name)) for name, own in values.items()}
+    columns |= {name: spread(column, edge, fills.get(name)) for name, column in values.items()}
     for number, name in given.names.items():
         if number in values:
             columns.setdefault(name, columns[number].copy())
@@ -106,6 +106,7 @@ def make_pairs(
 
 
 def _check_options(directed: Any, self_pairs: Any, **columns: Any) -> None:
+    """Check `make_pairs`'s options. Each option in `columns` must name a column of its own."""
     check_choice("self_pairs", self_pairs, ("drop", "keep"))
     if not isinstance(directed, bool | np.bool_ | None):
         raise SpecificationError(f"directed={directed!r} must be True or False.")
@@ -120,6 +121,11 @@ def _check_options(directed: Any, self_pairs: Any, **columns: Any) -> None:
 
 
 def _check_result(n_rows: int, names: list[Any], max_gb: float) -> None:
+    """Refuse a table of pairs whose column `names` repeat, or that would exceed `max_gb`.
+
+    The size allows 8 bytes an entry, and four more columns for the arrays of positions that build
+    it.
+    """
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
         raise DataError(f"The pairs would have two columns named {listing(repeated)}. Rename one.")
     if (size := 8 * n_rows * (len(names) + 4) / 1e9) > max_gb:

@@ -18,12 +18,15 @@ MATRIX_REMEDY = (
 
 
 def is_bare(labels: pd.Index) -> bool:
-    """Whether these are the labels that pandas makes up."""
+    """Tell whether these are pandas' default labels, 0, 1, 2, ..."""
     return labels.equals(pd.RangeIndex(len(labels)))
 
 
 def _has_all_ids(table: pd.DataFrame, ids: pd.Index) -> bool:
-    """Whether each node labels a row and a column or, for two sides, one of the two."""
+    """Tell whether a table's rows and columns are labelled by the node `ids`, as a matrix's are.
+
+    Either each axis has every id once or, for a bipartite network, the two axes share them out.
+    """
     rows, columns = (np.sort(positions(labels, ids)) for labels in table.axes)
     every = np.arange(len(ids))
     square = np.array_equal(rows, every) and np.array_equal(columns, every)
@@ -51,6 +54,11 @@ def is_matrix(table: pd.DataFrame, ids: pd.Index) -> bool:
 
 
 def _could_list_edges(table: pd.DataFrame, ids: pd.Index) -> bool:
+    """Tell whether a numeric table shaped like an adjacency matrix also reads as a list of edges.
+
+    Its first two columns must hold node `ids`, with no pair twice. If that reading has self-loops
+    and the table's diagonal is all zeros, it is taken to be a matrix after all.
+    """
     i, j = (positions(table.iloc[:, end], ids) for end in (0, 1))
     if min(i.min(), j.min()) < 0 or table.iloc[:, :2].duplicated().any():
         return False
@@ -60,13 +68,20 @@ def _could_list_edges(table: pd.DataFrame, ids: pd.Index) -> bool:
 def matrix_edges(
     matrix: Any, ids: pd.Index, directed: bool | None, loops: bool, labelled: bool
 ) -> pd.DataFrame:
-    """A row for each entry that is not zero, with its `WEIGHT`."""
+    """Turn an adjacency matrix into a table with the two ids and the weight of each non-zero entry.
+
+    A matrix that is `labelled` with the `ids` is matched by label, and any other by position.
+    Missing entries are refused, except on the diagonal if self-pairs (`loops`) are not kept.
+    """
     if labelled and _has_all_ids(matrix, ids):
         rows, columns = (positions(labels, ids) for labels in matrix.axes)
     else:
         _check_order(matrix.shape, ids)
         rows = columns = np.arange(len(ids))
-    entries = sparse.coo_matrix(matrix if sparse.issparse(matrix) else _numbers(matrix), copy=True)
+    if not sparse.issparse(matrix):
+        array = matrix.to_numpy()
+        matrix = matrix.astype(float).to_numpy() if array.dtype == object else array
+    entries = sparse.coo_matrix(matrix, copy=True)
     entries.sum_duplicates()
     i, j, weight = rows[entries.row], columns[entries.col], entries.data
     kept = (weight != 0) & (loops | (i != j) | ~np.isnan(weight))
@@ -88,12 +103,12 @@ def matrix_edges(
     return pd.DataFrame({"node_i": ids.take(i), "node_j": ids.take(j), WEIGHT: weight})
 
 
-def _numbers(table: pd.DataFrame) -> Any:
-    values = table.to_numpy()
-    return table.astype(float).to_numpy() if values.dtype == object else values
-
-
 def _check_order(shape: tuple[int, ...], ids: pd.Index) -> None:
+    """Refuse an adjacency matrix of this `shape` that cannot be matched to the `ids` by position.
+
+    It must be square with a row for each node. If the ids are 0, 1, ... in another order, row k
+    could be the node with id k or the k-th node, so that is refused too.
+    """
     if shape != (len(ids),) * 2:
         raise DataError(
             f"The matrix has shape {shape}, but there are {len(ids):,} nodes. {MATRIX_REMEDY}"
@@ -107,6 +122,11 @@ def _check_order(shape: tuple[int, ...], ids: pd.Index) -> None:
 
 
 def _check_symmetric(matrix: Any, directed: bool | None) -> None:
+    """Refuse a sparse adjacency matrix that is not symmetric, when pairs are to be undirected.
+
+    If the user said ``directed=False``, and did not leave it None, an entry may face a zero. Two
+    different non-zero entries for one pair are always refused.
+    """
     differs = matrix != matrix.T
     remedy = "directed=False to count an entry on either side as a link"
     if conflicts := differs.multiply(matrix != 0).multiply(matrix.T != 0).count_nonzero():

@@ -14,12 +14,13 @@ from ...exceptions import DataError, SpecificationError
 
 
 def graph_nodes(graph: Any) -> pd.DataFrame:
+    """Return the attributes of a networkx graph's nodes, indexed by id."""
     ids = pd.Index(list(graph.nodes), name="node", tupleize_cols=False)
-    return pd.DataFrame([own for _, own in graph.nodes(data=True)], index=ids)
+    return pd.DataFrame([attributes for _, attributes in graph.nodes(data=True)], index=ids)
 
 
 def node_table(nodes: Any, edges: Any, time: Any, within: Any) -> pd.DataFrame:
-    """The nodes with the id as their only index."""
+    """Check the user's `nodes`, and return them as a DataFrame whose only index is the id."""
     if not isinstance(nodes, pd.DataFrame | pd.Series) or not len(nodes):
         raise DataError(
             "nodes must be a pandas DataFrame that is indexed by id, or a networkx graph."
@@ -37,26 +38,38 @@ def node_table(nodes: Any, edges: Any, time: Any, within: Any) -> pd.DataFrame:
 
 
 def _one_level(nodes: pd.DataFrame, periods: list[Any], within: Any) -> pd.DataFrame:
-    """The id is the first level that is not the group, nor has a name that the period may have."""
+    """Reduce the MultiIndex of `nodes` to the id, and make its other levels columns.
+
+    The id is the first level that is neither the group `within` nor among `periods`, the names that
+    the period's column may have. An unnamed index that is no panel's holds ids that are tuples.
+    """
     names = [f"level_{k}" if name is None else name for k, name in enumerate(nodes.index.names)]
     panel = any(name in nodes or name in names for name in periods)
     if not (any(nodes.index.names) or panel or nodes.index.get_level_values(0).is_unique):
         # pandas makes such an index of ids that are tuples.
         return nodes.set_axis(nodes.index.to_flat_index())
-    first = min(range(len(names)), key=lambda k: names[k] in (*periods, within))
-    others = [k for k in range(len(names)) if k != first]
+    id_level = min(range(len(names)), key=lambda k: names[k] in (*periods, within))
+    others = [k for k in range(len(names)) if k != id_level]
     nodes = nodes.drop(columns=[names[k] for k in others], errors="ignore")
     return nodes.reset_index(others)
 
 
 def time_column(nodes: pd.DataFrame, values: pd.DataFrame, within: Any) -> Any:
+    """Guess the column of periods, or return None.
+
+    If ids repeat in `nodes`, it is the only column, the group aside, that the edges' `values`
+    share.
+    """
     shared = [name for name in values if name in nodes and name != within]
     return shared[0] if not nodes.index.is_unique and len(shared) == 1 else None
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """The arrays have an entry for each row of `table`."""
+    """The table of nodes, with each row's period, group and (if bipartite) side as numbers.
+
+    `time` and `within` name the columns of periods and groups, or are None.
+    """
 
     table: pd.DataFrame
     time: Any
@@ -71,7 +84,7 @@ class Nodes:
     def read(
         cls, table: pd.DataFrame, values: pd.DataFrame, bipartite: Any, time: Any, within: Any
     ) -> Nodes:
-        """`values` are the edges' attributes, which may give the periods."""
+        """Number the periods, groups and sides in `table`. `values` has the edges' attributes."""
         period, periods = _periods(table, values, time)
         group = np.zeros(len(table), int) if within is None else _codes(table, "within", within)[0]
         _check_unique(table.index, period, within)
@@ -83,40 +96,42 @@ class Nodes:
         return len(self.periods) if self.period is None else 1
 
     def locate(self, ids: pd.Series, period: Array) -> Array:
-        """The rows of these nodes in these periods, or -1."""
-        own, known = self.table.index.factorize()
-        found = positions(ids, known)
+        """Find the table's row for each of these `ids` in its `period`, or -1 if there is none."""
+        node_of_row, known = self.table.index.factorize()
+        node = positions(ids, known)
         if self.period is None:
-            return found
+            return node
         size = len(self.periods)
-        rows = pd.Index(own * size + self.period).get_indexer(found * size + period)
-        return np.where((found < 0) | (period < 0), -1, rows)
+        rows = pd.Index(node_of_row * size + self.period).get_indexer(node * size + period)
+        return np.where((node < 0) | (period < 0), -1, rows)
 
     @property
     def _attributes(self) -> list[Any]:
+        """The names of the nodes' columns, but for the period and the group."""
         return [name for name in self.table if name not in (self.time, self.within)]
 
     def column_names(self) -> list[Any]:
+        """List the result's columns, but for the edges' attributes."""
         keys = [name for name in (self.time, self.within) if name is not None]
         ends = [f"{name}_{end}" for name in self._attributes for end in "ij"]
         return ["node_i", "node_j", *keys, "link", *ends]
 
     def columns(self, i: Array, j: Array, copy: Array, link: Array) -> dict[Any, Any]:
-        """Those of `column_names`, for the pairs of rows `i` and `j`."""
+        """Build the columns in `column_names` for the rows `i` and `j` in the periods `copy`."""
         table = self.table
-        found = [table.index.take(i), table.index.take(j)]
+        arrays = [table.index.take(i), table.index.take(j)]
         if self.time is not None:
-            own = self.time in table
-            found.append(table[self.time].array.take(i) if own else self.periods.take(copy))
+            has_time = self.time in table
+            arrays.append(table[self.time].array.take(i) if has_time else self.periods.take(copy))
         if self.within is not None:
-            found.append(table[self.within].array.take(i))
-        found.append(link)
-        found += [table[name].array.take(end) for name in self._attributes for end in (i, j)]
-        return dict(zip(self.column_names(), found, strict=True))
+            arrays.append(table[self.within].array.take(i))
+        arrays.append(link)
+        arrays += [table[name].array.take(end) for name in self._attributes for end in (i, j)]
+        return dict(zip(self.column_names(), arrays, strict=True))
 
 
 def positions(values: Any, known: pd.Index) -> Array:
-    """Each value's place among the distinct `known`, or -1."""
+    """Return each value's position among the distinct values `known`, or -1 if it is not there."""
     try:
         return known.get_indexer(pd.Index(values, tupleize_cols=False))
     except TypeError:  # Lists and dicts are no ids.
@@ -124,6 +139,10 @@ def positions(values: Any, known: pd.Index) -> Array:
 
 
 def _codes(table: pd.DataFrame, option: str, name: Any) -> tuple[Array, pd.Index]:
+    """Number the sorted values of the nodes' column `name`, and return the codes and the values.
+
+    The column must exist and have no missing value. `option` is the argument that named it.
+    """
     if name not in table:
         hint = nearest(name, table.columns) if table.shape[1] else "They have no attributes."
         raise SpecificationError(f"{option}={name!r} is not in nodes. {hint}")
@@ -137,6 +156,12 @@ def _codes(table: pd.DataFrame, option: str, name: Any) -> tuple[Array, pd.Index
 
 
 def _periods(table: pd.DataFrame, values: pd.DataFrame, time: Any) -> tuple[Array | None, pd.Index]:
+    """Return the period of each row of the nodes' `table`, as a position, and the sorted periods.
+
+    `time` names their column, and `values` has the edges' attributes. If the nodes lack that
+    column, each stands for all the edges' periods, and the positions are None. With no `time` there
+    is one period.
+    """
     if time is None:
         return None, pd.RangeIndex(1)
     if time not in values:
@@ -155,20 +180,25 @@ def _periods(table: pd.DataFrame, values: pd.DataFrame, time: Any) -> tuple[Arra
 
 
 def _check_unique(ids: pd.Index, period: Array | None, within: Any) -> None:
-    again = pd.DataFrame({"id": ids.factorize()[0], "period": period}).duplicated().to_numpy()
-    if again.any():
-        apart = (
+    """Refuse a table of nodes that has an id twice in one period. `within` only adds a hint."""
+    is_repeat = pd.DataFrame({"id": ids.factorize()[0], "period": period}).duplicated().to_numpy()
+    if is_repeat.any():
+        hint = (
             f" If ids start again in each {within!r}, join the two into one id, in edges too: a "
             "fit takes one id for one node."
         )
         raise DataError(
-            f"nodes lists {listing(ids[again].unique().tolist(), 3)} more than once. Give each "
+            f"nodes lists {listing(ids[is_repeat].unique().tolist(), 3)} more than once. Give each "
             "node one row or, for a panel, one in each period, and name the column of periods in "
-            f"time=.{'' if within is None else apart}"
+            f"time=.{'' if within is None else hint}"
         )
 
 
 def _sides(table: pd.DataFrame, bipartite: Any) -> Array | None:
+    """Return each node's side, 0 or 1, from the column `bipartite`; or None if there are no sides.
+
+    False means no sides. None means networkx's attribute "bipartite", if the nodes differ in it.
+    """
     if bipartite is None:
         # A projection on one side keeps networkx's attribute.
         varies = "bipartite" in table and table["bipartite"].nunique(dropna=False) > 1
