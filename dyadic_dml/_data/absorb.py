@@ -34,6 +34,7 @@ class Part:
 
     @property
     def name(self) -> str:
+        """The part as ``absorb=`` spells it, such as ``year`` or ``pair(i, j)``."""
         columns = ", ".join(self.columns)
         return columns if self.kind == "column" else f"{self.kind}({columns})"
 
@@ -57,6 +58,7 @@ class AbsorbedTerm:
 
     @property
     def name(self) -> str:
+        """The term as ``absorb=`` spells it, such as ``i:year``."""
         return ":".join(part.name for part in self.parts)
 
     def index(self) -> pd.Index:

@@ -21,6 +21,7 @@ class GivenTable(Table):
         self.original, self.names_read = data, set[Any]()
 
     def column(self, name: Any, where: str) -> pd.Series:
+        """Return a column, and note that the model read it, so that it can identify rows later."""
         self.names_read.add(name)
         return super().column(name, where)
 

@@ -141,11 +141,13 @@ class RowFilter:
 
 
 def check_enough_nodes(labels: list[Any]) -> None:
+    """Refuse a network with fewer than three nodes. `labels` are the nodes of the rows used."""
     if len(labels) < 3:
         raise DataError(f"The rows used have only {len(labels)} nodes. Check nodes= and subset=.")
 
 
 def check_two_columns(nodes: Any) -> None:
+    """Refuse a value of ``nodes=`` that is not a sequence of two items, the columns of ids."""
     if isinstance(nodes, str) or not isinstance(nodes, Sequence | pd.Index) or len(nodes) != 2:
         raise SpecificationError('nodes must give the two id columns, as in nodes=("i", "j").')
 

@@ -146,7 +146,7 @@ class Design:
         # In a joint fit the order must depend as little as it can on how the targets are spelt.
         first = np.append(self.always, self.controls) if self.joint else self.targets
         cols = dict.fromkeys([OUTCOME, *first, *self.everything[OUTCOME:]])
-        keys = [partial(self.matrix.read, np.array([col])) for col in cols]
+        keys: list[Callable] = [partial(self.matrix.read, np.array([col])) for col in cols]
         order = np.argsort(self.network.pair, kind="stable")
         # `tied` has places in `order`, and `run` numbers their runs of rows that are equal so far.
         run, tied = self.network.pair[order], np.arange(len(self))
@@ -220,6 +220,7 @@ class Rows:
 
     @cached_property
     def network(self) -> Network:
+        """The nodes of these rows, numbered as in the whole design."""
         return self.design.network.take(self.positions)
 
     @cached_property
@@ -229,6 +230,7 @@ class Rows:
 
     @cached_property
     def n_pairs(self) -> int:
+        """The number of distinct unordered pairs among these rows."""
         return int(np.count_nonzero(np.bincount(self.pair)))
 
     @property

@@ -38,7 +38,8 @@ class Gram(ABC):
 
     @property
     @abstractmethod
-    def diagonal(self) -> Array: ...
+    def diagonal(self) -> Array:
+        """The diagonal of ``X' W X``: each column's weighted sum of squares."""
 
     @abstractmethod
     def columns(self, cols: Array) -> Array:
@@ -62,6 +63,7 @@ class WholeGram(Gram):
 
     @property
     def diagonal(self) -> Array:
+        """The diagonal of ``X' W X``: each column's weighted sum of squares."""
         return self._whole.diagonal()
 
     def columns(self, cols: Array) -> Array:
@@ -69,9 +71,11 @@ class WholeGram(Gram):
         return self._whole.take(cols, axis=0).T
 
     def submatrix(self, cols: Array) -> Array:
+        """Return the rows and columns `cols` of the stored ``X' W X``."""
         return submatrix(self._whole, cols)
 
     def times(self, coef: Array) -> Array:
+        """Compute ``X' W X @ coef`` from the stored matrix."""
         return self._whole @ coef
 
 

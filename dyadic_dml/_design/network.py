@@ -133,6 +133,7 @@ class Network:
 
     @cached_property
     def n_pairs(self) -> int:
+        """The number of distinct unordered pairs of nodes that have a row."""
         return int(self.pair.max()) + 1
 
     @cached_property

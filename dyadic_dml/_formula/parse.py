@@ -27,6 +27,7 @@ class Factor:
 
     @property
     def name(self) -> str:
+        """The factor's code, or its column's name, as text."""
         return str(self.code)
 
     @cached_property
@@ -221,6 +222,7 @@ class Side:
 
     @property
     def is_list(self) -> bool:
+        """Whether the terms were given as a list of columns (or not at all), not as a formula."""
         return self._tree is None
 
     def terms(self) -> tuple[list[Term], list[Term]]:

@@ -82,6 +82,7 @@ def _node_columns(nodes: pd.DataFrame, edges: Edges, keys: list[Any]) -> list[An
     """
 
     def could_be_ids(name: Any) -> bool:
+        """Tell whether this column of `nodes` has all edges' ids, and tells the nodes apart."""
         column = nodes[name]
         try:
             known = pd.Index(column.dropna().unique(), tupleize_cols=False)
