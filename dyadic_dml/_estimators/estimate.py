@@ -237,7 +237,7 @@ class Estimate:
     overlap: Overlap | None = None
     first_stage: FirstStage | None = None
     staggered: Staggered | None = None
-    #: What the parameters are, if not all coefficients: a key of the summary's `ESTIMANDS`.
+    #: What the parameters are, if not all coefficients: a key of the results' `ESTIMANDS`.
     estimand: str | None = None
     #: The parameters' index, if it is of numbers or dates and not their `names`.
     labels: list[Any] | None = None

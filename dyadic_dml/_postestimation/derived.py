@@ -25,7 +25,7 @@ def derive(
 ) -> Estimate:
     """Return an estimate of `values` with the sample, ``cov_type`` and tests of the fit `parent`.
 
-    `estimand` says what the values are, and is a key of the summary's `ESTIMANDS`. `uncertainty`
+    `estimand` says what the values are, and is a key of the results' `ESTIMANDS`. `uncertainty`
     takes one of three forms:
 
     - A Jacobian J, values by the parent's parameters, if the values depend on the data only through

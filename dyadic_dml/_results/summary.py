@@ -10,6 +10,7 @@ from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
 from .._linalg import solve_psd
 from .._messages import listing, plural
+from .estimands import ESTIMANDS
 from .fitted import Fitted
 from .iv import first_stage, wald_distribution
 from .printing import figure, text_table
@@ -18,26 +19,6 @@ from .printing import figure, text_table
 _FEW_NODES = 30
 #: A jackknife standard error this many times the sandwich's is worth a note.
 _NOTABLE = 1.1
-#: By `Estimate.estimand`: the first note of a summary.
-ESTIMANDS = {
-    "average effects": "These are mean effects on the outcome's mean, in its own units.",
-    "elasticities": "These are mean elasticities; for a discrete change, mean log ratios.",
-    "ate": "The estimand is the treatment's mean effect on all pairs.",
-    "att": "The estimand is the treatment's mean effect on the treated pairs.",
-    "staggered": "The treatment's row is the treated rows' mean effect by cohort and period.",
-    "by event": "These are means of the effects by cohort and period, by time since treatment.",
-    "by cohort": "These are each cohort's mean effect over its treated periods.",
-    "by time": "These are each period's mean effect over its treated cohorts.",
-}
-#: By estimand: what follows the estimator's name in a table, and in a summary's title.
-_EFFECTS = {
-    "average effects": (" effects", "Average Effects"),
-    "elasticities": (" elasticities", "Elasticities"),
-    "staggered": (" ETWFE", "Event Study"),
-    "by event": (" ETWFE", "Effects by Time Since Treatment"),
-    "by cohort": (" ETWFE", "Effects by Cohort"),
-    "by time": (" ETWFE", "Effects by Period"),
-}
 
 
 def _fit_name(fitted: Fitted) -> str:
@@ -48,13 +29,12 @@ def _fit_name(fitted: Fitted) -> str:
 
 def estimator_name(fitted: Fitted) -> str:
     """Name the results for a table: "Logit", "OLS DML", "ATT DML" or "Poisson DS elasticities"."""
-    return _fit_name(fitted) + _EFFECTS.get(fitted.estimate.estimand or "", ("",))[0]
+    return _fit_name(fitted) + ESTIMANDS[fitted.estimate.estimand].suffix
 
 
 def title(fitted: Fitted) -> str:
     """Title the summary, as in "Dyadic Logit DML Results" or "Dyadic Logit Average Effects"."""
-    splits, estimand = fitted.estimate.splits, fitted.estimate.estimand
-    subject = _EFFECTS.get(estimand or "", ("", "Results"))[1]
+    splits, subject = fitted.estimate.splits, ESTIMANDS[fitted.estimate.estimand].title
     return f"{splits.scheme.adjective if splits else 'Dyadic'} {_fit_name(fitted)} {subject}"
 
 
@@ -148,9 +128,9 @@ def _how_covariance_was_made(e: Estimate) -> str:
 
 def _estimand_notes(estimate: Estimate) -> Iterator[str]:
     """Yield the summary's notes on what the parameters are, if they are not plain coefficients."""
-    if estimate.estimand is not None:
+    if note := ESTIMANDS[estimate.estimand].note:
         by_group = estimate.overlap is not None and len(estimate.params) > 1
-        yield ESTIMANDS[estimate.estimand].removesuffix(".") + " of each group" * by_group + "."
+        yield note.removesuffix(".") + " of each group" * by_group + "."
     if study := estimate.staggered:
         yield (
             f"There are {study.n_cells:,} effects by cohort and period"

@@ -7,6 +7,7 @@ from typing import Any
 from statsmodels.base.model import Model
 
 from .._messages import warn
+from .._results.estimands import ESTIMANDS
 from .._results.fitted import Fitted, fitted_of
 from .._results.sensitivity import Sensitivity
 from ..exceptions import DataWarning, SpecificationError
@@ -74,14 +75,12 @@ def _fitted_scale(fitted: Fitted) -> str | None:
 
     It is "identity" for a linear model, and None for a user's own score, whose scale is not known.
     """
-    family, estimand = fitted.spec.family, fitted.estimate.estimand
+    family, scale = fitted.spec.family, ESTIMANDS[fitted.estimate.estimand].scale
     if fitted.spec.own_score is not None:
         return None
-    if estimand == "elasticities" or (estimand != "average effects" and family.log_link):
-        return "log"
-    if family.linear:
+    if family.linear and scale in (None, "outcome's own"):
         return "identity"
-    return "outcome's own" if estimand == "average effects" else family.name
+    return scale or ("log" if family.log_link else family.name)
 
 
 def _statsmodels_scale(model: Any) -> str | None:
