@@ -109,7 +109,7 @@ def builtin_rows(
         if all(value is None for value in values):
             raise SpecificationError(f"footer: none of the results has {name!r}. Leave it out.")
         # Distinct fingerprints print as A, B, ..., Z, AA, BB, and so on.
-        distinct = dict.fromkeys(value for value in values if isinstance(value, Fingerprint))
+        distinct: Any = dict.fromkeys(value for value in values if isinstance(value, Fingerprint))
         letters = {key: chr(ord("A") + k % 26) * (1 + k // 26) for k, key in enumerate(distinct)}
         cells = tuple(
             label_of(v, labels) if name == "depvar" and v else cell(letters.get(v, v), digits)
