@@ -43,10 +43,18 @@ class SampleSummary:
         """Summarise `data`. `counts` are the numbers of rows and pairs, if Dask holds the rows."""
         design = data.design
         nobs, n_pairs = counts or (len(design), design.network.n_pairs)
-        sizes = nobs, n_pairs, len(design.controls), len(design.always)
-        weighted, outcome = design.weights is not None, (design.names[OUTCOME], data.outcome_level)
-        absorbed = [term.name for term in data.absorbed]
-        return cls(data.node_labels, *sizes, weighted, data.dropped, *outcome, absorbed)
+        return cls(
+            node_labels=data.node_labels,
+            nobs=nobs,
+            n_pairs=n_pairs,
+            n_controls=len(design.controls),
+            n_always=len(design.always),
+            weighted=design.weights is not None,
+            dropped=data.dropped,
+            outcome=design.names[OUTCOME],
+            outcome_level=data.outcome_level,
+            absorbed=[term.name for term in data.absorbed],
+        )
 
 
 @dataclass(frozen=True)
@@ -72,6 +80,7 @@ class Inference:
 
     @property
     def covariance(self) -> Covariance:
+        """Look up the record of this ``cov_type``."""
         return COVARIANCES[self.cov_type]
 
     @property
@@ -152,6 +161,7 @@ class Splits:
 
     @property
     def scheme(self) -> Scheme:
+        """Look up the record of this scheme of cross-fitting."""
         return SCHEMES[self.crossfit]
 
     @property
@@ -251,10 +261,12 @@ class Estimate:
 
     @property
     def selects(self) -> bool:
+        """Say whether learners chose among the controls, as in DML and double selection."""
         return self.selection is not None
 
     @property
     def endogenous(self) -> list[str]:
+        """List the endogenous targets' names, which only an IV fit has."""
         return self.first_stage.endogenous if self.first_stage else []
 
     @property

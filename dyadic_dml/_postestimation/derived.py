@@ -46,21 +46,18 @@ def derive(
     """
     inference, splits = parent.inference, parent.splits
     if isinstance(uncertainty, np.ndarray):
-        jacobian = uncertainty
-        variance = Variance(
-            _delta_method(jacobian, inference.cov), inference.influence @ jacobian.T
-        )
+        jacobian, cov = uncertainty, _delta_method(uncertainty, inference.cov)
+        variance = Variance(cov, inference.influence @ jacobian.T)
         if splits is not None:
             if split_values is None:
                 split_values = values + (splits.split_params - parent.params) @ jacobian.T
             splits = _derived_splits(splits, split_values, jacobian)
+    elif isinstance(uncertainty, Linearisation):
+        variance = inference.covariance.estimate(uncertainty, inference.psd)
     else:
-        assert splits is None, "Each split's estimate and error can come only from a Jacobian."
-        variance = (
-            uncertainty
-            if isinstance(uncertainty, Variance)
-            else inference.covariance.estimate(uncertainty, inference.psd)
-        )
+        variance = uncertainty
+    assert splits is None or splits is not parent.splits, "After DML, give a Jacobian."
+    inference = replace(inference, cov=variance.cov, influence=variance.influence)
     fit = parent.regression
     return replace(
         parent,
@@ -70,9 +67,7 @@ def derive(
         params=values,
         primary=~np.isnan(variance.cov.diagonal()),
         terms=by_term(terms or names),
-        inference=replace(
-            inference, cov=variance.cov, influence=variance.influence, jackknife_bse=None
-        ),
+        inference=replace(inference, jackknife_bse=None),
         splits=splits,
         # The rest describes the parent's own parameters.
         regression=Regression(n_effects=fit.n_effects, bias_corrected=fit.bias_corrected),

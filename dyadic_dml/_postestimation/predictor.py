@@ -177,6 +177,7 @@ def _with_new_slopes(
         weights = weights * (moves <= max(_WILD_MOVE, np.median(moves)))
 
     def mean_residual(level: float) -> float:
+        """Return the weighted mean residual once `level` is added to the linear predictor."""
         return float(weights @ (rows.y - family.mean(linpred + level)))
 
     bound = np.abs(linpred).max() + abs(family.link(rows.weights @ rows.y)) + 1

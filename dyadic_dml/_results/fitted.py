@@ -38,6 +38,7 @@ class Fitted:
 
     @property
     def method(self) -> Method:
+        """Look up the method that made the estimate."""
         return METHODS[self.estimate.method]
 
     @property

@@ -33,6 +33,7 @@ class _PlainText(ABC):
         """Return the summary's title, its tables as rows of text, and its notes."""
 
     def as_latex(self) -> str:
+        """Write the title, the tables and the notes as LaTeX, with all text escaped."""
         title, grids, notes = self._content()
         lines = [r"\begin{center}", rf"\textbf{{{escape(title)}}}", ""]
         for grid in grids:
@@ -43,6 +44,7 @@ class _PlainText(ABC):
         return "\n".join([*lines, r"\end{center}", *(rf"\noindent {escape(n)}\par" for n in notes)])
 
     def as_html(self) -> str:
+        """Write the tables and the notes as HTML, with the title as the first table's caption."""
         (title, grids, notes), lines = self._content(), []
         for k, grid in enumerate(grids):
             lines.append('<table class="simpletable">')
@@ -55,10 +57,12 @@ class _PlainText(ABC):
         return "\n".join([*lines, *(f"<p>{html.escape(note)}</p>" for note in notes)])
 
     def as_csv(self) -> str:
+        """Write the title, the tables' rows and the notes as CSV, one under another."""
         title, grids, notes = self._content()
         return _csv([[title], *(row for grid in grids for row in grid), *([n] for n in notes)])
 
     def _repr_html_(self) -> str:
+        """Give a notebook the summary as HTML."""
         return self.as_html()
 
     def _repr_latex_(self) -> str | None:
@@ -80,14 +84,16 @@ class PlainTable(SimpleTable):
         return table
 
     def as_html(self, **formats: Any) -> str:
+        """Write the table as HTML by statsmodels' writer, with its text escaped."""
         return self._escaped(html.escape).as_html(**formats)
 
     def as_latex_tabular(self, center: bool = True, **formats: Any) -> str:
+        """Write the table as LaTeX by statsmodels' writer, with our escapes in place of its own."""
         table = self._escaped(lambda text: "{}" + escape(text))
         return table.as_latex_tabular(center, **formats | {"replacements": {}})
 
     def as_csv(self, **formats: Any) -> str:
-        # statsmodels pads its cells, which would put spaces before an opening quote.
+        """Write the table as CSV. statsmodels' padding would put spaces before an opening quote."""
         rows = [[self.title], *_grid(self)] if self.title else _grid(self)
         return _csv(rows, formats.get("colsep", ",")).removesuffix("\n")
 

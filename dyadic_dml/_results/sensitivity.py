@@ -55,6 +55,7 @@ class Sensitivity:
 
     @property
     def use_t(self) -> bool:
+        """Whether intervals and p-values use Student's t, as the fit's do."""
         return self._fit.df is not None
 
     @property

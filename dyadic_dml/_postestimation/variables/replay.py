@@ -40,6 +40,7 @@ class Expression:
 
     @property
     def text(self) -> str:
+        """Return the expression's code, with Python's standard spacing."""
         return ast.unparse(self.node)
 
     def walk(self) -> Iterator[Expression]:
