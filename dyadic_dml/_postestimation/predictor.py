@@ -27,11 +27,10 @@ from .._regression.absorbed.demeaned import demeaned_design, demeaner_of
 
 #: A move of the linear predictor that multiplies a row's odds or flow by twenty.
 _WILD_MOVE = 3.0
-#: After DML, the controls are adjusted to the reported slopes if that moves the linear predictor
-#: by more than this root mean square. The first limit holds where a target shares a variable with
-#: a control, since the move then depends on that variable's origin. The second holds elsewhere: in
-#: 32 simulated fits of one target on 25 or 50 nodes, sampling noise alone gave at most 0.17.
-_MOVE_WITH_INTERACTIONS, _MOVE_BEYOND_NOISE = 0.05, 0.25
+#: Where a target shares a variable with a control, predictions after DML depend on its origin
+#: unless the controls are adjusted to the reported slopes. That is skipped if it moves the linear
+#: predictor by a root mean square under this, which is about 5% of a flow or of the odds.
+_SMALL_ADJUSTMENT = 0.05
 
 
 @dataclass(frozen=True)
@@ -109,7 +108,8 @@ def _refit_controls(
     A linear model learns ``y - d @ params`` from the controls. A nonlinear one learns y from the
     targets and the controls, and then has its slopes replaced. The controls' coefficients were
     fitted beside the old slopes, so they are adjusted too wherever that matters: in a joint fit,
-    and by default if the controls nearly span a target or the adjustment is large.
+    and by default if the controls nearly span a target, or share a variable with one and the
+    adjustment is not small.
     """
     family, selection = spec.family, cast(Selection, estimate.selection)
     learners = resolve_learners(learner, ("outcome", "target", "instrument"), keep_order=False)
@@ -128,21 +128,20 @@ def _refit_controls(
     unadjusted = _with_new_slopes(rows, family, fit, coef, refit_always=False)
     if not design.joint and selection.joint_asked is not None:
         return unadjusted
-    # The controls fall by their weighted regression on the rise in the targets' part. Without
-    # that, a new slope for ``dist:south`` would shift all southern pairs by their mean distance.
     related = replace(design, always=_related_controls(design, selection, fit))
+    must_adjust = design.joint or is_nearly_spanned_by_always(related)
+    variables = spec.data.blueprint.variables
+    if not must_adjust and set(variables(design.targets)).isdisjoint(variables(related.always)):
+        return unadjusted
+    # The controls' part falls by the targets' rise, as far as a weighted regression explains it.
+    # Otherwise a new slope for ``dist:south`` would shift southern pairs by their mean distance.
     weights = rows.weights * family.irls_weight(fit.linpred(rows))
     rise = rows.d @ coef[design.targets]
     fall = projection_on_unpenalised(Rows(related), rise[:, None], weights)[0][:, 0]
     fall[CONSTANT] -= fall @ design.shift
     adjusted = _with_new_slopes(rows, family, fit, coef - fall, refit_always=True)
-    if design.joint or is_nearly_spanned_by_always(related):
-        return adjusted
     move = np.sqrt(np.average((adjusted(design) - unadjusted(design)) ** 2, weights=weights))
-    blueprint = spec.data.blueprint
-    shared = set(blueprint.variables(design.targets)) & set(blueprint.variables(related.always))
-    limit = _MOVE_WITH_INTERACTIONS if shared else _MOVE_BEYOND_NOISE
-    return adjusted if move > limit else unadjusted
+    return adjusted if must_adjust or move > _SMALL_ADJUSTMENT else unadjusted
 
 
 def _added_to(fit: Predictor, design: Design, coef: Array) -> LinearPredictor:
