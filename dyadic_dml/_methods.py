@@ -11,7 +11,7 @@ from ._estimators.double_selection import fit_double_selection
 from ._estimators.estimate import Estimate
 from ._estimators.instruments import without_redundant_instruments
 from ._estimators.lone_clusters import warn_if_one_node
-from ._estimators.options import Options
+from ._estimators.options import Options, asks_for_exact
 from ._estimators.specification import Specification
 from ._estimators.unpenalised import fit_unpenalised
 from ._inference.covariances import COVARIANCES, DYADIC, JACKKNIFE, Covariance
@@ -170,6 +170,14 @@ def choose_options(spec: Specification, method: Method, given: dict[str, Any]) -
         raise SpecificationError(
             'psd= applies only to cov_type="dyadic" and "cluster". Leave it out.'
         )
-    if options.changed("cov_kwds") and not kind.takes_groups:
+    if isinstance(options.cov_kwds, dict) and "exact" in options.cov_kwds and not kind.small_sample:
+        remedy = 'DML has none: use method="double-selection", or leave cov_kwds out.'
+        raise SpecificationError(
+            'cov_kwds={"exact": ...} applies only to cov_type="jackknife". '
+            + (remedy if method.cross_fits else "Give that too.")
+        )
+    if options.changed("cov_kwds") and not (kind.takes_groups or kind.small_sample):
         raise SpecificationError('cov_kwds= applies only to cov_type="cluster". Give that too.')
+    if kind.small_sample:
+        asks_for_exact(options.cov_kwds)
     return options

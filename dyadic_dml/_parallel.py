@@ -226,6 +226,7 @@ def run_tasks(
     shared: Any,
     tasks: Iterable[Any],
     n_jobs: int | None,
+    batch_size: int = 1,
     *,
     ordered: bool = True,
 ) -> Iterator[Result]:
@@ -237,7 +238,9 @@ def run_tasks(
     here = (function(shared, left.popleft()) for _ in range(len(left)))
     yield from until_workers_pay(here, len(left), n_jobs, (shared, left))
     if left:
-        yield from run_on_workers(function, shared, left, n_jobs, ordered=ordered)
+        yield from run_on_workers(
+            function, shared, left, n_jobs, ordered=ordered, batch_size=batch_size
+        )
 
 
 def run_on_workers(

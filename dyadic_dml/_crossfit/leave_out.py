@@ -7,16 +7,8 @@ from .._inference.jackknife import UNIDENTIFIED, moves_along
 from .._linalg import Array, inverse, submatrix, whitener
 from .._scores.base import HeldOut, Moment, NoRoot, mean_jacobian, weighted_scores
 
-#: One step is not enough for a node with over half of the information in some direction. Nor is it
-#: for a hub, which has over a tenth of it and over ten times the mean node's.
-_MOST, _LEAST, _HUB = 0.5, 0.1, 10
 #: Newton's last step is taken, so this leaves an error of about its square.
 _TOLERANCE, _STEPS = 1e-6, 30
-
-
-def is_heavy(leverage: Array) -> Array:
-    """From leverages, with a row for each node: where one step is not enough."""
-    return leverage > np.clip(_HUB * leverage.mean(axis=0), _LEAST, _MOST) * (1 + 1e-6)
 
 
 def unidentified_targets(design: Design) -> Array:

@@ -9,9 +9,10 @@ import numpy as np
 from .._design.design import Rows
 from .._design.folds import Split
 from .._design.network import group_sums
-from .._inference.jackknife import UNIDENTIFIED
+from .._inference.jackknife import UNIDENTIFIED, SplitJackknife
+from .._inference.refit_rule import is_heavy
 from .._inference.sandwich import remove_double_count
-from .._inference.splits import NodeJackknife, SplitEstimate
+from .._inference.splits import SplitEstimate
 from .._linalg import Array, inverse
 from .._scores.base import (
     ByGroup,
@@ -23,7 +24,7 @@ from .._scores.base import (
     mean_jacobian,
     weighted_scores,
 )
-from .leave_out import is_heavy, one_step, solve_again
+from .leave_out import one_step, solve_again
 
 #: For one split with every pair scored, the node part of the variance is multiplied by
 #: 1 + this / N. It is calibrated by simulation: one split cannot show what `pooled_rule` adds back.
@@ -147,7 +148,7 @@ class NodeIncidence:
                 changes[node] = theta - root
         return changes, lost, bread
 
-    def jackknife(self, moment: Moment, theta: Array, held_out: HeldOut) -> NodeJackknife:
+    def jackknife(self, moment: Moment, theta: Array, held_out: HeldOut) -> SplitJackknife:
         """The node jackknife and the pairs' variance, where `held_out` has these rows."""
         if (own := moment.by_group(theta, held_out)) is not None:
             return self._jackknife_by_group(own)
@@ -159,9 +160,9 @@ class NodeIncidence:
         totals = group_sums(key, terms, int(key.max()) + 1)
         totals = totals @ bread.T
         pair, once = (one.T @ one for one in (totals, totals[loops]))
-        return NodeJackknife(changes, pair, pair - once, lost)
+        return SplitJackknife(changes, lost, pair, pair - once)
 
-    def _jackknife_by_group(self, own: ByGroup) -> NodeJackknife:
+    def _jackknife_by_group(self, own: ByGroup) -> SplitJackknife:
         """The Jacobian is diagonal, so nothing need be rows by groups, or nodes by their square."""
         total = own.sums(self.share() * own.slope)[own.group]
         terms, leverage = own.score / total, self.node_table(own, own.slope / total)
@@ -173,10 +174,10 @@ class NodeIncidence:
         changes = -sums / np.where(lost, np.inf, 1 - leverage)
         key, loops = self._pairs()
         pair, once = own.products(key, terms * np.sqrt(self.share()), loops)
-        return NodeJackknife(changes, pair, pair - once, lost)
+        return SplitJackknife(changes, lost, pair, pair - once)
 
 
-def full_sample_jackknife(moment: Moment, ends: NodeIncidence, eta: Eta) -> NodeJackknife | None:
+def full_sample_jackknife(moment: Moment, ends: NodeIncidence, eta: Eta) -> SplitJackknife | None:
     """The jackknife on these rows, about their own estimate; None if they have none."""
     rows, moment = ends.rows, moment.monotone_form()
     try:

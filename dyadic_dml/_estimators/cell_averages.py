@@ -8,13 +8,13 @@ import numpy as np
 from .._design.design import Design
 from .._inference.covariances import Linearisation
 from .._inference.jackknife import LeaveOut, warn_if_unidentified
+from .._inference.refits import NodeLoop
 from .._limits import check_limit
 from .._linalg import Array
-from .._parallel import progress_bar, warn_once
-from .._regression.absorbed.cell_effects import CellEffects, CellFit
+from .._regression.absorbed.cell_effects import CellEffects, CellFit, targets_last
 from .._regression.absorbed.cell_responses import Responses
 from .._regression.absorbed.nearly_spanned import faint_beside_effects
-from .._regression.base import REFIT, check_size, ordered, require, warn_not_converged
+from .._regression.base import check_size, ordered, require, warn_not_converged
 from ..exceptions import EstimationError
 from .clusters import cluster_terms
 from .cohorts import Cells
@@ -30,49 +30,45 @@ _SPANNED = (
 )
 
 
-def _targets_last(design: Design) -> Design:
-    """With the targets as the last controls, which are the ones to go if others span them."""
-    return replace(design, targets=design.targets[:0], controls=design.targets)
-
-
 class CellAverages:
-    """The model with `cells` in place of the treatment, which is the design's column `col`."""
+    """The model with an effect for each of `cells` in place of the treatment, the column `col`.
+
+    `period` has each row's period. Throughout, `groups` has for each cell the number of the average
+    that it belongs to, or -1 for none.
+    """
 
     def __init__(
         self, spec: Specification, col: int, cells: Cells, period: Array, options: Options
     ) -> None:
         design, self._family, self._options = spec.design(selecting=False), spec.family, options
-        self._size, self._place = len(cells.cohort), int(np.argmax(design.targets == col))
+        self._place = int(np.argmax(design.targets == col))
         self._others = np.delete(design.targets, self._place)
-        design = replace(design, targets=self._others)
-        self.fit = fit = self._fit(design, cells.codes)
+        design, size = replace(design, targets=self._others), len(cells.cohort)
+        try:
+            self.fit = fit = CellFit(design, spec.family, cells.codes, size)
+        except EstimationError:
+            # The usual advice, to remove a target, would fold its effect into the treatment's.
+            fit = CellFit(targets_last(design), spec.family, cells.codes, size)
+            require(design, np.intersect1d(design.targets, fit.spanned), fit.cols, _SPANNED)
+            raise
         if not fit.solution.irls.converged:
             warn_not_converged(design)
         faint = faint_beside_effects(fit.solution.irls, fit.cols, ordered(design, self._others))
         warn_of_faint(spec.data, fit.cols, faint)
         fit.state.reweight(1e-9, near=True)
-        dropped, self._period = dict(fit.solution.dropped), period[fit.state.rows.positions]
+        self._period = period[fit.state.rows.positions]
         #: The data on the rows of the fit.
-        self.used = spec.data.take(fit.state.rows.positions, dropped)
+        self.used = spec.data.take(fit.state.rows.positions, dict(fit.solution.dropped))
         self._design: Design = replace(self.used.design, targets=self._others, intercept=False)
+        self._informative = self._design.informative
         #: The cells that have an estimate.
         self.n_cells = int(np.count_nonzero(fit.estimates.weights[1:]))
         #: The number of free effects, the cells' included.
         self.rank = fit.state.layout.rank()
         check_size(fit.solution.n_rows, fit.cols, self.rank * spec.family.linear)
 
-    def _fit(self, design: Design, codes: Array) -> CellFit:
-        try:
-            return CellFit(design, self._family, codes, self._size, design.targets)
-        except EstimationError:
-            # The usual advice, to remove a target, would fold its effect into the treatment's.
-            unprotected = _targets_last(design)
-            fit = CellFit(unprotected, self._family, codes, self._size, unprotected.targets)
-            require(design, np.intersect1d(design.targets, fit.spanned), fit.cols, _SPANNED)
-            raise
-
     def with_targets(self, groups: Array) -> Averages:
-        """One average, in the treatment's place among the other targets."""
+        """Estimate the one average in `groups`, in the treatment's place among the targets."""
         order = np.insert(np.arange(len(self._others)), self._place, len(self._others))
         responses = self._responses(groups, self._others)
         _, params, cov, influence = self._averages(groups, self._others, responses)
@@ -80,47 +76,57 @@ class CellAverages:
         return Averages([], params[order], cov[order][:, order], influence[:, order])
 
     def averages(self, groups: Array) -> Averages:
-        """The average of each group of cells."""
+        """Estimate the mean effect of each group of cells, with their covariance."""
         no_slopes = self._others[:0]
         return self._averages(groups, no_slopes, self._responses(groups, no_slopes))
 
     def _responses(self, groups: Array, slopes: Array) -> Responses:
+        """Find how the columns `slopes`' coefficients and the groups' means respond to each row."""
         places = [int(np.argmax(self.fit.cols == col)) for col in slopes]
         return Responses.of(self.fit, self._period, places, self.fit.estimates.shares(groups))
 
     def _warn_if_lone(self, groups: Array, responses: Responses, has_error: Array) -> None:
-        """If one cluster holds a target, or the rows that the average is compared with."""
+        """Warn if one cluster decides another target, or holds all the average's comparison rows.
+
+        `responses` are those of the other targets, and then of the one average in `groups`. Only
+        estimates that have a standard error, as flagged in `has_error`, are named.
+        """
         design, codes, kind = self._design, self.fit.codes, self._options.covariance
         compared = (codes == 0) & np.isin(self._period, self._period[groups[codes] >= 0])
         names = [*(design.names[col] for col in self._others), "the average"]
-        supports = [*(design.raw(self._others).T != 0), compared]
-        information = (
-            responses.on_rows(k) ** 2 * self.fit.state.curvature for k in range(len(names))
+        supports, curvature = (
+            [*(design.raw(self._others).T != 0), compared],
+            self.fit.state.curvature,
         )
         warn_if_lone(
-            (name, lone_ways(kind, design, by_row, [support]))
-            for name, by_row, support, shown in zip(
-                names, information, supports, has_error, strict=True
-            )
-            if shown
+            (names[k], lone_ways(kind, design, responses.information(curvature, k), [supports[k]]))
+            for k in np.flatnonzero(has_error).tolist()
         )
 
     def _averages(self, groups: Array, slopes: Array, responses: Responses) -> Averages:
-        """The coefficients of the columns `slopes`, then the average of each group of cells."""
+        """Estimate the coefficients of the columns `slopes`, and then each group of cells' mean.
+
+        `responses` gives their influence function. A mean that rests on one pair, cluster or node
+        has no standard error, so its row and column of the covariance are NaN.
+        """
         fit, kind = self.fit, self._options.covariance
-        params = fit.estimates.values(slopes, groups)
+        params, names = (
+            fit.estimates.values(slopes, groups),
+            [self._design.names[c] for c in slopes],
+        )
         lone = np.append(np.zeros(len(slopes), dtype=bool), self._rests_on_one(groups))
         if kind.clusters_of(self._design):
             shares = (responses.information(fit.state.curvature, k) for k in range(len(params)))
             ways = [lone_ways(kind, self._design, information, []) for information in shares]
-            warn_if_lone(zip((self._design.names[col] for col in slopes), ways, strict=False))
+            warn_if_lone(zip(names, ways, strict=False))
             lone[len(slopes) :] |= np.array(list(map(bool, ways[len(slopes) :])), dtype=bool)
 
         def leave_out() -> LeaveOut:
-            changes = params - np.array([one.values(slopes, groups) for one in self._refits])
-            return LeaveOut(np.nan_to_num(changes), np.isnan(changes), np.zeros(changes.shape))
+            """Compute the estimates less those of the refit without each node."""
+            refitted = np.array([refit.values(slopes, groups) for refit in self._refits])
+            return LeaveOut.of_changes(params - refitted)
 
-        parts = Linearisation(
+        linearised = Linearisation(
             sandwich=responses.sandwich(self._design.network),
             classical=responses.inverse_hessian * fit.solution.dispersion(self.rank),
             leave_out=leave_out,
@@ -129,57 +135,44 @@ class CellAverages:
                 self._design, self._family, responses.influence_by, len(fit.cols) + self.n_cells
             ),
         )
-        variance = kind.estimate(parts, self._options.psd)
+        variance = kind.estimate(linearised, self._options.psd)
         if (unidentified := variance.unidentified) is not None:
             lone[len(slopes) :] |= unidentified[:, len(slopes) :].any(axis=0)
-            names = [self._design.names[col] for col in slopes]
             warn_if_unidentified(unidentified[:, : len(slopes)], self.used.node_labels, names)
         cov = np.where(lone | lone[:, None], np.nan, variance.cov)
         return Averages([], params, cov, variance.influence)
 
     def _rests_on_one(self, groups: Array) -> Array:
-        """Flags for the averages of one pair or cluster; or one node, if nodes are the clusters."""
+        """Flag each group of cells whose rows all lie in one pair, or in one cluster.
+
+        If the covariance allows for dependence within nodes, a group is also flagged if all its
+        rows share one node. Rows that an absorbed effect fits exactly do not count.
+        """
         design, size = self._design, groups.max() + 1
         rows = np.flatnonzero((groups[self.fit.codes] >= 0) & self._informative)
-        average, network = groups[self.fit.codes[rows]], design.network.take(rows)
+        group, network = groups[self.fit.codes[rows]], design.network.take(rows)
 
-        def share_one(*columns: Array) -> Array:
-            """Whether a value of the first column is in some column on all of an average's rows."""
-            sample = np.zeros(size, dtype=int)
-            sample[average] = columns[0]
-            lacking = ~np.any([column == sample[average] for column in columns], axis=0)
-            return np.bincount(average[lacking], minlength=size) == 0
+        def share_a_value(*columns: Array) -> Array:
+            """Flag the groups where one row's value of the first column is in every row.
+
+            It may be in any of the columns, which have an entry for each of the groups' rows.
+            """
+            value = np.zeros(size, dtype=int)
+            value[group] = columns[0]
+            lacking = ~np.any([column == value[group] for column in columns], axis=0)
+            return np.bincount(group[lacking], minlength=size) == 0
 
         ways = [[codes[rows]] for codes in (design.network.pair, *design.clusters.values())]
         if self._options.covariance.by_node:
             ways += [[network.i, network.j], [network.j, network.i]]
-        return np.any([share_one(*way) for way in ways], axis=0)
-
-    @cached_property
-    def _informative(self) -> Array:
-        return self._design.informative
+        return np.any([share_a_value(*way) for way in ways], axis=0)
 
     @cached_property
     def _refits(self) -> list[CellEffects]:
-        """Without each node. A cell can vanish with a node, so one Newton step would not do."""
-        design, network, out = self._design, self._design.network, []
-        check_limit("rows refitted", network.n_nodes * len(design), 'Use cov_type="dyadic".')
-        design = _targets_last(replace(design, always=np.intersect1d(design.always, self.fit.cols)))
-        with (
-            warn_once(),
-            progress_bar(network.n_nodes, self._options.progress, "Jackknife", "node") as bar,
-        ):
-            for node in range(network.n_nodes):
-                rows = np.flatnonzero(~network.touches(node))
-                out.append(self._refit(design.take(rows, network.take(rows)), self.fit.codes[rows]))
-                bar.update()
-        return out
-
-    def _refit(self, design: Design, codes: Array) -> CellEffects:
-        try:
-            fit = CellFit(design, self._family, codes, self._size, design.targets)
-        except EstimationError:  # All these rows are separated, or there are none.
-            return CellEffects(np.full(len(design.names), np.nan), *np.zeros((2, self._size)))
-        if not fit.solution.irls.converged:
-            warn_not_converged(design, REFIT)
-        return fit.estimates
+        """The estimates without each node. A cell can vanish with a node, so no step would do."""
+        fit, network = self.fit, self.fit.state.rows.network
+        # The fit's network still numbers the nodes whose rows were all dropped.
+        nodes = np.union1d(network.i, network.j)
+        check_limit("rows refitted", len(nodes) * len(self._design), 'Use cov_type="dyadic".')
+        loop = NodeLoop(self._options.n_jobs, self._options.progress)
+        return loop.map(lambda place: fit.without(nodes[place]), len(nodes))

@@ -9,7 +9,9 @@ import numpy as np
 
 from .._inference.covariances import JACKKNIFE, Counts, Linearisation, Variance
 from .._inference.jackknife import warn_if_unidentified
+from .._inference.refits import NodeLoop
 from .._inference.sandwich import warn_if_few_clusters
+from .._limits import check_limit
 from .._linalg import Array, submatrix
 from .._regression.base import UnpenalisedFit
 from ..exceptions import DesignSizeError
@@ -27,11 +29,19 @@ def _linearisation(
     primary: Array,
     printed: Array,
     clusters: Sequence[tuple[float, Array]],
+    options: Options,
 ) -> Linearisation:
+    """Gather what a covariance formula needs, for the fit's coefficients at the places `order`.
+
+    `nodes` has the fit's numbers for the nodes that have rows. Among those coefficients, `primary`
+    flags the targets, and `printed` those for which the default jackknife must be near refitting.
+    `clusters` has the terms of a clustered covariance. The jackknife runs only if it is called.
+    """
+    exact = NodeLoop(options.n_jobs, options.progress) if options.exact else None
     return Linearisation(
         fit.sandwich.select(nodes, order),
         submatrix(fit.nonrobust, order),
-        cache(lambda: fit.leave_out(order[printed & ~primary]).select(nodes, order)),
+        cache(lambda: fit.leave_out(order[printed & ~primary], exact).select(nodes, order)),
         primary,
         [(factor, submatrix(squares, order)) for factor, squares in clusters],
     )
@@ -59,43 +69,58 @@ def infer(
     options: Options,
     used: RowsUsed,
 ) -> Inference:
-    """For the parameters at the places `order`. `printed` flags those that a summary shows.
+    """Compute the covariance that `options` ask for, of the coefficients at the places `order`.
 
-    The jackknife warns of those flagged in `watched` that are not identified without some node.
+    Among those, `primary` flags the targets and `printed` the ones that a summary shows. The
+    jackknife warns of any flagged in `watched` that is not identified without some node. Beside the
+    dyadic sandwich, the jackknife's standard errors are kept too, for a note in the summary.
     """
-    kind, beside = options.covariance, None
-    # The note beside a sandwich compares only the targets' errors with the jackknife's.
+    kind, jackknife_bse = options.covariance, None
+    if options.exact:
+        size = len(used.nodes) * used.counts.n_rows
+        check_limit("rows refitted", size, "Leave cov_kwds out, for the default jackknife.")
+    # That note compares only the targets' standard errors.
     printed = printed if kind.small_sample else primary
-    parts = _linearisation(fit, order, used.nodes, primary, printed, used.clusters(len(order)))
-    found = (
-        kind.estimate(parts, options.psd)
-        if len(order)
-        else Variance(parts.classical, parts.sandwich.influence)
-    )
-    if found.unidentified is not None:
-        lost = parts.leave_out().unidentified & watched
+    clusters = used.clusters(len(order))
+    linearised = _linearisation(fit, order, used.nodes, primary, printed, clusters, options)
+    variance = Variance(linearised.classical, linearised.sandwich.influence)
+    if len(order):
+        variance = kind.estimate(linearised, options.psd)
+    if variance.unidentified is not None:
+        lost = linearised.leave_out().unidentified & watched
         warn_if_unidentified(lost, used.summary.node_labels, names, has_always=False)
     if kind.indefinite and kind.by_node and primary.any():
         with suppress(DesignSizeError):  # It would only have been a note beside the sandwich.
-            beside = np.sqrt(JACKKNIFE.estimate(parts, options.psd).cov.diagonal())
+            jackknife_bse = np.sqrt(JACKKNIFE.estimate(linearised, options.psd).cov.diagonal())
     return Inference(
-        found.cov, kind.name, found.influence, kind.df(used.counts, len(order) + fit.n_effects),
-        bool(options.use_t), options.psd, found.repaired, jackknife_bse=beside,
+        variance.cov,
+        kind.name,
+        variance.influence,
+        kind.df(used.counts, len(order) + fit.n_effects),
+        bool(options.use_t),
+        options.psd,
+        variance.repaired,
+        jackknife_bse=jackknife_bse,
         clusters=used.counts.n_clusters,
-    )  # fmt: skip
+        exact_jackknife=options.exact,
+    )
 
 
 def first_stage(
     fit: UnpenalisedFit, cols: Array, spec: Specification, options: Options
 ) -> FirstStage:
-    """The reduced form of 2SLS, with a covariance of the same type. `cols` are the model's."""
+    """Record the reduced form `fit` of 2SLS, with a covariance of the type that `options` ask for.
+
+    `cols` are the second stage's columns. With more instruments than the clusters can test, the
+    covariance is NaN.
+    """
     design, order = spec.data.design, np.arange(len(fit.coef))
     regressors = np.append(cols[~np.isin(cols, design.endogenous)], fit.cols)
     clusters = cluster_terms(design, spec.family, fit.influence_by, len(regressors))
     nodes, everything = np.arange(design.network.n_nodes), order >= 0
-    parts = _linearisation(fit, order, nodes, everything, everything, clusters)
+    linearised = _linearisation(fit, order, nodes, everything, everything, clusters, options)
     kind = options.covariance
-    variance, labels = kind.estimate(parts, options.psd), spec.data.node_labels
+    variance, labels = kind.estimate(linearised, options.psd), spec.data.node_labels
     if variance.unidentified is not None:
         names = [design.names[col] for col in fit.cols]
         warn_if_unidentified(variance.unidentified[:, : len(names)], labels, names, False)

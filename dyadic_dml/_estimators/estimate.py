@@ -77,6 +77,8 @@ class Inference:
     jackknife_bse: Array | None = None
     #: By way of clustering, the number of clusters.
     clusters: dict[str, int] = field(default_factory=dict)
+    #: Whether the jackknife's changes come from a refit without every node.
+    exact_jackknife: bool = False
 
     @property
     def covariance(self) -> Covariance:

@@ -1,5 +1,6 @@
 """The keywords of ``fit``, and their checks."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -13,8 +14,22 @@ from .._messages import check_choice, check_count, generator
 from ..exceptions import SpecificationError
 
 
+def asks_for_exact(cov_kwds: Any) -> bool:
+    """Check the jackknife's ``cov_kwds``, and return whether they ask to refit every node."""
+    usage = 'The jackknife takes only cov_kwds={"exact": True}.'
+    if cov_kwds is None:
+        return False
+    if not isinstance(cov_kwds, Mapping) or any(key != "exact" for key in cov_kwds):
+        raise SpecificationError(f'{usage} Any other cov_kwds= applies only to cov_type="cluster".')
+    if not isinstance(exact := cov_kwds.get("exact", False), bool | np.bool_):
+        raise SpecificationError(f"exact={exact!r} must be True or False. {usage}")
+    return bool(exact)
+
+
 @dataclass(frozen=True)
 class Options:
+    """The keywords of ``fit``, after the defaults that depend on the model have been filled in."""
+
     method: str
     n_folds: int = 5
     n_rep: int = 10
@@ -34,6 +49,7 @@ class Options:
     bias_correction: bool = False
 
     def changed(self, name: str) -> bool:
+        """Return whether the keyword `name` has a value other than its default."""
         value, default = getattr(self, name), getattr(Options, name)
         return value is not None if default is None else bool(value != default)
 
@@ -44,7 +60,7 @@ class Options:
         check_count("n_folds", self.n_folds, 2)
         check_count("n_rep", self.n_rep, 1)
         check_limit("repetitions", self.n_rep, "Lower n_rep.")
-        generator(self.rng)
+        generator(self.rng)  # This raises an error for a seed that cannot be used.
         for name in ("center", "joint", "use_t", "progress", "bias_correction"):
             if self.changed(name) and not isinstance(getattr(self, name), bool | np.bool_):
                 raise SpecificationError(f"{name}={getattr(self, name)!r} must be True or False.")
@@ -52,6 +68,11 @@ class Options:
     @property
     def covariance(self) -> Covariance:
         return COVARIANCES[self.cov_type]
+
+    @property
+    def exact(self) -> bool:
+        """Whether the covariance is the exact jackknife."""
+        return self.covariance.small_sample and asks_for_exact(self.cov_kwds)
 
     @property
     def scheme(self) -> Scheme:

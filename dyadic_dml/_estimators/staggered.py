@@ -82,7 +82,7 @@ def fit_staggered(
         terms_of(data, targets), omitted, SampleSummary.of(used),
         Inference(
             overall.cov, kind.name, overall.influence, df, bool(options.use_t), options.psd,
-            clusters=used.design.count_clusters(),
+            clusters=used.design.count_clusters(), exact_jackknife=kind.small_sample,
         ),
         Regression(n_effects=study.rank + len(study.fit.cols) - len(names)),
         staggered=record, estimand="staggered",

@@ -1,4 +1,9 @@
-"""The change in an estimate when a node and all its rows are left out."""
+"""The change in an estimate when a node and all its rows are left out, by one Newton step.
+
+With H the Hessian, H_i its part on node i's rows and S_i the score summed over those rows, the
+change is ``(H - H_i)^-1 S_i``. That is exact for least squares. `refit_rule` says when it is not
+enough for a likelihood, and `refits` fits the model again.
+"""
 
 from __future__ import annotations
 
@@ -16,81 +21,103 @@ from ..exceptions import CovarianceWarning
 
 #: A direction belongs to one node when the other rows hold less than this share of its information.
 UNIDENTIFIED = 1e-8
+#: If every squared pivot of ``I - leverage`` is above this, no direction is taken to be near
+#: `UNIDENTIFIED`, and its Cholesky factor is used. Otherwise its eigenvalues decide.
+_SAFE_PIVOT = 1e-3
 
 
 @dataclass(frozen=True)
 class LeaveOut:
-    """What leaving out a node does, as arrays of nodes by parameters."""
+    """What leaving out each node does to an estimate, as arrays of nodes by parameters."""
 
     #: The estimate less the estimate without the node.
     changes: Array
-    #: Where there is no estimate without it.
+    #: Flags for the parameters that have no estimate without the node.
     unidentified: Array
-    #: The share of the parameter's information that goes with it; 0 if that was not asked for.
+
+    @staticmethod
+    def of_changes(changes: Array) -> LeaveOut:
+        """Make the record from changes that are NaN where there is no estimate. Those become 0."""
+        return LeaveOut(np.nan_to_num(changes), np.isnan(changes))
+
+    def select(self, nodes: Array, parameters: Array) -> LeaveOut:
+        return LeaveOut(self.changes[nodes][:, parameters], self.unidentified[nodes][:, parameters])
+
+
+@dataclass(frozen=True)
+class NewtonSteps(LeaveOut):
+    """Changes that come from one Newton step for each node, with the nodes' leverages."""
+
+    #: The share of the parameter's information that goes with the node, or 0 if it is not watched.
     leverage: Array
 
     @classmethod
-    def of(cls, steps: Iterable[tuple[Array, Array]], outputs: Array, watched: Array) -> LeaveOut:
-        """From each node's `solve_leave_out`, whose coordinates `outputs` maps to parameters.
+    def of(
+        cls, solutions: Iterable[tuple[Array, Array]], outputs: Array, watched: Array
+    ) -> NewtonSteps:
+        """Turn each node's result from `solve_leave_out` into changes in the parameters.
 
-        Each was solved for the equations' scores, and then for the rows `watched` of `outputs`. A
-        parameter is unidentified if it moves along a direction that only the node informs.
+        The solutions are in coordinates in which the whole Hessian is I, and `outputs` (parameters
+        by coordinates) maps those to parameters. A solution has a column for each equation's score,
+        and then one for each of ``outputs[watched]``, which gives that parameter's variance without
+        the node. The leverage is one less the ratio of the variance with the node to that without.
+        A parameter is unidentified if it moves along a direction that only the node informs.
         """
-        found, size = [], (outputs**2).sum(axis=1)
-        for solution, directions in steps:
-            step, inverse = np.split(solution, [solution.shape[1] - len(watched)], axis=1)
-            lost = moves_along(outputs, directions)
-            variance = size.copy()
-            variance[watched] = np.einsum("kp,pk->k", outputs[watched], inverse)
-            leverage = np.zeros(len(size))
-            leverage[watched] = np.where(lost, 1, 1 - size / np.fmax(variance, size + 1e-300))[
-                watched
-            ]
-            flags = (np.tile(own, step.shape[1]) for own in (lost, leverage))
-            found.append(((outputs @ step).T.ravel(), *flags))
-        return cls(*map(np.array, zip(*found, strict=True)))
+        by_node, variance = [], (outputs[watched] ** 2).sum(axis=1)
+        for solution, lost_directions in solutions:
+            n_equations = solution.shape[1] - len(watched)
+            step, inverse = np.split(solution, [n_equations], axis=1)
+            lost, leverage = moves_along(outputs, lost_directions), np.zeros(len(outputs))
+            without = np.fmax(np.einsum("kp,pk->k", outputs[watched], inverse), variance + 1e-300)
+            leverage[watched] = np.where(lost[watched], 1, 1 - variance / without)
+            change = (outputs @ step).T.ravel()
+            by_node.append((change, np.tile(lost, n_equations), np.tile(leverage, n_equations)))
+        return cls(*map(np.array, zip(*by_node, strict=True)))
 
     @classmethod
-    def joined(cls, parts: Iterable[LeaveOut]) -> LeaveOut:
-        """From one for each run of nodes."""
+    def joined(cls, parts: Iterable[NewtonSteps]) -> NewtonSteps:
+        """Stack the records of consecutive runs of nodes into one for all the nodes."""
         return cls(*map(np.concatenate, zip(*(vars(part).values() for part in parts), strict=True)))
 
-    def select(self, nodes: Array, parameters: Array) -> LeaveOut:
-        return LeaveOut(*(own[nodes][:, parameters] for own in vars(self).values()))
+
+@dataclass(frozen=True)
+class SplitJackknife(LeaveOut):
+    """The node jackknife of one DML split, with that split's pair-clustered covariances.
+
+    `pair` sums over all pairs, and `pair_no_loops` over those of two different nodes.
+    """
+
+    pair: Array
+    pair_no_loops: Array
 
 
 def moves_along(outputs: Array, directions: Array) -> Array:
-    """For each row of `outputs`, whether it has a part in these orthonormal directions."""
+    """Flag the rows of `outputs` that are not orthogonal to the orthonormal `directions`."""
     return ((outputs @ directions) ** 2).sum(axis=1) > UNIDENTIFIED * (outputs**2).sum(axis=1)
 
 
 def jackknife_variance(changes: Array) -> Array:
-    """A node takes 2 / N of the rows with it, hence (N - 2) / N in place of (N - 1) / N."""
+    """Compute ``(N - 2) / N * sum_i (d_i - mean d)(d_i - mean d)'`` from the N nodes' changes d.
+
+    A node takes 2 / N of the rows with it, hence (N - 2) / N in place of the usual (N - 1) / N.
+    """
     centred = changes - changes.mean(axis=0)
     return (len(changes) - 2) / len(changes) * centred.T @ centred
 
 
 def solve_leave_out(leverage: Array, sums: Array) -> tuple[Array, Array]:
-    """Solve ``(I - leverage) x = sums``; and the directions in which `leverage` leaves nothing."""
-    rest = np.eye(len(leverage)) - leverage
-    factor, solution, info = lapack.dposv(rest, sums)
-    if info == 0 and factor.diagonal().min() ** 2 > 1e-3:
-        return solution, rest[:, :0]
-    values, vectors = np.linalg.eigh(rest)
-    left = values > UNIDENTIFIED
-    return vectors[:, left] / values[left] @ (vectors[:, left].T @ sums), vectors[:, ~left]
+    """Solve ``(I - leverage) x = sums``, where `leverage` is a node's part of a Hessian that is I.
 
-
-def _step_without(root: Array, sums: Array, white: Array) -> tuple[Array, Array]:
-    """`solve_leave_out` for a node's Hessian ``root' root``, where `white` whitens the total."""
-    if len(root) >= len(white):
-        return solve_leave_out(white.T @ (root.T @ root) @ white, white.T @ sums)
-    # With fewer rows than columns, Woodbury's identity gives a system of the rows' size.
-    root, sums = root @ white, white.T @ sums
-    if not len(root):
-        return sums, root.T
-    solution, own = solve_leave_out(root @ root.T, root @ sums)
-    return sums + root.T @ solution, root.T @ own
+    Returns x, and as orthonormal columns the directions in which ``I - leverage`` is singular. The
+    other nodes' rows say nothing of those, so x has no part in them.
+    """
+    remaining = np.eye(len(leverage)) - leverage
+    factor, solution, info = lapack.dposv(remaining, sums)
+    if info == 0 and factor.diagonal().min() ** 2 > _SAFE_PIVOT:
+        return solution, remaining[:, :0]
+    values, vectors = np.linalg.eigh(remaining)
+    kept = values > UNIDENTIFIED
+    return vectors[:, kept] / values[kept] @ (vectors[:, kept].T @ sums), vectors[:, ~kept]
 
 
 def leave_nodes_out(
@@ -101,40 +128,60 @@ def leave_nodes_out(
     hessian: Array,
     outputs: Array,
     watched: Array,
-) -> LeaveOut:
-    """One Newton step from the estimate, with the whole Hessian less the node's part.
+) -> NewtonSteps:
+    """Take the step ``(H - H_i)^-1 X_i' r_i`` for each node i, where ``H_i = X_i' W_i X_i``.
 
-    `read` gives some rows of the regressors, and `groups` has each node's. `residuals` has a
-    column for each equation, and `outputs` maps one equation's coefficients to its parameters.
-    Those at the places `watched` get a leverage.
+    `groups` has each node's row numbers, and `read` gives those rows of the regressors X. W is the
+    rows' `curvature`, and the `residuals` r have a column for each equation. `outputs` maps one
+    equation's coefficients to its parameters, of which those at the places `watched` get a
+    leverage.
     """
     white = whitener(hessian, 1e-15)
 
     def step(rows: Array) -> tuple[Array, Array]:
+        """Solve for the node that has these rows, in coordinates in which H is I."""
         x = read(rows) if len(rows) else np.zeros((0, len(white)))
-        sums = np.hstack([x.T @ residuals[rows], outputs[watched].T])
-        return _step_without(x * np.sqrt(curvature[rows])[:, None], sums, white)
+        sums = white.T @ np.hstack([x.T @ residuals[rows], outputs[watched].T])
+        root = x * np.sqrt(curvature[rows])[:, None]
+        if len(rows) >= len(white):
+            return solve_leave_out(white.T @ (root.T @ root) @ white, sums)
+        root = root @ white
+        if not len(rows):
+            return sums, root.T
+        # With fewer rows than columns, Woodbury's identity gives a system of the rows' size.
+        solution, lost_directions = solve_leave_out(root @ root.T, root @ sums)
+        return sums + root.T @ solution, root.T @ lost_directions
 
-    return LeaveOut.of(map(step, groups), outputs @ white, watched)
+    return NewtonSteps.of(map(step, groups), outputs @ white, watched)
 
 
 def steps_without(
     hessian: Array, outputs: Array, watched: Array, downdates: Iterable[Array]
-) -> LeaveOut:
-    """`leave_nodes_out`, from each node's part of the Gram matrix of regressors and residuals."""
+) -> NewtonSteps:
+    """Take the step ``(H - H_i)^-1 S_i`` for each node i, reading H_i and S_i from its downdate.
+
+    A downdate is what the weighted Gram matrix of ``[regressors, residuals]`` loses with the node,
+    so its first rows are ``[H_i, S_i]``. `outputs` maps coefficients to parameters, of which those
+    at the places `watched` get a leverage.
+    """
     white, size = whitener(hessian, 1e-15), len(hessian)
 
-    def step(own: Array) -> tuple[Array, Array]:
-        sums = white.T @ np.hstack([own[:size, size:], outputs[watched].T])
-        return solve_leave_out(white.T @ own[:size, :size] @ white, sums)
+    def step(downdate: Array) -> tuple[Array, Array]:
+        """Solve for one node, in coordinates in which H is I."""
+        sums = white.T @ np.hstack([downdate[:size, size:], outputs[watched].T])
+        return solve_leave_out(white.T @ downdate[:size, :size] @ white, sums)
 
-    return LeaveOut.of(map(step, downdates), outputs @ white, watched)
+    return NewtonSteps.of(map(step, downdates), outputs @ white, watched)
 
 
 def warn_if_unidentified(
     unidentified: Array | None, nodes: Sequence[Any], names: Sequence[str], has_always: bool = True
 ) -> None:
-    """`unidentified` flags, nodes by parameters, where leaving out the node leaves no estimate."""
+    """Warn of the coefficients that have no estimate without some node.
+
+    `unidentified` flags them, nodes by parameters. With `has_always`, the warning suggests moving
+    the term to ``always=``.
+    """
     if unidentified is None or not unidentified.any():
         return
     first, *others = np.flatnonzero(unidentified.any(axis=0)).tolist()

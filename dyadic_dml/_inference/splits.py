@@ -6,23 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from .._linalg import Array, unit_diagonal, whitener
-from .jackknife import jackknife_variance
+from .jackknife import SplitJackknife, jackknife_variance
 from .sandwich import remove_double_count
-
-
-@dataclass(frozen=True)
-class NodeJackknife:
-    """One split's node jackknife, with every row of every node scored.
-
-    `changes` is nodes by parameters: what leaving out each node does to the estimate. `pair` is the
-    covariance clustered by pair, and `pair_no_loops` is that without the self-pairs.
-    """
-
-    changes: Array
-    pair: Array
-    pair_no_loops: Array
-    #: Nodes by parameters: where leaving out the node leaves no estimate. The change there is 0.
-    unidentified: Array
 
 
 @dataclass(frozen=True)
@@ -35,8 +20,8 @@ class SplitEstimate:
     theta: Array
     cov: Array
     influence: Array
-    jackknife: NodeJackknife | None = None
-    #: As in `NodeJackknife`, if the covariance is a jackknife's.
+    jackknife: SplitJackknife | None = None
+    #: As in `SplitJackknife`, if the covariance is a jackknife's.
     unidentified: Array | None = None
     #: In a joint fit, the metric in which the splits' leading parameters are compared.
     information: Array | None = None

@@ -295,14 +295,15 @@ class PairModel(PairLikelihood):
         cov_kwds : dict, optional
             For ``"cluster"``: ``{"groups": "pair_id"}``, with a column of the model's data, a value
             for each row, or a list of those for multiway clustering. See :ref:`later-columns`.
+            For ``"jackknife"``: ``{"exact": True}`` fits the model again without every node.
         psd : {"repair", "clip", "none"}
             What to do if a dyadic or multiway covariance is indefinite: see :func:`cov_dyadic`.
         use_t : bool, optional
             Use Student's t on the nodes. It is the default for the jackknife and double selection.
         n_jobs : int, optional
-            The most workers to use, as in joblib: for DML's splits, or for blocks of rows that
-            share no absorbed effect. Processes start only if the fit is long enough to repay them.
-            It changes no number.
+            The most workers to use, as in joblib: for DML's splits, the exact jackknife's refits,
+            or blocks of rows that share no absorbed effect. Processes start only if the fit is long
+            enough to repay them. It changes no number.
         progress : bool, optional
             Show a progress bar. By default a terminal or a notebook shows one after a few seconds.
         bias_correction : bool
@@ -339,6 +340,7 @@ class PairModel(PairLikelihood):
         cov_kwds: Mapping[str, Any] | None = None,
         psd: str = "repair",
         use_t: bool | None = None,
+        n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> DyadicResults:
         """An event study of a treatment that starts in different periods for different pairs.
@@ -358,8 +360,8 @@ class PairModel(PairLikelihood):
         comparison : {"not yet", "never"}
             Compare with all untreated rows, or with pairs that are never treated. The second
             also estimates the periods before treatment, relative to the last of them.
-        cov_type, cov_kwds, psd, use_t, progress
-            As in `fit`. The default is the jackknife, which refits without each node.
+        cov_type, cov_kwds, psd, use_t, n_jobs, progress
+            As in `fit`. The default is the jackknife, which here is always the exact one.
 
         Returns
         -------

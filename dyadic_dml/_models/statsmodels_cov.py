@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from collections.abc import Mapping
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -22,12 +23,14 @@ from statsmodels.regression.linear_model import OLS, WLS
 from .._design.assembled import Arrays
 from .._design.network import Network
 from .._design.rank import dummy_sets
+from .._estimators.options import asks_for_exact
 from .._inference.covariances import COVARIANCES, Linearisation
 from .._inference.jackknife import LeaveOut, leave_nodes_out, warn_if_unidentified
+from .._inference.refit_rule import refined
+from .._inference.refits import NodeLoop
 from .._inference.sandwich import DYADIC_WORDS, PSD_RULES, Sandwich, warn_if_zero
 from .._linalg import Array, inverse, submatrix
 from .._messages import check_choice
-from .._regression.refits import refined
 from ..exceptions import DataError, EstimationError, SpecificationError
 from . import statsmodels_student
 from .statsmodels_ids import network_of
@@ -118,7 +121,7 @@ def _check_optimum(results: Any, step: Array, parts: Sandwich) -> None:
 
 
 def _covariance(
-    results: Any, node_i: Any, node_j: Any, psd: str, kind: str
+    results: Any, node_i: Any, node_j: Any, psd: str, kind: str, cov_kwds: Any
 ) -> tuple[Array, Network]:
     """Compute the dyadic covariance of a statsmodels fit, and return it with the rows' network.
 
@@ -130,6 +133,8 @@ def _covariance(
     formula = COVARIANCES[kind]
     if not formula.indefinite and psd != "repair":
         raise SpecificationError('psd= applies only to kind="dyadic". Leave it out.')
+    if (exact := asks_for_exact(cov_kwds)) and not chosen.small_sample:
+        raise SpecificationError('"exact" applies only to kind="jackknife". Give that too.')
     _check_supported(results)
     x, residual, curvature = _row_terms(results)
     if formula.small_sample and curvature.min() < 0:
@@ -156,7 +161,16 @@ def _covariance(
             x.__getitem__, groups, curvature, residual, hessian, bread @ hessian, printed
         )
         maximum = maximum_of(results, used, network, watched, bread)
-        return steps if maximum is None else refined(steps, maximum, constant)
+        if maximum is not None:
+            if exact:
+                return maximum.exact_jackknife(NodeLoop(), steps)
+            return refined(steps, maximum, constant)
+        if exact and not isinstance(results.model, WLS):  # For least squares, one step is exact.
+            raise SpecificationError(
+                "The exact jackknife can refit least squares, and logit, probit and Poisson models "
+                "without redundant columns. For this model, leave cov_kwds out."
+            )
+        return steps
 
     classical = bread * (residual**2).sum() / curvature.sum()
     fit = Linearisation(
@@ -195,7 +209,13 @@ def _settle_f_test(results: Any) -> None:
 
 
 def cov_dyadic(
-    results: Any, node_i: Any, node_j: Any, psd: str = "repair", *, kind: str = "dyadic"
+    results: Any,
+    node_i: Any,
+    node_j: Any,
+    psd: str = "repair",
+    *,
+    kind: str = "dyadic",
+    cov_kwds: Mapping[str, Any] | None = None,
 ) -> Any:
     r"""The dyadic-clustered covariance of a fitted statsmodels model.
 
@@ -215,6 +235,8 @@ def cov_dyadic(
         eigenvalues to zero, as other packages do, which does. ``"none"`` leaves it.
     kind : {"dyadic", "jackknife"}
         The published sandwich, or the node jackknife, which holds with few nodes.
+    cov_kwds : dict, optional
+        ``{"exact": True}`` makes the jackknife fit the model again without every node.
 
     Returns
     -------
@@ -229,7 +251,7 @@ def cov_dyadic(
     >>> bool(cov_dyadic(ols, "node_i", "node_j").loc["d", "d"] > 10 * ols.bse["d"] ** 2)
     True
     """
-    cov = _covariance(results, node_i, node_j, psd, kind)[0]
+    cov = _covariance(results, node_i, node_j, psd, kind, cov_kwds)[0]
     return results.model.data.wrap_output(cov, "cov")
 
 
@@ -241,12 +263,13 @@ def with_dyadic_cov(
     *,
     use_t: bool | None = None,
     kind: str = "dyadic",
+    cov_kwds: Mapping[str, Any] | None = None,
 ) -> Any:
     """A copy of fitted statsmodels results whose standard errors, tests and summary are dyadic.
 
     Parameters
     ----------
-    results, node_i, node_j, psd, kind
+    results, node_i, node_j, psd, kind, cov_kwds
         As in :func:`cov_dyadic`.
     use_t : bool, optional
         Whether tests use Student's t, with one degree of freedom fewer than there are nodes. That
@@ -267,7 +290,7 @@ def with_dyadic_cov(
     """
     if use_t not in (None, True, False):
         raise SpecificationError(f"use_t={use_t!r} must be True or False.")
-    cov, network = _covariance(results, node_i, node_j, psd, kind)
+    cov, network = _covariance(results, node_i, node_j, psd, kind, cov_kwds)
     original = getattr(results, "_results", results)
     new = _detached(original)
     new.params, new.model = original.params.copy(), _detached(original.model)
@@ -279,8 +302,11 @@ def with_dyadic_cov(
     new._cache, new.cov_params_default, new.cov_type = {}, cov, kind
     new.use_t = COVARIANCES[kind].small_sample if use_t is None else bool(use_t)
     new.n_nodes, new.df_resid_inference = network.n_nodes, min(map(len, network.sides)) - 1
+    exact = " It is exact: the model was fitted again without every node." * asks_for_exact(
+        cov_kwds
+    )
     new.cov_kwds = {
-        "description": f"Standard errors are {_KINDS[kind]} over {new.n_nodes:,} nodes.",
+        "description": f"Standard errors are {_KINDS[kind]} over {new.n_nodes:,} nodes.{exact}",
         "psd": psd,
     }
     for name, method in _STUDENT.items():

@@ -9,39 +9,35 @@ from .._design.design import OUTCOME, Design, Rows
 from .._design.network import Network
 from .._glm.families import LOGIT, POISSON, PROBIT
 from .._linalg import Array, independent_columns
-from .._regression.likelihood import coefficients
-from .._regression.refits import PlainMaximum
+from .._regression.likelihood import PlainMaximum
 
 #: By statsmodels' name for a model, or for a GLM's family and link.
-_FAMILIES = {
-    "Logit": LOGIT, "Binomial Logit": LOGIT, "Probit": PROBIT, "Binomial Probit": PROBIT,
-    "Poisson": POISSON, "Poisson Log": POISSON,
-}  # fmt: skip
+_FAMILIES = {"Logit": LOGIT, "Probit": PROBIT, "Poisson": POISSON}
+_FAMILIES |= {"Binomial Logit": LOGIT, "Binomial Probit": PROBIT, "Poisson Log": POISSON}
 
 
 def maximum_of(
-    results: Any, used: Array, network: Network, watched: Array, bread: Array
+    results: Any, used: Array, network: Network, targets: Array, bread: Array
 ) -> PlainMaximum | None:
-    """None for least squares, which needs none, and for a GLM that the package does not have.
+    """Return statsmodels' `results` on the rows `used` as a fit that can be made without a node.
 
-    None for redundant columns too, whose coefficients only statsmodels' pseudo-inverse defines.
+    `targets` has the places of the coefficients of interest, and `bread` is the inverse of the
+    summed Hessian. The result is None for least squares, which needs no refit, and for a GLM whose
+    family this package lacks. It is None for redundant columns too, whose coefficients only
+    statsmodels' pseudo-inverse defines.
     """
     model = results.model
     kinds = (model.family, model.family.link) if hasattr(model, "iweights") else (model,)
-    if (family := _FAMILIES.get(" ".join(type(one).__name__ for one in kinds))) is None:
+    if (family := _FAMILIES.get(" ".join(type(kind).__name__ for kind in kinds))) is None:
         return None
     x, ones = model.exog[used], np.ones(len(model.endog))
     if len(independent_columns(x.T @ x)) < x.shape[1]:
         return None
-    weights = ones * getattr(model, "iweights", 1) * getattr(model, "n_trials", 1)
-    values = np.column_stack([ones[used], model.endog[used], x])
+    weights = (ones * getattr(model, "iweights", 1) * getattr(model, "n_trials", 1))[used]
+    matrix = Dense(np.column_stack([ones[used], model.endog[used], x]))
     cols, names = OUTCOME + 1 + np.arange(x.shape[1]), ["", model.endog_names, *model.exog_names]
-    design = Design(
-        Dense(values), np.zeros(len(names)), names, cols, cols[:0], cols[:0], cols[:0], network,
-        weights[used], intercept=False,
-    )  # fmt: skip
+    none, shift = cols[:0], np.zeros(len(names))
+    design = Design(matrix, shift, names, cols, none, none, none, network, weights, intercept=False)
     linpred = np.asarray(model.predict(results.params, which="linear"))[used]
-    same, bread = np.eye(len(cols)), bread * weights[used].sum()
-    return PlainMaximum(
-        family, cols, watched, Rows(design), linpred, same, same, bread, coefficients
-    )
+    identity, bread = np.eye(len(cols)), bread * weights.sum()
+    return PlainMaximum(family, cols, targets, Rows(design), linpred, identity, identity, bread)

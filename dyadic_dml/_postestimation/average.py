@@ -191,6 +191,7 @@ def after_selection(
         learner=learner,
         joint=selection.joint_asked,
         cov_type=estimate.inference.cov_type,
+        cov_kwds={"exact": estimate.inference.exact_jackknife},
         psd=estimate.inference.psd or "repair",
         bias_correction=estimate.regression.bias_corrected,
     )

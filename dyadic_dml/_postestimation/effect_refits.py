@@ -1,7 +1,8 @@
-"""Average effects without a node, where the jackknife's linear step is not enough for them."""
+"""Average effects without a node, from a refit of the model."""
 
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -9,107 +10,102 @@ from .._design.design import CONSTANT, Design
 from .._design.effects import Effects
 from .._glm.changes import RowEffects
 from .._glm.families import Family
-from .._inference.jackknife import jackknife_variance
+from .._inference.refits import Refitter
 from .._linalg import Array
 from .._regression.absorbed.fit import fit_absorbed
 from .._regression.likelihood import fit_likelihood
-from .._regression.refits import OFF
 from ..exceptions import EstimationError
+
+#: The columns that an effect moves, and a function from the family, the linear predictor and those
+#: columns' coefficients to the effect in each row.
+Effect = tuple[Array, Callable[[Family, Array, Array], RowEffects]]
 
 
 def growth_of_means(design: Design, family: Family, weights: Array) -> Array:
-    """Nodes by effects: the share by which a mean grows as other rows leave the fit with a node.
+    """Compute the share by which each mean effect grows as other rows leave the fit with a node.
 
-    They are the rows of absorbed levels that cannot vary without it. Their effects have fallen to
-    zero by then, which a linear step follows, but their `weights` also leave the mean's divisor.
+    Those are the rows of absorbed levels whose outcome cannot vary without the node. Their effects
+    have fallen to zero by then, which a linear step follows, but their weights also leave the
+    mean's divisor. `weights` is rows by effects, with columns that sum to one. The result is nodes
+    by effects: the weight of those rows over the weight that stays.
     """
     network = design.network
     dropped = np.zeros((network.n_nodes, weights.shape[1]))
     if design.effects is None:
         return dropped
     ends = Effects([np.column_stack([network.i, network.j])], [network.n_nodes])
-    by_node, by_level = ((one.incidence() > 0).astype(float) for one in (ends, design.effects))
+    by_node, by_level = ((term.incidence() > 0).astype(float) for term in (ends, design.effects))
     for sign in np.setdiff1d(signs := family.recession_sign(design.y), 0):
         # A level is lost with a node that is in all the rows which keep its effect finite.
         anchors = by_level.multiply((signs != sign)[:, None]).T.tocsr()
-        shared = (anchors @ by_node).tocoo()
-        shared.data = 1.0 * (shared.data == (anchors @ np.ones(len(design)))[shared.row])
-        shared.eliminate_zeros()
-        lost = (by_level @ shared > 0).astype(float)
-        dropped += (lost - lost.multiply(by_node)).T @ weights
+        lost_with = (anchors @ by_node).tocoo()
+        lost_with.data = 1.0 * (lost_with.data == (anchors @ np.ones(len(design)))[lost_with.row])
+        lost_with.eliminate_zeros()
+        lost_rows = (by_level @ lost_with > 0).astype(float)
+        dropped += (lost_rows - lost_rows.multiply(by_node)).T @ weights
     staying = 1 - network.node_sums(weights) - dropped
     return dropped / np.where(staying > 1e-9, staying, np.inf)
 
 
-def with_refits(
-    steps: Array,
-    starts: Array,
-    pair_variance: float,
-    reach: Callable[[int], float],
-    change_without: Callable[[int], float] | None,
-) -> Array:
-    """One effect's `steps` by node, or better changes if those move its error by a tenth.
-
-    The better ones are the `starts`, with refits for some nodes if there is a `change_without`.
-    A step's error is taken to be the step times its `reach`, and at most the step itself.
-    """
-    changes, refitted = starts.copy(), np.zeros(len(steps), dtype=bool)
-    # A wild step hides the others until it is replaced, hence the rounds.
-    while change_without:
-        root, sizes = np.linalg.norm(changes), np.abs(changes) * ~refitted
-        large = np.flatnonzero(sizes > OFF * root).tolist()
-        if not (doubtful := [node for node in large if sizes[node] * reach(node) > OFF * root]):
-            break
-        exact, refitted[doubtful] = np.array(list(map(change_without, doubtful))), True
-        changes[doubtful] = np.where(np.isnan(exact), starts[doubtful], exact)
-    before, after = (
-        np.sqrt(np.maximum(jackknife_variance(one) - pair_variance, pair_variance))
-        for one in (steps, changes)
-    )
-    return changes if abs(after - before) > 2 * OFF * min(before, after) else steps
-
-
+@dataclass(frozen=True)
 class EffectRefits:
-    """A fit in the columns `fitted`. It has `coef` on all the design's columns, and `linpred`."""
+    """The means of some `effects` under `weights` (rows by effects), as each node is left out.
 
-    def __init__(
-        self, design: Design, family: Family, fitted: Array, coef: Array, linpred: Array
-    ) -> None:
-        none, slopes = fitted[:0], fitted[fitted != CONSTANT]
-        self._design = replace(design, offset=linpred, targets=none, always=slopes, controls=none)
-        self._family, self._coef, self._linpred = family, coef, linpred
-        self._refits: dict[int, tuple[Array, Array, Array]] = {}
+    The fit is in the design's columns `fitted`. It has `coef` on all the columns, and `linpred`.
+    `coef_changes` are its jackknife's, nodes by fitted columns.
+    """
 
-    def change_without(
-        self,
-        cols: Array,
-        effect: Callable[[Family, Array, Array], RowEffects],
-        weights: Array,
-        node: int,
-    ) -> float:
-        """The weighted mean of a `Move`'s effect less that without the node, or NaN if none."""
-        if node not in self._refits:
-            self._refits[node] = self._refit(node)
-        rows, moved, linpred = self._refits[node]
-        if np.isnan(moved[cols]).any() or not weights[rows].any():
-            return np.nan
-        before = effect(self._family, self._linpred, self._coef[cols]).values
-        after = effect(self._family, linpred, (self._coef + moved)[cols]).values
-        return float(weights @ before - np.average(after[rows], weights=weights[rows]))
+    design: Design
+    family: Family
+    fitted: Array
+    coef: Array
+    linpred: Array
+    coef_changes: Array
+    effects: Sequence[Effect]
+    weights: Array
+
+    def changes_without(self, node: int) -> Array:
+        """Return each mean effect less its value without the node, or NaN where it has none."""
+        changes = np.full(len(self.effects), np.nan)
+        try:
+            rows, linpred, coef = self._refit(node)
+        except EstimationError:  # The other rows are too few, or all separated.
+            return changes
+        for k, ((cols, effect), weights) in enumerate(
+            zip(self.effects, self.weights.T, strict=True)
+        ):
+            if weights[rows].any() and not np.isnan(coef[cols]).any():
+                before = weights @ effect(self.family, self.linpred, self.coef[cols]).values
+                after = effect(self.family, linpred, coef[cols]).values
+                changes[k] = before - np.average(after[rows], weights=weights[rows])
+        return changes
 
     def _refit(self, node: int) -> tuple[Array, Array, Array]:
-        """The rows used, each coefficient's move (NaN if it is lost), and the linear predictor."""
-        design, moved = self._design, np.full(len(self._coef), np.nan)
-        rest = np.flatnonzero(~design.network.touches(node))
-        without = design.take(rest, design.network.take(rest))
-        try:
-            if design.effects is None:
-                fit = fit_likelihood(without, self._family, design.targets)
-            else:
-                fit = fit_absorbed(without, self._family, design.targets, False, None)
-        except EstimationError:  # The other rows are too few, or all separated.
-            return rest[:0], moved, self._linpred
-        moved[fit.cols], linpred = fit.coef, self._linpred + design.linpred(fit.cols, fit.coef)
-        if design.effects is not None and fit.effects is not None:
-            linpred += design.effects.times(fit.effects)
-        return rest[fit.rows], moved, linpred
+        """Fit without the node. Return the rows used, the linear predictor and the coefficients.
+
+        The last two are for all the design's rows and columns. A lost coefficient is NaN.
+        """
+        linpred, moves = self.linpred.copy(), np.full(len(self.coef), np.nan)
+        if len(self.design.instruments):
+            # The jackknife of 2SLS has already solved both stages without the node.
+            moves[self.fitted] = -self.coef_changes[node]
+            linpred += self.design.linpred(self.fitted, moves[self.fitted])
+            return np.flatnonzero(~self.design.network.touches(node)), linpred, self.coef + moves
+        refit = self._refitter.without(node)
+        rows, refitted_linpred = refit.fitted()
+        linpred[rows], moves[refit.cols] = refitted_linpred, refit.moves
+        return rows, linpred, self.coef + moves
+
+    @cached_property
+    def _refitter(self) -> Refitter:
+        """The fit, made again from its linear predictor, since results keep no solver's state."""
+        none, slopes = self.fitted[:0], self.fitted[self.fitted != CONSTANT]
+        design = replace(
+            self.design, offset=self.linpred, targets=none, always=slopes, controls=none
+        )
+        if design.effects is None:
+            fit = fit_likelihood(design, self.family, none)
+        else:
+            fit = fit_absorbed(design, self.family, none, False, None)
+        assert fit.refitter is not None
+        return fit.refitter

@@ -22,11 +22,19 @@ from .._glm.changes import RowEffects
 from .._glm.families import Family
 from .._inference.covariances import Linearisation
 from .._inference.jackknife import LeaveOut
+from .._inference.refit_rule import with_refits
+from .._inference.refits import NodeLoop
 from .._inference.sandwich import Sandwich
 from .._linalg import Array, independent_columns, outer_sum, solve_psd, submatrix, whitener
+from .._messages import warn
 from .._regression.absorbed.bias_correction import binary_bias
-from ..exceptions import EstimationError
-from .effect_refits import EffectRefits, growth_of_means, with_refits
+from ..exceptions import CovarianceWarning, EstimationError
+from .effect_refits import EffectRefits, growth_of_means
+
+_NOT_EXACT = (
+    "After a bias correction, the jackknife of average effects is not exact: their changes are "
+    "linear in the coefficients' exact ones. For an exact one, leave bias_correction= out."
+)
 
 
 class Move(NamedTuple):
@@ -210,15 +218,21 @@ def plug_in_effects(
         # A group whose rows all have one node has no mean without it.
         left[left < 1e-9] = np.inf
         changes = inference.influence @ gradient.T + network.node_sums(averaging) / left
-        if not family.linear:
-            starts = changes - (effects - changes) * growth_of_means(design, family, weights)
-            refits = EffectRefits(design, family, fitted, coef, fit.linpred)
-            reach = cache(lambda node: fit.reach(inference.influence[node], network.touches(node)))
-            for k, move in enumerate(moves):
-                change = partial(refits.change_without, move.cols, move.effect, weights[:, k])
-                refit, by_pair = None if is_corrected else change, sandwich.pair[k, k]
-                changes[:, k] = with_refits(changes[:, k], starts[:, k], by_pair, reach, refit)
-        return LeaveOut(changes, np.zeros(changes.shape, dtype=bool), 0 * changes)
+        if family.linear and not inference.exact_jackknife:
+            return LeaveOut.of_changes(changes)
+        starts = changes - (effects - changes) * growth_of_means(design, family, weights)
+        functions = [(move.cols, move.effect) for move in moves]
+        refits = EffectRefits(
+            design, family, fitted, coef, fit.linpred, inference.influence, functions, weights
+        )
+        if inference.exact_jackknife and not is_corrected:
+            exact = np.array(NodeLoop().map(refits.changes_without, network.n_nodes))
+            return LeaveOut.of_changes(np.where(np.isnan(exact), starts, exact))
+        if inference.exact_jackknife:
+            warn(_NOT_EXACT, CovarianceWarning)
+        reach = cache(lambda node: fit.reach(inference.influence[node], network.touches(node)))
+        refit = None if is_corrected else refits.changes_without
+        return LeaveOut.of_changes(with_refits(changes, starts, sandwich.pair, reach, refit))
 
     sandwich = Sandwich.from_scores(network, influence.__getitem__, np.eye(len(moves)))
     if design.effects is None and not family.linear:

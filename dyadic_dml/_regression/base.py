@@ -8,6 +8,7 @@ import numpy as np
 
 from .._design.design import CONSTANT, Design
 from .._inference.jackknife import LeaveOut
+from .._inference.refits import NodeLoop, Refitter
 from .._inference.sandwich import Sandwich
 from .._limits import check_limit
 from .._linalg import Array
@@ -39,9 +40,10 @@ class UnpenalisedFit:
     #: The covariance if rows were independent and the model's variance right.
     nonrobust: Array
     sandwich: Sandwich
-    #: Makes the jackknife's pass over the rows. Its changes are near those of refits for the
-    #: targets, and for the other coefficients at the places that it is given.
-    leave_out: Callable[[Array], LeaveOut]
+    #: Computes the jackknife's changes, from the places of some coefficients and a `NodeLoop`.
+    #: With a loop, every node is refitted. With None, the changes are only near those of refits,
+    #: for the targets and for the coefficients at those places.
+    leave_out: Callable[[Array, NodeLoop | None], LeaveOut]
     #: From a number for each row used, the influence function summed by that number. It is None
     #: if the rows stay on Dask's workers, which then make the sums by cluster.
     influence_by: Callable[[Array], Array] | None
@@ -60,6 +62,8 @@ class UnpenalisedFit:
     n_effects: int = 0
     #: Of a fit with absorbed effects, which has its linear predictor at hand.
     goodness: Goodness | None = None
+    #: Fits again without a node. 2SLS has none, since `leave_out` solves it in closed form.
+    refitter: Refitter | None = None
 
 
 def ordered(design: Design, protected: Array) -> Array:

@@ -11,7 +11,7 @@ from .._design.design import Rows
 from .._design.matrix import Read
 from .._design.network import Network, group_sums
 from .._design.tuning import chunks
-from .._inference.jackknife import LeaveOut, leave_nodes_out
+from .._inference.jackknife import NewtonSteps, leave_nodes_out
 from .._inference.sandwich import Sandwich
 from .._linalg import Array
 
@@ -47,10 +47,12 @@ class Scores:
 
     def leave_out(
         self, curvature: Array, hessian: Array, outputs: Array, watched: Array
-    ) -> LeaveOut:
+    ) -> NewtonSteps:
         """See `leave_nodes_out`."""
         function = partial(_leave_out, self.basis, hessian, outputs, watched)
-        return LeaveOut.joined(by_nodes(self.rows, self.cols, function, curvature, self.residuals))
+        return NewtonSteps.joined(
+            by_nodes(self.rows, self.cols, function, curvature, self.residuals)
+        )
 
 
 def _in_basis(read: Read, basis: Array | None) -> Read:
@@ -89,7 +91,7 @@ def _leave_out(
     groups: list[Array],
     curvature: Array,
     residuals: Array,
-) -> LeaveOut:
+) -> NewtonSteps:
     return leave_nodes_out(
         _in_basis(read, basis), groups, curvature, residuals, hessian, outputs, watched
     )

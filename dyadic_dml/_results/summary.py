@@ -119,7 +119,12 @@ def _how_covariance_was_made(e: Estimate) -> str:
     if e.splits is None:
         ways = (f"{name} ({count:,} clusters)" for name, count in e.inference.clusters.items())
         by = f" by {' and '.join(ways)}" * bool(e.inference.clusters)
-        return f"Standard errors {e.inference.covariance.description}{by}."
+        text = f"Standard errors {e.inference.covariance.description}{by}."
+        if not e.inference.exact_jackknife:
+            return text
+        if e.estimand and e.regression.bias_corrected:
+            return f"{text} It is exact for the coefficients, and linear in them for these values."
+        return f"{text} It is exact: the model was fitted again without every node."
     text = f"Standard errors {e.splits.scheme.description}."
     if e.splits.n_rep > 1:
         return f"{text} They include the variation over splits, by the median rule."

@@ -93,13 +93,13 @@ def test_the_approximate_jackknife_does_not_depend_on_the_batches(split, monkeyp
 def test_a_node_is_refitted_in_batches(split, monkeypatch):
     data, refitted = product_panel().query("i != j").copy(), []
     data["flow"] *= np.exp(3 * (data["i"] == 0) + 3 * (data["j"] == 0))
-    refit = absorbed_refits.AbsorbedMaximum.refit
+    refit = absorbed_refits.AbsorbedMaximum.without
 
-    def counting(maximum, node, roles):
+    def counting(maximum, node):
         refitted.append(node)
-        return refit(maximum, node, roles)
+        return refit(maximum, node)
 
-    monkeypatch.setattr(absorbed_refits.AbsorbedMaximum, "refit", counting)
+    monkeypatch.setattr(absorbed_refits.AbsorbedMaximum, "without", counting)
     found = split(build("poisson", data, absorb="i:p + j:p"))
     assert 0 in refitted
     expected = refitted_bse(lambda rows: build("poisson", rows, absorb="i:p + j:p"), data, NODES)

@@ -37,7 +37,10 @@ METHODS = {
 COVARIANCES = {
     name: {"cov_type": name}
     for name in ("dyadic", "jackknife", "pair", "node", "HC0", "nonrobust", "median")
-} | {"cluster": {"cov_type": "cluster", "cov_kwds": {"groups": ["low", "high"]}}}
+} | {
+    "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": ["low", "high"]}},
+    "exact": {"cov_type": "jackknife", "cov_kwds": {"exact": True}},
+}
 #: By name: the terms, and the same for pairs that have no direction.
 EFFECTS = {
     "no effects": (None, None),

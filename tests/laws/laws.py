@@ -323,3 +323,38 @@ def the_jackknife_is_refitting_without_each_node(question, plain):
             continue
         gap = plain["fit"]["params"] - refit.params[names] - changes.loc[node]
         assert_allclose(gap / scale, 0, atol=1e-6 if cell.model in ("ols", "iv") else 0.15)
+
+
+def _by_hand(question, fit):
+    """Return the question for fits by hand: any selection is fixed, with no jackknife."""
+    options = {k: v for k, v in question.options.items() if k != "cov_kwds"} | {"cov_type": "HC0"}
+    if question.cell.method != "selection":
+        return replace(question, options=options)
+    chosen = [name for name in REAL[2:6] if fit.selected.loc[name].any()]
+    fixed = question.on(question.data, controls=" + ".join(chosen) or None)
+    return replace(fixed, options=options | {"method": "mle"})
+
+
+@law
+def the_exact_jackknife_is_a_loop_of_fits_by_hand(question, plain):
+    """For every node, in the coefficients and the average effects, wherever they have estimates."""
+    cell, data = question.cell, question.data
+    if cell.cov != "exact" or isinstance(plain["fit"], Exception):
+        return False
+    stages = {"fit": lambda fit: fit}
+    if cell.method == "mle" and isinstance(plain["average effects"], dict):
+        stages["average effects"] = lambda fit: attempt(fit.average_effects)
+    fit = attempt(question.fit)
+    by_hand, n_compared = _by_hand(question, fit), 0
+    changes = {stage: read(fit).node_influence for stage, read in stages.items()}
+    for node in changes["fit"].index:
+        refit = attempt(by_hand.on(data[(data["i"] != node) & (data["j"] != node)]).fit)
+        for stage, read in stages.items():
+            if isinstance(refit, Exception) or isinstance(without := read(refit), Exception):
+                continue
+            params, errors = plain[stage]["params"], plain[stage]["bse"]
+            gap = params - without.params[params.index] - changes[stage].loc[node, params.index]
+            scale = np.fmax(params.abs(), errors)
+            assert_allclose(gap / scale, 0, atol=1e-6, err_msg=f"{stage}, without {node}")
+            n_compared += 1
+    assert n_compared

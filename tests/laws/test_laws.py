@@ -29,7 +29,7 @@ def _near_separation(cell):
     happens without some node, and beside a bias correction (as it warns, several times the slopes).
     """
     usual, mean, stages = dict(AFTERWARDS), FAMILIES[cell.model].fitted, {}
-    tolerance = {"bse": 0.02} if cell.cov == "jackknife" else {"bse": 0}
+    tolerance = {"bse": 0.02} if cell.cov in ("jackknife", "exact") else {"bse": 0}
     if cell.method == "corrected" and _rounds_to_one(cell):
         tolerance = {"params": 0.2, "bse": 0.2}
         stages["predict"] = lambda *fit: {k: v.map(mean) for k, v in usual["predict"](*fit).items()}

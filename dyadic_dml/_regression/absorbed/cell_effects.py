@@ -13,81 +13,114 @@ from ..._fixef.blocks import whole
 from ..._fixef.demean import Demeaner
 from ..._glm.families import Family
 from ..._linalg import Array, solve_psd
-from ..base import ordered
+from ...exceptions import EstimationError
+from ..base import REFIT, ordered, warn_not_converged
+from .irls import FixedEffectsIRLS
 from .maximum import fit_dropping_separated, identified
-
-#: The effects' solver recovers an identified contrast of standard normal draws to well under this.
-_RECOVERED = 1e-4
+from .warm_refit import RECOVERED, undetermined_part, warm_refit
 
 
 @dataclass(frozen=True)
 class CellEffects:
-    """A fit's estimates. What has none is NaN in `coef`, and has no weight."""
+    """A fit's estimates. A column that has none is NaN in `coef`, and such a cell has no weight."""
 
     #: On each of the design's columns.
     coef: Array
-    #: By cell: its effect relative to cell 0, and its rows in the fit, by their sampling weights.
+    #: By cell: its effect relative to cell 0, and the sampling weight of its rows in the fit.
     effects: Array
     weights: Array
 
     def shares(self, groups: Array) -> Any:
-        """From each cell's average (-1 for none): a sparse matrix of the cells' shares in each."""
+        """Return each cell's share of each average, as a sparse matrix of averages by cells.
+
+        `groups` has the number of the average that each cell belongs to, or -1 for none.
+        """
         cells = np.flatnonzero((groups >= 0) & (self.weights > 0))
         rows, weights = groups[cells], self.weights[cells]
         shares = weights / np.bincount(rows, weights)[rows]
         return sparse.csr_matrix((shares, (rows, cells)), (groups.max() + 1, len(groups)))
 
     def values(self, cols: Array, groups: Array) -> Array:
-        """The coefficients of `cols`, and then the averages. One that has no cell is NaN."""
+        """Return the coefficients of `cols`, and then each group of cells' mean effect.
+
+        `groups` has each cell's group, or -1. A group in which no cell has an estimate gets NaN.
+        """
         shares = self.shares(groups)
         averages = np.where(shares.getnnz(axis=1), shares @ self.effects, np.nan)
         return np.append(self.coef[cols], averages)
 
 
-class CellFit:
-    """The likelihood's maximum with the `size` cells `codes` as a last absorbed term.
+def targets_last(design: Design) -> Design:
+    """Make the targets the design's only controls, so that a fit drops them if others span them."""
+    return replace(design, targets=design.targets[:0], controls=design.targets)
 
-    The columns `protected` must be identified.
+
+class CellFit:
+    """The likelihood's maximum, with the rows' cells `codes` absorbed as a term of `size` levels.
+
+    It is an error if one of the design's targets is not identified.
     """
 
-    def __init__(
-        self, design: Design, family: Family, codes: Array, size: int, protected: Array
-    ) -> None:
+    def __init__(self, design: Design, family: Family, codes: Array, size: int) -> None:
         assert design.effects is not None
         effects = Effects.of([*design.effects.terms, (codes[:, None], size)])
-        with_cells, self.size = replace(design, effects=effects), size
+        with_cells, self._design, self.size = replace(design, effects=effects), design, size
         batches = Local([whole(with_cells)])
-        self.solution = fit_dropping_separated(with_cells, batches, family, protected)
+        self.solution = fit_dropping_separated(with_cells, batches, family, design.targets)
         self.cols, self.state = self.solution.cols, self.solution.irls.whole
         rows = self.state.rows
         self.codes = codes[rows.positions]
         #: The columns that were left out only because the cells help to span them.
-        self.spanned, offered = self.cols[:0], ordered(design, protected)
+        self.spanned, offered = self.cols[:0], ordered(design, design.targets)
         if len(self.cols) < len(offered):
             left_out = offered[~np.isin(offered, self.cols)]
             on_rows = design.take(rows.positions, rows.network)
-            free = identified(on_rows, np.append(self.cols, left_out))
-            self.spanned = np.setdiff1d(free, self.cols)
-        coef, levels = np.full(len(design.names), np.nan), self.state.effects[-size:]
-        coef[self.cols] = self.solution.irls.coef
-        weights = np.bincount(self.codes, rows.sampling, size) * self._identified()
-        self.estimates = CellEffects(coef, levels - levels[0], weights)
+            without_cells = identified(on_rows, np.append(self.cols, left_out))
+            self.spanned = np.setdiff1d(without_cells, self.cols)
+        self._is_identified = self._identified_cells()
+        self.estimates = self._estimates(self.solution.irls)
 
-    def _identified(self) -> Array:
-        """Flags for the cells whose effects can be read back from a random linear predictor.
+    def without(self, node: int) -> CellEffects:
+        """Estimate again without the node: from this fit if that is safe, and otherwise afresh."""
+        levels = len(self.state.effects) - self.size + np.flatnonzero(self._is_identified)
+        if (irls := warm_refit(self.solution, node, compared=levels)) is not None:
+            return self._estimates(irls)
+        rows, always = self.state.rows, np.intersect1d(self._design.always, self.cols)
+        kept = np.flatnonzero(~rows.network.touches(node))
+        design = self._design.take(rows.positions[kept], rows.network.take(kept))
+        design = targets_last(replace(design, always=always))
+        try:
+            refit = CellFit(design, self.state.family, self.codes[kept], self.size)
+        except EstimationError:  # All the other rows are separated, or there are none.
+            return CellEffects(np.full(len(design.names), np.nan), *np.zeros((2, self.size)))
+        if not refit.solution.irls.converged:
+            warn_not_converged(design, REFIT)
+        return refit.estimates
 
-        A cell that helps to span a column has no flag, since its effect would hold that column's.
+    def _estimates(self, irls: FixedEffectsIRLS) -> CellEffects:
+        """Read the slopes and the cells' effects from `irls`: this fit, or a warm refit of it."""
+        coef, state = np.full(len(self._design.names), np.nan), irls.whole
+        coef[self.cols], effects = irls.coef, state.effects[-self.size :]
+        weights = np.bincount(self.codes, state.rows.sampling * (state.weights > 0), self.size)
+        return CellEffects(coef, effects - effects[0], weights * self._is_identified)
+
+    def _identified_cells(self) -> Array:
+        """Flag the cells whose effects, relative to cell 0, the rows of the fit identify.
+
+        They are the ones that can be read back from a random linear predictor. A cell that helps to
+        span a dropped column has no flag, since its effect would hold that column's too.
         """
-        layout = self.state.layout
-        drawn = np.random.default_rng(0).standard_normal(len(self.state.effects))
-        demeaner = Demeaner(layout, np.ones(len(self.codes)), self.state.demeaner)
-        lost = (drawn - demeaner.solve(layout.effects.times(drawn), 1e-9))[-self.size :]
-        flags = np.abs(lost - lost[0]) < _RECOVERED
+        demeaner = Demeaner(self.state.layout, np.ones(len(self.codes)), self.state.demeaner)
+        undetermined = undetermined_part(demeaner, 1e-9)[-self.size :]
+        flags = np.abs(undetermined - undetermined[0]) < RECOVERED
         if n_spanned := len(self.spanned):
-            left, taken = demeaner.demean(self.state.rows.raw(np.append(self.spanned, self.cols)).T)
-            spanned, kept = np.split(left, [n_spanned])
+            # Write each spanned column in terms of the kept ones and the effects, and see which
+            # cells' effects that takes.
+            columns = self.state.rows.raw(np.append(self.spanned, self.cols)).T
+            demeaned, effects = demeaner.demean(columns)
+            spanned, kept = np.split(demeaned, [n_spanned])
             slopes = solve_psd(kept @ kept.T, kept @ spanned.T)
-            parts = (taken[:n_spanned] - slopes.T @ taken[n_spanned:])[:, -self.size :]
+            parts = (effects[:n_spanned] - slopes.T @ effects[n_spanned:])[:, -self.size :]
             parts = np.abs(parts - parts[:, :1]) * (np.bincount(self.codes, None, self.size) > 0)
-            flags &= (parts < _RECOVERED * parts.max(axis=1, keepdims=True)).all(axis=0)
+            flags &= (parts < RECOVERED * parts.max(axis=1, keepdims=True)).all(axis=0)
         return flags

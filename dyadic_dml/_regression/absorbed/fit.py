@@ -14,91 +14,110 @@ from ..._glm.families import Family
 from ..._inference.sandwich import Sandwich
 from ..._linalg import Array, solve_psd
 from ..base import UnpenalisedFit, check_size, ordered, warn_not_converged
-from .bias_correction import incidental_parameter_bias, warn_if_too_large
+from .bias_correction import warn_if_too_large
 from .irls import MAX_STEPS, BatchFit
 from .maximum import fit_dropping_separated, identified, start_fit
 from .nearly_spanned import faint_beside_effects
-from .refits import AbsorbedMaximum
+from .refits import AbsorbedMaximum, row_numbers, slope_bias
 
 
 class AbsorbedFit:
-    """`design` gives the columns' roles and names, and `batches` the rows, wherever they are."""
+    """A likelihood's maximum with absorbed effects, with its Hessian and its sandwich.
+
+    `design` gives the columns' roles and names, and `batches` the rows, wherever they are. It is an
+    error if a column in `protected` has to be left out.
+    """
 
     def __init__(
         self, design: Design, batches: Batches[Batch], family: Family, protected: Array
     ) -> None:
-        self._found = found = fit_dropping_separated(design, batches, family, protected)
-        self.irls, self.cols, self.n_rows = found.irls, found.cols, found.n_rows
+        self.solution = solution = fit_dropping_separated(design, batches, family, protected)
+        self.irls, self.cols, self.n_rows = solution.irls, solution.cols, solution.n_rows
         self.batches, everything = self.irls.batches, ordered(design, protected)
         if not (all(self.batches.update(BatchFit.reweight, 1e-9, True)) and self.irls.converged):
             warn_not_converged(design)
-        self.hessian, by_row, n_effects = self.batches.sum(_totals)
+        self.hessian, row_meat, n_effects = self.batches.sum(_hessian_meat_and_rank)
         check_size(self.n_rows, self.cols, n_effects if family.linear else 0)
         self.bread = self.irls.basis @ solve_psd(self.hessian, np.eye(len(self.cols)))
-        of_pairs = partial(_of_pairs, design.network.n_nodes, self.bread)
-        sandwich, self.degrees, self.n_pairs = self.batches.sum_by_key(_by_pair, of_pairs)
-        self._sandwich = replace(sandwich, row=self.bread @ by_row @ self.bread.T)
-        self._maximum = AbsorbedMaximum(
-            family, self.cols, np.flatnonzero(np.isin(self.cols, protected)), design, self.irls,
-            self.hessian, self.degrees, self.n_pairs, n_effects,
-        )  # fmt: skip
+        of_pairs = partial(_sandwich_of_pairs, design.network.n_nodes, self.bread)
+        sandwich, self.degrees, self.n_pairs = self.batches.sum_by_key(_scores_by_pair, of_pairs)
+        self._sandwich = replace(sandwich, row=self.bread @ row_meat @ self.bread.T)
+        targets = np.flatnonzero(np.isin(self.cols, protected))
+        sizes = self.degrees, self.n_pairs, n_effects
+        self.maximum = AbsorbedMaximum(
+            family, self.cols, targets, design, solution, self.hessian, *sizes
+        )
         self._collinear = np.setdiff1d(everything, self.cols)
-        if len(self._collinear) and found.dropped:
+        if len(self._collinear) and solution.dropped:
             self._collinear = np.setdiff1d(everything, identified(design, everything, batches))
         self._faint = faint_beside_effects(self.irls, self.cols, everything)
 
     def record(self, influence_by: Callable[[Array], Array] | None, rows: Array) -> UnpenalisedFit:
-        n_effects = self._maximum.n_effects
-        classical = self.bread @ self.irls.basis.T * self._found.dispersion(n_effects)
+        """Return the fit's record, given the two fields that depend on where the rows are held."""
+        n_effects = self.maximum.n_effects
         return UnpenalisedFit(
             self.cols,
             self.irls.coef,
-            classical,
+            self.bread @ self.irls.basis.T * self.solution.dispersion(n_effects),
             self._sandwich,
-            self._maximum.leave_out,
+            self.maximum.leave_out,
             influence_by,
             self._information,
             rows,
             self._collinear,
-            self._found.dropped,
+            self.solution.dropped,
             self._faint,
             n_effects=n_effects,
             goodness=self.irls.goodness(self.n_rows),
+            refitter=self.maximum,
         )
 
     def _information(self, place: int) -> Array:
-        """Of a fit in memory, whose batches know their rows' places."""
-        parts = self.batches.map(_placed_information, self.bread[[place]])
-        rows, values = map(np.concatenate, zip(*parts, strict=True))
-        return values[np.argsort(rows)]
+        """Return each used row's information on the coefficient at `place`, in the design's order.
+
+        It is the row's curvature times the square of the coefficient's response to its residual.
+        This is for a fit in memory, whose batches know their rows' numbers.
+        """
+        bread = self.bread[[place]]
+        parts = self.batches.map(lambda fit: (row_numbers(fit), row_information(fit, bread)[:, 0]))
+        rows, information = map(np.concatenate, zip(*parts, strict=True))
+        return information[np.argsort(rows)]
 
 
 def row_information(fit: BatchFit, bread: Array) -> Array:
-    """Rows by coefficients: the curvature times the square of the response to a row's residual."""
+    """Compute ``curvature * (x' bread_k)**2`` for each of a batch's rows and each coefficient k.
+
+    x is the row of the demeaned columns. The result is rows by coefficients, and says how much of
+    the information on a coefficient each row holds.
+    """
     return (fit.curvature * (bread @ fit.columns) ** 2).T
 
 
-def _placed_information(fit: BatchFit, bread: Array) -> tuple[Array, Array]:
-    return _placed(fit)[0], row_information(fit, bread)[:, 0]
-
-
 def row_scores(fit: BatchFit) -> Array:
-    """Rows by columns."""
+    """Return a batch's scores, rows by columns: its demeaned columns times its residuals."""
     return (fit.columns * fit.residual).T
 
 
-def _totals(fit: BatchFit) -> tuple[Array, Array, int]:
+def _hessian_meat_and_rank(fit: BatchFit) -> tuple[Array, Array, int]:
+    """Return a batch's Hessian, its rows' summed squared scores, and its number of free effects."""
     scores = row_scores(fit)
     return fit.gram()[0], scores.T @ scores, fit.layout.rank()
 
 
-def _by_pair(fit: BatchFit) -> tuple[Array, Array]:
+def _scores_by_pair(fit: BatchFit) -> tuple[Array, Array]:
+    """Return a key for each unordered pair in a batch, and the sum of that pair's scores there."""
     network = fit.rows.network
     return fit.batch.pair_keys(), group_sums(network.pair, row_scores(fit), network.n_pairs)
 
 
-def _of_pairs(n_nodes: int, bread: Array, keys: Array, sums: Array) -> tuple[Sandwich, Array, int]:
-    """From some pairs' score sums: their sandwich, each node's number of them, and their number."""
+def _sandwich_of_pairs(
+    n_nodes: int, bread: Array, keys: Array, sums: Array
+) -> tuple[Sandwich, Array, int]:
+    """Return some pairs' part of the sandwich, how many of them each node is in, and their number.
+
+    The pair of nodes i and j has the key ``i * n_nodes + j``, and a row of `sums` with its scores
+    summed over all batches. `bread` maps scores to coefficients.
+    """
     pairs = Network(keys // n_nodes, keys % n_nodes, n_nodes)
     return Sandwich.from_scores(pairs, sums.__getitem__, bread), pairs.degrees, len(keys)
 
@@ -106,49 +125,53 @@ def _of_pairs(n_nodes: int, bread: Array, keys: Array, sums: Array) -> tuple[San
 def fit_absorbed(
     design: Design, family: Family, protected: Array, correct: bool, n_jobs: int | None
 ) -> UnpenalisedFit:
-    """In memory. With `correct`, the coefficients are corrected for the effects' bias."""
+    """Fit a design in memory by maximum likelihood, with its effects absorbed.
+
+    No column in `protected` may be left out. With `correct`, the coefficients are corrected for the
+    incidental parameter bias. `n_jobs` threads share the batches.
+    """
     assert design.effects is not None
     batches = Local([whole(design)]) if correct else split(design, n_jobs)
     fit = AbsorbedFit(design, batches, family, protected)
     used, effects = np.zeros(len(design), dtype=bool), np.zeros(sum(design.effects.sizes))
-    for rows, levels, own in fit.batches.map(_placed):
-        used[rows], effects[levels] = True, own
+    for part in fit.batches.map(lambda part: part):
+        used[row_numbers(part)], effects[part.batch.origin.levels] = True, part.effects
 
     def influence_by(groups: Array) -> Array:
-        of_rows, sums = (
-            np.zeros(len(design), dtype=int),
-            np.zeros((groups.max() + 1, len(fit.cols))),
-        )
-        of_rows[used] = groups
-        for present, own in fit.batches.map(_by_group, of_rows):
-            sums[present] += own
+        """Sum the influence function within `groups`, which has a number for each row used."""
+        group_of_row = np.zeros(len(design), dtype=int)
+        group_of_row[used] = groups
+        sums = np.zeros((groups.max() + 1, len(fit.cols)))
+        for present, batch_sums in fit.batches.map(
+            lambda part: sums_by_key(group_of_row[row_numbers(part)], row_scores(part))
+        ):
+            sums[present] += batch_sums
         return sums @ fit.bread.T
 
     record = replace(fit.record(influence_by, np.flatnonzero(used)), effects=effects)
     return _corrected(design, fit, record) if correct else record
 
 
-def _placed(fit: BatchFit) -> tuple[Array, Array, Array]:
-    """The places of its rows and levels in the whole design, and the levels' effects."""
-    rows, levels = fit.batch.origin
-    return rows[fit.rows.positions], levels, fit.effects
-
-
-def _by_group(fit: BatchFit, groups: Array) -> tuple[Array, Array]:
-    return sums_by_key(groups[_placed(fit)[0]], row_scores(fit))
-
-
 def _corrected(design: Design, fit: AbsorbedFit, record: UnpenalisedFit) -> UnpenalisedFit:
-    """With the bias taken off the slopes, and the effects that fit best beside those."""
-    own, family, basis, cols = fit.irls.whole, fit.irls.family, fit.irls.basis, fit.cols
-    bias = incidental_parameter_bias(family, own.rows, cols, own.demeaner, own.linpred, own.columns)
+    """Return the fit's `record` with the incidental parameter bias taken off its coefficients.
+
+    The absorbed effects are then fitted again with those coefficients held fixed, so that
+    predictions and the log likelihood belong to the corrected estimate.
+    """
+    state, family, basis = fit.irls.whole, fit.irls.family, fit.irls.basis
+    bias = slope_bias(fit.solution)
     if family.binary:
         warn_if_too_large(bias, np.linalg.solve(basis, record.coef), fit.hessian)
     coef = record.coef - basis @ bias
-    given = own.batch.with_offset(own.rows.offset + own.rows.raw(cols) @ coef)
-    again = start_fit(design, Local([given]), family, cols[:0])[0]
-    again.run(MAX_STEPS)
-    if not again.converged:
-        warn_not_converged(given.rows.design)
-    goodness = again.goodness(fit.n_rows)
-    return replace(record, coef=coef, effects=again.whole.effects, goodness=goodness)
+    with_slopes = state.batch.with_offset(state.rows.offset + state.rows.raw(fit.cols) @ coef)
+    effects_fit = start_fit(design, Local([with_slopes]), family, fit.cols[:0])[0]
+    effects_fit.run(MAX_STEPS)
+    if not effects_fit.converged:
+        warn_not_converged(with_slopes.rows.design)
+    return replace(
+        record,
+        coef=coef,
+        leave_out=partial(fit.maximum.leave_out, bias=basis @ bias),
+        effects=effects_fit.whole.effects,
+        goodness=effects_fit.goodness(fit.n_rows),
+    )

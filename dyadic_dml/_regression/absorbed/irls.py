@@ -6,9 +6,11 @@ curvature. By the Frisch-Waugh-Lovell theorem the step in b needs only the demea
 blocks finds its own effects, and the slopes' scores and Hessians are added over the batches.
 """
 
+import copy
 import math
+from collections.abc import Callable
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -61,6 +63,13 @@ class BatchFit(DemeanedColumns):
         self.weights = start.demeaner.weights
         self.effects = _starting_effects(self.rows, family, self.demeaner)
         self._move_to(self.layout.effects.times(self.effects) + self.rows.offset)
+
+    def reweighted(self, weights_of: Callable[..., Array], *args: Any) -> "BatchFit":
+        """Return a copy of this fit, with the sampling weights ``weights_of(self, *args)``."""
+        fit = copy.copy(self)
+        fit.weights = weights_of(self, *args)
+        fit._move_to(self.linpred)
+        return fit
 
     def _move_to(self, linpred: Array) -> None:
         """Set the linear predictor, and forget the losses and derivatives at the previous one."""
@@ -120,7 +129,8 @@ class BatchFit(DemeanedColumns):
         """
         self._before_step = self.effects, self.linpred, self._loss_terms[0]
         self._effects_step = self._effects_step - slopes @ self.taken
-        self._move = move = self._move + slopes @ self.columns
+        # Rows without weight say nothing of the step, and stay where they are.
+        self._move = move = (self._move + slopes @ self.columns) * (self.weights > 0)
         largest = float(np.abs(move).max())
         longest = self._share_within_reach() if _REACH < largest < np.inf else 1.0
         return _Step(float(self.residual @ move), float(self.curvature.sum()), largest, longest)
@@ -180,6 +190,16 @@ class FixedEffectsIRLS:
         self.converged = False
         #: The scale of the linear predictor. In a linear model it depends on the outcome's units.
         self._unit = math.sqrt(self.sum_of_squares()) if family.linear else 1.0
+
+    def reweighted(self, weights_of: Callable[..., Array], *args: Any) -> "FixedEffectsIRLS":
+        """Return a fit that starts from this one's slopes and effects, under other weights.
+
+        Each batch's are ``weights_of(batch_fit, *args)``, and a zero leaves a row out.
+        """
+        fit = copy.copy(self)
+        fit.batches = self.batches.derive(BatchFit.reweighted, weights_of, *args)
+        fit.converged = False
+        return fit
 
     @property
     def coef(self) -> Array:

@@ -1,89 +1,180 @@
-"""The node jackknife of a fit with absorbed effects."""
+"""Leaving a node out of a fit with absorbed effects: by Newton steps, and by fitting again."""
 
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from ..._design.design import Design
+from ..._design.design import CONSTANT, Design
+from ..._fixef.batches import Local
 from ..._fixef.blocks import Batch
 from ..._fixef.demean import Demeaner
 from ..._fixef.leave_out import Demeaned, Downdates
-from ..._inference.jackknife import LeaveOut, steps_without
+from ..._inference.jackknife import LeaveOut, NewtonSteps, steps_without
+from ..._inference.refit_rule import EXACT_DOWNDATE_LEVERAGE, Maximum, refined, residual_after
+from ..._inference.refits import NodeLoop, Refit, exact_jackknife
 from ..._linalg import Array, solve_psd
+from ...exceptions import EstimationError
 from ..base import REFIT, warn_not_converged
-from ..refits import Maximum, refined, residual_after, under_effects
+from .bias_correction import incidental_parameter_bias
 from .irls import BatchFit, FixedEffectsIRLS
-from .maximum import fit_dropping_separated
+from .maximum import AbsorbedSolution, fit_dropping_separated
+from .warm_refit import warm_refit
+
+
+def under_effects(downdates: Downdates, solve: Callable[[Array], NewtonSteps]) -> NewtonSteps:
+    """Take the nodes' Newton steps under absorbed effects. `solve` makes them from downdates.
+
+    Large data get approximate downdates. Those of nodes with high leverage are then made exact,
+    and the steps are taken again.
+    """
+    matrices, is_exact = downdates.of_all_nodes()
+    steps = solve(matrices)
+    nodes = np.flatnonzero((steps.leverage > EXACT_DOWNDATE_LEVERAGE).any(axis=1) & ~is_exact)
+    if not len(nodes):
+        return steps
+    matrices[nodes] = downdates.exact(nodes)
+    return solve(matrices)
 
 
 @dataclass(frozen=True)
 class AbsorbedMaximum(Maximum):
-    """`hessian` is that of the fit's own columns, and `degrees` counts each node's pairs."""
+    """The maximum of a likelihood with `n_effects` free absorbed effects.
+
+    `hessian` is that of the `solution`'s demeaned columns, and `degrees` counts each node's pairs.
+    """
 
     design: Design
-    irls: FixedEffectsIRLS
+    solution: AbsorbedSolution
     hessian: Array
     degrees: Array
     n_pairs: int
     n_effects: int
     iterates = True
 
-    def leave_out(self, printed: Array) -> LeaveOut:
-        downdates = Downdates(self.irls.batches, _with_residual, self.degrees)
-        watched = np.union1d(self.watched, printed)
-        solve = partial(steps_without, self.hessian, self.irls.basis, watched)
-        steps = under_effects(downdates, solve)
-        return steps if self.family.linear else refined(steps, self, printed)
+    def leave_out(
+        self, printed: Array, exact: NodeLoop | None, bias: Array | None = None
+    ) -> LeaveOut:
+        """Compute the nodes' changes, as `UnpenalisedFit.leave_out` describes.
+
+        `bias` is what a bias correction took off the coefficients. The exact jackknife then
+        corrects each refit too.
+        """
+        irls, watched = self.solution.irls, np.union1d(self.targets, printed)
+        downdates = Downdates(irls.batches, _with_working_residual, self.degrees)
+        solve = partial(steps_without, self.hessian, irls.basis, watched)
+        if exact is None:
+            steps = under_effects(downdates, solve)
+            return steps if self.family.linear else refined(steps, self, printed)
+        # Several batches are already shared among threads, or among Dask's workers.
+        is_whole = isinstance(irls.batches, Local) and len(irls.batches) == 1
+        loop = exact if is_whole else replace(exact, n_jobs=1)
+        change = self.change_without if bias is None else partial(self._corrected_change, bias)
+        changes = loop.map(change, len(self.degrees))
+        return exact_jackknife(changes, lambda nodes: solve(downdates.exact(nodes)))
 
     def fills_pairs(self) -> bool:
         return len(self.cols) + self.n_effects >= self.n_pairs
 
     def inverse_hessian(self) -> Array:
-        return self.irls.basis @ solve_psd(self.hessian, self.irls.basis.T)
+        basis = self.solution.irls.basis
+        return basis @ solve_psd(self.hessian, basis.T)
 
     def level_sums(self) -> tuple[Array, Array, float]:
-        residuals, curvatures, total = self.irls.batches.sum(_level_sums)
-        return residuals, curvatures, total
+        def in_batch(fit: BatchFit) -> tuple[Array, Array, float]:
+            """Sum one batch's residuals and curvature by node, and its curvature in all."""
+            by_node = fit.batch.node_sums
+            return by_node(fit.residual), by_node(fit.curvature), float(fit.curvature.sum())
+
+        return self.solution.irls.batches.sum(in_batch)
 
     def second_steps(self, nodes: Array, changes: Array, tol: float) -> Array:
-        """One pass serves all the nodes."""
-        basis = self.irls.basis
-        slopes = -np.linalg.solve(basis, changes.T).T
-        (scores,) = self.irls.batches.sum(_scores_after, tol, nodes, slopes)
-        return (basis @ solve_psd(self.hessian, scores.T)).T
+        irls = self.solution.irls
+        first_steps = -np.linalg.solve(irls.basis, changes.T).T
+        (scores,) = irls.batches.sum(_scores_after_steps, tol, nodes, first_steps)
+        return (irls.basis @ solve_psd(self.hessian, scores.T)).T
 
-    def refit(self, node: int, roles: dict[str, Any]) -> tuple[Array, Array]:
-        design, rest = replace(self.design, **roles), self.irls.batches.derive(_without, node)
-        found = fit_dropping_separated(design, rest, self.family, design.targets)
-        if not found.irls.converged:
+    def without(self, node: int) -> Refit:
+        """Go on from this fit if that is safe, and otherwise fit afresh with it as the offset."""
+        if (irls := warm_refit(self.solution, node)) is not None:
+            return Refit(self.cols, irls.coef - self.solution.irls.coef, partial(_fitted, irls))
+        refit = self._fit_afresh(node, from_offset=True)
+        return Refit(refit.cols, refit.irls.coef, partial(_fitted, refit.irls))
+
+    def _fit_afresh(self, node: int, from_offset: bool) -> AbsorbedSolution:
+        """Fit the rows that do not touch the node, with all checks for separation and collinearity.
+
+        With `from_offset`, the whole sample's linear predictor is the offset, so the coefficients
+        found are moves from the whole sample's.
+        """
+
+        def other_rows(fit: BatchFit) -> Batch | None:
+            """Return one batch without the node's rows, or None if it has no others."""
+            batch = fit.batch.with_offset(fit.linpred) if from_offset else fit.batch
+            return batch.take(~batch.touches(node))
+
+        design = replace(self.design, **self.refit_roles(CONSTANT))
+        batches = self.solution.irls.batches.derive(other_rows)
+        refit = fit_dropping_separated(design, batches, self.family, design.targets)
+        if not refit.irls.converged:
             warn_not_converged(design, REFIT)
-        return found.cols, found.irls.coef
+        return refit
+
+    def _corrected_change(self, bias: Array, node: int) -> Array:
+        """Return the bias-corrected coefficients less those of a corrected fit without the node.
+
+        `bias` is the whole sample's. A coefficient that has no estimate without the node gets NaN.
+        The correction finds repeated rows by their offsets, so this fit cannot start from one.
+        """
+        without = np.full(len(self.design.names), np.nan)
+        with suppress(EstimationError):  # The other rows are too few, or all separated.
+            refit = self._fit_afresh(node, from_offset=False)
+            without[refit.cols] = refit.irls.coef - refit.irls.basis @ slope_bias(refit)
+        return self.solution.irls.coef - bias - without[self.cols]
 
 
-def _with_residual(fit: BatchFit) -> Demeaned:
+def slope_bias(solution: AbsorbedSolution) -> Array:
+    """Compute the incidental parameter bias of a fit in one batch, in its own basis of columns."""
+    fit = solution.irls.whole
+    return incidental_parameter_bias(
+        fit.family, fit.rows, solution.cols, fit.demeaner, fit.linpred, fit.columns
+    )
+
+
+def row_numbers(fit: BatchFit) -> Array:
+    """Return the numbers that a batch's rows have in the whole design, for a fit in memory."""
+    return fit.batch.origin.rows[fit.rows.positions]
+
+
+def _fitted(irls: FixedEffectsIRLS) -> tuple[Array, Array]:
+    """Return the design's rows that have weight in a fit in memory, and their linear predictor."""
+    parts = irls.batches.map(lambda fit: (row_numbers(fit), fit.linpred, fit.weights > 0))
+    rows, linpred, used = map(np.concatenate, zip(*parts, strict=True))
+    return rows[used], linpred[used]
+
+
+def _with_working_residual(fit: BatchFit) -> Demeaned:
+    """Return a batch's demeaned columns, with ``residual / curvature`` as a last one.
+
+    Under the curvature as weights, their Gram matrix holds both the Hessian and the score.
+    """
     return Demeaned(fit.batch, fit.demeaner, np.vstack([fit.columns, fit.residual / fit.curvature]))
 
 
-def _level_sums(fit: BatchFit) -> tuple[Array, Array, float]:
-    by_node = fit.batch.node_sums
-    return by_node(fit.residual), by_node(fit.curvature), float(fit.curvature.sum())
+def _scores_after_steps(fit: BatchFit, tol: float, nodes: Array, steps: Array) -> tuple[Array]:
+    """Compute one batch's part of the slopes' score without each node, after a first Newton step.
 
-
-def _scores_after(fit: BatchFit, tol: float, nodes: Array, slopes: Array) -> tuple[Array]:
-    return (np.array(list(map(partial(_score_after, fit, tol), nodes, slopes))),)
-
-
-def _score_after(fit: BatchFit, tol: float, node: int, slopes: Array) -> Array:
-    """The slopes' score without the node, once they have made this step and the effects theirs."""
-    others, effects = ~fit.batch.touches(node), fit.layout.effects
-    weights, move = fit.curvature * others, slopes @ fit.columns
-    demeaner = Demeaner(fit.layout, weights, fit.demeaner, near=True)
-    move += effects.times(demeaner.solve(fit.residual * others - weights * move, tol))
-    residual = fit.weights * others * residual_after(fit.family, fit.rows.y, fit.linpred, move)
-    return fit.columns @ residual
-
-
-def _without(fit: BatchFit, node: int) -> Batch | None:
-    return fit.batch.with_offset(fit.linpred).take(~fit.batch.touches(node))
+    `steps` has that step in the slopes for each of `nodes`. The matching step in the absorbed
+    effects is solved for here, to the tolerance `tol`. The result is nodes by slopes.
+    """
+    scores = []
+    for node, step in zip(nodes, steps, strict=True):
+        kept, move = ~fit.batch.touches(node), step @ fit.columns
+        demeaner = Demeaner(fit.layout, fit.curvature * kept, fit.demeaner, near=True)
+        effects_step = demeaner.solve(fit.residual * kept - demeaner.weights * move, tol)
+        move += fit.layout.effects.times(effects_step)
+        residual = residual_after(fit.family, fit.rows.y, fit.linpred, move)
+        scores.append(fit.columns @ (fit.weights * kept * residual))
+    return (np.array(scores),)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from ..._design.effects import Effects
 from ..._fixef.basis import DemeanedColumns, demeaned_basis
 from ..._fixef.batches import Batches
 from ..._fixef.blocks import Batch
@@ -23,16 +24,21 @@ Suspect = Callable[[Any], tuple[Batch, Array]]
 
 
 def without_constant_groups(batch: Batch, family: Family) -> Batch | None:
-    """Drop the rows of each level whose outcomes are all at one bound, such as all zero.
-
-    That level's effect would be infinite. Dropping its rows can leave another level with one
-    outcome only, so this repeats until none is left. Returns None if no row remains.
-    """
+    """Drop the rows of each level whose outcomes are all at one bound. None if no row remains."""
     rows, effects = batch.rows, batch.rows.design.effects
     assert effects is not None
     effects = effects if len(rows) == len(rows.design) else effects.take(rows.positions)
-    # The sign is 1 at the outcome's upper bound, -1 at its lower bound, and 0 between them.
-    signs, dropped = family.recession_sign(rows.y), np.zeros(len(rows), dtype=bool)
+    return batch.take(~in_constant_groups(effects, family.recession_sign(rows.y)))
+
+
+def in_constant_groups(effects: Effects, signs: Array) -> Array:
+    """Flag the rows of each level whose outcomes are all at one bound, such as all zero.
+
+    That level's effect would be infinite. Dropping its rows can leave another level with one
+    outcome only, so this repeats until none is left. A row's sign is 1 at the outcome's upper
+    bound, -1 at its lower bound, and 0 between them.
+    """
+    dropped = np.zeros(len(signs), dtype=bool)
     while signs.any():
         kept = 1.0 - dropped
         is_constant = np.abs(effects.sums(kept * signs)) == effects.sums(kept)
@@ -41,7 +47,7 @@ def without_constant_groups(batch: Batch, family: Family) -> Batch | None:
         # With only a lower bound one round is enough: the other levels keep their positive rows.
         if not newly_dropped.any() or signs.max() <= 0:
             break
-    return batch.take(~dropped)
+    return dropped
 
 
 class _Suspects(DemeanedColumns):
