@@ -17,6 +17,7 @@ import peers
 from blocks import bench_blocks, bench_lead, bench_zeros, product_cases
 from cluster import bench_cluster, bench_traffic
 from in_step import gain_in_step
+from jackknife import bench_event_study, bench_exact
 from processes import bench_first_fits, bench_release, bench_workers
 from products import bench_products
 from scipy import sparse
@@ -257,6 +258,8 @@ def main():
         "table": partial(bench_table, data),
         "paths": partial(bench_paths, data),
         "gravity": partial(bench_gravity, args.gravity),
+        "exact": partial(bench_exact, args.gravity),
+        "event-study": partial(bench_event_study, args.gravity),
         "absorbed": bench_absorbed_scale,
         "blocks": bench_blocks,
         "zeros": bench_zeros,

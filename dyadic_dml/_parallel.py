@@ -31,20 +31,25 @@ BYTES_PER_SECOND = 3e8
 #: Workers share memory and caches, so they are credited with only this much of the ideal saving.
 _EFFICIENCY = 0.5
 
-#: The ids of the processes that have run tasks, by the size of their pool.
+#: The ids of the processes that have run tasks, and so have paid for their start, by pool size.
 _veterans: dict[int, set[int]] = {}
+#: How many fits in a row will use the workers, and so share the cost of starting them.
 _fits_sharing_start = ContextVar("fits sharing the start", default=1)
 
 
 @cache
 def _controller() -> Any:
+    """Return threadpoolctl's handle on the BLAS libraries. It is cached, being slow to make."""
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
 
 
 def _may_change_the_process() -> bool:
-    """Whether this is the main thread, the only one that may set warning filters or BLAS limits."""
+    """Return whether this is the main thread, which alone may set warning filters or BLAS limits.
+
+    Both are global to the process, so another thread that set them would disturb its neighbours.
+    """
     return threading.current_thread() is threading.main_thread()
 
 
@@ -65,7 +70,7 @@ def ignoring(category: type[Warning]) -> Iterator[None]:
 
 
 def count_workers(n_jobs: int | None) -> int:
-    """How many tasks joblib would run at once."""
+    """Check `n_jobs`, and return how many tasks joblib would run at once with it."""
     if n_jobs is not None and (not isinstance(n_jobs, Integral) or n_jobs == 0):
         raise SpecificationError(f"n_jobs={n_jobs!r}: give a number of workers, or -1 for all.")
     check_limit("workers", n_jobs or 1, "Lower n_jobs.")
@@ -75,12 +80,13 @@ def count_workers(n_jobs: int | None) -> int:
 
 
 class _OnWorkers:
-    """Stands for an object that every Dask worker holds."""
+    """A handle on an object that every Dask worker holds, in the worker plug-in called `name`."""
 
     def __init__(self, name: str) -> None:
         self.name = name
 
     def fetch(self) -> Any:
+        """Return the object itself. This must be called in a task that runs on a Dask worker."""
         from distributed import get_worker
 
         holder: Any = get_worker().plugins[self.name]
@@ -116,6 +122,7 @@ def sent_once(shared: Any) -> Iterator[Any]:
 
 @contextmanager
 def _recorded(caught: Caught) -> Iterator[None]:
+    """Hold back every warning raised inside, and append its text and category to `caught`."""
     with warnings.catch_warnings(record=True) as records:
         warnings.simplefilter("always")
         yield
@@ -125,9 +132,11 @@ def _recorded(caught: Caught) -> Iterator[None]:
 def _call(
     function: Callable[..., Result], shared: Any, task: Any, home: int, config: dict | None
 ) -> tuple[Result, Caught, int]:
-    """One task's result, its warnings, and the id of the process that ran it.
+    """Run ``function(shared, task)``, and return its result, its warnings and this process's id.
 
-    `home` is the caller's process id, and `config` its scikit-learn settings.
+    `home` is the caller's process id, and `config` its scikit-learn settings. In another process,
+    BLAS is kept to one thread, and warnings are recorded so that the caller can raise them.
+    `shared` may be a handle on an object that Dask's workers hold.
     """
     shared = shared.fetch() if isinstance(shared, _OnWorkers) else shared
     caught: Caught = []
@@ -153,21 +162,28 @@ def warn_once() -> Iterator[None]:
 
 
 def _backend_is_chosen() -> bool:
-    """Whether the user has told joblib where to run. It then ignores a preference for threads."""
+    """Return whether the user has told joblib where to run, as with ``parallel_config``.
+
+    joblib has no query for that. But it then ignores a preference for threads, which this detects.
+    """
     from joblib.parallel import get_active_backend
 
     return type(get_active_backend()[0]) is type(get_active_backend(prefer="threads")[0])
 
 
 def _are_running(workers: int) -> bool:
-    """Whether joblib still holds processes that have imported this package. It ends idle ones."""
+    """Return whether a pool of this many `workers` is ready, so that using it costs no start.
+
+    It is if at least two of the processes that ran its tasks are still alive. joblib ends idle
+    ones.
+    """
     alive = {child.pid for child in multiprocessing.active_children()}
     return len(alive & _veterans.get(workers, set())) >= 2
 
 
 @contextmanager
 def series_of_fits(count: int) -> Iterator[None]:
-    """Inside come `count` similar fits, so that each need repay only its share of the start."""
+    """Declare that `count` similar fits follow, which share the cost of starting workers."""
     token = _fits_sharing_start.set(count)
     try:
         yield
@@ -176,21 +192,23 @@ def series_of_fits(count: int) -> Iterator[None]:
 
 
 def _size(cargo: Any) -> int:
-    """The bytes that would be sent. Arrays are counted where they lie, and not copied."""
+    """Return the number of bytes that sending `cargo` to a worker would take, copying no array."""
     import cloudpickle
 
     arrays: list[Any] = []
-    rest = cloudpickle.dumps(cargo, protocol=5, buffer_callback=arrays.append)
-    return len(rest) + sum(memoryview(array).nbytes for array in arrays)
+    pickled = cloudpickle.dumps(cargo, protocol=5, buffer_callback=arrays.append)
+    return len(pickled) + sum(memoryview(array).nbytes for array in arrays)
 
 
 def _seconds_saved(seconds: Sequence[float], n_left: int, at_once: int, start: float) -> float:
-    """What workers would save on `n_left` tasks like those that took these `seconds` here.
+    """Estimate the seconds that running `n_left` tasks on workers, `at_once` at a time, would save.
 
-    The first task also paid for imports, which can take nearly as long as a worker's `start`.
+    `seconds` has the times of the tasks that have run here so far. The first also paid for imports,
+    so it is ignored if there are others, and is otherwise reduced by `start`, a worker's time to
+    start.
     """
-    each = sum(seconds[1:]) / len(seconds[1:]) if len(seconds) > 1 else seconds[0] - start
-    return _EFFICIENCY * max(each, 0) * (n_left - math.ceil(n_left / at_once))
+    per_task = sum(seconds[1:]) / len(seconds[1:]) if len(seconds) > 1 else seconds[0] - start
+    return _EFFICIENCY * max(per_task, 0) * (n_left - math.ceil(n_left / at_once))
 
 
 def until_workers_pay(
@@ -234,12 +252,12 @@ def run_tasks(
 
     The first tasks' times stand for the rest, so the tasks should not come largest first.
     """
-    left = deque(tasks)
-    here = (function(shared, left.popleft()) for _ in range(len(left)))
-    yield from until_workers_pay(here, len(left), n_jobs, (shared, left))
-    if left:
+    waiting = deque(tasks)
+    here = (function(shared, waiting.popleft()) for _ in range(len(waiting)))
+    yield from until_workers_pay(here, len(waiting), n_jobs, (shared, waiting))
+    if waiting:
         yield from run_on_workers(
-            function, shared, left, n_jobs, ordered=ordered, batch_size=batch_size
+            function, shared, waiting, n_jobs, ordered=ordered, batch_size=batch_size
         )
 
 
@@ -274,7 +292,7 @@ def run_on_workers(
 
 
 def progress_bar(total: int, progress: bool | None, label: str, unit: str, done: int = 0) -> Any:
-    """A tqdm bar. With ``progress=None`` it shows only on a screen, and after a few seconds."""
+    """Return a tqdm bar. With ``progress=None`` it shows only on a screen, after a few seconds."""
     from tqdm import tqdm
 
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())

@@ -1,4 +1,4 @@
-"""The nodes that one Newton step cannot leave out, and the score solved again without them."""
+"""Leaving a node out of a cross-fitted score: by one Newton step, or by solving it again."""
 
 import numpy as np
 
@@ -7,12 +7,13 @@ from .._inference.jackknife import UNIDENTIFIED, moves_along
 from .._linalg import Array, inverse, submatrix, whitener
 from .._scores.base import HeldOut, Moment, NoRoot, mean_jacobian, weighted_scores
 
-#: Newton's last step is taken, so this leaves an error of about its square.
+#: The search ends when the mean score is this share of its terms' size. Newton's last step is still
+#: taken, which leaves an error of about its square. It gives up after this many steps, or halvings.
 _TOLERANCE, _STEPS = 1e-6, 30
 
 
 def unidentified_targets(design: Design) -> Array:
-    """Nodes by targets: where the constant and the other targets span it without that node.
+    """Flag, nodes by targets, where the constant and other targets span a target without the node.
 
     The score cannot show this. Off the node's rows a target's residual is then not zero, but only
     the error of its nuisance function.
@@ -27,23 +28,28 @@ def unidentified_targets(design: Design) -> Array:
     flags = np.zeros((network.n_nodes, size), dtype=bool)
     # A node's hat values add up to at least its largest leverage.
     for node in np.flatnonzero(network.node_sums(np.einsum("rk,rk->r", x, x)) > 0.99).tolist():
-        own = x[network.touches(node)]
-        values, vectors = np.linalg.eigh(own.T @ own)
+        node_rows = x[network.touches(node)]
+        values, vectors = np.linalg.eigh(node_rows.T @ node_rows)
         flags[node] = moves_along(outputs, vectors[:, values > 1 - UNIDENTIFIED])
     return flags
 
 
-def one_step(rest: Array, sums: Array, lost: Array) -> Array:
-    """Solve ``rest @ x = -sums`` for each node, with the parameters that are `lost` held fixed."""
+def one_step(jacobians: Array, sums: Array, lost: Array) -> Array:
+    """Solve ``jacobians[i] @ change = -sums[i]`` for each node i, and return nodes by parameters.
+
+    `jacobians` has the score's Jacobian without each node, and `sums` the score summed over each
+    node's rows. The parameters flagged in `lost` are held fixed, so their change is 0.
+    """
     if lost.any():
-        rest = np.where(lost[:, :, None] | lost[:, None, :], np.eye(lost.shape[1]), rest)
-    return -np.linalg.solve(rest, np.where(lost, 0, sums)[:, :, None])[:, :, 0]
+        jacobians = np.where(lost[:, :, None] | lost[:, None, :], np.eye(lost.shape[1]), jacobians)
+    return -np.linalg.solve(jacobians, np.where(lost, 0, sums)[:, :, None])[:, :, 0]
 
 
 def _units(scores: Array, joint: bool) -> Array:
-    """The matrix that gives the sum of these scores as a share of their size.
+    """Return the matrix that turns the column sums of the rows' `scores` into shares of their size.
 
-    In a joint fit the equations are first made uncorrelated, so that their spelling plays no part.
+    A solver uses it to judge how near zero that sum is, whatever the units. In a `joint` fit the
+    equations are first made uncorrelated, so that their spelling plays no part.
     """
     if joint:
         return whitener(scores.T @ scores, tol=1e-15) / np.sqrt(len(scores))
@@ -51,12 +57,14 @@ def _units(scores: Array, joint: bool) -> Array:
 
 
 def solve_again(moment: Moment, theta: Array, held_out: HeldOut, free: Array) -> Array | None:
-    """The root near `theta` in the parameters at the places `free`; None if there is none.
+    """Solve the moment on `held_out`, starting from `theta`. Return None if no root is found.
 
-    This is Newton's method, which halves any step that does not bring the mean score nearer zero.
+    Only the parameters at the places `free` move, and only their equations are solved. This is
+    Newton's method, which halves any step that does not bring the mean score nearer zero.
     """
 
     def scores(at: Array) -> Array:
+        """Return the rows' weighted scores in the free equations, at the parameters `at`."""
         return weighted_scores(moment, at, held_out)[:, free]
 
     try:

@@ -1,4 +1,4 @@
-"""What one split says about the variance."""
+"""The covariance of one split's estimate, and the node jackknife that splits can pool."""
 
 from __future__ import annotations
 
@@ -34,7 +34,11 @@ _SMALL_SAMPLE = 60
 def within_fold_variance(
     moment: Moment, theta: Array, held_out: HeldOut, split: Split
 ) -> SplitEstimate:
-    """The paper's ``J^-1 Gamma J^-1' / N``. The weights carry its ``1 / (K m_k)``."""
+    """Return the estimate `theta` with the paper's covariance, ``J^-1 Gamma J^-1' / N``.
+
+    That is the sum over nodes of their squared influence, each times ``K (n_k - 1) / N``, where n_k
+    is the number of nodes in its fold. The rows' weights already carry the paper's ``1 / (K m_k)``.
+    """
     influence = _influence(moment, theta, held_out)[0]
     factor = split.n_folds * (np.bincount(split.labels) - 1) / split.network.n_nodes
     root = influence * np.sqrt(factor[split.labels])[:, None]
@@ -44,28 +48,39 @@ def within_fold_variance(
 def every_pair_variance(
     moment: Moment, theta: Array, held_out: HeldOut, split: Split
 ) -> SplitEstimate:
-    """The node jackknife on the scored rows, with its node part enlarged by `_SMALL_SAMPLE`."""
-    found = NodeIncidence.both(held_out.rows).jackknife(moment, theta, held_out)
-    by_node, sound = found.changes.T @ found.changes, ~np.any(found.unidentified, axis=0)
-    cov = remove_double_count(by_node, found.pair, found.pair_no_loops, sound)
-    cov = found.pair + (1 + _SMALL_SAMPLE / split.network.n_nodes) * (cov - found.pair)
-    return SplitEstimate(theta, cov, found.changes, unidentified=found.unidentified)
+    """Return the estimate `theta` with the node jackknife's covariance, when every pair is scored.
+
+    The part of it above the pair-clustered covariance is multiplied by ``1 + _SMALL_SAMPLE / N``.
+    """
+    jackknife = NodeIncidence.both(held_out.rows).jackknife(moment, theta, held_out)
+    by_node, sound = (
+        jackknife.changes.T @ jackknife.changes,
+        ~np.any(jackknife.unidentified, axis=0),
+    )
+    cov = remove_double_count(by_node, jackknife.pair, jackknife.pair_no_loops, sound)
+    cov = jackknife.pair + (1 + _SMALL_SAMPLE / split.network.n_nodes) * (cov - jackknife.pair)
+    return SplitEstimate(theta, cov, jackknife.changes, unidentified=jackknife.unidentified)
 
 
 def independent_rows_variance(
     moment: Moment, theta: Array, held_out: HeldOut, split: Split
 ) -> SplitEstimate:
-    """The sum of the rows' squared influence, as in conventional DML."""
+    """Return the estimate `theta` with the sum of the rows' squared influence, as in usual DML."""
     influence, by_row = _influence(moment, theta, held_out)
     return SplitEstimate(theta, by_row, influence)
 
 
 def _influence(moment: Moment, theta: Array, held_out: HeldOut) -> tuple[Array, Array]:
-    """The influence function summed by node, and the sum of its squares by row."""
-    if (own := moment.by_group(theta, held_out)) is not None:
-        terms = own.score / own.sums(own.slope)[own.group]
-        influence = -NodeIncidence.both(held_out.rows).node_table(own, terms)
-        return influence, np.diag(own.sums(terms**2))
+    """Return the influence function summed by node, and the sum over rows of its outer products.
+
+    A row's influence is ``-J^-1`` times its weighted score at `theta`, where J is the mean
+    Jacobian. A moment with one parameter for each group of rows has a diagonal J, and takes a
+    shorter way.
+    """
+    if (grouped := moment.by_group(theta, held_out)) is not None:
+        terms = grouped.score / grouped.sums(grouped.slope)[grouped.group]
+        influence = -NodeIncidence.both(held_out.rows).node_table(grouped, terms)
+        return influence, np.diag(grouped.sums(terms**2))
     terms = moment.score(theta, held_out.rows, held_out.eta) * held_out.weights[:, None]
     terms = terms @ inverse(mean_jacobian(moment, theta, held_out)).T
     return -held_out.rows.network.node_sums(terms), terms.T @ terms
@@ -73,7 +88,11 @@ def _influence(moment: Moment, theta: Array, held_out: HeldOut) -> tuple[Array, 
 
 @dataclass(frozen=True)
 class NodeIncidence:
-    """Scored rows, and for each whether it enters the sums of its first node and its second."""
+    """Scored rows, with flags for whether each counts towards its `first` and its `second` node.
+
+    A row between two folds is here twice, once under each fold's nuisances. Each copy counts only
+    towards its node in that fold.
+    """
 
     rows: Rows
     first: Array
@@ -81,111 +100,129 @@ class NodeIncidence:
 
     @classmethod
     def both(cls, rows: Rows) -> NodeIncidence:
+        """Return the incidence in which every row counts towards both its nodes."""
         return cls(rows, np.ones(len(rows), dtype=bool), np.ones(len(rows), dtype=bool))
 
-    def share(self, part: slice = slice(None)) -> Array:
-        """A row that is here once for each of its nodes counts a half each time."""
-        return np.where(self.first[part] & self.second[part], 1, 0.5)
+    def share(self, chunk: slice = slice(None)) -> Array:
+        """Return each row's weight in a total: a half if the row is here twice, or else 1."""
+        return np.where(self.first[chunk] & self.second[chunk], 1, 0.5)
 
-    def _owners(self, part: slice = slice(None)) -> list[Array]:
-        """For each end, the node that a row counts towards, or else the number after the last."""
-        network = self.rows.network.take(part)
+    def _owners(self, chunk: slice = slice(None)) -> list[Array]:
+        """Return two arrays, with the node that each row in `chunk` counts towards at each end.
+
+        Where it does not count, as at the second end of a self-pair, the entry is the number of
+        nodes. Sums put those in a spare last bin, and drop it.
+        """
+        network = self.rows.network.take(chunk)
         ends = (self.first, network.i), (self.second, network.other)
-        return [np.where(counts[part], end, network.n_nodes) for counts, end in ends]
+        return [np.where(counts[chunk], end, network.n_nodes) for counts, end in ends]
 
-    def _add_to_nodes(self, sums: Array, values: Array, part: slice = slice(None)) -> Array:
-        for owner in self._owners(part):
+    def _add_to_nodes(self, sums: Array, values: Array, chunk: slice = slice(None)) -> Array:
+        """Add each row's `values` to `sums` at the nodes that it counts towards, and return `sums`.
+
+        `values` has an entry for each of the rows in `chunk`, and `sums` one for each node.
+        """
+        for owner in self._owners(chunk):
             sums += group_sums(owner, values, len(sums) + 1)[:-1]
         return sums
 
-    def node_table(self, own: ByGroup, values: Array) -> Array:
-        """Sums of `values`, nodes by groups."""
-        n_cells = (self.rows.network.n_nodes + 1) * own.size
-        sums = (np.bincount(end * own.size + own.group, values, n_cells) for end in self._owners())
-        return np.add(*sums).reshape(-1, own.size)[:-1]
+    def node_table(self, grouped: ByGroup, values: Array) -> Array:
+        """Sum the rows' `values` by group and by the nodes they count towards: nodes by groups."""
+        n_cells = (self.rows.network.n_nodes + 1) * grouped.size
+        sums = (
+            np.bincount(end * grouped.size + grouped.group, values, n_cells)
+            for end in self._owners()
+        )
+        return np.add(*sums).reshape(-1, grouped.size)[:-1]
 
     def _pairs(self) -> tuple[Array, Array]:
-        """Each row's pair, and the self-pairs. One that is here twice is apart for each node."""
+        """Return a key for each row's pair, and the keys of the self-pairs.
+
+        A pair whose rows are here twice gets two keys, one for the copy that counts towards each
+        node, since the copies were scored under different nuisances.
+        """
         network = self.rows.network
         key = 2 * self.rows.design.network.pair[self.rows.positions]
         key += np.where(network.i < network.j, self.first, self.second)
         return key, np.unique(key[network.i == network.j])
 
-    def _jacobians(self, moment: Moment, theta: Array, held_out: HeldOut) -> tuple[Array, Array]:
-        """The Jacobian, and each node's part of it."""
-        size = len(theta)
-        total, own = np.zeros((size, size)), np.zeros((self.rows.network.n_nodes, size, size))
-        for part, values in jacobian_parts(moment, theta, held_out):
-            total += np.tensordot(self.share(part), values, 1)
-            self._add_to_nodes(own, values, part)
-        return total, own
-
-    def _without(self, node: int, held_out: HeldOut) -> HeldOut:
-        """The sample that is left: none of the node's rows, under either end's nuisances."""
-        kept = ~self.rows.network.touches(node)
-        return replace(held_out, weights=held_out.weights * self.share() * kept)
-
     def _changes(
         self, moment: Moment, theta: Array, held_out: HeldOut, sums: Array
     ) -> tuple[Array, Array, Array]:
-        """The nodes' changes, where there are none, and the Jacobian's inverse.
+        """Compute the change in `theta` without each node, from the nodes' score `sums`.
 
-        One step takes a node's rows out under its own fold's nuisances, and the Jacobian has them
-        half under their other nodes'. So a leverage can pass 1, and the step be any size.
+        Returns the changes and flags for the parameters that are not identified, both nodes by
+        parameters, and the inverse of the whole Jacobian J. A change is the step ``-(J - J_i)^-1
+        S_i``, but for a node of high leverage, without which the score is solved again.
+
+        That is needed because one step takes a node's rows out under its own fold's nuisances,
+        while J has half of them under their other nodes'. So a leverage can pass 1, and the step be
+        any size.
         """
-        total, own = self._jacobians(moment, theta, held_out)
-        bread, whole = inverse(total), total.diagonal()
-        lost = np.abs(whole - own.diagonal(0, 1, 2)) < UNIDENTIFIED * np.abs(whole)
+        size, network = len(theta), self.rows.network
+        total, by_node = np.zeros((size, size)), np.zeros((network.n_nodes, size, size))
+        for chunk, jacobians in jacobian_parts(moment, theta, held_out):
+            total += np.tensordot(self.share(chunk), jacobians, 1)
+            self._add_to_nodes(by_node, jacobians, chunk)
+        bread, diagonal = inverse(total), total.diagonal()
+        lost = np.abs(diagonal - by_node.diagonal(0, 1, 2)) < UNIDENTIFIED * np.abs(diagonal)
         if (known := moment.unidentified) is not None:
             lost[:, : known.shape[1]] |= known
-        leverage = np.abs(np.linalg.eigvals(bread @ own)).max(axis=1)
-        changes = one_step(np.subtract(total, own, out=own), sums, lost)
+        leverage = np.abs(np.linalg.eigvals(bread @ by_node)).max(axis=1)
+        changes = one_step(np.subtract(total, by_node, out=by_node), sums, lost)
         for node in np.flatnonzero(is_heavy(leverage) & ~lost.all(axis=1)).tolist():
+            # None of the node's rows is left, under either end's nuisances.
+            weights = held_out.weights * self.share() * ~network.touches(node)
             free = np.flatnonzero(~lost[node])
-            if (
-                root := solve_again(moment, theta, self._without(node, held_out), free)
-            ) is not None:
+            root = solve_again(moment, theta, replace(held_out, weights=weights), free)
+            if root is not None:
                 changes[node] = theta - root
         return changes, lost, bread
 
     def jackknife(self, moment: Moment, theta: Array, held_out: HeldOut) -> SplitJackknife:
-        """The node jackknife and the pairs' variance, where `held_out` has these rows."""
-        if (own := moment.by_group(theta, held_out)) is not None:
-            return self._jackknife_by_group(own)
+        """Compute the nodes' changes in `theta` and its pair-clustered covariance.
+
+        `held_out` has these rows, with their nuisances.
+        """
+        if (grouped := moment.by_group(theta, held_out)) is not None:
+            return self._jackknife_by_group(grouped)
         terms = weighted_scores(moment, theta, held_out)
         sums = self._add_to_nodes(np.zeros((self.rows.network.n_nodes, len(theta))), terms)
         changes, lost, bread = self._changes(moment, theta, held_out, sums)
         terms *= np.sqrt(self.share())[:, None]
         key, loops = self._pairs()
-        totals = group_sums(key, terms, int(key.max()) + 1)
-        totals = totals @ bread.T
-        pair, once = (one.T @ one for one in (totals, totals[loops]))
-        return SplitJackknife(changes, lost, pair, pair - once)
+        totals = group_sums(key, terms, int(key.max()) + 1) @ bread.T
+        pair, of_loops = (by_pair.T @ by_pair for by_pair in (totals, totals[loops]))
+        return SplitJackknife(changes, lost, pair, pair - of_loops)
 
-    def _jackknife_by_group(self, own: ByGroup) -> SplitJackknife:
-        """The Jacobian is diagonal, so nothing need be rows by groups, or nodes by their square."""
-        total = own.sums(self.share() * own.slope)[own.group]
-        terms, leverage = own.score / total, self.node_table(own, own.slope / total)
-        sums, lost = self.node_table(own, terms), leverage > 1 - UNIDENTIFIED
+    def _jackknife_by_group(self, grouped: ByGroup) -> SplitJackknife:
+        """Compute the node jackknife of a moment that has one parameter for each group of rows.
+
+        `grouped` has each row's group, score and slope. The Jacobian is then diagonal, so a node's
+        change is minus its influence over one less its leverage, and no matrix need be inverted.
+        """
+        total = grouped.sums(self.share() * grouped.slope)[grouped.group]
+        terms, leverage = grouped.score / total, self.node_table(grouped, grouped.slope / total)
+        sums, lost = self.node_table(grouped, terms), leverage > 1 - UNIDENTIFIED
         if (heavy := is_heavy(leverage)).any():
             # The score is linear, and its slope has no nuisance: this is `solve_again`.
-            whole = NodeIncidence.both(self.rows).node_table(own, terms * self.share())
-            sums = np.where(heavy, whole, sums)
+            both_ends = NodeIncidence.both(self.rows).node_table(grouped, terms * self.share())
+            sums = np.where(heavy, both_ends, sums)
         changes = -sums / np.where(lost, np.inf, 1 - leverage)
         key, loops = self._pairs()
-        pair, once = own.products(key, terms * np.sqrt(self.share()), loops)
-        return SplitJackknife(changes, lost, pair, pair - once)
+        pair, of_loops = grouped.products(key, terms * np.sqrt(self.share()), loops)
+        return SplitJackknife(changes, lost, pair, pair - of_loops)
 
 
 def full_sample_jackknife(moment: Moment, ends: NodeIncidence, eta: Eta) -> SplitJackknife | None:
-    """The jackknife on these rows, about their own estimate; None if they have none."""
+    """Solve the moment on the rows of `ends`, and compute the node jackknife about that estimate.
+
+    `eta` has the rows' nuisances. The result is None if the moment has no solution there.
+    """
     rows, moment = ends.rows, moment.monotone_form()
+    weights = ends.share() * rows.sampling
     try:
-        theta, held_out = moment.solve(HeldOut(rows, eta, _to_one(ends.share() * rows.sampling)))
-        return ends.jackknife(moment, theta, replace(held_out, weights=_to_one(rows.sampling)))
+        theta, held_out = moment.solve(HeldOut(rows, eta, weights / weights.sum()))
+        return ends.jackknife(moment, theta, replace(held_out, weights=rows.weights))
     except (NoRoot, np.linalg.LinAlgError):
         return None
-
-
-def _to_one(weights: Array) -> Array:
-    return weights / weights.sum()

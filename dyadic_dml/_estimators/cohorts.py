@@ -1,7 +1,7 @@
 """A staggered treatment's cohorts, and its cells: one for each cohort and period."""
 
 from dataclasses import dataclass
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -19,19 +19,20 @@ FROM_THE_START, ENDS = "in pairs treated from their first period", "in pairs who
 
 @dataclass(frozen=True)
 class Cells:
-    """Cell 0 has the rows that the others are compared with."""
+    """The rows' cells, one for each cohort and period. Cell 0 has the comparison rows."""
 
     #: Each row's cell.
     codes: Array
-    #: Each cell's cohort and period, as places among the periods. Those of cell 0 mean nothing.
+    #: Each cell's cohort and period, as places among the periods. Cell 0 has a cohort of -1.
     cohort: Array
     period: Array
 
     @classmethod
     def of(cls, cohort: Array, period: Array, n_periods: int, with_earlier: bool) -> "Cells":
-        """From each row's cohort (`n_periods` if it has none) and period.
+        """Make the cells from each row's cohort (`n_periods` if it is never treated) and period.
 
-        `with_earlier` gives a cohort's earlier periods cells too, but for the last that it has.
+        A cohort has a cell in each period from its start. `with_earlier` gives its earlier periods
+        cells too, but for the last of them, which is the reference.
         """
         has_cell = period >= cohort
         if with_earlier:
@@ -45,13 +46,14 @@ class Cells:
 
     @property
     def treated(self) -> Array:
+        """Flags for the cells whose period is not before their cohort's start."""
         return (self.period >= self.cohort) & (self.cohort >= 0)
 
 
 class Cohorts(NamedTuple):
-    """For each row that a model uses."""
+    """When each pair's treatment starts, and which rows do not fit a staggered design."""
 
-    #: Its pair's first treated period, or the number of periods if it has none.
+    #: For each row used: its pair's first treated period, or the number of periods if it has none.
     start: Array
     #: By reason, flags for the rows to leave out.
     left_out: dict[str, Array]
@@ -60,7 +62,11 @@ class Cohorts(NamedTuple):
 
 
 def units_of(design: Design, panel: Panel) -> Array:
-    """Each row's pair, as the absorbed effects divide them: by direction, say, or by product."""
+    """Number each panel row's unit: its pair, as the absorbed effects divide pairs.
+
+    They may divide them by direction, say, or by product. It is an error unless the model absorbs
+    both effects of pairs that last over time, and effects that lie within a period.
+    """
     terms, time = design.effects.terms if design.effects else [], panel.name
     period = panel.period[panel.used]
     in_period = [
@@ -81,35 +87,38 @@ def units_of(design: Design, panel: Panel) -> Array:
 
 
 def find_cohorts(treatment: Array, unit: Array, panel: Panel) -> Cohorts:
-    """From all the panel's rows. `treatment` is NaN where it is not known."""
+    """Find each unit's first treated period, from all the panel's rows, whether used or not.
+
+    `treatment` is 0, 1 or NaN in each row, and `unit` numbers the rows' pairs. A pair is left out
+    if it has no untreated row in use before its start, or if it is untreated again later.
+    """
     period, used, never = panel.period, panel.used, len(panel.labels)
 
-    def first(rows: Array) -> Array:
-        """For each row, its pair's first period among the flagged rows."""
-        out = np.full(unit.max() + 1, never)
-        np.minimum.at(out, unit[rows], period[rows])
-        return out[unit]
+    def extreme(how: np.ufunc, default: int, rows: Array) -> Array:
+        """For each row, reduce by `how` the periods of its pair's flagged `rows`, and `default`."""
+        by_unit = np.full(unit.max() + 1, default)
+        how.at(by_unit, unit[rows], period[rows])
+        return by_unit[unit]
 
-    def last(rows: Array) -> Array:
-        out = np.full(unit.max() + 1, -1)
-        np.maximum.at(out, unit[rows], period[rows])
-        return out[unit]
-
-    on, off = (treatment == 1) & panel.dated, (treatment == 0) & panel.dated
-    slot = crossed(unit, period + 1)
-    if np.isin(slot[on & used], slot[off & used]).any():
+    first, last = partial(extreme, np.minimum, never), partial(extreme, np.maximum, -1)
+    treated, untreated = (treatment == 1) & panel.dated, (treatment == 0) & panel.dated
+    unit_period = crossed(unit, period + 1)
+    if np.isin(unit_period[treated & used], unit_period[untreated & used]).any():
         raise DataError(
             "The treatment differs between rows of one pair and period. Absorb pair effects that "
             "tell those rows apart, such as exporter^importer or exporter^importer^product."
         )
     # Dropped rows that contradict their pair's others are of something else, such as a product.
-    trusted = used | ~np.isin(unit, unit[on & np.isin(slot, slot[off])])
-    on, off = on & trusted, off & trusted
-    start = first(on)
-    always = first(used) >= start
-    ends = (last(off & (period <= last(used))) > start) & ~always
-    before = last(off & (period < start))
-    hidden = ~on & (treatment != 0) & ((period < 0) | (before < period) & (period < start))
-    unsure = hidden & (start - before > 1) & (start <= last(used)) & ~always & ~ends
-    left_out = {FROM_THE_START: always[used], ENDS: ends[used]}
+    trusted = used | ~np.isin(unit, unit[treated & np.isin(unit_period, unit_period[untreated])])
+    treated, untreated = treated & trusted, untreated & trusted
+    start = first(treated)
+    from_the_start = first(used) >= start
+    ends = (last(untreated & (period <= last(used))) > start) & ~from_the_start
+    # The start is unsure if a row of unknown treatment or period may lie in the gap before it.
+    last_untreated = last(untreated & (period < start))
+    hidden = (
+        ~treated & (treatment != 0) & ((period < 0) | (last_untreated < period) & (period < start))
+    )
+    unsure = hidden & (start - last_untreated > 1) & (start <= last(used)) & ~from_the_start & ~ends
+    left_out = {FROM_THE_START: from_the_start[used], ENDS: ends[used]}
     return Cohorts(start[used], left_out, len(np.unique(unit[unsure])))

@@ -5,6 +5,7 @@ and averages of those by their rows.
 """
 
 from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -43,6 +44,10 @@ _SPANNED = (
 def fit_staggered(
     spec: Specification, options: Options, treatment: str, panel: Panel, comparison: str
 ) -> tuple[Estimate, Prepared]:
+    """Estimate the event study of the term `treatment`, and return it with the data that it used.
+
+    `panel` has the rows' periods, and `comparison` is a key of `COMPARISONS`.
+    """
     check_choice("comparison", comparison, list(COMPARISONS))
     col = _treatment_column(spec, treatment)
     data, cells, period = _cells(spec, col, panel, comparison)
@@ -50,6 +55,7 @@ def fit_staggered(
     study = CellAverages(replace(spec, data=data), col, cells, period, options)
     used, fitted, targets = study.used, study.fit.estimates.weights > 0, data.design.targets
     spanned = [data.design.names[c] for c in study.fit.spanned]
+    cause = f" {_SPANNED.format(listing(spanned))}" if spanned else ""
     if not (spec.family.linear or cells.treated[study.fit.codes].any()):
         raise EstimationError(
             "The treatment has no finite estimate: in every treated row, the effect of the pair or "
@@ -60,9 +66,7 @@ def fit_staggered(
         raise EstimationError(
             f"No treated row has a comparison group: pairs that are {comparison} treated, in the "
             "same period, and with an outcome that varies within the absorbed effects. Add "
-            "untreated pairs or earlier periods, or absorb coarser effects."
-            + f" {_SPANNED.format(listing(spanned))}"
-            * bool(spanned)
+            f"untreated pairs or earlier periods, or absorb coarser effects.{cause}"
         )
     overall = study.with_targets(np.where(cells.treated & fitted, 0, -1))
     averages = {
@@ -72,26 +76,40 @@ def fit_staggered(
     names = [treatment if target == col else data.design.names[target] for target in targets]
     n_lost = len(cells.cohort) - 1 - study.n_cells
     record = Staggered(comparison, panel.name, study.n_cells, n_lost, averages)
-    kind, loose = options.covariance, np.setdiff1d(data.design.always, study.fit.cols)
+    kind, collinear = options.covariance, np.setdiff1d(data.design.always, study.fit.cols)
     df = kind.df(Counts.of(used.design), len(study.fit.cols) + study.rank)
-    omitted = dict.fromkeys(data.constant, "constant") | {
-        data.design.names[c]: "collinear" for c in loose
-    }
-    estimate = Estimate(
-        options.method, names, overall.params, np.ones(len(names), dtype=bool),
-        terms_of(data, targets), omitted, SampleSummary.of(used),
-        Inference(
-            overall.cov, kind.name, overall.influence, df, bool(options.use_t), options.psd,
-            clusters=used.design.count_clusters(), exact_jackknife=kind.small_sample,
+    omitted = dict.fromkeys(data.constant, "constant")
+    omitted |= {data.design.names[c]: "collinear" for c in collinear}
+    inference = Inference(
+        overall.cov,
+        kind.name,
+        overall.influence,
+        df,
+        bool(options.use_t),
+        options.psd,
+        clusters=used.design.count_clusters(),
+        exact_jackknife=kind.small_sample,
+    )
+    primary, terms = np.ones(len(names), dtype=bool), terms_of(data, targets)
+    summary = SampleSummary.of(used)
+    estimate = replace(
+        Estimate(
+            options.method, names, overall.params, primary, terms, omitted, summary, inference
         ),
-        Regression(n_effects=study.rank + len(study.fit.cols) - len(names)),
-        staggered=record, estimand="staggered",
-    )  # fmt: skip
-    _warn(estimate, record, spanned)
+        regression=Regression(n_effects=study.rank + len(study.fit.cols) - len(names)),
+        staggered=record,
+        estimand="staggered",
+    )
+    _warn_of_gaps(estimate, record, spanned, cause)
     return estimate, used
 
 
 def _treatment_column(spec: Specification, treatment: str) -> int:
+    """Return the design's column for the term `treatment`, if the model suits an event study.
+
+    The model must have coefficients, and no instruments or candidate controls. The treatment must
+    be a target that is 0 or 1, and whose variables are in no other column.
+    """
     data, design = spec.data, spec.data.design
     if not spec.has_coefficients or len(design.instruments):
         raise SpecificationError("fit_staggered is for dyadic_poisson, _ols, _logit and _probit.")
@@ -107,7 +125,7 @@ def _treatment_column(spec: Specification, treatment: str) -> int:
     if len(others := np.setdiff1d(data.blueprint.columns_with(variables), col)):
         raise SpecificationError(
             f"The treatment {treatment!r} must be one column, but is also in "
-            f"{listing(design.names[own] for own in others)}. Its effects vary by cohort and "
+            f"{listing(design.names[other] for other in others)}. Its effects vary by cohort and "
             "period already, so remove those terms."
         )
     return col
@@ -116,7 +134,12 @@ def _treatment_column(spec: Specification, treatment: str) -> int:
 def _cells(
     spec: Specification, col: int, panel: Panel, comparison: str
 ) -> tuple[Prepared, Cells, Array]:
-    """The data without the pairs that break the design, its cells, and its rows' periods."""
+    """Find the cohorts of the treatment in the column `col`, and give each row its cell.
+
+    A cell is a cohort and period. Returns the data without the pairs that are treated from the
+    start or whose treatment ends, and those data's cells and periods. It is an error if no treated
+    pair is left, or no pair for the `comparison`.
+    """
     unit = units_of(spec.data.design, panel)
     cohort, left_out, n_unsure = find_cohorts(panel.treatment(col), unit, panel)
     kept = np.flatnonzero(~np.any(list(left_out.values()), axis=0))
@@ -144,24 +167,32 @@ def _cells(
 
 
 def _keys(cells: Cells, panel: Panel) -> dict[str, Array]:
-    """For each set of averages, what its cells are grouped by."""
+    """Return each cell's time since treatment, cohort and period, which averages group by."""
     since = (panel.clock[cells.period] - panel.clock[cells.cohort]).round(9)
     return {"event": since, "cohort": cells.cohort, "time": cells.period}
 
 
 def _groups(cells: Cells, panel: Panel, fitted: Array) -> dict[str, tuple[list[Any], Array]]:
-    """For each set of averages: their labels, and each cell's place among them or -1."""
-    out = {}
+    """Group the cells into averages by event time, by cohort and by period.
+
+    For each of the three, this gives the averages' labels, and each cell's place among them or -1.
+    Only the cells flagged in `fitted` are included, and those before treatment only by event time.
+    """
+    groups = {}
     for name, keys in _keys(cells, panel).items():
-        among = fitted & (cells.cohort >= 0 if name == "event" else cells.treated)
-        values = np.unique(keys[among])
+        included = fitted & (cells.cohort >= 0 if name == "event" else cells.treated)
+        values = np.unique(keys[included])
         labels = values.tolist() if name == "event" else [panel.labels[k] for k in values]
-        out[name] = labels, np.where(among, values.searchsorted(keys), -1)
-    return out
+        groups[name] = labels, np.where(included, values.searchsorted(keys), -1)
+    return groups
 
 
 def _check_memory(design: Design, cells: Cells, panel: Panel) -> None:
-    """A covariance holds a few arrays of effects by averages, and a dozen of averages squared."""
+    """Refuse an event study whose covariances would not fit in memory.
+
+    The largest set of averages holds about three arrays of effects by averages, and a dozen of
+    averages by averages.
+    """
     assert design.effects is not None
     n_averages = max(len(np.unique(keys[1:])) for keys in _keys(cells, panel).values())
     n_effects = sum(design.effects.sizes) + len(cells.cohort)
@@ -174,31 +205,32 @@ def _check_memory(design: Design, cells: Cells, panel: Panel) -> None:
         )
 
 
-def _warn(estimate: Estimate, record: Staggered, spanned: list[str]) -> None:
+def _warn_of_gaps(estimate: Estimate, record: Staggered, spanned: list[str], cause: str) -> None:
+    """Warn of the rows, cells and columns that an event study left out, and of missing errors.
+
+    `spanned` names the controls that move with whole cohorts, and `cause` is a sentence on those.
+    """
     dropped = estimate.sample.dropped
-    parts = [
-        f"{plural(dropped[why], 'row')} {why}" for why in (FROM_THE_START, ENDS) if why in dropped
-    ]
+    reasons = [reason for reason in (FROM_THE_START, ENDS) if reason in dropped]
+    left_out = [f"{plural(dropped[reason], 'row')} {reason}" for reason in reasons]
     if record.n_lost_cells:
-        parts.append(
+        left_out.append(
             f"from the averages {plural(record.n_lost_cells, 'cell')} (cohort and period) with no "
             "comparison, or an outcome that does not vary"
         )
-    if parts:
-        cause = f" {_SPANNED.format(listing(spanned))}" * bool(spanned)
-        text = f"Left out {', and '.join(parts)}.{cause} The effects are those of the rest."
+    if left_out:
+        text = f"Left out {', and '.join(left_out)}.{cause} The effects are those of the rest."
         warn(text, DataWarning)
-    harmless = {name: why for name, why in estimate.omitted.items() if name not in spanned}
+    harmless = {name: reason for name, reason in estimate.omitted.items() if name not in spanned}
     warn_of_omitted(harmless, dropped.get(PERFECT, 0))
     events = record.averages["event"]
-    lone = [
-        f"by_event at {v}"
-        for v, var in zip(events.labels, events.cov.diagonal(), strict=True)
-        if np.isnan(var)
+    no_error = ["the average"] if np.isnan(estimate.inference.cov).any() else []
+    no_error += [
+        f"by_event at {k}" for k in compress(events.labels, np.isnan(events.cov.diagonal()))
     ]
-    if lone := ["the average"] * bool(np.isnan(estimate.inference.cov).any()) + lone:
+    if no_error:
         warn(
-            f"There is no standard error for {listing(lone, 4)}: all the pairs behind it, or "
+            f"There is no standard error for {listing(no_error, 4)}: all the pairs behind it, or "
             "behind its comparison, share one node or cluster.",
             CovarianceWarning,
         )

@@ -32,7 +32,7 @@ from .specification import Specification
 
 
 def fit_unpenalised(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
-    """The estimate, and the data without the rows that were predicted perfectly."""
+    """Fit every column without a penalty. Return the estimate, and the data on the rows used."""
     estimate, data = fit_all_columns(spec, options, reports_controls=True)
     warn_of_omitted(estimate.omitted, estimate.sample.dropped.get(PERFECT, 0))
     return estimate, data
@@ -41,7 +41,11 @@ def fit_unpenalised(spec: Specification, options: Options) -> tuple[Estimate, Pr
 def _fit(
     spec: Specification, options: Options, protected: Array
 ) -> tuple[UnpenalisedFit, UnpenalisedFit | None]:
-    """The fit, and under IV its reduced form. No column in `protected` may be left out."""
+    """Fit the model by 2SLS if it has instruments, and otherwise by maximum likelihood.
+
+    Returns the fit, and the reduced form of 2SLS or else None. It is an error if a column in
+    `protected` has to be left out, or if a bias correction is asked for where none is known.
+    """
     design, family = spec.design(selecting=False), spec.family
     if options.bias_correction and (reason := why_no_bias_correction(design, family)):
         raise SpecificationError(f"{reason}. Leave bias_correction= out.")
@@ -61,7 +65,11 @@ def _fit(
 def fit_all_columns(
     spec: Specification, options: Options, reports_controls: bool = False
 ) -> tuple[Estimate, Prepared]:
-    """`fit_unpenalised`, without its warnings of what was left out."""
+    """Fit every column without a penalty, and give no warning of the rows and columns left out.
+
+    Returns the estimate, and the data on the rows used. `reports_controls` says that the controls'
+    standard errors will be shown, so that they get the same care and warnings as the targets'.
+    """
     data, design = spec.data, spec.design(selecting=False)
     _check_levels(data)
     fit, reduced = _fit(spec, options, protected_columns(data))
@@ -80,28 +88,37 @@ def fit_all_columns(
         fit = replace(fit, goodness=_goodness(used, spec.family, fit))
     stage = first_stage(reduced, fit.cols, spec, options) if reduced else None
     rows = RowsUsed(SampleSummary.of(used), nodes, Counts.of(used.design), clusters)
+    effects = None if fit.effects is None else reported_effects(used.design, fit.effects)
+    correctable = spec.family.binary and why_no_bias_correction(design, spec.family) is None
     estimate = describe(
-        spec, options, fit, rows, reports_controls,
-        effects=None if fit.effects is None else reported_effects(used.design, fit.effects),
-        correctable=spec.family.binary and why_no_bias_correction(design, spec.family) is None,
-    )  # fmt: skip
+        spec, options, fit, rows, reports_controls, effects=effects, correctable=correctable
+    )
     watched = watched_columns(data, fit.cols if reports_controls else protected_columns(data))
     warn_if_one_cluster(options.covariance, used, fit, np.sort(watched), fit.cols)
     return replace(estimate, first_stage=stage), used
 
 
 def protected_columns(data: Prepared) -> Array:
-    """The targets that must not be left out."""
+    """Return the columns that a fit must not leave out: the targets, but for node dummies."""
     return np.setdiff1d(data.design.targets, data.node_dummies)
 
 
 def describe(
-    spec: Specification, options: Options, fit: UnpenalisedFit, used: RowsUsed,
-    reports_controls: bool, **regression: Any,
-) -> Estimate:  # fmt: skip
-    """The fit with its names and covariance. `regression` has more fields of its `Regression`."""
+    spec: Specification,
+    options: Options,
+    fit: UnpenalisedFit,
+    used: RowsUsed,
+    reports_controls: bool,
+    **regression: Any,
+) -> Estimate:
+    """Turn a fit into an `Estimate`, with its names, its covariance and the warnings on those.
+
+    `used` describes the rows that it used, and `reports_controls` says whether the controls will be
+    shown. `regression` has further fields of the estimate's `Regression`.
+    """
     data, design = spec.data, spec.data.design
     cols = data.all_columns[np.isin(data.all_columns, fit.cols)]
+    # `cols` is in the order in which they are reported, and `order` has their places in the fit.
     order = np.argsort(fit.cols)[np.searchsorted(np.sort(fit.cols), cols)]
     names, primary = [design.names[col] for col in cols], np.isin(cols, protected_columns(data))
     omitted, dummies = dict.fromkeys(data.constant, "constant"), np.isin(cols, data.node_dummies)
@@ -110,22 +127,25 @@ def describe(
     shown = primary | reports_controls & ~dummies
     watched, params = np.isin(cols, watched_columns(data, cols[shown])), fit.coef[order]
     inference = infer(fit, order, names, primary, shown, watched, options, used)
+    # Columns whose coefficients nobody reads need no warning about their rounding.
     unseen = data.node_dummies if reports_controls else design.controls
     warn_of_faint(data, fit.cols, {k: v for k, v in fit.faint.items() if k not in unseen})
-    variances, usual = inference.cov.diagonal(), fit.nonrobust.diagonal()[order]
-    warn_if_zero(list(compress(names, shown)), *(v[shown] for v in (params, variances, usual)))
+    variances, classical = inference.cov.diagonal(), fit.nonrobust.diagonal()[order]
+    warn_if_zero(list(compress(names, shown)), *(v[shown] for v in (params, variances, classical)))
     llf, rsquared = fit.goodness or (None, None)
-    record = Regression(
-        cols, node_effects=list(compress(names, dummies)), n_effects=fit.n_effects,
-        bias_corrected=bool(options.bias_correction), llf=llf, rsquared=rsquared, **regression,
-    )  # fmt: skip
+    regression |= {"node_effects": list(compress(names, dummies)), "n_effects": fit.n_effects}
+    regression["bias_corrected"] = bool(options.bias_correction)
+    record, terms = Regression(cols, llf, rsquared, **regression), terms_of(data, cols)
     return Estimate(
-        options.method, names, params, primary, terms_of(data, cols), omitted, used.summary,
-        inference, record,
-    )  # fmt: skip
+        options.method, names, params, primary, terms, omitted, used.summary, inference, record
+    )
 
 
 def _check_levels(data: Prepared) -> None:
+    """Refuse categorical columns in a model that is given as arrays and has no constant.
+
+    Their dummies leave out a reference level, whose mean would then silently be fixed at zero.
+    """
     coded = [
         factor.name for factor, levels in data.blueprint.levels.items() if levels != [False, True]
     ]
@@ -138,25 +158,33 @@ def _check_levels(data: Prepared) -> None:
 
 
 def _goodness(data: Prepared, family: Family, fit: UnpenalisedFit) -> Goodness:
-    """Of a fit without absorbed effects."""
+    """Compute the log likelihood of a fit without absorbed effects, and a linear one's R-squared.
+
+    `data` has only the rows that were used. The R-squared is about the outcome's mean if the
+    columns span a constant, and otherwise about zero.
+    """
     design, y, weights = data.design, data.design.y, data.design.weights
-    linpred = design.linpred(fit.cols, fit.coef) + Rows(design).offset
+    linpred, constant = (
+        design.linpred(fit.cols, fit.coef) + Rows(design).offset,
+        np.array([CONSTANT]),
+    )
     llf = float(np.average(family.loglike(y, linpred, weights), weights=weights) * len(y))
     if not family.linear:
         return Goodness(llf, None)
-    centre = np.average(y, weights=weights) if _spans_constant(data, fit.cols) else 0
-    left, total = (np.average((y - v) ** 2, weights=weights) for v in (linpred, centre))
-    return Goodness(llf, float(1 - left / total))
-
-
-def _spans_constant(data: Prepared, cols: Array) -> bool:
-    """As a full set of dummies does, with no intercept."""
-    if data.has_intercept:
-        return True
-    return len(spanned(data.design.without_intercept(), np.array([CONSTANT]), cols)) > 0
+    # A full set of dummies spans the constant too, with no intercept.
+    centred = data.has_intercept or len(spanned(design.without_intercept(), constant, fit.cols))
+    centre = np.average(y, weights=weights) if centred else 0
+    unexplained, total = (
+        np.average((y - fitted) ** 2, weights=weights) for fitted in (linpred, centre)
+    )
+    return Goodness(llf, float(1 - unexplained / total))
 
 
 def warn_of_omitted(omitted: dict[str, str], n_separated: int) -> None:
+    """Warn of the columns that a fit left out, and of the `n_separated` rows that it dropped.
+
+    `omitted` has each such column's name and reason: constant, collinear or separating.
+    """
     if redundant := [name for name, reason in omitted.items() if reason != "separating"]:
         warn(
             f"Left out {plural(len(redundant), 'constant or collinear column')}: "
@@ -165,10 +193,12 @@ def warn_of_omitted(omitted: dict[str, str], n_separated: int) -> None:
             CollinearityWarning,
         )
     if n_separated:
-        idle = listing(name for name in omitted if name not in redundant)
-        columns = f" Left out with them: {idle}. A set of dummies may have a new reference level."
+        separating = listing(name for name in omitted if name not in redundant)
+        columns = (
+            f" Left out with them: {separating}. A set of dummies may have a new reference level."
+        )
         warn(
             f"Dropped {plural(n_separated, 'row')} whose outcome is predicted perfectly. The "
-            f"targets' coefficients are their limits on all rows.{columns if idle else ''}",
+            f"targets' coefficients are their limits on all rows.{columns if separating else ''}",
             SeparationWarning,
         )

@@ -1,7 +1,8 @@
 """For the node jackknife: how the demeaned columns' Gram matrix changes when a node is left out.
 
-With X demeaned on all rows, ``X' W X`` loses two parts. One is the node's own rows. The other
-arises because the partners' fixed effects are estimated again without those rows:
+With X demeaned on all rows, ``X' W X`` loses two parts, whose sum is the node's *downdate*. One is
+the node's own rows. The other arises because the partners' fixed effects are estimated again
+without those rows:
 
     X_i' W_i X_i + m' (F' W_(-i) F)^+ m,    m = F' W_(-i) X,
 
@@ -26,12 +27,14 @@ from .blocks import Batch
 from .demean import Demeaner
 from .layout import EffectsLayout, GroupSums, reciprocal, regularised, widest_group
 
-#: Up to this many rows times nodes, the effects are solved for again without each node.
+#: Up to this many rows times nodes, the effects are solved for again without each node. This and
+#: the next two sizes are judgements of what time a user will accept.
 EXACT_UP_TO = 500_000
 #: Where more levels belong to no node than there are nodes, that is done up to this many rows
 #: times nodes, or up to this many nodes, at which it costs no more than some tens of fits.
 _EXACT_IF_SHARED, _FEW_NODES = 50_000_000, 200
-#: Moving each partner alone errs by about one over the square of the partners' own partners.
+#: An effect is thin if it rests on fewer pairs than this. Moving each partner's effects alone errs
+#: by about one over the square of that number of pairs, which is 1% here.
 _THIN = 10
 
 
@@ -46,10 +49,11 @@ class Demeaned:
 
 @dataclass(frozen=True)
 class Downdates:
-    """What ``X' W X`` loses with each node, summed over the batches. `read` gives one's X.
+    """What ``X' W X`` loses with each node, summed over the batches.
 
-    How to find it is decided for all batches together, so that no number depends on how the
-    blocks were gathered. `degrees` counts each node's pairs.
+    `read` turns an item of `batches` into its demeaned X, and `degrees` counts each node's pairs.
+    Whether to approximate is decided for all batches together, so that no number depends on how the
+    blocks were gathered into batches.
     """
 
     batches: Batches[Any]
@@ -57,178 +61,212 @@ class Downdates:
     degrees: Array
 
     def _sum(self, function: Callable[..., tuple], *args: Any) -> tuple:
-        return self.batches.sum(partial(_after, self.read, function), *args)
+        """Add up ``function(demeaned, *args)``, a tuple, over each batch's demeaned columns."""
+        read = self.read  # On Dask the function below is sent to workers, so it must not hold self.
+        return self.batches.sum(lambda item, *args: function(read(item), *args), *args)
 
     def of_all_nodes(self) -> tuple[Array, Array]:
-        """The downdates, and flags for the nodes for which they are exact."""
+        """Return the downdates (nodes by columns by columns), and flags for the exact ones.
+
+        They are all exact on small data. They are also exact, if that is affordable, where many
+        levels belong to no node and cross other terms, since the approximation moves such levels
+        one at a time. Otherwise only the nodes whose partners' effects are thin get exact ones.
+        """
         n_nodes = len(self.degrees)
-        n_rows, n_ties, shared, crossed, n_thin = self._sum(_shape, self.degrees)
-        if _solves_again(n_nodes, n_rows, shared, crossed):
+        n_rows, n_ties, n_shared, n_crossed, n_thin = self._sum(_sizes, self.degrees)
+        has_many_shared, work = n_crossed and n_shared.sum() > n_nodes, n_nodes * n_rows
+        is_affordable = work <= _EXACT_IF_SHARED or n_nodes <= _FEW_NODES
+        if work <= EXACT_UP_TO or (has_many_shared and is_affordable):
             return self.exact(np.arange(n_nodes)), np.ones(n_nodes, dtype=bool)
-        (out,) = self._sum(_approximate, widest_group(n_rows, n_ties))
-        exact = self._sum(_thinness, self.degrees)[0] > 1e-9 if n_thin else self.degrees < 0
-        if exact.sum() * n_rows > _EXACT_IF_SHARED:
+        if has_many_shared and (n_shared > n_nodes).sum() > 1:
+            raise DesignSizeError(
+                f"The jackknife would solve for {n_shared.sum():,} effects that belong to no node, "
+                f'on {n_rows:,} rows, {n_nodes:,} times. Use cov_type="dyadic".'
+            )
+        (downdates,) = self._sum(_approximate_downdates, widest_group(n_rows, n_ties))
+        is_thin = self._sum(_thinness, self.degrees)[0] > 1e-9 if n_thin else self.degrees < 0
+        if is_thin.sum() * n_rows > _EXACT_IF_SHARED:
             warn(
-                f"The jackknife is approximate: {exact.sum():,} nodes have partners with few other "
-                "partners, too many to solve for the effects again without each. Its standard "
-                "errors may be too small.",
+                f"The jackknife is approximate: {is_thin.sum():,} nodes have partners with few "
+                "other partners, too many to solve for the effects again without each. Its "
+                "standard errors may be too small.",
                 CovarianceWarning,
             )
-            return out, np.zeros_like(exact)
-        if exact.any():
-            out[exact] = self.exact(np.flatnonzero(exact))
-        return out, exact
+            return downdates, np.zeros_like(is_thin)
+        if is_thin.any():
+            downdates[is_thin] = self.exact(np.flatnonzero(is_thin))
+        return downdates, is_thin
 
     def exact(self, nodes: Array) -> Array:
-        """For some nodes, by demeaning again without each."""
-        out, n_short = self._sum(_exact, nodes)
-        if n_short:
+        """Compute the downdates of `nodes` exactly, by demeaning again without each."""
+        downdates, n_unconverged = self._sum(_exact_downdates, nodes)
+        if n_unconverged:
             warn(
                 "The jackknife could not solve for the absorbed effects without some node, so its "
                 "standard errors cannot be trusted. Look for extreme values and weights.",
                 ConvergenceWarning,
             )
-        return out
+        return downdates
 
 
-def _after(read: Callable[[Any], Demeaned], function: Any, item: Any, *args: Any) -> Any:
-    return function(read(item), *args)
+def _sizes(demeaned: Demeaned, degrees: Array) -> tuple[int, int, Array, int, int]:
+    """Count what decides between exact and approximate downdates, in one batch.
 
-
-def _shape(own: Demeaned, degrees: Array) -> tuple[int, int, Array, int, int]:
-    """Rows, ties, levels of no node by term, whether a row has several, and thin levels."""
-    layout, support = own.demeaner.layout, _support(own, degrees)
-    n_thin = int(np.count_nonzero((layout.owner >= 0) & (support > 0) & (support < _THIN)))
-    crossed = int(layout.swept is not None or layout.levels.shape[1] > 1)
-    return len(layout.levels), layout.n_ties, layout.shared, crossed, n_thin
-
-
-def _support(own: Demeaned, degrees: Array) -> Array:
-    """For each level of a node, about the number of pairs that it rests on."""
-    layout = own.demeaner.layout
-    counts = np.bincount(layout.levels.ravel(), minlength=len(layout.owner))
-    return np.minimum(counts, degrees[own.batch.nodes][layout.owner])
-
-
-def _thinness(own: Demeaned, degrees: Array) -> tuple[Array]:
-    """Positive for nodes whose partners' effects rest on under `_THIN` pairs, in harmonic mean."""
-    layout, network = own.demeaner.layout, own.demeaner.layout.network
-    owner = layout.owner[layout.levels]
-    leaving, levels = (network.i + network.j)[:, None] - owner, layout.levels[owner >= 0]
-    excess = _THIN / _support(own, degrees)[levels] - 1
-    return (own.batch.on_all_nodes(np.bincount(leaving[owner >= 0], excess, network.n_nodes)),)
-
-
-def _solves_again(n_nodes: int, n_rows: int, shared: Array, crossed: bool) -> bool:
-    """Whether to demean again without each node, or to use the approximation `_by_partner`.
-
-    That updates the levels of no node one at a time, which is accurate if they share few rows.
+    The counts are of its rows; of its swept levels, or rows if no term is swept; for each term, of
+    the levels that belong to no node; 1 if a row has several effects and otherwise 0; and of the
+    nodes' levels that rest on fewer than `_THIN` pairs. `degrees` counts each node's pairs.
     """
-    size = n_nodes * n_rows
-    if size <= EXACT_UP_TO:
-        return True
-    if shared.sum() <= n_nodes or not crossed:
-        return False
-    if size <= _EXACT_IF_SHARED or n_nodes <= _FEW_NODES:
-        return True
-    if (shared > n_nodes).sum() > 1:
-        raise DesignSizeError(
-            f"The jackknife would solve for {shared.sum():,} effects that belong to no node, "
-            f'on {n_rows:,} rows, {n_nodes:,} times. Use cov_type="dyadic".'
-        )
-    return False
+    layout, n_pairs = demeaned.demeaner.layout, _pairs_per_level(demeaned, degrees)
+    n_thin = int(np.count_nonzero((layout.owner >= 0) & (n_pairs > 0) & (n_pairs < _THIN)))
+    is_crossed = int(layout.swept is not None or layout.levels.shape[1] > 1)
+    return len(layout.levels), layout.n_ties, layout.shared, is_crossed, n_thin
 
 
-def _approximate(own: Demeaned, widest: int) -> tuple[Array]:
-    """With groups of a node's levels up to this wide."""
-    demeaner, columns, layout = own.demeaner, own.columns, own.demeaner.layout
+def _pairs_per_level(demeaned: Demeaned, degrees: Array) -> Array:
+    """Estimate the number of pairs that each absorbed level rests on, such as an exporter-year.
+
+    It is the level's number of rows, or its node's number of pairs (in `degrees`) if that is less.
+    The entry of a level that belongs to no node means nothing.
+    """
+    layout = demeaned.demeaner.layout
+    n_rows = np.bincount(layout.levels.ravel(), minlength=len(layout.owner))
+    return np.minimum(n_rows, degrees[demeaned.batch.nodes][layout.owner])
+
+
+def _thinness(demeaned: Demeaned, degrees: Array) -> tuple[Array]:
+    """For each node, sum ``_THIN / n - 1`` over its partners' levels in its rows of one batch.
+
+    n is the number of pairs that the level rests on. Over all batches the sum is positive if the
+    harmonic mean of n is under `_THIN`. Those partners' effects move so much without the node that
+    its downdate must be exact. `degrees` counts each node's pairs.
+    """
+    layout, network = demeaned.demeaner.layout, demeaned.demeaner.layout.network
+    owner = layout.owner[layout.levels]
+    other_end, levels = (network.i + network.j)[:, None] - owner, layout.levels[owner >= 0]
+    excess = _THIN / _pairs_per_level(demeaned, degrees)[levels] - 1
+    sums = np.bincount(other_end[owner >= 0], excess, network.n_nodes)
+    return (demeaned.batch.on_all_nodes(sums),)
+
+
+def _approximate_downdates(demeaned: Demeaned, widest: int) -> tuple[Array]:
+    """Approximate what one batch's ``X' W X`` loses with each node: nodes by columns by columns.
+
+    The part of the node's own rows is exact. The other effects are then moved a few at a time: each
+    partner's in groups of up to `widest` levels, and each level of no node alone.
+    """
+    demeaner, columns, layout = demeaned.demeaner, demeaned.columns, demeaned.demeaner.layout
     if widest != layout.widest and min(widest, layout.widest) <= layout.width:
         demeaner = Demeaner(EffectsLayout(layout.effects, layout.network, widest), demeaner.weights)
-    groups = layout.network.rows_by_node()
-    of_rows = np.array([outer_sum(columns[:, rows], demeaner.weights[rows]) for rows in groups])
-    return (own.batch.on_all_nodes(of_rows + _by_partner(demeaner, columns)),)
+    rows_by_node, weighted = layout.network.rows_by_node(), (columns * demeaner.weights).T
+    of_rows = [outer_sum(columns[:, rows], demeaner.weights[rows]) for rows in rows_by_node]
+    of_effects = _by_partner(demeaner, weighted) + _by_shared_level(demeaner, weighted)
+    return (demeaned.batch.on_all_nodes(np.array(of_rows) + of_effects),)
 
 
-def _exact(own: Demeaned, nodes: Array) -> tuple[Array, int]:
-    """The downdates of these nodes of the whole network, and how many solves stopped short."""
-    demeaner, columns, layout = own.demeaner, own.columns, own.demeaner.layout
-    groups = dict(zip(own.batch.nodes.tolist(), layout.network.rows_by_node(), strict=True))
-    is_small = len(layout.levels) * len(layout.owner) ** 2 <= tuning.DIRECT_DOWNDATES
-    explained = partial(_directly, _dummies(demeaner)) if is_small else partial(_iterated, demeaner)
-    out, n_short = np.zeros((len(nodes), len(columns), len(columns))), 0
+def _exact_downdates(demeaned: Demeaned, nodes: Array) -> tuple[Array, int]:
+    """Compute what one batch's ``X' W X`` loses with each of `nodes`, by demeaning again.
+
+    That is the Gram matrix of the node's rows, plus that of what the effects explain of X on the
+    other rows. Returns these, nodes by columns by columns, and how many solves did not converge.
+    """
+    demeaner, columns, layout = demeaned.demeaner, demeaned.columns, demeaned.demeaner.layout
+    rows_of = dict(zip(demeaned.batch.nodes.tolist(), layout.network.rows_by_node(), strict=True))
+    explained = partial(_explained_by_iteration, demeaner)
+    if len(layout.levels) * len(layout.owner) ** 2 <= tuning.DIRECT_DOWNDATES:
+        # The unswept effects' dummies, before and after the swept term is taken out of them.
+        dummies = within = layout.incidence.toarray()
+        if layout.swept is not None:
+            totals = layout.by_swept_level @ (dummies * demeaner.weights[:, None])
+            within = dummies - (totals * demeaner.inverse_totals[:, None])[layout.swept]
+        explained = partial(_explained_by_cholesky, dummies.T, within.T)
+    downdates, n_unconverged = np.zeros((len(nodes), len(columns), len(columns))), 0
     for place, node in enumerate(nodes.tolist()):
-        if len(rows := groups.get(node, nodes[:0])):
+        if len(rows := rows_of.get(node, nodes[:0])):
             weights = demeaner.weights.copy()
             weights[rows] = 0
             gram, converged = explained(columns, weights)
-            out[place] = outer_sum(columns[:, rows], demeaner.weights[rows]) + gram
-            n_short += not converged
-    return out, n_short
+            downdates[place] = outer_sum(columns[:, rows], demeaner.weights[rows]) + gram
+            n_unconverged += not converged
+    return downdates, n_unconverged
 
 
-def _iterated(like: Demeaner, columns: Array, weights: Array) -> tuple[Array, bool]:
-    """The Gram matrix of what the effects explain of `columns`; and whether it was found."""
-    demeaner, left = Demeaner(like.layout, weights, like), columns.copy()
-    demeaner.demean_inplace(left)
-    return outer_sum(columns - left, weights), demeaner.converged
+def _explained_by_iteration(like: Demeaner, columns: Array, weights: Array) -> tuple[Array, bool]:
+    """Regress `columns` (columns by rows) on the effects of `like` under `weights`, iteratively.
+
+    Returns the weighted Gram matrix of the fitted values, and whether the solver converged.
+    """
+    demeaner, residuals = Demeaner(like.layout, weights, like), columns.copy()
+    demeaner.demean_inplace(residuals)
+    return outer_sum(columns - residuals, weights), demeaner.converged
 
 
-def _dummies(demeaner: Demeaner) -> tuple[Array, Array]:
-    """Levels by rows: the terms that are not swept, and the same less their swept means."""
-    dummies, swept = demeaner.layout.incidence.toarray(), demeaner.layout.swept
-    if swept is None:
-        return dummies.T, dummies.T
-    totals = group_sums(swept, dummies * demeaner.weights[:, None], len(demeaner.inverse_totals))
-    return dummies.T, (dummies - (totals * demeaner.inverse_totals[:, None])[swept]).T
+def _explained_by_cholesky(
+    dummies: Array, within: Array, columns: Array, weights: Array
+) -> tuple[Array, bool]:
+    """Regress `columns` (columns by rows) on a few effects under `weights`, by pivoted Cholesky.
 
-
-def _directly(dummies: tuple[Array, Array], columns: Array, weights: Array) -> tuple[Array, bool]:
-    """`_iterated`, by a pivoted Cholesky factor. A swept level leaves with its pair, whole."""
-    root = dummies[1] * np.sqrt(weights) * reciprocal(np.sqrt(dummies[0] @ weights))[:, None]
+    `dummies` are the unswept effects', levels by rows, and `within` the same less their means
+    within swept levels. Those means need no update, since a swept level lies in one pair, and so
+    leaves whole. Returns the weighted Gram matrix of the fitted values, and True for convergence.
+    """
+    root = within * np.sqrt(weights) * reciprocal(np.sqrt(dummies @ weights))[:, None]
     factor, order, rank, _ = lapack.dpstrf(root @ root.T, tol=1e-13, lower=1)
     moments = root[order[:rank] - 1] @ (columns * np.sqrt(weights)).T
     explained = solve_triangular(factor[:rank, :rank], moments, lower=True) if rank else moments
     return explained.T @ explained, True
 
 
-def _by_partner(demeaner: Demeaner, columns: Array) -> Array:
-    """Approximate the second part: update each partner's effects, with all others held fixed."""
+def _by_partner(demeaner: Demeaner, weighted: Array) -> Array:
+    """Approximate what ``X' W X`` loses as each node's partners' effects are estimated without it.
+
+    Each group of a partner's levels is moved alone, with all other effects fixed. That explains
+    ``m' H^-1 m``, where m sums `weighted`, which is ``W X``, by level over the rows shared with the
+    node, and H is the group's Hessian without those rows. The result adds this over the groups, and
+    is nodes by columns by columns.
+    """
     layout, network, weights = demeaner.layout, demeaner.layout.network, demeaner.weights
     hessians, totals = layout.group_sums.hessians(weights, demeaner.inverse_totals)
-    out, weighted = np.zeros((network.n_nodes, len(columns), len(columns))), (columns * weights).T
-    for rows in network.chunks_of_pairs((layout.width + len(columns) ** 2) // 8):
+    n_columns = weighted.shape[1]
+    downdates = np.zeros((network.n_nodes, n_columns, n_columns))
+    for rows in network.chunks_of_pairs((layout.width + n_columns**2) // 8):
         rows = rows[network.i[rows] != network.j[rows]]
         levels = layout.levels[rows]
         owner = layout.owner[levels]
         leaving = (network.i[rows] + network.j[rows])[:, None] - owner
+        # Number each combination of a group of levels and a node that leaves it.
         keys = np.full(levels.shape, -1)
-        units, keys[owner >= 0] = np.unique(
+        combinations, keys[owner >= 0] = np.unique(
             (layout.group[levels] * network.n_nodes + leaving)[owner >= 0], return_inverse=True
         )
-        if len(units):
-            group, node = np.divmod(units, network.n_nodes)
-            sums = GroupSums(layout, rows, keys, len(units))
-            left = hessians[group] - sums.hessians(weights, demeaner.inverse_totals)[0]
-            unit, scale = regularised(left, totals[group], 1e-9)
+        if len(combinations):
+            group, node = np.divmod(combinations, network.n_nodes)
+            sums = GroupSums(layout, rows, keys, len(combinations))
+            remaining = hessians[group] - sums.hessians(weights, demeaner.inverse_totals)[0]
+            scaled, scale = regularised(remaining, totals[group], 1e-9)
             moments = sums.moments(weighted) * scale[:, :, None]
-            moved = moments.transpose(0, 2, 1) @ np.linalg.solve(unit, moments)
-            out += group_sums(node, moved, network.n_nodes)
-    return out + _by_shared_level(demeaner, weighted)
+            explained = moments.transpose(0, 2, 1) @ np.linalg.solve(scaled, moments)
+            downdates += group_sums(node, explained, network.n_nodes)
+    return downdates
 
 
 def _by_shared_level(demeaner: Demeaner, weighted: Array) -> Array:
-    """The same for each level that belongs to no node, such as a year's."""
+    """Approximate what ``X' W X`` loses as levels of no node, such as years, move without a node.
+
+    Each level is moved alone. That explains ``m m' / w``, where m sums `weighted`, which is
+    ``W X``, over the node's rows in the level, and w is the weight of the level's other rows. The
+    result adds this over the levels, and is nodes by columns by columns.
+    """
     layout, network = demeaner.layout, demeaner.layout.network
-    out = np.zeros((network.n_nodes, weighted.shape[1], weighted.shape[1]))
-    if layout.shared.any():
-        totals = layout.by_level @ demeaner.weights
-        for node, rows in enumerate(network.rows_by_node()):
-            levels = layout.levels[rows]
-            shared = (layout.owner[levels] < 0) & (totals[levels] > 0)
-            if shared.any():
-                rows = rows[shared.nonzero()[0]]
-                own, places = np.unique(levels[shared], return_inverse=True)
-                left = totals[own] - np.bincount(places, demeaner.weights[rows])
-                sums = group_sums(places, weighted[rows], len(own))
-                out[node] = outer_sum(sums.T, 1 / np.maximum(left, 1e-9 * totals[own]))
-    return out
+    downdates = np.zeros((network.n_nodes, weighted.shape[1], weighted.shape[1]))
+    if not layout.shared.any():
+        return downdates
+    totals = layout.by_level @ demeaner.weights
+    for node, rows in enumerate(network.rows_by_node()):
+        levels = layout.levels[rows]
+        if (is_shared := (layout.owner[levels] < 0) & (totals[levels] > 0)).any():
+            rows = rows[is_shared.nonzero()[0]]
+            touched, places = np.unique(levels[is_shared], return_inverse=True)
+            remaining = totals[touched] - np.bincount(places, demeaner.weights[rows])
+            sums = group_sums(places, weighted[rows], len(touched))
+            downdates[node] = outer_sum(sums.T, 1 / np.maximum(remaining, 1e-9 * totals[touched]))
+    return downdates

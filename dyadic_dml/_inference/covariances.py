@@ -21,7 +21,7 @@ class Linearisation:
     sandwich: Sandwich
     #: The covariance if rows were independent and the model's variance right.
     classical: Array
-    #: Makes the jackknife's pass over the rows.
+    #: Computes what leaving out each node does. It is costly, so only a jackknife calls it.
     leave_out: Callable[[], LeaveOut]
     #: Flags for the parameters of interest, whose variances must not depend on the others'.
     primary: Array
@@ -34,13 +34,13 @@ class Linearisation:
 
 @dataclass(frozen=True)
 class Counts:
-    """Of the rows used: all that degrees of freedom may depend on."""
+    """The sizes of the sample that a fit used, on which degrees of freedom may depend."""
 
     n_rows: int
     n_pairs: int
-    #: Those of the smaller side, if the network is bipartite.
+    #: In a bipartite network, only the nodes of the smaller side count.
     n_nodes: int
-    #: By way of clustering.
+    #: The number of clusters, by the name of each way of clustering.
     n_clusters: dict[str, int]
 
     @classmethod
@@ -71,14 +71,14 @@ class Covariance:
     """One ``cov_type``. No field has a default, so a new one cannot forget any."""
 
     name: str
-    #: For a table's footer; and the end of a summary's sentence "Standard errors ...".
+    #: `label` is for a table's footer. `description` ends a summary's "Standard errors ...".
     label: str
     description: str
-    #: From an unpenalised fit and the rule `psd`. None if it is for sample splits alone.
+    #: Computes it from an unpenalised fit and the rule `psd`. None if it is for DML alone.
     formula: Callable[[Linearisation, str], Variance] | None
     #: Under DML: whether the splits share one jackknife. None if it is not for DML.
     pools_splits: bool | None
-    #: Student's, from the rows used and the number of parameters and absorbed effects.
+    #: Gives those of Student's t, from the rows used and the number of parameters and effects.
     degrees_of_freedom: Callable[[Counts, int], int]
     #: Whether it allows for dependence within nodes, and so needs many of them.
     by_node: bool
@@ -94,37 +94,52 @@ class Covariance:
     clusters_of: Callable[[Design], Mapping[str, Array]]
 
     def df(self, counts: Counts, n_parameters: int) -> int:
+        """Return the degrees of freedom of Student's t, which are at least 1."""
         return max(self.degrees_of_freedom(counts, n_parameters), 1)
 
     def most_restrictions(self, df: int) -> float:
-        """How many a joint test can have, given `df`: G clusters' sums span G - 1 directions."""
+        """Return how many restrictions a joint test can have, given the degrees of freedom `df`.
+
+        G clusters' sums span only G - 1 directions. No such limit is applied to nodes.
+        """
         return np.inf if self.by_node else df
 
     def estimate(self, fit: Linearisation, psd: str | None) -> Variance:
+        """Apply the formula to `fit`. `psd` says what to do if the result is indefinite."""
         assert self.formula is not None
         return self.formula(fit, psd or "repair")
 
 
 def dyadic(fit: Linearisation, psd: str) -> Variance:
-    """``sum_i S_i S_i' - sum_ij P_ij P_ij'``, with S a node's influence and P a pair's."""
-    parts = fit.sandwich
-    cov = parts.influence.T @ parts.influence - parts.pair_no_loops
-    cov, repaired = make_psd((cov + cov.T) / 2, parts.pair, psd, fit.primary, fit.words)
-    return Variance(cov, parts.influence, repaired)
+    """Compute ``sum_i S_i S_i' - sum_ij P_ij P_ij'``, with S a node's influence and P a pair's."""
+    sandwich = fit.sandwich
+    cov = sandwich.influence.T @ sandwich.influence - sandwich.pair_no_loops
+    cov, repaired = make_psd((cov + cov.T) / 2, sandwich.pair, psd, fit.primary, fit.words)
+    return Variance(cov, sandwich.influence, repaired)
 
 
 def jackknife(fit: Linearisation, psd: str) -> Variance:
-    """``V_P + (V - 2 V_P)_+``, with V the node jackknife's variance and V_P the pairs'."""
-    without, parts = fit.leave_out(), fit.sandwich
+    """Compute ``V_P + (V - 2 V_P)_+``, with V the node jackknife's variance and V_P the pairs'.
+
+    V counts each pair twice, and this counts it once. It is never indefinite, so `psd` is not used.
+    """
+    without, sandwich = fit.leave_out(), fit.sandwich
     by_node = jackknife_variance(without.changes)
-    # A term that rests on one node is mended after the others, so that it leaves them alone.
+    # The positive part is taken for rank 2 first, then 1, then 0. So a target that rests on one
+    # node (rank 1) leaves the other targets alone, and the controls (rank 0) leave all targets
+    # alone.
     ranks = fit.primary * (2 - without.unidentified.any(axis=0))
-    cov = remove_double_count(by_node, parts.pair, parts.pair_no_loops, ranks)
+    cov = remove_double_count(by_node, sandwich.pair, sandwich.pair_no_loops, ranks)
     return Variance(cov, without.changes, unidentified=without.unidentified & fit.primary)
 
 
 def _cluster(fit: Linearisation, psd: str) -> Variance:
-    """``sum_g S_g S_g'`` for each way of clustering, less that for their intersections."""
+    """Compute the clustered covariance, of Cameron, Gelbach and Miller if there are several ways.
+
+    It is ``sum_g S_g S_g'`` for each way of clustering, less that for their intersections, where
+    S_g is a cluster's influence. An indefinite result is mended by the rule `psd`, relative to the
+    covariance clustered by the intersection of all the ways.
+    """
     terms = [factor * squares for factor, squares in fit.clusters]
     if is_psd_sum(terms):
         return Variance(np.sum(terms, axis=0), fit.sandwich.influence)
@@ -133,74 +148,91 @@ def _cluster(fit: Linearisation, psd: str) -> Variance:
     return Variance(cov, fit.sandwich.influence, repaired)
 
 
-def _node(fit: Linearisation, psd: str) -> Variance:
-    return Variance(fit.sandwich.influence.T @ fit.sandwich.influence, fit.sandwich.influence)
-
-
-def _pair(fit: Linearisation, psd: str) -> Variance:
-    return Variance(fit.sandwich.pair, fit.sandwich.influence)
-
-
-def _row(fit: Linearisation, psd: str) -> Variance:
-    return Variance(fit.sandwich.row, fit.sandwich.influence)
-
-
-def _classical(fit: Linearisation, psd: str) -> Variance:
-    return Variance(fit.classical, fit.sandwich.influence)
-
-
-def _no_clusters(design: Design) -> Mapping[str, Array]:
-    return {}
-
-
-def _nodes_less_one(counts: Counts, n_parameters: int) -> int:
-    return counts.n_nodes - 1
-
-
-def _rows_less_parameters(counts: Counts, n_parameters: int) -> int:
-    return counts.n_rows - n_parameters
+def _from_sums(cov_of: Callable[[Linearisation], Array]) -> Callable[..., Variance]:
+    """Make the formula of a covariance that is never indefinite, and is just ``cov_of(fit)``."""
+    return lambda fit, psd: Variance(cov_of(fit), fit.sandwich.influence)
 
 
 _IGNORES = "They ignore dependence between pairs that share a node"
 DYADIC = Covariance(
-    name="dyadic", label="Dyadic", formula=dyadic, pools_splits=True,
+    name="dyadic",
+    label="Dyadic",
+    formula=dyadic,
+    pools_splits=True,
     description="allow for dependence between all rows that share a node (dyadic clustering)",
-    degrees_of_freedom=_nodes_less_one, clusters_of=_no_clusters,
-    by_node=True, sums_influence=True, small_sample=False, indefinite=True, takes_groups=False,
-)  # fmt: skip
-JACKKNIFE = Covariance(
-    name="jackknife", label="Jackknife", formula=jackknife, pools_splits=None,
+    degrees_of_freedom=lambda counts, _: counts.n_nodes - 1,
+    clusters_of=lambda design: {},
+    by_node=True,
+    sums_influence=True,
+    small_sample=False,
+    indefinite=True,
+    takes_groups=False,
+)
+JACKKNIFE = replace(
+    DYADIC,
+    name="jackknife",
+    label="Jackknife",
+    formula=jackknife,
+    pools_splits=None,
     description="come from leaving out each node in turn (a dyadic jackknife)",
-    degrees_of_freedom=_nodes_less_one, clusters_of=_no_clusters,
-    by_node=True, sums_influence=False, small_sample=True, indefinite=False, takes_groups=False,
-)  # fmt: skip
+    sums_influence=False,
+    small_sample=True,
+    indefinite=False,
+)
 HC0 = Covariance(
-    name="HC0", label="HC0", formula=_row, pools_splits=None, clusters_of=_no_clusters,
-    description=f"treat rows as independent. {_IGNORES}", degrees_of_freedom=_rows_less_parameters,
-    by_node=False, sums_influence=False, small_sample=False, indefinite=False, takes_groups=False,
-)  # fmt: skip
+    name="HC0",
+    label="HC0",
+    formula=_from_sums(lambda fit: fit.sandwich.row),
+    pools_splits=None,
+    clusters_of=lambda design: {},
+    description=f"treat rows as independent. {_IGNORES}",
+    degrees_of_freedom=lambda counts, n_parameters: counts.n_rows - n_parameters,
+    by_node=False,
+    sums_influence=False,
+    small_sample=False,
+    indefinite=False,
+    takes_groups=False,
+)
 _CLASSICAL = replace(
-    HC0, name="nonrobust", label="Classical", formula=_classical,
+    HC0,
+    name="nonrobust",
+    label="Classical",
+    formula=_from_sums(lambda fit: fit.classical),
     description="treat rows as independent and the model's variance as correct",
-)  # fmt: skip
+)
 _PAIR = replace(
-    HC0, name="pair", label="By pair", formula=_pair,
+    HC0,
+    name="pair",
+    label="By pair",
+    formula=_from_sums(lambda fit: fit.sandwich.pair),
     description=f"are clustered by pair. {_IGNORES}",
     degrees_of_freedom=lambda counts, _: counts.n_pairs - 1,
     clusters_of=lambda design: {"pair": design.network.pair},
-)  # fmt: skip
+)
 _NODE = replace(
-    DYADIC, name="node", label="By node", formula=_node, pools_splits=None, indefinite=False,
+    DYADIC,
+    name="node",
+    label="By node",
+    formula=_from_sums(lambda fit: fit.sandwich.influence.T @ fit.sandwich.influence),
+    pools_splits=None,
+    indefinite=False,
     description="are clustered by node, which counts each pair twice and is conservative",
-)  # fmt: skip
+)
 _CLUSTER = replace(
-    HC0, name="cluster", label="Clustered", formula=_cluster, description="are clustered",
+    HC0,
+    name="cluster",
+    label="Clustered",
+    formula=_cluster,
+    description="are clustered",
     degrees_of_freedom=lambda counts, _: min(counts.n_clusters.values()) - 1,
-    indefinite=True, takes_groups=True, clusters_of=lambda design: design.clusters,
-)  # fmt: skip
+    indefinite=True,
+    takes_groups=True,
+    clusters_of=lambda design: design.clusters,
+)
 _MEDIAN = replace(
     DYADIC, name="median", label="Median rule", formula=None, pools_splits=False, indefinite=False
 )
 COVARIANCES = {
-    one.name: one for one in (DYADIC, _CLASSICAL, HC0, _PAIR, _NODE, JACKKNIFE, _CLUSTER, _MEDIAN)
+    kind.name: kind
+    for kind in (DYADIC, _CLASSICAL, HC0, _PAIR, _NODE, JACKKNIFE, _CLUSTER, _MEDIAN)
 }

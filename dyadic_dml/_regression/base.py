@@ -20,7 +20,7 @@ class Leftover(NamedTuple):
     """The root mean square of a column's residual on the effects and the earlier columns."""
 
     size: float
-    #: Of the column's standard deviation.
+    #: `size` as a share of the column's standard deviation.
     share: float
 
 
@@ -49,7 +49,7 @@ class UnpenalisedFit:
     influence_by: Callable[[Array], Array] | None
     #: For a coefficient's place, what each row used holds of the information on it, up to a factor.
     information: Callable[[int], Array]
-    #: The rows used: all but those predicted perfectly.
+    #: The numbers of the rows used, which are all but those predicted perfectly.
     rows: Array
     #: Columns left out because others span them on all rows.
     collinear: Array = field(default_factory=lambda: np.zeros(0, dtype=int))
@@ -60,19 +60,28 @@ class UnpenalisedFit:
     #: The absorbed effects, and how many of them are free.
     effects: Array | None = None
     n_effects: int = 0
-    #: Of a fit with absorbed effects, which has its linear predictor at hand.
+    #: Only a fit with absorbed effects fills this in, since it has its linear predictor at hand.
     goodness: Goodness | None = None
     #: Fits again without a node. 2SLS has none, since `leave_out` solves it in closed form.
     refitter: Refitter | None = None
 
 
 def ordered(design: Design, protected: Array) -> Array:
-    """All regressors, with those that must not be left out last."""
-    loose = np.setdiff1d(design.targets, protected)
-    return np.concatenate([design.constant, loose, design.always, design.controls, protected])
+    """Return the numbers of all the regressors' columns, with those in `protected` last.
+
+    Of collinear columns a fit drops the last. So a protected column that others span is the one
+    that is found to be redundant, which `require` then reports, and it never silently displaces a
+    control.
+    """
+    unprotected = np.setdiff1d(design.targets, protected)
+    return np.concatenate([design.constant, unprotected, design.always, design.controls, protected])
 
 
 def require(design: Design, protected: Array, kept: Array, problem: str) -> None:
+    """Raise an error unless every column in `protected` is among those `kept`.
+
+    `problem` is the message, with ``{}`` in place of the names of the columns that were lost.
+    """
     lost = np.setdiff1d(protected, kept)
     if len(lost):
         raise EstimationError(problem.format(listing(design.names[col] for col in lost)))
@@ -97,6 +106,7 @@ REFIT = "One of the jackknife's refits without a node"
 
 
 def warn_not_converged(design: Design, what: str = "Maximum likelihood") -> None:
+    """Warn that the fit called `what` did not converge, and name the likely causes."""
     causes = "extreme values and nearly collinear columns"
     if design.offset is not None:
         causes += ", and check that the offset is in logs (exposure= takes levels)"
@@ -108,13 +118,18 @@ def warn_not_converged(design: Design, what: str = "Maximum likelihood") -> None
 
 
 def unshift(design: Design, cols: Array, basis: Array | None) -> Array:
-    """The map from coefficients on the shifted columns (or their basis) to the user's units."""
-    out = np.eye(len(cols))
-    out[cols == CONSTANT] -= design.shift[cols]
-    return out if basis is None else out @ basis
+    """Return the matrix that maps a fit's coefficients to those of the user's own columns.
+
+    The fit is in the design's columns `cols`, each less its shift, times `basis` if there is one.
+    Undoing the shifts changes only the constant, by minus the shifts times the slopes.
+    """
+    to_user = np.eye(len(cols))
+    to_user[cols == CONSTANT] -= design.shift[cols]
+    return to_user if basis is None else to_user @ basis
 
 
 def check_size(n_rows: int, cols: Array, n_effects: int = 0) -> None:
+    """Refuse a fit with too many columns, or with no more rows than columns and free effects."""
     check_limit(
         "columns without a penalty", len(cols), 'Give dummies as absorb=, or use method="dml".'
     )

@@ -1,4 +1,8 @@
-"""The sandwich and the jackknife of equations whose scores are residuals times columns."""
+"""The sandwich and the jackknife of equations whose scores are residuals times columns.
+
+The rows may be on Dask's workers. So each pass is a function of `read`, which gives some rows of
+the columns, and that function must not refer to the whole `Scores`.
+"""
 
 import operator
 from dataclasses import dataclass
@@ -18,7 +22,11 @@ from .._linalg import Array
 
 @dataclass(frozen=True)
 class Scores:
-    """`residuals` (weighted, rows by equations) times the columns ``X[:, cols] @ basis``."""
+    """`residuals` (weighted, rows by equations) times the columns ``X[:, cols] @ basis``.
+
+    A `basis` of None is the identity. Each method's `bread` maps one equation's scores to its
+    parameters, and the parameters run equation after equation.
+    """
 
     rows: Rows
     cols: Array
@@ -26,21 +34,28 @@ class Scores:
     residuals: Array
 
     def sandwich(self, bread: Array) -> Sandwich:
-        """`bread` maps one equation's scores to its parameters."""
-        stacked = np.kron(np.eye(self.residuals.shape[1]), bread)
-        function = partial(_sandwich, self.basis, stacked)
-        return reduce(operator.add, by_pairs(self.rows, self.cols, function, self.residuals))
+        """Sum the influence function by node, and its squares by pair and by row."""
+        stacked, basis = np.kron(np.eye(self.residuals.shape[1]), bread), self.basis
+
+        def of_pairs(read: Read, network: Network, residuals: Array) -> Sandwich:
+            """Compute the part of the sandwich that comes from the rows of some whole pairs."""
+            return Sandwich.from_scores(network, partial(_scores, basis, read, residuals), stacked)
+
+        return reduce(operator.add, by_pairs(self.rows, self.cols, of_pairs, self.residuals))
 
     def influence_by(self, bread: Array, groups: Array) -> Array:
-        """Groups by parameters."""
-        out = np.zeros((groups.max() + 1, self.residuals.shape[1] * bread.shape[1]))
-        function = partial(_sums, self.basis)
+        """Sum the influence function within the rows' `groups`, as groups by parameters."""
+        totals = np.zeros((groups.max() + 1, self.residuals.shape[1] * bread.shape[1]))
+        function = partial(_score_sums, self.basis, totals.shape[1])
         for present, sums in by_rows(self.rows, self.cols, function, self.residuals, groups):
-            out[present] += sums
-        return out @ np.kron(np.eye(self.residuals.shape[1]), bread).T
+            totals[present] += sums
+        return totals @ np.kron(np.eye(self.residuals.shape[1]), bread).T
 
     def information(self, bread: Array, curvature: Array, place: int) -> Array:
-        """Each row's `curvature` times the square of a parameter's response to its residual."""
+        """Return each row's information on the parameter at `place`, up to a factor.
+
+        It is the row's `curvature` times the square of the parameter's response to its residual.
+        """
         coef = bread[place] if self.basis is None else self.basis @ bread[place]
         matrix = self.rows.matrix
         return curvature * matrix.times(np.bincount(self.cols, coef, matrix.shape[1])) ** 2
@@ -48,50 +63,46 @@ class Scores:
     def leave_out(
         self, curvature: Array, hessian: Array, outputs: Array, watched: Array
     ) -> NewtonSteps:
-        """See `leave_nodes_out`."""
-        function = partial(_leave_out, self.basis, hessian, outputs, watched)
-        return NewtonSteps.joined(
-            by_nodes(self.rows, self.cols, function, curvature, self.residuals)
-        )
+        """Take one Newton step without each node, where `hessian` is ``X' diag(curvature) X``.
+
+        `outputs` maps one equation's coefficients to its parameters, of which those at the places
+        `watched` get a leverage.
+        """
+        basis = self.basis
+
+        def of_nodes(read: Read, groups: list[Array], *vectors: Array) -> NewtonSteps:
+            """Step without the nodes whose rows are `groups`, given curvature and residuals."""
+            read_in_basis = read if basis is None else lambda rows: read(rows) @ basis
+            curvature, residuals = vectors
+            return leave_nodes_out(
+                read_in_basis, groups, curvature, residuals, hessian, outputs, watched
+            )
+
+        parts = by_nodes(self.rows, self.cols, of_nodes, curvature, self.residuals)
+        return NewtonSteps.joined(parts)
 
 
-def _in_basis(read: Read, basis: Array | None) -> Read:
-    return read if basis is None else lambda places: read(places) @ basis
+def _scores(basis: Array | None, read: Read, residuals: Array, rows: Array) -> Array:
+    """Return the scores of some `rows`: each equation's residual times each column, side by side.
+
+    The columns are ``read(rows)``, times `basis` if there is one. `residuals` is rows by equations.
+    """
+    x = read(rows) if basis is None else read(rows) @ basis
+    return (residuals[rows, :, None] * x[:, None]).reshape(len(rows), -1)
 
 
-def _scores(basis: Array | None, read: Read, residuals: Array, places: Array) -> Array:
-    each = residuals[places, :, None] * _in_basis(read, basis)(places)[:, None]
-    return each.reshape(len(places), -1)
+def _score_sums(
+    basis: Array | None, width: int, read: Read, residuals: Array, groups: Array
+) -> tuple[Array, Array]:
+    """Return the distinct numbers in `groups`, which has one for each row, and their score sums.
 
-
-def _sandwich(
-    basis: Array | None, bread: Array, read: Read, network: Network, residuals: Array
-) -> Sandwich:
-    return Sandwich.from_scores(network, partial(_scores, basis, read, residuals), bread)
-
-
-def _sums(basis: Array | None, read: Read, residuals: Array, groups: Array) -> tuple[Array, Array]:
-    """The groups that these rows are in, and their scores' sums."""
-    present, groups = np.unique(groups, return_inverse=True)
-    width = _scores(basis, read, residuals, np.arange(1)).shape[1]
+    A row's `width` scores are its `residuals` times its columns, from `read` and in `basis`. They
+    are made a chunk of rows at a time, to save memory.
+    """
+    present, places = np.unique(groups, return_inverse=True)
     sums = np.zeros((len(present), width))
-    for part in chunks(len(groups), width):
-        some, own = np.unique(groups[part], return_inverse=True)
-        values = _scores(basis, read, residuals, np.arange(part.start, part.stop))
-        sums[some] += group_sums(own, values, len(some))
+    for chunk in chunks(len(groups), width):
+        in_chunk, chunk_places = np.unique(places[chunk], return_inverse=True)
+        scores = _scores(basis, read, residuals, np.arange(chunk.start, chunk.stop))
+        sums[in_chunk] += group_sums(chunk_places, scores, len(in_chunk))
     return present, sums
-
-
-def _leave_out(
-    basis: Array | None,
-    hessian: Array,
-    outputs: Array,
-    watched: Array,
-    read: Read,
-    groups: list[Array],
-    curvature: Array,
-    residuals: Array,
-) -> NewtonSteps:
-    return leave_nodes_out(
-        _in_basis(read, basis), groups, curvature, residuals, hessian, outputs, watched
-    )
