@@ -11,11 +11,12 @@ on twelve public networks, no target's standard error is over 6% from that of re
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
 
+from .._design.design import CONSTANT, Design
 from .._glm.families import Family
 from .._linalg import Array, solve_psd, submatrix
 from .jackknife import LeaveOut, NewtonSteps, jackknife_variance
@@ -100,15 +101,15 @@ class Maximum(Refitter):
         effects are solved for to the tolerance `tol`. The result is nodes by coefficients.
         """
 
-    def refit_roles(self, constant: int) -> dict[str, Array]:
-        """Return the columns' roles in a refit's design. `constant` is the constant's column.
+    def with_refit_roles(self, design: Design) -> Design:
+        """Return the design with only this fit's columns, in the roles that they have in a refit.
 
         No column is a target there, so any may be dropped. The targets come last, as controls, so
         that they are the ones to be dropped if other columns span them.
         """
         others = np.delete(self.cols, self.targets)
-        controls, always = self.cols[self.targets], others[others != constant]
-        return {"targets": self.cols[:0], "always": always, "controls": controls}
+        controls, always = self.cols[self.targets], others[others != CONSTANT]
+        return replace(design, targets=self.cols[:0], always=always, controls=controls)
 
 
 def residual_after(family: Family, y: Array, linpred: Array, move: Array) -> Array:

@@ -133,7 +133,7 @@ def _covariance(
     formula = COVARIANCES[kind]
     if not formula.indefinite and psd != "repair":
         raise SpecificationError('psd= applies only to kind="dyadic". Leave it out.')
-    if (exact := asks_for_exact(cov_kwds)) and not chosen.small_sample:
+    if (exact := asks_for_exact(cov_kwds)) and not formula.small_sample:
         raise SpecificationError('"exact" applies only to kind="jackknife". Give that too.')
     _check_supported(results)
     x, residual, curvature = _row_terms(results)
@@ -302,9 +302,8 @@ def with_dyadic_cov(
     new._cache, new.cov_params_default, new.cov_type = {}, cov, kind
     new.use_t = COVARIANCES[kind].small_sample if use_t is None else bool(use_t)
     new.n_nodes, new.df_resid_inference = network.n_nodes, min(map(len, network.sides)) - 1
-    exact = " It is exact: the model was fitted again without every node." * asks_for_exact(
-        cov_kwds
-    )
+    note = " It is exact: the model was fitted again without every node."
+    exact = note if asks_for_exact(cov_kwds) else ""
     new.cov_kwds = {
         "description": f"Standard errors are {_KINDS[kind]} over {new.n_nodes:,} nodes.{exact}",
         "psd": psd,

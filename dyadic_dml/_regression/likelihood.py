@@ -64,7 +64,7 @@ def _newton(rows: Rows, family: Family, cols: Array, basis: Array | None) -> _Op
     y = rows.y - _outcome_shift(rows.design, family)
     objective = Likelihood(rows, y, rows.weights, family, rows.offset)
     expansion, transform = objective.on(cols, basis), np.eye(len(cols)) if basis is None else basis
-    tol = 1e-16 * (rows.weights @ y**2 if family.linear else objective.scale)
+    tol = 1e-16 * float(rows.weights @ y**2 if family.linear else objective.scale)
     fit = minimise(expansion, np.linalg.solve(transform, objective.start()[cols]), tol)
     # The likelihood hardly sees small flows beside large ones, so it can settle before they do.
     for _ in range(MAX_STEPS if family.nonnegative else 0):
@@ -183,7 +183,7 @@ class PlainMaximum(Maximum):
     def level_sums(self) -> tuple[Array, Array, float]:
         weights, by_node = self.rows.weights, self.rows.network.node_sums
         _, residual, curvature = self.family.loss_grad_hess(self.rows.y, self.linpred)
-        return by_node(weights * residual), by_node(weights * curvature), weights @ curvature
+        return by_node(weights * residual), by_node(weights * curvature), float(weights @ curvature)
 
     def second_steps(self, nodes: Array, changes: Array, tol: float) -> Array:
         rows, steps = self.rows, []
@@ -200,7 +200,7 @@ class PlainMaximum(Maximum):
         kept = np.flatnonzero(~self.rows.network.touches(node))
         positions = self.rows.positions[kept]
         design = self.rows.design.take(positions, self.rows.network.take(kept))
-        design = replace(design, offset=self.linpred[kept], **self.refit_roles(CONSTANT))
+        design = self.with_refit_roles(replace(design, offset=self.linpred[kept]))
         rows, cols = Rows(design), ordered(design, design.targets)
         check_size(len(rows), cols)
         refit = _maximise(rows, self.family, *independent(rows, cols), design.targets)

@@ -86,7 +86,9 @@ def test_targets_that_are_collinear_without_a_node_are_both_named(data):
 
 def test_marginal_effects_are_refitted(data):
     build = partial(smf.dyadic_logit, "link ~ d + x")
-    changes = by_hand(lambda rows: smf.logit("link ~ d + x", rows).fit(disp=0).get_margeff().margeff, data)
+    changes = by_hand(
+        lambda rows: smf.logit("link ~ d + x", rows).fit(disp=0).get_margeff().margeff, data
+    )
     fit = build(data).fit(**EXACT)
     assert_allclose(fit.average_effects().node_influence, changes, atol=1e-8)
     assert_allclose(fit.get_margeff().margeff_se, fit.average_effects().bse)

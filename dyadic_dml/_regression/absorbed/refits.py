@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from ..._design.design import CONSTANT, Design
+from ..._design.design import Design
 from ..._fixef.batches import Local
 from ..._fixef.blocks import Batch
 from ..._fixef.demean import Demeaner
@@ -115,7 +115,7 @@ class AbsorbedMaximum(Maximum):
             batch = fit.batch.with_offset(fit.linpred) if from_offset else fit.batch
             return batch.take(~batch.touches(node))
 
-        design = replace(self.design, **self.refit_roles(CONSTANT))
+        design = self.with_refit_roles(self.design)
         batches = self.solution.irls.batches.derive(other_rows)
         refit = fit_dropping_separated(design, batches, self.family, design.targets)
         if not refit.irls.converged:

@@ -92,7 +92,7 @@ def _test_anchors(fit: BatchFit, compared: Array) -> tuple[int, Array, Array]:
         present = compared[effects.sums(1.0 * kept)[compared] > 0]
         gaps = undetermined[present] - undetermined[compared[:1]]
         errors = np.append(effects.times(undetermined)[kept], gaps)
-        n_failed = np.count_nonzero(~(np.abs(errors) < RECOVERED))
+        n_failed = int(np.count_nonzero(~(np.abs(errors) < RECOVERED)))
     columns = fit.columns.copy()
     demeaner.demean_inplace(columns, 1e-5)
     squares = np.einsum("kr,kr->k", fit.columns, fit.columns)
