@@ -76,7 +76,7 @@ def inverse(matrix: Array) -> Array:
     """
     left, right = np.ones(len(matrix)), np.ones(len(matrix))
     balanced = matrix
-    for _ in range(8):
+    for _ in range(8):  # Each round about halves the orders of magnitude between the sizes.
         rows, cols = np.abs(balanced).max(axis=1), np.abs(balanced).max(axis=0)
         if not (np.isfinite(rows).all() and rows.min() > 0 and cols.min() > 0):
             raise np.linalg.LinAlgError("singular matrix")

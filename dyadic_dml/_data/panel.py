@@ -27,6 +27,10 @@ _CALENDAR_CODE = re.compile(
 )
 
 
+#: Times within one part in this many of a step from an even grid count as that grid, rounded.
+_ROUNDING_PARTS = 50
+
+
 class Panel:
     """The periods, treatment and absorbed levels of the rows that date a treatment.
 
@@ -140,5 +144,6 @@ def _clock(name: str, labels: list[Any], is_ordered: bool) -> Array:
     # Twelfths of a year that were rounded would split each time since treatment into several.
     steps = np.append(0, np.rint(gaps / gaps.min()).cumsum())
     even = values[0] + steps * (values[-1] - values[0]) / steps[-1]
-    is_rounded = (values % 1).any() and np.allclose(values, even, rtol=0, atol=gaps.min() / 50)
+    tolerance = gaps.min() / _ROUNDING_PARTS
+    is_rounded = (values % 1).any() and np.allclose(values, even, rtol=0, atol=tolerance)
     return even if is_rounded else values

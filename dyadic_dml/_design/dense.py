@@ -75,7 +75,7 @@ class Store:
         Rows are read a chunk at a time, so that the array of positions stays small.
         """
         flat, out = self.values.reshape(-1), np.empty((len(cols), len(selection)))
-        for chunk in chunks(len(selection), 128):
+        for chunk in chunks(len(selection), 128):  # About a thousand rows at a time.
             positions = cols[:, None] + selection[chunk] * self.values.shape[1]
             out[:, chunk] = flat.take(positions, mode="clip")
         return out

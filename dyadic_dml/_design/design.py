@@ -147,10 +147,12 @@ class Design:
         first = np.append(self.always, self.controls) if self.joint else self.targets
         cols = dict.fromkeys([OUTCOME, *first, *self.everything[OUTCOME:]])
         keys: list[Callable] = [partial(self.matrix.read, np.array([col])) for col in cols]
+        if self.weights is not None:
+            keys.append(self.weights.take)
         order = np.argsort(self.network.pair, kind="stable")
         # `tied` has places in `order`, and `run` numbers their runs of rows that are equal so far.
         run, tied = self.network.pair[order], np.arange(len(self))
-        for read_key in keys if self.weights is None else [*keys, self.weights.take]:
+        for read_key in keys:
             repeated = np.bincount(run)[run] > 1
             if not len(tied := tied[repeated]):
                 break

@@ -15,6 +15,8 @@ from .tuning import chunks
 
 #: A column is redundant when its residual on the earlier ones is under this share of its norm.
 LENGTH_TOL = 1e-9
+#: With a residual over this share of its norm, a column costs a Gram matrix at most six digits.
+_CLEAR_LENGTH = 1e-3
 
 
 def _stacked(upper: Array, below: Array) -> Array:
@@ -58,7 +60,7 @@ def _factor(rows: Rows, cols: Array) -> tuple[list[int], Array, Array] | None:
     """
     unit, scale = unit_diagonal(rows.matrix.sub_gram(rows.weights, cols))
     noise = _noise(rows.design, cols, scale)
-    if len(cholesky(unit, tol=max(1e-6, 100 * noise @ noise))[0]) == len(cols):
+    if len(cholesky(unit, tol=max(_CLEAR_LENGTH**2, 100 * noise @ noise))[0]) == len(cols):
         return None
     upper = reduce(_stacked, by_rows(rows, cols, partial(_triangle, scale), rows.weights))
     # Extra rows below R track the rounding error that each column inherits from the others.
@@ -85,7 +87,7 @@ def independent(rows: Rows, cols: Array) -> tuple[Array, Array | None]:
         return cols, None
     kept, upper, scale = factored
     triangle = np.triu(upper[:, kept])
-    if not kept or triangle.diagonal().min() > 1e-3:
+    if not kept or triangle.diagonal().min() > _CLEAR_LENGTH:
         return cols[kept], None
     return cols[kept], linalg.solve_triangular(triangle, np.eye(len(kept))) / scale[kept, None]
 
@@ -116,6 +118,7 @@ def spanned(design: Design, cols: Array, others: Array) -> Array:
     Columns that are independent on some rows are independent on all, so a few rows are tried first.
     """
     everything = np.concatenate([others, cols])
+    # The first try takes about three rows for each column, and a hundred more.
     for step in dict.fromkeys([max(len(design) // (3 * len(everything) + 100), 1), 1]):
         rows = Rows(design, np.arange(0, len(design), step))
         if not len(missing := np.setdiff1d(cols, independent(rows, everything)[0])):

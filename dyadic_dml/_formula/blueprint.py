@@ -80,7 +80,7 @@ class Blueprint:
         for factor in factors:
             new = evaluate(factor, "the model", wide=True)
             if factor not in self.levels and new.levels is not None:
-                # The fit had numbers where these rows have flags, and True + True is not 2.
+                # The fit had numbers here. Make flags numbers too, since True + True is not 2.
                 columns = {k: _as_numbers(v) for k, v in evaluate.inputs[factor].items()}
                 on_numbers = Evaluator(Table(pd.DataFrame(columns)), None, memory.objects, memory)
                 new = on_numbers(factor, "the model", wide=True)

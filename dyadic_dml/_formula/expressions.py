@@ -102,7 +102,6 @@ class _MarkComparisons(ast.NodeTransformer):
         ``a != a`` is a user's test for missing values, so it is only made to see them as NaN.
         """
         if list(map(ast.dump, node.comparators)) == [ast.dump(node.left)]:
-            # ``a != a`` asks where the gaps are.
             node.left = node.comparators[0] = self._call("_with_nan", node.left)
             return node
         self.generic_visit(node)
