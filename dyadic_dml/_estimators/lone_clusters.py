@@ -122,9 +122,8 @@ def warn_if_one_cluster(
             supports = supports_of(values, values.min(), values.max())
             lone[col] = lone_ways(kind, design, fit.information(places[col]), supports)
         unnamed -= {col for col, ways in lone.items() if ways}
-    lone |= ways_needed(
-        kind, design, regressors, unnamed, lambda col, rows, directions: directions[:, col].any()
-    )
+    # A coefficient is lost if its own entry is not zero in some free direction.
+    lone |= ways_needed(kind, design, regressors, unnamed, lambda col, _, free: any(free[:, col]))
     warn_if_lone(((design.names[col], lone.get(col, [])) for col in watched), kind.by_node)
 
 
