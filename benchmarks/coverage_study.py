@@ -22,6 +22,7 @@ from designs import (
     true_average_effect,
     true_treatment_effect,
 )
+from equilibrium import build_world, measure_welfare
 from real_networks import FOLDER, NETWORKS, build_real, known
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from staggered_designs import build_staggered, by_blocs, by_pairs, measure_staggered
@@ -172,6 +173,13 @@ def staggered():
         yield Experiment(f"staggered | {name}", builder, fits, measure_staggered)
 
 
+def equilibrium():
+    fits = {"jackknife": {}, "by pair": {"cov_type": "pair"}}
+    for name, n_provisions in (("agreements", 0), ("agreements and two provisions", 2)):
+        builder = partial(build_world, n_provisions)
+        yield Experiment(f"welfare | {name}", builder, fits, measure_welfare)
+
+
 #: By name: the experiments, and their number of draws. These take the folder of public data.
 REAL_GROUPS = {
     "real": (partial(real, PLAIN | SELECTION), 200),
@@ -186,6 +194,7 @@ GROUPS = {
     "corrections": (corrections, 200),
     "estimands": (estimands, 300),
     "staggered": (staggered, 200),
+    "equilibrium": (equilibrium, 300),
     "joint": (joint, 200),
     "interactions": (interactions, 400),
     "collinear": (collinear, 100),

@@ -16,6 +16,7 @@ import pandas as pd
 import peers
 from blocks import bench_blocks, bench_lead, bench_zeros, product_cases
 from cluster import bench_cluster, bench_traffic
+from equilibrium import bench_equilibrium
 from in_step import gain_in_step
 from jackknife import bench_event_study, bench_exact
 from processes import bench_first_fits, bench_release, bench_workers
@@ -261,6 +262,7 @@ def main():
         "exact": partial(bench_exact, args.gravity),
         "event-study": partial(bench_event_study, args.gravity),
         "absorbed": bench_absorbed_scale,
+        "equilibrium": bench_equilibrium,
         "blocks": bench_blocks,
         "zeros": bench_zeros,
         "lead": partial(bench_lead, args.gravity),

@@ -24,6 +24,7 @@ LIMITS = {
     "clusters times columns": 200_000_000,
     "rows refitted": 2_000_000_000,
     "effects by group": 1_000,
+    "countries in equilibrium": 1_000,
     "folds": 1_000,
     "repetitions": 10_000,
     "nuisance fits": 1_000_000,

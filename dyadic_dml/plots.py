@@ -15,7 +15,9 @@ import pandas as pd
 from pandas.api import types
 
 from ._estimators.labels import label_text
-from ._messages import check_choice, check_count, check_level
+from ._messages import check_choice, check_count, check_level, plural
+from ._postestimation.equilibrium.economy import OUTCOMES
+from ._results.counterfactual import Counterfactual
 from ._results.fitted import fitted_of
 from ._results.hypotheses import listed
 from .exceptions import SpecificationError
@@ -26,6 +28,7 @@ if TYPE_CHECKING:
 __all__ = [
     "coefficient_frame",
     "coefficients",
+    "counterfactual",
     "event_study",
     "influence",
     "overlap",
@@ -239,6 +242,52 @@ def splits(results: Any, term: str | None = None, *, ax: Axes | None = None) -> 
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.set(xlabel="Split", ylabel=f"Coefficient of {_text(term)}", xlim=(0.5, len(frame) + 0.5))
     _legend(ax, [points, (band, line)], ["Each split", "Reported"], "\u00b1 one error")
+    return ax
+
+
+def counterfactual(
+    world: Any,
+    outcome: str = "welfare",
+    *,
+    alpha: float = 0.05,
+    top: int = 30,
+    ax: Axes | None = None,
+) -> Axes:
+    """The countries, ranked by their percent change in a counterfactual, with intervals.
+
+    Parameters
+    ----------
+    world : Counterfactual
+        What ``counterfactual()`` returned.
+    outcome : {"welfare", "real_wage", "price_index", "exports", "imports"}
+    alpha : float
+        One less the confidence level.
+    top : int
+        How many countries get a row of their own: those that move most. The others share one.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    if not isinstance(world, Counterfactual):
+        raise SpecificationError("This plot needs what counterfactual() returned.")
+    check_choice("outcome", outcome, OUTCOMES)
+    check_count("top", top, 1)
+    frame = coefficient_frame(getattr(world, outcome), alpha=alpha)
+    frame = frame.sort_values("estimate", key=np.abs, ascending=False, kind="stable")
+    shown, others = frame.iloc[:top].sort_values("estimate", ascending=False), frame.iloc[top:]
+    names = shown["term"].tolist() + [plural(len(others), "other")] * (not others.empty)
+    ax = _axes(ax, len(names))
+    ax.hlines(range(len(shown)), shown["lower"], shown["upper"], color="C0")
+    ax.plot(shown["estimate"], range(len(shown)), "o", color="C0", ms=5)
+    ax.plot(others["estimate"], [len(shown)] * len(others), "|", color="0.4")
+    ax.axvline(0, color="0.6", lw=0.8, zorder=0)
+    _name_rows(ax, names)
+    ax.set_xlabel(
+        f"Percent change in {outcome.replace('_', ' ')}, and {100 * (1 - alpha):g}% interval"
+    )
     return ax
 
 

@@ -10,6 +10,7 @@ nbformat = pytest.importorskip("nbformat")
 SHOWS = {
     "quick_start": "toprule",
     "gravity": "toprule",
+    "counterfactual": "image/png",
     "event_study": "image/png",
     "fta_replication": "SYNTHETIC",
     "why_dyadic": "image/png",

@@ -132,6 +132,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
         offset_sources=column_names(offset_sources(request)),
         weights_source=request.weights if isinstance(request.weights, str) else None,
         check_order=table.order_check(),
+        node_columns=row_filter.id_names,
     )
 
 

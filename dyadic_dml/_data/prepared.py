@@ -57,6 +57,8 @@ class Prepared:
     groups: tuple[str, list[Any], Array] | None = None
     #: Warns of values that meet the rows by position, if the rows have no fixed order.
     check_order: OrderCheck = ignore_order
+    #: The names of the frame's two columns of ids. Like the frame, they are not saved.
+    node_columns: tuple[str, str] = ("nodes[0]", "nodes[1]")
 
     @property
     def has_intercept(self) -> bool:

@@ -79,6 +79,9 @@ class Inference:
     clusters: dict[str, int] = field(default_factory=dict)
     #: Whether the jackknife's changes come from a refit without every node.
     exact_jackknife: bool = False
+    #: For values that are curved in a fit's parameters: draws by values, whose percentiles are the
+    #: intervals. A draw that has no value is NaN.
+    draws: Array | None = None
 
     @property
     def covariance(self) -> Covariance:
@@ -89,6 +92,17 @@ class Inference:
     def t_df(self) -> int | None:
         """Return the degrees of freedom of tests, or None if they use the normal."""
         return self.df_inference if self.use_t else None
+
+    def percentiles(self, alpha: float) -> Array:
+        """Return the `draws`' limits, values by two. A draw with no value is beyond both limits."""
+        assert self.draws is not None
+        lower, upper = (np.nan_to_num(self.draws, nan=end) for end in (-np.inf, np.inf))
+        return np.column_stack(
+            [
+                np.quantile(lower, alpha / 2, axis=0, method="inverted_cdf"),
+                np.quantile(upper, 1 - alpha / 2, axis=0, method="inverted_cdf"),
+            ]
+        )
 
     def select(self, places: Array) -> Inference:
         """Keep only the parameters at the positions `places`."""

@@ -36,6 +36,7 @@ from .._messages import reject_keywords
 from .._methods import MLE, choose_method, choose_options
 from .._results.fitted import Fitted
 from .._results.results import DyadicResults, DyadicResultsWrapper
+from ..exceptions import SpecificationError
 from .likelihood import PairLikelihood
 
 if TYPE_CHECKING:
@@ -399,6 +400,17 @@ class PairModel(PairLikelihood):
         they are gone.
         """
         return None if self._reopen is None else self._reopen(wanted)
+
+    def _frame(self, what: str) -> KeptFrame:
+        """Return the frame in memory that the model was built on, for the method `what`."""
+        data = self._spec.with_rows(what).data
+        data.design.matrix.check_local(what, "Fit on the rows that it needs")
+        if not isinstance(self._reopen, KeptFrame) or data.formula is None:
+            raise SpecificationError(
+                f"{what} reads the model's frame, and a model that was built from arrays or "
+                "restored from a file has none. Build it from a formula and a frame, and fit again."
+            )
+        return self._reopen
 
     def _clustered(self, options: Options) -> Specification:
         """Return the model's specification, with each row's clusters as ``cov_kwds`` gives them.

@@ -22,6 +22,7 @@ def derive(
     terms: Sequence[str] | None = None,
     labels: list[Any] | None = None,
     split_values: Array | None = None,
+    draws: Array | None = None,
 ) -> Estimate:
     """Return an estimate of `values` with the sample, ``cov_type`` and tests of the fit `parent`.
 
@@ -42,7 +43,8 @@ def derive(
     each split's parameters. By default they are taken to be linear in the parameters.
 
     `terms` has each value's term, which groups values for joint tests; by default each stands
-    alone. `labels` index ``params`` in place of `names`, if they are numbers or dates.
+    alone. `labels` index ``params`` in place of `names`, if they are numbers or dates. With `draws`
+    of the values, intervals are their percentiles.
     """
     inference, splits = parent.inference, parent.splits
     if isinstance(uncertainty, np.ndarray):
@@ -67,7 +69,7 @@ def derive(
         params=values,
         primary=~np.isnan(variance.cov.diagonal()),
         terms=by_term(terms or names),
-        inference=replace(inference, jackknife_bse=None),
+        inference=replace(inference, jackknife_bse=None, draws=draws),
         splits=splits,
         # The rest describes the parent's own parameters.
         regression=Regression(n_effects=fit.n_effects, bias_corrected=fit.bias_corrected),

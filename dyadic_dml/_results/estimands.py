@@ -52,4 +52,14 @@ ESTIMANDS = {
         "Effects by Period",
         " ETWFE",
     ),
+} | {
+    name: Estimand(
+        f"These are percent changes in each country's {name} in general equilibrium. The trade "
+        "elasticity and the baseline flows are taken as known. Standard errors come from the delta "
+        "method, and intervals from draws of the coefficients.",
+        f"Counterfactual: {name.title()}",
+        f" {name}",
+        scale="percent",
+    )
+    for name in ("welfare", "real wage", "price index", "exports", "imports")
 }

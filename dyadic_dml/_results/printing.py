@@ -158,10 +158,11 @@ def coefficient_table(frame: pd.DataFrame, head: str, use_t: bool, alpha: float)
 def text_table(frame: pd.DataFrame, corner: str) -> SimpleTable:
     """Lay out a frame of text as wide as a summary, with `corner` above the rows' names."""
     rows = [[str(name), *row] for name, row in zip(frame.index, frame.to_numpy(), strict=True)]
-    n_columns, width = frame.shape[1], _VALUES_WIDTH // frame.shape[1]
-    names_width = max(WIDTH - n_columns * width, *(len(row[0]) for row in rows))
-    widths = [names_width, *[width - 1] * n_columns]
-    style = fmt_params | {"data_aligns": "l" + "r" * n_columns, "colwidths": widths}
+    narrowest = max(_VALUES_WIDTH // frame.shape[1] - 1, 8)
+    widths = [max(narrowest, len(head), *map(len, cells)) for head, cells in frame.items()]
+    names_width = max(WIDTH - sum(widths) - len(widths), *(len(row[0]) for row in rows))
+    layout = {"data_aligns": "l" + "r" * len(widths), "colwidths": [names_width, *widths]}
+    style = fmt_params | layout | {"data_fmts": ["%s"]}
     return PlainTable(rows, [corner.ljust(names_width), *frame.columns], txt_fmt=style)
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar, NoReturn, cast
 
@@ -15,13 +15,16 @@ from statsmodels.stats.contrast import WaldTestResults
 
 from .._estimators.estimate import Estimate
 from .._estimators.labels import named_effects
+from .._formula.table import Table
 from .._inference.multiple import step_down
 from .._linalg import Array
 from .._messages import check_choice, check_count, check_level
 from .._postestimation.average import average_effects
 from .._postestimation.confounding import benchmark_strength, confounded, without_controls
+from .._postestimation.equilibrium.counterfactual import Assumptions, solve_counterfactual
 from ..exceptions import SpecificationError
 from . import event_study, files, iv, joint_tests, margeff, summary
+from .counterfactual import Counterfactual
 from .fitted import Fitted
 from .hypotheses import in_order, listed, place_of, places_of, restrictions
 from .prediction import predict_new
@@ -289,7 +292,8 @@ class DyadicResults(LikelihoodModelResults):
             A row for each parameter, with the limits in columns 0 and 1.
         """
         check_level(alpha)
-        return super().conf_int(alpha)
+        inference = self._estimate.inference
+        return super().conf_int(alpha) if inference.draws is None else inference.percentiles(alpha)
 
     def anderson_rubin(
         self, term: str | None = None, alpha: float = 0.05
@@ -452,11 +456,13 @@ class DyadicResults(LikelihoodModelResults):
         """
         check_level(alpha)
         wanted, _, draws = self._bootstrap(terms, n_boot, rng)
-        pointwise = self.conf_int(alpha)[wanted, 1] - self.params[wanted]
-        critical = np.quantile(draws.max(axis=1, initial=0), 1 - alpha)
-        margin = np.maximum(critical * self.bse[wanted], pointwise)
-        limits = {0: self.params[wanted] - margin, 1: self.params[wanted] + margin}
-        return pd.DataFrame(limits, pd.Index(self.model.data.xnames)[wanted])
+        margin = np.quantile(draws.max(axis=1, initial=0), 1 - alpha) * self.bse
+        lower, upper = self.conf_int(alpha).T
+        limits = {
+            0: np.minimum(self.params - margin, lower),
+            1: np.maximum(self.params + margin, upper),
+        }
+        return pd.DataFrame(limits, self.model.data.xnames).iloc[wanted]
 
     def romano_wolf(
         self, *, terms: Sequence[str] | None = None, n_boot: int = 9999, rng: Seed = 0
@@ -542,6 +548,48 @@ class DyadicResults(LikelihoodModelResults):
         spec, after, logs = fitted.spec, fitted.method.average_effects, bool(elasticity)
         effects = average_effects(spec, fitted.estimate, learner, after, variables, logs, groups)
         return self._derived(effects)
+
+    def counterfactual(
+        self,
+        changed: Any,
+        *,
+        elasticity: float,
+        at: Mapping[str, Any] | None = None,
+        deficits: str = "additive",
+        baseline: str = "observed",
+    ) -> Counterfactual:
+        """For a gravity fit: what a change in its regressors does in general equilibrium.
+
+        The fit is Poisson on flows, or linear on their natural logs, with exporter and importer
+        effects. The first of ``nodes`` is the exporter. See :doc:`counterfactuals`.
+
+        Parameters
+        ----------
+        changed : DataFrame
+            The model's data, or its rows for `at`, with some regressors changed.
+        elasticity : float
+            The trade elasticity, which is positive: sigma less 1. It is taken as known.
+        at : dict, optional
+            The values that pick one cross-section of a panel, such as ``{"year": 2006}``. It needs
+            every country's domestic flow.
+        deficits : {"additive", "multiplicative"}
+            Whether each country's deficit keeps its value, or its spending grows with its wage.
+        baseline : {"observed", "fitted"}
+            The flows to start from.
+
+        Returns
+        -------
+        Counterfactual
+            Each country's changes in welfare, real wage, prices and trade, and the new flows.
+        """
+        fitted = self._fitted
+        fitted.check_coefficients("counterfactual()")
+        assumptions = Assumptions(elasticity, {} if at is None else at, deficits, baseline)
+        frame = self.model._frame("counterfactual()")
+        equilibrium = solve_counterfactual(
+            fitted.spec, fitted.estimate, frame, Table(changed), assumptions, self.predict
+        )
+        return Counterfactual(equilibrium, self._derived)
 
     def sensitivity(
         self,

@@ -109,7 +109,7 @@ def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
     return [text_table(frame, title) for title, frame in tables.items()]
 
 
-def _how_covariance_was_made(e: Estimate) -> str:
+def how_covariance_was_made(e: Estimate) -> str:
     """Write the summary's note on what the standard errors allow for."""
     if e.inference.pooled:
         return (
@@ -162,7 +162,7 @@ def _estimand_notes(estimate: Estimate) -> Iterator[str]:
 def _inference_notes(estimate: Estimate) -> Iterator[str]:
     """Yield the summary's notes on the standard errors and tests, and on when to doubt them."""
     inference, n_nodes = estimate.inference, len(estimate.sample.node_labels)
-    yield _how_covariance_was_made(estimate)
+    yield how_covariance_was_made(estimate)
     if (jackknife := inference.jackknife_bse) is not None:
         is_larger = estimate.primary & ~(jackknife**2 <= _NOTABLE**2 * inference.cov.diagonal())
         names = estimate.names

@@ -1,6 +1,6 @@
 """The changes whose effects a fit identifies. The others are left out, or refused."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
@@ -56,13 +56,13 @@ class IdentifiedChanges:
         wanted = variables.defaults if names is None else map(variables.named, dict.fromkeys(names))
         # Each candidate is a variable, the design's columns that hold it, and a change in those.
         candidates: list[tuple[Variable, Array, Change]] = []
-        span, spanned, refusals = _Span(design, estimate.selects), set(), dict[str, DyadicError]()
+        span, spanned, refusals = Span(design, estimate.selects), set(), dict[str, DyadicError]()
         for variable in wanted:
             try:
                 _check_can_change(data, variables, variable)
                 moved = MovedVariable(data, replay, variable, regressors)
                 candidates += [(variable, moved.cols, c) for c in moved.changes(variables, logs)]
-                if span.holds(moved):
+                if span.holds(moved.cols, moved.main_effects()):
                     spanned.add(variable.name)
             except DyadicError as error:
                 refusals[variable.name] = error
@@ -107,7 +107,7 @@ def _report(refusals: dict[str, DyadicError], is_fatal: bool) -> None:
         warn(line, DataWarning)
 
 
-class _Span:
+class Span:
     """The span of the absorbed effects and of the columns that every fit of the model has.
 
     If the method `selects`, the candidate controls are not among those columns.
@@ -124,16 +124,17 @@ class _Span:
             self._places = np.arange(len(self._cols))
         self._gram = self._matrix.sub_gram(self._weights, self._places)
 
-    def holds(self, moved: MovedVariable) -> bool:
+    def holds(self, moving: Array, main_effects: Iterable[Array]) -> bool:
         """Say whether a variable's main effect is spanned by the terms that do not move with it.
 
+        `moving` has the design's columns that move, and `main_effects` the variable's values.
         Those terms' coefficients then contain the variable's own slope, which is not identified.
         """
-        staying, weights = np.flatnonzero(~np.isin(self._cols, moved.cols)), self._weights
+        staying, weights = np.flatnonzero(~np.isin(self._cols, moving)), self._weights
         return any(
             weights @ self._residual(column, staying) ** 2
             < ROUNDING**2 * weights @ (column - weights @ column) ** 2
-            for column in moved.main_effects()
+            for column in main_effects
             if np.isfinite(column).all() and np.ptp(column)
         )
 

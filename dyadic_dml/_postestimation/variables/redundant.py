@@ -71,6 +71,17 @@ class Redundant:
             if col in cols and any(self._breaks_relation(k, cols, move) for move in moves)
         ]
 
+    def broken_by(self, move: Array) -> list[int]:
+        """List the lost columns that a change takes out of their relation to the kept ones.
+
+        `move` is rows by all the design's columns. This is stricter than `needed`: a lost column is
+        listed too if it stays while the columns that it is collinear with move.
+        """
+        if not len(self.lost):
+            return []
+        misses = np.abs(move[:, self.lost] - move @ self._relations).max(axis=0, initial=0)
+        return self.lost[misses > _RELATION_TOL * self._design.raw(self.lost).std(axis=0)].tolist()
+
     def _breaks_relation(self, k: int, cols: Array, move: Array) -> bool:
         """Say whether lost column `k` moves otherwise than the sum of kept columns that it equals.
 

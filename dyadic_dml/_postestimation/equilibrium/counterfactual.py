@@ -1,0 +1,256 @@
+"""Solves a gravity fit's counterfactual at the estimate, near it, and at draws of it."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from ..._data.kept_frame import KeptFrame
+from ..._design.design import OUTCOME
+from ..._estimators.estimate import Estimate, Inference
+from ..._estimators.labels import label_text
+from ..._estimators.specification import Specification
+from ..._formula.table import Table
+from ..._limits import check_limit
+from ..._linalg import Array, submatrix, unit_diagonal
+from ..._messages import check_choice, listing, plural, warn
+from ...exceptions import (
+    ConvergenceWarning,
+    DataError,
+    DataWarning,
+    EstimationError,
+    SpecificationError,
+)
+from ..derived import derive
+from .cross_section import CrossSection, read_cross_section, read_flows
+from .economy import OUTCOMES, Economy
+from .scenario import Scenario, read_scenario
+
+#: So many quasi-random draws put a 95% limit within about 1% of the interval's width.
+N_DRAWS = 1024
+#: A draw's equilibrium may miss by this share of its distance from the estimate's.
+_DRAW_LEEWAY = 1e-3
+#: The step of a central difference, in the linear predictor. Its error is of the order of its
+#: square, and that of the solver's tolerance over it.
+_STEP = 1e-4
+
+
+@dataclass(frozen=True)
+class Assumptions:
+    """The keywords of ``counterfactual``, which are checked when this is made."""
+
+    elasticity: float
+    at: Mapping[str, Any]
+    deficits: str
+    baseline: str
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.elasticity, Real) and 0 < self.elasticity < np.inf):
+            raise SpecificationError(
+                f"elasticity={self.elasticity!r} must be a positive number: the percent fall in "
+                "trade when its cost rises by 1%, which is sigma - 1. A common value is 4."
+            )
+        if not isinstance(self.at, Mapping):
+            raise SpecificationError('at= takes columns and values, as in at={"year": 2006}.')
+        check_choice("deficits", self.deficits, ("additive", "multiplicative"))
+        check_choice("baseline", self.baseline, ("observed", "fitted"))
+
+
+@dataclass(frozen=True)
+class NewEquilibrium:
+    """What a counterfactual found, and the facts that its summary reports."""
+
+    #: For each of `OUTCOMES`, the countries' percent changes.
+    outcomes: dict[str, Estimate]
+    flows: pd.DataFrame
+    assumptions: Assumptions
+    changed_variables: list[str]
+    n_changed_pairs: int
+    n_absent_pairs: int
+    n_blocs: int
+
+
+def solve_counterfactual(
+    spec: Specification,
+    estimate: Estimate,
+    frame: KeptFrame,
+    changed: Table,
+    assumptions: Assumptions,
+    fitted_values: Callable[[], Array],
+) -> NewEquilibrium:
+    """Find the equilibrium in which the regressors of the model's `frame` are those of `changed`.
+
+    `fitted_values` gives the outcome's fitted mean on the rows that the fit used.
+    """
+    _check_gravity(spec)
+    data = spec.data
+    section = read_cross_section(spec, frame, changed, assumptions.at)
+    countries, pairs = section.countries, (section.exporter, section.importer)
+    check_limit("countries in equilibrium", len(countries), "Merge the smallest ones.")
+    flows = read_flows(spec, section.before)
+    n_absent = len(countries) ** 2 - int(pd.notna(flows).sum())
+    is_fitted = assumptions.baseline == "fitted"
+    flows = _baseline(spec, section, flows, fitted_values if is_fitted else None)
+    scenario = read_scenario(spec, estimate, frame, section, flows)
+    if n_absent and not spec.family.linear:
+        warn(
+            f"{plural(n_absent, 'pair')} of the {len(countries) ** 2:,} have no flow in the data, "
+            "and count as not trading. If that is right, give them zeros with make_pairs.",
+            DataWarning,
+        )
+
+    def as_matrix(values: Array) -> Array:
+        """Arrange the rows' values as exporters by importers, with zeros for absent pairs."""
+        matrix = np.zeros((len(countries), len(countries)))
+        matrix[pairs] = values
+        return matrix
+
+    multiplicative = assumptions.deficits == "multiplicative"
+    economy = Economy(as_matrix(flows), countries, assumptions.elasticity, multiplicative)
+    coef = estimate.params[scenario.places]
+    at_estimate = economy.solve(as_matrix(scenario.change(coef)), economy.baseline)
+
+    def outcomes_at(other_coef: Array, leeway: float = 0.0) -> Array:
+        """Solve again at other coefficients, and return the outcomes by countries."""
+        change = as_matrix(scenario.change(other_coef))
+        return economy.outcomes(economy.solve(change, at_estimate, leeway))
+
+    values = economy.outcomes(at_estimate)
+    slopes = _slopes(outcomes_at, coef, scenario).reshape(len(coef), *values.shape)
+    coef_draws = coef + _sampling_errors(estimate.inference, scenario.places)
+    draws = _outcomes_at_draws(outcomes_at, coef_draws, values) if len(coef) else values[None]
+    outcomes = {}
+    for k, outcome in enumerate(OUTCOMES):
+        defined = np.flatnonzero(~np.isnan(values[k]))
+        labels = [countries[place] for place in defined]
+        jacobian = np.zeros((len(defined), len(estimate.params)))
+        jacobian[:, scenario.places] = slopes[:, k, defined].T
+        outcomes[outcome] = derive(
+            estimate,
+            outcome.replace("_", " "),
+            [label_text(label) for label in labels],
+            values[k, defined],
+            jacobian,
+            labels=None if isinstance(countries[0], str) else labels,
+            draws=draws[:, k, defined],
+        )
+    axes = (pd.Index(countries, name=name) for name in data.node_columns)
+    new_flows = pd.DataFrame(economy.flows(at_estimate), *axes)
+    counts = int(scenario.rows.sum()), n_absent, economy.n_blocs
+    return NewEquilibrium(outcomes, new_flows, assumptions, scenario.variables, *counts)
+
+
+def _check_gravity(spec: Specification) -> None:
+    """Refuse a model that is not of flows or their logs, with exporter and importer effects."""
+    data, design = spec.data, spec.data.design
+    if not (spec.family.log_link or spec.family.linear):
+        raise SpecificationError(
+            "A counterfactual needs flows: fit them by dyadic_poisson, or their logs by dyadic_ols."
+        )
+    outcome = data.blueprint.factors([OUTCOME])[0]
+    is_column = outcome.subject in data.blueprint.variables([OUTCOME])
+    is_log = is_column or re.fullmatch(r"(\w+\.)?log\(.*\)", outcome.code)
+    # The largest flow on record is not 1e40 times the smallest, whose log is under 100.
+    if spec.family.linear and not (is_log and np.ptp(design.y) < 100):
+        raise SpecificationError(
+            f"After a linear model the outcome must be the natural log of the flow, and "
+            f"{outcome.name!r} is not. Write np.log(flow), or use dyadic_poisson."
+        )
+    ends = design.network.i, design.network.j
+    has_effects = [data.has_node_intercepts] * 2
+    for codes in design.effects.codes if design.effects else []:
+        # An effect of one side has one node on that side in each level, and several on the other.
+        levels = codes[:, 0]
+        settles = [bool((pd.Series(end).groupby(levels).nunique() == 1).all()) for end in ends]
+        for side in (0, 1):
+            has_effects[side] |= codes.shape[1] == 2 or (settles[side] and not settles[1 - side])
+    if not all(has_effects):
+        exporter, importer = data.node_columns
+        raise SpecificationError(
+            "The equilibrium is that of a model with exporter and importer effects, which hold the "
+            f'prices. Fit with absorb="{exporter} + {importer}", each times the year in a panel.'
+        )
+
+
+def _baseline(
+    spec: Specification, section: CrossSection, flows: Array, fitted: Callable[[], Array] | None
+) -> Array:
+    """Return each row's baseline flow: the observed one in `flows`, or else the `fitted` one.
+
+    A missing flow counts as zero, and so does a zero that the fit dropped.
+    """
+    if (invalid := (flows < 0) | (flows == np.inf)).any():
+        raise DataError(f"The flow is negative or infinite for {section.name_pairs(invalid)}.")
+    flows, used = np.nan_to_num(flows), spec.data.used[section.rows]
+    at_home = section.exporter[(section.exporter == section.importer) & (flows > 0)]
+    if lacking := np.setdiff1d(range(len(section.countries)), at_home).tolist():
+        raise DataError(
+            f"No positive domestic flow is given for "
+            f"{listing(section.countries[k] for k in lacking)}. Output and spending need one. "
+            "Add those rows, as gross output less exports, or leave the countries out of the data."
+        )
+    if fitted is None:
+        return flows
+    if (unfitted := ~used & (flows > 0)).any():
+        raise DataError(
+            f"The fit left out {section.name_pairs(unfitted)}, which trade but have no fitted "
+            'flow. Use baseline="observed".'
+        )
+    means = np.asarray(fitted())[(np.cumsum(spec.data.used) - 1)[section.rows[used]]]
+    flows[used] = np.exp(means) if spec.family.linear else means
+    return flows
+
+
+def _slopes(outcomes_at: Callable[[Array], Array], coef: Array, scenario: Scenario) -> Array:
+    """Differentiate the outcomes in each of the coefficients `coef`, by central differences."""
+    steps = np.diag(_STEP / np.abs(scenario.regressors).max(axis=0))
+    return np.array(
+        [(outcomes_at(coef + h) - outcomes_at(coef - h)) / (2 * h.max()) for h in steps]
+    )
+
+
+def _sampling_errors(inference: Inference, places: Array) -> Array:
+    """Draw the errors of the parameters at `places`, as `N_DRAWS` by parameters.
+
+    They are normal with the fit's covariance, or multivariate t if its tests use Student's t. The
+    points are Sobol's with a seeded shift, whose percentiles are far less noisy than random ones.
+    """
+    correlation, scale = unit_diagonal(submatrix(inference.cov, places))
+    eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(correlation, nan=-1))
+    if eigenvalues.min(initial=0) < -1e-8:
+        raise EstimationError(
+            "The covariance of the changed regressors' coefficients is indefinite or unknown, so "
+            'they cannot be drawn. Fit with psd="repair", or another cov_type.'
+        )
+    root = vectors * np.sqrt(eigenvalues.clip(0)) @ vectors.T
+    points = stats.qmc.Sobol(len(places) + 1, scramble=False).random(N_DRAWS)
+    points = (points + np.random.default_rng(0).random(len(places) + 1)) % 1
+    errors = stats.norm.ppf(points[:, :-1]) @ root * scale
+    if df := inference.t_df:
+        errors /= np.sqrt(stats.chi2.ppf(points[:, -1:], df) / df)
+    return errors
+
+
+def _outcomes_at_draws(
+    outcomes_at: Callable[[Array, float], Array], coef_draws: Array, at_estimate: Array
+) -> Array:
+    """Solve for each draw of the coefficients. One with no equilibrium gives NaN, and a warning."""
+    draws, failures = np.full((len(coef_draws), *at_estimate.shape), np.nan), 0
+    for k, coef in enumerate(coef_draws):
+        try:
+            draws[k] = outcomes_at(coef, _DRAW_LEEWAY)
+        except EstimationError:
+            failures += 1
+    if failures:
+        warn(
+            f"No equilibrium was found at {failures:,} of the coefficients' {len(draws):,} draws. "
+            "They count as beyond both limits of every interval, which may then be infinite. Try a "
+            "smaller change, or the other treatment of deficits.",
+            ConvergenceWarning,
+        )
+    return draws
