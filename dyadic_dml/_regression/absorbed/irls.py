@@ -64,10 +64,19 @@ class BatchFit(DemeanedColumns):
         self.effects = _starting_effects(self.rows, family, self.demeaner)
         self._move_to(self.layout.effects.times(self.effects) + self.rows.offset)
 
+    @cached_property
+    def anchor_demeaner(self) -> Demeaner:
+        """A demeaner with a weight of 1 on each row, but for a Poisson model's zeros, which have 0.
+
+        Warm refits test what those rows determine, and all share this preconditioner.
+        """
+        anchors = (self.rows.y > 0) | (not self.family.nonnegative)
+        return Demeaner(self.layout, 1.0 * anchors, self.demeaner)
+
     def reweighted(self, weights_of: Callable[..., Array], *args: Any) -> "BatchFit":
         """Return a copy of this fit, with the sampling weights ``weights_of(self, *args)``."""
         fit = copy.copy(self)
-        fit.weights = weights_of(self, *args)
+        fit.weights, fit.anchor_demeaner = weights_of(self, *args), self.anchor_demeaner
         fit._move_to(self.linpred)
         return fit
 

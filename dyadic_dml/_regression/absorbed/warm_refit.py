@@ -27,6 +27,9 @@ _MAX_STEPS = 14
 _INDEPENDENT = 1e-4
 #: Standard normal effects that the rows determine are recovered to well under this.
 RECOVERED = 1e-4
+#: The solver's tolerance in that test. On a trade panel of 69 countries and 21 years it leaves
+#: errors of about 2e-5. A larger error only sends the node to a fresh fit.
+_PROBE_TOL = 1e-6
 _NO_LEVELS = np.zeros(0, dtype=int)
 
 
@@ -85,10 +88,10 @@ def _test_anchors(fit: BatchFit, compared: Array) -> tuple[int, Array, Array]:
     of squares on all rows before that.
     """
     kept, effects = fit.weights > 0, fit.layout.effects
-    anchors = kept & (fit.rows.y > 0) if fit.family.nonnegative else kept
-    demeaner, n_failed = Demeaner(fit.layout, 1.0 * anchors, fit.demeaner), 0
-    if len(compared) or (kept & ~anchors).any():
-        undetermined = undetermined_part(demeaner, 1e-7)
+    anchors, n_failed = fit.anchor_demeaner.weights * kept, 0
+    demeaner = Demeaner(fit.layout, anchors, fit.anchor_demeaner, near=True)
+    if len(compared) or (kept > anchors).any():
+        undetermined = undetermined_part(demeaner, _PROBE_TOL)
         present = compared[effects.sums(1.0 * kept)[compared] > 0]
         gaps = undetermined[present] - undetermined[compared[:1]]
         errors = np.append(effects.times(undetermined)[kept], gaps)
