@@ -194,7 +194,7 @@ GROUPS = {
     "corrections": (corrections, 200),
     "estimands": (estimands, 300),
     "staggered": (staggered, 200),
-    "equilibrium": (equilibrium, 300),
+    "equilibrium": (equilibrium, 200),
     "joint": (joint, 200),
     "interactions": (interactions, 400),
     "collinear": (collinear, 100),
