@@ -16,7 +16,7 @@ from . import options
 from .body import coefficient_rows, estimate_cells, legend
 from .estimates import attribute, read_estimates, read_test
 from .footer import ROWS, builtin_rows, cell, read
-from .layout import Figure, Layout, Row, Span, Text
+from .layout import ColumnSpan, Figure, Layout, Row, Text
 from .scales import log_ratios
 from .spelling import first_spellings, in_order
 from .table import RegressionTable
@@ -190,7 +190,7 @@ def _is_by_period(result: Any) -> bool:
     return fitted is not None and (fitted.estimate.estimand or "").startswith("by ")
 
 
-def _spans(groups: Any, n_columns: int, escape: bool) -> tuple[Span, ...]:
+def _spans(groups: Any, n_columns: int, escape: bool) -> tuple[ColumnSpan, ...]:
     """Merge neighbouring columns that have the same head in `groups` into one span each.
 
     A column whose head is None or "" is a span by itself. If no column has a head there are none.
@@ -200,7 +200,7 @@ def _spans(groups: Any, n_columns: int, escape: bool) -> tuple[Span, ...]:
         for group in options.per_column("groups", groups, n_columns)
     ]
     runs = [list(run) for _, run in itertools.groupby(range(n_columns), lambda k: heads[k] or k)]
-    return tuple(Span(heads[run[0]], run[0], len(run)) for run in runs) if any(heads) else ()
+    return tuple(ColumnSpan(heads[run[0]], run[0], len(run)) for run in runs) if any(heads) else ()
 
 
 def _extra_rows(given: Any, ratios: list[bool], style: options.Style, escape: bool) -> list[Row]:

@@ -78,7 +78,7 @@ class Row:
 
 
 @dataclass(frozen=True)
-class Span:
+class ColumnSpan:
     """Neighbouring columns under one head, or one column under none. `start` counts from 0."""
 
     label: Text | None
@@ -90,7 +90,7 @@ class Span:
 class Layout:
     """Everything a writer needs. `body` has two rows per term; `spans` may be empty."""
 
-    spans: tuple[Span, ...]
+    spans: tuple[ColumnSpan, ...]
     names: tuple[Text, ...]
     body: tuple[Row, ...]
     footer: tuple[Row, ...]
