@@ -19,7 +19,7 @@ from ..exceptions import EstimationError
 from .clusters import cluster_terms
 from .cohorts import Cells
 from .estimate import Averages
-from .lone_clusters import lone_ways, warn_if_lone
+from .lone_clusters import LONE_SHARE, lone_ways, warn_if_lone
 from .options import Options
 from .rounding import warn_of_faint
 from .specification import Specification
@@ -67,18 +67,38 @@ class CellAverages:
         self.rank = fit.state.layout.rank()
         check_size(fit.solution.n_rows, fit.cols, self.rank * spec.family.linear)
 
-    def with_targets(self, groups: Array) -> Averages:
-        """Estimate the one average in `groups`, in the treatment's place among the targets."""
+    def with_targets(self, groups: Array) -> tuple[Averages, Array]:
+        """Estimate the one average in `groups`, in the treatment's place among the targets.
+
+        The second result flags the estimates that one node decides, as in `_decided_by_one_node`.
+        """
         order = np.insert(np.arange(len(self._others)), self._place, len(self._others))
         responses = self._responses(groups, self._others)
         _, params, cov, influence = self._averages(groups, self._others, responses)
         self._warn_if_lone(groups, responses, ~np.isnan(cov.diagonal()))
-        return Averages([], params[order], cov[order][:, order], influence[:, order])
+        averages = Averages([], params[order], cov[order][:, order], influence[:, order])
+        return averages, self._decided_by_one_node(responses, cov)[order]
 
-    def averages(self, groups: Array) -> Averages:
-        """Estimate the mean effect of each group of cells, with their covariance."""
+    def averages(self, groups: Array) -> tuple[Averages, Array]:
+        """Estimate each group of cells' mean effect, and flag those that one node decides."""
         no_slopes = self._others[:0]
-        return self._averages(groups, no_slopes, self._responses(groups, no_slopes))
+        responses = self._responses(groups, no_slopes)
+        averages = self._averages(groups, no_slopes, responses)
+        return averages, self._decided_by_one_node(responses, averages.cov)
+
+    def _decided_by_one_node(self, responses: Responses, cov: Array) -> Array:
+        """Flag the estimates whose sandwich `cov` is too small because they rest on one node.
+
+        That node's rows hold over `LONE_SHARE` of the information. An estimate with no standard
+        error is not flagged, and nor is any under a covariance that is no sum over nodes.
+        """
+        flags = np.zeros(len(cov), dtype=bool)
+        if self._options.covariance.sums_influence:
+            for k in np.flatnonzero(~np.isnan(cov.diagonal())).tolist():
+                information = responses.information(self.fit.state.curvature, k)
+                by_node = self._design.network.node_sums(information)
+                flags[k] = by_node.max() > LONE_SHARE * information.sum()
+        return flags
 
     def _responses(self, groups: Array, slopes: Array) -> Responses:
         """Find how the columns `slopes`' coefficients and the groups' means respond to each row."""

@@ -29,6 +29,7 @@ from .cell_averages import CellAverages
 from .cohorts import ENDS, FROM_THE_START, Cells, find_cohorts, units_of
 from .estimate import Estimate, Inference, Regression, SampleSummary, Staggered
 from .labels import terms_of
+from .lone_clusters import LONE_SHARE
 from .options import Options
 from .specification import Specification
 from .unpenalised import warn_of_omitted
@@ -68,12 +69,14 @@ def fit_staggered(
             "same period, and with an outcome that varies within the absorbed effects. Add "
             f"untreated pairs or earlier periods, or absorb coarser effects.{cause}"
         )
-    overall = study.with_targets(np.where(cells.treated & fitted, 0, -1))
-    averages = {
-        name: study.averages(groups)._replace(labels=labels)
-        for name, (labels, groups) in _groups(cells, panel, fitted).items()
-    }
+    overall, on_one_node = study.with_targets(np.where(cells.treated & fitted, 0, -1))
     names = [treatment if target == col else data.design.names[target] for target in targets]
+    averages, decided = {}, {"params": list(compress(names, on_one_node))}
+    for name, (labels, groups) in _groups(cells, panel, fitted).items():
+        unlabelled, on_one_node = study.averages(groups)
+        averages[name] = unlabelled._replace(labels=labels)
+        decided[f"by_{name}"] = list(compress(labels, on_one_node))
+    _warn_of_one_node(decided)
     n_lost = len(cells.cohort) - 1 - study.n_cells
     record = Staggered(comparison, panel.name, study.n_cells, n_lost, averages)
     kind, collinear = options.covariance, np.setdiff1d(data.design.always, study.fit.cols)
@@ -202,6 +205,21 @@ def _check_memory(design: Design, cells: Cells, panel: Panel) -> None:
         raise DesignSizeError(
             f"The covariance of {n_averages:,} averages of {n_effects:,} effects would take "
             f"{size:,.3g} GB, over the limit of {limit:.3g} GB. Aggregate to longer periods."
+        )
+
+
+def _warn_of_one_node(decided: dict[str, list[Any]]) -> None:
+    """Give one warning for all the estimates that one node decides.
+
+    `decided` has their labels, by the attribute of the results that reports them.
+    """
+    if places := [f"{name} at {listing(labels, 20)}" for name, labels in decided.items() if labels]:
+        warn(
+            f"One node holds over {LONE_SHARE:.0%} of the information on each of these: "
+            f"{'; '.join(places)}. Their standard errors leave out what is particular to that "
+            "node, so they may be far too small. Read them as facts about the node, or use "
+            'cov_type="jackknife".',
+            CovarianceWarning,
         )
 
 

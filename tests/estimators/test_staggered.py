@@ -119,6 +119,22 @@ def test_the_jackknife_leaves_a_node_out_of_the_weights_too():
     assert fit.cov_type == "jackknife" and fit.use_t
 
 
+@pytest.mark.parametrize("cov_type", ["dyadic", "node"])
+def test_one_warning_names_the_averages_that_one_node_decides(cov_type):
+    """The cohort of 2002 has three pairs with no node in common, and one has nearly all weight."""
+    data = panel(share=1).query("i != j")
+    low, high = data[["i", "j"]].min(axis=1), data[["i", "j"]].max(axis=1)
+    early = low.isin([0, 2, 4]) & (high == low + 1)
+    data = data.assign(d=np.where(early, 1 * (data["year"] >= 2002), data["d"]))
+    data["w"] = np.where(early & (low > 0), 0.01, 1)
+    model = smf.dyadic_ols("amount ~ d | year + i^j", data, NODES, weights="w")
+    with pytest.warns(CovarianceWarning) as caught:
+        study = model.fit_staggered("d", "year", cov_type=cov_type)
+    (message,) = (str(w.message) for w in caught if "One node" in str(w.message))
+    assert "these: by_event at 8; by_cohort at 2002; by_time at 2002. Their" in message
+    assert study.by_cohort.bse.notna().all()
+
+
 def test_a_cohort_that_rests_on_one_node_has_no_standard_error():
     with pytest.warns(CovarianceWarning, match="no standard error for .*by_event at 8"):
         fit = fitted(with_a_hub(), cov_type=None)
