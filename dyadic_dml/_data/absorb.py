@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._design.effects import Effects
+from .._design.effects import Effects, EffectTerm
 from .._design.network import one_of_each, renumbered
 from .._formula.table import Table
 from .._limits import check_limit
@@ -71,18 +71,15 @@ class AbsorbedTerm:
         index = pd.MultiIndex(levels, list(self.keys.T), names=names)
         return index if len(names) > 1 else index.get_level_values(0)
 
-    def codes(self, table: Table) -> Array:
-        """Look up the level of each row of new data, with -1 for a level that the fit never saw.
-
-        The result has a column, or one for each of the row's two nodes if the term has ``node()``.
-        """
+    def on(self, table: Table) -> EffectTerm:
+        """Look up the level of each row of new data, with -1 for a level that the fit never saw."""
         codes_by_part = []
         for part, labels in zip(self.parts, self.labels, strict=True):
             find = pd.Index(labels, tupleize_cols=False).get_indexer
             codes_by_part.append([find(table.column(name, "absorb=")) for name in part.columns])
         known = pd.MultiIndex.from_arrays(list(self.keys.T))
         ends = map(pd.MultiIndex.from_arrays, _keys(self.parts, codes_by_part))
-        return np.column_stack([known.get_indexer(keys) for keys in ends])
+        return EffectTerm(np.column_stack([known.get_indexer(keys) for keys in ends]), len(known))
 
 
 def split_outside(text: str, marks: str) -> list[str]:
@@ -240,7 +237,7 @@ def number_levels(
         level = _combinations(keys)
         example_rows = one_of_each(level)
         level_keys = np.column_stack([key[example_rows] for key in keys]).astype(np.int32)
-        codes.append(level.reshape(len(ends), -1).T)
+        codes.append(EffectTerm(level.reshape(len(ends), -1).T, len(level_keys)))
         absorbed.append(AbsorbedTerm(parts, [read[part][1] for part in parts], level_keys))
-    effects = Effects(codes, [len(term.keys) for term in absorbed]) if terms else None
+    effects = Effects(codes) if terms else None
     return effects, absorbed

@@ -98,7 +98,7 @@ class Panel:
         out = np.full(len(self.used), -1)
         if self._frame:
             absorbed, table = self._data.absorbed[term], self._frame.as_built
-            out[:] = absorbed.codes(table)[:, 0]
+            out[:] = absorbed.on(table).codes[:, 0]
             for name in (name for part in absorbed.parts for name in part.columns):
                 if count := int(table.column(name, "absorb=")[self._frame.chosen].isna().sum()):
                     warn(
@@ -106,7 +106,7 @@ class Panel:
                         "treated row is among them joins a later cohort. Fill it in.",
                         DataWarning,
                     )
-        out[self.used] = self._data.design.effects.codes[term][:, 0]
+        out[self.used] = self._data.design.effects.terms[term].codes[:, 0]
         return out
 
 

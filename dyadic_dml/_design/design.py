@@ -106,9 +106,9 @@ class Design:
         """Flags for all rows but singletons, which an absorbed effect fits exactly.
 
         A singleton is the only row of some level. Removing one can make another, so the search
-        repeats.
+        repeats. As in other software, slopes play no part.
         """
-        kept, effects = np.ones(len(self), dtype=bool), self.effects
+        kept, effects = np.ones(len(self), dtype=bool), self.effects and self.effects.intercepts
         while effects is not None:
             alone = kept & (effects.times(1.0 * (effects.sums(1.0 * kept) == 1)) > 0)
             if not alone.any():

@@ -11,7 +11,6 @@ from .._design.design import Design
 from .._design.effects import Effects
 from .._design.network import Network, crossed, renumbered
 from .._fixef.batches import Batches, Local
-from .._fixef.nesting import lies_within
 from .._fixef.rank import Piece, absorbed_rank, count_levels, essential_pieces, pieces_of
 from .._glm.families import Family
 from .._limits import check_limit
@@ -96,13 +95,21 @@ def factor_with_effects(
 
     G = `fewest` is the least number of clusters in any way. A nonlinear model has ``G / (G - 1)``,
     as in ppmlhdfe. A linear one has ``G / (G - 1) * (n - 1) / (n - k)``, as in fixest, where k
-    counts the `n_coef` slopes and the effects that are not nested in a cluster.
+    counts the `n_coef` coefficients, all absorbed slopes, and the effects that are not nested in a
+    cluster.
     """
     if not family.linear:
         return fewest / (fewest - 1)
     batches = batches.derive(lambda rows: rows if len(rows.network.i) else None)
+    n_coef += sum(batches.map(_count_slopes))
+    batches = batches.derive(lambda rows: rows._replace(effects=rows.effects.intercepts))
     n_rows = sum(batches.map(lambda rows: len(rows.network.i)))
     return _rows_factor(n_rows, n_coef + _count_unnested_effects(batches)) * fewest / (fewest - 1)
+
+
+def _count_slopes(rows: CountedRows) -> int:
+    """Count the absorbed slopes as fixest does: one for each level with rows, free or not."""
+    return sum(int(np.count_nonzero(t.counts())) for t in rows.effects.terms if t.is_slope)
 
 
 def _rows_factor(n_rows: int, n_parameters: int) -> float:
@@ -129,9 +136,9 @@ def _count_unnested_effects(batches: Batches[CountedRows]) -> int:
     def nesting_ways(rows: CountedRows, piece: Piece) -> list[bool]:
         """Flag the ways of clustering in which each level of the piece lies in one cluster."""
         (term,) = pieces_of(rows.effects, [piece]).terms
-        return [lies_within(*term, codes) for codes in rows.clusters]
+        return [term.lies_within(codes) for codes in rows.clusters]
 
-    widths = batches.map(lambda rows: [codes.shape[1] for codes in rows.effects.codes])[0]
+    widths = batches.map(lambda rows: [term.width for term in rows.effects.terms])[0]
     pieces = essential_pieces(widths, rank, n_levels)
     unnested = (p for p in pieces if not np.all(batches.map(nesting_ways, p), axis=0).any())
     return 1 + sum(n_levels(piece) - 1 for piece in unnested)

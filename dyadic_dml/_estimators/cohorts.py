@@ -9,7 +9,6 @@ import numpy as np
 from .._data.panel import Panel
 from .._design.design import Design
 from .._design.network import crossed
-from .._fixef.nesting import lies_within
 from .._linalg import Array
 from ..exceptions import DataError, SpecificationError
 
@@ -68,14 +67,20 @@ def units_of(design: Design, panel: Panel) -> Array:
     both effects of pairs that last over time, and effects that lie within a period.
     """
     terms, time = design.effects.terms if design.effects else [], panel.name
+    if any(term.is_slope for term in terms):
+        raise SpecificationError(
+            "fit_staggered takes no absorbed slopes: the cells' own effects would leave them to "
+            "rest on the periods before treatment. Absorb the effects alone, or use fit()."
+        )
     period = panel.period[panel.used]
     in_period = [
-        all(lies_within(end[:, None], size, period) for end in codes.T) for codes, size in terms
+        all(term.take(np.s_[:, [side]]).lies_within(period) for side in range(term.width))
+        for term in terms
     ]
     units = [
         panel.levels(k) + 1
-        for k, (codes, size) in enumerate(terms)
-        if lies_within(codes, size, design.network.pair) and not in_period[k]
+        for k, term in enumerate(terms)
+        if term.lies_within(design.network.pair) and not in_period[k]
     ]
     if not units or not any(in_period):
         lacks = f"effects for each {time}" if units else "pair effects that last over time"

@@ -43,14 +43,16 @@ def reported_effects(design: Design, coef: Array) -> Array:
     """Normalise the absorbed effects `coef` so that every term but the first has a mean of zero.
 
     The first term takes up the others' means, so each row's sum stays. A level with no rows is NaN.
+    Slopes are left as they are.
     """
     assert design.effects is not None
     effects = design.effects
-    reported = np.where(effects.sums(np.ones(len(design))) > 0, coef, np.nan)
-    for of_term, codes in zip(effects.split(reported)[1:], effects.codes[1:], strict=True):
+    reported = np.where(effects.counts() > 0, coef, np.nan)
+    pairs = zip(effects.split(reported), effects.terms, strict=True)
+    for of_term, term in [pair for pair in pairs if not pair[1].is_slope][1:]:
         mean = np.nanmean(of_term)
         of_term -= mean  # It is a view of `reported`.
-        reported += effects.constant(mean * codes.shape[1])
+        reported += effects.constant(mean * term.width)
     return reported
 
 

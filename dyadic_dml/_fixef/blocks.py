@@ -123,12 +123,12 @@ def _block_of_rows(effects: Effects) -> Array:
 
     A block is a connected component of the graph that joins each row's first level to its others.
     """
-    starts = np.cumsum([0, *effects.sizes]).tolist()
-    terms = zip(effects.codes, starts, strict=False)
-    first, *others = (column + start for codes, start in terms for column in codes.T)
+    first, *others = effects.levels().T
     if not others:
         return first
-    return components(np.tile(first, len(others)), np.concatenate(others), starts[-1])[first]
+    return components(np.tile(first, len(others)), np.concatenate(others), sum(effects.sizes))[
+        first
+    ]
 
 
 def _renumber(codes: Array, size: int) -> tuple[Array, Array]:
@@ -154,8 +154,14 @@ def _cut(part: tuple[int, Array], design: Design) -> Batch:
     nodes, ends = _renumber(np.array([network.i[rows], network.j[rows]]), network.n_nodes)
     subset = design.take(rows, Network(ends[0], ends[1], len(nodes)))
     assert subset.effects is not None
-    present, codes = zip(*(_renumber(*term) for term in subset.effects.terms), strict=True)
-    starts = np.cumsum([0, *subset.effects.sizes[:-1]])
-    levels = np.concatenate([places + start for places, start in zip(present, starts, strict=True)])
-    subset = replace(subset, effects=Effects(list(codes), list(map(len, present))))
-    return Batch(Rows(subset), nodes, network.n_nodes, number, PlacesInDesign(rows, levels))
+    terms, levels, start = [], [], 0
+    for term in subset.effects.terms:
+        present, codes = _renumber(term.codes, term.size)
+        terms.append(replace(term, codes=codes, size=len(present)))
+        levels.append(present + start)
+        start += term.size
+    subset, origin = (
+        replace(subset, effects=Effects(terms)),
+        PlacesInDesign(rows, np.hstack(levels)),
+    )
+    return Batch(Rows(subset), nodes, network.n_nodes, number, origin)

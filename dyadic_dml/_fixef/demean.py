@@ -1,18 +1,18 @@
 """Demeaning: weighted least squares on the fixed effects, by preconditioned conjugate gradients.
 
-With D the effects' dummies (rows by levels) and W the diagonal matrix of weights, the demeaned x is
+With D the effects' columns (rows by levels) and W the diagonal matrix of weights, the demeaned x is
 ``x - D a``, where a solves ``D' W D a = D' W x``. By the Frisch-Waugh-Lovell theorem, least squares
-on demeaned columns gives the coefficients that the dummies would.
+on demeaned columns gives the coefficients that including D would.
 
-`EffectsLayout` divides D into ``[S R]``. S is one term, the swept one, so ``S' W S`` is diagonal:
-it holds each level's total weight. Then ``M = I - S (S' W S)^-1 S' W`` subtracts each swept level's
-weighted mean, and eliminating S leaves the reduced system for the effects r of the other terms:
+`EffectsLayout` divides D into ``[S R]``. The swept terms S have one level in each row, so `Sweep`
+applies ``M = I - S (S' W S)^+ S' W`` exactly: it subtracts each level's weighted mean or, with
+slopes, its regression line. Eliminating S leaves the reduced system for the other terms' effects r:
 
     (R' W M R) r = R' W M x.
 
-Conjugate gradients solve that without forming its matrix. The swept effects are then the levels'
-weighted means of ``x - R r``. If no term is swept, M is the identity. The dummies are collinear, so
-the effects are one solution among many, while ``D a`` is unique on the rows with weight.
+Conjugate gradients solve that without forming its matrix. The swept effects then come from the
+regression of ``x - R r`` on S. If no term is swept, M is the identity. D's columns are collinear,
+so the effects are one solution among many, while ``D a`` is unique on the rows with weight.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ import numpy as np
 
 from .._design.rank import LENGTH_TOL
 from .._linalg import Array
-from .layout import EffectsLayout, reciprocal
+from .layout import EffectsLayout
 from .preconditioners import Preconditioner, by_factorisation, by_groups
 
 #: A solve that needs more iterations than this is reported as not converged.
@@ -51,40 +51,32 @@ class Demeaner:
         self.layout, self.weights = layout, weights
         #: False once any solve has stopped short.
         self.converged = True
-        #: One over each swept level's weight: the diagonal of ``(S' W S)^-1``.
-        self.inverse_totals = reciprocal(layout.by_swept_level @ weights)
+        self.sweep = layout.sweep(weights)
         #: Whether the preconditioner is a factorisation. None until one has been tried.
         self.factorised: bool | None = like.factorised if like else None
         #: Each unswept level's weight, under the weights that the preconditioner was made for.
-        self.totals: Array = like.totals if like and near else layout.by_level @ weights
+        self.totals: Array = like.totals if like and near else layout.totals(weights)
         self.precondition: Preconditioner
         if like and near:
             self.precondition = like.precondition
         elif not (self.factorised and self._factorise()):
-            self.precondition = by_groups(layout, weights, self.totals, self.inverse_totals)
+            self.precondition = by_groups(layout, weights, self.totals, self.sweep)
 
     def _factorise(self) -> bool:
         """Switch to a factorisation as the preconditioner if it is affordable, and say if so."""
-        totals = self.layout.by_level @ self.weights
-        factor = by_factorisation(self.layout, self.weights, totals, self.inverse_totals)
+        totals = self.layout.totals(self.weights)
+        factor = by_factorisation(self.layout, self.weights, totals, self.sweep)
         self.factorised = factor is not None
         if factor is not None:
             self.precondition = factor
         return self.factorised
 
-    def _swept_means(self, weighted: Array) -> Array:
-        """Return the weighted mean of x in each level of the swept term, given ``W x``."""
-        return self.layout.by_swept_level @ weighted * self.inverse_totals
+    def _moments(self, weighted: Array, swept: list[Array]) -> Array:
+        """Compute ``R' W M x``, given ``weighted = W x`` and x's coefficients `swept` in the sweep.
 
-    def _moments(self, weighted: Array, means: Array) -> Array:
-        """Subtract the swept levels' `means` from x, and sum it, weighted, over each unswept level.
-
-        `weighted` is ``W x``. The result is ``R' W (x - S means)``, with S the swept term's dummies
-        and R the other terms'.
+        That sums what the swept terms leave of x, weighted, over each unswept level.
         """
-        if self.layout.swept is not None:
-            weighted = weighted - self.weights * means.take(self.layout.swept)
-        return self.layout.by_level @ weighted
+        return self.layout.by_level @ self.sweep.residual(weighted, swept)
 
     def solve(self, weighted: Array, tol: float, total: float | None = None) -> Array:
         """Regress x on the effects, given ``weighted = W x``, and return each level's coefficient.
@@ -93,15 +85,16 @@ class Demeaner:
         Given x's `total` weighted sum of squares, it stops at `tol` times the residual's norm
         instead.
         """
-        means = self._swept_means(weighted)
+        swept = self.sweep.coefficients(weighted)
         if not self.layout.unswept_terms:
-            return self.layout.joined(means, np.zeros(1))
-        explained = float(means**2 @ reciprocal(self.inverse_totals))
-        coef = self._iterate(self._moments(weighted, means), tol, total, explained)
+            return self.layout.joined(self.sweep.of_given_terms(swept), np.zeros(1))
+        coef = self._iterate(
+            self._moments(weighted, swept), tol, total, self.sweep.explained(swept)
+        )
         return self._add_swept_effects(weighted, coef)
 
     def solve_totals(self, totals: Array, tol: float) -> Array:
-        """Solve ``D' W D a = totals`` for the effects a, where D is the dummies of all terms.
+        """Solve ``D' W D a = totals`` for the effects a, where D is the columns of all terms.
 
         `totals` has an entry for each level, and those of the swept term must be zero.
         """
@@ -112,15 +105,16 @@ class Demeaner:
     def _add_swept_effects(self, weighted: Array | float, coef: Array) -> Array:
         """Return all terms' effects, given those of the unswept terms, `coef`, and ``W x``.
 
-        Each swept level's effect is its weighted mean of what the other terms leave of x.
+        The swept effects come from a regression of what the other terms leave of x.
         """
         remainder = weighted - self.weights * (self.layout.incidence @ coef)
-        return self.layout.joined(self._swept_means(remainder), coef)
+        swept = self.sweep.of_given_terms(self.sweep.coefficients(remainder))
+        return self.layout.joined(swept, coef)
 
     def _iterate(self, residual: Array, tol: float, total: float | None, explained: float) -> Array:
         """Solve ``(R' W M R) coef = residual`` by preconditioned conjugate gradients.
 
-        R is the unswept terms' dummies, W the weights, and M subtracts the swept levels' means. For
+        R is the unswept terms' columns, W the weights, and M takes out the swept terms. For
         a regression of x, `residual` starts as ``R' W M x``, and is overwritten. `explained` starts
         as the sum of squares that the swept term explains, and `total` is x's own, if known.
 
@@ -142,7 +136,7 @@ class Demeaner:
                 break
             direction, last_size = steepest + size / last_size * direction, size
             weighted = self.weights * (incidence @ direction)
-            product = self._moments(weighted, self._swept_means(weighted))
+            product = self._moments(weighted, self.sweep.coefficients(weighted))
             product += _RIDGE * self.totals * direction
             if not (curvature := float(direction @ product)) > 0:
                 break  # Only rounding is left.

@@ -1,7 +1,7 @@
 """How absorbed effects lie on the network: which belong to a pair, and which to a node.
 
-The effects' dummies are ``D = [S R]``, rows by levels. S holds one term, the swept one, and has a
-single 1 in each row. R holds the other terms. `demean` has the algebra that uses this division.
+The effects' columns are ``D = [S R]``, rows by levels. S holds the swept terms, which have the same
+levels, one in each row. R holds the other terms. `demean` has the algebra that uses this division.
 """
 
 from __future__ import annotations
@@ -13,11 +13,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from .._design.effects import Effects
+from .._design.effects import Effects, EffectTerm
 from .._design.network import Network, components, crossed, group_sums
 from .._linalg import Array
-from .nesting import lies_within, owners, unnested
+from .nesting import largest_alike, unnested
 from .rank import absorbed_rank
+from .sweep import Sweep, reciprocal
 
 #: The most levels in one group of the preconditioner, which inverts a dense matrix for each group.
 _WIDEST = 64
@@ -33,12 +34,12 @@ def widest_group(n_rows: int, n_ties: int) -> int:
 
 
 class EffectsLayout:
-    """How the demeaner divides the effects' dummies into ``[S R]``, whatever the weights.
+    """How the demeaner divides the effects' columns into ``[S R]``, whatever the weights.
 
-    S is the largest term whose levels each lie within one pair, if there is one. It is swept out
-    exactly, by subtracting each level's mean, and `swept` holds each row's level in it. R holds the
-    other terms, `unswept`, which are solved for by iteration. Terms that are nested in others are
-    left out of both, and their effects are zero.
+    S is the largest term whose levels each lie within one pair, with its slopes, if there is one.
+    It is swept out exactly, by a regression in each level, and `swept` holds each row's level. R
+    holds the other terms, `unswept`, which are solved for by iteration. Terms that are nested in
+    others are left out of both, and their effects are zero.
 
     For the preconditioner, a node's levels form a group as far as rows or swept levels connect
     them. Domestic flows connect a country's exporter-years to its importer-years, which is why
@@ -49,18 +50,18 @@ class EffectsLayout:
         """Arrange the terms. `widest` overrides the limit on the number of levels in a group."""
         self.effects, self.network = effects, network
         terms, kept = effects.terms, unnested(effects)
-        by_size = sorted(kept, key=lambda k: -terms[k][1])
-        self.swept_term = next((k for k in by_size if lies_within(*terms[k], network.pair)), None)
-        self.swept = None if self.swept_term is None else terms[self.swept_term][0][:, 0]
-        self.unswept_terms = [k for k in kept if k != self.swept_term]
-        # If the swept term is the only one, a constant stands in for R, so no array is empty.
-        constant = [(np.zeros((len(network.i), 1), dtype=np.int32), 1)]
-        self.unswept = Effects.of([terms[k] for k in self.unswept_terms] or constant)
+        in_pairs = [k for k in kept if terms[k].lies_within(network.pair)]
+        self.swept_terms = largest_alike(terms, in_pairs)
+        self.swept = terms[self.swept_terms[0]].codes[:, 0] if self.swept_terms else None
+        self.unswept_terms = [k for k in kept if k not in self.swept_terms]
+        # If all terms are swept, a constant stands in for R, so no array is empty.
+        constant = [EffectTerm(np.zeros((len(network.i), 1), dtype=np.int32), 1)]
+        self.unswept = Effects([terms[k] for k in self.unswept_terms] or constant)
         #: For each term: its size if it is unswept and belongs to no node, as years do, or else 0.
         self.shared, nodes_by_term = np.zeros(len(terms), dtype=int), []
-        for codes, size in self.unswept.terms:
-            nodes = owners(codes, size, network)
-            nodes_by_term.append(np.full(size, -1) if nodes is None else nodes)
+        for term in self.unswept.terms:
+            nodes = term.owners(network)
+            nodes_by_term.append(np.full(term.size, -1) if nodes is None else nodes)
         for k, nodes in zip(self.unswept_terms, nodes_by_term, strict=False):
             self.shared[k] = len(nodes) if nodes.max() < 0 else 0
         #: For each unswept level: the node that it belongs to, or -1.
@@ -74,7 +75,7 @@ class EffectsLayout:
 
     @cached_property
     def incidence(self) -> Any:
-        """R: the unswept terms' dummies, as a sparse matrix of rows by levels."""
+        """R: the unswept terms' columns, as a sparse matrix of rows by levels."""
         return self.unswept.incidence()
 
     @cached_property
@@ -83,29 +84,48 @@ class EffectsLayout:
         return self._transposed(self.incidence)
 
     @cached_property
-    def by_swept_level(self) -> Any:
-        """S', which sums a vector over each swept level. It has no rows if no term is swept."""
-        if self.swept_term is None:
-            return sparse.csr_matrix((0, len(self.network.i)))
-        return self._transposed(Effects.of([self.effects.terms[self.swept_term]]).incidence())
+    def _by_swept_level(self) -> Any:
+        """The matrix of ones that sums a vector over each swept level, or None if none is swept."""
+        if self.swept is None:
+            return None
+        dummies = EffectTerm(self.swept[:, None], self.effects.sizes[self.swept_terms[0]])
+        return self._transposed(Effects([dummies]).incidence())
 
-    def _transposed(self, dummies: Any) -> Any:
-        """Transpose a sparse matrix of dummies, and store the result row by row.
+    def _transposed(self, columns: Any) -> Any:
+        """Transpose a sparse matrix of the effects' columns, and store the result row by row.
 
-        Its entries are all ones, so to save memory it shares the array of ones in `incidence`.
+        If R has only ones, so has this matrix, and to save memory it shares R's array of them.
         """
-        out = dummies.T.tocsr()
-        out.data = self.incidence.data[: out.nnz]
+        out = columns.T.tocsr()
+        if not self.unswept.has_slopes:
+            out.data = self.incidence.data[: out.nnz]
         return out
 
+    def sweep(self, weights: Array) -> Sweep:
+        """Set up the regression on the swept terms under the rows' `weights`."""
+        terms = [self.effects.terms[k] for k in self.swept_terms]
+        return Sweep(terms, self._by_swept_level, weights)
+
+    def totals(self, weights: Array) -> Array:
+        """Return each unswept level's weight: the sum of `weights` times its squared entries."""
+        if not self.unswept.has_slopes:
+            return self.by_level @ weights
+        squares = self.entries**2 * weights[:, None]
+        return np.bincount(self.levels.ravel(), squares.ravel(), len(self.owner))
+
     def rank(self) -> int:
-        """Count the effects that are free, which is the rank of all the dummies."""
+        """Count the effects that are free, which is the rank of all their columns."""
         return absorbed_rank(self.effects, self.network)
 
     @cached_property
     def levels(self) -> Array:
         """Each row's unswept levels, as column numbers of R: an array of rows by entries."""
         return self.incidence.indices.reshape(len(self.network.i), -1)
+
+    @property
+    def entries(self) -> Array:
+        """The entries of R at `levels`, in the same shape: ones, and the slopes' values."""
+        return self.incidence.data.reshape(self.levels.shape)
 
     def _assign_groups(self) -> tuple[Array, Array]:
         """Gather each node's unswept levels into the groups that the preconditioner inverts.
@@ -143,7 +163,7 @@ class EffectsLayout:
         rows = np.arange(len(self.levels))
         return GroupSums(self, rows, self.group[self.levels], self.group.max() + 1)
 
-    def joined(self, swept: Array, unswept: Array) -> Array:
+    def joined(self, swept: list[Array], unswept: Array) -> Array:
         """Merge the swept and the unswept coefficients into one vector, in the terms' order.
 
         A term that was left out, as nested in others, gets zeros.
@@ -152,15 +172,15 @@ class EffectsLayout:
         parts = self.effects.split(out)
         for k, term_coef in zip(self.unswept_terms, self.unswept.split(unswept), strict=False):
             parts[k][:] = term_coef
-        if self.swept_term is not None:
-            parts[self.swept_term][:] = swept
+        for k, term_coef in zip(self.swept_terms, swept, strict=True):
+            parts[k][:] = term_coef
         return out
 
 
 class GroupSums:
     """Sums ``R' W R`` and ``R' v`` within groups of levels, over some rows.
 
-    R is the dummies of the unswept terms. The indices are worked out once, for use with any
+    R is the columns of the unswept terms. The indices are worked out once, for use with any
     weights.
     """
 
@@ -176,11 +196,16 @@ class GroupSums:
         entries = slice(None) if keys.min(initial=0) >= 0 else np.flatnonzero(keys >= 0)
         self._rows = rows.repeat(keys.shape[1])[entries]
         self._places, self._slots = places.ravel()[entries], slots.ravel()[entries]
+        values = layout.entries[rows] if layout.unswept.has_slopes else None
+        #: The entries of R that are summed, or None if all are ones.
+        self._values = None if values is None else values.ravel()[entries]
         # A row with two levels of one key, such as a domestic flow, adds off the diagonal.
         self._off_diagonal = []
         for a, b in itertools.permutations(range(keys.shape[1]), 2):
             same = np.flatnonzero((keys[:, a] == keys[:, b]) & (keys[:, a] >= 0))
-            self._off_diagonal.append((rows[same], places[same, a] * width + slots[same, b]))
+            product = 1.0 if values is None else values[same, a] * values[same, b]
+            place = places[same, a] * width + slots[same, b]
+            self._off_diagonal.append((rows[same], place, product))
         # A cell is a combination of a swept level and a key.
         self._swept_of_cell = None
         if layout.swept is not None and n_keys:
@@ -189,28 +214,35 @@ class GroupSums:
             self._swept_of_cell = np.zeros(self._cells.max(initial=-1) + 1, dtype=int)
             self._swept_of_cell[self._cells] = swept
 
+    def _scaled(self, by_entry: Array) -> Array:
+        """Multiply each item of `by_entry`, a number or a row, by its entry of R."""
+        return by_entry if self._values is None else (by_entry.T * self._values).T
+
     def moments(self, values: Array) -> Array:
         """Return ``R' values`` as keys by slots by columns. `values` is all rows by columns."""
-        size = self._shape[0] * self._shape[1]
-        return group_sums(self._places, values[self._rows], size).reshape(*self._shape[:2], -1)
+        size, scaled = self._shape[0] * self._shape[1], self._scaled(values[self._rows])
+        return group_sums(self._places, scaled, size).reshape(*self._shape[:2], -1)
 
-    def hessians(self, weights: Array, inverse_totals: Array) -> tuple[Array, Array]:
-        """Return each key's submatrix of ``R' W R - R' W S (S' W S)^-1 S' W R``, and its weights.
+    def hessians(self, weights: Array, sweep: Sweep) -> tuple[Array, Array]:
+        """Return each key's submatrix of ``R' W R - R' W Q (Q' W Q)^-1 Q' W R``, and its weights.
 
-        S is the swept term's dummies, R the others', and W has `weights` on its diagonal.
-        `inverse_totals` is the diagonal of ``(S' W S)^-1``. The matrices are keys by slots by
-        slots. The second result is the total weight of each level, as keys by slots.
+        W has `weights` on its diagonal, and Q is the orthogonal columns of their `sweep`. The
+        matrices are keys by slots by slots. The second result is the total weight of each level, as
+        keys by slots.
         """
-        (n_keys, width, _), weight = self._shape, weights[self._rows]
-        totals = np.bincount(self._places, weight, n_keys * width).reshape(n_keys, width)
+        (n_keys, width, _), weight = self._shape, self._scaled(weights[self._rows])
+        totals = np.bincount(self._places, self._scaled(weight), n_keys * width).reshape(-1, width)
         out = totals[:, :, None] * np.eye(width)
-        for rows, places in self._off_diagonal:
-            np.add.at(out.reshape(-1), places, weights[rows])
-        if self._swept_of_cell is not None:
-            size = len(self._swept_of_cell)
-            shares = np.bincount(self._cells * width + self._slots, weight, size * width)
+        for rows, places, product in self._off_diagonal:
+            np.add.at(out.reshape(-1), places, weights[rows] * product)
+        if self._swept_of_cell is None:
+            return out, totals
+        size = len(self._swept_of_cell)
+        for term, inverse_totals in zip(sweep.terms, sweep.inverse_totals, strict=True):
+            cross = weight if term.values is None else weight * term.values[self._rows, 0]
+            shares = np.bincount(self._cells * width + self._slots, cross, size * width)
             shares = shares.reshape(size, width) * inverse_totals[self._swept_of_cell, None]
-            ties = sparse.coo_matrix((weight, (self._places, self._cells)), (n_keys * width, size))
+            ties = sparse.coo_matrix((cross, (self._places, self._cells)), (n_keys * width, size))
             out -= (ties @ shares).reshape(out.shape)
         return out, totals
 
@@ -224,8 +256,3 @@ def regularised(hessians: Array, totals: Array, ridge: float) -> tuple[Array, Ar
     """
     scale = reciprocal(np.sqrt(totals))
     return hessians * scale[:, :, None] * scale[:, None] + ridge * np.eye(totals.shape[1]), scale
-
-
-def reciprocal(values: Array) -> Array:
-    """Return ``1 / values``, with zero where a value is not positive."""
-    return np.divide(1, values, out=np.zeros(values.shape), where=values > 0)

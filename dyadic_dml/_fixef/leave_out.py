@@ -6,7 +6,7 @@ without those rows:
 
     X_i' W_i X_i + m' (F' W_(-i) F)^+ m,    m = F' W_(-i) X,
 
-where F is the effects' dummies, and ``W_(-i)`` the weights with zeros on node i's rows.
+where F is the effects' columns, and ``W_(-i)`` the weights with zeros on node i's rows.
 """
 
 from collections.abc import Callable
@@ -25,7 +25,8 @@ from ..exceptions import ConvergenceWarning, CovarianceWarning, DesignSizeError
 from .batches import Batches
 from .blocks import Batch
 from .demean import Demeaner
-from .layout import EffectsLayout, GroupSums, reciprocal, regularised, widest_group
+from .layout import EffectsLayout, GroupSums, regularised, widest_group
+from .sweep import reciprocal
 
 #: Up to this many rows times nodes, the effects are solved for again without each node. This and
 #: the next two sizes are judgements of what time a user will accept.
@@ -173,12 +174,10 @@ def _exact_downdates(demeaned: Demeaned, nodes: Array) -> tuple[Array, int]:
     rows_of = dict(zip(demeaned.batch.nodes.tolist(), layout.network.rows_by_node(), strict=True))
     explained = partial(_explained_by_iteration, demeaner)
     if len(layout.levels) * len(layout.owner) ** 2 <= tuning.DIRECT_DOWNDATES:
-        # The unswept effects' dummies, before and after the swept term is taken out of them.
-        dummies = within = layout.incidence.toarray()
-        if layout.swept is not None:
-            totals = layout.by_swept_level @ (dummies * demeaner.weights[:, None])
-            within = dummies - (totals * demeaner.inverse_totals[:, None])[layout.swept]
-        explained = partial(_explained_by_cholesky, dummies.T, within.T)
+        # The unswept terms' columns, before and after the swept terms are taken out of them.
+        unswept, swept = layout.incidence.toarray(), demeaner.sweep.orthonormal()
+        within = unswept - swept @ (swept.T @ (unswept * demeaner.weights[:, None]))
+        explained = partial(_explained_by_cholesky, np.abs(unswept.T), within.T)
     downdates, n_unconverged = np.zeros((len(nodes), len(columns), len(columns))), 0
     for place, node in enumerate(nodes.tolist()):
         if len(rows := rows_of.get(node, nodes[:0])):
@@ -201,15 +200,16 @@ def _explained_by_iteration(like: Demeaner, columns: Array, weights: Array) -> t
 
 
 def _explained_by_cholesky(
-    dummies: Array, within: Array, columns: Array, weights: Array
+    sizes: Array, within: Array, columns: Array, weights: Array
 ) -> tuple[Array, bool]:
     """Regress `columns` (columns by rows) on a few effects under `weights`, by pivoted Cholesky.
 
-    `dummies` are the unswept effects', levels by rows, and `within` the same less their means
-    within swept levels. Those means need no update, since a swept level lies in one pair, and so
-    leaves whole. Returns the weighted Gram matrix of the fitted values, and True for convergence.
+    `within` is the unswept terms' columns (levels by rows) with the swept terms taken out. That
+    needs no update, since a swept level lies in one pair, and so leaves whole. `sizes` has the
+    columns' absolute values before, which set their scale. Returns the weighted Gram matrix of the
+    fitted values, and True for convergence.
     """
-    root = within * np.sqrt(weights) * reciprocal(np.sqrt(dummies @ weights))[:, None]
+    root = within * np.sqrt(weights) * reciprocal(np.sqrt(sizes @ weights))[:, None]
     factor, order, rank, _ = lapack.dpstrf(root @ root.T, tol=1e-13, lower=1)
     moments = root[order[:rank] - 1] @ (columns * np.sqrt(weights)).T
     explained = solve_triangular(factor[:rank, :rank], moments, lower=True) if rank else moments
@@ -225,7 +225,7 @@ def _by_partner(demeaner: Demeaner, weighted: Array) -> Array:
     is nodes by columns by columns.
     """
     layout, network, weights = demeaner.layout, demeaner.layout.network, demeaner.weights
-    hessians, totals = layout.group_sums.hessians(weights, demeaner.inverse_totals)
+    hessians, totals = layout.group_sums.hessians(weights, demeaner.sweep)
     n_columns = weighted.shape[1]
     downdates = np.zeros((network.n_nodes, n_columns, n_columns))
     for rows in network.chunks_of_pairs((layout.width + n_columns**2) // 8):
@@ -241,7 +241,7 @@ def _by_partner(demeaner: Demeaner, weighted: Array) -> Array:
         if len(combinations):
             group, node = np.divmod(combinations, network.n_nodes)
             sums = GroupSums(layout, rows, keys, len(combinations))
-            remaining = hessians[group] - sums.hessians(weights, demeaner.inverse_totals)[0]
+            remaining = hessians[group] - sums.hessians(weights, demeaner.sweep)[0]
             scaled, scale = regularised(remaining, totals[group], 1e-9)
             moments = sums.moments(weighted) * scale[:, :, None]
             explained = moments.transpose(0, 2, 1) @ np.linalg.solve(scaled, moments)
@@ -253,20 +253,21 @@ def _by_shared_level(demeaner: Demeaner, weighted: Array) -> Array:
     """Approximate what ``X' W X`` loses as levels of no node, such as years, move without a node.
 
     Each level is moved alone. That explains ``m m' / w``, where m sums `weighted`, which is
-    ``W X``, over the node's rows in the level, and w is the weight of the level's other rows. The
-    result adds this over the levels, and is nodes by columns by columns.
+    ``W X``, over the node's rows in the level, and w is the weight of the level's other rows. A
+    slope's values multiply the terms of m, and their squares those of w. The result adds this over
+    the levels, and is nodes by columns by columns.
     """
     layout, network = demeaner.layout, demeaner.layout.network
     downdates = np.zeros((network.n_nodes, weighted.shape[1], weighted.shape[1]))
     if not layout.shared.any():
         return downdates
-    totals = layout.by_level @ demeaner.weights
+    totals = layout.totals(demeaner.weights)
     for node, rows in enumerate(network.rows_by_node()):
         levels = layout.levels[rows]
         if (is_shared := (layout.owner[levels] < 0) & (totals[levels] > 0)).any():
-            rows = rows[is_shared.nonzero()[0]]
+            entries, rows = layout.entries[rows][is_shared], rows[is_shared.nonzero()[0]]
             touched, places = np.unique(levels[is_shared], return_inverse=True)
-            remaining = totals[touched] - np.bincount(places, demeaner.weights[rows])
-            sums = group_sums(places, weighted[rows], len(touched))
+            remaining = totals[touched] - np.bincount(places, demeaner.weights[rows] * entries**2)
+            sums = group_sums(places, weighted[rows] * entries[:, None], len(touched))
             downdates[node] = outer_sum(sums.T, 1 / np.maximum(remaining, 1e-9 * totals[touched]))
     return downdates

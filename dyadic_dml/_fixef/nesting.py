@@ -1,66 +1,26 @@
-"""Which terms lie within others, and which belong to nodes."""
+"""Which terms add nothing to the others, and which have the same levels."""
 
 import numpy as np
 
-from .._design.effects import Effects
-from .._design.network import Network
+from .._design.effects import Effects, EffectTerm
 from .._linalg import Array
 
-#: Most checks fail within this many rows, so those are tried first.
-_HEAD = 2_000
 
-
-def _constant_within(codes: Array, values: Array, size: int) -> Array | None:
-    """Return the value that each level has on all of its rows, or None if some level has several.
-
-    `codes` holds the rows' levels, from 0 to ``size - 1``, and `values` has the same shape. A level
-    without rows gets -1. The first rows are tried alone, since most failures show there.
-    """
-    by_level = np.full(size, -1)
-    for part in (slice(_HEAD), slice(None)):
-        by_level[codes[part]] = values[part]
-        if not np.array_equal(by_level[codes[part]], values[part]):
-            return None
-    return by_level
-
-
-def owners(codes: Array, size: int, network: Network) -> Array | None:
-    """Return each level's node if the term's levels belong to nodes, as exporter-years do.
-
-    Otherwise return None. `codes` has each row's level, or its two levels in a term for both nodes,
-    and `size` is the number of levels. A level without rows gets -1.
-    """
-    for ends in ((network.i, network.j), (network.j, network.i)):
-        nodes = _constant_within(codes, np.column_stack(ends[: codes.shape[1]]), size)
-        if nodes is not None:
-            return nodes
-    return None
-
-
-def lies_within(codes: Array, size: int, values: Array) -> bool:
-    """Return whether each row has one level in the term, and each level one of the `values`.
-
-    For example, exporter-years lie within exporters. `codes` and `size` are the term's levels by
-    row, and their number.
-    """
-    return codes.shape[1] == 1 and _constant_within(codes[:, 0], values, size) is not None
-
-
-def _is_nested(codes: Array, others: list[tuple[Array, int]]) -> bool:
+def _is_nested(codes: Array, others: list[EffectTerm]) -> bool:
     """Return whether a row's levels in the `others` determine its levels `codes` in this term.
 
-    If so the term adds nothing to their span, as years add nothing to exporter-years. Each other
-    term is its codes and its number of levels. A term for both nodes has two columns of codes. It
-    is nested in a finer term for both nodes, or if some term determines each column. The order of
-    a row's two levels does not matter, so they are also tried swapped and sorted.
+    If so the term's dummies add nothing to theirs, as years add nothing to exporter-years. A term
+    for both nodes has two columns of codes. It is nested in a finer term for both nodes, or if some
+    term determines each column. The order of a row's two levels does not matter, so they are also
+    tried swapped and sorted.
     """
     if codes.shape[1] == 1:
-        return any(lies_within(*term, codes[:, 0]) for term in others)
-    for_both_nodes = [term for term in others if term[0].shape[1] == 2]
+        return any(term.lies_within(codes[:, 0]) for term in others)
+    for_both_nodes = [term for term in others if term.width == 2]
     for ends in (codes, codes[:, ::-1], np.sort(codes, axis=1)):
-        if any(_constant_within(finer, ends, size) is not None for finer, size in for_both_nodes):
+        if any(finer.by_level(ends) is not None for finer in for_both_nodes):
             return True
-        if all(any(lies_within(*term, end) for term in others) for end in ends.T):
+        if all(any(term.lies_within(end) for term in others) for end in ends.T):
             return True
     return False
 
@@ -68,11 +28,27 @@ def _is_nested(codes: Array, others: list[tuple[Array, int]]) -> bool:
 def unnested(effects: Effects) -> list[int]:
     """Return the positions of the terms that remain once those nested in others are left out.
 
-    Years beside exporter-years are nested. Of two equal terms, the first remains.
+    Years beside exporter-years are nested. Of two equal terms, the first remains. Levels do not
+    tell what a slope spans, so every slope remains, and nothing is nested in one.
     """
-    kept = dict(enumerate(effects.terms))
+    terms = effects.terms
+    kept = {k: term for k, term in enumerate(terms) if not term.is_slope}
     # A term for both nodes of a row goes first, so that one for each side remains.
-    for k in sorted(kept, key=lambda k: (-effects.codes[k].shape[1], -k)):
-        if _is_nested(effects.codes[k], [term for other, term in kept.items() if other != k]):
+    for k in sorted(kept, key=lambda k: (-terms[k].width, -k)):
+        if _is_nested(terms[k].codes, [term for other, term in kept.items() if other != k]):
             del kept[k]
-    return list(kept)
+    return [k for k, term in enumerate(terms) if k in kept or term.is_slope]
+
+
+def largest_alike(terms: list[EffectTerm], candidates: list[int]) -> list[int]:
+    """Return those `candidates` that have the same codes and, together, the most levels.
+
+    They are positions among `terms`, such as those of a pair effect and a pair trend. A term of
+    dummies comes before its slopes. With no candidates the result is empty.
+    """
+    in_order = sorted(candidates, key=lambda k: terms[k].is_slope)
+    alike = (
+        [k for k in in_order if k == first or np.array_equal(terms[k].codes, terms[first].codes)]
+        for first in in_order
+    )
+    return max(alike, key=lambda places: sum(terms[k].size for k in places), default=[])

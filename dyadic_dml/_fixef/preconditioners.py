@@ -1,6 +1,6 @@
 """Approximate inverses of the reduced system's matrix, which speed up conjugate gradients.
 
-That matrix is ``A = R' W R - R' W S (S' W S)^-1 S' W R``, where S is the swept term's dummies, R
+That matrix is ``A = R' W R - R' W S (S' W S)^+ S' W R``, where S is the swept terms' columns, R
 the other terms' and W the weights. A preconditioner maps a vector v to about ``A^-1 v``.
 """
 
@@ -14,7 +14,8 @@ from scipy.sparse import csgraph
 from scipy.sparse.linalg import splu
 
 from .._linalg import Array
-from .layout import EffectsLayout, reciprocal, regularised
+from .layout import EffectsLayout, regularised
+from .sweep import Sweep, reciprocal
 
 Preconditioner = Callable[[Array], Array]
 
@@ -24,15 +25,13 @@ _WORK_PER_ROW = 10_000
 _ENTRIES = 30_000_000
 
 
-def by_groups(
-    layout: EffectsLayout, weights: Array, totals: Array, inverse_totals: Array
-) -> Preconditioner:
+def by_groups(layout: EffectsLayout, weights: Array, totals: Array, sweep: Sweep) -> Preconditioner:
     """Make a preconditioner that inverts the effects' Hessian within each group of a node's levels.
 
     It ignores the entries between groups, and divides a level of no node by its weight. `totals` is
-    each unswept level's weight, and `inverse_totals` is one over each swept level's.
+    each unswept level's weight, and `sweep` takes out the swept terms.
     """
-    unit, scale = regularised(*layout.group_sums.hessians(weights, inverse_totals), 1e-6)
+    unit, scale = regularised(*layout.group_sums.hessians(weights, sweep), 1e-6)
     inverses = np.linalg.inv(unit) * scale[:, :, None] * scale[:, None]
     owned = np.flatnonzero(layout.group >= 0)
     places = (layout.group * layout.width + layout.slot)[owned]
@@ -74,22 +73,22 @@ class _Factorised:
 
 
 def by_factorisation(
-    layout: EffectsLayout, weights: Array, totals: Array, inverse_totals: Array
+    layout: EffectsLayout, weights: Array, totals: Array, sweep: Sweep
 ) -> Preconditioner | None:
     """Make a preconditioner from a sparse factor of the effects' Hessian, or None if too costly.
 
     It is all but exact, so chains and weak links do not slow the solve. `totals` is each unswept
-    level's weight, and `inverse_totals` is one over each swept level's. In the reverse
+    level's weight, and `sweep` takes out the swept terms. In the reverse
     Cuthill-McKee order the factor stays within the matrix's envelope, so its cost is known before
     it is made.
     """
     weighted = sparse.diags(weights) @ layout.incidence
     hessian = layout.by_level @ weighted
     if layout.swept is not None:
-        cross = layout.by_swept_level @ weighted  # S' W R
+        cross = (sweep.orthonormal().T @ weighted).tocsr()
         if min(cross.shape[1] ** 2, (np.diff(cross.indptr) ** 2.0).sum()) > _ENTRIES:
             return None
-        hessian = hessian - cross.T @ (sparse.diags(inverse_totals) @ cross)
+        hessian = hessian - cross.T @ cross
     scale = reciprocal(np.sqrt(totals))
     unit = sparse.diags(scale) @ hessian @ sparse.diags(scale) + 1e-10 * sparse.identity(len(scale))
     order = csgraph.reverse_cuthill_mckee(unit.tocsr(), symmetric_mode=True)

@@ -1,4 +1,4 @@
-"""The degrees of freedom that fixed effects use: their dummies' rank, by sparse elimination."""
+"""The degrees of freedom that fixed effects use: their columns' rank."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,37 +9,101 @@ from scipy import sparse
 from scipy.linalg import lapack
 from scipy.sparse import csgraph
 
-from .._design.effects import Effects
-from .._design.network import Network, components, members
+from .._design.effects import Effects, EffectTerm
+from .._design.network import Network, column_sets, components, members
 from .._linalg import Array
-from .nesting import unnested
+from .nesting import largest_alike, unnested
+from .sweep import Sweep, reciprocal
 
 #: If elimination leaves a connected set of more levels than this, all are counted as free. A dense
 #: factorisation of this size already takes 128 MB.
 _LARGEST_CORE = 4_000
 #: Up to this many levels, a factorisation costs less than further rounds.
 _SMALL_CORE = 1_000
+#: A pivot under this share of the largest sum of squares is rounding.
+_PIVOT = 1e-11
+#: With slopes, the Gram matrix of this many levels is formed at a time, and small blocks are joined
+#: until they have about as many.
+_AT_ONCE = 250
 #: A term's position, and None for the whole term, or 0 or 1 for one side of a term for both nodes.
 Piece = tuple[int, int | None]
 
 
 def absorbed_rank(effects: Effects, network: Network) -> int:
-    """Return the rank of the effects' dummies, which is the number of free effects.
+    """Return the rank of the effects' columns, which is the number of free effects."""
+    effects = Effects([effects.terms[k] for k in unnested(effects)])
+    return (_rank_with_slopes if effects.has_slopes else _rank_of_dummies)(effects, network)
+
+
+def _rank_of_dummies(effects: Effects, network: Network) -> int:
+    """Return the rank of terms that are not slopes, by sparse elimination.
 
     The largest term counts for one with each level that has rows. It is differenced out of the
     other terms, whose rank is then found by elimination. The rows' `network` tells a pair's
     directions apart, which is faster if they share an effect.
     """
-    terms = [effects.terms[k] for k in unnested(effects)]
-    one_level_a_row = [term for term in terms if term[0].shape[1] == 1]
+    one_level_a_row = [term for term in effects.terms if term.width == 1]
     if not one_level_a_row:
-        return _rank(Effects.of(terms).incidence())
-    group, size = largest = max(one_level_a_row, key=lambda term: term[1])
-    n_groups = int(np.count_nonzero(np.bincount(group[:, 0], minlength=size)))
-    if not (others := [term for term in terms if term is not largest]):
+        return _rank(effects.incidence())
+    largest = max(one_level_a_row, key=lambda term: term.size)
+    n_groups = int(np.count_nonzero(largest.counts()))
+    if not (others := [term for term in effects.terms if term is not largest]):
         return n_groups
-    half = 2 * group[:, 0] + (network.i < network.j)
-    return n_groups + _rank(_differenced(Effects.of(others), half, size))
+    half = 2 * largest.codes[:, 0] + (network.i < network.j)
+    return n_groups + _rank(_differenced(Effects(others), half, largest.size))
+
+
+def _rank_with_slopes(effects: Effects, network: Network) -> int:
+    """Return the rank of terms that include slopes, whose values allow no exact elimination.
+
+    The largest terms with the same levels are swept out, and what they leave of the others is
+    factorised, block by block. A block where over `_LARGEST_CORE` levels are left gets an upper
+    bound: the rank of its dummies, and one for each slope that is not all zero.
+    """
+    terms, ones = effects.terms, np.ones(len(network.i))
+    swept = largest_alike(terms, [k for k, term in enumerate(terms) if term.width == 1])
+    sweep = Sweep([terms[k] for k in swept], _by_level(terms[swept[0]]) if swept else None, ones)
+    n_swept = sum(map(np.count_nonzero, sweep.inverse_totals))
+    if len(swept) == len(terms):
+        return int(n_swept)
+    block = column_sets(effects.incidence())
+    is_left = np.repeat([k not in swept for k in range(len(terms))], effects.sizes)
+    sizes = np.bincount(block, is_left & (effects.counts() > 0))
+    if (in_large := sizes[block[terms[0].codes[:, 0]]] > _LARGEST_CORE).any():
+        large, small = effects.take(in_large), effects.take(~in_large)
+        slopes = (term for term in large.terms if term.values is not None)
+        bound = sum(len(np.unique(term.codes[term.values != 0])) for term in slopes)
+        bound += _rank_of_dummies(large.intercepts, network.take(np.flatnonzero(in_large)))
+        others = np.flatnonzero(~in_large)
+        return bound + (_rank_with_slopes(small, network.take(others)) if len(others) else 0)
+    columns = Effects([term for k, term in enumerate(terms) if k not in swept]).incidence().tocsc()
+    columns = columns @ sparse.diags(reciprocal(np.sqrt(columns.power(2).T @ ones)))
+    cross, used = (sweep.orthonormal().T @ columns).tocsc(), np.flatnonzero(columns.getnnz(axis=0))
+    joined = ((np.cumsum(sizes) - sizes) // _AT_ONCE).astype(int)[block[is_left][used]]
+    sets = (used[places] for places in members(joined) if len(places))
+    return int(n_swept + sum(_residual_rank(columns[:, k], cross[:, k]) for k in sets))
+
+
+def _by_level(term: EffectTerm) -> Any:
+    """Return the sparse matrix of ones that sums a vector over the rows of each of the levels."""
+    return Effects([EffectTerm(term.codes, term.size)]).incidence().T
+
+
+def _residual_rank(columns: Any, cross: Any) -> int:
+    """Return the rank of what orthonormal columns Q leave of the sparse `columns`, of norm 1.
+
+    `cross` is ``Q' columns``, so the residuals' Gram matrix is ``columns' columns - cross' cross``.
+    It is nearly full, so it is made a few columns at a time.
+    """
+    size, stacked = columns.shape[1], sparse.vstack([columns, cross], format="csc")
+    signed, gram = sparse.vstack([columns, -cross], format="csr"), np.zeros((size, size), order="F")
+    for start in range(0, size, _AT_ONCE):
+        part = slice(start, start + _AT_ONCE)
+        gram[start:, part] = (stacked[:, part].T @ signed[:, start:]).toarray().T
+    # LAPACK accepts a first pivot however small it is.
+    if gram.diagonal().max() <= _PIVOT:
+        return 0
+    return int(lapack.dpstrf(gram, tol=_PIVOT, lower=True, overwrite_a=True)[2])
 
 
 def _differenced(effects: Effects, half: Array, n_groups: int) -> Any:
@@ -55,7 +119,7 @@ def _differenced(effects: Effects, half: Array, n_groups: int) -> Any:
     """
     base = np.full(2 * n_groups, -1)
     base[half] = np.arange(len(half))
-    by_term = [_sets_and_references(*term, base[half]) for term in effects.terms]
+    by_term = [_sets_and_references(term.codes, term.size, base[half]) for term in effects.terms]
     sets, is_reference = zip(*by_term, strict=True)
     dummies = effects.incidence()[:, ~np.concatenate(is_reference)]
     # A base row that has only reference levels leaves its half's rows as short as they were.
@@ -65,8 +129,8 @@ def _differenced(effects: Effects, half: Array, n_groups: int) -> Any:
     first, second = base.reshape(-1, 2)[(base[::2] >= 0) & (base[1::2] >= 0)].T
     if not len(first):
         return within
-    set_codes = [set_of[codes] for set_of, codes in zip(sets, effects.codes, strict=True)]
-    sums = Effects(set_codes, [set_of.max() + 1 for set_of in sets])
+    pairs = zip(sets, effects.terms, strict=True)
+    sums = Effects([EffectTerm(set_of[term.codes], set_of.max() + 1) for set_of, term in pairs])
     between = [
         dummies[first] - dummies[second],
         sums.take(first).incidence() - sums.take(second).incidence(),
@@ -159,18 +223,18 @@ def _gram_rank(gram: Any) -> int:
     The entries are integers, so true pivots are far above rounding.
     """
     dense = gram.toarray(order="F")
-    return int(lapack.dpstrf(dense, tol=1e-11 * dense.diagonal().max(), overwrite_a=True)[2])
+    return int(lapack.dpstrf(dense, tol=_PIVOT * dense.diagonal().max(), overwrite_a=True)[2])
 
 
 def pieces_of(effects: Effects, pieces: list[Piece]) -> Effects:
     """Return the effects that have one term for each piece: a whole term, or one side of it."""
-    codes = [effects.codes[k][:, slice(None) if side is None else [side]] for k, side in pieces]
-    return Effects(codes, [effects.sizes[k] for k, _ in pieces])
+    terms = effects.terms
+    return Effects([terms[k] if s is None else terms[k].take(np.s_[:, [s]]) for k, s in pieces])
 
 
 def count_levels(effects: Effects, piece: Piece) -> int:
     """Count the levels of one term, or of one side of it, that have any rows."""
-    return int(np.count_nonzero(np.bincount(pieces_of(effects, [piece]).codes[0].ravel())))
+    return int(np.count_nonzero(pieces_of(effects, [piece]).counts()))
 
 
 def essential_pieces(
@@ -195,10 +259,10 @@ def essential_pieces(
     return pieces
 
 
-def essential_terms(effects: Effects, network: Network) -> list[tuple[Array, int]]:
-    """Return the codes and sizes of terms that span the same effects, with none redundant."""
+def essential_terms(effects: Effects, network: Network) -> list[EffectTerm]:
+    """Return terms that span the same effects, with none redundant."""
     pieces = essential_pieces(
-        [codes.shape[1] for codes in effects.codes],
+        [term.width for term in effects.terms],
         lambda chosen: absorbed_rank(pieces_of(effects, chosen), network),
         partial(count_levels, effects),
     )

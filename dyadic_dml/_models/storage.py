@@ -19,7 +19,7 @@ from .._data.absorb import AbsorbedTerm, Part
 from .._data.prepared import Prepared
 from .._design.dense import Dense
 from .._design.design import Design
-from .._design.effects import Effects
+from .._design.effects import Effects, EffectTerm
 from .._design.matrix import needs_local_data
 from .._design.mixed import Mixed
 from .._design.network import Network
@@ -69,6 +69,15 @@ def _pack_index(index: pd.Index) -> dict[str, Any]:
     return {"values": values, "names": list(index.names)}
 
 
+def _pack_effects(effects: Effects) -> tuple[list[Any], ...]:
+    """List the terms' codes, their sizes and, only if some are slopes, their values.
+
+    A release that knows no slopes then fails on such a file, and cannot take them for dummies.
+    """
+    dummies = [term.codes for term in effects.terms], effects.sizes
+    return (*dummies, [term.values for term in effects.terms]) if effects.has_slopes else dummies
+
+
 def _pack_estimate(estimate: records.Estimate) -> dict[str, Any]:
     """Flatten an estimate into one dict, with its own fields and those of the records inside it."""
     flat = {name: value for name, value in vars(estimate).items() if name not in _RECORDS}
@@ -112,7 +121,7 @@ def state(results: Any) -> dict[str, Any]:
         "estimate": _pack_estimate(fitted.estimate),
         "design": {name: getattr(design, name) for name in _DESIGN.split()} | {"matrix": columns},
         "network": (design.network.i, design.network.j, design.network.n_nodes),
-        "effects": design.effects and (design.effects.codes, design.effects.sizes),
+        "effects": design.effects and _pack_effects(design.effects),
         "absorbed": [
             ([(p.kind, p.columns) for p in t.parts], t.labels, t.keys) for t in data.absorbed
         ],
@@ -181,7 +190,9 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
     row_labels = pd.Index(rows["values"], tupleize_cols=len(rows["names"]) > 1)
     data = Prepared(
         design=Design(
-            effects=Effects(*saved["effects"]) if saved.get("effects") else None,
+            effects=Effects(list(map(EffectTerm, *saved["effects"])))
+            if saved.get("effects")
+            else None,
             network=Network(*saved["network"]),
             **saved["design"] | {"matrix": matrix},
         ),

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from .._design.design import CONSTANT, Design
-from .._design.effects import Effects
+from .._design.effects import Effects, EffectTerm
 from .._glm.changes import RowEffects
 from .._glm.families import Family
 from .._inference.refits import Refitter
@@ -33,8 +33,9 @@ def growth_of_means(design: Design, family: Family, weights: Array) -> Array:
     dropped = np.zeros((network.n_nodes, weights.shape[1]))
     if design.effects is None:
         return dropped
-    ends = Effects([np.column_stack([network.i, network.j])], [network.n_nodes])
-    by_node, by_level = ((term.incidence() > 0).astype(float) for term in (ends, design.effects))
+    ends = Effects([EffectTerm(np.column_stack([network.i, network.j]), network.n_nodes)])
+    dummies = ends, design.effects.intercepts
+    by_node, by_level = ((effects.incidence() > 0).astype(float) for effects in dummies)
     for sign in np.setdiff1d(signs := family.recession_sign(design.y), 0):
         # A level is lost with a node that is in all the rows which keep its effect finite.
         anchors = by_level.multiply((signs != sign)[:, None]).T.tocsr()

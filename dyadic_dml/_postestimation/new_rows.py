@@ -55,8 +55,8 @@ def on_matrix(
     """
     design, effects, unknown = data.design, None, np.zeros(len(matrix), dtype=bool)
     if design.effects is not None and predictor.effects is not None:
-        effects = Effects([term.codes(table) for term in data.absorbed], design.effects.sizes)
-        unseen = (np.hstack(effects.codes) < 0).any(axis=1)
+        effects = Effects([term.on(table) for term in data.absorbed])
+        unseen = (np.hstack([term.codes for term in effects.terms]) < 0).any(axis=1)
         unknown = unseen | np.isnan(effects.times(predictor.effects))
     for alias in () if predictor.aliases is None else predictor.aliases:
         unknown |= _breaks_alias(alias, matrix, effects)

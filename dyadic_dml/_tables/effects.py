@@ -12,7 +12,7 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from .._data.prepared import Prepared
-from .._design.effects import Effects
+from .._design.effects import Effects, EffectTerm
 from .._design.network import Network
 from .._fixef.demean import Demeaner
 from .._fixef.layout import EffectsLayout
@@ -57,8 +57,8 @@ class EffectSet:
     #: Its columns that do not hold node ids. Such a column may stand for any other, or for a pair.
     opaque_columns: frozenset[str]
     data: Prepared | None = None
-    #: The levels of the rows of `data`, as in `Effects`; None if the rows are not at hand.
-    codes: Array | None = None
+    #: Its columns on the rows of `data`, or None if the rows are not at hand.
+    columns: EffectTerm | None = None
 
     def may_hide(self, wanted: "EffectSet") -> bool:
         """Tell whether these effects could be the `wanted` ones, or finer, under another name.
@@ -100,17 +100,19 @@ class ModelEffects:
         effects, its dummies and a constant. They span the wanted ones if no residual is left.
         Return None if rows are not at hand, or if no more than half of this model's are shared.
         """
-        if self.source is None or self.dummies is None or wanted.codes is None or not wanted.data:
+        if self.source is None or self.dummies is None or not wanted.columns or not wanted.data:
             return None
         rows, wanted_rows = _shared_rows(self.source, wanted.data)
         if 2 * len(rows) <= len(self.dummies):
             return None
         by_level = np.random.default_rng(0).uniform(1, 2, wanted.n_levels)
-        values = by_level[wanted.codes[wanted_rows]].sum(axis=1)
+        values = wanted.columns.take(wanted_rows).times(by_level)
         dummies = self.dummies[rows] / np.abs(self.dummies).max(axis=0).clip(1)
         variables = np.vstack([values, np.ones(len(rows)), dummies.T])
-        if codes := [(s.codes[rows], s.n_levels) for s in self.sets if s.codes is not None]:
-            layout = EffectsLayout(Effects.of(codes), wanted.data.design.network.take(wanted_rows))
+        if terms := [s.columns.take(rows) for s in self.sets if s.columns]:
+            constant = EffectTerm(np.zeros((len(rows), 1), dtype=int), 1)
+            network = wanted.data.design.network.take(wanted_rows)
+            layout = EffectsLayout(Effects([*terms, constant]), network)
             variables = Demeaner(layout, np.ones(len(rows))).demean(variables)[0]
         y, x = variables[0], variables[1:].T
         residual = y - x @ np.linalg.lstsq(x, y, rcond=None)[0]
@@ -184,9 +186,9 @@ def _absorbed(result: Any) -> list[EffectSet]:
     for k, term in enumerate(data.absorbed):
         parts = zip(term.parts, term.labels, strict=True)
         opaque = _opaque(data, {p.name: values for p, values in parts if p.kind == "column"})
-        codes = data.design.effects.codes[k] if data.design.effects and len(data.design) else None
+        columns = data.design.effects.terms[k] if data.design.effects and len(data.design) else None
         n_levels = len(term.keys) or math.prod(map(len, term.labels))
-        sets.append(EffectSet(term.name, parse(term.name), n_levels, n_rows, opaque, data, codes))
+        sets.append(EffectSet(term.name, parse(term.name), n_levels, n_rows, opaque, data, columns))
     return sets
 
 
@@ -201,7 +203,7 @@ def absorbed_groups(results: Sequence[Any], labels: Mapping[str, Text]) -> list[
 
     def spans(first: EffectSet, second: EffectSet) -> bool | None:
         """Tell whether the effects `first`, with nothing else of their model, span `second`."""
-        no_dummies = None if first.codes is None else first.codes[:, :0]
+        no_dummies = first.columns.codes[:, :0] if first.columns else None
         return ModelEffects([first], first.data, no_dummies).spans(second)
 
     def share_a_row(first: EffectSet, second: EffectSet) -> bool | None:
@@ -236,14 +238,14 @@ def effects_of(result: Any) -> ModelEffects:
             dummies_by_term.setdefault(parts, []).append(col)
     for parts, cols in dummies_by_term.items():
         columns = {factor.subject: levels[factor] for factor in parts}
-        n_levels, codes = math.prod(map(len, columns.values())), None
+        n_levels, coded = math.prod(map(len, columns.values())), None
         if has_rows:
             # A random combination of the dummies takes one value for each level, in any coding.
             mix = design.linpred(np.array(cols), np.random.default_rng(0).uniform(1, 2, len(cols)))
             distinct, codes = np.unique(mix.round(9), return_inverse=True)
-            n_levels, codes = len(distinct), codes[:, None]
+            n_levels, coded = len(distinct), EffectTerm(codes[:, None], len(distinct))
         term = frozenset(map(_column, columns))
-        sets.append(EffectSet("", term, n_levels, result.nobs, _opaque(data, columns), data, codes))
+        sets.append(EffectSet("", term, n_levels, result.nobs, _opaque(data, columns), data, coded))
     plain = sorted(set(unpenalised).difference(*dummies_by_term.values()))
     sets.append(_perhaps_dummies(len(plain), result.nobs))
     if not has_rows:
@@ -300,22 +302,12 @@ def has_node_effects(result: Any) -> bool | None:
     if has_node_dummies(result) or not data.absorbed:
         return has_node_dummies(result)
     if len(data.design.network.i) and (effects := data.design.effects):
-        return any(_is_within_nodes(codes, data.design.network) for codes in effects.codes)
+        return any(_is_within_nodes(term, data.design.network) for term in effects.intercepts.terms)
     # Without the rows, ids are known by their values, but any other column may stand for them.
     nodes = set(data.node_labels)
     return any(nodes <= set(labels) for term in data.absorbed for labels in term.labels) or None
 
 
-def _is_within_nodes(codes: Array, network: Network) -> bool:
-    """Tell whether each level of an absorbed term belongs to one node, or to one pair.
-
-    `codes` has the levels of the network's rows: in one column or, for ``a_i + a_j``, in two.
-    """
-    ends = np.column_stack([network.i, network.j])
-    candidates = (ends, ends[:, ::-1]) if codes.shape[1] == 2 else (*ends.T, network.pair)
-    levels, owner = codes.ravel(), np.zeros(codes.max() + 1, dtype=int)
-    for ids in map(np.ravel, candidates):
-        owner[levels] = ids  # Each level keeps the id of its last row, which all must share.
-        if (owner[levels] == ids).all():
-            return True
-    return False
+def _is_within_nodes(term: EffectTerm, network: Network) -> bool:
+    """Tell whether each level of an absorbed term belongs to one node, or to one pair."""
+    return term.owners(network) is not None or term.lies_within(network.pair)

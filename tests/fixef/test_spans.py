@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import dyadic_dml
 from dyadic_dml import dyadic_iv, dyadic_ols, dyadic_poisson
-from dyadic_dml._design.effects import Effects
+from dyadic_dml._design.effects import Effects, EffectTerm
 from dyadic_dml._design.network import Network
 from dyadic_dml._fixef import rank
 from dyadic_dml.exceptions import (
@@ -55,9 +55,8 @@ def random_terms(rng):
         [rng.integers(0, n_rows // 2, n_rows)],
     ]
     chosen = (menu[m] for m in rng.choice(len(menu), rng.integers(1, 6), replace=False))
-    return Effects.of([(np.column_stack(own), int(np.max(own)) + 1) for own in chosen]), Network(
-        i, j, 16
-    )
+    terms = [EffectTerm(np.column_stack(sides), int(np.max(sides)) + 1) for sides in chosen]
+    return Effects(terms), Network(i, j, 16)
 
 
 @pytest.mark.parametrize("small", [0, 1000])

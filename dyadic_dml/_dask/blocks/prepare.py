@@ -25,7 +25,7 @@ from ..._data.prepared import Prepared
 from ..._data.row_filter import check_enough_nodes, check_two_columns
 from ..._design.dense import Dense
 from ..._design.design import OUTCOME, Design
-from ..._design.effects import Effects
+from ..._design.effects import Effects, EffectTerm
 from ..._design.matrix import needs_local_data
 from ..._design.network import Network
 from ..._fixef.blocks import Batch
@@ -137,7 +137,7 @@ def _without_rows(
         network=Network(no_rows, no_rows, len(nodes)),
         offset=None if request.family.linear else offset,
         weights=None if request.weights is None else np.zeros(0),
-        effects=Effects.of([(no_rows[:, None], 0) for _ in asked.absorbed]),
+        effects=Effects([EffectTerm(no_rows[:, None], 0) for _ in asked.absorbed]),
         precision=np.array([precision_of(recipe.parts, values) for recipe in recipes]),
         **cols,
     )

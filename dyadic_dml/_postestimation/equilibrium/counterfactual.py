@@ -163,12 +163,11 @@ def _check_gravity(spec: Specification) -> None:
         )
     ends = design.network.i, design.network.j
     has_effects = [data.has_node_intercepts] * 2
-    for codes in design.effects.codes if design.effects else []:
+    for term in design.effects.intercepts.terms if design.effects else []:
         # An effect of one side has one node on that side in each level, and several on the other.
-        levels = codes[:, 0]
-        settles = [bool((pd.Series(end).groupby(levels).nunique() == 1).all()) for end in ends]
+        settles = [term.lies_within(end) for end in ends]
         for side in (0, 1):
-            has_effects[side] |= codes.shape[1] == 2 or (settles[side] and not settles[1 - side])
+            has_effects[side] |= term.width == 2 or (settles[side] and not settles[1 - side])
     if not all(has_effects):
         exporter, importer = data.node_columns
         raise SpecificationError(

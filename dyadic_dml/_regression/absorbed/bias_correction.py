@@ -4,12 +4,11 @@ import numpy as np
 from scipy import linalg, sparse
 
 from ..._design.design import Design, Rows
-from ..._design.effects import Effects, term_sums
+from ..._design.effects import Effects, EffectTerm
 from ..._design.network import Network, components, crossed, members, renumbered
 from ..._fixef.demean import Demeaner
-from ..._fixef.layout import reciprocal
-from ..._fixef.nesting import lies_within, owners
 from ..._fixef.rank import essential_terms
+from ..._fixef.sweep import reciprocal
 from ..._glm.families import Family
 from ..._limits import check_limit
 from ..._linalg import Array, outer_sum, solve_psd
@@ -17,7 +16,6 @@ from ..._messages import warn
 from ...exceptions import DataWarning, SpecificationError
 from .copies import observation_weights
 
-Term = tuple[Array, int]
 _LEAVE_OUT = "Leave bias_correction= out."
 
 
@@ -66,9 +64,11 @@ def why_no_bias_correction(design: Design, family: Family) -> str | None:
         return f"No correction is known for the {family.name} family"
     if design.effects is None:
         return "The correction is for node effects that are given as absorb="
+    if design.effects.has_slopes:
+        return "No correction is known with absorbed slopes"
     network = design.network
     if not any(
-        lies_within(*term, network.pair) or owners(*term, network) is not None
+        term.lies_within(network.pair) or term.owners(network) is not None
         for term in design.effects.terms
     ):
         return "No correction is known for effects that do not belong to nodes or pairs"
@@ -77,18 +77,18 @@ def why_no_bias_correction(design: Design, family: Family) -> str | None:
     return None
 
 
-def _check_crossed(terms: list[Term], network: Network) -> None:
+def _check_crossed(terms: list[EffectTerm], network: Network) -> None:
     """Refuse the binary correction if two terms belong to pairs, or to the same side's nodes.
 
     The formula adds up the noise in each term's estimated effects. Terms such as i:year and
     i:sector share some of theirs, which it would count twice.
     """
     ends, sides = {"i": network.i, "j": network.j}, []
-    for codes, size in terms:
-        if lies_within(codes, size, network.pair):
+    for term in terms:
+        if term.lies_within(network.pair):
             sides.append("pair")
         else:
-            sides += [s for s in ends if codes.shape[1] == 2 or lies_within(codes, size, ends[s])]
+            sides += [s for s in ends if term.width == 2 or term.lies_within(ends[s])]
     if len(set(sides)) < len(sides):
         raise SpecificationError(
             "No correction is known for two sets of effects of the same nodes or pairs, such as "
@@ -112,11 +112,11 @@ def binary_bias(
     deriv = family.mean_deriv(linpred)
     deriv2 = family.mean_deriv2(linpred)
     information, variance, leverage = rows.weights * ratio * deriv, 0.0 * linpred, 0.0 * linpred
-    for codes, size in terms:
-        copies = observation_weights(rows, cols, codes)
-        inverse = reciprocal(term_sums(codes, information, size))
-        variance += (term_sums(codes, copies * information, size) * inverse**2)[codes].sum(axis=1)
-        leverage += copies * inverse[codes].sum(axis=1)
+    for term in terms:
+        copies = observation_weights(rows, cols, term.codes)
+        inverse = reciprocal(term.sums(information))
+        variance += term.times(term.sums(copies * information) * inverse**2)
+        leverage += copies * term.times(inverse)
     # `drift` is h' G', which is zero for the logit. `leverage` is how far a row's own score moves
     # its estimated effects.
     drift = ratio * deriv2 - ratio**2 * deriv * (1 - 2 * family.mean(linpred))
@@ -130,16 +130,16 @@ def _three_way(rows: Rows, effects: Effects, mean: Array) -> Array:
     pair effects, and any others are refused. The bias is the sum of the two sides' parts.
     """
     network, terms = rows.network, essential_terms(effects, rows.network)
-    pairs = [term for term in terms if lies_within(*term, network.pair)]
+    pairs = [term for term in terms if term.lies_within(network.pair)]
     if not pairs:
         raise SpecificationError(
             "Without pair effects a Poisson model has no such bias. Leave bias_correction= out."
         )
-    pair, ends = renumbered(pairs[0][0][:, 0]), (network.i, network.j)
+    pair, ends = renumbered(pairs[0].codes[:, 0]), (network.i, network.j)
     others = [term for term in terms if term is not pairs[0]]
-    first, second = ([term[0][:, 0] for term in others if lies_within(*term, end)] for end in ends)
+    first, second = ([term.codes[:, 0] for term in others if term.lies_within(end)] for end in ends)
     is_three_way = len(terms) == 3 and len(first) == len(second) == 1
-    is_directed = lies_within(*pairs[0], network.i)
+    is_directed = pairs[0].lies_within(network.i)
     if not (is_three_way and is_directed and _same_periods(pair, first[0], second[0])):
         raise SpecificationError(
             'The Poisson correction is known only for absorb="i:t + j:t + i:j", with an effect '
@@ -156,7 +156,7 @@ def _same_periods(pair: Array, exporter_time: Array, importer_time: Array) -> bo
     Each argument has a level for each row. Exporter-years with importer-decades would fail.
     """
     first, second = crossed(pair, exporter_time), crossed(pair, importer_time)
-    return first.max() == second.max() and lies_within(first[:, None], first.max() + 1, second)
+    return bool(first.max() == second.max() == crossed(first, second).max())
 
 
 def _bias_from_side(pair: Array, level: Array, end: Array, mean: Array, residual: Array) -> Array:

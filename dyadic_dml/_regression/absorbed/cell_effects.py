@@ -7,7 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._design.design import Design
-from ..._design.effects import Effects
+from ..._design.effects import Effects, EffectTerm
 from ..._fixef.batches import Local
 from ..._fixef.blocks import whole
 from ..._fixef.demean import Demeaner
@@ -63,7 +63,7 @@ class CellFit:
 
     def __init__(self, design: Design, family: Family, codes: Array, size: int) -> None:
         assert design.effects is not None
-        effects = Effects.of([*design.effects.terms, (codes[:, None], size)])
+        effects = Effects([*design.effects.terms, EffectTerm(codes[:, None], size)])
         with_cells, self._design, self.size = replace(design, effects=effects), design, size
         batches = Local([whole(with_cells)])
         self.solution = fit_dropping_separated(with_cells, batches, family, design.targets)

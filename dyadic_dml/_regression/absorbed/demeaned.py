@@ -8,8 +8,8 @@ from ..._design.dense import Dense
 from ..._design.design import OUTCOME, Design, Rows
 from ..._design.rank import LENGTH_TOL
 from ..._fixef.demean import Demeaner
-from ..._fixef.layout import EffectsLayout, reciprocal
-from ..._fixef.nesting import lies_within, owners
+from ..._fixef.layout import EffectsLayout
+from ..._fixef.sweep import reciprocal
 from ..._linalg import Array
 from ..base import warn_not_converged
 
@@ -55,9 +55,9 @@ def absorbs_nodes(design: Design) -> bool:
     """
     if design.effects is None:
         return False
-    network, terms = design.network, design.effects.terms
-    for codes, size in terms:
-        for_both_nodes = codes.shape[1] == 2 and owners(codes, size, network) is not None
-        if for_both_nodes or lies_within(codes, size, network.pair):
+    network, terms = design.network, design.effects.intercepts.terms
+    for term in terms:
+        for_both_nodes = term.width == 2 and term.owners(network) is not None
+        if for_both_nodes or term.lies_within(network.pair):
             return True
-    return all(any(lies_within(*term, end) for term in terms) for end in (network.i, network.j))
+    return all(any(term.lies_within(end) for term in terms) for end in (network.i, network.j))

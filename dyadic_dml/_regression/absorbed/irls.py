@@ -1,6 +1,6 @@
 """Iteratively reweighted least squares (IRLS) with absorbed effects.
 
-The linear predictor is ``D a + X b + offset``, with D the effects' dummies. A Newton step regresses
+The linear predictor is ``D a + X b + offset``, with D the effects' columns. A Newton step regresses
 the working residual ``r / w`` on D and X with the weights w, where r and w are each row's score and
 curvature. By the Frisch-Waugh-Lovell theorem the step in b needs only the demeaned X. Each batch of
 blocks finds its own effects, and the slopes' scores and Hessians are added over the batches.
@@ -15,11 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..._design.design import DOUBLE, Rows
-from ..._design.effects import term_sums
 from ..._fixef.basis import DemeanedColumns
 from ..._fixef.batches import Batches, add
 from ..._fixef.demean import Demeaner
-from ..._fixef.layout import reciprocal
+from ..._fixef.sweep import reciprocal
 from ..._glm.families import Family
 from ..._glm.objectives import level_of
 from ..._linalg import Array, outer_sum, solve_psd
@@ -184,7 +183,7 @@ class BatchFit(DemeanedColumns):
         # Probabilities that add up to a level's outcomes, but for a double's rounding, fit it.
         allowed = _GRADIENT_TOL * size + self.family.binary * DOUBLE * self.weights
         effects = self.layout.effects
-        settled = np.abs(effects.sums(self.residual)) <= effects.sums(allowed)
+        settled = np.abs(effects.sums(self.residual)) <= effects.counts(allowed)
         sizes = np.array([np.abs(x) @ size for x in self.columns])
         return int((~settled).sum()), self.columns @ self.residual, sizes
 
@@ -313,6 +312,7 @@ def _starting_effects(rows: Rows, family: Family, demeaner: Demeaner) -> Array:
 
     They cancel as much of the offset as they can, and match the outcome's mean. Under a log link, a
     few rounds of proportional fitting then scale each level's fitted total to its observed total.
+    Absorbed slopes take no part in those.
     """
     effects, offset = demeaner.layout.effects, rows.offset
     coef = effects.constant(0)
@@ -323,13 +323,13 @@ def _starting_effects(rows: Rows, family: Family, demeaner: Demeaner) -> Array:
     if family.log_link:
         mean = rows.weights * family.mean(effects.times(coef) + rows.offset)
         observed = effects.split(effects.sums(rows.weights * rows.y))
-        terms = list(zip(effects.codes, effects.split(coef), observed, strict=True))
-        for codes, term_coef, total in terms * _ROUNDS:
-            fitted = term_sums(codes, mean, len(term_coef))
+        terms = zip(effects.terms, effects.split(coef), observed, strict=True)
+        for term, term_coef, total in [item for item in terms if not item[0].is_slope] * _ROUNDS:
+            fitted = term.sums(mean)
             ratio = total * reciprocal(np.maximum(fitted, 1e-100 * total))
             # In a term for both nodes of a row, each node makes half of the correction.
-            ratio = np.where(total > 0, ratio, 1) ** (1 / codes.shape[1])
+            ratio = np.where(total > 0, ratio, 1) ** (1 / term.width)
             term_coef += np.log(ratio)
-            for column in codes.T:
+            for column in term.codes.T:
                 mean *= ratio.take(column)
     return coef

@@ -36,9 +36,9 @@ def in_constant_groups(effects: Effects, signs: Array) -> Array:
 
     That level's effect would be infinite. Dropping its rows can leave another level with one
     outcome only, so this repeats until none is left. A row's sign is 1 at the outcome's upper
-    bound, -1 at its lower bound, and 0 between them.
+    bound, -1 at its lower bound, and 0 between them. What slopes separate is left to the program.
     """
-    dropped = np.zeros(len(signs), dtype=bool)
+    dropped, effects = np.zeros(len(signs), dtype=bool), effects.intercepts
     while signs.any():
         kept = 1.0 - dropped
         is_constant = np.abs(effects.sums(kept * signs)) == effects.sums(kept)

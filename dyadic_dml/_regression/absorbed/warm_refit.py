@@ -92,7 +92,7 @@ def _test_anchors(fit: BatchFit, compared: Array) -> tuple[int, Array, Array]:
     demeaner = Demeaner(fit.layout, anchors, fit.anchor_demeaner, near=True)
     if len(compared) or (kept > anchors).any():
         undetermined = undetermined_part(demeaner, _PROBE_TOL)
-        present = compared[effects.sums(1.0 * kept)[compared] > 0]
+        present = compared[effects.counts(1.0 * kept)[compared] > 0]
         gaps = undetermined[present] - undetermined[compared[:1]]
         errors = np.append(effects.times(undetermined)[kept], gaps)
         n_failed = int(np.count_nonzero(~(np.abs(errors) < RECOVERED)))
