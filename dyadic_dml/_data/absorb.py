@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,13 +10,18 @@ import pandas as pd
 
 from .._design.effects import Effects, EffectTerm
 from .._design.network import one_of_each, renumbered
-from .._formula.table import Table
+from .._formula.table import Table, read_numbers
 from .._limits import check_limit
 from .._linalg import Array
-from ..exceptions import SpecificationError
+from .._messages import plural
+from ..exceptions import DataError, SpecificationError
 from .row_filter import RowFilter
+from .slopes import Slope
 
+_AS_SLOPE = "a slope in absorb="
 _CALL = re.compile(r"(node|pair|C|Q)\((.*)\)", re.DOTALL)
+#: A factor, then the inside of the square brackets that end it. Brackets in quotes do not count.
+_SLOPES = re.compile(r"""((?:"[^"]*"|'[^']*'|[^\["'])+)\[(.*)\]""", re.DOTALL)
 
 
 @dataclass(frozen=True)
@@ -24,7 +29,8 @@ class Part:
     """One factor of an absorbed term: ``node(i, j):year`` has ``node(i, j)`` and ``year``.
 
     `kind` is "column" for a single column, "node" for an effect of each of a row's two nodes, and
-    "pair" for an effect of the unordered pair. The last two name two columns of ids.
+    "pair" for an effect of the unordered pair. The last two name two columns of ids. A term's last
+    part may be of the kind "slope", which names the column of numbers in ``[[x]]``.
     """
 
     kind: str
@@ -36,16 +42,17 @@ class Part:
     def name(self) -> str:
         """The part as ``absorb=`` spells it, such as ``year`` or ``pair(i, j)``."""
         columns = ", ".join(self.columns)
-        return columns if self.kind == "column" else f"{self.kind}({columns})"
+        return columns if self.kind in ("column", "slope") else f"{self.kind}({columns})"
 
 
 #: For each part: the rows' codes in each of its columns, and the labels that the codes index.
+#: A slope has its numbers in place of codes, and no labels.
 PartCodes = dict[Part, tuple[list[Array], list[Any]]]
 
 
 @dataclass(frozen=True, eq=False)
 class AbsorbedTerm:
-    """One absorbed fixed effect, such as ``i:year``, with the labels of its levels.
+    """One absorbed term, such as ``i:year`` or ``i[[x]]``, with the labels of its levels.
 
     A level is identified by its keys: one code for each part, and two for a ``pair()``.
     """
@@ -55,11 +62,20 @@ class AbsorbedTerm:
     labels: list[list[Any]]
     #: A row for each level and a column for each key. An entry is a position in its part's labels.
     keys: Array
+    #: The variable on which each level has a slope, or None if each has an intercept.
+    slope: Slope | None = None
 
     @property
     def name(self) -> str:
-        """The term as ``absorb=`` spells it, such as ``i:year``."""
-        return ":".join(part.name for part in self.parts)
+        """The term as ``absorb=`` spells it, such as ``i:year`` or ``i[[x]]``."""
+        levels = ":".join(part.name for part in self.parts)
+        return f"{levels}[[{self.slope.variable}]]" if self.slope else levels
+
+    @property
+    def columns(self) -> list[str]:
+        """The names of the data's columns that the term reads."""
+        names = [name for part in self.parts for name in part.columns]
+        return [*names, self.slope.variable] if self.slope else names
 
     def index(self) -> pd.Index:
         """Return the levels' labels, as a MultiIndex if a level has several keys."""
@@ -72,14 +88,22 @@ class AbsorbedTerm:
         return index if len(names) > 1 else index.get_level_values(0)
 
     def on(self, table: Table) -> EffectTerm:
-        """Look up the level of each row of new data, with -1 for a level that the fit never saw."""
+        """Look up the level of each row of new data, with -1 for a level that the fit never saw.
+
+        A slope's value is NaN where its variable is missing or infinite.
+        """
         codes_by_part = []
         for part, labels in zip(self.parts, self.labels, strict=True):
             find = pd.Index(labels, tupleize_cols=False).get_indexer
             codes_by_part.append([find(table.column(name, "absorb=")) for name in part.columns])
         known = pd.MultiIndex.from_arrays(list(self.keys.T))
         ends = map(pd.MultiIndex.from_arrays, _keys(self.parts, codes_by_part))
-        return EffectTerm(np.column_stack([known.get_indexer(keys) for keys in ends]), len(known))
+        term = EffectTerm(np.column_stack([known.get_indexer(keys) for keys in ends]), len(known))
+        if self.slope is None:
+            return term
+        name = self.slope.variable
+        x = read_numbers(table.column(name, "absorb="), name, _AS_SLOPE)
+        return replace(term, values=self.slope.values(np.where(np.isinf(x), np.nan, x), term.codes))
 
 
 def split_outside(text: str, marks: str) -> list[str]:
@@ -134,10 +158,34 @@ def _parse_part(text: str, table: Table) -> Part:
     return Part("column", (name,), declared=bool(call and call[1] == "C"))
 
 
-def parse_absorb(absorb: Any, table: Table) -> list[tuple[Part, ...]]:
+def _split_slopes(text: str, table: Table) -> tuple[str, list[tuple[Part, ...]]]:
+    """Cut the brackets off a term's last factor, and list the endings of the terms that it makes.
+
+    An ending is a slope's part, or nothing for the dummies. ``g`` has only the latter, ``g[[x]]``
+    only a slope, and ``g[x, z]`` the dummies and two slopes.
+    """
+    if text in table.names or not (match := _SLOPES.fullmatch(text)):
+        return text, [()]
+    inside = match[2].strip()
+    is_alone = inside.startswith("[") and inside.endswith("]")
+    endings: list[tuple[Part, ...]] = [] if is_alone else [()]
+    for item in split_outside(inside[1:-1] if is_alone else inside, ","):
+        name = _column_name(item, table)
+        is_declared = item not in table.names and item.startswith("C(")
+        if is_declared or not (name in table.names or name.isidentifier()):
+            raise SpecificationError(
+                f"The slope {item!r} in {text!r} is not a column of numbers. Make it one, and "
+                "separate several by commas, as in g[x, z]. For categories write g:x."
+            )
+        endings.append((Part("slope", (name,)),))
+    return match[1].strip(), endings
+
+
+def parse_absorb(absorb: Any, table: Table, slopes: bool = False) -> list[tuple[Part, ...]]:
     """Parse ``absorb=`` into its distinct terms, each a tuple of the parts that it multiplies.
 
     ``"i:year + pair(i, j)"`` gives two terms, of two parts and of one. ``^`` may stand for ``:``.
+    If `slopes` are allowed, ``"i:year[x]"`` gives ``i:year``, and the same with a part for x.
     """
     if absorb is None:
         return []
@@ -151,12 +199,26 @@ def parse_absorb(absorb: Any, table: Table) -> list[tuple[Part, ...]]:
     summands = ([item] if item in table.names else split_outside(item, "+") for item in items)
     for text in itertools.chain(*summands):
         pieces = [text] if text in table.names else split_outside(text, ":^")
+        pieces[-1], endings = _split_slopes(pieces[-1], table) if slopes else (pieces[-1], [()])
+        if slopes and any(_split_slopes(piece, table)[0] != piece for piece in pieces):
+            raise SpecificationError(f"Put the slopes of {text!r} last, as in i:year[x, z].")
         parts = tuple(dict.fromkeys(_parse_part(piece, table) for piece in pieces))
         if sum(part.kind == "node" for part in parts) > 1:
             raise SpecificationError(f"{text!r} in absorb= has node() twice. Use pair(i, j).")
-        terms.setdefault(frozenset(parts), parts)
+        for ending in endings:
+            terms.setdefault(frozenset(parts + ending), parts + ending)
+    if terms and all(split_slope(term)[1] for term in terms.values()):
+        raise SpecificationError(
+            "absorb= has only slopes, which would leave the model without a constant. Write g[x] "
+            "for an effect and a slope, or add a term of effects, which may be a column of ones."
+        )
     check_limit("absorbed terms", len(terms), "Absorb fewer.")
     return list(terms.values())
+
+
+def split_slope(term: tuple[Part, ...]) -> tuple[tuple[Part, ...], Part | None]:
+    """Return the parts that make a term's levels, and the part of its slope or None."""
+    return (term[:-1], term[-1]) if term[-1].kind == "slope" else (term, None)
 
 
 def read_parts(terms: list[tuple[Part, ...]], row_filter: RowFilter) -> PartCodes:
@@ -168,6 +230,9 @@ def read_parts(terms: list[tuple[Part, ...]], row_filter: RowFilter) -> PartCode
     """
     out, declared = {}, {part for term in terms for part in term if part.declared}
     for part in dict.fromkeys(part for term in terms for part in term):
+        if part.kind == "slope":
+            out[part] = [row_filter.numbers(part.name, _AS_SLOPE)], []
+            continue
         if part.kind == "column":
             (name,) = part.columns
             codes, labels = row_filter.factorised(name, "absorb=")
@@ -231,7 +296,7 @@ def number_levels(
     and the terms with their labels. Levels are numbered in the sorted order of their keys.
     """
     codes, absorbed = [], []
-    for parts in terms:
+    for parts, _ in map(split_slope, terms):
         ends = _keys(parts, [[column[keep] for column in read[part][0]] for part in parts])
         keys = [np.concatenate(key) for key in zip(*ends, strict=True)]
         level = _combinations(keys)
@@ -239,5 +304,15 @@ def number_levels(
         level_keys = np.column_stack([key[example_rows] for key in keys]).astype(np.int32)
         codes.append(EffectTerm(level.reshape(len(ends), -1).T, len(level_keys)))
         absorbed.append(AbsorbedTerm(parts, [read[part][1] for part in parts], level_keys))
+    dummies = {k: codes[k] for k, term in enumerate(terms) if not split_slope(term)[1]}
+    for k, (_, part) in enumerate(map(split_slope, terms)):
+        if part is not None:
+            if n_infinite := int(np.isinf(x := read[part][0][0][keep]).sum()):
+                raise DataError(
+                    f"The slope {part.name!r} in absorb= is infinite in "
+                    f"{plural(n_infinite, 'row')}, as the log of a zero is. Mend or drop them."
+                )
+            slope, codes[k] = Slope.fit(part.name, x, codes[k], dummies)
+            absorbed[k] = replace(absorbed[k], slope=slope)
     effects = Effects(codes) if terms else None
     return effects, absorbed

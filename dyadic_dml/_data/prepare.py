@@ -55,7 +55,7 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
 
     `source` holds the data. `formula` is the formula's text, or None if the model was given arrays.
     """
-    table, absorbed = source.table, parse_absorb(request.absorb, source.table)
+    table, absorbed = source.table, parse_absorb(request.absorb, source.table, slopes=True)
     row_filter = filter_rows(request, table, bool(absorbed))
     size = sum(side.size for side in request.sides.values())
     n_dense = size - request.sides["controls"].size

@@ -8,6 +8,7 @@ import pandas as pd
 
 from .._data.prepared import Prepared
 from .._design.design import OUTCOME, Design
+from .._design.effects import Effects
 from .._linalg import Array
 
 
@@ -40,24 +41,34 @@ def describe_learner(learner: Any) -> str:
 
 
 def reported_effects(design: Design, coef: Array) -> Array:
-    """Normalise the absorbed effects `coef` so that every term but the first has a mean of zero.
-
-    The first term takes up the others' means, so each row's sum stays. A level with no rows is NaN.
-    Slopes are left as they are.
-    """
+    """Normalise the absorbed effects `coef`, and give NaN to each level that has no rows."""
     assert design.effects is not None
-    effects = design.effects
-    reported = np.where(effects.counts() > 0, coef, np.nan)
-    pairs = zip(effects.split(reported), effects.terms, strict=True)
+    return _normalised(design.effects, np.where(design.effects.counts() > 0, coef, np.nan))
+
+
+def _normalised(effects: Effects, coef: Array) -> Array:
+    """Give every term of dummies but the first a mean of zero, in place, and return `coef`.
+
+    The first takes up the others' means, so each row's sum stays. Slopes are left as they are.
+    """
+    pairs = zip(effects.split(coef), effects.terms, strict=True)
     for of_term, term in [pair for pair in pairs if not pair[1].is_slope][1:]:
         mean = np.nanmean(of_term)
-        of_term -= mean  # It is a view of `reported`.
-        reported += effects.constant(mean * term.width)
-    return reported
+        of_term -= mean  # It is a view of `coef`.
+        coef += effects.constant(mean * term.width)
+    return coef
 
 
 def named_effects(data: Prepared, coef: Array) -> dict[str, pd.Series]:
-    """Split the absorbed effects `coef` into a Series for each term, without the NaN levels."""
-    assert data.design.effects is not None
-    terms = zip(data.absorbed, data.design.effects.split(coef), strict=True)
+    """Split the absorbed effects `coef` into a Series for each term, without the NaN levels.
+
+    Slopes are put in the units of their variables, and intercepts where those are zero.
+    """
+    effects, coef = data.design.effects, coef.copy()
+    assert effects is not None
+    terms = list(zip(data.absorbed, views := effects.split(coef), strict=True))
+    for term, of_term in terms:
+        if term.slope is not None:
+            term.slope.to_data_units(of_term, views)
+            _normalised(effects, coef)
     return {t.name: pd.Series(values, t.index(), name=t.name).dropna() for t, values in terms}

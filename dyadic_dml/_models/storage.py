@@ -17,6 +17,7 @@ import pandas as pd
 
 from .._data.absorb import AbsorbedTerm, Part
 from .._data.prepared import Prepared
+from .._data.slopes import Slope
 from .._design.dense import Dense
 from .._design.design import Design
 from .._design.effects import Effects, EffectTerm
@@ -125,6 +126,7 @@ def state(results: Any) -> dict[str, Any]:
         "absorbed": [
             ([(p.kind, p.columns) for p in t.parts], t.labels, t.keys) for t in data.absorbed
         ],
+        "slopes": {k: dict(vars(t.slope)) for k, t in enumerate(data.absorbed) if t.slope},
         "data": {name: getattr(data, name) for name in _PREPARED.split()},
         "rows": _pack_index(data.row_labels),
         "recipes": [
@@ -188,6 +190,7 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
     matrix, rows = saved["design"]["matrix"], saved["rows"]
     matrix = Mixed.from_parts(matrix) if isinstance(matrix, dict) else Dense(matrix)
     row_labels = pd.Index(rows["values"], tupleize_cols=len(rows["names"]) > 1)
+    slopes = {k: Slope(**fields) for k, fields in saved.get("slopes", {}).items()}
     data = Prepared(
         design=Design(
             effects=Effects(list(map(EffectTerm, *saved["effects"])))
@@ -199,8 +202,8 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
         row_labels=row_labels.set_names(rows["names"]),
         blueprint=Blueprint(recipes, levels, LazyPickle(packed=saved["memory"]), reads),
         absorbed=[
-            AbsorbedTerm(tuple(Part(*part) for part in parts), labels, keys)
-            for parts, labels, keys in saved.get("absorbed", [])
+            AbsorbedTerm(tuple(Part(*part) for part in parts), labels, keys, slopes.get(k))
+            for k, (parts, labels, keys) in enumerate(saved.get("absorbed", []))
         ],
         **saved["data"],
     )

@@ -25,7 +25,7 @@ def variables_of(data: Prepared) -> set[str]:
     """Collect every name in the formula and the absorbed terms that may be a column of data."""
     blueprint, cols = data.blueprint, data.all_columns
     words = {word for factor in blueprint.factors(cols) for word in factor.contents}
-    absorbed = {name for term in data.absorbed for part in term.parts for name in part.columns}
+    absorbed = {name for term in data.absorbed for name in term.columns}
     return {*blueprint.variables(cols), *words, *absorbed}
 
 
@@ -57,6 +57,8 @@ def on_matrix(
     if design.effects is not None and predictor.effects is not None:
         effects = Effects([term.on(table) for term in data.absorbed])
         unseen = (np.hstack([term.codes for term in effects.terms]) < 0).any(axis=1)
+        for term in effects.terms:
+            complete = complete if term.values is None else complete & ~np.isnan(term.values[:, 0])
         unknown = unseen | np.isnan(effects.times(predictor.effects))
     for alias in () if predictor.aliases is None else predictor.aliases:
         unknown |= _breaks_alias(alias, matrix, effects)

@@ -14,6 +14,7 @@ from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
 from . import options
 from .body import coefficient_rows, estimate_cells, legend
+from .effects import labelled_names
 from .estimates import attribute, read_estimates, read_test
 from .footer import ROWS, builtin_rows, cell, read
 from .layout import ColumnSpan, Figure, Layout, Row, Text
@@ -159,6 +160,7 @@ def regression_table(
     terms = in_order(first_spellings(columns), columns, list(map(_is_by_period, results)))
     outcomes = filter(None, (read(result, "depvar") for result in results))
     absorbed = [term for result in results for term in attribute(result, "absorbed") or []]
+    absorbed = [name for term in absorbed for name in labelled_names(term)]
     titles = match_labels(titles, terms, columns, [*outcomes, *ROWS], absorbed)
     node_dummies = {name for result in results for name in attribute(result, "node_effects") or []}
     shown = select(terms, keep, drop, order, hidden=node_dummies)

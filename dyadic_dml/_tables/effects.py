@@ -22,13 +22,16 @@ from .._results.fitted import fitted_of
 from .estimates import attribute
 from .layout import Text
 from .spelling import factors, subject
+from .terms import label_of
 
 #: One factor of a set of effects: "column" with its name, or "node" or "pair" with two id columns.
+#: A set of slopes also has a "slope" with the name of their variable.
 Part = tuple[str, frozenset[str]]
 #: A set of effects, with a level for each combination of its parts.
 Term = frozenset[Part]
 
 _OF_IDS = re.compile(r"(node|pair)\((.*), (.*)\)", re.DOTALL)
+_OF_SLOPE = re.compile(r"(.+)\[\[(.+)\]\]", re.DOTALL)
 
 
 def _column(name: str) -> Part:
@@ -41,8 +44,29 @@ def parse(name: str) -> Term:
 
     The order of the parts, and of the two columns in ``node()`` or ``pair()``, does not count.
     """
+    if slope := _OF_SLOPE.fullmatch(name):
+        return parse(slope[1]) | {("slope", frozenset([slope[2]]))}
     calls = ((_OF_IDS.fullmatch(factor), factor) for factor, _ in factors(name))
     return frozenset((c[1], frozenset(c.groups()[1:])) if c else _column(f) for c, f in calls)
+
+
+def _slope_of(term: Term) -> Term:
+    """Return the part that names a term's slope, in a set that is empty for a term of dummies."""
+    return frozenset(part for part in term if part[0] == "slope")
+
+
+def title_of(name: str, labels: Mapping[str, Text]) -> Text:
+    """Word the footer row of an absorbed term: "Pair effects", or "Pair slopes on Year"."""
+    if name in labels:
+        return labels[name]
+    if slope := _OF_SLOPE.fullmatch(name):
+        return label_of(slope[1], labels) + Text.of(" slopes on ") + label_of(slope[2], labels)
+    return label_of(name, labels) + Text.of(" effects")
+
+
+def labelled_names(name: str) -> list[str]:
+    """List what a label may be given for in an absorbed term: it, or a slope's two halves too."""
+    return [name, *slope.groups()] if (slope := _OF_SLOPE.fullmatch(name)) else [name]
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +90,8 @@ class EffectSet:
         A column ``pair_id`` could be ``pair(i, j)``, for example. That takes columns of unknown
         meaning that differ, and as many levels as `wanted` has, or fewer in proportion to the rows.
         """
+        if self.name and _slope_of(self.term) != _slope_of(wanted.term):
+            return False
         needed = wanted.n_levels * min(1, self.n_rows / wanted.n_rows)
         return self.n_levels >= needed and self.opaque_columns != wanted.opaque_columns
 
@@ -155,8 +181,10 @@ def _shared_rows(first: Any, second: Prepared) -> tuple[Array, Array]:
 def _spanned_by_name(terms: set[Term], wanted: Term) -> bool:
     """Tell from their names alone whether a model's `terms` of effects span the `wanted` term.
 
-    One term does if it determines every part of `wanted`, as ``exporter:year`` does ``year``.
+    One term does if it determines every part of `wanted`, as ``exporter:year`` does ``year``,
+    and has the same slope or, like it, none.
     """
+    terms = {term for term in terms if _slope_of(term) == _slope_of(wanted)}
     if any(all(_determines(term, part) for part in wanted) for term in terms):
         return True
     # The effects a_i + a_j of node(i, j) are also spanned by effects of i together with those of j.
@@ -187,6 +215,7 @@ def _absorbed(result: Any) -> list[EffectSet]:
         parts = zip(term.parts, term.labels, strict=True)
         opaque = _opaque(data, {p.name: values for p, values in parts if p.kind == "column"})
         columns = data.design.effects.terms[k] if data.design.effects and len(data.design) else None
+        columns = term.slope.uncentred(columns) if term.slope and columns else columns
         n_levels = len(term.keys) or math.prod(map(len, term.labels))
         sets.append(EffectSet(term.name, parse(term.name), n_levels, n_rows, opaque, data, columns))
     return sets

@@ -13,7 +13,7 @@ from .._inference.covariances import COVARIANCES
 from .._messages import check_choice
 from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
-from .effects import absorbed_groups, effects_of, has_node_dummies, has_node_effects
+from .effects import absorbed_groups, effects_of, has_node_dummies, has_node_effects, title_of
 from .estimates import attribute
 from .layout import Cell, Figure, Row, Text
 from .rounding import to_scale
@@ -148,7 +148,7 @@ def _absorbed_rows(results: Sequence[Any], labels: Mapping[str, Text], required:
     models, rows = list(map(effects_of, results)) if groups else [], []
     for group in groups:
         name = next((effects.name for effects in group if effects.name in labels), group[0].name)
-        title = labels.get(name) or label_of(name, labels) + Text.of(" effects")
+        title = title_of(name, labels)
         # A Yes for any of the row's sets outweighs the rest, and a doubt outweighs a No.
         answers = [{model.spans(effects) for effects in group} for model in models]
         verdicts = (max(answer, key=[False, None, True].index) for answer in answers)

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..._data.absorb import AbsorbedTerm, Part, parse_absorb
+from ..._data.absorb import AbsorbedTerm, Part, parse_absorb, split_slope
 from ..._data.columns import MemoryLimit
 from ..._data.nodes import number_nodes
 from ..._data.offsets import column_names, warn_if_in_levels
@@ -23,6 +23,7 @@ from ..._data.prepare import (
 )
 from ..._data.prepared import Prepared
 from ..._data.row_filter import check_enough_nodes, check_two_columns
+from ..._data.slopes import Slope
 from ..._design.dense import Dense
 from ..._design.design import OUTCOME, Design
 from ..._design.effects import Effects, EffectTerm
@@ -158,7 +159,8 @@ def _request_for_workers(
     is small enough to send to every batch.
     """
     empty = empty_table(data)
-    absorbed, (outcome, terms) = parse_absorb(request.absorb, empty), read_terms(request.sides)
+    absorbed = parse_absorb(request.absorb, empty, slopes=True)
+    outcome, terms = read_terms(request.sides)
     if terms["instruments"] or request.by is not None:
         what = "instruments=" if terms["instruments"] else "by="
         raise needs_local_data(f"{what} with absorb=", "Give a few effects as always=")
@@ -236,9 +238,12 @@ def _without_levels(term: tuple[Part, ...], ids: list[Any], nodes: list[Any]) ->
     A part made of the nodes' columns `ids` keeps the labels `nodes`. By those, a regression table
     knows that the effects are the nodes'.
     """
+    term, slope = split_slope(term)
     labels = [nodes if set(part.columns) <= set(ids) else [] for part in term]
     n_keys = sum(1 + (part.kind == "pair") for part in term)
-    return AbsorbedTerm(term, labels, np.zeros((0, n_keys), dtype=np.int32))
+    return AbsorbedTerm(
+        term, labels, np.zeros((0, n_keys), dtype=np.int32), slope and Slope(slope.name)
+    )
 
 
 def _ranges(batch: Batch) -> Array:

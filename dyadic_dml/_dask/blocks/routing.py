@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from dask.dataframe.dispatch import concat
 
-from ..._data.absorb import Part
+from ..._data.absorb import Part, split_slope
 from ..._data.nodes import loose_spellings
 from ..._design import tuning
 from ..._design.network import members
@@ -47,7 +47,7 @@ def common_columns(terms: Sequence[tuple[Part, ...]]) -> list[str]:
     parts = [[part for part in term if part.kind != "node"] for term in terms]
     if common := [part for part in parts[0] if all(part in term_parts for term_parts in parts)]:
         return [column for part in common for column in part.columns]
-    names = listing((":".join(part.name for part in term) for term in terms), len(terms))
+    names = listing((":".join(p.name for p in split_slope(t)[0]) for t in terms), len(terms))
     raise SpecificationError(
         "On a Dask DataFrame the terms in absorb= must have a column in common, such as the "
         "product, so that one worker can hold all rows that share an effect. There is none in "

@@ -104,7 +104,7 @@ def variables_read(data: Prepared) -> list[str]:
 
 def absorbed_columns(data: Prepared) -> list[str]:
     """List the columns of the frame that the absorbed terms read."""
-    return [name for term in data.absorbed for part in term.parts for name in part.columns]
+    return [name for term in data.absorbed for name in term.columns]
 
 
 def columns_of(table: Table, names: Sequence[Any], rows: Array) -> pd.DataFrame:

@@ -158,7 +158,8 @@ def _check_can_change(data: Prepared, variables: Variables, variable: Variable) 
     for term in data.absorbed:
         # A node's level is that of either end, so it does not settle an expression in both.
         parts = [p for p in term.parts if p.kind != "node" or len(variable.columns) == 1]
-        if variable.columns <= {c for part in parts for c in part.columns}:
+        moves_slope = term.slope is not None and term.slope.variable in variable.columns
+        if moves_slope or variable.columns <= {c for part in parts for c in part.columns}:
             raise EstimationError(
                 f"It cannot change without the absorbed term {term.name!r}, whose effects are not "
                 "estimated with standard errors. Give that term as dummies, in always=."

@@ -1,0 +1,72 @@
+"""The variable of an absorbed slope, in units that keep the fit well conditioned."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from .._design.effects import EffectTerm
+from .._linalg import Array
+
+#: A variable is constant in a level if its range there is under this share of its size.
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True, eq=False)
+class Slope:
+    """How the data's column `variable`, x, becomes a term's values ``(x - centre) / scale``.
+
+    `centre` and `scale` have an entry for each level. Moving the centre from zero leaves the model
+    as it is only if a term of dummies, the `host`, has the same levels or finer ones.
+    """
+
+    variable: str
+    centre: Array = field(default_factory=lambda: np.zeros(0))
+    scale: Array = field(default_factory=lambda: np.zeros(0))
+    #: The host's position among the terms, and the slope's level that holds each of its levels.
+    host: int | None = None
+    levels_of_host: Array | None = None
+
+    @classmethod
+    def fit(
+        cls, variable: str, x: Array, levels: EffectTerm, dummies: dict[int, EffectTerm]
+    ) -> tuple[Slope, EffectTerm]:
+        """Choose units that put x in [-1, 1] in each of the `levels`, and make the slope's term.
+
+        `dummies` has the terms that could be its host, by position. A level in which x adds nothing
+        to the host, such as one with a single row, gets values of exactly zero.
+        """
+        low, high = np.full(levels.size, np.inf), np.full(levels.size, -np.inf)
+        for codes in levels.codes.T:
+            np.minimum.at(low, codes, x)
+            np.maximum.at(high, codes, x)
+        size = np.maximum(np.abs(low), np.abs(high))
+        slope = cls(variable, np.zeros(levels.size), size)
+        for k in sorted(dummies, key=lambda k: dummies[k].size):
+            host = dummies[k]
+            if host.width == levels.width and (within := host.by_level(levels.codes)) is not None:
+                slope = cls(variable, low / 2 + high / 2, high / 2 - low / 2, k, within)
+                break
+        varies = slope.scale > _ROUNDING * size
+        slope = replace(slope, scale=np.where(varies, slope.scale, np.ptp(x) or size.max() or 1.0))
+        return slope, replace(levels, values=slope.values(x, levels.codes) * varies[levels.codes])
+
+    def values(self, x: Array, codes: Array) -> Array:
+        """Convert the variable on some rows, whose levels are `codes`, to the term's values."""
+        return (x[:, None] - self.centre[codes]) / self.scale[codes]
+
+    def uncentred(self, term: EffectTerm) -> EffectTerm:
+        """Return the slope's `term` with x over its largest size as values, which needs no host."""
+        x = term.values * self.scale[term.codes] + self.centre[term.codes]
+        return replace(term, values=x / (np.abs(x).max(initial=0) or 1))
+
+    def to_data_units(self, coef: Array, coef_by_term: list[Array]) -> None:
+        """Change this term's `coef` to slopes on x itself, and its host's effects to match.
+
+        Both are changed in place. A slope of exactly zero was never estimated, and becomes NaN.
+        """
+        coef /= self.scale
+        if self.host is not None:
+            coef_by_term[self.host] -= (coef * self.centre)[self.levels_of_host]
+        coef[coef == 0] = np.nan
