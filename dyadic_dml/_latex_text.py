@@ -85,9 +85,7 @@ _ACCENTS = {
 
 
 def escape(text: str) -> str:
-    """Convert any text to ASCII that pdflatex prints as that text. Line ends are left
-    as they are.
-    """
+    """Convert any text to ASCII that pdflatex prints as that text, with its line ends kept."""
     characters = re.findall(r".[\u0300-\u036f]*", unicodedata.normalize("NFC", text), re.DOTALL)
     try:
         escaped = "".join(map(_escape_character, characters))

@@ -25,9 +25,7 @@ class LazyPickle:
         self._value, self._packed = value, packed
 
     def pack(self) -> Packed | None:
-        """Return the object's pickle with the Python that it needs, or None if there
-        can be none.
-        """
+        """Return the Python that the object's pickle needs and the pickle, or None if it fails."""
         if self._value is not None:
             with suppress(Exception):  # The results are saved without it, and `get` will say so.
                 return _pack(self._value)

@@ -56,9 +56,7 @@ def plural(count: SupportsIndex, noun: str) -> str:
 
 
 def nearest(name: Any, known: Iterable[Any]) -> str:
-    """Write a sentence that suggests the `known` name closest to `name`, or lists
-    some if none is.
-    """
+    """Write a hint that suggests the `known` name closest to `name`, or else lists some."""
     names = [str(k) for k in known]
     folded = {k.casefold(): k for k in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1, cutoff=0.5)

@@ -94,8 +94,7 @@ class _World:
         return theta * self.d + self.beta @ self.x
 
     def intercept(self, family: Family, theta: float, rate: float | None) -> float:
-        """Solve for the intercept at which the expected share of links is `rate`; 0 if that is
-        None.
+        """Solve for the intercept that makes `rate` the expected share of links; 0 for None.
 
         The linear predictor, with `theta` on the target, is normal with a known variance. So the
         expected mean of the `family` is a Gauss-Hermite sum, whatever was drawn.

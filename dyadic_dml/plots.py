@@ -99,9 +99,7 @@ def _check_term(option: str, term: Any, labels: Mapping[Any, Any]) -> None:
 
 
 def _find_term(results: Any, term: Any) -> tuple[Any, int]:
-    """Return the label and the position in ``params`` of `term`, or for None of the
-    first target.
-    """
+    """Return the label and the place in ``params`` of `term`, by default the first target."""
     (names, targets), labels = _names(results), _labels(results)
     if not names:
         raise SpecificationError("This plot needs a coefficient, and the fit has only effects.")

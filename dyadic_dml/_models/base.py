@@ -386,8 +386,7 @@ class PairModel(PairLikelihood):
         return cast(DyadicResults, DyadicResultsWrapper(self._results(fitted)))
 
     def _categories(self, given: Any, where: str) -> Categories:
-        """Read a grouping that is named after the fit, as a column or as values, on the model's
-        rows.
+        """Read a grouping given after the fit, as a name or as values, on the model's rows.
 
         `where` names the option in messages.
         """
@@ -396,9 +395,7 @@ class PairModel(PairLikelihood):
         )
 
     def _reopen_table(self, wanted: list[Any]) -> Table | None:
-        """Open the user's data again to read the `wanted` columns, or return None if
-        they are gone.
-        """
+        """Open the user's data again for the `wanted` columns, or return None if they are gone."""
         return None if self._reopen is None else self._reopen(wanted)
 
     def _frame(self, what: str) -> KeptFrame:
@@ -427,9 +424,7 @@ class PairModel(PairLikelihood):
         return replace(self._spec, data=replace(data, design=design))
 
     def _results(self, fitted: Fitted) -> DyadicResults:
-        """Make the results of a fit, with their own copy of the model, whose `exog`
-        fits `params`.
-        """
+        """Make a fit's results, with their own copy of the model, whose `exog` fits `params`."""
         model = copy.copy(self)
         model._targets_only = fitted.estimate.regression.columns is None
         model._show(fitted.spec, fitted.columns, fitted.estimate.labels or fitted.estimate.names)

@@ -28,9 +28,7 @@ class PairLikelihood(LikelihoodModel):
     _targets_only = False
 
     def _check_complete(self, params: Any) -> None:
-        """Refuse `params` that cannot make the linear predictor, for lack of effects
-        or controls.
-        """
+        """Refuse `params` that lack the effects or controls which the linear predictor needs."""
         if self._spec.data.absorbed:
             raise SpecificationError(
                 "params lacks the absorbed effects. Use the results' predict()."

@@ -73,9 +73,7 @@ class DyadicIV(PairModel):
     _extras = ("instruments",)
 
     def _setup(self, data: Prepared, extras: Mapping[str, Any]) -> None:
-        """Check the order condition, an excluded instrument for each endogenous
-        target, and build.
-        """
+        """Check that each endogenous target has an excluded instrument, and build the model."""
         n_endogenous, n_excluded = len(data.design.endogenous), len(data.design.excluded)
         if not n_endogenous:
             raise SpecificationError("Every target is its own instrument. Use dyadic_ols.")

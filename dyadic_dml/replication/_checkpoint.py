@@ -85,9 +85,7 @@ class Checkpoint:
                 file.write(b"\n")
 
     def add(self, draws: Mapping[tuple[str, int], Sequence[float]]) -> None:
-        """Keep new draws, by (row, draw), and append them to the file, with null for NaN or
-        infinity.
-        """
+        """Keep new draws, by (row, draw), and append them to the file, with null if not finite."""
         self.draws.update({key: list(values) for key, values in draws.items()})
         if self._path is not None:
             with self._path.open("a", encoding="utf-8", newline="\n") as file:

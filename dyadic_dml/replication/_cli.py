@@ -35,9 +35,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _parser() -> argparse.ArgumentParser:
-    """Build the parser of the commands ``fta`` and ``simulate``. Each sets `run` to
-    its function.
-    """
+    """Build the parser of the commands ``fta`` and ``simulate``, each with its function `run`."""
     parser = _Parser(prog="python -m dyadic_dml", description="Replicate the paper's tables.")
     commands = parser.add_subparsers(dest="command", required=True)
     fta = commands.add_parser("fta", help="Table 2: free trade agreements")
@@ -72,9 +70,7 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _fta(args: argparse.Namespace) -> str:
-    """Run the ``fta`` command: print the data's origin and Table 2, and return the
-    table's LaTeX.
-    """
+    """Run the ``fta`` command: print the data's origin and Table 2, and return it as LaTeX."""
     names = "capital", "baseline_year", "year", "size", "download", "url", "cache", "encoding"
     data = load_fta(args.data, **{name: getattr(args, name) for name in names})
     print(_SYNTHETIC if data.synthetic else f"Data: {data.source}")

@@ -260,9 +260,7 @@ def _codec(head: bytes, encoding: str | None) -> tuple[str, str]:
 
 
 def _column_names(row: Iterable[Any]) -> list[str]:
-    """Normalise a row of cells as column names: lower case, unquoted, "_" for spaces
-    and hyphens.
-    """
+    """Turn a row of cells into column names: lower case, unquoted, "_" for spaces and hyphens."""
     return [re.sub(r"[\s-]+", "_", tidy(cell).strip('"')) for cell in row]
 
 
@@ -281,9 +279,7 @@ def _find_header(rows: Iterator[tuple[int, Sequence[Any]]], request: ColumnReque
 
 
 def _checked_year(cell: Any, table: FileTable, row: int) -> int:
-    """Read the year in a `cell`, and refuse one that holds none, naming the `table`
-    and its `row`.
-    """
+    """Read the year in a `cell`, or refuse the cell, naming the `table` and its `row`."""
     year = read_year(cell)
     if year is None:
         refuse(table.place(row), "year", cell, "a year such as 2000")

@@ -58,9 +58,7 @@ def read_rebuilt(
 
 
 def _find(folder: Path, stem: str) -> Path:
-    """Return the path of the folder's `stem`.csv or `stem`.csv.gz, of which there
-    must be just one.
-    """
+    """Return the path of the folder's `stem`.csv or `stem`.csv.gz. It must have just one."""
     paths = [path for end in (".csv.gz", ".csv") if os.path.exists(path := folder / f"{stem}{end}")]
     if not paths:
         raise DataError(

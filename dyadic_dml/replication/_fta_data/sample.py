@@ -157,9 +157,7 @@ _HIGHEST_POWER = 5
 
 
 def build(raw: Ingredients) -> FTAData:
-    """Build the estimation sample from a source's raw variables: its pairs, targets
-    and controls.
-    """
+    """Build the sample's pairs, targets and controls from a source's raw variables."""
     notes = list(raw.notes)
     pairs = _select_sample(raw, notes)
     nodes = pairs.index.to_frame(index=False).set_axis(["node_i", "node_j"], axis="columns")
@@ -201,9 +199,7 @@ def _targets(pairs: pd.DataFrame, countries: pd.DataFrame) -> dict[str, np.ndarr
     """
 
     def logs(values: pd.Series) -> list[np.ndarray]:
-        """Return the logs of a country variable for each pair's first country, and
-        for its second.
-        """
+        """Return the logs of a country variable for each pair's first and second country."""
         return [np.log(values[pairs.index.get_level_values(code)].to_numpy()) for code in CODES]
 
     first, second = logs(countries["output"])
