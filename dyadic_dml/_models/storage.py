@@ -126,7 +126,7 @@ def state(results: Any) -> dict[str, Any]:
         "absorbed": [
             ([(p.kind, p.columns) for p in t.parts], t.labels, t.keys) for t in data.absorbed
         ],
-        "slopes": {k: dict(vars(t.slope)) for k, t in enumerate(data.absorbed) if t.slope},
+        "slopes": [(k, vars(t.slope)) for k, t in enumerate(data.absorbed) if t.slope],
         "data": {name: getattr(data, name) for name in _PREPARED.split()},
         "rows": _pack_index(data.row_labels),
         "recipes": [
@@ -190,7 +190,7 @@ def restore(version: int, saved: dict[str, Any], wrapped: bool) -> Any:
     matrix, rows = saved["design"]["matrix"], saved["rows"]
     matrix = Mixed.from_parts(matrix) if isinstance(matrix, dict) else Dense(matrix)
     row_labels = pd.Index(rows["values"], tupleize_cols=len(rows["names"]) > 1)
-    slopes = {k: Slope(**fields) for k, fields in saved.get("slopes", {}).items()}
+    slopes = {k: Slope(**fields) for k, fields in saved.get("slopes", [])}
     data = Prepared(
         design=Design(
             effects=Effects(list(map(EffectTerm, *saved["effects"])))
