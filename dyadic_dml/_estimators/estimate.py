@@ -183,7 +183,7 @@ class Splits:
     @property
     def failed(self) -> Array:
         """Flag the splits that gave no estimate."""
-        return np.isnan(self.split_params[:, 0])
+        return np.asarray(np.isnan(self.split_params).all(axis=1))
 
 
 @dataclass(frozen=True)

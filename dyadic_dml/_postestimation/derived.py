@@ -48,7 +48,7 @@ def derive(
     """
     inference, splits = parent.inference, parent.splits
     if isinstance(uncertainty, np.ndarray):
-        jacobian, cov = uncertainty, _delta_method(uncertainty, inference.cov)
+        jacobian, cov = uncertainty, delta_method(uncertainty, inference.cov)
         variance = Variance(cov, inference.influence @ jacobian.T)
         if splits is not None:
             if split_values is None:
@@ -79,7 +79,7 @@ def derive(
     )
 
 
-def _delta_method(jacobian: Array, cov: Array) -> Array:
+def delta_method(jacobian: Array, cov: Array) -> Array:
     """Return ``jacobian @ cov @ jacobian.T``.
 
     An unknown (NaN) entry of `cov` makes NaN only the entries that depend on it. A variance that
@@ -104,9 +104,7 @@ def _derived_splits(splits: Splits, split_values: Array, jacobian: Array) -> Spl
         has_one_parameter = np.count_nonzero(jacobian, axis=1) <= 1
         bse = np.where(has_one_parameter, splits.split_bse @ np.abs(jacobian).T, np.nan)
     else:
-        bse = np.array(
-            [_delta_method(jacobian, cov).diagonal() ** 0.5 for cov in splits.split_covs]
-        )
+        bse = np.array([delta_method(jacobian, cov).diagonal() ** 0.5 for cov in splits.split_covs])
         if bse.size * len(jacobian) <= MAX_SPLIT_COV_ENTRIES:
-            covs = np.array([_delta_method(jacobian, cov) for cov in splits.split_covs])
+            covs = np.array([delta_method(jacobian, cov) for cov in splits.split_covs])
     return replace(splits, split_params=split_values, split_bse=bse, split_covs=covs)

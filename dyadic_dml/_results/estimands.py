@@ -52,6 +52,23 @@ ESTIMANDS = {
         "Effects by Period",
         " ETWFE",
     ),
+    "linear combinations": Estimand(
+        "These are linear combinations of a fit's parameters.", "Combinations", " combinations"
+    ),
+    "combinations": Estimand(
+        "These are functions of a fit's parameters, with standard errors by the delta method.",
+        "Combinations",
+        " combinations",
+        scale="combinations' own",
+    ),
+    "counterfactual combinations": Estimand(
+        "These are functions of a counterfactual's percent changes. The trade elasticity and the "
+        "baseline flows are taken as known. Standard errors come from the delta method, and "
+        "intervals from draws of the coefficients.",
+        "Counterfactual: Combinations",
+        " combinations",
+        scale="combinations' own",
+    ),
 } | {
     name: Estimand(
         f"These are percent changes in each country's {name} in general equilibrium. The trade "

@@ -60,7 +60,7 @@ class Fitted:
     def check_coefficients(self, what: str) -> None:
         """Refuse the method `what` unless the parameters are a regression's coefficients."""
         if not self.has_coefficients:
-            held = "are averages of effects already" if self.estimate.estimand else "solve a Score"
+            held = "are not coefficients" if self.estimate.estimand else "solve a Score"
             raise SpecificationError(
                 f"These results have no linear predictor for {what}: their params {held}. Read "
                 "them as they are, or call it on the fit() of a regression."

@@ -1,7 +1,7 @@
 """Reads the hypotheses of a test, and the terms that a user picks, whatever the labels are."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -87,7 +87,7 @@ def restrictions(hypotheses: Any, estimate: Estimate) -> tuple[Array, Array]:
     texts = [hypotheses] if isinstance(hypotheses, str) else hypotheses
     if isinstance(texts, list) and all(isinstance(text, str) for text in texts):
         # patsy would take some names for arithmetic, so it is given others.
-        hypotheses = [_with_plain_names(text, estimate) for text in texts]
+        hypotheses = [with_plain_names(text, names, estimate.labels or []) for text in texts]
         names = [f"_{k}_" for k in range(len(names))]
     elif isinstance(hypotheses, Mapping):
         places = [place_of(name_of_label(key, estimate), estimate) for key in hypotheses]
@@ -108,28 +108,33 @@ def restrictions(hypotheses: Any, estimate: Estimate) -> tuple[Array, Array]:
     return constraint.coefs, constraint.constants
 
 
-def _with_plain_names(text: str, estimate: Estimate) -> str:
-    """Rewrite a hypothesis with ``_k_`` for parameter k, so that patsy can read it.
+def number_or_name(name: str) -> float | str:
+    """Return the number that a parameter's name spells, as "-2" does, or else the name."""
+    return float(name) if re.fullmatch(f"-?{_NUMBER}", name) else name
+
+
+def with_plain_names(text: str, names: Sequence[str], labels: Sequence[Any]) -> str:
+    """Rewrite `text` with ``_k_`` for ``names[k]``, so that patsy or Python can parse it.
 
     With the parameters a and ``C(g)[T.b]``, "a = C(g)[T.b]" becomes "_0_ = _1_". A parameter may
     stand in backticks. If none does, a number that is a parameter's label, as the years of an event
-    study are, is that parameter. A number that could be read either way is refused.
+    study are, is that parameter. A number that could be read either way is refused. `labels` has
+    a label for each name, or is empty.
     """
-    labels = enumerate(estimate.labels or [])
-    by_number = {float(v): k for k, v in labels if type(v) in (int, float)}
-    by_name = {name: k for k, name in enumerate(estimate.names)}
+    by_number = {float(v): k for k, v in enumerate(labels) if type(v) in (int, float)}
+    by_name = {name: k for k, name in enumerate(names)}
     if "`" not in text and min(by_number, default=1) <= 0:
         raise SpecificationError(
             f"In {text!r}, a number could be a parameter or a constant. Put each parameter in "
             'backticks: "`1` = `0`" compares two, and "`1` = 0" tests one against zero.'
         )
     # A number nearer to the first period (or its year) than to zero is probably a mistyped period.
-    first = re.match(_NUMBER, estimate.names[0]) if estimate.labels and "`" not in text else None
+    first = re.match(_NUMBER, names[0]) if labels and "`" not in text else None
 
     def plain_name(token: re.Match[str]) -> str:
         """Turn a matched name, quoted name or number into ``_k_``, or leave it as a constant."""
         name = token["word"] or token["quoted"] or token[0]
-        is_number = re.fullmatch(f"-?{_NUMBER}", name) and float(name) in by_number
+        is_number = number_or_name(name) in by_number
         if token["number"] and ("`" in text or not is_number):
             if first and 0 < float(first[0]) <= 2 * float(name):
                 raise SpecificationError(
@@ -139,8 +144,11 @@ def _with_plain_names(text: str, estimate: Estimate) -> str:
             return name
         if not is_number:
             check_choice("parameter", name, list(by_name))
-        return f" _{by_number[float(name)] if is_number else by_name[name]}_ "
+        return f" _{by_name[name] if name in by_name else by_number[float(name)]}_ "
 
-    longest_first = sorted([] if by_number else by_name, key=len, reverse=True)
+    numbered = {names[k] for k in by_number.values()}
+    longest_first = sorted(by_name.keys() - numbered, key=len, reverse=True)
     words = "|".join(map(re.escape, longest_first)) or "(?!)"  # That matches nothing.
-    return re.sub(f"(?P<word>{words})|`(?P<quoted>[^`]*)`|(?P<number>{_NUMBER})", plain_name, text)
+    # A name is not part of a longer word, and is not called: "exp(exp)" has one parameter.
+    word = rf"(?<![\w.])(?P<word>{words})(?![\w.]|\s*\()"
+    return re.sub(rf"{word}|`(?P<quoted>[^`]*)`|(?<![\w.])(?P<number>{_NUMBER})", plain_name, text)

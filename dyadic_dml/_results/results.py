@@ -24,6 +24,7 @@ from .._postestimation.confounding import benchmark_strength, confounded, withou
 from .._postestimation.equilibrium.counterfactual import Assumptions, solve_counterfactual
 from ..exceptions import SpecificationError
 from . import event_study, files, iv, joint_tests, margeff, summary
+from .combinations import combine
 from .counterfactual import Counterfactual
 from .fitted import Fitted
 from .hypotheses import in_order, listed, place_of, places_of, restrictions
@@ -414,6 +415,24 @@ class DyadicResults(LikelihoodModelResults):
         raise NotImplementedError(
             "Compare levels with t_test(), or all at once with romano_wolf()."
         )
+
+    def combine(self, combinations: Any) -> DyadicResultsWrapper:
+        """Linear and nonlinear functions of the parameters, with errors by the delta method.
+
+        Parameters
+        ----------
+        combinations : dict, str, callable or list
+            By name, each a text such as ``"100 * (exp(rta) - 1)"`` or a function that takes
+            ``params`` as a Series and returns a number. A text names terms as `t_test` does, and
+            may use ``+ - * / **``, ``exp``, ``expm1``, ``log``, ``log1p``, ``sqrt``, ``abs`` and
+            ``expit``. Outside a dict it is its own name. See :ref:`combinations`.
+
+        Returns
+        -------
+        DyadicResults
+            Their ``params`` are the combinations, with a joint covariance.
+        """
+        return self._derived(combine(self._fitted, combinations))
 
     def _bootstrap(self, terms: Any, n_boot: int, rng: Seed) -> tuple[Array, Array, Array]:
         """Simulate the null distribution of the t statistics of the parameters that `terms` names.

@@ -81,8 +81,9 @@ def facts(fitted: Fitted, outcome: str | None) -> list[tuple[str, str]]:
 
 
 def _centre(estimate: Estimate) -> str:
-    """Return the word for the centre of DML's splits: their median, unless the fit was joint."""
-    return "estimate" if estimate.selection and estimate.selection.joint else "median"
+    """Return the word for the centre of DML's splits: "median", if that is what the values are."""
+    is_joint = estimate.selection and estimate.selection.joint
+    return "estimate" if is_joint or "combinations" in str(estimate.estimand) else "median"
 
 
 def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:

@@ -2,7 +2,7 @@
 
 import inspect
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -10,10 +10,12 @@ from statsmodels.stats.contrast import ContrastResults
 
 from .._estimators.labels import label_text
 from .._messages import reject_keywords
+from .._results.combinations import by_label
 from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
 from . import options
-from .body import coefficient_rows, estimate_cells, legend
+from .body import coefficient_rows, estimate_cells, estimate_rows, legend
+from .combined import Column, combined_row
 from .effects import labelled_names
 from .estimates import attribute, read_estimates, read_test
 from .footer import ROWS, builtin_rows, cell, read
@@ -33,6 +35,7 @@ def regression_table(
     keep: Selector | Sequence[Selector] | None = None,
     drop: Selector | Sequence[Selector] | None = None,
     order: Selector | Sequence[Selector] | None = None,
+    combine: Mapping[str, str | Callable[[Any], float]] | None = None,
     stat: Literal["se", "t", "ci"] = "se",
     alpha: float | None = None,
     stars: bool | float | Sequence[float] = options.DEFAULT_STARS,
@@ -67,6 +70,10 @@ def regression_table(
         term such as ``"C(region)"``, and a number or a date names an event study's row. Each must
         match something, and sees names, not labels.
         The node dummies of this package's models show only if `keep` or `order` names them.
+    combine : mapping, optional
+        Rows to go under the coefficients: a label, and a text or a function as in
+        :meth:`DyadicResults.combine`. A model that lacks one of its terms has a blank cell. It may
+        use terms that are not shown. `exponentiate` applies to a linear text, and to no other.
     stat : {"se", "t", "ci"}, default "se"
         What goes under a coefficient: its standard error, t ratio or confidence interval.
     alpha : float, optional
@@ -146,15 +153,16 @@ def regression_table(
 
     # Read each model's coefficients, and exponentiate those that are to be ratios.
     ratios = options.check_exponentiate(exponentiate, n_columns)
-    columns, unchanged = [], list[str]()
+    columns, models, unchanged = [], [], list[str]()
     for k, result in enumerate(results):
         who = f"Result {k + 1} ({type(result).__name__})"
-        column = read_estimates(result, who, style)
+        column, logs = read_estimates(result, who, style), {}
         if ratios[k]:
             logs = {t: column[t].exponentiated(stat) for t in log_ratios(result, list(column), who)}
             unchanged += [term for term in column if term not in logs]
             column |= logs
         columns.append(column)
+        models.append(Column(result, who, list(column), logs.keys()))
 
     # Match the terms across models, then choose and label the rows.
     terms = in_order(first_spellings(columns), columns, list(map(_is_by_period, results)))
@@ -167,11 +175,18 @@ def regression_table(
     row_labels = {term: row_label(term, terms[term], titles) for term in shown}
 
     not_ratios = [row_labels[term] for term in unchanged if term in row_labels]
+    body = coefficient_rows(columns, row_labels, style)
+    for name, given in ({} if combine is None else by_label(combine)).items():
+        title = options.as_text("combine", name, escape)
+        estimates, is_unchanged = combined_row(str(name), given, models, terms, style)
+        body += estimate_rows(title, estimates, style)
+        not_ratios += [title] * is_unchanged
+
     footer = None if footer is None else options.as_list("footer", footer)
     layout = Layout(
         spans=() if groups is None else _spans(groups, n_columns, escape),
         names=tuple(heads),
-        body=tuple(coefficient_rows(columns, row_labels, style)),
+        body=tuple(body),
         footer=(
             *_extra_rows(extra_rows, ratios, style, escape),
             *builtin_rows(results, footer, titles, style.digits),

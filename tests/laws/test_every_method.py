@@ -57,6 +57,25 @@ def check_tests(results, known, twin):
             assert_allclose(table.loc[name, "pvalue"], pvalue, 1e-6)
 
 
+def check_combinations(results, known):
+    """A sum is the `t_test`, as text and as a function, and a product has its literal error."""
+    labels, names = results.params.index, results.node_influence.columns
+    a, b = known[0], known[-1]
+    text = f"`{names[a]}` + 2 * `{names[b]}`"
+    combined = results.combine(
+        {
+            "text": text,
+            "function": lambda params: params.loc[[labels[a], labels[b]]] @ [1, 2],
+            "product": f"`{names[a]}` * `{names[b]}`",
+        }
+    )
+    test = results.t_test(text).summary_frame().to_numpy()[0]
+    ours = np.column_stack([combined.params, combined.bse, combined.tvalues, combined.pvalues])
+    assert_allclose(np.column_stack([ours, combined.conf_int()])[:2], [test, test])
+    slopes, cov = results.params.to_numpy()[[b, a]], results.cov_params(column=[a, b])
+    assert_allclose(combined.bse["product"] ** 2, slopes @ cov @ slopes)
+
+
 def check_joint_inference(results, known):
     labels = results.params.index
     for method in (results.simultaneous_conf_int, results.romano_wolf):
@@ -101,12 +120,14 @@ def obeys(results):
         assert np.isnan([results.t_test(row).pvalue, results.wald_test(row).pvalue]).all()
     if len(known):
         check_tests(results, known, plain_twin(results, known))
+        check_combinations(results, known)
         check_joint_inference(results, known)
         check_reports(results, known)
 
 
 def kinds_of_result(fit, data):
     yield fit
+    yield fit.combine({"Bounded": lambda params: np.arctan(params.iloc[-1])})
     yield attempt(fit.average_effects)
     yield attempt(lambda: fit.average_effects("d", by=data["half"] - 1.5))
     yield from (getattr(fit, name, None) for name in ("by_event", "by_cohort", "by_time"))

@@ -70,7 +70,7 @@ def test_labelled_weights_are_matched_by_label(panel, time):
 def test_averages_say_why_they_have_no_further_effects(panel, method):
     study, effects = study_of(panel), dyadic_ols("y ~ d", panel, NODES).fit().average_effects()
     for results in (study, study.by_event, effects):
-        with pytest.raises(SpecificationError, match=r"effects already|is for dyadic_ols"):
+        with pytest.raises(SpecificationError, match=r"are not coefficients|is for dyadic_ols"):
             getattr(results, method)()
 
 
