@@ -26,6 +26,7 @@ from equilibrium import build_world, measure_welfare
 from real_networks import FOLDER, NETWORKS, build_real, known
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from staggered_designs import build_staggered, by_blocs, by_pairs, measure_staggered
+from year_shocks import build_year_shocks
 
 from dyadic_dml.replication._montecarlo import Experiment, run
 
@@ -173,6 +174,12 @@ def staggered():
         yield Experiment(f"staggered | {name}", builder, fits, measure_staggered)
 
 
+def year_shocks():
+    ways = {"nodes and years": ["node(i, j)", "year"], "nodes": "node(i, j)", "years": "year"}
+    fits = {name: {"cov_type": "cluster", "cov_kwds": {"groups": by}} for name, by in ways.items()}
+    yield Experiment("year shocks", build_year_shocks, fits | {"jackknife": {}}, measure)
+
+
 def equilibrium():
     fits = {"jackknife": {}, "by pair": {"cov_type": "pair"}}
     for name, n_provisions in (("agreements", 0), ("agreements and two provisions", 2)):
@@ -194,6 +201,7 @@ GROUPS = {
     "corrections": (corrections, 200),
     "estimands": (estimands, 300),
     "staggered": (staggered, 200),
+    "years": (year_shocks, 400),
     "equilibrium": (equilibrium, 200),
     "joint": (joint, 200),
     "interactions": (interactions, 400),

@@ -1,17 +1,21 @@
 """The ``groups`` of ``cov_type="cluster"``, as a number for each row that a model uses."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from .._formula.table import Table
+from .._design.clusters import is_dyadic
+from .._formula.table import Table, plain
 from .._limits import check_limit
 from .._linalg import Array
+from .._messages import listing, nearest
 from ..exceptions import SpecificationError
-from .later import read_categories
+from .absorb import AbsorbedTerm, Part, PartCodes, number_levels, parse_absorb
+from .later import categories_of, check_complete, read_categories
+from .nodes import number_nodes
 from .prepared import Prepared
 
 _USAGE = 'cov_kwds={"groups": "pair_id"}, with a column, an array, or a list of them'
@@ -49,14 +53,99 @@ def _lists_ways(groups: list[Any] | tuple[Any, ...]) -> bool:
     return any(types.is_list_like(item) and not isinstance(item, tuple) for item in groups)
 
 
-def read_clusters(ways: list[Any], data: Prepared, table: Table | None) -> dict[str, Array]:
+class SpeltWay(NamedTuple):
+    """A way of clustering that is spelt as an absorbed term is, such as ``exporter^importer``."""
+
+    parts: tuple[Part, ...]
+
+    @property
+    def name(self) -> str:
+        return ":".join(part.name for part in self.parts)
+
+    @property
+    def columns(self) -> list[str]:
+        return [name for part in self.parts for name in part.columns]
+
+    def read(self, table: Table, rows: Array) -> tuple[Array, AbsorbedTerm]:
+        """Number the clusters of some `rows` of `table`, and return them with their labels.
+
+        With ``node()`` among the parts the way is dyadic, and has two columns of codes.
+        """
+        by_part: PartCodes = {}
+        for part in self.parts:
+            columns = [plain(table.column(name, "groups").iloc[rows]) for name in part.columns]
+            if part.kind == "column":
+                _, codes, labels = categories_of(part.name, columns[0], "groups")
+                by_part[part] = [codes], labels
+            else:
+                i, j, labels = number_nodes(*columns, (part.columns[0], part.columns[1]))
+                check_complete(part.name, np.minimum(i, j), "groups")
+                by_part[part] = [i, j], labels
+        effects, (term,) = number_levels([self.parts], by_part, np.ones(len(rows), dtype=bool))
+        assert effects is not None
+        codes = effects.terms[0].codes
+        return codes if codes.shape[1] == 2 else codes[:, 0], term
+
+
+def parse_ways(ways: list[Any], table: Table) -> list[Any]:
+    """Replace each text among `ways` that is no column of `table` by the `SpeltWay`s in it.
+
+    A sum of terms, such as ``"exporter + importer"``, gives a way for each.
+    """
+    parsed = []
+    for way in ways:
+        is_spelt = isinstance(way, str) and way not in table.names
+        parsed += _parse_text(way, table) if is_spelt else [way]
+    check_limit("ways of clustering", len(parsed), "Give fewer groups.")
+    return parsed
+
+
+def _parse_text(text: str, table: Table) -> list[SpeltWay]:
+    """Parse one item of ``groups`` as absorbed terms, whose columns must be in `table`."""
+    try:
+        ways = [SpeltWay(parts) for parts in parse_absorb(text, table)]
+    except SpecificationError:
+        raise SpecificationError(
+            f"{text!r} in groups is not a column of the data, nor a term such as i^j, pair(i, j) "
+            f"or node(i, j), with no slope in brackets. {nearest(text, table.names)}"
+        ) from None
+    for way in ways:
+        for name in way.columns:
+            table.check_name(name, "groups")
+    return ways
+
+
+def columns_of(ways: list[Any]) -> list[Any]:
+    """List what must be read from the frame for parsed `ways`: columns' names, and values."""
+    return [item for way in ways for item in (way.columns if isinstance(way, SpeltWay) else [way])]
+
+
+def read_clusters(
+    ways: list[Any], data: Prepared, reopen: Callable[[list[Any]], Table | None]
+) -> dict[str, Array]:
     """Number the clusters of the rows that a model uses, for each way of clustering, by its name.
 
-    `table` is what the model was built from, or None if that is no longer at hand.
+    ``reopen(wanted)`` reads those columns of what the model was built from, or gives None if that
+    is no longer at hand.
     """
-    clusters = [read_categories(way, "groups", data, table) for way in ways]
-    names = name_ways([way.name for way in clusters])
-    return {name: way.codes for name, way in zip(names, clusters, strict=True)}
+    if (table := reopen(ways)) is not None:
+        ways = parse_ways(ways, table)
+    if any(isinstance(way, SpeltWay) for way in ways):
+        table = reopen(columns_of(ways))
+    names, clusters = [], []
+    for way in ways:
+        if table is not None and isinstance(way, SpeltWay):
+            name, codes = way.name, way.read(table, np.flatnonzero(data.used))[0]
+        else:
+            name, codes, _ = read_categories(way, "groups", data, table)
+        names.append(name)
+        clusters.append(codes)
+    dyadic = [name for name, codes in zip(names, clusters, strict=True) if is_dyadic(codes)]
+    if len(dyadic) > 1:
+        raise SpecificationError(
+            f"groups may have node() once, but has {listing(dyadic)}. Keep one."
+        )
+    return dict(zip(name_ways(names), clusters, strict=True))
 
 
 def name_ways(names: list[str]) -> list[str]:

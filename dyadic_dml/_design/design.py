@@ -9,6 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from .._linalg import Array
+from .clusters import count_clusters
 from .effects import Effects
 from .matrix import Gram, Matrix
 from .network import Network
@@ -52,7 +53,7 @@ class Design:
     offset: Array | None = None
     #: Each column's rounding error, relative to its size. By default, that of doubles.
     precision: Array | None = None
-    #: Under ``cov_type="cluster"``: by name, each row's cluster.
+    #: Under ``cov_type="cluster"``: by name, each row's cluster, or its two in a dyadic way.
     clusters: Mapping[str, Array] = field(default_factory=dict)
     #: Whether the targets are fitted together, so that only their span affects the answer.
     joint: bool = False
@@ -118,7 +119,7 @@ class Design:
 
     def count_clusters(self) -> dict[str, int]:
         """Count each way's clusters, without the singleton rows, which other software drops."""
-        return {way: len(np.unique(ids[self.informative])) for way, ids in self.clusters.items()}
+        return {way: count_clusters(ids[self.informative]) for way, ids in self.clusters.items()}
 
     def take(self, rows: Array, network: Network) -> Design:
         """Keep only these rows. `network` has their nodes, which the caller may have renumbered."""

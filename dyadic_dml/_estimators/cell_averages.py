@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from .._design.clusters import in_one_cluster
 from .._design.design import Design
 from .._inference.covariances import Linearisation
 from .._inference.jackknife import LeaveOut, warn_if_unidentified
@@ -170,22 +171,11 @@ class CellAverages:
         """
         design, size = self._design, groups.max() + 1
         rows = np.flatnonzero((groups[self.fit.codes] >= 0) & self._informative)
-        group, network = groups[self.fit.codes[rows]], design.network.take(rows)
-
-        def share_a_value(*columns: Array) -> Array:
-            """Flag the groups where one row's value of the first column is in every row.
-
-            It may be in any of the columns, which have an entry for each of the groups' rows.
-            """
-            value = np.zeros(size, dtype=int)
-            value[group] = columns[0]
-            lacking = ~np.any([column == value[group] for column in columns], axis=0)
-            return np.bincount(group[lacking], minlength=size) == 0
-
-        ways = [[codes[rows]] for codes in (design.network.pair, *design.clusters.values())]
+        group, network = groups[self.fit.codes[rows]], design.network
+        ways = [network.pair, *design.clusters.values()]
         if self._options.covariance.by_node:
-            ways += [[network.i, network.j], [network.j, network.i]]
-        return np.any([share_a_value(*way) for way in ways], axis=0)
+            ways.append(np.column_stack([network.i, network.j]))
+        return np.any([in_one_cluster(group, size, codes[rows]) for codes in ways], axis=0)
 
     @cached_property
     def _refits(self) -> list[CellEffects]:

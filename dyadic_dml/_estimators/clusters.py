@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._design.clusters import in_one_cluster, is_dyadic, network_of
 from .._design.design import Design
-from .._design.effects import Effects
-from .._design.network import Network, crossed, renumbered
+from .._design.effects import Effects, EffectTerm
+from .._design.network import Network, crossed, one_of_each, renumbered
 from .._fixef.batches import Batches, Local
 from .._fixef.rank import Piece, absorbed_rank, count_levels, essential_pieces, pieces_of
 from .._glm.families import Family
@@ -47,6 +48,9 @@ def cluster_terms(
     The factor has the sign of Cameron, Gelbach and Miller (2011). Without absorbed effects its size
     is statsmodels', ``G / (G - 1) * (n - 1) / (n - k)``, for G clusters in the intersection, n rows
     and k = `n_coef` coefficients. With them it is `factor_with_effects`.
+
+    An intersection with a dyadic way has the two terms of `_dyadic_squares`, and its G counts the
+    nodes within the other ways' clusters.
     """
     if not design.clusters:
         return []
@@ -56,14 +60,43 @@ def cluster_terms(
         factor = factor_with_effects(Local([CountedRows.of(design)]), family, fewest, n_coef)
     terms = []
     for sign, crossed_ways in intersections(len(ways)):
-        codes = renumbered(reduce(crossed, (ways[way] for way in crossed_ways)))
+        codes = _intersection([ways[way] for way in crossed_ways])
         n_clusters = codes.max() + 1
         check_limit("clusters times columns", n_clusters * n_coef, "Use coarser groups.")
         if design.effects is None:
             factor = _rows_factor(len(design), n_coef) * n_clusters / (n_clusters - 1)
-        sums = influence_by(codes)
-        terms.append((sign * factor, sums.T @ sums))
+        if is_dyadic(codes):
+            by_node, by_pair = _dyadic_squares(network_of(codes), influence_by, n_coef)
+            terms += [(sign * factor, by_node), (-sign * factor, by_pair)]
+        else:
+            sums = influence_by(codes)
+            terms.append((sign * factor, sums.T @ sums))
     return terms
+
+
+def _intersection(ways: list[Array]) -> Array:
+    """Number the clusters of the intersection of some `ways`, from 0 and without gaps.
+
+    At most one way is dyadic. The intersection is then dyadic too: of nodes and years, it puts a
+    row in the node-year of each of its ends.
+    """
+    shape = max((codes.T.shape for codes in ways), key=len)
+    flat = (np.broadcast_to(codes.T, shape).ravel() for codes in ways)
+    return renumbered(reduce(crossed, flat)).reshape(shape).T
+
+
+def _dyadic_squares(
+    network: Network, influence_by: Callable[[Array], Array], n_coef: int
+) -> tuple[Array, Array]:
+    """Return two sums of squares whose difference is the sum over rows that share a node.
+
+    With S a node's influence and P a pair's, the second is ``sum P P'``. The first is ``sum S S'``,
+    with the self-pairs' ``P P'`` added, so that it holds every pair twice.
+    """
+    check_limit("clusters times columns", network.n_pairs * n_coef, "Use coarser groups.")
+    by_pair, pairs = influence_by(network.pair), network.take(one_of_each(network.pair))
+    by_node = np.vstack([pairs.node_sums(by_pair), by_pair[pairs.i == pairs.j]])
+    return by_node.T @ by_node, by_pair.T @ by_pair
 
 
 def intersections(n_ways: int) -> list[tuple[int, tuple[int, ...]]]:
@@ -136,9 +169,20 @@ def _count_unnested_effects(batches: Batches[CountedRows]) -> int:
     def nesting_ways(rows: CountedRows, piece: Piece) -> list[bool]:
         """Flag the ways of clustering in which each level of the piece lies in one cluster."""
         (term,) = pieces_of(rows.effects, [piece]).terms
-        return [term.lies_within(codes) for codes in rows.clusters]
+        return [_is_nested(term, codes) for codes in rows.clusters]
 
     widths = batches.map(lambda rows: [term.width for term in rows.effects.terms])[0]
     pieces = essential_pieces(widths, rank, n_levels)
     unnested = (p for p in pieces if not np.all(batches.map(nesting_ways, p), axis=0).any())
     return 1 + sum(n_levels(piece) - 1 for piece in unnested)
+
+
+def _is_nested(term: EffectTerm, codes: Array) -> bool:
+    """Say whether each level of an absorbed `term` lies in one cluster of the way `codes`.
+
+    In a dyadic way that means that the level's rows share a node, as a pair's do.
+    """
+    if not is_dyadic(codes):
+        return term.lies_within(codes)
+    nodes = np.tile(codes, (term.width, 1))
+    return bool(in_one_cluster(term.codes.T.ravel(), term.size, nodes).all())

@@ -14,6 +14,7 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from .._data.prepared import Prepared
+from .._design.clusters import sums_by_cluster
 from .._design.design import CONSTANT, Design
 from .._fixef.batches import Batches, Local
 from .._fixef.blocks import Batch, whole
@@ -57,10 +58,10 @@ def lone_ways(
     `information` has what each row holds of the information on the estimate, up to a factor. Each
     of the `supports` flags rows without which there would be no estimate.
     """
-    ways = []
+    ways, measures = [], (information, *supports)
     for way, codes in kind.clusters_of(design).items():
-        sums = np.array([np.bincount(codes, measure) for measure in (information, *supports)])
-        if rests_on_one(sums.max(axis=1), sums.sum(axis=1)):
+        largest = np.array([sums_by_cluster(codes, measure).max() for measure in measures])
+        if rests_on_one(largest, np.array([measure.sum() for measure in measures])):
             ways.append(way)
     return ways
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._design.clusters import memberships_of
 from .._design.design import CONSTANT, Design, Rows
 from .._design.rank import null_space
 from .._inference.covariances import Covariance
@@ -27,7 +28,7 @@ def ways_needed(
     The clusters are those of the covariance `kind`, or the nodes if it is dyadic. The result gives
     each estimate that is found the first way of clustering in which it needs a cluster.
     """
-    ways = {way: [codes] for way, codes in kind.clusters_of(design).items()}
+    ways = {way: list(memberships_of(codes)) for way, codes in kind.clusters_of(design).items()}
     if kind.by_node:
         ways = {"node": [design.network.i, design.network.j]}
     if design.effects is None and CONSTANT not in cols:

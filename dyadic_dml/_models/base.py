@@ -295,7 +295,8 @@ class PairModel(PairLikelihood):
             DML takes only ``"dyadic"`` and ``"median"``, the median of the splits' own variances.
         cov_kwds : dict, optional
             For ``"cluster"``: ``{"groups": "pair_id"}``, with a column of the model's data, a value
-            for each row, or a list of those for multiway clustering. See :ref:`later-columns`.
+            for each row, a term as in ``absorb``, or a list of those for multiway clustering, such
+            as ``["node(i, j)", "year"]``. See :ref:`later-columns`.
             For ``"jackknife"``: ``{"exact": True}`` fits the model again without every node.
         psd : {"repair", "clip", "none"}
             What to do if a dyadic or multiway covariance is indefinite: see :func:`cov_dyadic`.
@@ -416,8 +417,7 @@ class PairModel(PairLikelihood):
         """
         data, clusters = self._spec.data, {}
         if options.covariance.takes_groups:
-            ways = ways_of(options.cov_kwds)
-            clusters = read_clusters(ways, data, self._reopen_table(ways))
+            clusters = read_clusters(ways_of(options.cov_kwds), data, self._reopen_table)
         if not (clusters or data.design.clusters):
             return self._spec
         design = replace(data.design, clusters=clusters)

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..._data.clusters import name_ways
+from ..._data.clusters import SpeltWay, columns_of, name_ways, parse_ways
 from ..._data.later import categories_of, name_of
 from ..._data.nodes import exact_spellings
+from ..._design.matrix import needs_local_data
 from ..._design.network import crossed, group_sums, one_of_each, renumbered
 from ..._estimators.clusters import CountedRows, factor_with_effects, fewest_clusters, intersections
 from ..._estimators.lone_clusters import rests_on_one, supports_of
@@ -103,15 +104,22 @@ def _read_clusters(
     """Find the clusters of the rows that a batch's `fit` used, and put their scores beside them.
 
     `delivery` has the batch's rows again, now with the clustering variables, and the rows are
-    matched by their stamps. `columns` maps each way of clustering to its column there.
+    matched by their stamps. `columns` maps each way of clustering to its column there, or to a
+    `SpeltWay` of columns there.
     """
     data, stamps = fit.batch.origin
     rows = places_among(stamps[fit.rows.positions], delivery.stamps)
     table, codes, labels = Table(delivery.frame), {}, []
     for way, column in columns.items():
-        clusters = categories_of(way, plain(table.column(column, "groups").iloc[rows]), "groups")
-        codes[way] = clusters.codes
-        labels.append(np.array(exact_spellings(clusters.labels), dtype=object))
+        if isinstance(column, SpeltWay):
+            codes[way], term = column.read(table, rows)
+            keys = term.index().to_frame().to_numpy(dtype=object)
+            spellings = [",".join(exact_spellings(key)) for key in keys]
+        else:
+            values = plain(table.column(column, "groups").iloc[rows])
+            _, codes[way], categories = categories_of(way, values, "groups")
+            spellings = exact_spellings(categories)
+        labels.append(np.array(spellings, dtype=object))
     design = replace(data.design.take(fit.rows.positions, fit.rows.network), clusters=codes)
     scores = np.column_stack([row_scores(fit), design.informative])
     ways = list(zip(codes.values(), labels, strict=True))
@@ -128,6 +136,31 @@ def _squares_and_count(bread: Array, keys: Array, sums: Array) -> tuple[Array, i
     return influence.T @ influence, int(np.count_nonzero(sums[:, -1]))
 
 
+def _deliver(data: BlockData, ways: list[Any]) -> tuple[Any, dict[str, Any]]:
+    """Send the columns of the parsed `ways` of clustering to the batches of `data`.
+
+    The second result has, by each way's name, its column in the deliveries, or its `SpeltWay` in
+    terms of those columns. A dyadic way is refused.
+    """
+    wanted, stamped = columns_of(ways), data.source.stamped
+    frame, columns = data.source.with_later(wanted)
+    keywords = [f"groups[{k}]" for k, way in enumerate(ways) for _ in columns_of([way])]
+    check_are_columns(keywords, wanted, columns)
+    next_column, sources = iter(columns).__next__, []
+    for way in ways:
+        if not isinstance(way, SpeltWay):
+            sources.append(next_column())
+        elif any(part.kind == "node" for part in way.parts):
+            raise needs_local_data(f"{way.name} in groups, with absorb=,", 'Use cov_type="dyadic"')
+        else:
+            parts = (replace(p, columns=tuple(next_column() for _ in p.columns)) for p in way.parts)
+            sources.append(SpeltWay(tuple(parts)))
+    distinct = list(dict.fromkeys(columns))
+    delivered = data.router.deliver(only(frame, [*stamped, *distinct]), stamped, distinct)
+    names = name_ways([name_of(way, "groups") for way in ways])
+    return delivered, dict(zip(names, sources, strict=True))
+
+
 def cluster_sums(
     data: BlockData, fit: AbsorbedFit, groups: list[Any], reliance: Reliance
 ) -> tuple[list[tuple[float, Array]], dict[str, int], dict[str, Array]]:
@@ -137,17 +170,13 @@ def cluster_sums(
     memory; each way's number of clusters; and each way's flags for the coefficients of `reliance`
     that rest on one cluster.
     """
-    names = name_ways([name_of(way, "groups") for way in groups])
-    empty, stamped = empty_table(data.source.given), data.source.stamped
-    for way in groups:
-        if isinstance(way, str):
-            empty.check_name(way, "groups")
-    frame, columns = data.source.with_later(groups)
-    check_are_columns([f"groups[{k}]" for k in range(len(groups))], groups, columns)
-    delivered = data.router.deliver(only(frame, [*stamped, *columns]), stamped, columns)
+    groups = parse_ways(groups, empty_table(data.source.given))
+    delivered, by_way = _deliver(data, groups)
     assert isinstance(fit.batches, Remote)
-    by_way = dict(zip(names, columns, strict=True))
-    batches = fit.batches.derive_with([delivered], _read_clusters, by_way, reliance)
+    names, batches = (
+        list(by_way),
+        fit.batches.derive_with([delivered], _read_clusters, by_way, reliance),
+    )
     signed_squares, n_clusters, lone = [], {}, {}
     for sign, ways in intersections(len(groups)):
         scores = partial(_ClusteredBatch.sums, field="scores", ways=ways)
