@@ -164,6 +164,18 @@ class TestEstimates:
         with pytest.raises(DataError, match="no fitted flow"):
             without_rta(fit, data, baseline="fitted")
 
+    @pytest.mark.parametrize(
+        ("kind", "none"),
+        [(bool, 0), (int, False), ("category", 0), ("Int8", 0.0), ("boolean", False), ("f4", 0)],
+    )
+    def test_other_types_and_units(self, panel, kind, none):
+        dates = pd.to_datetime(panel.year.astype(str), format="%Y")
+        data = panel.assign(rta=panel.rta.astype(kind), year=dates, big=1000 * panel.trade)
+        model = dyadic_dml.dyadic_poisson(f"I(big / 1000) ~ rta | {EFFECTS}", data, NODES)
+        fit, at = model.fit(cov_type="pair"), {"year": dates.max().date()}
+        world = fit.counterfactual(data.assign(rta=none), elasticity=4, at=at)
+        check(world, panel, -fit.params.iloc[0] * panel.rta)
+
     def test_an_offset_is_a_known_change(self, panel):
         data = panel.assign(known=0.5 * panel.rta)
         fit = poisson(data, "x1", offset="known")
@@ -316,13 +328,14 @@ class TestRefusals:
             (None, {"elasticity": np.nan}, "positive"),
             (None, {"deficits": "fixed"}, "additive"),
             (None, {"baseline": "fit"}, "fitted"),
+            (lambda d: pd.concat([d, d.tail(1)]), {}, "twice"),
             (lambda d: d.iloc[:-1], {}, r"lacks 1 row, such as \(11, 11\)"),
             (lambda d: d.replace({"exporter": {3: 99}}), {}, "lacks 12 rows"),
             (lambda d: pd.concat([d, d.tail(1).assign(exporter=99)]), {}, "frame has not"),
-            (lambda d: d.drop(columns="x1"), {}, "'x1'.*not a column"),
+            (lambda d: d.drop(columns="x1"), {}, "no column 'x1'"),
             (lambda d: d.assign(trade=2 * d.trade), {}, "Change only regressors"),
-            (lambda d: d.assign(x1=np.nan), {}, "missing or infinite"),
-            (lambda d: d.assign(log_dist=1.0), {}, "span 'log_dist'"),
+            (lambda d: d.assign(x1=d.x1.mask(d.abroad == 1)), {}, "missing or infinite"),
+            (lambda d: d.eval("log_dist = log_dist - abroad"), {}, "span 'log_dist'"),
             (lambda d: d.assign(pair=0), {}, "'pair' cannot change"),
         ],
     )
@@ -348,7 +361,7 @@ class TestRefusals:
             fit = poisson(data, always="x1 + x2 + both + log_dist + never")
         for name in ("x1", "both", "log_dist", "never"):
             with pytest.raises(EstimationError, match="could not identify"):
-                fit.counterfactual(data.assign(**{name: 1}), elasticity=4, at=LAST)
+                fit.counterfactual(data.eval(f"{name} = {name} + abroad"), elasticity=4, at=LAST)
         changed = data.assign(x1=0, both=data.x2, rta=0)
         change = fit.predict(changed, which="linear") - fit.predict(which="linear")
         check(fit.counterfactual(changed, elasticity=4, at=LAST), data, change)
@@ -357,9 +370,34 @@ class TestRefusals:
         with pytest.raises(SpecificationError, match="reads other rows"):
             without_rta(poisson(panel, "rta + rta.shift(fill_value=0)"), panel)
 
+    def test_a_mean_that_the_change_would_move(self, panel):
+        last = panel.query("year == 2002")
+        with pytest.raises(SpecificationError, match="reads other rows"):
+            without_rta(poisson(last, "I(rta - rta.mean()) + abroad", TWO_WAY), last)
+        fit = poisson(last, "center(rta) + abroad", TWO_WAY)
+        check(without_rta(fit, last), last, -fit.params["center(rta)"] * last.rta)
+
+    def test_a_spanned_variable_inside_an_expression(self, panel):
+        fit = poisson(panel, "rta + I(rta * log_dist)")
+        check(without_rta(fit, panel), panel, -fit.model.exog @ fit.params)
+        with pytest.raises(EstimationError, match="span 'log_dist'"):
+            fit.counterfactual(panel.eval("log_dist = log_dist - abroad"), elasticity=4, at=LAST)
+
     def test_a_change_that_the_model_does_not_read(self, panel):
-        with pytest.warns(DataWarning, match="reads no column that changed .'x2'."):
+        with pytest.warns(DataWarning, match="change in 'x2' does nothing"):
             poisson(panel).counterfactual(panel.assign(x2=0), elasticity=4, at=LAST)
+        with pytest.warns(DataWarning, match="change in 'x2' does nothing"):
+            without_rta(poisson(panel, offset=panel.x2), panel.assign(x2=0))
+
+    def test_an_agreement_with_oneself(self, panel):
+        with pytest.warns(DataWarning, match="trading at home"):
+            poisson(panel).counterfactual(panel.assign(rta=1), elasticity=4, at=LAST)
+
+    def test_an_outcome_that_is_no_flow(self, panel):
+        for outcome in ("np.log1p(trade)", "I(trade / log_dist)"):
+            model = dyadic_dml.dyadic_poisson(f"{outcome} ~ rta | {EFFECTS}", panel, NODES)
+            with pytest.raises(SpecificationError, match="must be the flow"):
+                without_rta(model.fit(cov_type="pair"), panel)
 
     def test_other_models(self, panel):
         data, file = panel.assign(link=1 * (panel.trade > 1)), io.BytesIO()

@@ -1,6 +1,5 @@
 """Solves a gravity fit's counterfactual at the estimate, near it, and at draws of it."""
 
-import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -15,7 +14,7 @@ from ..._design.design import OUTCOME
 from ..._estimators.estimate import Estimate, Inference
 from ..._estimators.labels import label_text
 from ..._estimators.specification import Specification
-from ..._formula.table import Table
+from ..._formula.table import Table, plain
 from ..._limits import check_limit
 from ..._linalg import Array, submatrix, unit_diagonal
 from ..._messages import check_choice, listing, plural, warn
@@ -38,6 +37,8 @@ _DRAW_LEEWAY = 1e-3
 #: The step of a central difference, in the linear predictor. Its error is of the order of its
 #: square, and that of the solver's tolerance over it.
 _STEP = 1e-4
+#: Natural logs with this range would make one flow over 1e43 times another.
+_WIDEST_LOGS = 100
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,7 @@ def solve_counterfactual(
     countries, pairs = section.countries, (section.exporter, section.importer)
     check_limit("countries in equilibrium", len(countries), "Merge the smallest ones.")
     flows = read_flows(spec, section.before)
+    _check_outcome(spec, section.before, flows)
     n_absent = len(countries) ** 2 - int(pd.notna(flows).sum())
     is_fitted = assumptions.baseline == "fitted"
     flows = _baseline(spec, section, flows, fitted_values if is_fitted else None)
@@ -146,20 +148,11 @@ def solve_counterfactual(
 
 
 def _check_gravity(spec: Specification) -> None:
-    """Refuse a model that is not of flows or their logs, with exporter and importer effects."""
+    """Refuse a model that is not Poisson or linear, with exporter and importer effects."""
     data, design = spec.data, spec.data.design
     if not (spec.family.log_link or spec.family.linear):
         raise SpecificationError(
             "A counterfactual needs flows: fit them by dyadic_poisson, or their logs by dyadic_ols."
-        )
-    outcome = data.blueprint.factors([OUTCOME])[0]
-    is_column = outcome.subject in data.blueprint.variables([OUTCOME])
-    is_log = is_column or re.fullmatch(r"(\w+\.)?log\(.*\)", outcome.code)
-    # The largest flow on record is not 1e40 times the smallest, whose log is under 100.
-    if spec.family.linear and not (is_log and np.ptp(design.y) < 100):
-        raise SpecificationError(
-            f"After a linear model the outcome must be the natural log of the flow, and "
-            f"{outcome.name!r} is not. Write np.log(flow), or use dyadic_poisson."
         )
     ends = design.network.i, design.network.j
     has_effects = [data.has_node_intercepts] * 2
@@ -173,6 +166,25 @@ def _check_gravity(spec: Specification) -> None:
         raise SpecificationError(
             "The equilibrium is that of a model with exporter and importer effects, which hold the "
             f'prices. Fit with absorb="{exporter} + {importer}", each times the year in a panel.'
+        )
+
+
+def _check_outcome(spec: Specification, rows: pd.DataFrame, flows: Array) -> None:
+    """Refuse an outcome that is no flow, or after a linear model no flow's natural log.
+
+    `flows` is what `read_flows` makes of it on `rows`. An expression passes if doubling its columns
+    doubles the flows. A plain column is trusted, unless it is far too wide to hold logs.
+    """
+    data, in_logs = spec.data, spec.family.linear
+    outcome, names = data.blueprint.factors([OUTCOME])[0], data.blueprint.variables([OUTCOME])
+    is_flow = not in_logs or np.ptp(data.design.y) < _WIDEST_LOGS
+    if is_flow and outcome.subject not in names:
+        doubled = rows[names].apply(lambda column: 2 * plain(column))
+        is_flow = np.allclose(read_flows(spec, doubled), 2 * flows, atol=0, equal_nan=True)
+    if not is_flow:
+        raise SpecificationError(
+            f"The outcome must be the {'natural log of the ' * in_logs}flow, and {outcome.name!r} "
+            "is not. Fit dyadic_poisson to the flow, or dyadic_ols to np.log(flow)."
         )
 
 

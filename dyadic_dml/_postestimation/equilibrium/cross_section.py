@@ -1,5 +1,6 @@
 """Picks one cross-section of the model's frame, and finds the same pairs in the changed frame."""
 
+import datetime
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -57,8 +58,10 @@ def read_cross_section(
     """
     data = spec.data
     names = [name for name in frame.as_built.names if name in changed.names]
-    for name in (*data.node_columns, *variables_read(data)):
-        changed.check_name(name, "the model, and so of `changed`,")
+    if lacking := [
+        name for name in (*data.node_columns, *variables_read(data)) if name not in names
+    ]:
+        raise DataError(f"`changed` has no column {listing(dict.fromkeys(lacking))}. {_SAME_ROWS}")
     old_rows, new_rows = (
         _rows_at(frame.as_built, at, "the model's"),
         _rows_at(changed, at, "changed"),
@@ -75,13 +78,14 @@ def read_cross_section(
         has_ids, exporter.astype(int) * len(labels) + importer, ~np.arange(len(has_ids))
     )
     old_keys, new_keys = pd.Index(keys[: len(before)]), pd.Index(keys[len(before) :])
-    for side, side_keys in ((before, old_keys), (after, new_keys)):
-        _check_one_row_each(side, side_keys, data)
+    _check_one_row_each(before, old_keys, data)
+    if (repeated := new_keys.duplicated()).any():
+        raise DataError(f"`changed` has {_example(after, repeated, data)} twice. {_SAME_ROWS}")
 
     in_changed = new_keys.get_indexer(old_keys)
-    if (lacking := (in_changed < 0) & data.used[old_rows]).any():
+    if (dropped := (in_changed < 0) & data.used[old_rows]).any():
         raise DataError(
-            f"`changed` lacks {_example(before, lacking, data)} of the fit. {_SAME_ROWS}"
+            f"`changed` lacks {_example(before, dropped, data)} of the fit. {_SAME_ROWS}"
         )
     added = ~new_keys.isin(old_keys) & has_ids[len(before) :]
     if added.any() and (read_flows(spec, after[added]) > 0).any():
@@ -127,6 +131,8 @@ def _rows_at(table: Table, at: Mapping[str, Any], whose: str) -> Array:
         column = table.column(name, "at")
         if not pd.api.types.is_scalar(value):
             raise SpecificationError(f"at= picks one cross-section, so give {name!r} one value.")
+        if column.dtype.kind == "M" and isinstance(value, datetime.date):
+            value = pd.Timestamp(value)
         if not (picked := picked & (column == value).to_numpy(bool, na_value=False)).any():
             raise DataError(
                 f"No row of {whose} frame is left with {name} = {listing([value])}. It has "

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from ..._data.kept_frame import KeptFrame
 from ..._data.offsets import total_offset
@@ -85,12 +86,24 @@ def _changed_variables(data: Prepared, section: CrossSection) -> list[str]:
             f"{listing(in_effects)} cannot change, since fixed effects are made of it. Give what "
             "should change a column of its own, as a regressor."
         )
-    if not changed and (idle := [name for name in section.before if section.differs(name).any()]):
-        warn(
-            f"The model reads no column that changed ({listing(idle)}), so nothing happens. Change "
-            f"those of its regressors: {listing(data.blueprint.variables(data.design.targets))}.",
-            DataWarning,
-        )
+    # An offset that was given as values may have come from any column.
+    if not changed or None in data.offset_sources.values():
+        unread = (name for name in section.before if name not in changed)
+        if idle := [name for name in unread if section.differs(name).any()]:
+            warn(
+                f"The change in {listing(idle)} does nothing, since the model does not read it. "
+                "Change the columns that the formula names, and give any offset by its name.",
+                DataWarning,
+            )
+    at_home = section.exporter == section.importer
+    for name in changed:
+        if section.before[name][at_home].nunique() == 1 and section.differs(name)[at_home].any():
+            warn(
+                f"{name!r} has one value in all domestic rows, and changes there too, which moves "
+                "the cost of trading at home. If the policy is between countries, change only the "
+                "rows where the two ids differ.",
+                DataWarning,
+            )
     return changed
 
 
@@ -99,8 +112,8 @@ def _design_changes(
 ) -> tuple[Array, Array]:
     """Return each row's change in every column of the design, and in the offset.
 
-    The formula is run on the cross-section alone. That is right only if it gives the fit's own
-    columns there, which is checked.
+    The formula is run on the old and the new rows together. If the old ones then get the fit's own
+    columns, no term depends on the other rows, as a lag or a mean would.
     """
     design, blueprint = data.design, data.blueprint
     used = data.used[section.rows]
@@ -109,20 +122,16 @@ def _design_changes(
     )
     built = used | changed_rows
 
-    def build(side: Table) -> tuple[Array, Array]:
-        """Evaluate the columns `cols`, with NaN in a row that lacks a value, and the offset."""
-        with np.errstate(all="ignore"):
-            matrix, complete = blueprint.build(side, cols)
-        offsets = {
-            kind: read_numbers(side.column(name, kind), name, kind)
-            for kind, name in data.offset_sources.items()
-            if name in variables
-        }
-        offset = total_offset(offsets, np.ones(len(side), dtype=bool))
-        return np.where(complete[:, None], matrix[:, cols], np.nan), offset
-
-    old, old_offset = build(Table(section.before[built]))
-    new, new_offset = build(Table(section.after[built]))
+    both = Table(pd.concat([section.before[built], section.after[built]], ignore_index=True))
+    with np.errstate(all="ignore"):
+        matrix, complete = blueprint.build(both, cols)
+    old, new = np.split(np.where(complete[:, None], matrix[:, cols], np.nan), 2)
+    offsets = {
+        kind: read_numbers(both.column(name, kind), name, kind)
+        for kind, name in data.offset_sources.items()
+        if name in variables
+    }
+    old_offset, new_offset = np.split(total_offset(offsets, np.ones(len(both), dtype=bool)), 2)
     in_fit = design.raw(cols)[(np.cumsum(data.used) - 1)[section.rows[used]]]
     agrees = np.abs(old[used[built]] - in_fit) <= 1e-6 * np.abs(in_fit).max(axis=0, initial=0)
     if not agrees.all():
@@ -160,12 +169,18 @@ def _check_not_spanned(
     data, blueprint = spec.data, spec.data.blueprint
     moving = blueprint.columns_with(variables)
     alone = blueprint.factors(k for k in moving if len(blueprint.factors([k])) == 1)
-    reads = {f: blueprint.reads[f] for f in blueprint.factors(moving) if f not in alone}
-    for factor in (f for f, names in reads.items() if not set(names).isdisjoint(variables)):
-        rows = Table(columns_of(frame.as_built, reads[factor], np.flatnonzero(data.used)))
-        values = blueprint.evaluate(rows, [factor])[factor].data.reshape(len(rows), -1)
-        if Span(spec.design(estimate.selects), estimate.selects).holds(moving, 1.0 * values.T):
+    for factor in blueprint.factors(moving):
+        reads = blueprint.reads[factor]
+        changed = [name for name in reads if name in variables]
+        if not changed or (factor in alone and len(reads) == 1):
+            continue  # It stays, or it is a main effect, whose coefficient the fit has checked.
+        rows = columns_of(frame.as_built, reads, np.flatnonzero(data.used))
+        main_effects = [*rows[changed].select_dtypes(["number", "bool"]).to_numpy(float).T]
+        if factor not in alone:
+            values = blueprint.evaluate(Table(rows), [factor])[factor].data
+            main_effects += [*1.0 * values.reshape(len(rows), -1).T]
+        if Span(spec.design(estimate.selects), estimate.selects).holds(moving, main_effects):
             raise EstimationError(
-                f"The fixed effects or the other terms span {factor.name!r}, so what a change in "
-                "it does is not identified. To change only its interaction, make that a column."
+                f"The fixed effects or the other terms span {listing(changed)}, so what a change "
+                "in it does is not identified. To change only its interaction, make that a column."
             )
