@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,14 @@ from .._messages import plural, warn
 from ..exceptions import ConvergenceWarning, EstimationError, SeparationWarning, SplitWarning
 
 
+class Equation(NamedTuple):
+    """A learnt nuisance: its key in the moment, its outcome's column if any, and its metric."""
+
+    key: str
+    column: int | None
+    loss_name: str
+
+
 @dataclass
 class NuisanceDiagnostics:
     """Totals over nuisance fits, by equation."""
@@ -22,11 +31,11 @@ class NuisanceDiagnostics:
     n_fold_fits: int = 0
     #: How often each column was kept.
     kept: dict[str, Array] = field(default_factory=dict)
-    #: The weighted sum of the out-of-fold loss, and the sum of the weights.
+    #: The weighted sum of the out-of-fold loss, the sum of the weights, and a constant's loss.
     loss: dict[str, Array] = field(default_factory=dict)
     #: What the moment counts on the scored rows.
     counts: dict[str, Array] = field(default_factory=dict)
-    loss_names: dict[str, str] = field(default_factory=dict)
+    equations: dict[str, Equation] = field(default_factory=dict)
     #: Counts by (alert, equation).
     alerts: Counter[tuple[str, str]] = field(default_factory=Counter)
 
@@ -39,9 +48,10 @@ class NuisanceDiagnostics:
         diagnostics, names = cls(n_fold_fits=1), rows.design.names
         for key, fit in nuisances.items():
             if isinstance(fit, Nuisance):
-                name = names[fit.outcome.number] if isinstance(fit.outcome, Column) else key
-                diagnostics.loss[name] = np.array(fit.loss(rows))
-                diagnostics.loss_names[name] = fit.family.loss_name
+                column = fit.outcome.number if isinstance(fit.outcome, Column) else None
+                name = key if column is None else names[column]
+                diagnostics.loss[name] = fit.loss(rows)
+                diagnostics.equations[name] = Equation(key, column, fit.family.loss_name)
                 diagnostics.alerts.update((alert, name) for alert in fit.predictor.alerts)
                 if (selected := fit.predictor.selected) is not None:
                     diagnostics.kept[name] = np.bincount(selected, minlength=len(names))
@@ -54,8 +64,16 @@ class NuisanceDiagnostics:
         for totals, additions in pairs:
             for name, values in additions.items():
                 totals[name] = totals.get(name, 0) + values
-        self.loss_names.update(other.loss_names)
+        self.equations.update(other.equations)
         self.alerts.update(other.alerts)
+
+    def mean_losses(self) -> dict[str, tuple[float, float]]:
+        """Return the mean out-of-fold loss and a constant's, for each equation that was scored."""
+        return {
+            name: (float(loss / weight), float(constant_loss / weight))
+            for name, (loss, weight, constant_loss) in self.loss.items()
+            if weight > 0
+        }
 
 
 def report_fits(design: Design, diagnostics: NuisanceDiagnostics, n_splits: int) -> None:

@@ -116,6 +116,14 @@ def cross_fit_again(
 
     Average effects and sensitivity analysis add their parameters in this way.
     """
+    job, draws = job_again(spec, estimate, learner)
+    return cross_fit(replace(job, moment=extend(job.moment)), draws, None, None)
+
+
+def job_again(
+    spec: Specification, estimate: Estimate, learner: Any
+) -> tuple[Job, list[FoldAssignment]]:
+    """Rebuild a finished DML fit's job and splits, given the `learner` that it was fitted with."""
     splits = estimate.splits
     if splits is None or splits.fold_labels is None:
         raise SpecificationError(
@@ -127,8 +135,7 @@ def cross_fit_again(
     draws = [FoldAssignment(labels.astype(np.int32), seed) for labels, seed in labels_and_seeds]
     asked = cast(Selection, estimate.selection).joint_asked
     design = decide_joint(_cross_fitted_design(spec, options), spec.family, asked)
-    job = _job_for(spec, design, options, len(draws), splits.own_folds)
-    return cross_fit(replace(job, moment=extend(job.moment)), draws, None, None)
+    return _job_for(spec, design, options, len(draws), splits.own_folds), draws
 
 
 def split_estimates(fit: CrossFit) -> tuple[Array, Array]:
@@ -170,7 +177,7 @@ def fit_dml(spec: Specification, options: Options) -> tuple[Estimate, Prepared]:
     else:  # `check_groups` has already named a treatment's effects that rest on one node.
         warn_if_unidentified(fit.solution.unidentified, data.node_labels, estimate.names)
     # If the controls predict the outcome exactly, any variance is only rounding error.
-    loss, weight = fit.diagnostics.loss.get(design.names[OUTCOME], (1, 0))
+    loss, weight, _ = fit.diagnostics.loss.get(design.names[OUTCOME], (1, 0, 1))
     usual = np.inf if loss <= 1e-20 * weight * job.design.y.var() else 0
     warn_if_zero(estimate.names, estimate.params, fit.solution.cov.diagonal(), np.array(usual))
     return estimate, data
@@ -221,11 +228,8 @@ def _describe_splits(fit: CrossFit, draws: list[FoldAssignment], options: Option
     """Record how the sample was split, each split's estimate, and the nuisances' mean losses."""
     diagnostics, n_folds = fit.diagnostics, int(draws[0].labels.max()) + 1
     seed = str(options.rng) if isinstance(options.rng, Integral) else type(options.rng).__name__
-    losses = {
-        name: (diagnostics.loss_names[name], float(total / weight))
-        for name, (total, weight) in diagnostics.loss.items()
-        if weight > 0
-    }
+    means = diagnostics.mean_losses().items()
+    losses = {name: (diagnostics.equations[name].loss_name, loss) for name, (loss, _) in means}
     alerts = diagnostics.alerts.items()
     return Splits(
         options.crossfit,
@@ -242,4 +246,5 @@ def _describe_splits(fit: CrossFit, draws: list[FoldAssignment], options: Option
         fold_labels=np.array([draw.labels for draw in draws], np.min_scalar_type(n_folds)),
         fold_seeds=[draw.seed for draw in draws],
         split_covs=split_covariances(fit),
+        constant_losses={name: constant_loss for name, (_, constant_loss) in means},
     )

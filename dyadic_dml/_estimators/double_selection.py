@@ -22,6 +22,7 @@ from .._parallel import one_thread
 from .._regression.absorbed.demeaned import absorbs_nodes, demeaned_design, demeaned_for_selection
 from .._regression.absorbed.maximum import fit_dropping_separated
 from .._regression.base import PERFECT
+from .._regression.goodness import Goodness
 from .._scores.glm import GLMScore, JointGLMScore
 from ..exceptions import CovarianceWarning, SpecificationError
 from .checks import check_not_spanned, warn_if_entangled, with_independent_always
@@ -164,7 +165,7 @@ def _targets_alone(refit: Estimate, data: Prepared) -> Estimate:
         df = max((df + 1) // _NODES_PER_DEGREE, 2)
     coef, terms = refit.all_coefficients(len(design.names)), terms_of(data, fit.columns[places])
     node_effects = [name for name in fit.node_effects if name in names]
-    fit = replace(fit, columns=None, llf=None, rsquared=None, refit=coef, node_effects=node_effects)
+    fit = replace(fit, columns=None, refit=coef, node_effects=node_effects, **Goodness()._asdict())
     inference = replace(inference.select(places), df_inference=df)
     refit = replace(refit, names=names, params=refit.params[places], primary=refit.primary[places])
     sample = SampleSummary.of(data)

@@ -117,8 +117,15 @@ class Regression:
 
     #: The design's column for each parameter, if the parameters are all the coefficients.
     columns: Array | None = None
+    #: The fields of `Goodness`. Older files have only `llf` and `rsquared`.
     llf: float | None = None
+    deviance: float | None = None
+    prsquared: float | None = None
     rsquared: float | None = None
+    rsquared_adj: float | None = None
+    rsquared_within: float | None = None
+    #: The RESET test's statistic and degrees of freedom, once it has been run.
+    reset: tuple[float, int] | None = None
     #: After selection: the refit's coefficient on every column of the design.
     refit: Array | None = None
     node_effects: list[str] = field(default_factory=list)
@@ -174,6 +181,8 @@ class Splits:
     fold_seeds: list[int] = field(default_factory=list)
     #: Each repetition's covariance matrix. None in older files, and with very many parameters.
     split_covs: Array | None = None
+    #: By equation: the out-of-fold loss of a constant. Older files have none.
+    constant_losses: dict[str, float] = field(default_factory=dict)
 
     @property
     def scheme(self) -> Scheme:

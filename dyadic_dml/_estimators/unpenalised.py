@@ -10,6 +10,7 @@ import numpy as np
 from .._data.prepared import Prepared
 from .._design.design import CONSTANT, OUTCOME, Rows
 from .._design.rank import spanned
+from .._fixef.batches import Local
 from .._glm.families import Family
 from .._inference.covariances import Counts
 from .._inference.sandwich import warn_if_zero
@@ -17,7 +18,8 @@ from .._linalg import Array
 from .._messages import listing, plural, warn
 from .._regression.absorbed.bias_correction import why_no_bias_correction
 from .._regression.absorbed.fit import fit_absorbed
-from .._regression.base import PERFECT, Goodness, UnpenalisedFit
+from .._regression.base import PERFECT, UnpenalisedFit
+from .._regression.goodness import FittedRows, Goodness, least_squares_goodness, likelihood_goodness
 from .._regression.likelihood import fit_likelihood
 from .._regression.two_stage import fit_2sls
 from ..exceptions import CollinearityWarning, SeparationWarning, SpecificationError
@@ -132,10 +134,10 @@ def describe(
     warn_of_faint(data, fit.cols, {k: v for k, v in fit.faint.items() if k not in unseen})
     variances, classical = inference.cov.diagonal(), fit.nonrobust.diagonal()[order]
     warn_if_zero(list(compress(names, shown)), *(v[shown] for v in (params, variances, classical)))
-    llf, rsquared = fit.goodness or (None, None)
+    regression |= (fit.goodness or Goodness())._asdict()
     regression |= {"node_effects": list(compress(names, dummies)), "n_effects": fit.n_effects}
     regression["bias_corrected"] = bool(options.bias_correction)
-    record, terms = Regression(cols, llf, rsquared, **regression), terms_of(data, cols)
+    record, terms = Regression(cols, **regression), terms_of(data, cols)
     return Estimate(
         options.method, names, params, primary, terms, omitted, used.summary, inference, record
     )
@@ -157,27 +159,22 @@ def _check_levels(data: Prepared) -> None:
         )
 
 
-def _goodness(data: Prepared, family: Family, fit: UnpenalisedFit) -> Goodness:
-    """Compute the log likelihood of a fit without absorbed effects, and a linear one's R-squared.
+def spans_constant(data: Prepared, cols: Array) -> bool:
+    """Say whether a fit on the columns `cols` has a constant, if only as a full set of dummies."""
+    if data.has_intercept or data.absorbed:
+        return True
+    return bool(len(spanned(data.design.without_intercept(), np.array([CONSTANT]), cols)))
 
-    `data` has only the rows that were used. The R-squared is about the outcome's mean if the
-    columns span a constant, and otherwise about zero.
-    """
-    design, y, weights = data.design, data.design.y, data.design.weights
-    linpred, constant = (
-        design.linpred(fit.cols, fit.coef) + Rows(design).offset,
-        np.array([CONSTANT]),
-    )
-    llf = float(np.average(family.loglike(y, linpred, weights), weights=weights) * len(y))
+
+def _goodness(data: Prepared, family: Family, fit: UnpenalisedFit) -> Goodness:
+    """Compute the statistics of a fit without absorbed effects. `data` has only the rows used."""
+    rows = Rows(data.design)
+    linpred = data.design.linpred(fit.cols, fit.coef) + rows.offset
+    batches = Local([FittedRows(rows, rows.weights, linpred)])
     if not family.linear:
-        return Goodness(llf, None)
-    # A full set of dummies spans the constant too, with no intercept.
-    centred = data.has_intercept or len(spanned(design.without_intercept(), constant, fit.cols))
-    centre = np.average(y, weights=weights) if centred else 0
-    unexplained, total = (
-        np.average((y - fitted) ** 2, weights=weights) for fitted in (linpred, centre)
-    )
-    return Goodness(llf, float(1 - unexplained / total))
+        return likelihood_goodness(batches, family, len(rows))
+    centred = spans_constant(data, fit.cols)
+    return least_squares_goodness(batches, family, len(rows), len(fit.cols), centred)
 
 
 def warn_of_omitted(omitted: dict[str, str], n_separated: int) -> None:

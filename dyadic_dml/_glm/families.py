@@ -104,7 +104,17 @@ class Family(ABC):
 
     def loglike(self, y: Array, linpred: Array, weights: Array | None = None) -> Array:
         """Return each row's log-likelihood. `weights` matter only to an estimated variance."""
-        return -self.loss_grad_hess(y, linpred)[0]
+        return self.loglike_constant(y) - self.loss_grad_hess(y, linpred)[0]
+
+    def loglike_constant(self, y: Array) -> Array:
+        """Return the part of each row's log-likelihood that the loss leaves out: by default, 0."""
+        return np.zeros(len(y))
+
+    def least_loss(self, y: Array) -> Array:
+        """Return each row's loss if its mean were its outcome. It is 0 at the ends of the range."""
+        losses, inside = np.zeros(len(y)), (self.support[0] < y) & (y < self.support[1])
+        losses[inside] = self.loss_grad_hess(y[inside], self.link(y[inside]))[0]
+        return losses
 
     def recession_sign(self, y: Array) -> Array:
         """Return the direction of the linear predictor in which each row's fit improves for ever.
@@ -257,9 +267,13 @@ class Poisson(_Canonical):
         """Return each row's Poisson deviance, ``2 (y log(y / mean) - y + mean)``."""
         return 2 * (self.loss_grad_hess(y, linpred)[0] + special.xlogy(y, y) - y)
 
-    def loglike(self, y: Array, linpred: Array, weights: Array | None = None) -> Array:
-        """Return each row's Poisson log-likelihood, with its term ``-log y!``."""
-        return -self.loss_grad_hess(y, linpred)[0] - special.gammaln(y + 1)
+    def loglike_constant(self, y: Array) -> Array:
+        """Return each row's ``-log y!``."""
+        return -special.gammaln(y + 1)
+
+    def least_loss(self, y: Array) -> Array:
+        """Return each row's ``y - y log y``, which is 0 where `y` is."""
+        return y * (1 - np.log(y + (y == 0)))
 
 
 GAUSSIAN, LOGIT, PROBIT, POISSON = Gaussian(), Logit(), Probit(), Poisson()

@@ -10,7 +10,7 @@ from .._design.design import CONSTANT, Rows
 from .._design.matrix import Gram
 from .._linalg import Array, outer_sum
 from .families import GAUSSIAN, Family
-from .newton import LossGradHess
+from .newton import LossGradHess, minimise
 
 
 def level_of(family: Family, y: Array, weights: Array, offset: Array | float) -> float:
@@ -22,6 +22,24 @@ def level_of(family: Family, y: Array, weights: Array, offset: Array | float) ->
     if family.log_link and np.ndim(offset):
         return float(np.log(weights @ y) - special.logsumexp(offset, b=weights))
     return float(family.link(weights @ y) - (weights @ offset if np.ndim(offset) else offset))
+
+
+def constant_terms(
+    family: Family, y: Array, weights: Array, offset: Array | float, level: Array
+) -> tuple[float, Array, Array]:
+    """Return the weighted loss, score and Hessian of the linear predictor ``level + offset``."""
+    losses, residual, curvature = family.loss_grad_hess(y, level + offset)
+    return (
+        float(weights @ losses),
+        np.array([weights @ residual]),
+        np.array([[weights @ curvature]]),
+    )
+
+
+def best_constant(expansion: LossGradHess, start: float) -> float:
+    """Find the constant that minimises a binary model's mean loss `expansion`, from `start`."""
+    # The last step is still taken, and leaves about the square of this in the loss.
+    return float(minimise(expansion, np.array([start]), tol=1e-9).coef[0])
 
 
 class Objective(ABC):

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._design.design import OUTCOME, Rows
 from .._glm.families import GAUSSIAN, Family
+from .._glm.objectives import best_constant, constant_terms, level_of
 from .._linalg import Array
 from .._messages import check_choice
 from ..exceptions import FoldError, SpecificationError
@@ -37,6 +38,8 @@ class Nuisance:
     outcome: RowFunction
     family: Family
     weights: RowFunction | None
+    #: The linear predictor of a constant that was fitted on the same rows, to compare losses with.
+    baseline: RowFunction
     _last: tuple[Rows, Array] | None = None
 
     def linpred(self, rows: Rows) -> Array:
@@ -48,11 +51,28 @@ class Nuisance:
     def __call__(self, rows: Rows) -> Array:
         return self.family.mean(self.linpred(rows))
 
-    def loss(self, rows: Rows) -> tuple[float, float]:
-        """Return the weighted sum of the fit's deviance on `rows`, and the sum of the weights."""
+    def loss(self, rows: Rows) -> Array:
+        """Return three sums over `rows`: the weighted deviance, the weights, and the baseline's."""
         weights = rows.sampling * (1 if self.weights is None else self.weights(rows))
-        y = np.asarray(self.outcome(rows), dtype=float)
-        return float(weights @ self.family.deviance(y, self.linpred(rows))), float(weights.sum())
+        y, deviance = np.asarray(self.outcome(rows), dtype=float), self.family.deviance
+        fitted, baseline = deviance(y, self.linpred(rows)), deviance(y, self.baseline(rows))
+        return np.array([weights @ fitted, weights.sum(), weights @ baseline])
+
+
+def _fit_constant(rows: Rows, task: Task) -> RowFunction:
+    """Fit `task` on `rows` with a constant alone, and return its linear predictor for any rows.
+
+    The equation of the model's own outcome keeps its offset.
+    """
+    y, weights, family = task.y, task.weights, task.family
+    if task.column != OUTCOME or rows.design.offset is None:
+        low, high = family.support  # At either end, the link would be infinite.
+        mean = np.clip(weights @ y, np.nextafter(low, high), np.nextafter(high, low))
+        return lambda scored: np.full(len(scored), family.link(mean))
+    level = level_of(family, y, weights, rows.offset)
+    if family.binary:
+        level = best_constant(partial(constant_terms, family, y, weights, rows.offset), level)
+    return lambda scored: np.add(level, scored.offset)
 
 
 class _Combination(Predictor):
@@ -121,7 +141,8 @@ class Training:
         if not (column == OUTCOME or family.linear or low <= y.min() <= y.max() <= high):
             needed = "of 0s and 1s, or shares" if family.binary else "that is not negative"
             raise SpecificationError(f'family="{family.name}" needs an outcome {needed}.')
-        return Nuisance(self.learners[role].fit(rows, task, self.context), outcome, family, weights)
+        predictor = self.learners[role].fit(rows, task, self.context)
+        return Nuisance(predictor, outcome, family, weights, _fit_constant(rows, task))
 
     def learn_together(
         self,
@@ -143,17 +164,20 @@ class Training:
             fits = [self.learn(v, role_of[k], weights=weights) for k, v in enumerate(outcomes)]
             return JointFit(fits, [fit.predictor for fit in fits])
         values = np.column_stack([outcome(self.rows) for outcome in outcomes])
-        directions = Directions.of(self.rows, values, self._weighted(weights), places)
+        row_weights = self._weighted(weights)
+        directions = Directions.of(self.rows, values, row_weights, places)
         columns = directions.on(self.rows, values).T
         fits = [
             self.learn(partial(_known_values, column), roles[group], weights=weights)
             for column, group in zip(columns, directions.groups, strict=True)
         ]
-        recipes = zip(outcomes, directions.loadings.T, directions.projection.T, strict=True)
-        means = [
-            Nuisance(_Combination(fits, loadings, projection), outcome, GAUSSIAN, weights)
-            for outcome, loadings, projection in recipes
-        ]
+        recipes = zip(directions.loadings.T, directions.projection.T, strict=True)
+        means = []
+        for outcome, y, recipe in zip(outcomes, values.T, recipes, strict=True):
+            baseline = _fit_constant(self.rows, Task(y, row_weights, GAUSSIAN, np.zeros(0, int)))
+            means.append(
+                Nuisance(_Combination(fits, *recipe), outcome, GAUSSIAN, weights, baseline)
+            )
         return JointFit(means, [fit.predictor for fit in fits])
 
     def _weighted(self, weights: RowFunction | None) -> Array:

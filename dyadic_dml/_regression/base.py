@@ -14,6 +14,7 @@ from .._limits import check_limit
 from .._linalg import Array
 from .._messages import listing, warn
 from ..exceptions import ConvergenceWarning, EstimationError
+from .goodness import Goodness
 
 
 class Leftover(NamedTuple):
@@ -22,13 +23,6 @@ class Leftover(NamedTuple):
     size: float
     #: `size` as a share of the column's standard deviation.
     share: float
-
-
-class Goodness(NamedTuple):
-    """The log-likelihood, and a linear model's R-squared."""
-
-    llf: float
-    rsquared: float | None
 
 
 @dataclass(frozen=True)

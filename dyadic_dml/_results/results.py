@@ -22,8 +22,9 @@ from .._messages import check_choice, check_count, check_level
 from .._postestimation.average import average_effects
 from .._postestimation.confounding import benchmark_strength, confounded, without_controls
 from .._postestimation.equilibrium.counterfactual import Assumptions, solve_counterfactual
+from .._postestimation.held_out import held_out_predictions
 from ..exceptions import SpecificationError
-from . import event_study, files, iv, joint_tests, margeff, summary
+from . import event_study, files, goodness, iv, joint_tests, margeff, summary
 from .combinations import combine
 from .counterfactual import Counterfactual
 from .fitted import Fitted
@@ -115,10 +116,35 @@ class DyadicResults(LikelihoodModelResults):
         """The log-likelihood, under ``method="mle"``."""
         return _only("llf", self._estimate.regression.llf, "no likelihood was maximised")
 
+    def _statistic(self, name: str) -> float:
+        """Return the fit's statistic `name`, such as "deviance", or say why the results lack it."""
+        value = getattr(self._estimate.regression, name)
+        return _only(name, value, goodness.why_no_statistic(self._fitted, name))
+
     @property
     def rsquared(self) -> float:
-        """R-squared, for OLS."""
-        return _only("rsquared", self._estimate.regression.rsquared, "it is defined for plain OLS")
+        """R-squared, for OLS. Absorbed effects count as regressors."""
+        return self._statistic("rsquared")
+
+    @property
+    def rsquared_adj(self) -> float:
+        """For OLS: R-squared adjusted for the coefficients and the free absorbed effects."""
+        return self._statistic("rsquared_adj")
+
+    @property
+    def rsquared_within(self) -> float:
+        """For OLS with absorbed effects: the R-squared of what those leave of the outcome."""
+        return self._statistic("rsquared_within")
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo-R-squared, against a constant and any offset on the rows used."""
+        return self._statistic("prsquared")
+
+    @property
+    def deviance(self) -> float:
+        """Twice the shortfall of `llf` from a perfect fit's; for OLS, the residuals' squares."""
+        return self._statistic("deviance")
 
     @property
     def scale(self) -> float:
@@ -222,10 +248,32 @@ class DyadicResults(LikelihoodModelResults):
 
     @property
     def nuisance_loss(self) -> pd.DataFrame:
-        """Each equation's out-of-fold loss. With one seed, learners meet the same scored rows."""
+        """Each equation's out-of-fold ``loss`` in its ``metric``, and the ``constant_loss``.
+
+        That is the loss of a constant, fitted on the same training rows and with any offset. With
+        one seed, learners meet the same scored rows.
+        """
         splits = _only("nuisance_loss", self._estimate.splits, 'only method="dml" holds rows out')
-        frame = pd.DataFrame.from_dict(splits.losses, orient="index", columns=["metric", "loss"])
-        return frame.rename_axis("equation")
+        return summary.loss_table(splits)
+
+    def nuisance_predictions(self) -> pd.DataFrame:
+        """After DML: each row's predictions from the nuisance fits that did not see it.
+
+        It fits the nuisances again on the same splits, so it takes about as long as the fit.
+
+        Returns
+        -------
+        DataFrame
+            A row for each row used, and a column for each equation of `nuisance_loss`, on the scale
+            of its variable: a probability, for a binary outcome. An entry is the mean over the
+            splits that scored the row, and NaN if none did. ``crossfit="all"`` scores every row.
+        """
+        spec, estimate = self._fitted.spec, self._estimate
+        if estimate.splits is None:
+            raise SpecificationError('nuisance_predictions() is for fits with method="dml".')
+        if not (spec.has_rows or spec.treatment or estimate.estimand is None):
+            raise SpecificationError("nuisance_predictions() is for the fit that these came from.")
+        return held_out_predictions(spec, estimate, self._fitted.learner("nuisance_predictions()"))
 
     @property
     def node_influence(self) -> pd.DataFrame:
@@ -295,6 +343,19 @@ class DyadicResults(LikelihoodModelResults):
         check_level(alpha)
         inference = self._estimate.inference
         return super().conf_int(alpha) if inference.draws is None else inference.percentiles(alpha)
+
+    def reset_test(self) -> Any:
+        """Ramsey's test of the functional form, under ``method="mle"``.
+
+        It fits the model again with ``predict(which="linear") ** 2`` as one more column, and tests
+        that with the fit's own covariance. The results keep the answer, also without their data.
+
+        Returns
+        -------
+        statsmodels.stats.contrast.ContrastResults
+            The ``pvalue``, and Wald's ``statistic``, which is the square of the column's t ratio.
+        """
+        return goodness.reset_test(self._fitted)
 
     def anderson_rubin(
         self, term: str | None = None, alpha: float = 0.05
@@ -720,10 +781,12 @@ class DyadicResults(LikelihoodModelResults):
 
     @property
     def resid(self) -> Any:
-        """The residuals of OLS and 2SLS."""
-        plain = self._fitted.spec.family.linear and not self._estimate.selects
+        """The outcome less ``predict()``, under ``method="mle"``."""
+        spec, by_hand = self._fitted.spec, "subtract predict() from the outcome"
         _only("resid", self._fitted.predicts or None, "only a regression has them")
-        _only("resid", self.model.endog if plain else None, "subtract predict() from the outcome")
+        _only("resid", not self._estimate.selects or None, f"after selection, {by_hand}")
+        _only("resid", not spec.in_blocks or None, f"the rows are on Dask's workers, so {by_hand}")
+        _only("resid", spec.has_rows or None, "remove_data() has discarded the rows")
         return self.model.endog - self.predict()
 
     # Reports

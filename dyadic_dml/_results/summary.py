@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.iolib.table import SimpleTable
 
-from .._estimators.estimate import Estimate
+from .._estimators.estimate import Estimate, Splits
 from .._estimators.specification import Specification
 from .._linalg import solve_psd
 from .._messages import listing, plural
@@ -86,6 +86,13 @@ def _centre(estimate: Estimate) -> str:
     return "estimate" if is_joint or "combinations" in str(estimate.estimand) else "median"
 
 
+def loss_table(splits: Splits) -> pd.DataFrame:
+    """Tabulate each equation's metric, its out-of-fold loss, and that of a constant if known."""
+    frame = pd.DataFrame.from_dict(splits.losses, orient="index", columns=["metric", "loss"])
+    frame["constant_loss"] = pd.Series(splits.constant_losses, frame.index, float)
+    return frame.rename_axis("equation")
+
+
 def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
     """Make the tables under the estimates: splits, nuisance fits, event times and first stage."""
     tables, splits, selection = {}, estimate.splits, estimate.selection
@@ -96,10 +103,17 @@ def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
         tables["Over splits"] = pd.DataFrame(spread, index=estimate.names).map(figure)
     if selection and splits and splits.losses:
         counts = {name: f"{shares.sum():.1f}" for name, shares in selection.selected.items()}
-        losses = splits.losses.items()
-        rows = {name: [counts.get(name, "-"), figure(loss), kind] for name, (kind, loss) in losses}
-        heads = ["selected controls", "out-of-fold loss", "metric"]
-        tables["Equation"] = pd.DataFrame.from_dict(rows, orient="index", columns=heads)
+        losses = loss_table(splits)
+        columns = {
+            "selected controls": [counts.get(name, "-") for name in losses.index],
+            # The leading spaces keep the heads from reading as one phrase.
+            " out-of-fold loss": losses["loss"].map(figure),
+            " of a constant": losses["constant_loss"].map(figure),
+            "metric": [f" {metric}" for metric in losses["metric"]],
+        }
+        if not splits.constant_losses:
+            del columns[" of a constant"]
+        tables["Equation"] = pd.DataFrame(columns, losses.index)
     if estimate.staggered:
         labels, params, cov, _ = estimate.staggered.averages["event"]
         columns = {"effect": params, "std err": np.sqrt(cov.diagonal())}
@@ -200,6 +214,8 @@ def _learning_notes(estimate: Estimate, spec: Specification) -> Iterator[str]:
         return
     form = f" Score: {splits.score}." * (spec.family.linear and spec.has_coefficients)
     yield f"{learner}{form}{'' if splits.center else ' Targets are not centred.'}"
+    if splits.losses and not splits.constant_losses:
+        yield "An earlier release saved these results, without the losses of a constant."
     if splits.failed.any():
         yield f"{plural(int(splits.failed.sum()), 'split')} gave no estimate."
     for name, count in splits.no_root.items():

@@ -90,7 +90,8 @@ def regression_table(
         Built-in rows, in order. The default is those that some result has among ``depvar``,
         ``estimator``, ``cov_type``, ``crossfit``, ``n_folds``, ``n_rep``, ``n_controls``,
         ``node_effects``, ``absorbed`` (a row for each set of effects), ``nobs``, ``n_nodes`` and
-        ``rsquared``. The others are ``n_pairs``, ``rsquared_adj``, ``prsquared``, ``llf``,
+        ``rsquared``. The others are ``n_pairs``, ``n_clusters``, ``rsquared_adj``,
+        ``rsquared_within``, ``prsquared``, ``llf``, ``deviance``, ``reset`` (its p-value),
         ``aic``, ``bic`` and ``first_stage_f`` (the least, with several endogenous targets). Options
         such as ``weights`` get a row where they are used, or tell two columns apart: see
         :doc:`/tables`.

@@ -11,6 +11,7 @@ from .._crossfit.schemes import SCHEMES
 from .._estimators.options import Options
 from .._inference.covariances import COVARIANCES
 from .._messages import check_choice
+from .._postestimation.reset import why_no_reset
 from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
 from .effects import absorbed_groups, effects_of, has_node_dummies, has_node_effects, title_of
@@ -62,13 +63,17 @@ ROWS = {
     "nobs": FooterRow("Observations", "count"),
     "n_pairs": FooterRow("Pairs", "count", "on request"),
     "n_nodes": FooterRow("Nodes", "count"),
+    "n_clusters": FooterRow("Clusters", shown="on request"),
     "rsquared": FooterRow("R²"),
     "rsquared_adj": FooterRow("Adjusted R²", shown="on request"),
+    "rsquared_within": FooterRow("Within R²", shown="on request"),
     "prsquared": FooterRow("Pseudo R²", shown="on request"),
     "llf": FooterRow("Log-likelihood", shown="on request"),
+    "deviance": FooterRow("Deviance", shown="on request"),
     "aic": FooterRow("AIC", shown="on request"),
     "bic": FooterRow("BIC", shown="on request"),
     "first_stage_f": FooterRow("First-stage F", shown="on request"),
+    "reset": FooterRow("RESET p-value", shown="on request"),
     "estimand": FooterRow("Estimand", "setting", "if mixed"),
     "period_length": FooterRow("Event time per period", "setting", "if mixed"),
     "distribution": FooterRow("Tests", "setting", "if needed"),
@@ -108,6 +113,8 @@ def builtin_rows(
             continue
         if all(value is None for value in values):
             raise SpecificationError(f"footer: none of the results has {name!r}. Leave it out.")
+        if name == "reset":  # A tiny p-value prints as 0.000, since its digits mean nothing.
+            values = [value and round(value, digits) for value in values]
         # Distinct fingerprints print as A, B, ..., Z, AA, BB, and so on.
         distinct: Any = dict.fromkeys(value for value in values if isinstance(value, Fingerprint))
         letters = {key: chr(ord("A") + k % 26) * (1 + k // 26) for k, key in enumerate(distinct)}
@@ -190,6 +197,11 @@ def read(result: Any, name: str) -> Any:
         return result.bic_llf  # A GLM's `bic` can be deviance-based, unlike other models'.
     if name == "first_stage_f":
         return result.first_stage["F"].min() if fitted and fitted.estimate.endogenous else None
+    if name == "n_clusters":
+        return _count_clusters(result)
+    if name == "reset":
+        is_defined = fitted and not why_no_reset(fitted.estimate)
+        return float(result.reset_test().pvalue) if is_defined else None
     if name == "node_effects":
         return has_node_effects(result)
     if _is_missing(value := attribute(result, name)):
@@ -200,6 +212,24 @@ def read(result: Any, name: str) -> Any:
         registry = COVARIANCES if name == "cov_type" else SCHEMES
         return registry[value].label if value in registry else value
     return int(value) if ROWS[name].source == "count" and float(value).is_integer() else value
+
+
+def _count_clusters(result: Any) -> int | str | None:
+    """Count the clusters behind a result's errors, or return None if its rows count as independent.
+
+    Dyadic errors have a cluster for each node. Several ways give text, such as "69 and 6".
+    """
+    if (fitted := fitted_of(result)) is None:
+        groups = attribute(result, "n_groups")  # statsmodels has a tuple for two ways.
+        counts = [] if groups is None else np.ravel(groups).tolist()
+    elif (inference := fitted.estimate.inference).clusters:
+        counts = list(inference.clusters.values())
+    elif inference.covariance.by_node:
+        counts = [result.n_nodes]
+    else:
+        by_pair = inference.covariance.clusters_of(fitted.spec.data.design)
+        counts = [result.n_pairs] if by_pair else []
+    return counts[0] if len(counts) == 1 else " and ".join(f"{n:,}" for n in counts) or None
 
 
 def _estimator_name(model: Any) -> str:

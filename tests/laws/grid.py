@@ -188,7 +188,10 @@ class Question:
         if isinstance(results, Exception):
             return {"fit": results}
         sizes = {"nobs": results.nobs, "df_resid": results.df_resid, "nodes": results.n_nodes}
-        out = {"fit": _coefficients(results) | {"sizes": pd.Series(sizes)}}
+        sizes |= {"deviance": getattr(results, "deviance", 1)}
+        sizes |= {"unexplained": 1 - getattr(results, "rsquared_adj", 0)}
+        shares = pd.Series({name: getattr(results, name, 0) for name in ("prsquared", "rsquared")})
+        out = {"fit": _coefficients(results) | {"sizes": pd.Series(sizes), "explained": shares}}
         return out | {name: attempt(run, results, self.data) for name, run in AFTERWARDS.items()}
 
 

@@ -60,6 +60,9 @@ BY_DESIGN = [
         for stage in ("average effects", "effects by group")
         for where in ({"model": {"ate"}}, {"method": {"staggered"}})
     ),
+    _never("no reset_test()", "reset", method=AllBut("mle")),
+    _never("is endogenous", "reset", model={"iv"}),
+    _never('is for fits with method="dml"', "nuisance predictions", method=AllBut(*DML)),
     _never("is for dyadic_ols", "sensitivity", model=AllBut("ols", "ate")),
     _never("is for dyadic_ols", "sensitivity", method=AllBut(*DML)),
 ]

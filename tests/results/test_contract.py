@@ -62,12 +62,16 @@ class Case:
         kind, plain, dml = self.kind, self.plain, self.method == "dml"
         return {
             "llf": plain and kind != "iv",
-            "rsquared": plain and kind == "ols",
+            **dict.fromkeys(("deviance", "reset_test"), plain and kind != "iv"),
+            **dict.fromkeys(("rsquared", "rsquared_adj"), plain and kind == "ols"),
+            "rsquared_within": False,
+            "prsquared": plain and kind in MEANS,
             "scale": kind in MEANS or (plain and kind == "ols"),
-            "resid": plain and kind not in MEANS,
+            "resid": plain,
             **dict.fromkeys(("by_event", "by_cohort", "by_time", "pretrend_test"), False),
             "splits": dml,
             "nuisance_loss": dml,
+            "nuisance_predictions": dml,
             "selected": not plain,
             "first_stage": kind == "iv",
             "anderson_rubin": kind == "iv",
@@ -134,7 +138,28 @@ class Case:
         assert_allclose(value, self.stock.scale if self.plain else 1)
 
     def resid(self, value):
-        assert_allclose(value, self.stock.resid, atol=1e-9)
+        assert_allclose(value, self.data["y"] - self.stock.predict(), atol=1e-9)
+
+    def rsquared_adj(self, value):
+        assert_allclose(value, self.stock.rsquared_adj)
+
+    def prsquared(self, value):
+        assert_allclose(value, self.stock.prsquared, 1e-6)
+
+    def deviance(self, value):
+        y = self.data["y"]
+        perfect = stats.poisson.logpmf(y, y).sum() if self.kind == "poisson" else 0
+        expected = self.stock.ssr if self.kind == "ols" else 2 * (perfect - self.stock.llf)
+        assert_allclose(value, expected)
+
+    def reset_test(self, call):
+        data = self.data.assign(square=self.fit.predict(which="linear") ** 2)
+        larger = model(self.kind, data, "y ~ d + square").fit(method="mle")
+        assert_allclose(call().pvalue, larger.pvalues["square"], 1e-5)
+
+    def nuisance_predictions(self, call):
+        assert list(call()) == list(self.fit.nuisance_loss.index)
+        assert call().index.equals(self.data.index)
 
     def fittedvalues(self, value):
         assert_allclose(

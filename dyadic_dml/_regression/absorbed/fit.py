@@ -14,6 +14,7 @@ from ..._glm.families import Family
 from ..._inference.sandwich import Sandwich
 from ..._linalg import Array, solve_psd
 from ..base import UnpenalisedFit, check_size, ordered, warn_not_converged
+from ..goodness import Goodness, least_squares_goodness, likelihood_goodness
 from .bias_correction import warn_if_too_large
 from .irls import MAX_STEPS, BatchFit
 from .maximum import fit_dropping_separated, identified, start_fit
@@ -68,8 +69,19 @@ class AbsorbedFit:
             self.solution.dropped,
             self._faint,
             n_effects=n_effects,
-            goodness=self.irls.goodness(self.n_rows),
+            goodness=self._goodness(),
             refitter=self.maximum,
+        )
+
+    def _goodness(self) -> Goodness:
+        """Compute the fit's statistics. In a linear model the Hessian is the demeaned ``X'WX``."""
+        family, n_parameters = self.irls.family, len(self.cols) + self.maximum.n_effects
+        if not family.linear:
+            return likelihood_goodness(self.batches, family, self.n_rows)
+        slopes = np.linalg.solve(self.irls.basis, self.irls.coef)
+        explained = float(slopes @ self.hessian @ slopes)
+        return least_squares_goodness(
+            self.batches, family, self.n_rows, n_parameters, explained_within=explained
         )
 
     def _information(self, place: int) -> Array:
@@ -173,5 +185,5 @@ def _corrected(design: Design, fit: AbsorbedFit, record: UnpenalisedFit) -> Unpe
         coef=coef,
         leave_out=partial(fit.maximum.leave_out, bias=basis @ bias),
         effects=effects_fit.whole.effects,
-        goodness=effects_fit.goodness(fit.n_rows),
+        goodness=likelihood_goodness(effects_fit.batches, family, fit.n_rows),
     )

@@ -22,7 +22,6 @@ from ..._fixef.sweep import reciprocal
 from ..._glm.families import Family
 from ..._glm.objectives import level_of
 from ..._linalg import Array, outer_sum, solve_psd
-from ..base import Goodness
 
 #: A fit that has not converged after this many Newton steps is reported as such.
 MAX_STEPS = 200
@@ -223,21 +222,6 @@ class FixedEffectsIRLS:
     def sum_of_squares(self) -> float:
         """Sum ``residual**2 / curvature``: in a linear model, the weighted mean squared error."""
         return sum(self.batches.map(lambda fit: fit.residual @ (fit.residual / fit.curvature)))
-
-    def goodness(self, n_rows: int) -> Goodness:
-        """Compute the log likelihood of the `n_rows` rows and, for a linear model, the R-squared.
-
-        The rows' weights sum to one, so each weighted sum here is a mean.
-        """
-        family, batches = self.family, self.batches
-        if not family.linear:
-            means = batches.map(lambda fit: fit.weights @ family.loglike(fit.rows.y, fit.linpred))
-            return Goodness(float(n_rows * sum(means)), None)
-        outcome_mean = sum(batches.map(lambda fit: fit.weights @ fit.rows.y))
-        variance = sum(batches.map(lambda fit: fit.weights @ (fit.rows.y - outcome_mean) ** 2))
-        unexplained = self.sum_of_squares()
-        llf = n_rows * family.loglike(np.sqrt([unexplained]), np.zeros(1))[0]
-        return Goodness(float(llf), float(1 - unexplained / variance))
 
     def run(self, n_steps: int) -> None:
         """Take up to `n_steps` Newton steps, and record in `converged` whether they sufficed.
