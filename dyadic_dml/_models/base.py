@@ -151,6 +151,7 @@ class PairModel(PairLikelihood):
         absorb : str or list of str, optional
             Fixed effects, as in ``"exporter:year + importer:year + pair(exporter, importer)"``.
             ``node(i, j)`` is one effect for each node, whichever column it is in.
+            ``pair_id[year]`` is an effect and a slope for each level; ``[[year]]`` is the slope.
         self_pairs : {"drop", "keep"}, optional
             By default they are kept with `absorb`, and otherwise dropped with a warning.
         offset, exposure : str or array_like, optional

@@ -66,6 +66,7 @@ def dyadic_logit(
     absorb : str or list of str, optional
         Fixed effects, as in ``"exporter:year + importer:year + pair(exporter, importer)"``.
         ``node(i, j)`` is one effect for each node, whichever column it is in.
+        ``pair_id[year]`` is an effect and a slope for each level, and ``[[year]]`` the slope alone.
     self_pairs : {"drop", "keep"}, optional
         By default they are kept with `absorb`, and otherwise dropped with a warning.
     offset : str or array_like, optional
@@ -145,6 +146,7 @@ def dyadic_probit(
     absorb : str or list of str, optional
         Fixed effects, as in ``"exporter:year + importer:year + pair(exporter, importer)"``.
         ``node(i, j)`` is one effect for each node, whichever column it is in.
+        ``pair_id[year]`` is an effect and a slope for each level, and ``[[year]]`` the slope alone.
     self_pairs : {"drop", "keep"}, optional
         By default they are kept with `absorb`, and otherwise dropped with a warning.
     offset : str or array_like, optional
@@ -224,6 +226,7 @@ def dyadic_poisson(
     absorb : str or list of str, optional
         Fixed effects, as in ``"exporter:year + importer:year + pair(exporter, importer)"``.
         ``node(i, j)`` is one effect for each node, whichever column it is in.
+        ``pair_id[year]`` is an effect and a slope for each level, and ``[[year]]`` the slope alone.
     self_pairs : {"drop", "keep"}, optional
         By default they are kept with `absorb`, and otherwise dropped with a warning.
     offset : str or array_like, optional
@@ -307,6 +310,7 @@ def dyadic_ols(
     absorb : str or list of str, optional
         Fixed effects, as in ``"exporter:year + importer:year + pair(exporter, importer)"``.
         ``node(i, j)`` is one effect for each node, whichever column it is in.
+        ``pair_id[year]`` is an effect and a slope for each level, and ``[[year]]`` the slope alone.
     self_pairs : {"drop", "keep"}, optional
         By default they are kept with `absorb`, and otherwise dropped with a warning.
     offset : str or array_like, optional
@@ -395,6 +399,7 @@ def dyadic_iv(
     absorb : str or list of str, optional
         Fixed effects, as in ``"exporter:year + importer:year + pair(exporter, importer)"``.
         ``node(i, j)`` is one effect for each node, whichever column it is in.
+        ``pair_id[year]`` is an effect and a slope for each level, and ``[[year]]`` the slope alone.
     self_pairs : {"drop", "keep"}, optional
         By default they are kept with `absorb`, and otherwise dropped with a warning.
     offset : str or array_like, optional
