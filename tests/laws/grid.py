@@ -49,7 +49,10 @@ EFFECTS = {
     "pairs": ("pair(i, j)", "pair(i, j)"),
     "blocks": ("i:half + j:half + t:half", "node(i, j):half + t:half"),
     "three-way": ("i:t + j:t + i:j", "node(i, j):t + pair(i, j)"),
+    "slopes": ("i[year] + j", "node(i, j)[year]"),
 }
+#: The sample covers the other pairs of options without these, whose cells it runs as slow tests.
+SLOW_EFFECTS = {"slopes"}
 WEIGHTS = {"no weights": {}, "weights": {"weights": "w"}}
 OFFSETS = {"no offset": {}, "offset": {"offset": "o"}}
 #: By name: the targets, their instruments, and the mean of d. At 9 it is in raw units, as the log
@@ -231,10 +234,10 @@ def pairs_of(cell):
 
 def covering_sample(is_refused):
     """Cells of the grid that hold every pair of options: in a cell that is fitted, if any is."""
-    cells = whole_grid()
-    cells = [cells[k] for k in np.random.default_rng(0).permutation(len(cells))]
-    sample, seen = [], set()
-    for refused in (False, True):
+    grid, sample, seen = whole_grid(), [], set()
+    for slow, refused in itertools.product((False, True), repeat=2):
+        cells = [cell for cell in grid if (cell.effects in SLOW_EFFECTS) == slow]
+        cells = [cells[k] for k in np.random.default_rng(0).permutation(len(cells))]
         left = {cell: pairs_of(cell) - seen for cell in cells if is_refused(cell) == refused}
         while left := {cell: new - seen for cell, new in left.items() if not new <= seen}:
             sample.append(max(left, key=lambda cell: len(left[cell])))

@@ -193,16 +193,19 @@ def a_control_and_a_term_that_the_others_span(question, plain):
 
 
 def _dummies(question):
-    """A column for each level of each absorbed term."""
+    """A column for each level of each absorbed term, and another for its slope."""
     data, columns = question.data, []
     low, high = (end(data["i"], data["j"]) for end in (np.minimum, np.maximum))
     for term in filter(None, (question.keywords["absorb"] or "").split(" + ")):
+        term, _, slope = term.removesuffix("]").partition("[")
         if term == "node(i, j)":
             nodes = np.unique(data[["i", "j"]])
             columns.append(sum(1.0 * (data[[end]].to_numpy() == nodes) for end in "ij"))
         else:
             keys = [low, high] if term == "pair(i, j)" else term.split(":")
             columns.append(1.0 * pd.get_dummies(data.groupby(keys).ngroup()).to_numpy())
+        if slope:
+            columns.append(columns[-1] * (data[[slope]] - data[slope].mean()).to_numpy())
     return np.hstack([np.ones((len(data), 1)), *columns])
 
 

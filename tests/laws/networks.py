@@ -123,4 +123,5 @@ def network(name):
     start = rows["t"].max() + rng.choice([-1, 0, 1, 1], (n_nodes, n_nodes))
     extras["s"] = 1 * (rows["t"] >= start[extras["low"], extras["high"]])
     extras["half"] = (rows["i"] + rows["j"]) % 2
+    extras["year"] = 2000 + rows["t"]
     return rows[["i", "j", "t"]].assign(**outcomes, **columns, **extras)

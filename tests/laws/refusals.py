@@ -5,7 +5,7 @@ from typing import NamedTuple
 from dyadic_dml.exceptions import EstimationError, SpecificationError
 
 DML, LINEAR = {"within", "all", "iid"}, {"ols", "iv"}
-ABSORBING = {"two-way", "nodes and years", "pairs", "blocks", "three-way"}
+ABSORBING = {"two-way", "nodes and years", "pairs", "blocks", "three-way", "slopes"}
 THIN = {"sparse", "components", "blocs", "entry and exit"}
 UNPENALISED = {"mle", "corrected", "selection"}
 BINARY_THREE_WAY = {"model": {"logit", "probit"}, "effects": {"three-way"}}
@@ -45,6 +45,7 @@ BY_DESIGN = [
     _never('has only method="dml"', model={"ate"}, method=UNPENALISED),
     _never("fit_staggered is for", method={"staggered"}, model={"iv", "ate"}),
     _never("needs absorbed", method={"staggered"}, effects=AllBut("pairs", "three-way")),
+    _never("absorbed slopes", method={"staggered", "corrected"}, effects={"slopes"}),
     _never("do not say how to predict", "predict", NotImplementedError, method={"staggered"}),
     _never("does not apply to method", method=AllBut(*DML), cov={"median"}),
     _never("does not apply to", method=DML, cov=AllBut("dyadic", "median")),

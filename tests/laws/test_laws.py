@@ -7,7 +7,17 @@ import numpy as np
 import pandas as pd
 import pytest
 import refusals
-from grid import AFTERWARDS, AXES, Cell, Question, attempt, covering_sample, pairs_of, whole_grid
+from grid import (
+    AFTERWARDS,
+    AXES,
+    SLOW_EFFECTS,
+    Cell,
+    Question,
+    attempt,
+    covering_sample,
+    pairs_of,
+    whole_grid,
+)
 from laws import FAMILIES, LAWS
 
 SAMPLE = covering_sample(lambda cell: bool(refusals.required(cell, "fit")))
@@ -57,9 +67,18 @@ def _obeys(cell):
             raise AssertionError(f"{law.__name__}: {error}") from error
 
 
-@pytest.mark.parametrize("cell", SAMPLE, ids=str)
+def _marked(cell):
+    is_slow = cell.effects in SLOW_EFFECTS and not refusals.required(cell, "fit")
+    return pytest.param(cell, marks=[pytest.mark.slow] * is_slow)
+
+
+@pytest.mark.parametrize("cell", list(map(_marked, SAMPLE)), ids=str)
 def test_the_sample(cell):
     obeys(cell)
+
+
+def test_absorbed_slopes():
+    obeys(Cell("poisson", "mle", "dyadic", "slopes", "weights", "offset", "complete"))
 
 
 def test_a_node_on_the_edge_of_a_refit_is_judged_alike_on_every_path():
