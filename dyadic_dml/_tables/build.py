@@ -203,7 +203,11 @@ def regression_table(
 
 
 def _is_by_period(result: Any) -> bool:
-    """Tell whether a result's parameters are an event study's averages by event time or by date."""
+    """Tell whether a result's parameters are an event study's averages by event time or by date.
+
+    The table orders such a result's rows as the levels of one term, so that a period which only a
+    later model has takes its place among the others.
+    """
     fitted = fitted_of(result)
     return fitted is not None and (fitted.estimate.estimand or "").startswith("by ")
 
@@ -211,7 +215,8 @@ def _is_by_period(result: Any) -> bool:
 def _spans(groups: Any, n_columns: int, escape: bool) -> tuple[ColumnSpan, ...]:
     """Merge neighbouring columns that have the same head in `groups` into one span each.
 
-    A column whose head is None or "" is a span by itself. If no column has a head there are none.
+    A column whose head is None or "" is a span by itself. If no column has a head there are none. A
+    span is printed as one head over its columns, above the models' names.
     """
     heads = [
         None if group is None or group == "" else options.as_text("groups", group, escape)

@@ -66,7 +66,10 @@ def combined_row(
 
 
 def _estimate(name: str, function: Combination, column: Column, style: Style) -> Coefficient:
-    """Estimate a function of one model's coefficients, and test it as that model tests them."""
+    """Estimate a function of one model's coefficients, and test it as that model tests them.
+
+    The estimate fills that model's `column` in the table's row for the combination `name`.
+    """
     result = column.result
     if fitted_of(result):
         return read_estimates(result.combine({name: function}), column.who, style)[name]
@@ -91,7 +94,8 @@ def _covariance(result: Any) -> np.ndarray:
     """Return the covariance of another package's estimates, with NaN where it is not known.
 
     Published figures give only its diagonal. A sensitivity bound gives none of it, since the delta
-    method would leave the confounder out of the tests and intervals.
+    method would leave the confounder out of the tests and intervals. The matrix gives the
+    delta-method standard error of a combination of the coefficients.
     """
     params = result.params
     if attribute(result, "cov_params") is not None:
@@ -106,5 +110,8 @@ def _covariance(result: Any) -> np.ndarray:
 
 
 def _are_labelled(*arrays: Any) -> bool:
-    """Tell whether all the arrays are pandas', and so are to be matched by label."""
+    """Tell whether all the arrays are pandas', and so are to be matched by label.
+
+    A result's errors or covariance are then put in the order of its ``params``.
+    """
     return all(isinstance(array, pd.Series | pd.DataFrame) for array in arrays)

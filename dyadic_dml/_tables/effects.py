@@ -35,7 +35,10 @@ _OF_SLOPE = re.compile(r"(.+)\[\[(.+)\]\]", re.DOTALL)
 
 
 def _column(name: str) -> Part:
-    """Make the part of a term of effects that is the plain column `name`."""
+    """Make the part of a term of effects that is the plain column `name`.
+
+    A table compares terms by their parts, to tell whether a model holds some fixed effects.
+    """
     return "column", frozenset([name])
 
 
@@ -51,7 +54,10 @@ def parse(name: str) -> Term:
 
 
 def _slope_of(term: Term) -> Term:
-    """Return the part that names a term's slope, in a set that is empty for a term of dummies."""
+    """Return the part that names a term's slope, in a set that is empty for a term of dummies.
+
+    By their names, one term of fixed effects can span another only if the two have the same slope.
+    """
     return frozenset(part for part in term if part[0] == "slope")
 
 
@@ -124,7 +130,8 @@ class ModelEffects:
 
         Draw a random value for each wanted level, and regress the rows' values on this model's
         effects, its dummies and a constant. They span the wanted ones if no residual is left.
-        Return None if rows are not at hand, or if no more than half of this model's are shared.
+        Return None if rows are not at hand, or if no more than half of this model's are shared. The
+        answer gives the footer's Yes or No for those effects, where their names do not settle it.
         """
         if self.source is None or self.dummies is None or not wanted.columns or not wanted.data:
             return None
@@ -160,7 +167,8 @@ def _shared_rows(first: Any, second: Prepared) -> tuple[Array, Array]:
 
     `first` is this package's data or a statsmodels model. Rows are matched by index label, or by
     position in the frame if labels repeat. Matched rows must then have the same nodes or, since a
-    statsmodels model has no nodes, the same outcome. If any does not, both arrays are empty.
+    statsmodels model has no nodes, the same outcome. If any does not, both arrays are empty. The
+    footer tests on these rows whether the first model holds the second's fixed effects.
     """
     is_ours = isinstance(first, Prepared)
     labels = [first.row_labels if is_ours else first.data.row_labels, second.row_labels]
@@ -181,8 +189,9 @@ def _shared_rows(first: Any, second: Prepared) -> tuple[Array, Array]:
 def _spanned_by_name(terms: set[Term], wanted: Term) -> bool:
     """Tell from their names alone whether a model's `terms` of effects span the `wanted` term.
 
-    One term does if it determines every part of `wanted`, as ``exporter:year`` does ``year``,
-    and has the same slope or, like it, none.
+    One term does if it determines every part of `wanted`, as ``exporter:year`` does ``year``, and
+    has the same slope or, like it, none. If so, the footer's row for the `wanted` effects says Yes
+    for that model.
     """
     terms = {term for term in terms if _slope_of(term) == _slope_of(wanted)}
     if any(all(_determines(term, part) for part in wanted) for term in terms):
@@ -199,6 +208,7 @@ def _determines(term: Term, part: Part) -> bool:
     """Tell whether a row's level of the effects `term` fixes its level of `part`, by their names.
 
     It does if the term has that part, or each of its columns, or ``pair(i, j)`` for ``node(i, j)``.
+    A model that has `term` then holds the effects of `part` too, for the footer's Yes.
     """
     kind, columns = part
     by_pair = kind == "node" and ("pair", columns) in term
@@ -206,7 +216,10 @@ def _determines(term: Term, part: Part) -> bool:
 
 
 def _absorbed(result: Any) -> list[EffectSet]:
-    """List the sets of effects that a result absorbs. Another package's are known only by name."""
+    """List the sets of effects that a result absorbs. Another package's are known only by name.
+
+    The table's footer has a row for each, which says which of the models hold those effects.
+    """
     if (fitted := fitted_of(result)) is None:
         names = attribute(result, "absorbed") or []
         return [EffectSet(name, parse(name), 0, 1, frozenset()) for name in names]
@@ -222,7 +235,11 @@ def _absorbed(result: Any) -> list[EffectSet]:
 
 
 def _opaque(data: Prepared, columns: Mapping[str, list[Any]]) -> frozenset[str]:
-    """Name the `columns`, each given with its distinct values, that do not hold the node ids."""
+    """Name the `columns`, each given with its distinct values, that do not hold the node ids.
+
+    Such a column of fixed effects may be another model's under a new name, so the footer may have
+    to leave a blank where it would say No.
+    """
     nodes = set(data.node_labels)
     return frozenset(name for name, values in columns.items() if set(values) != nodes)
 
@@ -287,7 +304,8 @@ def _foreign_effects(result: Any) -> ModelEffects:
     """Collect the fixed effects of another package's result, from the names of its coefficients.
 
     A statsmodels model also gives its columns, so that it can be compared with others on its rows.
-    Any other result may hold effects that do not show, unless it lists them as ``absorbed``.
+    Any other result may hold effects that do not show, unless it lists them as ``absorbed``. The
+    footer asks of them whether to say Yes or No for effects that some model absorbs.
     """
     model, n_rows = attribute(result, "model"), attribute(result, "nobs") or 1
     names = getattr(result.params, "index", range(len(result.params)))
@@ -304,7 +322,8 @@ def _foreign_effects(result: Any) -> ModelEffects:
 def _dummy_term(name: str) -> Term | None:
     """Return the term of effects that a coefficient is a dummy of, or None if it is a slope.
 
-    ``C(year)[T.2001]`` is a dummy of ``year``, and ``C(year)[T.2001]:x`` is a slope.
+    ``C(year)[T.2001]`` is a dummy of ``year``, and ``C(year)[T.2001]:x`` is a slope. This finds the
+    fixed effects that another package's model holds as dummies, for the footer.
     """
     parts = factors(name)
     if any(level is None for _, level in parts):
@@ -338,5 +357,9 @@ def has_node_effects(result: Any) -> bool | None:
 
 
 def _is_within_nodes(term: EffectTerm, network: Network) -> bool:
-    """Tell whether each level of an absorbed term belongs to one node, or to one pair."""
+    """Tell whether each level of an absorbed term belongs to one node, or to one pair.
+
+    The footer's row for node fixed effects says Yes for a model with such a term. `network` has
+    each row's two nodes and its pair.
+    """
     return term.owners(network) is not None or term.lies_within(network.pair)

@@ -120,7 +120,10 @@ def check_label(label: Any, caption: Any) -> None:
 
 
 def _is_probability(value: Any) -> bool:
-    """Tell whether a value is a number strictly between 0 and 1."""
+    """Tell whether a value is a number strictly between 0 and 1.
+
+    This checks a table's `alpha` and its p-value thresholds for stars.
+    """
     return isinstance(value, Real) and 0 < float(value) < 1
 
 

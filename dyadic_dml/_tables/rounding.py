@@ -46,6 +46,9 @@ def interval_end(value: float, scale: float, digits: int) -> str:
 
 
 def _scientific(value: float) -> str:
-    """Print three significant digits and a bare exponent, as in "1.23e-8"."""
+    """Print three significant digits and a bare exponent, as in "1.23e-8".
+
+    A table uses this for a number that is too large or too small for fixed decimals.
+    """
     mantissa, _, exponent = f"{value:.2e}".partition("e")
     return f"{mantissa}e{int(exponent)}"

@@ -58,7 +58,8 @@ def log_ratios(result: Any, terms: list[str], who: str) -> list[str]:
 def _is_logged(outcome: str) -> bool:
     """Tell whether an outcome's expression is a natural log, or a sum or difference of such logs.
 
-    "np.log(x) - np.log(y)" is, and "100 * np.log(y)" is not.
+    "np.log(x) - np.log(y)" is, and "100 * np.log(y)" is not. A table warns when it exponentiates a
+    linear model whose outcome is not such a log.
     """
     try:
         node = ast.parse(subject(outcome), mode="eval").body
@@ -74,6 +75,7 @@ def _fitted_scale(fitted: Fitted) -> str | None:
     """Name the scale of the estimates of one of this package's fits, such as "log" or "probit".
 
     It is "identity" for a linear model, and None for a user's own score, whose scale is not known.
+    The scale decides whether a table may exponentiate the estimates.
     """
     family, scale = fitted.spec.family, ESTIMANDS[fitted.estimate.estimand].scale
     if fitted.spec.own_score is not None:
@@ -84,7 +86,10 @@ def _fitted_scale(fitted: Fitted) -> str | None:
 
 
 def _statsmodels_scale(model: Any) -> str | None:
-    """Name the scale of a statsmodels model's linear predictor, such as "log"; None if unknown."""
+    """Name the scale of a statsmodels model's linear predictor, such as "log"; None if unknown.
+
+    The scale decides whether a table may exponentiate the model's coefficients.
+    """
     if not isinstance(model, Model):
         return None
     kind = type(model).__name__
@@ -97,10 +102,10 @@ def _statsmodels_scale(model: Any) -> str | None:
 
 
 def _ancillary(model: Any, terms: list[str]) -> list[str]:
-    """Pick out the `terms` of a statsmodels model that are not logs of ratios, though its slopes
-    are.
+    """Pick out the `terms` of a statsmodels model that, unlike its slopes, are not logs of ratios.
 
-    They are dispersions, variances, thresholds, and the slopes of a probit for excess zeros.
+    They are dispersions, variances, thresholds, and the slopes of a probit for excess zeros. A
+    table that exponentiates the model leaves them as they are.
     """
     kind = type(model).__name__
     if kind == "MixedLM":

@@ -21,6 +21,7 @@ def _fingerprint(arrays: Iterable[Any]) -> Fingerprint | None:
     """Hash the arrays' contents, so that a table can tell whether two models used the same values.
 
     Arrays that are None or empty, as after ``remove_data``, are skipped. If all are, return None.
+    The footer prints a letter for each distinct hash, in rows such as "Sample".
     """
     given = [np.ascontiguousarray(a) for a in arrays if a is not None and np.size(a)]
     packed = (repr(a.tolist()).encode() if a.dtype == object else a.tobytes() for a in given)

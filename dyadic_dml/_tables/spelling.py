@@ -121,7 +121,8 @@ def _level_order(name: str) -> list[tuple[float, str]]:
     """Return a key that sorts one term's coefficients by level: numbers by value, text by letter.
 
     The last factor's level counts first, as in patsy's columns. A name with no level, such as an
-    event time, is itself the level.
+    event time, is itself the level. It places a level that only a later model has among the table's
+    rows for that term.
     """
     levels = [level for _, level in factors(name) if level is not None][::-1] or [name]
     return [(float(v), "") if _NUMBER.fullmatch(v) else (0.0, v) for v in levels]

@@ -66,6 +66,7 @@ class RegressionTable:
         return self.as_text()
 
     def _repr_html_(self) -> str:
+        """Give a notebook the table as HTML."""
         return self.as_html()
 
     def _repr_latex_(self) -> str | None:

@@ -176,7 +176,8 @@ def _references(columns: Sequence[Collection[str]]) -> dict[str, str]:
     """Infer each factor's reference level from the coefficient names of all models, `columns`.
 
     A name does not show its reference. But if one model has levels b and c of a variable, and
-    another a and c, then the first one's reference is a. Other factors are left out.
+    another a and c, then the first one's reference is a. Other factors are left out. Where one
+    label covers several codings of a variable, the table adds "(vs a)" to tell them apart.
     """
     codings = [item for column in columns for item in contrasted_levels(column).items()]
     references = {}

@@ -53,8 +53,9 @@ def figure_html(text: str) -> str:
 
 
 def _row(row: Row, margins: list[tuple[int, int]]) -> str:
-    """Write one ``<tr>``. `margins` has each column's characters before and after the decimal
-    point.
+    """Write a row of the table as one ``<tr>``.
+
+    `margins` has each column's characters before and after the decimal point, to align its figures.
     """
     cells = (f'<td style="{_CENTRE}">{cell}</td>' for cell in map(_cell, row.cells, margins))
     return _ROW.format(f'<th scope="row" style="{_LEFT}">{_text(row.label)}</th>{"".join(cells)}')

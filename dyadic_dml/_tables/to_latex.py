@@ -44,9 +44,7 @@ def to_latex(layout: Layout) -> str:
 
 
 def _tabular(layout: Layout) -> list[str]:
-    """Write the lines of the ``tabular``, with a little space before each coefficient but the
-    first.
-    """
+    """Write the ``tabular``'s lines, with a little space before each coefficient but the first."""
     lines = [rf"\begin{{tabular}}{{l{'c' * len(layout.names)}}}", r"\toprule", *_head(layout)]
     places = list(map(_most_digits, layout.body_columns()))
     lines += [r"\midrule"] if layout.body else []
@@ -81,7 +79,10 @@ def _head(layout: Layout) -> list[str]:
 
 
 def _width_in_em(text: Text) -> float:
-    """Estimate the printed width of a text's longest line."""
+    """Estimate the printed width of a text's longest line.
+
+    It tells whether LaTeX's columns must be widened evenly to fit under their group's head.
+    """
     return _LETTER * max(map(len, str(text).split("\n")))
 
 
@@ -96,7 +97,10 @@ def _line(cells: Iterable[str]) -> str:
 
 
 def _guard(line: str) -> str:
-    """Keep the preceding ``\\\\`` or rule from reading a bracket or a star as its option."""
+    """Keep the preceding ``\\\\`` or rule from reading a bracket or a star as its option.
+
+    A `line` of a LaTeX tabular that starts with either gets an empty ``{}`` in front.
+    """
     return "{}" + line if line.lstrip().startswith(("[", "*")) else line
 
 
@@ -115,13 +119,17 @@ def _text(text: Text, align: str, anchor: str) -> str:
 def _fixed_point(cell: Cell) -> re.Match[str] | None:
     """Split an aligned figure such as "(-1.25)" into the groups open, whole, fraction and close.
 
-    Return None for any other cell, and for a power of ten, which is centred instead.
+    Return None for any other cell, and for a power of ten, which is centred instead. The groups are
+    measured and padded so that a LaTeX column lines up on the decimal point.
     """
     return _FIXED.fullmatch(cell.text) if isinstance(cell, Figure) and cell.aligned else None
 
 
 def _most_digits(column: Iterable[Cell]) -> tuple[int, int]:
-    """Measure a column's aligned figures: the longest whole part, and fraction with its point."""
+    """Measure a column's aligned figures: the longest whole part, and fraction with its point.
+
+    Each figure in the LaTeX column is padded to these lengths, so that the decimal points line up.
+    """
     figures = list(filter(None, map(_fixed_point, column)))
     whole = max((len(parts["whole"]) for parts in figures), default=0)
     return whole, max((len(parts["fraction"]) for parts in figures), default=0)
@@ -152,7 +160,10 @@ def _cell(cell: Cell, places: tuple[int, int]) -> str:
 
 
 def _command(name: str, argument: str) -> str:
-    """Write the LaTeX command `name` with its argument, or nothing if the argument is empty."""
+    """Write the LaTeX command `name` with its argument, or nothing if the argument is empty.
+
+    It writes the padding and the overhanging marks that align a figure on its decimal point.
+    """
     return rf"\{name}{{{argument}}}" if argument else ""
 
 

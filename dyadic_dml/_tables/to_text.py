@@ -53,7 +53,10 @@ def width(text: str) -> int:
 
 
 def _character_width(character: str) -> int:
-    """Count a character's terminal columns: none for an accent, and two for a wide Asian one."""
+    """Count a character's terminal columns: none for an accent, and two for a wide Asian one.
+
+    Cells are padded by these widths, so that a plain-text table's columns line up.
+    """
     if unicodedata.combining(character):
         return 0
     return 2 if unicodedata.east_asian_width(character) in ("W", "F") else 1
