@@ -23,6 +23,7 @@ from designs import (
     true_treatment_effect,
 )
 from equilibrium import build_world, measure_welfare
+from predictions import build_curve, measure_curve, report_curve
 from real_networks import FOLDER, NETWORKS, build_real, known
 from sklearn.ensemble import HistGradientBoostingRegressor, RandomForestRegressor
 from staggered_designs import build_staggered, by_blocs, by_pairs, measure_staggered
@@ -166,6 +167,11 @@ def estimands():
             yield Experiment(f"{estimand} | {design}", builder, {"default": {}}, against)
 
 
+def predictions():
+    fits = {"plain": {"method": "mle"}} | SELECTION | {"DML": {}}
+    yield Experiment("average predictions", build_curve, fits, measure_curve)
+
+
 def staggered():
     fits = {"one dummy": {}} | {name: {"comparison": name} for name in ("not yet", "never")}
     fits["never, by pair"] = {"comparison": "never", "cov_type": "pair"}
@@ -200,6 +206,7 @@ GROUPS = {
     "absorbed": (absorbed, 300),
     "corrections": (corrections, 200),
     "estimands": (estimands, 300),
+    "predictions": (predictions, 200),
     "staggered": (staggered, 200),
     "years": (year_shocks, 400),
     "equilibrium": (equilibrium, 200),
@@ -242,7 +249,7 @@ def main():
         for one in (e for e in experiments() if args.only in e.name):
             found = run([one], args.draws or draws, 0, args.checkpoint, args.n_jobs, None)
             for key, values in found.items():
-                report(key, values)
+                (report_curve if one.measure is measure_curve else report)(key, values)
 
 
 if __name__ == "__main__":

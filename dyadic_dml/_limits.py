@@ -24,6 +24,8 @@ LIMITS = {
     "clusters times columns": 200_000_000,
     "rows refitted": 2_000_000_000,
     "effects by group": 1_000,
+    "points in a grid": 1_000,
+    "rows times points times columns": 100_000_000,
     "countries in equilibrium": 1_000,
     "folds": 1_000,
     "repetitions": 10_000,

@@ -31,6 +31,7 @@ __all__ = [
     "counterfactual",
     "event_study",
     "influence",
+    "margins",
     "overlap",
     "selection",
     "sensitivity",
@@ -209,6 +210,105 @@ def event_study(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) ->
     ax.set(xlabel="Time since treatment", ylabel=f"Effect against the {study.comparison} treated")
     _legend(ax, [points, narrow, wide], ["Estimate", f"{level} pointwise", f"{level} simultaneous"])
     return ax
+
+
+def margins(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+    """Average predictions or effects against the values of ``at``, with two kinds of interval.
+
+    The horizontal axis has the column of ``at`` with the most values. Three or more numbers or
+    dates give lines with bands, and anything else points. Each group of ``by``, effect, and value
+    of another column has its own colour. The simultaneous intervals hold all that is drawn at once.
+    A prediction's intervals are cut off at the ends of the outcome's range.
+
+    Parameters
+    ----------
+    results : DyadicResults
+        Of ``average_predictions``, or of ``average_effects`` with ``at``.
+    alpha : float
+        One minus the level of the pointwise intervals, and of the simultaneous ones.
+    ax : Axes, optional
+        Where to draw. By default a new figure.
+
+    Returns
+    -------
+    matplotlib.axes.Axes
+    """
+    from matplotlib.patches import Patch
+
+    if (fitted := fitted_of(results)) is None or fitted.estimate.grid is None:
+        raise SpecificationError(
+            "This plot needs what average_predictions() or average_effects(at=...) returned."
+        )
+    estimate, level = fitted.estimate, f"{100 * (1 - alpha):g}%"
+    x_name, frame = _grid_frame(fitted.estimate.grid)
+    bands = results.simultaneous_conf_int(alpha).reindex(_names(results)[0])
+    limits = np.hstack([results.conf_int(alpha), bands])
+    if estimate.estimand == "average predictions":
+        limits = limits.clip(*fitted.spec.family.support)
+    frame[["lower", "upper", "low band", "high band"]] = limits
+    frame["estimate"] = np.asarray(results.params)
+    places, series = frame["x"].unique().tolist(), frame["series"].unique().tolist()
+    is_line = frame["x"].dtype.kind in "iufM" and len(places) > 2
+    ax, handles = _axes(ax), []
+    for k, name in enumerate(series):
+        rows, colour = frame[frame["series"] == name], f"C{k}"
+        if is_line:
+            handles.append(_draw_curve(ax, rows.sort_values("x"), colour))
+        else:
+            x = rows["x"].map(places.index) + 0.6 * ((k + 0.5) / len(series) - 0.5)
+            handles.append(_draw_points(ax, rows.assign(x=x), colour))
+    if not is_line:
+        ax.set_xticks(range(len(places)), [_text(_short(place)) for place in places])
+        ax.set_xlim(-0.5, len(places) - 0.5)
+    what = {"elasticities": "Elasticity of", "average effects": "Average effect on"}
+    if estimate.estimand in what:
+        ax.axhline(0, color="0.6", lw=0.8, zorder=0)
+    outcome = f"{what.get(str(estimate.estimand), 'Predicted')} {estimate.sample.outcome}"
+    ax.set(xlabel=_text(x_name), ylabel=_text(outcome))
+    handles += [Patch(color="0.3", alpha=shade, lw=0) for shade in (0.4, 0.15)]
+    names = [name or "Estimate" for name in series]
+    _legend(ax, handles, [*names, f"{level} pointwise", f"{level} simultaneous"])
+    return ax
+
+
+def _short(value: Any) -> Any:
+    """Return a float as text of six digits, and any other value as it is."""
+    return f"{value:g}" if isinstance(value, float) else value
+
+
+def _grid_frame(grid: list[tuple[dict[str, Any], str]]) -> tuple[str, pd.DataFrame]:
+    """Choose the horizontal axis for an `Estimate.grid`, and return its name and a frame.
+
+    The frame has each parameter's place "x" on that axis, and the name of its "series". If no
+    column of ``at`` varies, the axis lists the groups or effects.
+    """
+    at, labels = pd.DataFrame([values for values, _ in grid]), [label for _, label in grid]
+    counts = at.nunique()
+    x_name = None if counts.empty or counts.max() < min(2, len(grid)) else counts.idxmax()
+    series = [
+        [f"{name}[{label_text(_short(value))}]" for name, value in values.items() if name != x_name]
+        for values, _ in grid
+    ]
+    if x_name is None:
+        return "", pd.DataFrame(
+            {"x": [label or "All rows" for label in labels], "series": list(map(":".join, series))}
+        )
+    names = [":".join(filter(None, [a, *b])) for a, b in zip(labels, series, strict=True)]
+    return str(x_name), pd.DataFrame({"x": at[x_name], "series": names})
+
+
+def _draw_curve(ax: Axes, rows: pd.DataFrame, colour: str) -> Any:
+    """Draw one series of `margins` as a line within two bands, and return the line."""
+    ax.fill_between(rows["x"], rows["low band"], rows["high band"], color=colour, alpha=0.12, lw=0)
+    ax.fill_between(rows["x"], rows["lower"], rows["upper"], color=colour, alpha=0.25, lw=0)
+    return ax.plot(rows["x"], rows["estimate"], color=colour)[0]
+
+
+def _draw_points(ax: Axes, rows: pd.DataFrame, colour: str) -> Any:
+    """Draw one series of `margins` as points within two intervals, and return the points."""
+    ax.vlines(rows["x"], rows["low band"], rows["high band"], color=colour, alpha=0.2, lw=7)
+    ax.vlines(rows["x"], rows["lower"], rows["upper"], color=colour, alpha=0.4, lw=7)
+    return ax.plot(rows["x"], rows["estimate"], "o", color=colour, ms=7)[0]
 
 
 def splits(results: Any, term: str | None = None, *, ax: Axes | None = None) -> Axes:

@@ -141,7 +141,8 @@ def cross_fit(
         return CrossFit(median_rule(estimates), reduced_form, False, fits, diagnostics)
     fits_per_node = int(draws[0].labels.max()) + 1 if job.scheme.between_folds else 1
     reduced_form = pooled_rule(reduced, fits_per_node) if reduced else None
-    estimate = pooled_rule(estimates, fits_per_node, job.moment.primary(len(estimates[0].theta)))
+    primary = job.moment.primary(len(estimates[0].theta))
+    estimate = pooled_rule(estimates, fits_per_node, primary, job.moment.on_grid)
     return CrossFit(estimate, reduced_form, True, fits, diagnostics)
 
 

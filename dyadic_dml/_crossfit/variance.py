@@ -57,7 +57,9 @@ def every_pair_variance(
         jackknife.changes.T @ jackknife.changes,
         ~np.any(jackknife.unidentified, axis=0),
     )
-    cov = remove_double_count(by_node, jackknife.pair, jackknife.pair_no_loops, sound)
+    cov = remove_double_count(
+        by_node, jackknife.pair, jackknife.pair_no_loops, sound, moment.on_grid
+    )
     cov = jackknife.pair + (1 + _SMALL_SAMPLE / split.network.n_nodes) * (cov - jackknife.pair)
     return SplitEstimate(theta, cov, jackknife.changes, unidentified=jackknife.unidentified)
 
@@ -159,11 +161,12 @@ class NodeIncidence:
         while J has half of them under their other nodes'. So a leverage can pass 1, and the step be
         any size.
         """
-        size, network = len(theta), self.rows.network
-        total, by_node = np.zeros((size, size)), np.zeros((network.n_nodes, size, size))
+        shape, network = (len(theta), moment.packed_width(len(theta))), self.rows.network
+        total, by_node = np.zeros(shape), np.zeros((network.n_nodes, *shape))
         for chunk, jacobians in jacobian_parts(moment, theta, held_out):
             total += np.tensordot(self.share(chunk), jacobians, 1)
             self._add_to_nodes(by_node, jacobians, chunk)
+        total, by_node = moment.unpacked(total), moment.unpacked(by_node)
         bread, diagonal = inverse(total), total.diagonal()
         lost = np.abs(diagonal - by_node.diagonal(0, 1, 2)) < UNIDENTIFIED * np.abs(diagonal)
         if (known := moment.unidentified) is not None:

@@ -79,6 +79,8 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
     places = places_of(request.sides, outcome, terms)
     check_not_a_regressor(blueprint, places)
     variables = source.variables(_factors_moving_with(blueprint, cols["targets"]), row_filter)
+    if variables:
+        variables |= source.variables(_factors_to_keep(blueprint, cols["always"]), row_filter)
     matrix = source.build(recipes, values, row_filter, candidates)
     low, high = matrix.ranges
     names, y = [recipe.name for recipe in recipes], matrix.column(OUTCOME)
@@ -100,8 +102,9 @@ def prepare(request: Request, source: Source, formula: str | None) -> Prepared:
         by, group_labels, codes = groups
         present, codes = np.unique(codes[keep], return_inverse=True)
         groups = by, [group_labels[k] for k in present], codes
-    # Average effects need the variables behind the targets, but not those behind node dummies.
+    # Averages need the variables behind the targets and `always`, but not behind node dummies.
     moving = _factors_moving_with(blueprint, np.setdiff1d(cols["targets"], dummies))
+    moving += _factors_to_keep(blueprint, np.setdiff1d(cols["always"], dummies))
     wanted = dict.fromkeys(name for f in moving for name in source.reads[f] if name in variables)
     return Prepared(
         design=Design(
@@ -269,6 +272,15 @@ def _factors_moving_with(blueprint: Blueprint, targets: Array) -> list[Factor]:
     These must be evaluated again when an average effect changes a target's variable.
     """
     return blueprint.factors(blueprint.columns_with(blueprint.variables(targets)))
+
+
+def _factors_to_keep(blueprint: Blueprint, always: Array) -> list[Factor]:
+    """List the factors that move with the columns `always`, and that the design does not hold.
+
+    ``at=`` evaluates them again. A variable that is a column of the design is read back from there.
+    """
+    in_design = set(blueprint.factors(blueprint.plain_columns().values()))
+    return [f for f in _factors_moving_with(blueprint, always) if f not in in_design]
 
 
 def read_terms(sides: Mapping[str, Side]) -> tuple[Factor, dict[str, list[Term]]]:

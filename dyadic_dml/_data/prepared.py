@@ -51,7 +51,8 @@ class Prepared:
     offset_sources: dict[str, str | None] = field(default_factory=dict)
     #: The column of the weights, if they were given by name.
     weights_source: str | None = None
-    #: The targets' variables as they were given, and those that share a term with them.
+    #: The targets' variables as they were given, and those that share a term with them. Likewise
+    #: for `always`, but for the variables that are columns of the design.
     variables: dict[str, Array | pd.Categorical] = field(default_factory=dict)
     #: For effects by group: the variable's name and levels, and each row's level.
     groups: tuple[str, list[Any], Array] | None = None

@@ -276,6 +276,8 @@ class Estimate:
     estimand: str | None = None
     #: The parameters' index, if it is of numbers or dates and not their `names`.
     labels: list[Any] | None = None
+    #: For averages on a grid, each parameter's values of ``at`` and the rest of its name.
+    grid: list[tuple[dict[str, Any], str]] | None = None
     #: An event study's comparison. Its averages, which have no `staggered`, inherit it.
     compared_with: str | None = None
 

@@ -57,6 +57,15 @@ class Blueprint:
         wanted, regressors = set(variables), range(OUTCOME + 1, len(self.recipes))
         return np.array([c for c in regressors if not wanted.isdisjoint(self.variables([c]))], int)
 
+    def plain_columns(self) -> dict[str, int]:
+        """Map each numeric variable that is a regressor as it stands to that column's number."""
+        return {
+            recipe.name: col
+            for col, recipe in enumerate(self.recipes)
+            if col > OUTCOME and len(recipe.parts) == 1 and recipe.parts[0][0] not in self.levels
+            if self.reads.get(recipe.parts[0][0]) == [recipe.name]
+        }
+
     def available(self, table: Table) -> Array:
         """Flag each column for which `table` has a variable of every one of its factors."""
         given = {str(name) for name in table.names}

@@ -31,6 +31,10 @@ class Change:
     values plus `start` to those plus `end`. For a derivative `start` is None, and `end` has the
     columns' derivatives in the variable. The offset moves likewise, by `start_offset` and
     `end_offset`. With `logs`, the effect is on the log of the mean.
+
+    Where ``at=`` has set some variables, the columns first move by `at` and the offset by
+    `at_offset`, and the change starts from there. With `is_level` there is no change of a variable:
+    the "effect" is the mean itself, with the columns at their observed values plus `end`.
     """
 
     name: str
@@ -42,19 +46,30 @@ class Change:
     start_offset: Array | float = 0.0
     #: 1 on the rows that its effect is averaged over, and 0 on the others.
     within: Array | float = 1.0
+    is_level: bool = False
+    at: Array | None = None
+    at_offset: Array | float = 0.0
+    #: On a grid: the values of ``at=``, and the name without them. Otherwise None.
+    point: tuple[dict[str, Any], str] | None = None
+
+    @property
+    def moves(self) -> dict[str, Array]:
+        """Return, by name, those of `start`, `end` and `at` that this change has."""
+        moves = {"start": self.start, "end": self.end, "at": self.at}
+        return {name: move for name, move in moves.items() if move is not None}
 
     def take(self, rows: Array) -> Change:
         """Return the change on the rows at the positions `rows`."""
         arrays: dict[str, Any] = {k: v for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        return replace(self, **{name: values[rows] for name, values in arrays.items()})
+        return replace(self, **{name: values.take(rows, 0) for name, values in arrays.items()})
 
     def onto(self, places: Array) -> Change:
         """Return the change laid out on another list of columns.
 
         `places` is the present columns by the new ones, with a 1 where they are the same column.
         """
-        start = None if self.start is None else self.start @ places
-        return replace(self, end=self.end @ places, start=start)
+        moves: dict[str, Any] = {name: move @ places for name, move in self.moves.items()}
+        return replace(self, **moves)
 
     def _curve(self, family: Family, linpred: Array) -> tuple[Array, Array, Array]:
         """Return the mean at `linpred` (its log, if `logs`), and its first two derivatives."""
@@ -70,8 +85,17 @@ class Change:
 
         `linpred` is the observed linear predictor, and `coef` has the coefficients of the columns
         that move. With G the inverse link, the effect is ``G'(linpred) end'coef`` for a derivative,
-        and ``G(linpred + end'coef) - G(linpred + start'coef)`` for a discrete change.
+        and ``G(linpred + end'coef) - G(linpred + start'coef)`` for a discrete change. A level is
+        ``G(linpred + end'coef)``. Any ``at'coef`` is first added to `linpred`.
         """
+        if self.is_level:
+            moved = linpred + self.end.dot(coef) + self.end_offset
+            deriv = family.mean_deriv(moved)
+            return RowEffects(family.mean(moved), deriv, deriv[:, None] * self.end)
+        if self.at is not None:
+            moved = linpred + self.at @ coef + self.at_offset
+            values, by_linpred, by_coef = replace(self, at=None).effect(family, moved, coef)
+            return RowEffects(values, by_linpred, by_coef + by_linpred[:, None] * self.at)
         if self.start is None:
             _, deriv, deriv2 = self._curve(family, linpred)
             slope = self.end @ coef + self.end_offset
@@ -86,10 +110,12 @@ def levels_of_one_variable(changes: Sequence[Change], joint: bool) -> list[list[
     """Group the positions in `changes` whose Riesz representers must be learnt together.
 
     In a `joint` fit a group is the levels of one variable within one ``by=`` group, since another
-    reference level replaces their effects by differences. Otherwise each change stands alone.
+    reference level replaces their effects by differences. So are a variable's changes along a grid,
+    whose representers are much alike. Otherwise each change stands alone.
     """
     sets: dict[Any, list[int]] = {}
     for place, change in enumerate(changes):
         first_row = int(np.argmax(change.within))  # This identifies the by= group.
-        sets.setdefault((change.variable, first_row) if joint else place, []).append(place)
+        is_shared = joint or change.point is not None
+        sets.setdefault((change.variable, first_row) if is_shared else place, []).append(place)
     return list(sets.values())

@@ -30,6 +30,8 @@ class Linearisation:
     clusters: Sequence[tuple[float, Array]] = ()
     #: How warnings speak of the dyadic covariance, as in `make_psd`.
     words: tuple[str, str, str] = DYADIC_WORDS
+    #: Whether the parameters lie along a grid, so that many are nearly sums of the others.
+    on_grid: bool = False
 
 
 @dataclass(frozen=True)
@@ -114,7 +116,9 @@ def dyadic(fit: Linearisation, psd: str) -> Variance:
     """Compute ``sum_i S_i S_i' - sum_ij P_ij P_ij'``, with S a node's influence and P a pair's."""
     sandwich = fit.sandwich
     cov = sandwich.influence.T @ sandwich.influence - sandwich.pair_no_loops
-    cov, repaired = make_psd((cov + cov.T) / 2, sandwich.pair, psd, fit.primary, fit.words)
+    cov, repaired = make_psd(
+        (cov + cov.T) / 2, sandwich.pair, psd, fit.primary, fit.words, fit.on_grid
+    )
     return Variance(cov, sandwich.influence, repaired)
 
 
@@ -129,7 +133,7 @@ def jackknife(fit: Linearisation, psd: str) -> Variance:
     # node (rank 1) leaves the other targets alone, and the controls (rank 0) leave all targets
     # alone.
     ranks = fit.primary * (2 - without.unidentified.any(axis=0))
-    cov = remove_double_count(by_node, sandwich.pair, sandwich.pair_no_loops, ranks)
+    cov = remove_double_count(by_node, sandwich.pair, sandwich.pair_no_loops, ranks, fit.on_grid)
     return Variance(cov, without.changes, unidentified=without.unidentified & fit.primary)
 
 
@@ -144,7 +148,7 @@ def _cluster(fit: Linearisation, psd: str) -> Variance:
     if is_psd_sum(terms):
         return Variance(np.sum(terms, axis=0), fit.sandwich.influence)
     finest = terms[-1] * np.sign(fit.clusters[-1][0])
-    cov, repaired = make_psd(np.sum(terms, axis=0), finest, psd, fit.primary, MULTIWAY)
+    cov, repaired = make_psd(np.sum(terms, axis=0), finest, psd, fit.primary, MULTIWAY, fit.on_grid)
     return Variance(cov, fit.sandwich.influence, repaired)
 
 

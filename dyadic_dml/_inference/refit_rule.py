@@ -235,6 +235,7 @@ def with_refits(
     pair_cov: Array,
     reach: Callable[[int], float],
     changes_without: Callable[[int], Array] | None,
+    on_grid: bool,
 ) -> Array:
     """Return average effects' changes, nodes by effects: the linear `steps`, or better ones.
 
@@ -242,6 +243,9 @@ def with_refits(
     if there is a function `changes_without` to give a node's. A step's error is taken to be its
     size times ``reach(node)``, and at most its size. An effect uses its better changes only if they
     move its standard error by over `_WIDE_TOLERANCE`. `pair_cov` is the pair-clustered covariance.
+
+    Effects `on_grid` all take the same nodes' refits, or the changes in a difference of two
+    neighbours would be mostly the difference between a step and a refit.
     """
     changes, refitted = starts.copy(), np.zeros(steps.shape, dtype=bool)
     changes_without = changes_without and cache(changes_without)
@@ -253,14 +257,15 @@ def with_refits(
         if not doubtful:
             break
         for node, k in doubtful:
-            exact, refitted[node, k] = changes_without(node)[k], True
-            changes[node, k] = starts[node, k] if np.isnan(exact) else exact
+            entries = node, slice(None) if on_grid else k
+            exact, refitted[entries] = changes_without(node)[entries[1]], True
+            changes[entries] = np.where(np.isnan(exact), starts[entries], exact)
     before, after = (
         np.sqrt(np.maximum(jackknife_variance(by_node) - pair_cov, pair_cov).diagonal())
         for by_node in (steps, changes)
     )
     matters = np.abs(after - before) > _WIDE_TOLERANCE * np.minimum(before, after)
-    return np.where(matters, changes, steps)
+    return np.where(matters.any() if on_grid else matters, changes, steps)
 
 
 def is_heavy(leverage: Array) -> Array:

@@ -23,6 +23,9 @@ _OTHERS_REPAIRED = (
 )
 #: A bound on the relative rounding error in an entry of a sum of squares.
 _ROUNDING = 1e-14
+#: A grid's covariance is nearly singular, so it nearly always needs some repair. That is reported
+#: only if it raises a variance by this share, which is 1% of a standard error.
+_NOTICEABLE = 0.02
 
 
 @dataclass(frozen=True)
@@ -82,18 +85,24 @@ def is_psd_sum(terms: Sequence[Array]) -> bool:
 
 
 def make_psd(
-    cov: Array, pair: Array, rule: str, primary: Array, words: tuple[str, str, str] = DYADIC_WORDS
+    cov: Array,
+    pair: Array,
+    rule: str,
+    primary: Array,
+    words: tuple[str, str, str] = DYADIC_WORDS,
+    on_grid: bool = False,
 ) -> tuple[Array, bool]:
     """Treat an indefinite covariance by one of `PSD_RULES`, and say whether that changed it.
 
     "repair" gives each direction of negative variance the variance that it has in `pair`, the
     pair-clustered covariance, starting with the parameters flagged in `primary`. "clip" sets
     negative eigenvalues to zero. "none" only warns of negative variances. `words` names the
-    covariance, its stand-in and an alternative, for the warnings.
+    covariance, its stand-in and an alternative, for the warnings. `on_grid` is as in
+    `remove_double_count`.
     """
     name, stand_in, alternative = words
     if rule == "repair":
-        cov, targets_changed, others_changed = _floor_at_pair_cov(cov, pair, primary, 0)
+        cov, targets_changed, others_changed = _floor_at_pair_cov(cov, pair, primary, 0, on_grid)
         if targets_changed or others_changed:
             effect = _TARGETS_REPAIRED.format(stand_in) if targets_changed else _OTHERS_REPAIRED
             warn(
@@ -116,16 +125,20 @@ def make_psd(
 
 
 def remove_double_count(
-    by_node: Array, pair: Array, pair_no_loops: Array, primary: Array | None = None
+    by_node: Array,
+    pair: Array,
+    pair_no_loops: Array,
+    primary: Array | None = None,
+    on_grid: bool = False,
 ) -> Array:
     """Return ``by_node - pair_no_loops``, raised to `pair` in any direction where it is below that.
 
     A variance summed over nodes counts each pair of two nodes twice. What is left beyond the
     pair-clustered variance is the part due to nodes, which cannot be negative. The parameters
-    flagged in `primary` are raised first.
+    flagged in `primary` are raised first. If they are `on_grid`, see `_lift_on_grid`.
     """
     primary = np.ones(len(pair), dtype=bool) if primary is None else primary
-    return _floor_at_pair_cov(by_node - pair_no_loops, pair, primary, 1)[0]
+    return _floor_at_pair_cov(by_node - pair_no_loops, pair, primary, 1, on_grid)[0]
 
 
 def _deficit(cov: Array, reference: Array, floor: float) -> Array:
@@ -141,8 +154,25 @@ def _deficit(cov: Array, reference: Array, floor: float) -> Array:
     return white @ vectors[:, low] * np.sqrt(1 - values[low])
 
 
+def _lift_on_grid(cov: Array, pair: Array, places: Array, floor: float) -> Array:
+    """Return L such that ``cov + L @ L.T`` is not under `floor` times `pair`, on a grid's `places`.
+
+    A fine grid has many directions that hold almost none of its variance. `_deficit` would count
+    each as much as any other, so the errors would grow with the number of points. Here the
+    directions are eigenvectors in units of each point's own error, which gives the least change.
+    """
+    scale = unit_diagonal(np.maximum(cov, pair))[1][places]
+    cov, reference = (submatrix(matrix, places) / np.outer(scale, scale) for matrix in (cov, pair))
+    values, vectors = np.linalg.eigh(cov - floor * reference)
+    low = vectors[:, values < -_ROUNDING * len(places)]
+    shortfall = np.einsum("pk,pk->k", low, (reference - cov) @ low)
+    lift = np.zeros((len(pair), low.shape[1]))
+    lift[places] = scale[:, None] * low * np.sqrt(np.maximum(shortfall, 0))
+    return lift
+
+
 def _floor_at_pair_cov(
-    cov: Array, pair: Array, primary: Array, floor: float
+    cov: Array, pair: Array, primary: Array, floor: float, on_grid: bool
 ) -> tuple[Array, bool, bool]:
     """Raise `cov` to the pair-clustered `pair` in directions where it is under `floor` times it.
 
@@ -156,7 +186,12 @@ def _floor_at_pair_cov(
     """
     top = primary.max(initial=1).astype(int)
     first = np.flatnonzero(primary == top)
-    lift = pair[:, first] @ _deficit(submatrix(cov, first), submatrix(pair, first), floor)
+    if on_grid:
+        lift = _lift_on_grid(cov, pair, first, floor)
+        first_changed = ((lift**2).sum(axis=1) > _NOTICEABLE * cov.diagonal())[first].any()
+    else:
+        lift = pair[:, first] @ _deficit(submatrix(cov, first), submatrix(pair, first), floor)
+        first_changed = lift.size
     cov, others_changed = cov + lift @ lift.T, False
     for rank in reversed(range(top)):
         first, later = np.flatnonzero(primary > rank), np.flatnonzero(primary == rank)
@@ -168,7 +203,7 @@ def _floor_at_pair_cov(
         later_lift = reference @ _deficit(residuals @ cov @ residuals.T, reference, floor)
         cov[np.ix_(later, later)] += later_lift @ later_lift.T
         others_changed |= bool(later_lift.size)
-    return cov, bool(lift.size), others_changed
+    return cov, bool(first_changed), others_changed
 
 
 def warn_if_zero(names: Sequence[str], params: Array, variances: Array, usual: Array) -> None:

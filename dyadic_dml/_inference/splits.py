@@ -92,12 +92,16 @@ def median_rule(estimates: Sequence[SplitEstimate]) -> SplitEstimate:
 
 
 def pooled_rule(
-    estimates: Sequence[SplitEstimate], n_fits_per_node: int, primary: Array | None = None
+    estimates: Sequence[SplitEstimate],
+    n_fits_per_node: int,
+    primary: Array | None = None,
+    on_grid: bool = False,
 ) -> SplitEstimate:
     """Combine splits by the median, with one jackknife covariance that is pooled over them.
 
     The covariance is the jackknife's, of the nodes' changes averaged over splits, plus the noise of
-    a median of so many splits. `primary` flags the parameters to be repaired first, if need be.
+    a median of so many splits. `primary` flags the parameters to be repaired first, if need be,
+    and `on_grid` is as in `remove_double_count`.
 
     A node also moves the nuisances of the fold fits that train on it. Where one fit scores all its
     rows, that noise is in its sum. Where `n_fits_per_node` fits share them, it is averaged out, and
@@ -114,7 +118,7 @@ def pooled_rule(
     # A parameter that rests on one node is mended last, so that it leaves the others alone.
     sound = ~unidentified.any(axis=0) & (True if primary is None else primary)
     by_node = jackknife_variance(mean) + share * between_splits
-    cov = remove_double_count(by_node, pair, pair_no_loops, sound)
+    cov = remove_double_count(by_node, pair, pair_no_loops, sound, on_grid)
     # The median of normal draws has pi / 2 times the variance of their mean.
     noise = np.pi / 2 * np.atleast_2d(np.cov(thetas.T)) / len(thetas)
     return SplitEstimate(_central_estimate(estimates), cov + noise, mean, unidentified=unidentified)

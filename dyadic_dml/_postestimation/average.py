@@ -1,4 +1,7 @@
-"""Average effects by variable, after each method."""
+"""Average effects and average predictions, after each method.
+
+A prediction is one more kind of `Change`, so what is said here of effects holds for it too.
+"""
 
 import itertools
 from collections.abc import Callable, Sequence
@@ -34,37 +37,31 @@ from .._scores.augmented import AverageEffects
 from ..exceptions import CovarianceWarning, EstimationError, SpecificationError, SplitWarning
 from .derived import derive
 from .plug_in import Move, fitted_linpred, plug_in_effects
-from .variables.identified import IdentifiedChanges
+from .variables.identified import IdentifiedChanges, Request
 
 #: How a method estimates average effects, from the model, the fit, its learner and the changes.
 AfterFit = Callable[[Specification, Estimate, Any, IdentifiedChanges], Estimate]
 
 
-def average_effects(
-    spec: Specification,
-    estimate: Estimate,
-    learner: Any,
-    after: AfterFit | None,
-    variables: Sequence[str] | None,
-    logs: bool,
-    groups: Categories | None,
+def averages(
+    spec: Specification, estimate: Estimate, learner: Any, after: AfterFit | None, request: Request
 ) -> Estimate:
-    """Estimate the average effects of `variables`, or by default the targets', after a fit.
+    """Estimate the average effects or the average predictions that `request` asks for, after a fit.
 
-    `after` is the way of the fit's method, and `learner` what the fit was given. With `logs` they
-    are elasticities. With `groups`, each group of rows gets its own.
+    `after` is the way of the fit's method, and `learner` what the fit was given.
     """
     if after is None:
         raise SpecificationError(
-            "These results have no linear predictor to take average effects through."
+            f"These results have no linear predictor to take {request.noun}s through."
         )
-    if logs and spec.family.linear:
+    if request.logs and spec.family.linear:
         raise SpecificationError("A linear mean may be negative. For elasticities, fit it in logs.")
-    moved = IdentifiedChanges(spec.with_rows(), estimate, variables, logs)
-    if groups is not None:
-        moved.changes = _by_group(moved.changes, groups, spec, estimate)
-    effects = after(spec, estimate, learner, moved)
-    return replace(effects, estimand="elasticities") if logs else effects
+    moved = IdentifiedChanges(spec.with_rows(), estimate, request)
+    if request.groups is not None:
+        moved.changes = _by_group(moved.changes, request.groups, spec, estimate)
+    moved.changes = [replace(change, name=change.name or "prediction") for change in moved.changes]
+    estimand = "elasticities" if request.logs else f"{request.noun}s"
+    return replace(after(spec, estimate, learner, moved), estimand=estimand)
 
 
 def _as_effects(
@@ -73,10 +70,13 @@ def _as_effects(
     """Report `values` as the average effects of `changes`, derived from the fit `parent`.
 
     `uncertainty` is their Jacobian in its parameters, or their own linearisation. The changes of
-    one variable make one term, which is tested jointly.
+    one variable make one term, which is tested jointly. On a grid each stands alone, since their
+    covariance is singular.
     """
-    names, variables = [c.name for c in changes], [c.variable for c in changes]
-    return derive(parent, "average effects", names, values, uncertainty, terms=variables)
+    names, grid = [c.name for c in changes], [c.point for c in changes if c.point]
+    terms = names if grid else [c.variable for c in changes]
+    effects = derive(parent, "average effects", names, values, uncertainty, terms=terms)
+    return replace(effects, grid=grid or None)
 
 
 def _by_group(
@@ -91,7 +91,7 @@ def _by_group(
     check_limit("effects by group", size, "Give by= fewer groups.")
     check_limit("rows times parameters", size * len(groups.codes), "Give by= fewer groups.")
     flags = {f"{groups.name}[{groups.labels[k]}]": 1.0 * (groups.codes == k) for k in present}
-    busiest = {name: network.node_sums(in_group).max() for name, in_group in flags.items()}
+    busiest = {name: network.node_sums(rows).max() for name, rows in flags.items()}
     lone = [name for name in flags if busiest[name] > LONE_SHARE * flags[name].sum()]
     if lone and estimate.inference.covariance.by_node:
         warn(
@@ -99,18 +99,21 @@ def _by_group(
             "of their effects leave out what is particular to it. Use wider groups in by=.",
             CovarianceWarning,
         )
-    return [
-        replace(change, name=f"{change.name}:{name}", within=in_group)
-        for change in changes
-        for name, in_group in flags.items()
-    ]
+
+    def in_group(change: Change, group: str) -> Change:
+        """Return the change on the rows of one group, whose name is added to its own."""
+        point = change.point and (change.point[0], f"{change.point[1]}:{group}".removeprefix(":"))
+        name = f"{change.name}:{group}" if change.name else group
+        return replace(change, name=name, within=flags[group], point=point)
+
+    return [in_group(change, group) for change in changes for group in flags]
 
 
 def after_mle(
     spec: Specification, estimate: Estimate, learner: Any, moved: IdentifiedChanges
 ) -> Estimate:
     """Average the effects of the changes `moved` at an unpenalised fit's own coefficients."""
-    moves = [Move(c.name, moved.cols, c.effect, c.within) for c in moved.changes]
+    moves = [Move(c.name, moved.cols, c.effect, c.within, bool(c.point)) for c in moved.changes]
     effects, influence = plug_in_effects(spec.design(selecting=False), spec.family, estimate, moves)
     return _as_effects(estimate, moved.changes, effects, influence)
 
@@ -199,7 +202,7 @@ def after_selection(
     chosen = {col for col in design.controls.tolist() if design.names[col] in names}
     if len(design.targets) > len(estimate.names):
         chosen |= set(chosen_controls(design, select(spec, design, options)[0]).tolist())
-    if not family.linear:
+    if not family.linear or moved.changes[0].is_level:
         linpred = fitted_linpred(design, estimate)
         coef = estimate.all_coefficients(len(design.names))[moved.cols]
         curvature = np.maximum(family.irls_weight(linpred), 1e-100)
@@ -217,7 +220,7 @@ def after_selection(
                 "those terms, or name other variables."
             )
         changes, before = [change.take(kept) for change in moved.changes], estimate.sample
-        moves = [Move(c.name, moved.cols, c.effect, c.within) for c in changes]
+        moves = [Move(c.name, moved.cols, c.effect, c.within, bool(c.point)) for c in changes]
         design = replace(spec, data=used).design(selecting=False)
         effects, influence = plug_in_effects(design, family, refit, moves)
         sample = replace(refit.sample, n_controls=before.n_controls, n_always=before.n_always)

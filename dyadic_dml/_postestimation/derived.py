@@ -76,6 +76,7 @@ def derive(
         overlap=None,
         first_stage=None,
         staggered=None,
+        grid=None,
     )
 
 

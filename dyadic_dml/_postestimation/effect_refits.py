@@ -12,6 +12,7 @@ from .._glm.changes import RowEffects
 from .._glm.families import Family
 from .._inference.refits import Refitter
 from .._linalg import Array
+from .._regression.absorbed.demeaned import demeaner_of
 from .._regression.absorbed.fit import fit_absorbed
 from .._regression.likelihood import fit_likelihood
 from ..exceptions import EstimationError
@@ -91,7 +92,12 @@ class EffectRefits:
             # The jackknife of 2SLS has already solved both stages without the node.
             moves[self.fitted] = -self.coef_changes[node]
             linpred += self.design.linpred(self.fitted, moves[self.fitted])
-            return np.flatnonzero(~self.design.network.touches(node)), linpred, self.coef + moves
+            rows = np.flatnonzero(~self.design.network.touches(node))
+            if self.design.effects is not None:
+                others = self.design.take(rows, self.design.network.take(rows))
+                residuals = demeaner_of(others).demean((others.y - linpred[rows])[None])[0][0]
+                linpred[rows] = others.y - residuals
+            return rows, linpred, self.coef + moves
         refit = self._refitter.without(node)
         rows, refitted_linpred = refit.fitted()
         linpred[rows], moves[refit.cols] = refitted_linpred, refit.moves

@@ -48,6 +48,8 @@ class Move(NamedTuple):
     cols: Array
     effect: Callable[[Family, Array, Array], RowEffects]
     within: Array | float = 1.0
+    #: Whether it is one point of a grid, as in a `Linearisation`.
+    on_grid: bool = False
 
 
 @dataclass(frozen=True)
@@ -61,6 +63,8 @@ class _Linearised:
     linpred: Array
     matrix: Matrix
     basis: Array
+    #: ``matrix @ picks`` has the fitted columns themselves. It is `basis`, except under IV.
+    picks: Array
     #: The Hessian for the regressors ``matrix @ basis @ conditioner``. `conditioner` is the
     #: identity unless the columns are nearly collinear, as raw powers are.
     hessian: Array
@@ -112,18 +116,20 @@ def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearise
         matrix, places = Dense(demeaner.demean(matrix.read(used).T)[0].T), np.arange(len(used))
     gram = matrix.sub_gram(curvature, places)
     # The regressors, or under IV their fitted values, in terms of the columns used.
-    fitted = np.eye(len(used))[:, np.searchsorted(used, cols)]
+    fitted = observed = np.eye(len(used))[:, np.searchsorted(used, cols)]
     if estimate.endogenous:
         z = np.searchsorted(used, exogenous)
         fitted = np.eye(len(used))[:, z] @ solve_psd(submatrix(gram, z), gram[z] @ fitted)
-    basis = np.zeros((matrix.shape[1], len(cols)))
-    basis[places] = fitted
+    basis, picks = np.zeros((2, matrix.shape[1], len(cols)))
+    basis[places], picks[places] = fitted, observed
     hessian, conditioner = fitted.T @ gram @ fitted, np.eye(len(cols))
     if len(independent_columns(hessian, 1e-6)) < len(cols):
         # A Gram matrix has half the digits of its columns, so it is made again from better ones.
         conditioner = whitener(hessian + 1e-12 * np.diag(hessian.diagonal()), 0)
         (hessian,) = matrix.total(places, partial(_gram, fitted @ conditioner), curvature)
-    return _Linearised(linpred, matrix, basis, hessian, conditioner, residual, curvature, demeaner)
+    return _Linearised(
+        linpred, matrix, basis, picks, hessian, conditioner, residual, curvature, demeaner
+    )
 
 
 def _gram(basis: Array, columns: Array, weights: Array) -> tuple[Array]:
@@ -145,6 +151,7 @@ def plug_in_effects(
     """
     fitted, inference = cast(Array, estimate.regression.columns), estimate.inference
     is_corrected, network = estimate.regression.bias_corrected, design.network
+    on_grid = any(move.on_grid for move in moves)
     # Arrays on the rows have a column for each move. Each column of `weights` sums to one.
     weights = np.column_stack([Rows(design).sampling * move.within for move in moves])
     if not weights.any(axis=0).all():
@@ -160,7 +167,7 @@ def plug_in_effects(
 
     # The gradient is for the coefficients of `fit`, whose constant has absorbed any shift. They act
     # through the linear predictor, and those of the moving columns also act directly.
-    gradient = np.array([fit.matrix.cross(column) for column in by_linpred.T]) @ fit.basis
+    gradient = np.array([fit.matrix.cross(column) for column in by_linpred.T]) @ fit.picks
     for k, move in enumerate(moves):
         gradient[k] += weights[:, k] @ on_rows[k].by_coef @ (move.cols[:, None] == fitted)
     # `averaging` is the influence that does not pass through the coefficients, and `classical` its
@@ -172,7 +179,8 @@ def plug_in_effects(
         by_level = (demeaner.solve(column, 1e-9) for column in by_linpred.T)
         via_absorbed = np.column_stack([demeaner.layout.effects.times(v) for v in by_level])
         averaging += via_absorbed * fit.residual[:, None]
-        classical += outer_sum(via_absorbed.T, demeaner.weights) / len(design)
+        dispersion = _dispersion(design, family, estimate, fit.linpred)
+        classical += dispersion * outer_sum(via_absorbed.T, demeaner.weights) / len(design)
         if is_corrected and family.binary:
             # The incidental parameter bias comes from the absorbed effects' bias and variance.
             score_bias, variance = binary_bias(
@@ -218,7 +226,7 @@ def plug_in_effects(
         # A group whose rows all have one node has no mean without it.
         left[left < 1e-9] = np.inf
         changes = inference.influence @ gradient.T + network.node_sums(averaging) / left
-        if family.linear and not inference.exact_jackknife:
+        if family.linear and not (by_linpred.any() or inference.exact_jackknife):
             return LeaveOut.of_changes(changes)
         starts = changes - (effects - changes) * growth_of_means(design, family, weights)
         functions = [(move.cols, move.effect) for move in moves]
@@ -232,7 +240,9 @@ def plug_in_effects(
             warn(_NOT_EXACT, CovarianceWarning)
         reach = cache(lambda node: fit.reach(inference.influence[node], network.touches(node)))
         refit = None if is_corrected else refits.changes_without
-        return LeaveOut.of_changes(with_refits(changes, starts, sandwich.pair, reach, refit))
+        return LeaveOut.of_changes(
+            with_refits(changes, starts, sandwich.pair, reach, refit, on_grid)
+        )
 
     sandwich = Sandwich.from_scores(network, influence.__getitem__, np.eye(len(moves)))
     if design.effects is None and not family.linear:
@@ -244,7 +254,17 @@ def plug_in_effects(
         design, family, lambda groups: group_sums(groups, influence, groups.max() + 1), len(fitted)
     )
     primary = np.ones(len(moves), dtype=bool)
-    return effects, Linearisation(sandwich, classical, leave_out, primary, clusters)
+    return effects, Linearisation(
+        sandwich, classical, leave_out, primary, clusters, on_grid=on_grid
+    )
+
+
+def _dispersion(design: Design, family: Family, estimate: Estimate, linpred: Array) -> float:
+    """Return a linear model's residual variance about `linpred`, and 1 for any other family."""
+    if not family.linear:
+        return 1.0
+    df = max(len(design) - len(estimate.params) - estimate.regression.n_effects, 1)
+    return float(Rows(design).weights @ (design.y - linpred) ** 2) * len(design) / df
 
 
 def _second_derivative(move: Move, family: Family, linpred: Array, coef: Array) -> Array:

@@ -24,6 +24,12 @@ ESTIMANDS = {
         " effects",
         scale="outcome's own",
     ),
+    "average predictions": Estimand(
+        "These are means of the predicted outcome over the rows, with the variables of at= set.",
+        "Average Predictions",
+        " predictions",
+        scale="outcome's own",
+    ),
     "elasticities": Estimand(
         "These are mean elasticities; for a discrete change, mean log ratios.",
         "Elasticities",

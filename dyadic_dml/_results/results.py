@@ -19,10 +19,12 @@ from .._formula.table import Table
 from .._inference.multiple import step_down
 from .._linalg import Array
 from .._messages import check_choice, check_count, check_level
-from .._postestimation.average import average_effects
+from .._postestimation.average import averages
 from .._postestimation.confounding import benchmark_strength, confounded, without_controls
 from .._postestimation.equilibrium.counterfactual import Assumptions, solve_counterfactual
 from .._postestimation.held_out import held_out_predictions
+from .._postestimation.variables.identified import Request
+from .._postestimation.variables.settings import listed_values
 from ..exceptions import SpecificationError
 from . import event_study, files, goodness, iv, joint_tests, margeff, summary
 from .combinations import combine
@@ -595,6 +597,7 @@ class DyadicResults(LikelihoodModelResults):
         *,
         elasticity: bool = False,
         by: Any = None,
+        at: Mapping[str, Any] | None = None,
     ) -> DyadicResultsWrapper:
         """The mean effect of each variable on the outcome's mean, over the rows used.
 
@@ -615,19 +618,53 @@ class DyadicResults(LikelihoodModelResults):
         by : str or array_like, optional
             A column of the model's data, or each row's group. Each group gets its own effects,
             named like ``x:region[north]``, with a joint covariance. See :ref:`later-columns`.
+        at : dict, optional
+            Columns to set on every row first, as in `average_predictions`. Each effect then has a
+            row for each value, named like ``x:year[1990]``.
 
         Returns
         -------
         DyadicResults
             Their ``params`` are the effects. They go into tables and plots, and can be saved.
         """
-        fitted, variables = self._fitted, [variables] if isinstance(variables, str) else variables
-        fitted.check_coefficients("average_effects()")
-        learner = fitted.learner("average_effects()")
+        variables = [variables] if isinstance(variables, str) else variables
+        return self._averaged("average_effects()", Request(variables, bool(elasticity)), at, by)
+
+    def average_predictions(
+        self, at: Mapping[str, Any] | None = None, *, by: Any = None
+    ) -> DyadicResultsWrapper:
+        """The mean of `predict` over the rows used, with some columns set to chosen values.
+
+        A column is set in every term that it is in, and in an offset or exposure that names it.
+        After selection the means are debiased. Standard errors allow for the coefficients, and for
+        averaging over a sample of nodes.
+
+        Parameters
+        ----------
+        at : dict, optional
+            By column of the data, a value or a list of values. Several columns give every
+            combination, the last varying fastest. After selection they must be columns that the
+            targets or ``always=`` read. A value outside the data's range is warned of.
+        by : str or array_like, optional
+            A column of the model's data, or each row's group. Each mean is then over one group's
+            rows. See :ref:`later-columns`.
+
+        Returns
+        -------
+        DyadicResults
+            A row for each value and, within it, each group, named like ``dist[8]:region[north]``,
+            with a joint covariance. :func:`~dyadic_dml.plots.margins` draws them.
+        """
+        return self._averaged("average_predictions()", Request(levels=True), at, by)
+
+    def _averaged(self, what: str, request: Request, at: Any, by: Any) -> DyadicResultsWrapper:
+        """Estimate `request` with the user's `at` and `by`. `what` names the method called."""
+        fitted = self._fitted
+        fitted.check_coefficients(what)
+        learner, after = fitted.learner(what), fitted.method.average_effects
         groups = None if by is None else self.model._categories(by, "by")
-        spec, after, logs = fitted.spec, fitted.method.average_effects, bool(elasticity)
-        effects = average_effects(spec, fitted.estimate, learner, after, variables, logs, groups)
-        return self._derived(effects)
+        request = replace(request, grid=listed_values({} if at is None else at), groups=groups)
+        return self._derived(averages(fitted.spec, fitted.estimate, learner, after, request))
 
     def counterfactual(
         self,

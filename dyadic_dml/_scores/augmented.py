@@ -8,9 +8,10 @@ from typing import cast
 
 import numpy as np
 
-from .._design.design import Design, Rows
+from .._design.design import OUTCOME, Design, Rows
 from .._glm.changes import Change, levels_of_one_variable
 from .._glm.families import GAUSSIAN, Family
+from .._learners.components import Components
 from .._learners.postlasso import LassoPredictor
 from .._learners.training import Column, Nuisance, RowFunction, Training
 from .._linalg import Array
@@ -67,17 +68,29 @@ class Augmented(Moment):
         return np.hstack([self.base.score(base_theta, rows, eta), deviations])
 
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
-        """Return each row's Jacobian, which is lower triangular in the base and the added means.
+        return self.unpacked(self.packed_jacobian(theta, rows, eta))
 
-        Its submatrices are the base's Jacobian, the `derivatives` of the values below it, and -1 on
-        the diagonal for each mean that the row enters.
+    def packed_jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        """Return each row's derivatives in the base's parameters, and a column for the diagonal.
+
+        The first are the base's Jacobian, with the `derivatives` of the values below it. The last
+        column has -1 for each mean that the row enters, since no equation holds another's mean.
         """
         n_base, base_theta = self.n_base, theta[: self.n_base]
-        out = np.tile(-np.eye(len(theta)), (len(rows), 1, 1))
-        out[:, n_base:] *= self.within(rows)[:, :, None]
+        out = np.zeros((len(rows), len(theta), n_base + 1))
         out[:, :n_base, :n_base] = self.base.jacobian(base_theta, rows, eta)
         out[:, n_base:, :n_base] = self.derivatives(base_theta, rows, eta)
+        out[:, n_base:, n_base] = -self.within(rows)
         return out
+
+    def unpacked(self, sums: Array) -> Array:
+        """Spread the last column of packed Jacobians along the diagonal, for the added means."""
+        out = sums[..., -1:] * np.eye(sums.shape[-2])
+        out[..., : self.n_base] = sums[..., :-1]
+        return out
+
+    def packed_width(self, size: int) -> int:
+        return self.n_base + 1
 
     def information(self, theta: Array, held_out: HeldOut) -> Array:
         """Return the base's information, so that the splits weigh as they do in the fit itself."""
@@ -120,6 +133,10 @@ class AverageEffects(Augmented):
     family: Family
     changes: Sequence[Change]
 
+    @property
+    def on_grid(self) -> bool:
+        return self.changes[0].point is not None
+
     def n_parameters(self, design: Design) -> int:
         return self.n_base + len(self.changes)
 
@@ -128,34 +145,19 @@ class AverageEffects(Augmented):
         return np.arange(size) >= self.n_base
 
     def fit(self, train: Training) -> Mapping[str, RowFunction]:
-        """Learn the base's nuisances and, in a nonlinear model, what the correction needs.
+        """Learn the base's nuisances, and what the correction needs.
 
-        That is a Riesz representer for each change, and each target's mean given the controls
-        alone.
+        That is a Riesz representer for each change and, in a nonlinear model, each target's mean
+        given the controls alone. A linear model's effects need neither, but its predictions do.
         """
-        nuisances, family = dict(self.base.fit(train)), self.family
+        nuisances, family, design = dict(self.base.fit(train)), self.family, train.rows.design
         if family.linear:
+            if self.changes[0].is_level:
+                nuisances |= self._representers(train, lambda rows: rows.y, np.zeros(self.n_base))
             return nuisances
         linpred, slopes = nuisances["linpred"], nuisances["slopes"](train.rows)[0]
-
-        def weights(rows: Rows) -> Array:
-            """Return the IRLS weights of the outcome's fit on `rows`."""
-            return family.irls_weight(linpred(rows))
-
-        def derivative(change: Change, rows: Rows) -> Array:
-            """Return the effect's derivative in the linear predictor, over the IRLS weight."""
-            change, curvature = change.take(rows.positions), weights(rows)
-            by_linpred = change.effect(family, linpred(rows), slopes).by_linpred
-            return by_linpred * change.within / np.maximum(curvature, 1e-12 * curvature.max())
-
-        design = train.rows.design
-        for places in levels_of_one_variable(self.changes, design.joint):
-            outcomes = [partial(derivative, self.changes[k]) for k in places]
-            if design.joint:
-                fits = train.learn_together(outcomes, weights).means
-            else:
-                fits = [train.learn(outcomes[0], "target", GAUSSIAN, weights)]
-            nuisances |= {f"representer {k}": fit for k, fit in zip(places, fits, strict=True)}
+        nuisances |= self._representers(train, linpred, slopes)
+        weights = partial(self._curvature, linpred)
         for k, col in enumerate(design.targets.tolist()):
             nuisances[f"mean {k}"] = (
                 nuisances[f"target {k}"]
@@ -165,16 +167,59 @@ class AverageEffects(Augmented):
         bias = _omitted_variable_bias(nuisances, design.targets)
         return nuisances | {"confounded": lambda rows: np.tile(bias, (len(rows), 1))}
 
+    def _curvature(self, linpred: RowFunction, rows: Rows) -> Array:
+        """Return the IRLS weights on `rows` of the outcome's fit, whose predictor is `linpred`."""
+        return self.family.irls_weight(linpred(rows))
+
+    def _representers(
+        self, train: Training, linpred: RowFunction, slopes: Array
+    ) -> dict[str, RowFunction]:
+        """Learn each change's Riesz representer, given the outcome's `linpred` and `slopes`."""
+        joint, weights = train.rows.design.joint, partial(self._curvature, linpred)
+
+        def derivatives(places: Sequence[int], rows: Rows) -> Array:
+            """Return some effects' derivatives in the linear predictor, over the IRLS weight."""
+            curvature, at_fit = weights(rows), linpred(rows)
+            changes = (self.changes[k].take(rows.positions) for k in places)
+            by_linpred = [
+                c.effect(self.family, at_fit, slopes).by_linpred * c.within for c in changes
+            ]
+            return np.array(by_linpred) / np.maximum(curvature, 1e-12 * curvature.max())
+
+        def learn(outcomes: Sequence[RowFunction]) -> list[Nuisance]:
+            """Regress `outcomes` on the controls: together in a joint fit, or else one by one."""
+            if joint and outcomes:
+                return train.learn_together(outcomes, weights).means
+            return [train.learn(outcome, "target", GAUSSIAN, weights) for outcome in outcomes]
+
+        nuisances: dict[str, RowFunction] = {}
+        for places in levels_of_one_variable(self.changes, joint):
+            if not self.on_grid:
+                fits = learn([lambda rows, k=k: derivatives([k], rows)[0] for k in places])
+            else:
+                # In a linear model every prediction for one group has the same representer.
+                distinct = places[:1] if self.family.linear else places
+                components = Components(
+                    partial(derivatives, distinct), train.rows, weights(train.rows)
+                )
+                fits = components.rebuilt(learn(components.scores)) * (len(places) // len(distinct))
+            nuisances |= {f"representer {k}": fit for k, fit in zip(places, fits, strict=True)}
+        return nuisances
+
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
         """Solve for the coefficients, and append the average effects.
 
-        A linear model's effects need no nuisance, so a joint fit averages them over all rows.
+        A linear model's effects need no nuisance, and its predictions need one only for their
+        correction. So a joint fit averages all but that over all rows, and not only the scored.
         """
         theta, held_out = super().solve(held_out)
         if self.family.linear and held_out.rows.design.joint:
-            rows = Rows(held_out.rows.design)
-            totals = rows.weights @ self.values(theta[: self.n_base], rows, {})
-            theta[self.n_base :] = totals / (rows.weights @ self.within(rows))
+            every_row, coef = Rows(held_out.rows.design), theta[: self.n_base]
+            for rows, weights in (every_row, every_row.weights), (held_out.rows, held_out.weights):
+                changes, within = (c.take(rows.positions) for c in self.changes), self.within(rows)
+                values = np.column_stack([c.effect(self.family, rows.y, coef)[0] for c in changes])
+                means = weights @ (within * values) / (weights @ within)
+                theta[self.n_base :] += means if rows is every_row else -means
         return theta, held_out
 
     def describe(self, held_out: HeldOut) -> dict[str, Array]:
@@ -188,10 +233,11 @@ class AverageEffects(Augmented):
 
         The fold's own linear predictor is moved by ``R (theta - fold's slopes)``, where R, the
         gradient, has the targets' residuals from the controls. The weight is 1 but for probit. A
-        linear model's effects depend on none of the three, so it gets zeros.
+        linear model has the outcome's fit on the controls plus ``R theta``.
         """
         if self.family.linear:
-            return np.zeros(len(rows)), np.zeros((len(rows), self.n_base)), 0.0
+            residuals = rows.d - np.column_stack([eta[f"column {c}"] for c in rows.design.targets])
+            return eta[f"column {OUTCOME}"] + residuals @ theta, residuals, 1.0
         residuals = rows.d - np.column_stack([eta[f"mean {k}"] for k in range(self.n_base)])
         linpred = eta["linpred"] + (residuals * (theta - eta["slopes"])).sum(axis=1)
         return linpred, residuals, self.family.score_weight(eta["linpred"])
@@ -200,11 +246,11 @@ class AverageEffects(Augmented):
         """Return each row's effect plus its representer times its residual, rows by changes."""
         linpred, _, weight = self._linpred_at(theta, rows, eta)
         error = weight * (rows.y - self.family.mean(linpred))
-        out = np.empty((len(rows), len(self.changes)))
+        out = np.empty((len(self.changes), len(rows)))
         for k, change in enumerate(change.take(rows.positions) for change in self.changes):
             effect = change.effect(self.family, linpred, theta)
-            out[:, k] = change.within * effect.values + eta.get(f"representer {k}", 0) * error
-        return out
+            out[k] = change.within * effect.values + eta.get(f"representer {k}", 0) * error
+        return out.T
 
     def derivatives(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         """Return the derivatives of `values` in `theta`: rows by changes by coefficients.
@@ -214,15 +260,17 @@ class AverageEffects(Augmented):
         """
         linpred, gradient, weight = self._linpred_at(theta, rows, eta)
         slope = weight * self.family.mean_deriv(linpred)
-        out = np.empty((len(rows), len(self.changes), self.n_base))
+        out = np.empty((len(self.changes), self.n_base, len(rows)))
         for k, change in enumerate(change.take(rows.positions) for change in self.changes):
             effect = change.effect(self.family, linpred, theta)
             by_linpred = change.within * effect.by_linpred - eta.get(f"representer {k}", 0) * slope
-            out[:, k] = (by_linpred * gradient.T + change.within * effect.by_coef.T).T
-        return out
+            out[k] = by_linpred * gradient.T + change.within * effect.by_coef.T
+        return out.transpose(2, 0, 1)
 
     def within(self, rows: Rows) -> Array:
-        """Flag the `rows` in each change's ``by=`` group, rows by changes."""
+        """Flag the `rows` in each change's ``by=`` group, rows by changes, or by 1."""
+        if np.isscalar(self.changes[0].within):
+            return super().within(rows)
         return np.column_stack(
             [np.broadcast_to(c.within, len(rows.design))[rows.positions] for c in self.changes]
         )

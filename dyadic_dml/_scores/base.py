@@ -81,6 +81,11 @@ class Moment(ABC):
         """The roles, such as "outcome" and "target", for which `fit` needs a learner."""
         return "outcome", "target"
 
+    @property
+    def on_grid(self) -> bool:
+        """Whether its parameters of interest lie along a grid, as in a `Linearisation`."""
+        return False
+
     def names(self, targets: list[str]) -> list[str]:
         """Return the parameters' names, given the names of the targets."""
         return targets
@@ -110,6 +115,18 @@ class Moment(ABC):
     @abstractmethod
     def jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
         """Return the score's derivative in `theta`, rows by equations by parameters."""
+
+    def packed_jacobian(self, theta: Array, rows: Rows, eta: Eta) -> Array:
+        """Return `jacobian` in a form that may leave out its zeros, to be summed over rows."""
+        return self.jacobian(theta, rows, eta)
+
+    def unpacked(self, sums: Array) -> Array:
+        """Turn sums of `packed_jacobian`, in the last two axes, into equations by parameters."""
+        return sums
+
+    def packed_width(self, size: int) -> int:
+        """Return the number of columns of `packed_jacobian`, if there are `size` parameters."""
+        return size
 
     def by_group(self, theta: Array, held_out: HeldOut) -> ByGroup | None:
         """Return the weighted score and its derivative as vectors, if the Jacobian is diagonal.
@@ -182,13 +199,14 @@ def _in_chunks(
 def jacobian_parts(
     moment: Moment, theta: Array, held_out: HeldOut
 ) -> Iterator[tuple[slice, Array]]:
-    """Yield each chunk's slice of the scored rows, and those rows' weighted Jacobians.
+    """Yield each chunk's slice of the scored rows, and those rows' weighted, packed Jacobians.
 
-    They are rows by equations by parameters, which is too large to hold for all rows at once.
+    Each row has a matrix, which is too much to hold for all rows at once.
     """
-    least = min(512, max(_LARGEST_CHUNK // len(theta) ** 2, 1))
-    for chunk, rows, eta in _in_chunks(held_out, len(theta) ** 2 // 8, least):
-        yield chunk, moment.jacobian(theta, rows, eta) * held_out.weights[chunk, None, None]
+    n_entries = len(theta) * moment.packed_width(len(theta))
+    least = min(512, max(_LARGEST_CHUNK // n_entries, 1))
+    for chunk, rows, eta in _in_chunks(held_out, n_entries // 8, least):
+        yield chunk, moment.packed_jacobian(theta, rows, eta) * held_out.weights[chunk, None, None]
 
 
 def weighted_scores(moment: Moment, theta: Array, held_out: HeldOut) -> Array:
@@ -199,4 +217,5 @@ def weighted_scores(moment: Moment, theta: Array, held_out: HeldOut) -> Array:
 
 def mean_jacobian(moment: Moment, theta: Array, held_out: HeldOut) -> Array:
     """Return the weighted mean of the scored rows' Jacobians, equations by parameters."""
-    return reduce(np.add, (part.sum(axis=0) for _, part in jacobian_parts(moment, theta, held_out)))
+    sums = (part.sum(axis=0) for _, part in jacobian_parts(moment, theta, held_out))
+    return moment.unpacked(reduce(np.add, sums))

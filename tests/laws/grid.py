@@ -81,6 +81,24 @@ def _predictions(fit, data):
     }
 
 
+def points(data):
+    """Two values of d that follow it through any change of units: its quartiles."""
+    return data["d"].drop_duplicates().quantile([0.25, 0.75]).tolist()
+
+
+def _on_grid(results):
+    """The estimates by position, since their names hold the values."""
+    return {k: getattr(results, k).reset_index(drop=True) for k in ("params", "bse")}
+
+
+def _average_predictions(fit, data):
+    return _on_grid(fit.average_predictions({"d": points(data)}, by=data["half"]))
+
+
+def _effects_at(fit, data):
+    return _on_grid(fit.average_effects("d", at={"d": points(data), "x1": data["x1"].max()}))
+
+
 def _sensitivity(fit, data):
     found = fit.sensitivity()
     return {"params": found.bounds()["upper"], "bse": found.bse}
@@ -103,6 +121,8 @@ AFTERWARDS = {
     "sensitivity": _sensitivity,
     "event study": _event_study,
 }
+#: More of those, which cost as much again. Only the whole grid and a few cells compute them.
+AT_VALUES = {"average predictions": _average_predictions, "effects at": _effects_at}
 OPTIONS = {
     "model": MODELS,
     "method": METHODS,

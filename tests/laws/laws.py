@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import statsmodels.api as sm
 from cases import partitioned
-from grid import EFFECTS, MODELS, attempt
+from grid import EFFECTS, MODELS, attempt, points
 from joblib import parallel_config
 from numpy.testing import assert_allclose
 
@@ -131,6 +131,8 @@ def other_units_and_types(question, plain):
     data = data.assign(x1=(2000 + data["x1"]).astype("int16"), z1=-1e9 * data["z1"])
     types = {"b": "category", "t": "category", "w": "int8", "link": bool, "i": float, "j": "Int64"}
     found = question.on(data.astype(types)).answer()
+    if isinstance(slopes := found.get("effects at"), dict):
+        slopes |= {name: 1e4 * values for name, values in slopes.items()}
     for numbers in (one for one in found.values() if isinstance(one, dict) and "params" in one):
         for name in ("params", "bse"):
             firsts = (str(label).split(":")[0] for label in numbers[name].index)
@@ -216,10 +218,13 @@ def dummies_in_place_of_effects(question, plain):
     dummies = pd.DataFrame(_dummies(question)[:, 1:]).add_prefix("level")
     other = question.on(question.data.join(dummies), absorb=None, always=["x1", *dummies])
     found = other.answer()
-    if question.cell.cov == "jackknife" and question.cell.model not in ("ols", "iv"):
+    if question.cell.cov == "jackknife":
         # A curved mean is linearised in the dummies' changes, or in the effects' first-order ones.
         # Each is only near refitting. They differ by up to a fifth where a node has few events.
-        averages = {k: v for k, v in plain.items() if k in ("average effects", "effects by group")}
+        # Of a linear model's averages, only a prediction depends on those changes.
+        curved = ("average effects", "effects by group", "effects at")
+        curved = () if question.cell.model in ("ols", "iv") else curved
+        averages = {k: v for k, v in plain.items() if k in (*curved, "average predictions")}
         assert_same(found, averages, 0.25)
         assert_same(found, averages, without=("bse",))
         plain = {stage: plain[stage] for stage in plain if stage not in averages}
@@ -307,6 +312,33 @@ def an_average_effect_is_what_predict_shows(question, plain):
 
 
 @law
+def an_average_prediction_is_the_mean_of_predict(question, plain):
+    cell, levels = question.cell, plain.get("average predictions")
+    if cell.method != "mle" or not isinstance(levels, dict):
+        return False
+    fit, data = attempt(question.fit), question.data.loc[plain["predict"]["used"].index]
+    weights = data["w"] ** ("weights" in question.keywords)
+    means = [
+        np.average(attempt(fit.predict, data.assign(d=value)), weights=weights * in_group)
+        for value in points(question.data)
+        for in_group in (data["half"] == half for half in np.unique(data["half"]))
+    ]
+    assert_allclose(levels["params"], means, rtol=1e-6)
+
+
+@law
+def a_difference_of_predictions_is_an_average_effect(question, plain):
+    """Selection gives each its own controls, and DML its own median, so there it is only near."""
+    cell, effects = question.cell, plain.get("average effects")
+    if not isinstance(plain.get("average predictions"), dict) or "b[T.yes]" not in effects["bse"]:
+        return False
+    levels = attempt(attempt(question.fit).average_predictions, {"b": ["no", "yes"]})
+    gap = levels.params.diff().iloc[1] - effects["params"]["b[T.yes]"]
+    is_exact = cell.method in ("mle", "corrected") or cell.model in ("ols", "iv")
+    assert abs(gap) < (1e-6 if is_exact else 0.5) * effects["bse"]["b[T.yes]"]
+
+
+@law
 def the_jackknife_is_refitting_without_each_node(question, plain):
     """For the nodes that matter most: exactly in a linear model, and nearly in the others."""
     cell, data = question.cell, question.data
@@ -347,6 +379,10 @@ def the_exact_jackknife_is_a_loop_of_fits_by_hand(question, plain):
     stages = {"fit": lambda fit: fit}
     if cell.method == "mle" and isinstance(plain["average effects"], dict):
         stages["average effects"] = lambda fit: attempt(fit.average_effects)
+    if cell.method == "mle" and isinstance(plain.get("average predictions"), dict):
+        stages["levels"] = lambda fit: attempt(fit.average_predictions, {"d": points(data)})
+        levels = stages["levels"](attempt(question.fit))
+        plain = plain | {"levels": {"params": levels.params, "bse": levels.bse}}
     fit = attempt(question.fit)
     by_hand, n_compared = _by_hand(question, fit), 0
     changes = {stage: read(fit).node_influence for stage, read in stages.items()}

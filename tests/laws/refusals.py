@@ -58,12 +58,13 @@ BY_DESIGN = [
     _never("do not say how to predict", "predict", NotImplementedError, model={"ate"}),
     *(
         _never("no linear predictor", stage, **where)
-        for stage in ("average effects", "effects by group")
+        for stage in ("average effects", "effects by group", "average predictions", "effects at")
         for where in ({"model": {"ate"}}, {"method": {"staggered"}})
     ),
     _never("no reset_test()", "reset", method=AllBut("mle")),
     _never("is endogenous", "reset", model={"iv"}),
     _never('is for fits with method="dml"', "nuisance predictions", method=AllBut(*DML)),
+    _never("A contrast has one", "average predictions", method=DML, effects=ABSORBING),
     _never("is for dyadic_ols", "sensitivity", model=AllBut("ols", "ate")),
     _never("is for dyadic_ols", "sensitivity", method=AllBut(*DML)),
 ]

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import refusals
-from grid import Question, attempt, covering_sample, whole_grid
+from grid import Question, attempt, covering_sample, points, whole_grid
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from statsmodels.base.model import LikelihoodModelResults
@@ -130,6 +130,8 @@ def kinds_of_result(fit, data):
     yield fit.combine({"Bounded": lambda params: np.arctan(params.iloc[-1])})
     yield attempt(fit.average_effects)
     yield attempt(lambda: fit.average_effects("d", by=data["half"] - 1.5))
+    if "I(d ** 2)" in fit.params:
+        yield attempt(fit.average_predictions, {"d": points(data)})
     yield from (getattr(fit, name, None) for name in ("by_event", "by_cohort", "by_time"))
 
 

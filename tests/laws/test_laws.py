@@ -9,6 +9,7 @@ import pytest
 import refusals
 from grid import (
     AFTERWARDS,
+    AT_VALUES,
     AXES,
     SLOW_EFFECTS,
     Cell,
@@ -43,7 +44,7 @@ def _near_separation(cell):
     if cell.method == "corrected" and _rounds_to_one(cell):
         tolerance = {"params": 0.2, "bse": 0.2}
         stages["predict"] = lambda *fit: {k: v.map(mean) for k, v in usual["predict"](*fit).items()}
-    for name in ("average effects", "effects by group"):
+    for name in ("average effects", "effects by group", *AT_VALUES.keys() & usual):
         stages[name] = lambda *fit, run=usual[name]: run(*fit) | {"tolerance": pd.Series(tolerance)}
     return stages
 
@@ -102,6 +103,18 @@ def test_nonlinear_models_whose_targets_are_solved_together(cell):
     obeys(Cell(*cell.split(", ")))
 
 
+@pytest.mark.parametrize(
+    "cell",
+    [
+        "iv, mle, nonrobust, two-way, weights, offset, hubs, interaction",
+        "poisson, selection, dyadic, no effects, weights, offset, complete, square",
+    ],
+)
+@mock.patch.dict(AFTERWARDS, AT_VALUES)
+def test_averages_at_chosen_values(cell):
+    obeys(Cell(*cell.split(", ")))
+
+
 def test_the_sample_has_every_pair_of_options():
     options = [[(axis, name) for name in values] for axis, values in AXES.items()]
     wanted = {
@@ -112,5 +125,6 @@ def test_the_sample_has_every_pair_of_options():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("cell", whole_grid(), ids=str)
+@mock.patch.dict(AFTERWARDS, AT_VALUES)
 def test_the_whole_grid(cell):
     obeys(cell)

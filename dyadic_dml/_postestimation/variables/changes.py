@@ -1,5 +1,6 @@
 """How the design's columns and the offset move with a variable, by running the formula again."""
 
+import copy
 from collections.abc import Iterator, Mapping
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from ..._data.prepared import Prepared, stored
+from ..._data.prepared import Prepared
 from ..._formula.columns import assemble
 from ..._formula.parse import Factor
 from ..._formula.values import Values
@@ -17,7 +18,7 @@ from ..._linalg import Array
 from ..._messages import plural
 from ...exceptions import EstimationError, SpecificationError
 from .places import Variable, Variables
-from .replay import Replay
+from .replay import Replay, repeated
 from .slopes import Slopes, is_flat
 
 
@@ -45,6 +46,19 @@ class MovedVariable:
         #: Whichever of "offset" and "exposure" name the variable.
         self._offsets = [kind for kind, column in sources.items() if column == self._name]
         self._check_rowwise(data.design.raw(self.cols))
+        #: In a copy made by `at`, the original, which has the rows as they were fitted.
+        self._original: MovedVariable | None = None
+
+    def at(self, replay: Replay) -> "MovedVariable":
+        """Return a copy that starts from the frame of `replay`, in which some columns are set."""
+        other = copy.copy(self)
+        other._original = self
+        other._replay, other._observed = replay, {f: replay.observed(f) for f in self._observed}
+        return other
+
+    def position(self) -> Array:
+        """Build the moving columns and then the variable's part of the offset, as they stand."""
+        return self._design_at([], self._rows, self._observed_values())
 
     def _is_whole_factor(self, factor: Factor) -> bool:
         """Say whether the variable is this entire factor, whose code then need not be run."""
@@ -152,27 +166,25 @@ class MovedVariable:
 
         With `logs` they are for elasticities, and a derivative is in the variable's log.
         """
-        values = self._observed_values()
-        levels = variables.levels(self._variable, values)
-        observed = self._design_at([], self._rows, values)
+        values, observed = self._observed_values(), self.position()
+        levels = variables.levels(self._variable, (self._original or self)._observed_values())
         if levels is None:
             slopes = self._slopes(values.to_numpy(float), observed, logs)
             return [Change(self._name, self._name, slopes[:, :-1], None, logs, slopes[:, -1])]
         if len(levels) < 2:
             raise EstimationError("It has one value on the rows used. Remove it from the formula.")
-        start, *ends = (self._design_at_level(level, values.dtype) - observed for level in levels)
+        start, *ends = (self._design_at_level(level, values) - observed for level in levels)
         return [
             Change(label, self._name, end[:, :-1], start[:, :-1], logs, end[:, -1], start[:, -1])
             for label, end in zip(variables.labels(self._variable, levels), ends, strict=True)
         ]
 
-    def _design_at_level(self, level: Any, dtype: Any) -> Array:
+    def _design_at_level(self, level: Any, values: pd.Series) -> Array:
         """Build the moving columns, and then the offset, with the variable at `level` on all rows.
 
-        `dtype` is the variable's, so that a categorical one keeps its categories.
+        `values` are the variable's, so that a categorical one keeps its categories.
         """
-        value = pd.Series([level], dtype=dtype if isinstance(dtype, pd.CategoricalDtype) else None)
-        columns = self._design_at(self._moving, self._rows, stored(value.repeat(len(self._rows))))
+        columns = self._design_at(self._moving, self._rows, repeated(level, values))
         if n_bad := np.count_nonzero(~np.isfinite(columns).all(axis=1)):
             raise EstimationError(
                 f"With it set to {level!r}, a term has no value in {plural(n_bad, 'row')}. Make "
@@ -187,12 +199,15 @@ class MovedVariable:
         rows by columns. Factors that are steps in the variable are held fixed. The derivative is
         zero on a row whose value is missing or, with `logs`, zero.
         """
-        smooth = [f for f in self._moving if not self._is_step(f, values)]
+        as_fitted = self._original or self
+        fitted = as_fitted._observed_values().to_numpy(float)
+        smooth = [f for f in self._moving if not as_fitted._is_step(f, fitted)]
         if not smooth and not self._offsets:
             raise EstimationError("It enters only through steps, so it has no slope. Name a step.")
         rows, slopes = np.flatnonzero(np.isfinite(values) & ~(logs & (values == 0))), 0 * observed
-        finite = np.where(np.isfinite(values), values, np.nan)
-        slopes[rows] = Slopes(partial(self._design_at, smooth), finite, observed).on(rows)
+        finite, fitted = (np.where(np.isfinite(x), x, np.nan) for x in (values, fitted))
+        curve = partial(self._design_at, smooth)
+        slopes[rows] = Slopes(curve, finite, observed, (fitted, as_fitted.position())).on(rows)
         if (bad := ~np.isfinite(slopes).all(axis=1)).any():
             raise EstimationError(
                 f"A term has no finite slope in {plural(int(bad.sum()), 'row')}, as at "

@@ -64,7 +64,7 @@ class Redundant:
         A lost column equals a combination of the kept ones. If the change moves it as it moves that
         combination, the kept coefficients give the effect. Otherwise the effect is not identified.
         """
-        moves = [change.end] if change.start is None else [change.end, change.start]
+        moves = change.moves.values()
         return [
             int(col)
             for k, col in enumerate(self.lost)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -12,6 +13,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..._data.prepared import stored
 from ..._formula.blueprint import Blueprint
 from ..._formula.parse import Factor, called
 from ..._formula.table import Table
@@ -104,6 +106,12 @@ class _Tapped(ast.NodeTransformer):
         return ast.Call(ast.Name(_TAP, ast.Load()), [ast.Constant(number), rewritten], [])
 
 
+def repeated(value: Any, column: pd.Series) -> Array | pd.Categorical:
+    """Repeat `value` for each row of `column`, whose categories it keeps if that has any."""
+    dtype = column.dtype if isinstance(column.dtype, pd.CategoricalDtype) else None
+    return stored(pd.Series([value], dtype=dtype).repeat(len(column)))
+
+
 class Replay:
     """Evaluates the factors of a fitted formula again. `frame` has the columns that they read.
 
@@ -115,6 +123,15 @@ class Replay:
         self.blueprint, self.frame = blueprint, pd.DataFrame(variables)
         self.subject = cache(self._parse)
         self.observed = cache(lambda factor: self.evaluate(factor, self.frame))
+
+    def at(self, values: Mapping[str, Any]) -> Replay:
+        """Return a replay of the same expressions, in whose frame some columns have one value."""
+        other = copy.copy(self)
+        frame = other.frame = self.frame.assign(
+            **{name: repeated(value, self.frame[name]) for name, value in values.items()}
+        )
+        other.observed = cache(lambda factor: self.evaluate(factor, frame))
+        return other
 
     def _parse(self, factor: Factor) -> Expression:
         """Parse a factor's code into an `Expression`, without any ``C()`` or ``I()`` around it."""

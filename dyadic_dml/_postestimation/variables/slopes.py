@@ -34,17 +34,21 @@ def is_flat(curve: Callable[[Array], Array], values: Array) -> bool:
 
 
 class Slopes:
-    """Differentiates a `Curve` at a variable's observed `values`.
+    """Differentiates a `Curve` at a variable's `values`.
 
-    `observed`, rows by columns, is the curve at those values.
+    `observed`, rows by columns, is the curve at those values. `fitted` has the values and the curve
+    as they were in the fit, which give the steps their scale. They differ only under ``at=``.
     """
 
-    def __init__(self, curve: Curve, values: Array, observed: Array) -> None:
+    def __init__(
+        self, curve: Curve, values: Array, observed: Array, fitted: tuple[Array, Array]
+    ) -> None:
         self._curve, self._values, self._observed = curve, values, observed
-        self._low, self._high, self._spread = (f(values) for f in (np.nanmin, np.nanmax, np.nanstd))
+        self._low, self._high = (end([fitted[0], values]) for end in (np.nanmin, np.nanmax))
+        self._spread = np.nanstd(fitted[0])
         #: A hundredth of each column's mean slope over the range. Errors are measured against the
         #: slope plus this, so that a slope near zero need not be found to many digits.
-        self._floor = 1e-2 * np.ptp(observed, axis=0) / (self._high - self._low) + 1e-300
+        self._floor = 1e-2 * np.ptp(fitted[1], axis=0) / (self._high - self._low) + 1e-300
 
     def on(self, rows: Array) -> Array:
         """Return the curve's derivatives, `rows` by columns, with NaN where there is none.
