@@ -22,7 +22,10 @@ from .values import Values, numbers
 
 
 def _as_numbers(column: pd.Series) -> Array:
-    """Return a column as an array, of floats if it holds flags or numbers stored as objects."""
+    """Return a column as an array, of floats if it holds flags or numbers stored as objects.
+
+    A term that gave numbers in the fit, but categories on new rows, is evaluated again on these.
+    """
     real = Real, np.bool_
     if column.dtype.kind in "bO" and all(isinstance(v, real) for v in column.dropna().unique()):
         return column.to_numpy(dtype=float, na_value=np.nan)
@@ -100,7 +103,8 @@ class Blueprint:
         """Make a factor's `values` on new rows agree with the fit: numbers, or the fit's levels.
 
         Levels are numbered as they were in the fit. A level that the fit never saw is refused, and
-        so are categories where the fit had numbers, unless they are all missing.
+        so are categories where the fit had numbers, unless they are all missing. The new rows then
+        get the same columns as the fit had, for prediction.
         """
         known = self.levels.get(factor)
         if known is None and values.levels is not None:

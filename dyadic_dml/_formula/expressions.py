@@ -25,7 +25,11 @@ _NULLABLE = {"floating": "Float64", "integer": "Int64", "boolean": "boolean", "s
 
 
 def _attempt(run: Run, code: Any, columns: Mapping[str, Any]) -> Any:
-    """Evaluate a term's `code` with some `columns` replaced, or return None if it raises."""
+    """Evaluate a term's `code` with some `columns` replaced, or return None if it raises.
+
+    These are trial runs, which look for integer overflow and for hidden missing values. `run`
+    evaluates code, given a mapping from names to their replacements.
+    """
     try:
         return run(code, columns)
     except Exception:  # The user's code need not work on the other types.
@@ -35,7 +39,8 @@ def _attempt(run: Run, code: Any, columns: Mapping[str, Any]) -> Any:
 def _agree(first: Any, second: Any) -> bool:
     """Tell whether two results of a term's code are equal to nine digits, with NaN equal to NaN.
 
-    Results that cannot be compared as numbers, or a None from a run that failed, count as equal.
+    Results that cannot be compared as numbers, or a None from a run that failed, count as equal. A
+    term that gives one result on integers and another on floats may have overflowed.
     """
     try:
         a, b = (np.asarray(result, dtype=float) for result in (first, second))
@@ -69,6 +74,7 @@ def _mostly_arithmetic(code: str) -> bool:
     """Tell whether code has ``*`` or ``**`` but no ``%`` or ``//``.
 
     Such code may overflow, and does not need the last digits of a huge integer, which floats lose.
+    So it can be checked for overflow against a run on floats, even where its integers are huge.
     """
     operators = {type(node.op) for node in ast.walk(ast.parse(code)) if isinstance(node, ast.BinOp)}
     return bool(operators & {ast.Mult, ast.Pow}) and not operators & {ast.Mod, ast.FloorDiv}
@@ -92,7 +98,11 @@ class _MarkComparisons(ast.NodeTransformer):
     has_comparison = False
 
     def _call(self, name: str, node: ast.expr) -> ast.expr:
-        """Wrap an expression in a call, ``name(node)``, and record that the code was rewritten."""
+        """Wrap an expression in a call, ``name(node)``, and record that the code was rewritten.
+
+        When the rewritten term runs, such calls watch its comparisons for missing operands, which
+        ``x > 0`` would silently turn into False.
+        """
         self.has_comparison = True
         return ast.Call(ast.Name(name, ast.Load()), [node], [])
 
@@ -156,7 +166,10 @@ class _Gaps:
 
 
 def _floats(value: Any) -> Any:
-    """Convert a Series to an array of floats with NaN for NA. Return anything else as it is."""
+    """Convert a Series to an array of floats with NaN for NA. Return anything else as it is.
+
+    numpy's functions that look for NaN, such as ``np.isnan``, then see pandas' NA in a formula too.
+    """
     return value.to_numpy(dtype=float, na_value=np.nan) if isinstance(value, pd.Series) else value
 
 
@@ -173,7 +186,8 @@ def _with_nan(value: Any) -> Any:
 def _unwatched(value: Any) -> Any:
     """Turn subclasses of Series, also inside lists and tuples, back into plain Series.
 
-    numpy's functions can then be called on them without coming back to ``__array_function__``.
+    numpy's functions can then be called on them without coming back to ``__array_function__``. The
+    subclass is the one that watches how a formula's term deals with missing values.
     """
     if isinstance(value, list | tuple):
         return type(value)(map(_unwatched, value))
@@ -184,6 +198,8 @@ def _watching(gaps: _Gaps) -> type[pd.Series]:
     """Make a subclass of Series that tells `gaps` when a term's code deals with missing values.
 
     It sees ``fillna``, ``np.isnan``, ``np.where`` and the like, even inside a user's own function.
+    This tells a term that fills its gaps on purpose from one that hides them, whose rows are then
+    treated as missing.
     """
 
     class Watched(pd.Series):

@@ -50,7 +50,10 @@ def _categorical(data: Any, contrast: Any = None, levels: Any = None) -> _Catego
 
 
 def _data_of(result: Any) -> Any:
-    """Return the values inside the result of ``C(...)``, and any other result as it is."""
+    """Return the values inside the result of ``C(...)``, and any other result as it is.
+
+    A formula's values can then be checked alike, whether or not they are marked as categorical.
+    """
     return result.data if isinstance(result, _Categorical) else result
 
 
@@ -72,7 +75,10 @@ def is_column(factor: Factor, table: Table) -> bool:
 
 
 def _is_stateful(value: Any) -> bool:
-    """Tell whether this is a patsy transform that learns from the data, as ``center`` does."""
+    """Tell whether this is a patsy transform that learns from the data, as ``center`` does.
+
+    Such a transform is fitted only after rows are dropped, and its state is kept for predictions.
+    """
     return callable(value) and hasattr(value, "__patsy_stateful_transform__")
 
 
@@ -94,11 +100,18 @@ class Evaluator:
         self.n_rows = len(table) if rows is None else len(rows)
 
     def _take(self, column: pd.Series) -> pd.Series:
-        """Cut a column of the whole table to the evaluated rows, and convert it to a plain type."""
+        """Cut a column of the whole table to the evaluated rows, and convert it to a plain type.
+
+        The evaluated rows are those that a formula's code sees, such as the rows of ``subset=``.
+        """
         return plain(column if self._rows is None else column.iloc[self._rows])
 
     def _outside(self, name: str) -> Any:
-        """Look a name up among the caller's objects, then patsy's, then Python's; or give None."""
+        """Look a name up among the caller's objects, then patsy's, then Python's; or give None.
+
+        This finds what a name in a formula means when it is not a column, such as ``np`` or
+        ``center``.
+        """
         for source in (self._namespace, _STANDARD, vars(builtins)):
             if name in source:
                 return source[name]
@@ -282,7 +295,8 @@ class Evaluator:
     def _scope(self, factor: Factor, where: str) -> tuple[dict[str, Any], dict[str, pd.Series]]:
         """Look up every name in the factor's code, and return the names with their values.
 
-        The second dict has only those that are columns, with a value for each evaluated row.
+        The second dict has only those that are columns, with a value for each evaluated row. The
+        first dict is the namespace in which the code is evaluated.
         """
         scope: dict[str, Any] = {}
         for name, is_called in self.check_names(factor, where).items():

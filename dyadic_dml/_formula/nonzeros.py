@@ -24,7 +24,8 @@ def is_full(values: Values) -> bool:
 def _by_level(values: Values) -> tuple[Array, Array]:
     """Sort a categorical factor's rows by level, and return the order and each level's start.
 
-    The rows of level k are ``order[starts[k] : starts[k + 1]]``.
+    The rows of level k are ``order[starts[k] : starts[k + 1]]``. So each level's dummy can be built
+    as a sparse column, without a pass over all rows.
     """
     order = np.argsort(values.data, kind="stable")
     return order, np.searchsorted(values.data[order], np.arange(values.width + 1))
@@ -40,7 +41,10 @@ class _Parts:
         self._is_finite = cache(lambda f, pick: not np.isinf(values[f].data[:, pick]).any())
 
     def _rows(self, factor: Factor, pick: int | Level) -> Array:
-        """Return the rows on which a factor's numeric column, or its dummy, `pick` is not zero."""
+        """Return the rows on which a factor's numeric column, or its dummy, `pick` is not zero.
+
+        A sparse column of the design is computed only on these rows of its rarest part.
+        """
         values = self._values[factor]
         if isinstance(pick, int):
             places = np.flatnonzero(values.data[:, pick] != 0)
@@ -55,7 +59,8 @@ class _Parts:
         """Count, once, the rows on which a factor's column or dummy `pick` is not zero.
 
         A part that is plainly not rare gets the number of all rows, without counting: a number with
-        no zeros at its start, or the dummy for False of a flag that is stored sparsely.
+        no zeros at its start, or the dummy for False of a flag that is stored sparsely. The counts
+        pick a design column's rarest part, and tell whether the column may be sparse.
         """
         if (factor, pick) not in self._counts:
             values = self._values[factor]

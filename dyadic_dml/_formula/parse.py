@@ -59,7 +59,10 @@ def _term(term: patsy.Term) -> Term:
 
 
 def _spelling(node: ast.AST) -> str:
-    """Return an expression's text in a standard form, and a constant's without its quotes."""
+    """Return an expression's text in a standard form, and a constant's without its quotes.
+
+    Factors are matched by this text, so that ``Q("x")`` and ``x`` name the same variable.
+    """
     return str(node.value) if isinstance(node, ast.Constant) else ast.unparse(node)
 
 
@@ -130,7 +133,8 @@ def _balanced(node: ParseNode, where: str) -> ParseNode:
 def _touches_intercept(node: ParseNode) -> bool:
     """Tell whether a parse tree has a 0 or a 1 as a term, which removes or adds the intercept.
 
-    The exponent of ``**`` is no term, and does not count.
+    The exponent of ``**`` is no term, and does not count. Such a part must keep its place when a
+    long sum is regrouped, since its effect depends on order.
     """
     operands = node.args[:1] if node.type == "**" else node.args
     return node.type in ("ZERO", "ONE") or any(map(_touches_intercept, operands))
@@ -171,7 +175,8 @@ def _count(node: ParseNode, limited: bool = False) -> tuple[int, set[str]]:
 
     Returns the bound, and the codes of the tree's factors. ``a * b`` has at most
     ``|a| + |b| + |a||b|`` terms, and k factors make at most ``2 ** k``. If `limited`, a subtree
-    with too many terms is refused.
+    with too many terms is refused. So a formula that is too large is caught before patsy spends
+    time and memory on expanding it.
     """
     if not node.args:
         return (1, {node.token.extra}) if node.type == "PYTHON_EXPR" else (0, set())

@@ -101,7 +101,8 @@ def number_columns(recipes: list[Recipe], by_role: Mapping[str, list[Recipe]]) -
 def _dummies_by_term(recipes: list[Recipe], cols: RoleColumns) -> dict[str, list[int]]:
     """Group the targets and controls that have only categorical factors by their term's name.
 
-    `cols` has each role's column numbers, which index `recipes`.
+    `cols` has each role's column numbers, which index `recipes`. These sets of dummies are searched
+    for those that are node fixed effects.
     """
     by_term: dict[str, list[int]] = {}
     for col in [*cols["targets"], *cols["always"], *cols["controls"]]:
