@@ -203,7 +203,10 @@ class PairModel(PairLikelihood):
         self._show(replace(spec, in_blocks=self._blocks is not None), data.exog)
 
     def _treatment(self, extras: Mapping[str, Any]) -> tuple[str, float] | None:
-        """Return a treatment model's estimand and propensity clip, from its keywords; else None."""
+        """Return a treatment model's estimand and propensity clip, from its keywords; else None.
+
+        The value goes into the model's specification. Only the model of treatment effects has one.
+        """
         return None
 
     def _show(self, spec: Specification, cols: Array, names: list[Any] | None = None) -> None:
@@ -390,18 +393,26 @@ class PairModel(PairLikelihood):
     def _categories(self, given: Any, where: str) -> Categories:
         """Read a grouping given after the fit, as a name or as values, on the model's rows.
 
-        `where` names the option in messages.
+        `where` names the option in messages. It gives the groups of ``average_effects(by=...)``.
         """
         return read_categories(
             given, where, self._spec.with_rows().data, self._reopen_table([given])
         )
 
     def _reopen_table(self, wanted: list[Any]) -> Table | None:
-        """Open the user's data again for the `wanted` columns, or return None if they are gone."""
+        """Open the user's data again for the `wanted` columns, or return None if they are gone.
+
+        This serves options that name a column after the model is built, such as ``groups`` and
+        ``time``.
+        """
         return None if self._reopen is None else self._reopen(wanted)
 
     def _frame(self, what: str) -> KeptFrame:
-        """Return the frame in memory that the model was built on, for the method `what`."""
+        """Return the frame in memory that the model was built on, for the method `what`.
+
+        A counterfactual needs the user's own table. `what` names the method in the error if there
+        is none.
+        """
         data = self._spec.with_rows(what).data
         data.design.matrix.check_local(what, "Fit on the rows that it needs")
         if not isinstance(self._reopen, KeptFrame) or data.formula is None:

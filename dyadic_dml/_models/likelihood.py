@@ -43,7 +43,8 @@ class PairLikelihood(LikelihoodModel):
         """Compute the linear predictor at the coefficients `params`, for each of the model's rows.
 
         Return the design, its columns that `params` multiply, the linear predictor, and the rows'
-        weights. A linear model's offset is not added, since its outcome is stored net of it.
+        weights. A linear model's offset is not added, since its outcome is stored net of it. The
+        model's `loglike`, `score`, `hessian` and `predict` are computed from these.
         """
         if self._no_likelihood:
             raise NotImplementedError(self._no_likelihood)

@@ -36,7 +36,8 @@ _READERS: dict[str, Callable[..., Any]] = {
 def _tagged(value: Any) -> tuple[Any, ...] | None:
     """Return a value's tag in `_READERS`, followed by the arguments that rebuild it.
 
-    For example, ``range(3)`` gives ``("range", 0, 3, 1)``. A type that has no tag gives None.
+    For example, ``range(3)`` gives ``("range", 0, 3, 1)``. A type that has no tag gives None. Saved
+    results hold this tuple in place of the value, so that they name no class of numpy or pandas.
     """
     match value:
         case tuple():

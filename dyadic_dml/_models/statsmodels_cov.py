@@ -68,7 +68,7 @@ def _row_terms(results: Any, observed: bool = True) -> tuple[Array, Array, Array
 
     The score is sum_n r_n x_n, and minus the Hessian is sum_n h_n x_n x_n'. Weights are in r and h,
     or for least squares in x and r. With `observed` False, a GLM's h is its expected value, which
-    is never negative.
+    is never negative. The dyadic sandwich covariance of the fit is built from these.
     """
     model, params = results.model, np.asarray(results.params)
     if isinstance(model, WLS):
@@ -189,7 +189,8 @@ def _covariance(
 def _detached(original: Any) -> Any:
     """Copy a statsmodels object, giving the copy its own lists and dicts but sharing the arrays.
 
-    ``copy.copy`` would not do, since it makes statsmodels evaluate the formula again.
+    ``copy.copy`` would not do, since it makes statsmodels evaluate the formula again. The copy can
+    then be given dyadic standard errors without changing the user's own results.
     """
     new = object.__new__(type(original))
     for name, value in vars(original).items():

@@ -20,6 +20,7 @@ def _on_model_rows(model: Any, ids: Any, where: str) -> pd.Series:
 
     `ids` is the name of a column in the formula's data, a Series, which is matched by index, or an
     array with an entry for each row that the model was given or kept. `where` names it in messages.
+    This lines the node ids up with the model's rows, for dyadic standard errors.
     """
     frame = getattr(model.data, "frame", None)
     labels = model.data.row_labels
@@ -76,7 +77,8 @@ def network_of(model: Any, node_i: Any, node_j: Any, used: Array) -> tuple[Netwo
 def _is_from_frame(model: Any, ids: Any) -> bool:
     """Tell whether `ids`, a name or a Series, is a column of the frame that the model was built on.
 
-    Such ids follow the frame if the user has sorted it in place since the fit.
+    Such ids follow the frame if the user has sorted it in place since the fit. So the caller then
+    checks that the frame's rows are still in the model's order.
     """
     frame = getattr(model.data, "frame", None)
     if not isinstance(frame, pd.DataFrame):
@@ -86,7 +88,10 @@ def _is_from_frame(model: Any, ids: Any) -> bool:
 
 
 def _rebuild_columns(model: Any) -> pd.DataFrame:
-    """Evaluate a statsmodels model's outcome and regressors again, on its frame as that is now."""
+    """Evaluate a statsmodels model's outcome and regressors again, on its frame as that is now.
+
+    They are compared with the fit's, to detect a frame that was sorted in place after the fit.
+    """
     sides, frame = (model.data.orig_endog, model.data.orig_exog), model.data.frame
     if all(hasattr(side, "design_info") for side in sides):
         infos = [side.design_info for side in sides]
@@ -119,7 +124,8 @@ def _has_moved(model: Any, current: pd.Series, at_fit: Array) -> bool:
     """Tell whether the frame's `current` column holds the model's values `at_fit` in another order.
 
     A column whose values have changed, or that cannot be matched to the model's rows, has not
-    moved.
+    moved. A move shows that the frame was sorted after the fit, so its node ids would be on the
+    wrong rows.
     """
     try:
         values = _on_model_rows(model, current, "the frame").to_numpy(dtype=float)

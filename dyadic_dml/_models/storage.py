@@ -61,7 +61,10 @@ _PREPARED = (
 
 
 def _pack_index(index: pd.Index) -> dict[str, Any]:
-    """Return the values and level names of the rows' index, without its pandas class."""
+    """Return the values and level names of the rows' index, without its pandas class.
+
+    Results are saved in this form, so that the file does not depend on pandas' version.
+    """
     if isinstance(index, pd.RangeIndex):
         values: Any = range(index.start, index.stop, index.step)
     else:
@@ -71,7 +74,7 @@ def _pack_index(index: pd.Index) -> dict[str, Any]:
 
 
 def _pack_effects(effects: Effects) -> tuple[list[Any], ...]:
-    """List the terms' codes, their sizes and, only if some are slopes, their values.
+    """List for saving the absorbed terms' codes, sizes and, only if some are slopes, values.
 
     A release that knows no slopes then fails on such a file, and cannot take them for dummies.
     """
@@ -80,7 +83,10 @@ def _pack_effects(effects: Effects) -> tuple[list[Any], ...]:
 
 
 def _pack_estimate(estimate: records.Estimate) -> dict[str, Any]:
-    """Flatten an estimate into one dict, with its own fields and those of the records inside it."""
+    """Flatten an estimate into one dict, with its own fields and those of the records inside it.
+
+    This is the form in which an estimate is saved to a file.
+    """
     flat = {name: value for name, value in vars(estimate).items() if name not in _RECORDS}
     for record in filter(None, (getattr(estimate, name) for name in _RECORDS)):
         flat |= vars(record)
@@ -91,7 +97,7 @@ def _unpack_estimate(flat: dict[str, Any]) -> records.Estimate:
     """Rebuild an estimate from one dict of its own fields and those of the records inside it.
 
     An optional record exists if its first field has a value. A field that an older file lacks takes
-    its default.
+    its default. The dict `flat` comes from a file of saved results.
     """
 
     def build(kind: Any, **inner: Any) -> Any:
