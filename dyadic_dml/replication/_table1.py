@@ -21,7 +21,8 @@ _TRUTH = 1.0
 def _model(n_nodes: int, n_controls: int, rng: np.random.Generator) -> DyadicLogit:
     """Simulate one network from the paper's logit design, and build its model of y on d.
 
-    All of the x columns are candidate controls.
+    All of the x columns are candidate controls. Each Monte Carlo draw of Table 1 fits one such
+    model.
     """
     frame = make_logit(n_nodes, n_controls, theta=_TRUTH, rng=rng)
     return DyadicLogit.from_formula("y ~ d", frame, controls=frame.columns[4:])
@@ -81,7 +82,10 @@ def simulation_table(
 
 
 def _cells(texts: Iterable[str]) -> str:
-    """Join the texts of a row's statistics, each right-aligned in a column of seven characters."""
+    """Join the texts of a row's statistics, each right-aligned in a column of seven characters.
+
+    This lays out the paper's Table 1, of simulation results, as plain text.
+    """
     return "".join(text.rjust(7) for text in texts)
 
 

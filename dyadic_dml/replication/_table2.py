@@ -47,6 +47,7 @@ class FTATable:
         return self.table.as_text()
 
     def _repr_html_(self) -> str:
+        """Give a notebook Table 2 as HTML."""
         return self.table.as_html()
 
 

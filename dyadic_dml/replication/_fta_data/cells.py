@@ -18,7 +18,8 @@ _MARKS = {".": "point", ",": "comma"}
 def _number_pattern(decimal: str, grouping: str) -> re.Pattern[str]:
     """Compile the pattern of a number with this `decimal` mark, such as "-1,234.5" or "1e-3".
 
-    Thousands may be set apart by the `grouping` mark, a space or an apostrophe.
+    Thousands may be set apart by the `grouping` mark, a space or an apostrophe. A file's cells are
+    tried under both marks, to tell whether it has decimal points or commas.
     """
     whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{grouping}\s'\u2019]\d{{3}})+)"
     return re.compile(rf"[+-]?(?:{whole}(?:[{decimal}]\d*)?|[{decimal}]\d+)(?:e[+-]?\d+)?")
@@ -107,7 +108,7 @@ def _readings(cell: Any) -> dict[str, float]:
 
     "1.5" gives ``{".": 1.5}``, "1.234" gives ``{".": 1.234, ",": 1234.0}``, and a cell that is no
     finite number gives ``{}``. Under both marks a missing value is NaN, and true and false are 1
-    and 0.
+    and 0. The caller settles the file's decimal mark from the cells that fit only one.
     """
     if isinstance(cell, int | float):
         return dict.fromkeys(_MARKS, float(cell)) if np.isfinite(cell) else {}

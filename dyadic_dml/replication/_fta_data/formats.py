@@ -260,7 +260,10 @@ def _codec(head: bytes, encoding: str | None) -> tuple[str, str]:
 
 
 def _column_names(row: Iterable[Any]) -> list[str]:
-    """Turn a row of cells into column names: lower case, unquoted, "_" for spaces and hyphens."""
+    """Turn a row of cells into column names: lower case, unquoted, "_" for spaces and hyphens.
+
+    A file's header is matched to the wanted columns in this form, however it spells them.
+    """
     return [re.sub(r"[\s-]+", "_", tidy(cell).strip('"')) for cell in row]
 
 

@@ -115,7 +115,8 @@ def _territories(rows: pd.DataFrame, size: str) -> pd.DataFrame:
     One ISO code can cover several territories, such as DEU.1 and DEU.2 for Germany before and after
     1990. Of those not marked as non-existent, one with data on `size` and population is preferred,
     then the latest. The result keeps the index of `rows`, so a row whose two sides are both kept
-    occurs twice.
+    occurs twice. The caller reads each country's size from these rows, and drops the pairs with a
+    side left out.
     """
     stems = ["iso3", "country_id", "country_exists", size, "pop"]
     sides = (rows.reindex(columns=[stem + side for stem in stems]) for side in _SIDES)
@@ -191,7 +192,8 @@ def _capital_of(codes: pd.Index, table: FileTable, notes: list[str]) -> pd.Serie
     """Return public plus private capital for each country in `codes`, from the IMF's `table`.
 
     Old and new codes of a country match each other. A country that lacks either stock gets NaN.
-    Rows with no code are counted in `notes`.
+    Rows with no code are counted in `notes`. The stocks give the paper's target of relative factor
+    endowments, by capital per head.
     """
     rows = with_codes(table, ["isocode"], notes)
     rows = rows[_STOCKS].assign(isocode=rows["isocode"].replace(_CURRENT))

@@ -132,7 +132,10 @@ def load_fta(
 
 
 def _refuse(reason: str, **options: Any) -> None:
-    """Refuse the first of the `options` that was given, with a `reason` that follows its name."""
+    """Refuse the first of the `options` that was given, with a `reason` that follows its name.
+
+    The `options` are those of `load_fta` that do not apply to the chosen source of data.
+    """
     for name, value in options.items():
         if value is not None:
             raise SpecificationError(f"`{name}` {reason}")

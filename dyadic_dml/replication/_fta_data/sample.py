@@ -67,7 +67,8 @@ def _select_sample(raw: Ingredients, notes: list[str]) -> pd.DataFrame:
 def _disagreements(groups: pd.api.typing.DataFrameGroupBy, tolerance: float) -> pd.DataFrame:
     """Flag, for each group of rows and each column, whether the group's values differ.
 
-    They do if their range is more than `tolerance` times the size of the highest.
+    They do if their range is more than `tolerance` times the size of the highest. This finds
+    repeated rows of a country or a pair, or a pair's two directions, that conflict.
     """
     highest = groups.max()
     return highest - groups.min() > tolerance * highest.abs()

@@ -65,7 +65,10 @@ def generate(baseline_year: int, year: int, size: str, rng: np.random.Generator)
 
 
 def _same(labels: np.ndarray) -> np.ndarray:
-    """Return the matrix of countries by countries that is True where two have the same label."""
+    """Return the matrix of countries by countries that is True where two have the same label.
+
+    It makes the generated world's dummies for pairs, such as a common language or legal origin.
+    """
     return labels[:, None] == labels
 
 
@@ -73,7 +76,8 @@ def _geography(continent: np.ndarray, rng: np.random.Generator) -> dict[str, np.
     """Scatter countries around their continents' centres, and measure how far apart they are.
 
     `continent` has each country's continent, by number. The result has two matrices of countries by
-    countries: great-circle kilometres ("distw") and hours between time zones ("tdiff").
+    countries: great-circle kilometres ("distw") and hours between time zones ("tdiff"). They are
+    regressors in the generated world that stands in for the data on trade agreements.
     """
     degrees = _CONTINENTS[continent] + rng.normal(0, (10, 14), (_COUNTRIES, 2))
     lat, lon = np.radians(degrees).T
@@ -89,7 +93,8 @@ def _history(continent: np.ndarray, rng: np.random.Generator) -> dict[str, np.nd
     """Draw colonial ties, and the languages, laws and religions that follow them in part.
 
     `continent` has each country's continent, by number. The result has a matrix of origins by
-    destinations for each of CEPII's variables of that kind.
+    destinations for each of CEPII's variables of that kind. They are controls in the generated
+    world that stands in for the data on trade agreements.
     """
 
     def chance(probability: float) -> np.ndarray:
@@ -139,7 +144,8 @@ def _economies(
     """Draw each country's output, population and capital in the baseline year.
 
     All are log-normal, with growth since 1960, and incomes depend on the country's `continent`.
-    Output is GDP if `size` is "gdp", and otherwise GDP per head.
+    Output is GDP if `size` is "gdp", and otherwise GDP per head. The generated world's targets for
+    size, similarity and endowment are computed from these.
     """
 
     def normal(mean: float, spread: float) -> np.ndarray:
@@ -160,7 +166,8 @@ def _agreements(frame: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
 
     `frame` has the pairs' regressors. The intercept sets the expected share of agreements to
     `_LINK_RATE`. Each error is exactly logistic, and is a transform of a normal shock that pairs
-    with a common country share in part.
+    with a common country share in part. These free trade agreements are the outcome in the
+    generated world.
     """
     coefficients = pd.Series(_TARGETS | _CONTROLS)
     index = frame.reindex(columns=coefficients.index, fill_value=0.0).dot(coefficients).to_numpy()
