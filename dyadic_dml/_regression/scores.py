@@ -4,7 +4,7 @@ The rows may be on Dask's workers. So each pass is a function of `read`, which g
 the columns, and that function must not refer to the whole `Scores`.
 """
 
-import operator
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial, reduce
 
@@ -35,18 +35,19 @@ class Scores:
 
     def sandwich(self, bread: Array) -> Sandwich:
         """Sum the influence function by node, and its squares by pair and by row."""
-        stacked, basis = np.kron(np.eye(self.residuals.shape[1]), bread), self.basis
+        stacked = np.kron(np.eye(self.residuals.shape[1]), bread)
 
         def of_pairs(read: Read, network: Network, residuals: Array) -> Sandwich:
             """Compute the part of the sandwich that comes from the rows of some whole pairs."""
-            return Sandwich.from_scores(network, partial(_scores, basis, read, residuals), stacked)
+            return Sandwich.from_scores(network, partial(_scores, read, residuals), stacked)
 
-        return reduce(operator.add, by_pairs(self.rows, self.cols, of_pairs, self.residuals))
+        parts = by_pairs(self.rows, self.cols, _in_basis(self.basis, of_pairs), self.residuals)
+        return reduce(Sandwich.__add__, parts)
 
     def influence_by(self, bread: Array, groups: Array) -> Array:
         """Sum the influence function within the rows' `groups`, as groups by parameters."""
         totals = np.zeros((groups.max() + 1, self.residuals.shape[1] * bread.shape[1]))
-        function = partial(_score_sums, self.basis, totals.shape[1])
+        function = _in_basis(self.basis, partial(_score_sums, totals.shape[1]))
         for present, sums in by_rows(self.rows, self.cols, function, self.residuals, groups):
             totals[present] += sums
         return totals @ np.kron(np.eye(self.residuals.shape[1]), bread).T
@@ -68,41 +69,37 @@ class Scores:
         `outputs` maps one equation's coefficients to its parameters, of which those at the places
         `watched` get a leverage.
         """
-        basis = self.basis
-
-        def of_nodes(read: Read, groups: list[Array], *vectors: Array) -> NewtonSteps:
-            """Step without the nodes whose rows are `groups`, given curvature and residuals."""
-            read_in_basis = read if basis is None else lambda rows: read(rows) @ basis
-            curvature, residuals = vectors
-            return leave_nodes_out(
-                read_in_basis, groups, curvature, residuals, hessian, outputs, watched
-            )
-
+        steps = partial(leave_nodes_out, hessian=hessian, outputs=outputs, watched=watched)
+        of_nodes = _in_basis(self.basis, steps)
         parts = by_nodes(self.rows, self.cols, of_nodes, curvature, self.residuals)
         return NewtonSteps.joined(parts)
 
 
-def _scores(basis: Array | None, read: Read, residuals: Array, rows: Array) -> Array:
+def _in_basis(basis: Array | None, function: Callable) -> Callable:
+    """Return ``function(read, ...)``, changed so that `read` gives its columns times `basis`."""
+    if basis is None:
+        return function
+    return lambda read, *args: function(lambda rows: read(rows) @ basis, *args)
+
+
+def _scores(read: Read, residuals: Array, rows: Array) -> Array:
     """Return the scores of some `rows`: each equation's residual times each column, side by side.
 
-    The columns are ``read(rows)``, times `basis` if there is one. `residuals` is rows by equations.
+    The columns are ``read(rows)``, and `residuals` is rows by equations.
     """
-    x = read(rows) if basis is None else read(rows) @ basis
-    return (residuals[rows, :, None] * x[:, None]).reshape(len(rows), -1)
+    return (residuals[rows, :, None] * read(rows)[:, None]).reshape(len(rows), -1)
 
 
-def _score_sums(
-    basis: Array | None, width: int, read: Read, residuals: Array, groups: Array
-) -> tuple[Array, Array]:
+def _score_sums(width: int, read: Read, residuals: Array, groups: Array) -> tuple[Array, Array]:
     """Return the distinct numbers in `groups`, which has one for each row, and their score sums.
 
-    A row's `width` scores are its `residuals` times its columns, from `read` and in `basis`. They
-    are made a chunk of rows at a time, to save memory.
+    A row's `width` scores are its `residuals` times its columns, which `read` gives. They are
+    made a chunk of rows at a time, to save memory.
     """
     present, places = np.unique(groups, return_inverse=True)
     sums = np.zeros((len(present), width))
     for chunk in chunks(len(groups), width):
         in_chunk, chunk_places = np.unique(places[chunk], return_inverse=True)
-        scores = _scores(basis, read, residuals, np.arange(chunk.start, chunk.stop))
+        scores = _scores(read, residuals, np.arange(chunk.start, chunk.stop))
         sums[in_chunk] += group_sums(chunk_places, scores, len(in_chunk))
     return present, sums
