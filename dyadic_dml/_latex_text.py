@@ -6,25 +6,6 @@ import unicodedata
 from .exceptions import SpecificationError
 
 
-def _greek() -> dict[str, str]:
-    """Map each Greek letter to its LaTeX: a maths command, or the Latin letter of the
-    same shape.
-    """
-    small = (
-        "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
-        "varsigma sigma tau upsilon varphi chi psi omega"
-    )
-    capital = (
-        "A B Gamma Delta E Z H Theta I K Lambda M N Xi O Pi P - Sigma T Upsilon Phi X Psi Omega"
-    )
-    return {
-        chr(first + k): name if len(name) == 1 else rf"$\{name}$"
-        for first, names in ((0x3B1, small), (0x391, capital))
-        for k, name in enumerate(names.split())
-        if name != "-"  # Unicode leaves a gap where a capital final sigma would be.
-    }
-
-
 def _commands(template: str, pairs: str) -> dict[str, str]:
     r"""Map characters to LaTeX commands, from words that are a character and then a command's name.
 
@@ -35,7 +16,9 @@ def _commands(template: str, pairs: str) -> dict[str, str]:
 
 _CHARACTERS = {
     **{character: "\\" + character for character in "_%&#${}"},
-    **_greek(),
+    # Greek letters that look like Latin ones have no command, and are written as those.
+    **_commands("%s", "\u0391A \u0392B \u0395E \u0396Z \u0397H \u0399I \u039aK"),
+    **_commands("%s", "\u039cM \u039dN \u039fO \u03a1P \u03a4T \u03a7X \u03bfo"),
     **_commands(
         r"\%s{}",
         "\\textbackslash ^textasciicircum ~textasciitilde <textless >textgreater |textbar "
@@ -55,7 +38,11 @@ _CHARACTERS = {
         r"$\%s$",
         "\u00d7times ÷div ±pm ·cdot ≤leq ≥geq ≠neq ≈approx ≡equiv \u223csim ∞infty →rightarrow "
         "←leftarrow ↔leftrightarrow ⇒Rightarrow ↑uparrow ↓downarrow ∈in ∑Sigma ∏Pi ∂partial "
-        "∆Delta √surd ✓surd ✔surd \u2217ast \u2113ell ϵepsilon ϕphi ϑvartheta",
+        "∆Delta √surd ✓surd ✔surd \u2217ast \u2113ell ϵepsilon ϕphi ϑvartheta "
+        "\u03b1alpha βbeta \u03b3gamma δdelta εvarepsilon ζzeta ηeta θtheta \u03b9iota κkappa "
+        "λlambda μmu \u03bdnu ξxi πpi \u03c1rho ςvarsigma \u03c3sigma τtau \u03c5upsilon φvarphi "
+        "χchi ψpsi ωomega ΓGamma ΔDelta ΘTheta ΛLambda ΞXi ΠPi ΣSigma \u03a5Upsilon ΦPhi ΨPsi "
+        "ΩOmega",
     ),
     "\N{MINUS SIGN}": "$-$",
     "\N{PRIME}": "$'$",
