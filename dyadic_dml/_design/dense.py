@@ -35,11 +35,6 @@ class Store:
         self.values, self._columns = aligned(values), dict[int, Array]()
         self.spare = max(tuning.SPARE, values.size // 16) if tuning.SPARE and keeps_copies else 0
 
-    @property
-    def is_small(self) -> bool:
-        """Whether there is room for a second, transposed copy of the array (`by_columns`)."""
-        return self.values.size <= min(self.spare, tuning.SMALL)
-
     @cached_property
     def mostly_zero(self) -> Array:
         """A flag for each column, which says whether it has few enough non-zeros to be sparse."""
@@ -129,7 +124,8 @@ class Dense(InMemory):
 
         It reads twice as fast but must read all stored rows, so this view needs half of them.
         """
-        return self._store.is_small and 2 * self.shape[0] >= len(self._values)
+        has_room = self._values.size <= min(self._store.spare, tuning.SMALL)
+        return has_room and 2 * self.shape[0] >= len(self._values)
 
     @property
     def _sparsity_pays(self) -> bool:

@@ -236,9 +236,10 @@ class InMemory(Matrix):
         """Extend a vector over this view's rows to all stored rows, with zeros on the others."""
         return np.bincount(self.selection, values, self._n_stored)
 
-    @abstractmethod
     def _gather(self, cols: Array, chunk: slice) -> Array:
-        """Return a copy of ``X[chunk, cols].T``, which is columns by rows."""
+        """Return a dense copy of ``X[chunk, cols].T``, which is columns by rows."""
+        rows = np.arange(*chunk.indices(self.shape[0]))
+        return np.ascontiguousarray(self.read(cols, rows).T)
 
     def _pieces(self, cols: Array) -> Iterable[tuple[slice, Array]]:
         """Yield each chunk of rows, as its slice and ``X[chunk, cols].T``.

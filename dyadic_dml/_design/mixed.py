@@ -125,11 +125,6 @@ class Mixed(InMemory):
         out[:, ~flags], out[:, flags] = dense, columns.read(cols[flags], selection)
         return out
 
-    def _gather(self, cols: Array, chunk: slice) -> Array:
-        """Return a dense copy of ``X[chunk, cols].T``, which is columns by rows."""
-        rows = np.arange(*chunk.indices(self.shape[0]))
-        return np.ascontiguousarray(self.read(cols, rows).T)
-
     def times(self, coef: Array) -> Array:
         """Compute ``X @ coef``, as the dense columns' product plus that of the sparse ones."""
         flags = self.sparse.flags

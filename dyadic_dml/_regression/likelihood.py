@@ -98,10 +98,9 @@ def _maximise(
         optimum = _newton(rows, family, cols, basis)
         if not family.binary:
             return optimum
-        objective = Likelihood(rows, rows.y, rows.weights, family, rows.offset)
-        perfect = separated_at(objective, cols, optimum.linpred, optimum.converged)
+        perfect = separated_at(rows, family, cols, optimum.linpred, optimum.converged)
         if not perfect.any() and len(independent_columns(optimum.hessian, 1e-10)) < len(cols):
-            perfect = separated_at(objective, cols, optimum.linpred, settled=False)
+            perfect = separated_at(rows, family, cols, optimum.linpred, settled=False)
         if not perfect.any():
             return optimum
 

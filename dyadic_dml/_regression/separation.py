@@ -18,7 +18,6 @@ from .._design.network import column_sets, members
 from .._design.rank import null_space
 from .._fixef.blocks import batch_numbers
 from .._glm.families import Family
-from .._glm.objectives import Likelihood
 from .._linalg import Array
 from ..exceptions import EstimationError
 
@@ -161,17 +160,16 @@ def nearly_separated(y: Array, family: Family, linpred: Array, level: float) -> 
     return (family.recession_sign(y) != 0) & is_close
 
 
-def separated_at(objective: Likelihood, cols: Array, linpred: Array, settled: bool) -> Array:
+def separated_at(rows: Rows, family: Family, cols: Array, linpred: Array, settled: bool) -> Array:
     """Flag the separated rows, given the linear predictor at which Newton's method stopped.
 
     If that predictor already has every row on its outcome's side, all are separated. Otherwise the
     rows that are fitted almost perfectly are checked or, if the fit has not `settled`, all whose
     outcome is at a bound.
     """
-    rows, y, family = objective.rows, objective.y, objective.family
-    signs = family.recession_sign(y)
+    signs = family.recession_sign(rows.y)
     if (signs * (linpred - rows.offset) > 0).all():
         return signs != 0
-    level = float(objective.weights @ y)
-    candidates = nearly_separated(y, family, linpred, level) if settled else signs != 0
+    level = float(rows.weights @ rows.y)
+    candidates = nearly_separated(rows.y, family, linpred, level) if settled else signs != 0
     return separated(rows, cols, signs, candidates)

@@ -1,7 +1,5 @@
 """Pull the wanted columns and years out of delimited text, a workbook or a Stata file."""
 
-from __future__ import annotations
-
 import codecs
 import csv
 import io
