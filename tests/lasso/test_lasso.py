@@ -158,7 +158,10 @@ def test_a_solver_that_stops_short_warns(monkeypatch):
     built = model("logit", make("logit"))
     with pytest.warns(ConvergenceWarning, match="did not converge in"):
         built.fit(n_rep=1)
-    with pytest.warns(ConvergenceWarning, match="Maximum likelihood"):
+    with (
+        pytest.warns(ConvergenceWarning, match="refits without a node"),
+        pytest.warns(ConvergenceWarning, match="Maximum likelihood"),
+    ):
         built.fit(method="mle")
 
 
