@@ -11,7 +11,7 @@ from ..exceptions import CovarianceWarning, SpecificationError
 from .fitted import Fitted
 
 #: Estimated effects shift RESET's t ratio in proportion to their number over the root of the rows.
-#: At 1, a simulated 5% test rejected 20% of the time, so the warning starts at half that.
+#: At 1, a simulated 5% test rejected a fifth of the time, so the warning starts at half that.
 _MANY_EFFECTS = 0.5
 
 

@@ -273,7 +273,7 @@ class DyadicResults(LikelihoodModelResults):
         spec, estimate = self._fitted.spec, self._estimate
         if estimate.splits is None:
             raise SpecificationError('nuisance_predictions() is for fits with method="dml".')
-        if not (spec.has_rows or spec.treatment or estimate.estimand is None):
+        if estimate.estimand not in (None, "ate", "att"):
             raise SpecificationError("nuisance_predictions() is for the fit that these came from.")
         return held_out_predictions(spec, estimate, self._fitted.learner("nuisance_predictions()"))
 

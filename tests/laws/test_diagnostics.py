@@ -1,8 +1,10 @@
 """Two laws for the diagnostics that fit again, which cost too much to run under every other."""
 
+import random
+
 import pytest
 import refusals
-from grid import AXES, MODELS, Question, attempt, covering_sample, whole_grid
+from grid import AXES, MODELS, Question, attempt, whole_grid
 from numpy.testing import assert_allclose
 from sklearn import metrics
 
@@ -57,16 +59,13 @@ def obeys(cell):
         held_out_predictions_have_the_out_of_fold_loss(question, fit)
 
 
-def is_refused(cell):
-    return bool(refusals.required(cell, "fit"))
-
-
+GRID = [cell for cell in whole_grid() if not refusals.required(cell, "fit")]
 #: One cell for each model, method and set of effects, among those with DML and those with RESET.
 SAMPLE = {
     (cell.is_dml, not refusals.required(cell, "reset"), axis, value): cell
-    for cell in covering_sample(is_refused)
+    for cell in random.Random(0).sample(GRID, len(GRID))
     for axis, value in zip(AXES, cell, strict=True)
-    if axis in ("model", "method", "effects") and not is_refused(cell)
+    if axis in ("model", "method", "effects")
 }
 
 
@@ -76,6 +75,6 @@ def test_the_sample(cell):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("cell", [cell for cell in whole_grid() if not is_refused(cell)], ids=str)
+@pytest.mark.parametrize("cell", GRID, ids=str)
 def test_the_whole_grid(cell):
     obeys(cell)
