@@ -38,7 +38,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
 def _copy_access(source: Path, draft: int) -> None:
     """Give the open file `draft`, a descriptor, the owner, group and permissions of `source`.
 
-    Where the system does not allow that, the draft stays private.
+    Where the system does not allow that, the draft stays private. The draft is about to replace
+    `source`, and saving over a file should not change who can read it.
     """
     old = source.stat()
     with suppress(OSError):
@@ -53,7 +54,8 @@ def _copy_access(source: Path, draft: int) -> None:
 def _copy_acl(source: Path, draft: int) -> None:
     """Give the open file `draft` the Linux access control list of `source`.
 
-    If `source` has none, remove any that the draft has inherited from its folder.
+    If `source` has none, remove any that the draft has inherited from its folder. The draft, a file
+    descriptor, is about to replace `source`, and should allow the same readers.
     """
     if not hasattr(os, "getxattr"):
         return

@@ -72,7 +72,8 @@ def _pack(value: Any) -> Packed:
     """Pickle a user's object with cloudpickle, and return the Python that it needs and the bytes.
 
     The version is None unless the pickle holds bytecode. This package's public classes are saved
-    under their public names, so that moving a private module breaks no file.
+    under their public names, so that moving a private module breaks no file. This is how saved
+    results keep such objects as learners and a user's own score.
     """
     import cloudpickle
 

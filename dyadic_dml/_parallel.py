@@ -39,7 +39,10 @@ _fits_sharing_start = ContextVar("fits sharing the start", default=1)
 
 @cache
 def _controller() -> Any:
-    """Return threadpoolctl's handle on the BLAS libraries. It is cached, being slow to make."""
+    """Return threadpoolctl's handle on the BLAS libraries. It is cached, being slow to make.
+
+    It is used to keep BLAS to one thread, so that results do not depend on the number of threads.
+    """
     from threadpoolctl import ThreadpoolController
 
     return ThreadpoolController()
@@ -122,7 +125,10 @@ def sent_once(shared: Any) -> Iterator[Any]:
 
 @contextmanager
 def _recorded(caught: Caught) -> Iterator[None]:
-    """Hold back every warning raised inside, and append its text and category to `caught`."""
+    """Hold back every warning raised inside, and append its text and category to `caught`.
+
+    The caller raises them later: once each, or in the main process if they arose on a worker.
+    """
     with warnings.catch_warnings(record=True) as records:
         warnings.simplefilter("always")
         yield
@@ -165,6 +171,7 @@ def _backend_is_chosen() -> bool:
     """Return whether the user has told joblib where to run, as with ``parallel_config``.
 
     joblib has no query for that. But it then ignores a preference for threads, which this detects.
+    If so, tasks go straight to that backend, without first being timed here to see if workers pay.
     """
     from joblib.parallel import get_active_backend
 
@@ -175,7 +182,7 @@ def _are_running(workers: int) -> bool:
     """Return whether a pool of this many `workers` is ready, so that using it costs no start.
 
     It is if at least two of the processes that ran its tasks are still alive. joblib ends idle
-    ones.
+    ones. This enters the decision whether to move the remaining tasks from this process to workers.
     """
     alive = {child.pid for child in multiprocessing.active_children()}
     return len(alive & _veterans.get(workers, set())) >= 2
@@ -192,7 +199,10 @@ def series_of_fits(count: int) -> Iterator[None]:
 
 
 def _size(cargo: Any) -> int:
-    """Return the number of bytes that sending `cargo` to a worker would take, copying no array."""
+    """Return the number of bytes that sending `cargo` to a worker would take, copying no array.
+
+    The time to send them counts against moving the remaining tasks from this process to workers.
+    """
     import cloudpickle
 
     arrays: list[Any] = []
@@ -205,7 +215,8 @@ def _seconds_saved(seconds: Sequence[float], n_left: int, at_once: int, start: f
 
     `seconds` has the times of the tasks that have run here so far. The first also paid for imports,
     so it is ignored if there are others, and is otherwise reduced by `start`, a worker's time to
-    start.
+    start. The remaining tasks move to workers only if this exceeds the cost of starting and feeding
+    those.
     """
     per_task = sum(seconds[1:]) / len(seconds[1:]) if len(seconds) > 1 else seconds[0] - start
     return _EFFICIENCY * max(per_task, 0) * (n_left - math.ceil(n_left / at_once))

@@ -74,7 +74,8 @@ def _legend(ax: Axes, handles: list[Any], names: Sequence[Any], title: str | Non
 def _names(results: Any) -> tuple[list[str], list[str]]:
     """Return the labels of all of a result's parameters, and those of its targets.
 
-    For a statsmodels result, every parameter but the intercept counts as a target.
+    For a statsmodels result, every parameter but the intercept counts as a target. A plot shows
+    targets when the user names no term.
     """
     labelled = isinstance(results.params, pd.Series)
     names = list(results.params.index if labelled else results.model.data.param_names)
@@ -86,7 +87,8 @@ def _names(results: Any) -> tuple[list[str], list[str]]:
 def _labels(results: Any) -> dict[Any, Any]:
     """Map each way to name a result's parameter to its label in ``params``.
 
-    An event time has the label 4, for example, and may be named as 4 or as "4".
+    An event time has the label 4, for example, and may be named as 4 or as "4". A plot looks up the
+    user's ``term`` or ``terms`` in this.
     """
     labels, fitted = _names(results)[0], fitted_of(results)
     names = fitted.estimate.names if fitted else labels
@@ -531,7 +533,10 @@ def sensitivity(found: Any, term: str | None = None, *, ax: Axes | None = None) 
 
 
 def _diagnostic_frame(results: Any, name: str) -> pd.DataFrame:
-    """Return the result's frame `name`, such as ``splits``, and refuse a fit that has none."""
+    """Return the result's frame `name`, such as ``splits``, and refuse a fit that has none.
+
+    The frame holds what a plot of a DML fit's splits or selected controls draws.
+    """
     if not hasattr(results, name):
         raise SpecificationError(
             'This plot needs a fit with method="dml". Give the model controls=.'
