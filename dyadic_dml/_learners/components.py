@@ -42,8 +42,11 @@ class Components:
         self._loadings = axes * np.where(np.isinf(scale), 0, sd)[:, None]
         self.scores = [partial(_score, outcomes, self._means, axis / scale) for axis in axes.T]
 
-    def rebuilt(self, fits: Sequence[Nuisance]) -> list[Nuisance]:
-        """Return a fit of each outcome, put together from the `fits` of the components."""
+    def rebuilt(self, fits: Sequence[Nuisance]) -> list[RowFunction]:
+        """Return a fit of each outcome, put together from the `fits` of the components.
+
+        The first is a `Nuisance` with all their alerts, so that diagnostics report each once.
+        """
 
         @lru_cache(1)
         def fitted(rows: Rows) -> Array:
@@ -52,10 +55,10 @@ class Components:
             return self._means[:, None] + self._loadings @ scores
 
         alerts = tuple(dict.fromkeys(alert for fit in fits for alert in fit.predictor.alerts))
-        return [
-            Nuisance(_OneOf(fitted, k, alerts), _OneOf(self._outcomes, k).linpred, GAUSSIAN, None)
-            for k in range(len(self._means))
-        ]
+        first, *others = (_OneOf(fitted, k, alerts) for k in range(len(self._means)))
+        outcome, mean = _OneOf(self._outcomes, 0).linpred, self._means[0]
+        reported = Nuisance(first, outcome, GAUSSIAN, None, lambda rows: np.full(len(rows), mean))
+        return [reported, *(other.linpred for other in others)]
 
 
 @dataclass

@@ -194,6 +194,7 @@ class AverageEffects(Augmented):
 
         nuisances: dict[str, RowFunction] = {}
         for places in levels_of_one_variable(self.changes, joint):
+            fits: Sequence[RowFunction]
             if not self.on_grid:
                 fits = learn([lambda rows, k=k: derivatives([k], rows)[0] for k in places])
             else:
