@@ -275,6 +275,7 @@ def _combinations(keys: list[Array]) -> Array:
     """Give each row the rank, from 0, of its combination of `keys` among those that occur.
 
     `keys` are arrays of codes over the rows. ``[0, 0, 1]`` and ``[5, 2, 5]`` give ``[1, 0, 2]``.
+    The ranks number the levels of an absorbed interaction, such as ``exporter:year``.
     """
     level = keys[0].astype(np.int64)
     for key in keys[1:]:

@@ -101,7 +101,11 @@ def parse_ways(ways: list[Any], table: Table) -> list[Any]:
 
 
 def _parse_text(text: str, table: Table) -> list[SpeltWay]:
-    """Parse one item of ``groups`` as absorbed terms, whose columns must be in `table`."""
+    """Parse one item of ``groups`` as absorbed terms, whose columns must be in `table`.
+
+    Each term, such as ``pair(i, j)``, is one way of clustering the errors. Only its spelling is
+    that of ``absorb=``: nothing is absorbed.
+    """
     try:
         ways = [SpeltWay(parts) for parts in parse_absorb(text, table)]
     except SpecificationError:

@@ -75,7 +75,10 @@ def _from_sparse(values: Any, stem: str, index: pd.Index) -> Any:
 
 
 def _is_all_ones(column: pd.Series) -> bool:
-    """Tell whether a column is all ones. Its first few rows rule out most columns cheaply."""
+    """Tell whether a column is all ones. Its first few rows rule out most columns cheaply.
+
+    Such a column among a model's arrays is taken for the intercept.
+    """
     return bool(len(column)) and bool((column.iloc[:9] == 1).all()) and bool((column == 1).all())
 
 

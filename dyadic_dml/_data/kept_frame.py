@@ -61,7 +61,8 @@ class KeptFrame:
 
         The frame may have been sorted or filtered since the model was built, so rows are matched by
         their values in the columns `keys`. If some row that the model uses cannot be matched, the
-        column is returned as it was then, with a warning; a column that is new is refused.
+        column is returned as it was then, with a warning; a column that is new is refused. This
+        serves options that name a column after the model is built, such as ``groups`` and ``time``.
         """
         before = self.as_built.column(name, "data") if name in self.as_built.names else None
         column = (now if name in now.names else self.as_built).column(name, "data")
@@ -83,7 +84,10 @@ class KeptFrame:
 
 
 def _are_equal(first: pd.Series, second: pd.Series) -> bool:
-    """Tell whether two columns have the same values in the same order, whatever their indexes."""
+    """Tell whether two columns have the same values in the same order, whatever their indexes.
+
+    This tells whether a column of the user's frame is unchanged since the model was built.
+    """
     return bool(first.reset_index(drop=True).equals(second.reset_index(drop=True)))
 
 
@@ -91,7 +95,8 @@ def _places(before: Table, now: Table, keys: list[Any]) -> Array:
     """Find the position in the table `now` of each row of the table `before`, or -1 if it has none.
 
     Rows are recognised by their values in the columns `keys`. That is tried with their index labels
-    and, in case the index was reset, without. The try that matches most rows wins.
+    and, in case the index was reset, without. The try that matches most rows wins. A column can
+    then be read in the model's order from a frame that the user has since sorted.
     """
     best = np.full(len(before), -1)
     for by_label in (True, False)[: 1 + bool(keys)]:
@@ -104,6 +109,9 @@ def _places(before: Table, now: Table, keys: list[Any]) -> Array:
 
 
 def _fingerprints(table: Table, keys: list[Any], by_label: bool) -> pd.Index:
-    """Hash each row's values in the columns `keys`, and its index label too if `by_label`."""
+    """Hash each row's values in the columns `keys`, and its index label too if `by_label`.
+
+    The hashes find a model's rows again in a frame that was sorted or filtered after it was built.
+    """
     frame = pd.DataFrame({key: table.column(key, "data").array for key in keys}, table.index)
     return pd.Index(pd.util.hash_pandas_object(frame, index=by_label))

@@ -97,7 +97,8 @@ def _by_label(given: pd.Series, where: str, data: Prepared, table: Table | None)
     """Align the Series `given` with the model's rows by its index, or refuse it if that fails.
 
     The result covers all rows of the model's frame `table` where it can, and otherwise the rows
-    that the model uses. `where` is the name of the argument, for the error.
+    that the model uses. `where` is the name of the argument, for the error. The Series is one that
+    was given after the model was built, as ``groups``, ``by`` or ``time``.
     """
     labels, has_every_row = data.row_labels, len(given) == len(data.used)
     if (given.index[data.used] if has_every_row else given.index).equals(labels):

@@ -51,7 +51,9 @@ def spanned_margins(
 def _margins(term: Term, values: FactorValues) -> list[Term]:
     """List the terms that are left when one or more of a term's categorical factors are removed.
 
-    ``C(a):C(b):x`` gives ``C(b):x``, ``C(a):x`` and ``x``. The empty term is not listed.
+    ``C(a):C(b):x`` gives ``C(b):x``, ``C(a):x`` and ``x``. The empty term is not listed. If
+    absorbed effects span one of these, `term` is coded as if the formula had it, and so may leave
+    out a reference level.
     """
     categorical = [factor for factor in term if values[factor].levels is not None]
     check_limit("categorical factors in one term", len(categorical), "Use fewer.")

@@ -13,7 +13,10 @@ from ..exceptions import DataError, DataWarning
 
 
 def _label(value: Any) -> Any:
-    """Normalise an id: 1.0 and numpy's 1 become the int 1, and blank text becomes None."""
+    """Normalise an id: 1.0 and numpy's 1 become the int 1, and blank text becomes None.
+
+    One node then has one label, though its two columns of ids differ in type. None is a missing id.
+    """
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, float) and value.is_integer():
         return int(value)
@@ -43,7 +46,9 @@ def loose_spellings(values: Any) -> list[str]:
 def _alike(labels: list[Any]) -> list[list[Any]]:
     """Group the labels that differ only in case, outer spaces, zeros, or in being text or a number.
 
-    Only groups of two or more are returned: ``["US", "us ", "FR"]`` gives ``[["US", "us "]]``.
+    Only groups of two or more are returned: ``["US", "us ", "FR"]`` gives ``[["US", "us "]]``. The
+    labels are node ids or a column's categories, and a group may be one value spelt in two ways.
+    The caller warns of it, or refuses it if it mixes numbers and text.
     """
     loose, spellings = list(map(_loosely, map(str, labels))), dict[str, list[Any]]()
     if len(set(loose)) < len(labels):

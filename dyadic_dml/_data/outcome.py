@@ -80,12 +80,18 @@ def check_range(name: str, y: Array, family: Family) -> None:
 
 
 def _numbers(values: Array) -> str:
-    """List up to eight numbers for a message, with whole ones written without a decimal point."""
+    """List up to eight numbers for a message, with whole ones written without a decimal point.
+
+    They are values of the outcome, in an error about its range.
+    """
     return listing((float(v) if v % 1 else int(v) for v in values), 8)
 
 
 def _if_missing(codes: Array) -> str:
-    """Word the advice for values of the outcome, such as -9, that may stand for "missing"."""
+    """Word the advice for values of the outcome, such as -9, that may stand for "missing".
+
+    It is part of the error for an outcome outside the range that its model allows.
+    """
     return f"If a missing value is coded as {_numbers(codes)}, replace that with np.nan."
 
 

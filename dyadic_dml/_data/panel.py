@@ -115,7 +115,8 @@ def _clock(name: str, labels: list[Any], is_ordered: bool) -> Array:
 
     `labels` are the periods of the column `name`, in order, and `is_ordered` says that it is an
     ordered categorical. Numbers such as years are their own times. Dates, categories and calendar
-    codes such as 199912, 200001 are counted 0, 1, 2, ... Text in no stated order is refused.
+    codes such as 199912, 200001 are counted 0, 1, 2, ... Text in no stated order is refused. An
+    event study takes its event times from these.
     """
     parts = (part for label in labels for part in (label if isinstance(label, tuple) else [label]))
     if not is_ordered and any(isinstance(part, str) for part in parts):
