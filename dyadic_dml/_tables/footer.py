@@ -217,7 +217,8 @@ def read(result: Any, name: str) -> Any:
 def _count_clusters(result: Any) -> int | str | None:
     """Count the clusters behind a result's errors, or return None if its rows count as independent.
 
-    Dyadic errors have a cluster for each node. Several ways give text, such as "69 and 6".
+    Dyadic errors have a cluster for each node. Several ways give text, such as "69 and 6". The
+    count is printed in the table's footer.
     """
     if (fitted := fitted_of(result)) is None:
         groups = attribute(result, "n_groups")  # statsmodels has a tuple for two ways.
@@ -233,7 +234,10 @@ def _count_clusters(result: Any) -> int | str | None:
 
 
 def _estimator_name(model: Any) -> str:
-    """Name another package's model by its class, and a GLM or GEE as in "Binomial GLM (probit)"."""
+    """Name another package's model by its class, and a GLM or GEE as in "Binomial GLM (probit)".
+
+    The name is printed in the footer's row "Estimator".
+    """
     name, family = type(model).__name__, attribute(model, "family")
     if name not in ("GLM", "GEE") or family is None:
         return name
@@ -242,5 +246,8 @@ def _estimator_name(model: Any) -> str:
 
 
 def _is_missing(value: Any) -> bool:
-    """Tell whether a value is None, NaN or another of pandas' missing scalars."""
+    """Tell whether a value is None, NaN or another of pandas' missing scalars.
+
+    Such a value leaves its cell of the table's footer blank.
+    """
     return pd.api.types.is_scalar(value) and bool(pd.isna(value))
