@@ -107,7 +107,10 @@ def _from_view(view: Any, directed: bool | None, named: list[Any]) -> Edges:
 
 
 def _from_rows(rows: list[Any]) -> pd.DataFrame:
-    """Make a table from a list of edges. If each ends with a dict, its keys become columns."""
+    """Make a table from a list of edges. If each ends with a dict, its keys become columns.
+
+    The rows are edges that the user gave to `make_pairs`, such as ``(a, b, {"weight": 2})``.
+    """
     if not rows:
         return pd.DataFrame(columns=ENDS)
     if all(isinstance(row, tuple | list) and row[2:] and isinstance(row[-1], dict) for row in rows):

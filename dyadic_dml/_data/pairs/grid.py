@@ -24,7 +24,10 @@ class Grid:
 
     @cached_property
     def _pool(self) -> Array:
-        """A number for each row of the table of nodes, which tells its period and group."""
+        """A number for each row of the table of nodes, which tells its period and group.
+
+        Only nodes with the same number, which form a pool, are paired with each other.
+        """
         group, period = self.nodes.group, self.nodes.period
         return group if period is None else period * (group.max() + 1) + group
 
@@ -35,7 +38,8 @@ class Grid:
         Returns ``order, start, length``. `order` sorts the table's rows by pool (period and group)
         and side, and the partners of ``order[k]`` are ``order[start[k] : start[k] + length[k]]``.
         With two sides, the first has the second as partners, and the second has none. Otherwise a
-        node has its whole pool if pairs are directed, and the nodes after it if not.
+        node has its whole pool if pairs are directed, and the nodes after it if not. The pairs are
+        counted and listed from these runs.
         """
         side = self.nodes.side
         key = 2 * self._pool + (0 if side is None else side)
@@ -79,7 +83,7 @@ class Grid:
         """Order each undirected pair's two nodes in every period as they are in its first period.
 
         `i` and `j` are rows of the table of nodes, which may list the nodes in another order each
-        period.
+        period. A pair then has the same node_i and the same node_j in all periods of the result.
         """
         node = self.nodes.table.index.factorize()[0]
         pair = pd.factorize(self.key(node[i], node[j], 0))[0]

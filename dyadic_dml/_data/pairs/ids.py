@@ -70,7 +70,10 @@ def _remedy(nodes: pd.DataFrame, edges: Edges, keys: list[Any], named: list[Any]
 
 
 def _holds_ids(column: Any, ids: pd.Index) -> bool:
-    """Tell whether every value of a column is among the `ids`. True and False are not 1 and 0."""
+    """Tell whether every value of a column is among the `ids`. True and False are not 1 and 0.
+
+    This finds columns that may hold the real node ids, in case `make_pairs` read the wrong ones.
+    """
     return not types.is_bool_dtype(column) and bool((positions(column, ids) >= 0).all())
 
 
@@ -78,7 +81,8 @@ def _node_columns(nodes: pd.DataFrame, edges: Edges, keys: list[Any]) -> list[An
     """List the columns of `nodes` that could be the ids in place of its index.
 
     Such a column holds every id in the `edges`, differs from the index, and has no value twice
-    among rows that agree in the columns `keys` (a period or a group).
+    among rows that agree in the columns `keys` (a period or a group). The first is named in a
+    message that suggests ``nodes.set_index``.
     """
 
     def could_be_ids(name: Any) -> bool:
@@ -101,7 +105,8 @@ def _other_columns(edges: Edges, ids: pd.Index, named: list[Any]) -> dict[Any, A
     """Return, by name, the edges' attributes and index levels that hold nothing but node `ids`.
 
     They may be the real ids, where the first two columns were taken for those. Columns `named` in
-    the user's options are left out, and so are floats unless the first two columns have floats.
+    the user's options are left out, and so are floats unless the first two columns have floats. The
+    result serves only to warn or advise the user.
     """
     index, columns = edges.table.index, dict(edges.values.items())
     for k, name in enumerate(index.names):
@@ -118,7 +123,8 @@ def _rivals(edges: Edges, ids: pd.Index, time: Any, named: list[Any]) -> list[An
 
     A column of small counts often holds only valid `ids` by chance. It is told apart by taking
     fewer values than a column of ids does, or by giving more self-loops and repeated edges within a
-    period of the column `time`. Columns `named` in the user's options are no rivals.
+    period of the column `time`. Columns `named` in the user's options are no rivals. If there are
+    any, the user is warned that the ids may have been read from the wrong columns.
     """
     others = _other_columns(edges, ids, [*named, time])
     if not others or len(edges.table) < 2:
@@ -144,5 +150,8 @@ def _rivals(edges: Edges, ids: pd.Index, time: Any, named: list[Any]) -> list[An
 
 
 def _counts_rows(column: Any) -> bool:
-    """Tell whether a column goes up by 1 from row to row, as a saved row number does."""
+    """Tell whether a column goes up by 1 from row to row, as a saved row number does.
+
+    Such a column of an edge list may hold valid node ids by chance, but is unlikely to be the ids.
+    """
     return types.is_numeric_dtype(column) and bool((np.diff(column.astype(float)) == 1).all())

@@ -59,7 +59,7 @@ def _locate(edges: Edges, nodes: Nodes) -> Pairs:
     """Find each edge's two rows in the table of `nodes`, and refuse an edge that lacks one.
 
     The third array has the edge's period if each row of nodes stands for all periods, or else
-    zeros.
+    zeros. The three arrays identify the pair to which each edge gives a link.
     """
     period = zeros = np.zeros(len(edges.table), dtype=int)
     if nodes.time is not None:
@@ -132,7 +132,11 @@ def fill_values(fill: Any, values: pd.DataFrame) -> dict[Any, Any]:
 
 
 def _amounts(values: pd.DataFrame) -> list[Any]:
-    """List the names of the columns that hold numbers or flags, even if stored as objects."""
+    """List the names of the columns that hold numbers or flags, even if stored as objects.
+
+    `values` has the edges' attributes. Those listed may be flows, so they call for a warning if an
+    edge is repeated, if they are 0 on an edge, or if they will be missing on pairs with no link.
+    """
     kinds = ("integer", "floating", "mixed-integer-float", "decimal", "boolean")
     return [name for name, column in values.items() if types.infer_dtype(column) in kinds]
 
@@ -199,7 +203,8 @@ def _rank(values: pd.Series, fill: Any) -> int:
     """Choose the position of the new level `fill` among an ordered categorical's levels.
 
     A number goes where its size puts it among numbers or intervals. Any other fill goes first, with
-    a warning.
+    a warning. `values` is an attribute of the edges, and `fill` is its value on the pairs with no
+    link.
     """
     levels = values.cat.categories
     sizes = levels.right if isinstance(levels, pd.IntervalIndex) else levels

@@ -26,6 +26,8 @@ def _has_all_ids(table: pd.DataFrame, ids: pd.Index) -> bool:
     """Tell whether a table's rows and columns are labelled by the node `ids`, as a matrix's are.
 
     Either each axis has every id once or, for a bipartite network, the two axes share them out.
+    This helps to tell an adjacency matrix from a list of edges, and to match it to the nodes by
+    label.
     """
     rows, columns = (np.sort(positions(labels, ids)) for labels in table.axes)
     every = np.arange(len(ids))
@@ -57,7 +59,8 @@ def _could_list_edges(table: pd.DataFrame, ids: pd.Index) -> bool:
     """Tell whether a numeric table shaped like an adjacency matrix also reads as a list of edges.
 
     Its first two columns must hold node `ids`, with no pair twice. If that reading has self-loops
-    and the table's diagonal is all zeros, it is taken to be a matrix after all.
+    and the table's diagonal is all zeros, it is taken to be a matrix after all. If the answer is
+    True, the table is read as a list of edges, with a warning.
     """
     i, j = (positions(table.iloc[:, end], ids) for end in (0, 1))
     if min(i.min(), j.min()) < 0 or table.iloc[:, :2].duplicated().any():

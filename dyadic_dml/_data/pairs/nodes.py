@@ -107,7 +107,10 @@ class Nodes:
 
     @property
     def _attributes(self) -> list[Any]:
-        """The names of the nodes' columns, but for the period and the group."""
+        """The names of the nodes' columns, but for the period and the group.
+
+        Each becomes two columns of the table of pairs, ending in ``_i`` and ``_j``.
+        """
         return [name for name in self.table if name not in (self.time, self.within)]
 
     def column_names(self) -> list[Any]:
@@ -141,7 +144,8 @@ def positions(values: Any, known: pd.Index) -> Array:
 def _codes(table: pd.DataFrame, option: str, name: Any) -> tuple[Array, pd.Index]:
     """Number the sorted values of the nodes' column `name`, and return the codes and the values.
 
-    The column must exist and have no missing value. `option` is the argument that named it.
+    The column must exist and have no missing value. `option` is the argument that named it. The
+    column has the nodes' periods, groups or sides, which decide who is paired with whom.
     """
     if name not in table:
         hint = nearest(name, table.columns) if table.shape[1] else "They have no attributes."
@@ -198,6 +202,7 @@ def _sides(table: pd.DataFrame, bipartite: Any) -> Array | None:
     """Return each node's side, 0 or 1, from the column `bipartite`; or None if there are no sides.
 
     False means no sides. None means networkx's attribute "bipartite", if the nodes differ in it.
+    With sides, a node is paired only with those of the other side.
     """
     if bipartite is None:
         # A projection on one side keeps networkx's attribute.
