@@ -85,7 +85,8 @@ class UserFunction:
         """Return the derivative in the parameter at `place`, or NaN at a kink, a jump or an edge.
 
         `centre` is the value at `params`. The step shrinks from `scale` until the function is
-        smooth over it. Two central differences are then extrapolated to a step of zero.
+        smooth over it. Two central differences are then extrapolated to a step of zero. It is one
+        entry of the gradient for the delta-method standard error of a user's function.
         """
         direction, reach = np.arange(len(params)) == place, np.array([1, _INNER])
         for step in scale * _STEPS:
@@ -100,7 +101,11 @@ class UserFunction:
 
 
 def _is_domain_error(error: ValueError) -> bool:
-    """Tell whether the math module raised `error`, whose words changed in Python 3.14."""
+    """Tell whether the math module raised `error`, whose words changed in Python 3.14.
+
+    A user's function of the parameters is then taken to be NaN there, as for ``math.log(-1)``. Any
+    other ValueError is a mistake in the function, and is raised.
+    """
     return str(error).startswith(("math domain error", "expected a "))
 
 
@@ -209,7 +214,10 @@ def combine(fitted: Fitted, combinations: Any) -> Estimate:
 
 
 def _estimand(parent: Estimate, is_linear: bool) -> str:
-    """Choose the key of `ESTIMANDS` for some functions of `parent`, which may all be linear."""
+    """Choose the key of `ESTIMANDS` for some functions of `parent`, which may all be linear.
+
+    The key sets the title and note of their summary, and whether a table may exponentiate them.
+    """
     if parent.inference.draws is not None:
         return "counterfactual combinations"
     keeps_scale = is_linear and ESTIMANDS[parent.estimand].scale is None

@@ -86,11 +86,19 @@ class Expression:
             raise MissingTermError(f"{text!r} names no term. Choose from {listing(places, 8)}.")
 
     def _spelling(self, node: ast.expr) -> str:
-        """Write a node with the parameters' own names, spaced as patsy spaces ``I(x ** 2)``."""
+        """Write a node with the parameters' own names, spaced as patsy spaces ``I(x ** 2)``.
+
+        The text is looked up among the parameters' names, to tell whether the node is itself a
+        term.
+        """
         return re.sub(r"\b_\d+_\b", lambda m: self._names.get(m[0], m[0]), ast.unparse(node))
 
     def _is_function(self, node: ast.expr) -> bool:
-        """Tell whether a node calls a known function, and is not a term such as ``abs(a - b)``."""
+        """Tell whether a node calls a known function, and is not a term such as ``abs(a - b)``.
+
+        In a user's expression of the parameters, such a call is computed, whereas a term of that
+        name stands for its coefficient.
+        """
         if not isinstance(node, ast.Call) or len(node.args) != 1 or node.keywords:
             return False
         is_term = "`" not in self._text and self._spelling(node) in self._names.values()
@@ -116,7 +124,11 @@ class Expression:
         return True
 
     def _node_values(self, params: Array) -> dict[ast.expr, Any]:
-        """Evaluate every node of the tree. The last axis of `params` is by parameter."""
+        """Evaluate every node of the tree. The last axis of `params` is by parameter.
+
+        The tree is a user's expression of the parameters. The root has its value, and the other
+        nodes' values go into its gradient.
+        """
         values = self._constants | {node: params[..., k] for node, k in self._parameters.items()}
         for node, (operation, operands) in reversed(self._operations.items()):
             values[node] = operation.value(*(values[operand] for operand in operands))
@@ -144,7 +156,10 @@ class Expression:
 
 
 def _parse(text: str, names: list[str]) -> ast.expr:
-    """Parse `text` into a tree in which ``names[k]`` is the variable ``_k_``, and ``^`` a power."""
+    """Parse `text` into a tree in which ``names[k]`` is the variable ``_k_``, and ``^`` a power.
+
+    The text is a user's expression of the parameters, whose `names` need not be valid Python.
+    """
     has_number = re.search(r"(?<![\w.])\.?\d", text)
     labels = [number_or_name(name) for name in names] if has_number else []
     has_small_label = any(isinstance(v, float) and v <= _LARGEST_USUAL_CONSTANT for v in labels)

@@ -30,7 +30,10 @@ class _PlainText(ABC):
 
     @abstractmethod
     def _content(self) -> tuple[str, list[Grid], Sequence[str]]:
-        """Return the summary's title, its tables as rows of text, and its notes."""
+        """Return the summary's title, its tables as rows of text, and its notes.
+
+        The summary's LaTeX, HTML and CSV are written from these. statsmodels writes its plain text.
+        """
 
     def as_latex(self) -> str:
         """Write the title, the tables and the notes as LaTeX, with all text escaped."""
@@ -76,7 +79,10 @@ class PlainTable(SimpleTable):
     """One table of a summary, which hands statsmodels' writers text that is already escaped."""
 
     def _escaped(self, escape_text: Callable[[str], str]) -> SimpleTable:
-        """Copy this table into a plain statsmodels one, with `escape_text` applied to its text."""
+        """Copy this table into a plain statsmodels one, with `escape_text` applied to its text.
+
+        statsmodels then writes the copy as HTML or LaTeX, without taking a user's names for markup.
+        """
         table = copy.deepcopy(self)
         table.__class__, table.title = SimpleTable, self.title and escape_text(self.title)
         for cell in (cell for row in table for cell in row):
@@ -167,7 +173,10 @@ def text_table(frame: pd.DataFrame, corner: str) -> SimpleTable:
 
 
 def _grid(table: SimpleTable) -> Grid:
-    """Return a statsmodels table's cells as rows of text, without their padding."""
+    """Return a statsmodels table's cells as rows of text, without their padding.
+
+    A summary's LaTeX, HTML and CSV are written from these rows.
+    """
     return [[str(cell.data).strip() for cell in row] for row in table]
 
 
@@ -181,7 +190,10 @@ class PlainSummary(_PlainText, summary.Summary):
             self.add_extra_txt([textwrap.fill(note, WIDTH) for note in notes])
 
     def _content(self) -> tuple[str, list[Grid], Sequence[str]]:
-        """Return the summary's title, its tables as rows of text, and its notes."""
+        """Return the summary's title, its tables as rows of text, and its notes.
+
+        The summary's LaTeX, HTML and CSV are written from these. statsmodels writes its plain text.
+        """
         return self.tables[0].title, [_grid(table) for table in self.tables], self._notes
 
 
@@ -189,7 +201,10 @@ class PlainSummary2(_PlainText, summary2.Summary):
     """statsmodels' ``summary2.Summary``, whose tables are frames, with names written as text."""
 
     def _content(self) -> tuple[str, list[Grid], Sequence[str]]:
-        """Return the title, each frame as rows of formatted text with its labels, and the notes."""
+        """Return the title, each frame as rows of formatted text with its labels, and the notes.
+
+        The summary's LaTeX, HTML and CSV are written from these. statsmodels writes its plain text.
+        """
         grids = []
         for frame, settings in zip(self.tables, self.settings, strict=True):
             form, rows = settings["float_format"], frame.to_numpy(dtype=object)

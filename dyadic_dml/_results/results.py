@@ -110,7 +110,11 @@ class DyadicResults(LikelihoodModelResults):
         return super().pvalues
 
     def _derived(self, estimate: Estimate) -> DyadicResultsWrapper:
-        """Make results of the usual kind from an estimate that `derive` made from these."""
+        """Make results of the usual kind from an estimate that `derive` made from these.
+
+        Average effects, combinations and an event study's averages get their summary and tests this
+        way.
+        """
         return DyadicResultsWrapper(self.model._results(self._fitted.derived(estimate)))
 
     @property
@@ -501,7 +505,8 @@ class DyadicResults(LikelihoodModelResults):
         """Simulate the null distribution of the t statistics of the parameters that `terms` names.
 
         Return their positions, the positions of those that have a standard error, and `n_boot`
-        draws of the latter's absolute t statistics, draws by parameters.
+        draws of the latter's absolute t statistics, draws by parameters. The draws give the
+        simultaneous intervals and the Romano-Wolf p-values.
         """
         check_count("n_boot", n_boot, 100)
         wanted = places_of(terms, self._estimate)

@@ -44,13 +44,17 @@ class Sensitivity:
         """Return the factor by which the scale of the bias is multiplied to bound it.
 
         `cf_y` and `cf_d` are the shares of the outcome's and the target's residual variance that
-        the confounder explains, and `rho` is the correlation of its two parts.
+        the confounder explains, and `rho` is the correlation of its two parts. The bias is that of
+        a target's estimate, from an omitted confounder.
         """
         return abs(self.rho) * math.sqrt(cf_y * cf_d / (1 - cf_d))
 
     @property
     def _null(self) -> Any:
-        """Return the distribution of a test statistic under the null: Student's or the normal."""
+        """Return the distribution of a test statistic under the null: Student's or the normal.
+
+        It gives the critical values and p-values for the bounds on an omitted confounder's bias.
+        """
         return stats.norm() if self._fit.df is None else stats.t(self._fit.df)
 
     @property
@@ -71,8 +75,9 @@ class Sensitivity:
     def _limits(self, strength: float, critical: float) -> Array:
         """Return each target's lower and upper bound under a confounder of this `strength`.
 
-        Each bound is moved outwards by `critical` times its standard error. The shape is targets
-        by 2.
+        Each bound is moved outwards by `critical` times its standard error. The shape is targets by
+        2. A `critical` of 0 gives the bounds on the coefficient, and a critical value their
+        interval.
         """
         (low, low_se), (high, high_se) = self._fit.bound(-strength), self._fit.bound(strength)
         return np.column_stack([low - critical * low_se, high + critical * high_se])
@@ -123,7 +128,8 @@ class Sensitivity:
         """Find for each target the share ``cf_y = cf_d`` at which its bounds first include zero.
 
         The bounds are widened by `critical` standard errors. The share is 0 if they include zero
-        with no confounder, and 1 if they never do.
+        with no confounder, and 1 if they never do. This is the robustness value: how strong an
+        omitted confounder must be to overturn the finding.
         """
 
         def distance(share: float, k: int) -> float:

@@ -22,7 +22,10 @@ _NOTABLE = 1.1
 
 
 def _fit_name(fitted: Fitted) -> str:
-    """Name the model and the method, as in "Logit DML", without any kind of effects."""
+    """Name the model and the method, as in "Logit DML", without any kind of effects.
+
+    It is part of a summary's title, and of the estimator's name in a regression table.
+    """
     model = "ATT" if fitted.estimate.estimand == "att" else fitted.spec.title
     return model + fitted.method.suffix
 
@@ -81,7 +84,11 @@ def facts(fitted: Fitted, outcome: str | None) -> list[tuple[str, str]]:
 
 
 def _centre(estimate: Estimate) -> str:
-    """Return the word for the centre of DML's splits: "median", if that is what the values are."""
+    """Return the word for the centre of DML's splits: "median", if that is what the values are.
+
+    Joint fits and combinations report no median of each parameter, so their summary says
+    "estimate".
+    """
     is_joint = estimate.selection and estimate.selection.joint
     return "estimate" if is_joint or "combinations" in str(estimate.estimand) else "median"
 
