@@ -9,7 +9,8 @@ from .exceptions import SpecificationError
 def _commands(template: str, pairs: str) -> dict[str, str]:
     r"""Map characters to LaTeX commands, from words that are a character and then a command's name.
 
-    The name goes in `template`: with ``\%s{}``, the word "ßss" maps "ß" to ``\ss{}``.
+    The name goes in `template`: with ``\%s{}``, the word "ßss" maps "ß" to ``\ss{}``. This builds
+    the table by which names and labels are escaped for plain pdflatex.
     """
     return {pair[0]: template % pair[1:] for pair in pairs.split()}
 

@@ -274,7 +274,10 @@ def margins(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Axe
 
 
 def _short(value: Any) -> Any:
-    """Return a float as text of six digits, and any other value as it is."""
+    """Return a float as text of six digits, and any other value as it is.
+
+    This shortens the values of ``at=`` for the ticks and the legend of the `margins` plot.
+    """
     return f"{value:g}" if isinstance(value, float) else value
 
 
@@ -282,7 +285,8 @@ def _grid_frame(grid: list[tuple[dict[str, Any], str]]) -> tuple[str, pd.DataFra
     """Choose the horizontal axis for an `Estimate.grid`, and return its name and a frame.
 
     The frame has each parameter's place "x" on that axis, and the name of its "series". If no
-    column of ``at`` varies, the axis lists the groups or effects.
+    column of ``at`` varies, the axis lists the groups or effects. The plot is `margins`, and `grid`
+    has each average's values of ``at`` and the rest of its name.
     """
     at, labels = pd.DataFrame([values for values, _ in grid]), [label for _, label in grid]
     counts = at.nunique()
@@ -300,14 +304,20 @@ def _grid_frame(grid: list[tuple[dict[str, Any], str]]) -> tuple[str, pd.DataFra
 
 
 def _draw_curve(ax: Axes, rows: pd.DataFrame, colour: str) -> Any:
-    """Draw one series of `margins` as a line within two bands, and return the line."""
+    """Draw one series of `margins` as a line within two bands, and return the line.
+
+    `rows` has the averages, with their pointwise intervals and their simultaneous band.
+    """
     ax.fill_between(rows["x"], rows["low band"], rows["high band"], color=colour, alpha=0.12, lw=0)
     ax.fill_between(rows["x"], rows["lower"], rows["upper"], color=colour, alpha=0.25, lw=0)
     return ax.plot(rows["x"], rows["estimate"], color=colour)[0]
 
 
 def _draw_points(ax: Axes, rows: pd.DataFrame, colour: str) -> Any:
-    """Draw one series of `margins` as points within two intervals, and return the points."""
+    """Draw one series of `margins` as points within two intervals, and return the points.
+
+    `rows` has the averages, with their pointwise intervals and their simultaneous band.
+    """
     ax.vlines(rows["x"], rows["low band"], rows["high band"], color=colour, alpha=0.2, lw=7)
     ax.vlines(rows["x"], rows["lower"], rows["upper"], color=colour, alpha=0.4, lw=7)
     return ax.plot(rows["x"], rows["estimate"], "o", color=colour, ms=7)[0]

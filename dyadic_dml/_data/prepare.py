@@ -278,6 +278,7 @@ def _factors_to_keep(blueprint: Blueprint, always: Array) -> list[Factor]:
     """List the factors that move with the columns `always`, and that the design does not hold.
 
     ``at=`` evaluates them again. A variable that is a column of the design is read back from there.
+    The model keeps the variables behind the listed factors for that purpose.
     """
     in_design = set(blueprint.factors(blueprint.plain_columns().values()))
     return [f for f in _factors_moving_with(blueprint, always) if f not in in_design]

@@ -393,7 +393,8 @@ class PairModel(PairLikelihood):
     def _categories(self, given: Any, where: str) -> Categories:
         """Read a grouping given after the fit, as a name or as values, on the model's rows.
 
-        `where` names the option in messages. It gives the groups of ``average_effects(by=...)``.
+        `where` names the option in messages. It gives the groups of ``by=`` for average effects and
+        average predictions.
         """
         return read_categories(
             given, where, self._spec.with_rows().data, self._reopen_table([given])

@@ -663,7 +663,11 @@ class DyadicResults(LikelihoodModelResults):
         return self._averaged("average_predictions()", Request(levels=True), at, by)
 
     def _averaged(self, what: str, request: Request, at: Any, by: Any) -> DyadicResultsWrapper:
-        """Estimate `request` with the user's `at` and `by`. `what` names the method called."""
+        """Estimate `request` with the user's `at` and `by`. `what` names the method called.
+
+        `request` asks for average effects or average predictions. `at` has values to set columns
+        to, and `by` the groups to average within.
+        """
         fitted = self._fitted
         fitted.check_coefficients(what)
         learner, after = fitted.learner(what), fitted.method.average_effects
