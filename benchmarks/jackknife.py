@@ -3,6 +3,7 @@
 import time
 from functools import partial
 
+import numpy as np
 import pandas as pd
 from timing import medians
 
@@ -51,3 +52,22 @@ def bench_event_study(folder):
     times = medians(contenders, 1, time.process_time)
     listed = ", ".join(f"{kind} {seconds:.1f} s" for kind, seconds in times.items())
     print(f"Event study of 21 years: {listed}", flush=True)
+
+
+def long_panel(n_periods, n_nodes=30):
+    """Half of the pairs sign, in any period, so that there are more cohorts in more periods."""
+    rng = np.random.default_rng(0)
+    i, j, t = np.indices((n_nodes, n_nodes, n_periods)).reshape(3, -1)
+    signs, start = rng.random((n_nodes, n_nodes)) < 0.5, rng.integers(1, n_periods, (n_nodes,) * 2)
+    rta = (t >= np.where(signs, start, n_periods)[np.minimum(i, j), np.maximum(i, j)]) & (i != j)
+    trade = np.exp(0.3 * rta + 0.5 * rng.normal(size=len(i)))
+    return pd.DataFrame({"exporter": i, "importer": j, "year": t, "rta": 1 * rta, "trade": trade})
+
+
+def bench_long_panels():
+    models = {n: dyadic_poisson(FORMULA, long_panel(n), NODES) for n in (40, 200)}
+    fits = {n: partial(m.fit_staggered, "rta", "year", cov_type="pair") for n, m in models.items()}
+    short, long = medians(fits, 3, time.process_time).values()
+    print(
+        f"Event study, 40 and 200 periods: {short:.2f} s, {long:.2f} s ({long / short:.1f} times)"
+    )

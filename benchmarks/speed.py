@@ -18,7 +18,7 @@ from blocks import bench_blocks, bench_lead, bench_zeros, product_cases
 from cluster import bench_cluster, bench_traffic
 from equilibrium import bench_equilibrium
 from in_step import gain_in_step
-from jackknife import bench_event_study, bench_exact
+from jackknife import bench_event_study, bench_exact, bench_long_panels
 from predictions import bench_predictions
 from processes import bench_first_fits, bench_release, bench_workers
 from products import bench_products
@@ -262,6 +262,7 @@ def main():
         "gravity": partial(bench_gravity, args.gravity),
         "exact": partial(bench_exact, args.gravity),
         "event-study": partial(bench_event_study, args.gravity),
+        "long-panels": bench_long_panels,
         "predictions": partial(bench_predictions, data),
         "absorbed": bench_absorbed_scale,
         "equilibrium": bench_equilibrium,

@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
+from ._estimators.event_window import in_window
 from ._estimators.labels import label_text
 from ._messages import check_choice, check_count, check_level, plural
 from ._postestimation.equilibrium.economy import OUTCOMES
@@ -177,13 +178,23 @@ def coefficients(
     return ax
 
 
-def event_study(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Axes:
+def event_study(
+    results: Any,
+    *,
+    window: tuple[float | None, float | None] | None = None,
+    alpha: float = 0.05,
+    ax: Axes | None = None,
+) -> Axes:
     """A staggered treatment's effects by time since it began, with two kinds of interval.
+
+    A hollow point at zero marks the reference period.
 
     Parameters
     ----------
     results : DyadicResults
         Of ``fit_staggered``.
+    window : pair of numbers, optional
+        The first and last time to draw. The simultaneous intervals are for the effects drawn.
     alpha : float
         One minus the level of the pointwise intervals, and of those that hold all effects at once.
     ax : matplotlib.axes.Axes, optional
@@ -195,22 +206,34 @@ def event_study(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) ->
     """
     if (fitted := fitted_of(results)) is None or (study := fitted.estimate.staggered) is None:
         raise SpecificationError("This plot needs the results of fit_staggered.")
-    events, level = results.by_event, f"{100 * (1 - alpha):g}%"
-    times, pointwise = events.params.index.to_numpy(), events.conf_int(alpha)
-    known = events.bse.notna().to_numpy()
-    bands = events.simultaneous_conf_int(alpha)
-    ax, step = _axes(ax), np.diff(times).min(initial=np.abs(times).max() or 1)
+    by_event = results.by_event
+    events, level = by_event.params, f"{100 * (1 - alpha):g}%"
+    if (events := events[in_window(events.index.to_numpy(), window)]).empty:
+        raise SpecificationError(f"window={window!r} has none of the times in by_event. Widen it.")
+    times, pointwise = events.index.to_numpy(), by_event.conf_int(alpha).loc[events.index]
+    known = pointwise[0].dropna().index
+    bands = by_event.simultaneous_conf_int(alpha, terms=list(known)).loc[known]
+    references = np.setdiff1d(study.references, times)
+    references = references[
+        in_window(references, window) & in_window(references, fitted.estimate.window)
+    ]
+    ticks = np.union1d(times, references)
+    ax, step = _axes(ax), np.diff(ticks).min(initial=np.abs(ticks).max() or 1)
     ax.use_sticky_edges = False
-    wide = ax.bar(times[known], bands[1] - bands[0], 0.5 * step, bands[0], color="C0", alpha=0.22)
+    wide = ax.bar(bands.index, bands[1] - bands[0], 0.5 * step, bands[0], color="C0", alpha=0.22)
     narrow = ax.vlines(times, pointwise[0], pointwise[1], color="C0", lw=1.8)
-    (points,) = ax.plot(times, events.params, "o", color="C0", ms=5)
+    (points,) = ax.plot(times, events, "o", color="C0", ms=5)
+    legend = {"Estimate": points, f"{level} pointwise": narrow, f"{level} simultaneous": wide}
+    if len(references):
+        name = "Reference" if study.comparison == "never" else "Reference, with all before"
+        (legend[name],) = ax.plot(references, 0 * references, "o", color="C0", mfc="white", ms=5)
     ax.axhline(0, color="0.6", lw=0.8, zorder=0)
-    if times.min() < 0:
+    if ticks.min() < 0:
         ax.axvline(-step / 2, color="0.6", lw=0.8, ls="--", zorder=0)
-    if len(times) <= 15:
-        ax.set_xticks(times)
+    if len(ticks) <= 16:
+        ax.set_xticks(ticks)
     ax.set(xlabel="Time since treatment", ylabel=f"Effect against the {study.comparison} treated")
-    _legend(ax, [points, narrow, wide], ["Estimate", f"{level} pointwise", f"{level} simultaneous"])
+    _legend(ax, list(legend.values()), list(legend))
     return ax
 
 

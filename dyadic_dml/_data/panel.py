@@ -62,8 +62,9 @@ class Panel:
         #: For each row, whether it is in one of the study's periods.
         self.dated = np.append(in_study, False)[self.period]
         clock = _clock(self.name, list(itertools.compress(self.labels, in_study)), is_ordered)
+        self._n_study_periods = np.cumsum(in_study)
         #: Each period's time. Differences of these are times since treatment.
-        self.clock = clock[np.cumsum(in_study) - 1]
+        self.clock = clock[self._n_study_periods - 1]
         if self._frame is None and not data.used.all():
             remedy = "Give time for every row" if frame else "Build the model again from its frame"
             warn(
@@ -71,6 +72,19 @@ class Panel:
                 f"row is among them joins a later cohort. {remedy}.",
                 DataWarning,
             )
+
+    def since(self, cohort: Array, period: Array) -> Array:
+        """Return the time from each `cohort`'s start to its `period`, both places in `labels`."""
+        return (self.clock[period] - self.clock[cohort]).round(9)
+
+    def earlier(self, start: Array, n_periods: int) -> Array:
+        """Move each `start` back by so many of the study's periods, but not beyond the first.
+
+        A start of ``len(labels)``, which stands for never, stays as it is.
+        """
+        counts = self._n_study_periods
+        moved = np.searchsorted(counts, counts - min(n_periods, len(counts)))
+        return np.append(moved, len(counts))[start]
 
     def treatment(self, col: int) -> Array:
         """Return the design's column `col` on each row: 0, 1, or NaN where it is not known.

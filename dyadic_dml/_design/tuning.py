@@ -22,6 +22,8 @@ DIRECT_DOWNDATES = 10**8
 #: In an event study with up to this many levels that last over time for each average, one
 #: factorisation beats a solve for each average.
 LEVELS_PER_AVERAGE = 10
+#: Never with more such levels than this, whose dense matrix takes 0.8 GB.
+LASTING_LEVELS = 10_000
 #: Blocks that share no absorbed effect are fitted in batches of about this many rows.
 BATCH = 2**16
 #: The same on Dask's workers, where a pass over a batch has the scheduler's cost too.

@@ -14,6 +14,7 @@ from .._limits import check_limit
 from .._linalg import Array
 from .._regression.absorbed.cell_effects import CellEffects, CellFit, targets_last
 from .._regression.absorbed.cell_responses import Responses
+from .._regression.absorbed.cell_solver import LevelSolver
 from .._regression.absorbed.nearly_spanned import faint_beside_effects
 from .._regression.base import check_size, ordered, require, warn_not_converged
 from ..exceptions import EstimationError
@@ -58,6 +59,8 @@ class CellAverages:
         warn_of_faint(spec.data, fit.cols, faint)
         fit.state.reweight(1e-9, near=True)
         self._period = period[fit.state.rows.positions]
+        # There are about as many averages by event, by cohort and by time as there are periods.
+        self._solver = LevelSolver(fit, self._period, 3 * len(np.unique(self._period)))
         #: The data on the rows of the fit.
         self.used = spec.data.take(fit.state.rows.positions, dict(fit.solution.dropped))
         self._design: Design = replace(self.used.design, targets=self._others, intercept=False)
@@ -104,7 +107,7 @@ class CellAverages:
     def _responses(self, groups: Array, slopes: Array) -> Responses:
         """Find how the columns `slopes`' coefficients and the groups' means respond to each row."""
         places = [int(np.argmax(self.fit.cols == col)) for col in slopes]
-        return Responses.of(self.fit, self._period, places, self.fit.estimates.shares(groups))
+        return Responses.of(self.fit, self._solver, places, self.fit.estimates.shares(groups))
 
     def _warn_if_lone(self, groups: Array, responses: Responses, has_error: Array) -> None:
         """Warn if one cluster decides another target, or holds all the average's comparison rows.
@@ -147,8 +150,9 @@ class CellAverages:
             refitted = np.array([refit.values(slopes, groups) for refit in self._refits])
             return LeaveOut.of_changes(params - refitted)
 
+        are_rows_independent = not (kind.by_node or kind.clusters_of(self._design))
         linearised = Linearisation(
-            sandwich=responses.sandwich(self._design.network),
+            sandwich=responses.sandwich(self._design.network, by_row=are_rows_independent),
             classical=responses.inverse_hessian * fit.solution.dispersion(self.rank),
             leave_out=leave_out,
             primary=~lone,

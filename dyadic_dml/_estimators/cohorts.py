@@ -14,6 +14,7 @@ from ..exceptions import DataError, SpecificationError
 
 #: Why rows are left out.
 FROM_THE_START, ENDS = "in pairs treated from their first period", "in pairs whose treatment ends"
+ALL_ANTICIPATED = "in pairs with no period before their anticipation"
 
 
 @dataclass(frozen=True)
@@ -27,13 +28,16 @@ class Cells:
     period: Array
 
     @classmethod
-    def of(cls, cohort: Array, period: Array, n_periods: int, with_earlier: bool) -> "Cells":
+    def of(
+        cls, cohort: Array, onset: Array, period: Array, n_periods: int, with_earlier: bool
+    ) -> "Cells":
         """Make the cells from each row's cohort (`n_periods` if it is never treated) and period.
 
-        A cohort has a cell in each period from its start. `with_earlier` gives its earlier periods
-        cells too, but for the last of them, which is the reference.
+        A cohort has a cell in each period from its `onset`, which is its start less any
+        anticipation. `with_earlier` gives its earlier periods cells too, but for the last of them,
+        which is the reference.
         """
-        has_cell = period >= cohort
+        has_cell = period >= onset
         if with_earlier:
             last = np.full(n_periods + 1, -1)
             np.maximum.at(last, cohort[~has_cell], period[~has_cell])
@@ -91,11 +95,12 @@ def units_of(design: Design, panel: Panel) -> Array:
     return reduce(crossed, units)
 
 
-def find_cohorts(treatment: Array, unit: Array, panel: Panel) -> Cohorts:
+def find_cohorts(treatment: Array, unit: Array, panel: Panel, anticipation: int) -> Cohorts:
     """Find each unit's first treated period, from all the panel's rows, whether used or not.
 
     `treatment` is 0, 1 or NaN in each row, and `unit` numbers the rows' pairs. A pair is left out
-    if it has no untreated row in use before its start, or if it is untreated again later.
+    if it has no row in use before its start and the periods of `anticipation`, or if it is
+    untreated again later.
     """
     period, used, never = panel.period, panel.used, len(panel.labels)
 
@@ -125,5 +130,10 @@ def find_cohorts(treatment: Array, unit: Array, panel: Panel) -> Cohorts:
         ~treated & (treatment != 0) & ((period < 0) | (last_untreated < period) & (period < start))
     )
     unsure = hidden & (start - last_untreated > 1) & (start <= last(used)) & ~from_the_start & ~ends
-    left_out = {FROM_THE_START: from_the_start[used], ENDS: ends[used]}
-    return Cohorts(start[used], left_out, len(np.unique(unit[unsure])))
+    anticipated = (first(used) >= panel.earlier(start, anticipation)) & ~from_the_start & ~ends
+    left_out = {
+        FROM_THE_START: from_the_start[used],
+        ENDS: ends[used],
+        ALL_ANTICIPATED: anticipated[used],
+    }
+    return Cohorts(start[used], left_out, len(np.unique(unit[unsure & ~anticipated])))

@@ -234,6 +234,16 @@ class Averages(NamedTuple):
     influence: Array
 
 
+class CellTable(NamedTuple):
+    """An event study's cells that have an estimate. Cohorts and periods are places in `labels`."""
+
+    labels: list[Any]
+    cohort: Array
+    period: Array
+    estimate: Array
+    rows: Array
+
+
 @dataclass(frozen=True)
 class Staggered:
     """An event study."""
@@ -245,9 +255,16 @@ class Staggered:
     n_lost_cells: int
     #: By "event", "cohort" and "time".
     averages: dict[str, Averages]
+    #: None in older files.
+    cells: CellTable | None = None
+    #: The times since treatment at which some averaged cohort is last in the comparison.
+    references: list[float] = field(default_factory=list)
+    #: The time since treatment from which effects are expected. Earlier ones test the trends.
+    first_affected: float = 0
 
     def __post_init__(self) -> None:
-        """Make `Averages` of the plain tuples that a saved file holds."""
+        """Make records of the plain tuples that a saved file holds."""
+        object.__setattr__(self, "cells", self.cells and CellTable(*self.cells))
         self.averages.update({name: Averages(*saved) for name, saved in self.averages.items()})
 
 
@@ -280,6 +297,10 @@ class Estimate:
     grid: list[tuple[dict[str, Any], str]] | None = None
     #: An event study's comparison. Its averages, which have no `staggered`, inherit it.
     compared_with: str | None = None
+    #: These keywords of an event study are inherited too. An open end of `window` is infinite.
+    window: tuple[float, float] | None = None
+    balanced: bool = False
+    anticipation: int = 0
 
     def __post_init__(self) -> None:
         """Copy an event study's comparison group to the field that derived results inherit."""

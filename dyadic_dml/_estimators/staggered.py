@@ -17,6 +17,7 @@ from .._inference.covariances import Counts
 from .._limits import MAX_GB
 from .._linalg import Array
 from .._messages import check_choice, listing, plural, warn
+from .._regression.absorbed.cell_effects import CellFit
 from .._regression.base import PERFECT
 from ..exceptions import (
     CovarianceWarning,
@@ -26,16 +27,22 @@ from ..exceptions import (
     SpecificationError,
 )
 from .cell_averages import CellAverages
-from .cohorts import ENDS, FROM_THE_START, Cells, find_cohorts, units_of
-from .estimate import Estimate, Inference, Regression, SampleSummary, Staggered
+from .cohorts import ALL_ANTICIPATED, ENDS, FROM_THE_START, Cells, find_cohorts, units_of
+from .estimate import CellTable, Estimate, Inference, Regression, SampleSummary, Staggered
+from .event_window import (
+    COMPARISONS,
+    StudyOptions,
+    check_window,
+    in_window,
+    reference_times,
+    reported_cells,
+)
 from .labels import terms_of
 from .lone_clusters import LONE_SHARE
 from .options import Options
 from .specification import Specification
 from .unpenalised import warn_of_omitted
 
-#: By the value of ``comparison``: whether a cohort's earlier periods get effects.
-COMPARISONS = {"not yet": False, "never": True}
 _SPANNED = (
     "The control {} moves with whole cohorts, so its effect cannot be told from the treatment's "
     "in their cells."
@@ -43,16 +50,15 @@ _SPANNED = (
 
 
 def fit_staggered(
-    spec: Specification, options: Options, treatment: str, panel: Panel, comparison: str
+    spec: Specification, options: Options, treatment: str, panel: Panel, asked: StudyOptions
 ) -> tuple[Estimate, Prepared]:
     """Estimate the event study of the term `treatment`, and return it with the data that it used.
 
-    `panel` has the rows' periods, and `comparison` is a key of `COMPARISONS`.
+    `panel` has the rows' periods, and `asked` says what is compared and averaged.
     """
-    check_choice("comparison", comparison, list(COMPARISONS))
     col = _treatment_column(spec, treatment)
-    data, cells, period = _cells(spec, col, panel, comparison)
-    _check_memory(data.design, cells, panel)
+    data, cells, cohort, period = _cells(spec, col, panel, asked)
+    _check_memory(data.design, cells, panel, asked)
     study = CellAverages(replace(spec, data=data), col, cells, period, options)
     used, fitted, targets = study.used, study.fit.estimates.weights > 0, data.design.targets
     spanned = [data.design.names[c] for c in study.fit.spanned]
@@ -65,20 +71,33 @@ def fit_staggered(
         )
     if not (cells.treated & fitted).any():
         raise EstimationError(
-            f"No treated row has a comparison group: pairs that are {comparison} treated, in the "
-            "same period, and with an outcome that varies within the absorbed effects. Add "
+            f"No treated row has a comparison group: pairs that are {asked.comparison} treated, "
+            "in the same period, and with an outcome that varies within the absorbed effects. Add "
             f"untreated pairs or earlier periods, or absorb coarser effects.{cause}"
         )
-    overall, on_one_node = study.with_targets(np.where(cells.treated & fitted, 0, -1))
+    rows = study.fit.state.rows.positions[study.fit.codes == 0]
+    rows = rows[cohort[rows] < len(panel.labels)]
+    compared = cohort[rows], period[rows]
+    reported = reported_cells(cells, fitted, compared, panel, asked)
+    overall, on_one_node = study.with_targets(np.where(cells.treated & reported, 0, -1))
     names = [treatment if target == col else data.design.names[target] for target in targets]
     averages, decided = {}, {"params": list(compress(names, on_one_node))}
-    for name, (labels, groups) in _groups(cells, panel, fitted).items():
+    for name, (labels, groups) in _groups(cells, panel, reported).items():
         unlabelled, on_one_node = study.averages(groups)
         averages[name] = unlabelled._replace(labels=labels)
         decided[f"by_{name}"] = list(compress(labels, on_one_node))
     _warn_of_one_node(decided)
     n_lost = len(cells.cohort) - 1 - study.n_cells
-    record = Staggered(comparison, panel.name, study.n_cells, n_lost, averages)
+    record = Staggered(
+        asked.comparison,
+        panel.name,
+        study.n_cells,
+        n_lost,
+        averages,
+        _cell_table(cells, study.fit, panel),
+        reference_times(cells.cohort[reported], compared, panel),
+        _first_anticipated(cells, reported, panel, asked.anticipation),
+    )
     kind, collinear = options.covariance, np.setdiff1d(data.design.always, study.fit.cols)
     df = kind.df(Counts.of(used.design), len(study.fit.cols) + study.rank)
     omitted = dict.fromkeys(data.constant, "constant")
@@ -102,6 +121,9 @@ def fit_staggered(
         regression=Regression(n_effects=study.rank + len(study.fit.cols) - len(names)),
         staggered=record,
         estimand="staggered",
+        window=None if asked.window is None else check_window(asked.window),
+        balanced=bool(asked.balanced),
+        anticipation=int(asked.anticipation),
     )
     _warn_of_gaps(estimate, record, spanned, cause)
     return estimate, used
@@ -135,24 +157,25 @@ def _treatment_column(spec: Specification, treatment: str) -> int:
 
 
 def _cells(
-    spec: Specification, col: int, panel: Panel, comparison: str
-) -> tuple[Prepared, Cells, Array]:
+    spec: Specification, col: int, panel: Panel, asked: StudyOptions
+) -> tuple[Prepared, Cells, Array, Array]:
     """Find the cohorts of the treatment in the column `col`, and give each row its cell.
 
     A cell is a cohort and period. Returns the data without the pairs that are treated from the
-    start or whose treatment ends, and those data's cells and periods. It is an error if no treated
-    pair is left, or no pair for the `comparison`.
+    start or whose treatment ends, and those rows' cells, cohorts and periods. It is an error if
+    no treated pair is left, or no pair for the comparison.
     """
-    unit = units_of(spec.data.design, panel)
-    cohort, left_out, n_unsure = find_cohorts(panel.treatment(col), unit, panel)
+    unit, with_earlier = units_of(spec.data.design, panel), COMPARISONS[asked.comparison]
+    cohort, left_out, n_unsure = find_cohorts(panel.treatment(col), unit, panel, asked.anticipation)
     kept = np.flatnonzero(~np.any(list(left_out.values()), axis=0))
     cohort, period, n_periods = cohort[kept], panel.period[panel.used][kept], len(panel.labels)
     if not (period >= cohort).any():
         raise EstimationError(
             "No pair goes from untreated to treated and stays so. Pairs that are treated from "
-            "their first period, or whose treatment ends, are left out. Add earlier periods."
+            "their first period, or whose treatment ends, are left out. Add earlier periods"
+            f"{', or lower anticipation=' * bool(asked.anticipation)}."
         )
-    if COMPARISONS[comparison] and (cohort < n_periods).all():
+    if with_earlier and (cohort < n_periods).all():
         raise EstimationError(
             "There is no comparison group, since every pair is treated in the end. Use "
             'comparison="not yet".'
@@ -165,39 +188,61 @@ def _cells(
             DataWarning,
         )
     counts = {why: int(rows.sum()) for why, rows in left_out.items() if rows.any()}
-    cells = Cells.of(cohort, period, n_periods, COMPARISONS[comparison])
-    return spec.data.take(kept, counts), cells, period
+    cells = Cells.of(
+        cohort, panel.earlier(cohort, asked.anticipation), period, n_periods, with_earlier
+    )
+    return spec.data.take(kept, counts), cells, cohort, period
+
+
+def _cell_table(cells: Cells, fit: CellFit, panel: Panel) -> CellTable:
+    """Record the cohort, period, effect and number of rows of each cell that has an estimate."""
+    kept = np.flatnonzero((fit.estimates.weights > 0) & (cells.cohort >= 0))
+    n_rows = np.bincount(fit.codes, minlength=fit.size)
+    columns = cells.cohort, cells.period, fit.estimates.effects, n_rows
+    return CellTable(panel.labels, *(column[kept] for column in columns))
+
+
+def _first_anticipated(cells: Cells, reported: Array, panel: Panel, anticipation: int) -> float:
+    """Return the least time since treatment at which a `reported` cell may show an effect.
+
+    That is 0, or with so many periods of `anticipation`, the earliest time that has one of those.
+    """
+    is_affected = reported & (cells.period >= panel.earlier(cells.cohort, anticipation))
+    return float(panel.since(cells.cohort, cells.period)[is_affected].min(initial=0))
 
 
 def _keys(cells: Cells, panel: Panel) -> dict[str, Array]:
     """Return each cell's time since treatment, cohort and period, which averages group by."""
-    since = (panel.clock[cells.period] - panel.clock[cells.cohort]).round(9)
+    since = panel.since(cells.cohort, cells.period)
     return {"event": since, "cohort": cells.cohort, "time": cells.period}
 
 
-def _groups(cells: Cells, panel: Panel, fitted: Array) -> dict[str, tuple[list[Any], Array]]:
+def _groups(cells: Cells, panel: Panel, reported: Array) -> dict[str, tuple[list[Any], Array]]:
     """Group the cells into averages by event time, by cohort and by period.
 
     For each of the three, this gives the averages' labels, and each cell's place among them or -1.
-    Only the cells flagged in `fitted` are included, and those before treatment only by event time.
+    Only the `reported` cells are included, and those before treatment only by event time.
     """
     groups = {}
     for name, keys in _keys(cells, panel).items():
-        included = fitted & (cells.cohort >= 0 if name == "event" else cells.treated)
+        included = reported if name == "event" else reported & cells.treated
         values = np.unique(keys[included])
         labels = values.tolist() if name == "event" else [panel.labels[k] for k in values]
         groups[name] = labels, np.where(included, values.searchsorted(keys), -1)
     return groups
 
 
-def _check_memory(design: Design, cells: Cells, panel: Panel) -> None:
+def _check_memory(design: Design, cells: Cells, panel: Panel, asked: StudyOptions) -> None:
     """Refuse an event study whose covariances would not fit in memory.
 
     The largest set of averages holds about three arrays of effects by averages, and a dozen of
     averages by averages.
     """
     assert design.effects is not None
-    n_averages = max(len(np.unique(keys[1:])) for keys in _keys(cells, panel).values())
+    is_inside = in_window(panel.since(cells.cohort, cells.period), asked.window) & (
+        cells.cohort >= 0
+    )
+    n_averages = max(len(np.unique(keys[is_inside])) for keys in _keys(cells, panel).values())
     n_effects = sum(design.effects.sizes) + len(cells.cohort)
     size = 8 * n_averages * (3 * n_effects + 12 * n_averages) / 1e9
     # A kilobyte for each row is in proportion to the data, however many they are.
@@ -229,7 +274,7 @@ def _warn_of_gaps(estimate: Estimate, record: Staggered, spanned: list[str], cau
     `spanned` names the controls that move with whole cohorts, and `cause` is a sentence on those.
     """
     dropped = estimate.sample.dropped
-    reasons = [reason for reason in (FROM_THE_START, ENDS) if reason in dropped]
+    reasons = [reason for reason in (FROM_THE_START, ENDS, ALL_ANTICIPATED) if reason in dropped]
     left_out = [f"{plural(dropped[reason], 'row')} {reason}" for reason in reasons]
     if record.n_lost_cells:
         left_out.append(

@@ -23,6 +23,7 @@ from .._data.prepared import Prepared
 from .._data.source import LocalSource, Reopener, Source
 from .._design.design import OUTCOME
 from .._estimators.checks import warn_if_sandwich_is_small
+from .._estimators.event_window import StudyOptions
 from .._estimators.options import KEYWORDS, Options
 from .._estimators.specification import Specification
 from .._estimators.staggered import fit_staggered
@@ -342,6 +343,9 @@ class PairModel(PairLikelihood):
         time: Any,
         *,
         comparison: str = "not yet",
+        window: tuple[float | None, float | None] | None = None,
+        balanced: bool = False,
+        anticipation: int = 0,
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         psd: str = "repair",
@@ -366,6 +370,14 @@ class PairModel(PairLikelihood):
         comparison : {"not yet", "never"}
             Compare with all untreated rows, or with pairs that are never treated. The second
             also estimates the periods before treatment, relative to the last of them.
+        window : pair of numbers, optional
+            The first and last time since treatment to report and average, in the units of
+            ``by_event``. None leaves an end open. Periods outside keep their own effects.
+        balanced : bool
+            Average only the cohorts that are seen through the whole `window`.
+        anticipation : int
+            So many periods before the start get effects of their own, outside the average. The
+            reference period moves back by as many.
         cov_type, cov_kwds, psd, use_t, n_jobs, progress
             As in `fit`. The default is the jackknife, which here is always the exact one.
 
@@ -373,7 +385,7 @@ class PairModel(PairLikelihood):
         -------
         DyadicResults
             ``params`` has the average effect, beside the other targets. See also ``by_event``,
-            ``by_cohort``, ``by_time`` and ``pretrend_test()``.
+            ``by_cohort``, ``by_time``, ``cells`` and ``pretrend_test()``.
 
         References
         ----------
@@ -383,10 +395,11 @@ class PairModel(PairLikelihood):
         """
         given = {name: value for name, value in locals().items() if name in KEYWORDS}
         options = choose_options(self._spec.with_rows("fit_staggered()"), MLE, given)
+        asked = StudyOptions(comparison, window, balanced, anticipation)
         spec = self._clustered(options)
         frame = self._reopen if isinstance(self._reopen, KeptFrame) else None
         panel = Panel(time, spec.data, self._reopen_table([time]), frame)
-        estimate, data = fit_staggered(spec, options, treatment, panel, comparison)
+        estimate, data = fit_staggered(spec, options, treatment, panel, asked)
         fitted = Fitted(replace(spec, data=data), estimate, LazyPickle())
         return cast(DyadicResults, DyadicResultsWrapper(self._results(fitted)))
 

@@ -1,9 +1,10 @@
 """What the results of ``fit_staggered`` add."""
 
 import numpy as np
+import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
 
-from .._estimators.estimate import Estimate, Inference, Staggered
+from .._estimators.estimate import CellTable, Estimate, Inference, Staggered
 from .._estimators.labels import label_text
 from .._inference.covariances import Variance
 from .._linalg import independent_columns, solve_psd, submatrix
@@ -18,18 +19,25 @@ def averages_by(parent: Estimate, study: Staggered, kind: str) -> Estimate:
     return derive(parent, f"by {kind}", names, params, Variance(cov, influence), labels=labels)
 
 
+def cell_frame(cells: CellTable) -> pd.DataFrame:
+    """Return an event study's cells as a frame, with cohorts and periods as the user gave them."""
+    labels = pd.Index(cells.labels, tupleize_cols=False)
+    columns = {"cohort": labels.take(cells.cohort), "period": labels.take(cells.period)}
+    return pd.DataFrame(columns | {"estimate": cells.estimate, "rows": cells.rows}, copy=True)
+
+
 def pretrend_test(study: Staggered, inference: Inference) -> ContrastResults:
-    """Test that an event study's q averages before treatment are all zero.
+    """Test that an event study's q averages before treatment and its anticipation are all zero.
 
     Wald's statistic W is chi-squared. If tests use Student's t with df degrees of freedom, then
     ``W (df - q + 1) / (q df)`` is referred to the F distribution, as in Hotelling's test.
     """
     labels, params, cov, _ = study.averages["event"]
-    earlier = np.flatnonzero((np.array(labels) < 0) & ~np.isnan(cov.diagonal()))
+    earlier = np.flatnonzero((np.array(labels) < study.first_affected) & ~np.isnan(cov.diagonal()))
     if not len(earlier):
         raise SpecificationError(
             'There is no period before treatment to test. That needs comparison="never", and '
-            "cohorts with two untreated periods or more."
+            "cohorts with two untreated periods or more, in the window and before any anticipation."
         )
     cov, q, df = submatrix(cov, earlier), len(earlier), inference.t_df
     if len(independent_columns(cov)) < q or q > inference.df_inference:

@@ -319,13 +319,24 @@ class DyadicResults(LikelihoodModelResults):
         """After ``fit_staggered``: results for each period's average over its treated cohorts."""
         return self._averages("time")
 
+    @property
+    def cells(self) -> pd.DataFrame:
+        """After ``fit_staggered``: the cohort, period, estimate and rows of each effect.
+
+        It has all that could be estimated, whether or not they are in the window.
+        """
+        study = _only("cells", self._estimate.staggered, "only fit_staggered gives it")
+        reason = "an earlier release saved them. Fit the study again"
+        return event_study.cell_frame(_only("cells", study.cells, reason))
+
     def pretrend_test(self) -> Any:
         """After ``fit_staggered(comparison="never")``: test that no effect precedes treatment.
 
         Returns
         -------
         statsmodels.stats.contrast.ContrastResults
-            The ``statistic`` and ``pvalue`` of a joint test of ``by_event`` before 0.
+            The ``statistic`` and ``pvalue`` of a joint test of ``by_event`` before 0, and before
+            any anticipation.
         """
         if (study := self._estimate.staggered) is None:
             raise SpecificationError("pretrend_test() is for the results of fit_staggered.")

@@ -159,14 +159,25 @@ def _estimand_notes(estimate: Estimate) -> Iterator[str]:
         by_group = estimate.overlap is not None and len(estimate.params) > 1
         yield note.removesuffix(".") + " of each group" * by_group + "."
     if study := estimate.staggered:
+        has_earlier = study.comparison == "never" or estimate.anticipation > 0
+        cohorts = study.averages["cohort"].labels
+        if estimate.window and study.cells:
+            cohorts = study.cells.cohort.tolist()
         yield (
             f"There are {study.n_cells:,} effects by cohort and period"
-            f"{', counting those before treatment' * (study.comparison == 'never')}, in "
-            f"{plural(len(study.averages['cohort'].labels), 'cohort')}, against pairs that are "
+            f"{', counting those before treatment' * has_earlier}, in "
+            f"{plural(len(set(cohorts)), 'cohort')}, against pairs that are "
             f"{study.comparison} treated."
             + f" {study.n_lost_cells:,} more have no estimate, and are left out."
             * bool(study.n_lost_cells)
         )
+    if estimate.window:
+        first, last = estimate.window
+        balance = ", in the cohorts that are seen throughout" * estimate.balanced
+        yield f"Averages are over the times from {first:g} to {last:g} since treatment{balance}."
+    if estimate.anticipation:
+        periods = plural(estimate.anticipation, "period")
+        yield f"Anticipation is allowed for in {periods} before treatment, outside the average."
     if np.isnan(estimate.inference.cov).any():
         yield "An average that rests on one node, pair or cluster has no standard error."
     if overlap := estimate.overlap:

@@ -83,6 +83,9 @@ def _fit_settings(fitted: Fitted) -> dict[str, Any]:
     values: dict[str, Any] = {
         "bias_correction": estimate.regression.bias_corrected,
         "comparison": group and f"{group.capitalize()} treated",
+        "window": estimate.window and "{:g} to {:g}".format(*estimate.window),
+        "balanced": group and estimate.balanced,
+        "anticipation": group and estimate.anticipation,
         "psd": estimate.inference.psd,
         "estimand": title or None,
     }

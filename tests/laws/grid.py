@@ -33,12 +33,14 @@ METHODS = {
     "all": {"method": "dml", "crossfit": "all"},
     "iid": {"method": "dml", "crossfit": "iid"},
     "staggered": {"method": "staggered", "comparison": "never"},
+    "window": {"method": "staggered", "window": (-1, 0), "balanced": True, "anticipation": 1},
 }
 COVARIANCES = {
     name: {"cov_type": name}
     for name in ("dyadic", "jackknife", "pair", "node", "HC0", "nonrobust", "median")
 } | {
     "cluster": {"cov_type": "cluster", "cov_kwds": {"groups": ["low", "high"]}},
+    "years": {"cov_type": "cluster", "cov_kwds": {"groups": ["node(i, j)", "t^half"]}},
     "exact": {"cov_type": "jackknife", "cov_kwds": {"exact": True}},
 }
 #: By name: the terms, and the same for pairs that have no direction.
@@ -145,7 +147,7 @@ class Cell(namedtuple("Cell", AXES, defaults=["sum"])):
     @property
     def counts_rows(self):
         """Whether its standard errors depend on the number of rows."""
-        return self.cov in ("nonrobust", "HC0", "cluster") or self.method == "iid"
+        return self.cov in ("nonrobust", "HC0", "cluster", "years") or self.method == "iid"
 
 
 @dataclass(frozen=True)
@@ -165,7 +167,7 @@ class Question:
         keywords |= {"instruments": instruments} if cell.model == "iv" else {}
         keywords |= {"nodes": ("i", "j"), "self_pairs": "keep", "absorb": EFFECTS[cell.effects][0]}
         keywords |= MODELS[cell.model][2] | WEIGHTS[cell.weights] | OFFSETS[cell.offset]
-        if cell.method == "staggered":
+        if METHODS[cell.method]["method"] == "staggered":
             absorb = keywords["absorb"] and f"{keywords['absorb']} + t"
             keywords |= (
                 {

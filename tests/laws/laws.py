@@ -95,7 +95,12 @@ def a_dask_frame(question, plain):
     cell = question.cell
     if not question.keywords["absorb"]:
         assert_same(found, plain)
-    elif cell.effects in ("pairs", "blocks") and cell.method == "mle" and cell.model != "iv":
+    elif (
+        cell.cov != "years"
+        and cell.effects in ("pairs", "blocks")
+        and cell.method == "mle"
+        and cell.model != "iv"
+    ):
         assert_same(found, {stage: plain[stage] for stage in ("fit", "predict") if stage in plain})
     else:
         assert isinstance(found["fit"], SpecificationError), found["fit"]
@@ -229,7 +234,7 @@ def dummies_in_place_of_effects(question, plain):
         assert_same(found, averages, without=("bse",))
         plain = {stage: plain[stage] for stage in plain if stage not in averages}
     # Other software has other small-sample factors for dummies than for absorbed effects.
-    assert_same(found, plain, without=("bse",) * (question.cell.cov == "cluster"))
+    assert_same(found, plain, without=("bse",) * (question.cell.cov in ("cluster", "years")))
 
 
 @law

@@ -8,6 +8,7 @@ DML, LINEAR = {"within", "all", "iid"}, {"ols", "iv"}
 ABSORBING = {"two-way", "nodes and years", "pairs", "blocks", "three-way", "slopes"}
 THIN = {"sparse", "components", "blocs", "entry and exit"}
 UNPENALISED = {"mle", "corrected", "selection"}
+STUDIES = {"staggered", "window"}
 BINARY_THREE_WAY = {"model": {"logit", "probit"}, "effects": {"three-way"}}
 
 
@@ -43,10 +44,10 @@ BY_DESIGN = [
     _never("takes no absorb= or offset=", model={"ate"}, effects=ABSORBING),
     _never("takes no absorb= or offset=", model={"ate"}, offset={"offset"}),
     _never('has only method="dml"', model={"ate"}, method=UNPENALISED),
-    _never("fit_staggered is for", method={"staggered"}, model={"iv", "ate"}),
-    _never("needs absorbed", method={"staggered"}, effects=AllBut("pairs", "three-way")),
-    _never("absorbed slopes", method={"staggered", "corrected"}, effects={"slopes"}),
-    _never("do not say how to predict", "predict", NotImplementedError, method={"staggered"}),
+    _never("fit_staggered is for", method=STUDIES, model={"iv", "ate"}),
+    _never("needs absorbed", method=STUDIES, effects=AllBut("pairs", "three-way")),
+    _never("absorbed slopes", method={*STUDIES, "corrected"}, effects={"slopes"}),
+    _never("do not say how to predict", "predict", NotImplementedError, method=STUDIES),
     _never("does not apply to method", method=AllBut(*DML), cov={"median"}),
     _never("does not apply to", method=DML, cov=AllBut("dyadic", "median")),
     _never("double-selection", model={"logit", "probit", "poisson"}, method=DML, effects=ABSORBING),
@@ -59,7 +60,7 @@ BY_DESIGN = [
     *(
         _never("no linear predictor", stage, **where)
         for stage in ("average effects", "effects by group", "average predictions", "effects at")
-        for where in ({"model": {"ate"}}, {"method": {"staggered"}})
+        for where in ({"model": {"ate"}}, {"method": STUDIES})
     ),
     _never("no reset_test()", "reset", method=AllBut("mle")),
     _never("is endogenous", "reset", model={"iv"}),
@@ -79,9 +80,14 @@ BY_DATA = [
             {"model": {"poisson"}, "network": {"rare events"}},
         )
     ),
+    # The window's first period is lost with a cohort whose outcome does not vary in it.
+    *(
+        _never("seen throughout", "fit", EstimationError, method={"window"}, **where)
+        for where in ({"network": {"rare events"}}, BINARY_THREE_WAY)
+    ),
     # Rare or binary outcomes do not vary within the few pairs of a cohort.
     *(
-        _never(words, "fit", EstimationError, method={"staggered"}, **where)
+        _never(words, "fit", EstimationError, method=STUDIES, **where)
         for words in ("has a comparison", "has no finite estimate")
         for where in ({"network": {"rare events"}}, BINARY_THREE_WAY)
     ),

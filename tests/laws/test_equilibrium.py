@@ -35,7 +35,7 @@ def obeys(cell):
     )
     assumed = {"elasticity": 4, "at": {"t": 2}, "deficits": "multiplicative"}
     world = attempt(lambda: fit.counterfactual(changed, **assumed))
-    if cell.method == "staggered" or cell.effects in ("no effects", "pairs"):
+    if cell.method in ("staggered", "window") or cell.effects in ("no effects", "pairs"):
         assert isinstance(world, SpecificationError)
         return
     flows = data.flow if cell.model == "poisson" else np.exp(data.amount)

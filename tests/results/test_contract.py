@@ -68,7 +68,7 @@ class Case:
             "prsquared": plain and kind in MEANS,
             "scale": kind in MEANS or (plain and kind == "ols"),
             "resid": plain,
-            **dict.fromkeys(("by_event", "by_cohort", "by_time", "pretrend_test"), False),
+            **dict.fromkeys(("by_event", "by_cohort", "by_time", "cells", "pretrend_test"), False),
             "splits": dml,
             "nuisance_loss": dml,
             "nuisance_predictions": dml,

@@ -1,0 +1,147 @@
+"""Windows, balance and anticipation, against least squares on dummies averaged by hand."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose
+
+from dyadic_dml import DyadicResults, dyadic_ols, plots, regression_table
+from dyadic_dml.exceptions import DataWarning, EstimationError, SpecificationError
+
+NEVER = 99
+#: By name: the column of times for the periods t, and the units of event time in one period.
+CLOCKS = {
+    "every fourth year": (lambda t: 1986 + 4 * t, 4),
+    "dates": (lambda t: pd.to_datetime(pd.DataFrame({"year": 2001, "month": t + 1, "day": 1})), 1),
+}
+
+
+def panel(starts=(2, 3, 4, 6, NEVER)):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(np.indices((9, 9, 8)).reshape(3, -1).T, columns=["i", "j", "t"])
+    data["start"] = rng.choice(starts, 81)[9 * data["i"] + data["j"]]
+    data["since"], data["year"] = data["t"] - data["start"], 1986 + 4 * data["t"]
+    data["d"] = 1 * (data["since"] >= 0)
+    data["y"] = 0.3 * (data["since"] + 2).clip(0) + rng.normal(size=len(data))
+    is_kept = (data["t"] == 0) | (data["since"] == 0) | (rng.random(len(data)) < 0.9)
+    return data[(data["i"] != data["j"]) & is_kept]
+
+
+def study(data=None, time="year", cov_type="pair", **options):
+    model = dyadic_ols("y ~ d | t + i^j", panel() if data is None else data, ("i", "j"))
+    return model.fit_staggered("d", time, cov_type=cov_type, **options)
+
+
+def by_hand(data, comparison, anticipation):
+    """The cells with their estimates and rows, and those estimates' HC0 covariance."""
+    has_cell = data["since"] >= -anticipation
+    if comparison == "never":
+        has_cell = (data["since"] != -anticipation - 1) & (data["start"] < NEVER)
+    groups = data[has_cell].groupby(["start", "t", "since"])
+    dummies = pd.get_dummies(groups.ngroup().reindex(data.index))
+    effects = pd.get_dummies(data["t"], drop_first=True), pd.get_dummies(9 * data["i"] + data["j"])
+    fit = sm.OLS(data["y"].to_numpy(), 1.0 * np.hstack([dummies, *effects])).fit(cov_type="HC0")
+    cells = groups.size().rename("rows").reset_index()
+    return cells.assign(estimate=fit.params[: len(cells)]), fit.cov_params()[
+        : len(cells), : len(cells)
+    ]
+
+
+@pytest.mark.parametrize("clock", CLOCKS)
+@pytest.mark.parametrize("comparison", ["not yet", "never"])
+@pytest.mark.parametrize(("balanced", "anticipation"), [(False, 0), (True, 0), (True, 1)])
+def test_the_averages_are_those_of_dummies(clock, comparison, balanced, anticipation):
+    data, (time_of, step) = panel(), CLOCKS[clock]
+    options = {"window": (-3 * step, 2 * step), "balanced": balanced, "anticipation": anticipation}
+    fit = study(data, time_of(data["t"]), "HC0", comparison=comparison, **options)
+    cells, cov = by_hand(data, comparison, anticipation)
+    assert fit.cells["cohort"].tolist() == time_of(cells["start"]).tolist()
+    assert fit.cells["period"].tolist() == time_of(cells["t"]).tolist()
+    assert_allclose(fit.cells[["estimate", "rows"]], cells[["estimate", "rows"]], atol=1e-7)
+    reported = cells["since"].between(-3, 2) & (cells["start"].isin([3, 4]) | (not balanced))
+    treated = reported & (cells["since"] >= 0)
+    for results, keys in (
+        (fit, 0 * cells["t"][treated]),
+        (fit.by_cohort, cells["start"][treated]),
+        (fit.by_time, cells["t"][treated]),
+        (fit.by_event, cells["since"][reported]),
+    ):
+        rows = pd.get_dummies(keys.reindex(cells.index)).T * cells["rows"]
+        shares = rows.div(rows.sum(axis=1), axis=0).to_numpy()
+        assert_allclose(results.params, shares @ cells["estimate"], atol=1e-7)
+        assert_allclose(results.cov_params(), shares @ cov @ shares.T, atol=1e-7)
+    assert list(fit.by_event.params.index) == list(step * rows.index)
+    if comparison == "never":
+        earlier = np.eye(len(rows))[rows.index < -anticipation]
+        wald = fit.by_event.wald_test(earlier, scalar=True)
+        assert_allclose(fit.pretrend_test().statistic, wald.statistic)
+    else:
+        with pytest.raises(SpecificationError, match="no period before treatment"):
+            fit.pretrend_test()
+
+
+def test_the_jackknife_refits_the_windows_average():
+    data, options = panel(), {"window": (-4, 4), "anticipation": 1}
+    fit = study(data, cov_type=None, **options)
+    without = study(data.query("i != 0 and j != 0"), **options)
+    assert_allclose(fit.node_influence.loc[0], fit.params - without.params, atol=1e-6)
+
+
+def test_anticipation_counts_the_periods_of_the_study():
+    data = panel((3, 4, NEVER))
+    model = dyadic_ols("y ~ d | t + i^j", data, ("i", "j"), subset=data["t"] != 2)
+    fit = model.fit_staggered("d", "t", anticipation=1, cov_type="pair")
+    assert fit.cells.groupby("cohort")["period"].min().to_dict() == {3: 1, 4: 3}
+
+
+def test_pairs_with_no_period_before_their_anticipation_are_left_out():
+    data = panel()
+    with pytest.warns(DataWarning, match="no period before their anticipation"):
+        fit = study(data, anticipation=2)
+    assert_allclose(fit.params, study(data.query("start > 2"), anticipation=2).params)
+
+
+def test_summaries_tables_and_saved_results_keep_the_options():
+    fit = study(window=(-8, 4), balanced=True, anticipation=1)
+    fit.save(file := io.BytesIO(), remove_data=True)
+    loaded = DyadicResults.load(io.BytesIO(file.getvalue()))
+    pd.testing.assert_frame_equal(loaded.cells, fit.cells)
+    for results in (loaded, loaded.by_event):
+        text = " ".join(str(results.summary()).split())
+        assert "from -8 to 4 since treatment, in the cohorts" in text and "in 1 period" in text
+    table = str(regression_table([loaded, study()]))
+    assert all(words in table for words in ("-8 to 4", "Balanced cohorts", "of anticipation"))
+    assert "anticipation" not in str(regression_table(study()))
+
+
+def test_the_plot_marks_the_reference_and_takes_a_window():
+    fit = study(comparison="never", anticipation=1)
+    ax = plots.event_study(fit, window=(-12, 4), ax=Figure().subplots())
+    assert [line.get_xdata().tolist() for line in ax.lines[:2]] == [[-12, -4, 0, 4], [-8]]
+    assert len(ax.patches) == 4
+    with pytest.raises(SpecificationError, match="none of the times"):
+        plots.event_study(fit, window=(1, 2))
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "words"),
+    [
+        ({"window": 8}, SpecificationError, "first and last time"),
+        ({"window": (8, -8)}, SpecificationError, "first and last time"),
+        ({"window": (np.nan, 8)}, SpecificationError, "first and last time"),
+        ({"window": (-8, -4)}, SpecificationError, "no treated period"),
+        ({"window": (1, 3)}, EstimationError, "No treated period is in.* -24 to 20"),
+        ({"window": (-24, 20), "balanced": True}, EstimationError, "No cohort is seen"),
+        ({"balanced": True}, SpecificationError, "needs a window"),
+        ({"balanced": "no"}, SpecificationError, "True or False"),
+        ({"anticipation": 0.5}, SpecificationError, "whole number"),
+        ({"anticipation": 10**30}, EstimationError, "lower anticipation"),
+    ],
+)
+def test_what_is_refused(options, error, words):
+    with pytest.raises(error, match=words):
+        study(**options)
