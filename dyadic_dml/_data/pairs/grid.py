@@ -9,8 +9,8 @@ import pandas as pd
 from ..._linalg import Array
 from .nodes import Nodes
 
-#: For each pair: its two nodes, as rows of the table of nodes, and its copy. The copy is the period
-#: if each row of that table stands for all periods, and otherwise 0.
+#: For each pair: its two nodes, as rows of the table of nodes, and its copy. The copy numbers the
+#: combinations of the columns of ``time=`` that the table lacks, and is 0 if it lacks none.
 Pairs = tuple[Array, Array, Array]
 
 
@@ -92,7 +92,7 @@ class Grid:
         return np.where(same, i, j), np.where(same, j, i)
 
     def key(self, i: Array, j: Array, copy: Array | int) -> Array:
-        """Give each pair of rows `i`, `j` in period `copy` an integer, to match edges to pairs.
+        """Give each pair of rows `i`, `j` in its `copy` an integer, to match edges to pairs.
 
         Unless pairs are directed, (i, j) and (j, i) get the same one.
         """

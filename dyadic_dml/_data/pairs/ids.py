@@ -16,7 +16,9 @@ from .edges import Edges
 from .nodes import positions
 
 
-def check_ids(nodes: pd.DataFrame, edges: Edges, time: Any, within: Any, named: list[Any]) -> None:
+def check_ids(
+    nodes: pd.DataFrame, edges: Edges, time: list[Any], within: Any, named: list[Any]
+) -> None:
     """Refuse an edge with an unknown node, and warn if the ids may be in other columns.
 
     `time` and `within` are the columns of periods and groups. `named` lists all the columns that
@@ -118,21 +120,21 @@ def _other_columns(edges: Edges, ids: pd.Index, named: list[Any]) -> dict[Any, A
     return {name: columns[name] for name in candidates if _holds_ids(columns[name], ids)}
 
 
-def _rivals(edges: Edges, ids: pd.Index, time: Any, named: list[Any]) -> list[Any]:
+def _rivals(edges: Edges, ids: pd.Index, time: list[Any], named: list[Any]) -> list[Any]:
     """List the other columns of `edges` that are as likely to hold node ids as the first two are.
 
     A column of small counts often holds only valid `ids` by chance. It is told apart by taking
     fewer values than a column of ids does, or by giving more self-loops and repeated edges within a
-    period of the column `time`. Columns `named` in the user's options are no rivals. If there are
+    period of the columns `time`. Columns `named` in the user's options are no rivals. If there are
     any, the user is warned that the ids may have been read from the wrong columns.
     """
-    others = _other_columns(edges, ids, [*named, time])
+    others = _other_columns(edges, ids, [*named, *time])
     if not others or len(edges.table) < 2:
         return []
     if _counts_rows(edges.ends[0]) and not _counts_rows(edges.ends[1]):
         return list(others)
     ends = [positions(end, ids) for end in edges.ends]
-    period = edges.values[time].factorize()[0] if time in edges.values else 0
+    periods = [edges.values[name].factorize()[0] for name in time if name in edges.values]
     sizes = [len(np.unique(end)) for end in ends]
     fewest = 2 if len(edges.table) in sizes else min(sizes)
     varied = {k: column for k, column in others.items() if column.nunique() >= fewest}
@@ -140,7 +142,7 @@ def _rivals(edges: Edges, ids: pd.Index, time: Any, named: list[Any]) -> list[An
 
     def flaws(i: Any, j: Any) -> int:
         """Count the self-loops and repeated edges that there are if `i` and `j` are the nodes."""
-        is_repeat = pd.DataFrame({"i": i, "j": j, "period": period}).duplicated()
+        is_repeat = pd.DataFrame(dict(enumerate([i, j, *periods]))).duplicated()
         return int((is_repeat | (i == j)).sum())
 
     # The columns of a wide table are tried with the first few only.

@@ -35,7 +35,7 @@ def edge_of_pairs(edges: Edges, grid: Grid) -> tuple[Pairs, Array]:
     used = grid.loops | (i != j)
     key = pd.Index(grid.key(i, j, copy))
     first = np.flatnonzero(~key.duplicated())
-    values = edges.values.drop(columns=[grid.nodes.time, grid.nodes.within], errors="ignore")
+    values = edges.values.drop(columns=grid.nodes.keys, errors="ignore")
     _check_repeats(edges, values, first[key[first].get_indexer(key)], used)
     if not used.all():
         loops = edges.example(~used)
@@ -58,19 +58,16 @@ def edge_of_pairs(edges: Edges, grid: Grid) -> tuple[Pairs, Array]:
 def _locate(edges: Edges, nodes: Nodes) -> Pairs:
     """Find each edge's two rows in the table of `nodes`, and refuse an edge that lacks one.
 
-    The third array has the edge's period if each row of nodes stands for all periods, or else
-    zeros. The three arrays identify the pair to which each edge gives a link.
+    The third array has the edge's copy, as in `Pairs`. The three arrays identify the pair to which
+    each edge gives a link.
     """
-    period = zeros = np.zeros(len(edges.table), dtype=int)
-    if nodes.time is not None:
-        period = positions(edges.values[nodes.time], nodes.periods)
-    i, j = (nodes.locate(end, period) for end in edges.ends)
+    i, j = (nodes.locate(end, edges.values) for end in edges.ends)
     if (unknown := (i < 0) | (j < 0)).any():
         raise DataError(
             f"An unknown node is in {edges.example(unknown)}. Add it to nodes for that period, "
-            f"and give {nodes.time!r} one type in both tables."
+            f"and give {listing(nodes.time)} one type in both tables."
         )
-    return i, j, period if nodes.period is None else zeros
+    return i, j, nodes.copy_of(edges.values)
 
 
 def _check_groups(edges: Edges, nodes: Nodes, i: Array, j: Array) -> None:

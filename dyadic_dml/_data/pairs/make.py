@@ -23,7 +23,7 @@ def make_pairs(
     directed: bool | None = None,
     *,
     bipartite: str | Literal[False] | None = None,
-    time: str | None = None,
+    time: str | list[str] | None = None,
     within: str | None = None,
     fill: Any = None,
     self_pairs: str = "drop",
@@ -45,9 +45,10 @@ def make_pairs(
     bipartite : str or False, optional
         The attribute whose two values are the sides. Only pairs across them get a row. By default
         ``"bipartite"``, if the nodes have it and it varies. False pairs all nodes.
-    time : str, optional
+    time : str or list of str, optional
         The column of periods, in `edges` and perhaps in `nodes`. If ids repeat in `nodes`, the
-        default is the one column that both tables have.
+        default is the one column that both tables have. With several, as in ``["year",
+        "product"]``, each pair gets a row in every combination of their values.
     within : str, optional
         The nodes' attribute that groups them, such as their village. Only pairs inside a group get
         a row, and an edge across two groups is an error.
@@ -76,20 +77,21 @@ def make_pairs(
     2      b      c     0     40     50
     """
     bipartite = False if bipartite is np.False_ else bipartite
-    _check_options(directed, self_pairs, bipartite=bipartite, time=time, within=within)
+    times = time if isinstance(time, list) else [] if time is None else [time]
+    _check_options(directed, self_pairs, bipartite=[bipartite], time=times, within=[within])
     check_gigabytes(max_gb)
     if is_graph(nodes):
         if edges is not None:
             raise SpecificationError("A graph has its own edges. Give the graph alone.")
         nodes, edges = graph_nodes(nodes), nodes
-    keys = [name for name in (time, within) if name is not None]
+    keys = [name for name in (*times, within) if name is not None]
     named = [*keys, *(fill if isinstance(fill, Mapping) else [])]
-    table, loops = node_table(nodes, edges, time, within), self_pairs == "keep"
+    table, loops = node_table(nodes, edges, times, within), self_pairs == "keep"
     given = read_edges(edges, table.index.unique(), directed, loops, named)
-    time = time_column(table, given.values, within) if time is None else time
-    check_ids(table, given, time, within, named)
-    roster = Nodes.read(table, given.values, bipartite, time, within)
-    values = given.values.drop(columns=[time, within], errors="ignore")
+    times = times or time_column(table, given.values, within)
+    check_ids(table, given, times, within, named)
+    roster = Nodes.read(table, given.values, bipartite, times, within)
+    values = given.values.drop(columns=roster.keys, errors="ignore")
     fills = given.unlinked | fill_values(fill, values)
     grid = Grid(roster, given.directed, loops)
     _check_result(grid.count(), [*roster.column_names(), *values], max_gb)
@@ -105,19 +107,21 @@ def make_pairs(
     return pd.DataFrame(columns, copy=False)
 
 
-def _check_options(directed: Any, self_pairs: Any, **columns: Any) -> None:
-    """Check `make_pairs`'s options. Each option in `columns` must name a column of its own."""
+def _check_options(directed: Any, self_pairs: Any, **columns: list[Any]) -> None:
+    """Check `make_pairs`'s options. No two of the names in the lists `columns` may be alike."""
     check_choice("self_pairs", self_pairs, ("drop", "keep"))
     if not isinstance(directed, bool | np.bool_ | None):
         raise SpecificationError(f"directed={directed!r} must be True or False.")
     taken: dict[Any, str] = {}
-    for option, name in columns.items():
+    for option, name in ((option, name) for option, names in columns.items() for name in names):
         if not pd.api.types.is_hashable(name):
-            raise SpecificationError(f"{option}= must be the name of one column.")
-        if name is not None and name is not False and taken.setdefault(name, option) != option:
+            several = ", or a list of names" * (option == "time")
+            raise SpecificationError(f"{option}= must be the name of one column{several}.")
+        if name is not None and name is not False and name in taken:
             raise SpecificationError(
                 f"{taken[name]}= and {option}= both name {name!r}. Give each its own column."
             )
+        taken[name] = option
 
 
 def _check_result(n_rows: int, names: list[Any], max_gb: float) -> None:

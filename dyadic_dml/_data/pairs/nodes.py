@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -19,7 +20,7 @@ def graph_nodes(graph: Any) -> pd.DataFrame:
     return pd.DataFrame([attributes for _, attributes in graph.nodes(data=True)], index=ids)
 
 
-def node_table(nodes: Any, edges: Any, time: Any, within: Any) -> pd.DataFrame:
+def node_table(nodes: Any, edges: Any, time: list[Any], within: Any) -> pd.DataFrame:
     """Check the user's `nodes`, and return them as a DataFrame whose only index is the id."""
     if not isinstance(nodes, pd.DataFrame | pd.Series) or not len(nodes):
         raise DataError(
@@ -27,7 +28,7 @@ def node_table(nodes: Any, edges: Any, time: Any, within: Any) -> pd.DataFrame:
         )
     nodes = pd.DataFrame(nodes)
     if nodes.index.nlevels > 1:
-        periods = list(getattr(edges, "columns", [])[2:]) if time is None else [time]
+        periods = time or list(getattr(edges, "columns", [])[2:])
         nodes = _one_level(nodes, periods, within)
     if nodes.index.hasnans:
         raise DataError("Some nodes have no id. pandas reads Namibia's NA as missing.")
@@ -54,80 +55,101 @@ def _one_level(nodes: pd.DataFrame, periods: list[Any], within: Any) -> pd.DataF
     return nodes.reset_index(others)
 
 
-def time_column(nodes: pd.DataFrame, values: pd.DataFrame, within: Any) -> Any:
-    """Guess the column of periods, or return None.
+def time_column(nodes: pd.DataFrame, values: pd.DataFrame, within: Any) -> list[Any]:
+    """Guess the column of periods, and return a list of it alone, or an empty one.
 
     If ids repeat in `nodes`, it is the only column, the group aside, that the edges' `values`
     share.
     """
     shared = [name for name in values if name in nodes and name != within]
-    return shared[0] if not nodes.index.is_unique and len(shared) == 1 else None
+    return shared if not nodes.index.is_unique and len(shared) == 1 else []
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
     """The table of nodes, with each row's period, group and (if bipartite) side as numbers.
 
-    `time` and `within` name the columns of periods and groups, or are None.
+    `time` names the columns that tell a pair's rows apart, such as year and product, and `within`
+    the column of groups, or is None. A *period* is a combination of those columns of `time` that
+    the table has. Each row stands for all combinations of the others, which are its *copies*.
     """
 
     table: pd.DataFrame
-    time: Any
+    time: list[Any]
     within: Any
-    periods: pd.Index
-    #: Each row's place in `periods`; None if every row stands for all of them.
+    #: The sorted values of each column of `time` that the table lacks.
+    copied: dict[Any, pd.Index]
+    #: Each row's period, from 0; None if the table has no column of `time`.
     period: Array | None
     group: Array
     side: Array | None
 
     @classmethod
     def read(
-        cls, table: pd.DataFrame, values: pd.DataFrame, bipartite: Any, time: Any, within: Any
+        cls, table: pd.DataFrame, values: pd.DataFrame, bipartite: Any, time: list[Any], within: Any
     ) -> Nodes:
         """Number the periods, groups and sides in `table`. `values` has the edges' attributes."""
-        period, periods = _periods(table, values, time)
+        for name in time:
+            _check_time(values, name)
+        copied = {name: _edge_periods(values, name) for name in time if name not in table}
+        codes = [_codes(table, "time", name)[0] for name in time if name in table]
+        period = pd.MultiIndex.from_arrays(codes).factorize(sort=True)[0] if codes else None
         group = np.zeros(len(table), int) if within is None else _codes(table, "within", within)[0]
         _check_unique(table.index, period, within)
-        return cls(table, time, within, periods, period, group, _sides(table, bipartite))
+        return cls(table, time, within, copied, period, group, _sides(table, bipartite))
 
     @property
     def copies(self) -> int:
-        """The number of periods that a row stands for."""
-        return len(self.periods) if self.period is None else 1
+        """The number of combinations of `copied` that a row stands for."""
+        return math.prod(map(len, self.copied.values()))
 
-    def locate(self, ids: pd.Series, period: Array) -> Array:
-        """Find the table's row for each of these `ids` in its `period`, or -1 if there is none."""
+    def locate(self, ids: pd.Series, values: pd.DataFrame) -> Array:
+        """Find the table's row for each edge's node `ids`, or -1 if there is none in its period.
+
+        `values` has the edges' attributes.
+        """
         node_of_row, known = self.table.index.factorize()
-        node = positions(ids, known)
-        if self.period is None:
-            return node
-        size = len(self.periods)
-        rows = pd.Index(node_of_row * size + self.period).get_indexer(node * size + period)
-        return np.where((node < 0) | (period < 0), -1, rows)
+        row_keys, edge_keys = [node_of_row], [positions(ids, known)]
+        for name in (name for name in self.time if name not in self.copied):
+            codes, periods = _codes(self.table, "time", name)
+            row_keys.append(codes)
+            edge_keys.append(positions(values[name], periods))
+        rows = pd.MultiIndex.from_arrays(row_keys)
+        return rows.get_indexer(pd.MultiIndex.from_arrays(edge_keys))
+
+    def copy_of(self, values: pd.DataFrame) -> Array:
+        """Number each edge's combination of `copied`, from the edges' attributes `values`."""
+        copy = np.zeros(len(values), dtype=np.int64)
+        for name, periods in self.copied.items():
+            copy = copy * len(periods) + positions(values[name], periods)
+        return copy
+
+    @property
+    def keys(self) -> list[Any]:
+        """The names of the columns of periods and of groups."""
+        return self.time if self.within is None else [*self.time, self.within]
 
     @property
     def _attributes(self) -> list[Any]:
-        """The names of the nodes' columns, but for the period and the group.
+        """The names of the nodes' columns, but for the `keys`.
 
         Each becomes two columns of the table of pairs, ending in ``_i`` and ``_j``.
         """
-        return [name for name in self.table if name not in (self.time, self.within)]
+        return [name for name in self.table if name not in self.keys]
 
     def column_names(self) -> list[Any]:
         """List the result's columns, but for the edges' attributes."""
-        keys = [name for name in (self.time, self.within) if name is not None]
         ends = [f"{name}_{end}" for name in self._attributes for end in "ij"]
-        return ["node_i", "node_j", *keys, "link", *ends]
+        return ["node_i", "node_j", *self.keys, "link", *ends]
 
     def columns(self, i: Array, j: Array, copy: Array, link: Array) -> dict[Any, Any]:
-        """Build the columns in `column_names` for the rows `i` and `j` in the periods `copy`."""
-        table = self.table
+        """Build the columns in `column_names` for the rows `i` and `j` in the copies `copy`."""
+        table, copied = self.table, {}
+        for name, periods in reversed(self.copied.items()):
+            copy, places = np.divmod(copy, len(periods))
+            copied[name] = periods.take(places)
         arrays = [table.index.take(i), table.index.take(j)]
-        if self.time is not None:
-            has_time = self.time in table
-            arrays.append(table[self.time].array.take(i) if has_time else self.periods.take(copy))
-        if self.within is not None:
-            arrays.append(table[self.within].array.take(i))
+        arrays += [copied[key] if key in copied else table[key].array.take(i) for key in self.keys]
         arrays.append(link)
         arrays += [table[name].array.take(end) for name in self._attributes for end in (i, j)]
         return dict(zip(self.column_names(), arrays, strict=True))
@@ -159,28 +181,23 @@ def _codes(table: pd.DataFrame, option: str, name: Any) -> tuple[Array, pd.Index
     return codes, values
 
 
-def _periods(table: pd.DataFrame, values: pd.DataFrame, time: Any) -> tuple[Array | None, pd.Index]:
-    """Return the period of each row of the nodes' `table`, as a position, and the sorted periods.
+def _check_time(values: pd.DataFrame, name: Any) -> None:
+    """Refuse a column `name` of ``time=`` that the edges' attributes `values` lack for any edge."""
+    if name not in values:
+        hint = nearest(name, values.columns) if values.shape[1] else "Give each edge its period."
+        raise SpecificationError(f"time={name!r} is not in edges. {hint}")
+    if count := int(values[name].isna().sum()):
+        raise DataError(f"{name!r} is missing for {plural(count, 'edge')}. Fill it in.")
 
-    `time` names their column, and `values` has the edges' attributes. If the nodes lack that
-    column, each stands for all the edges' periods, and the positions are None. With no `time` there
-    is one period.
-    """
-    if time is None:
-        return None, pd.RangeIndex(1)
-    if time not in values:
-        hint = nearest(time, values.columns) if values.shape[1] else "Give each edge its period."
-        raise SpecificationError(f"time={time!r} is not in edges. {hint}")
-    if count := int(values[time].isna().sum()):
-        raise DataError(f"{time!r} is missing for {plural(count, 'edge')}. Fill it in.")
-    if time in table:
-        return _codes(table, "time", time)
+
+def _edge_periods(values: pd.DataFrame, name: Any) -> pd.Index:
+    """Return the sorted values of the column `name` of ``time=`` among the edges' attributes."""
     if not len(values):
         raise DataError(
             f"edges is empty, so there are no periods. Check the filter that made it, or give "
-            f"nodes a row for each node and {time!r}."
+            f"nodes a row for each node and {name!r}."
         )
-    return None, pd.factorize(pd.Series(list(values[time].drop_duplicates())), sort=True)[1]
+    return pd.factorize(pd.Series(list(values[name].drop_duplicates())), sort=True)[1]
 
 
 def _check_unique(ids: pd.Index, period: Array | None, within: Any) -> None:
