@@ -27,8 +27,9 @@ def test_every_combination_gets_its_zeros(in_nodes, directed):
     nodes["gdp"] = rng.random(len(nodes))
     for end in "ij":
         full = full.merge(nodes.rename(columns={"id": f"node_{end}", "gdp": f"gdp_{end}"}))
-    # No edge has oil in 2001.
-    is_linked = (rng.random(len(full)) < 0.5) & ~full.eval("year == 2001 and product == 'oil'")
+    # The edges have every year and product, but no oil in 2001.
+    is_linked = (rng.random(len(full)) < 0.5) | (full["node_j"] == "b")
+    is_linked &= ~full.eval("year == 2001 and product == 'oil'")
     full = full.assign(link=1 * is_linked, flow=is_linked * rng.integers(1, 9, len(full)))
     edges = full.loc[is_linked, [*KEYS, "flow"]].sample(frac=1, random_state=0)
     pairs = make_pairs(nodes.set_index("id"), edges, directed, time=TIME, fill={"flow": 0})
