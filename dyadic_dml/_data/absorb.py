@@ -228,7 +228,8 @@ def read_parts(terms: list[tuple[Part, ...]], row_filter: RowFilter) -> PartCode
     they index. A column with fractions is refused unless it is declared categorical, since it is
     probably a measurement.
     """
-    out, declared = {}, {part for term in terms for part in term if part.declared}
+    out: PartCodes = {}
+    declared = {part for term in terms for part in term if part.declared}
     for part in dict.fromkeys(part for term in terms for part in term):
         if part.kind == "slope":
             out[part] = [row_filter.numbers(part.name, _AS_SLOPE)], []

@@ -353,7 +353,8 @@ def has_node_effects(result: Any) -> bool | None:
         return any(_is_within_nodes(term, data.design.network) for term in effects.intercepts.terms)
     # Without the rows, ids are known by their values, but any other column may stand for them.
     nodes = set(data.node_labels)
-    return any(nodes <= set(labels) for term in data.absorbed for labels in term.labels) or None
+    dummies = (term for term in data.absorbed if term.slope is None)
+    return any(nodes <= set(labels) for term in dummies for labels in term.labels) or None
 
 
 def _is_within_nodes(term: EffectTerm, network: Network) -> bool:

@@ -238,12 +238,11 @@ def _without_levels(term: tuple[Part, ...], ids: list[Any], nodes: list[Any]) ->
     A part made of the nodes' columns `ids` keeps the labels `nodes`. By those, a regression table
     knows that the effects are the nodes'.
     """
-    term, slope = split_slope(term)
+    term, variable = split_slope(term)
+    slope = None if variable is None else Slope(variable.name)
     labels = [nodes if set(part.columns) <= set(ids) else [] for part in term]
     n_keys = sum(1 + (part.kind == "pair") for part in term)
-    return AbsorbedTerm(
-        term, labels, np.zeros((0, n_keys), dtype=np.int32), slope and Slope(slope.name)
-    )
+    return AbsorbedTerm(term, labels, np.zeros((0, n_keys), dtype=np.int32), slope)
 
 
 def _ranges(batch: Batch) -> Array:
