@@ -151,7 +151,8 @@ def _fail_blind_splits(fits: list[SplitFit]) -> list[SplitFit]:
 
     That happens when no row of some rare level is scored. If under half of the splits would then
     have an estimate, the blind ones are kept with a warning, since the other levels' coefficients
-    are sound.
+    are sound. `fits` has one fit for each repetition, and a failed one is left out of the combined
+    estimate.
     """
     cause = "a target does not vary on the scored rows, given the others"
     if 2 * sum(fit.is_blind or fit.solution is None for fit in fits) <= len(fits):

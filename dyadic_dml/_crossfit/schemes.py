@@ -48,7 +48,10 @@ class Scheme:
 
 
 def _most_folds_with_a_pair(network: Network) -> tuple[int, str]:
-    """Return the most folds that can each hold a pair of nodes, and the reason for a message."""
+    """Return the most folds that can each hold a pair of nodes, and the reason for a message.
+
+    It is the upper limit on `n_folds` where only the pairs inside a fold are scored.
+    """
     size = min(map(len, network.sides))
     if len(network.sides) == 2:
         return size, f"{size} nodes on one side, and each fold needs one"
@@ -73,7 +76,10 @@ def _equal_folds(rows: Rows, split: Split, sizes: Sequence[int]) -> Array:
 
 
 def _equal_rows(rows: Rows, split: Split, sizes: Sequence[int]) -> Array:
-    """Weight the scored `rows` by their sampling weights alone, whichever fold they are in."""
+    """Weight the scored `rows` by their sampling weights alone, whichever fold they are in.
+
+    It ignores `split` and `sizes`, which are there because every scheme's weighting takes them.
+    """
     return rows.sampling
 
 

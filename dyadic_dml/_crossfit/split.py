@@ -125,7 +125,10 @@ def _concatenate(design: Design, parts: Sequence[NuisanceValues]) -> tuple[Rows,
 
 
 def _pool(job: Job, split: Split, fits: Sequence[FoldFit]) -> HeldOut:
-    """Join the scored rows of all a split's fold fits, weighted as the job's scheme says."""
+    """Join the scored rows of all a split's fold fits, weighted as the job's scheme says.
+
+    The moment is solved once on these rows, which gives the split's estimate.
+    """
     rows, eta = _concatenate(job.design, [fit.held_out for fit in fits])
     weights = job.scheme.weights(rows, split, [len(fit.held_out.positions) for fit in fits])
     return HeldOut(rows, eta, weights / weights.sum())
@@ -152,7 +155,8 @@ def _rows_of_every_node(
 def _targets_are_collinear(rows: Rows) -> bool:
     """Say whether some combination of the targets is constant on `rows`.
 
-    That happens when a split scores no row of some rare level, whose coefficient is then lost.
+    That happens when a split scores no row of some rare level, whose coefficient is then lost. Such
+    a split of a joint fit is called blind, and is left out if enough others remain.
     """
     values = rows.d - rows.d[0] if rows.design.intercept else rows.d
     lengths = np.linalg.norm(values, axis=0)

@@ -77,7 +77,8 @@ def _influence(moment: Moment, theta: Array, held_out: HeldOut) -> tuple[Array, 
 
     A row's influence is ``-J^-1`` times its weighted score at `theta`, where J is the mean
     Jacobian. A moment with one parameter for each group of rows has a diagonal J, and takes a
-    shorter way.
+    shorter way. The first gives the dyadic covariance, and the second is the covariance for
+    independent rows.
     """
     if (grouped := moment.by_group(theta, held_out)) is not None:
         terms = grouped.score / grouped.sums(grouped.slope)[grouped.group]
@@ -122,7 +123,8 @@ class NodeIncidence:
     def _add_to_nodes(self, sums: Array, values: Array, chunk: slice = slice(None)) -> Array:
         """Add each row's `values` to `sums` at the nodes that it counts towards, and return `sums`.
 
-        `values` has an entry for each of the rows in `chunk`, and `sums` one for each node.
+        `values` has an entry for each of the rows in `chunk`, and `sums` one for each node. This
+        builds each node's score and Jacobian for the node jackknife.
         """
         for owner in self._owners(chunk):
             sums += group_sums(owner, values, len(sums) + 1)[:-1]
@@ -141,7 +143,8 @@ class NodeIncidence:
         """Return a key for each row's pair, and the keys of the self-pairs.
 
         A pair whose rows are here twice gets two keys, one for the copy that counts towards each
-        node, since the copies were scored under different nuisances.
+        node, since the copies were scored under different nuisances. Scores are summed by key for
+        the pair-clustered covariance, which the jackknife needs with and without self-pairs.
         """
         network = self.rows.network
         key = 2 * self.rows.design.network.pair[self.rows.positions]

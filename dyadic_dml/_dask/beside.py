@@ -20,6 +20,7 @@ def _is_in_step(data: Any, values: Any) -> bool:
     """Say whether the Dask Series `values` has the partitions of the Dask DataFrame `data`.
 
     If it has not, Dask would join the two on their labels, in a step that it calls AssignAlign.
+    Only a Series that is in step is added to the frame as a column, to be computed with its rows.
     """
     return type(getattr(data.assign(values=values), "expr", None)).__name__ != "AssignAlign"
 
@@ -37,7 +38,10 @@ def with_series(data: Any, others: Iterable[Any]) -> tuple[Any, dict[int, str]]:
 
 
 def _shuffles(expr: Any) -> set[str]:
-    """Name the shuffles and joins in a Dask expression, which may leave its rows in any order."""
+    """Name the shuffles and joins in a Dask expression, which may leave its rows in any order.
+
+    They decide whether an array can safely be matched to the frame's rows by position.
+    """
     return {
         step._name
         for step in expr.lower_completely().walk()
@@ -51,7 +55,8 @@ def _has_fixed_order(data: Any) -> bool:
     """Say whether every computation of a Dask DataFrame gives its rows in the same order.
 
     A shuffle's order depends on the scheduling and on the columns read. Only a later sort with no
-    ties settles it.
+    ties settles it. If it does not, the user is warned of any values that are matched to its rows
+    by position.
     """
     if not hasattr(data, "expr"):  # Older versions of Dask have only the graph.
         return not any("shuffle" in layer for layer in data.dask.layers)
@@ -99,7 +104,10 @@ class PartitionedTable(Table):
         return partial(_check_order, self._frame)
 
     def _has_restarted_index(self) -> bool:
-        """Say whether some index label is in several partitions, as when each counts from 0."""
+        """Say whether some index label is in several partitions, as when each counts from 0.
+
+        Matching by label is then ambiguous, so a Series may be refused and ``subset=`` may warn.
+        """
         if self.index.is_unique:
             return False
         bounds = itertools.pairwise(np.cumsum([0, *self.sizes]))

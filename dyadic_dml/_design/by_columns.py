@@ -28,7 +28,10 @@ class ByColumns:
 
     @cached_property
     def _squared(self) -> tuple[Array, sparse.csr_matrix]:
-        """The squares of all entries, for the dense columns and for the sparse ones."""
+        """The squares of all entries, for the dense columns and for the sparse ones.
+
+        They are kept so that the diagonal of ``X' W X`` takes one product for any weights.
+        """
         return self._dense**2, self._sparse.power(2)
 
     def _joined(self, of_dense: Array, of_sparse: Array) -> Array:

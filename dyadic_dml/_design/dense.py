@@ -67,7 +67,8 @@ class Store:
     def _pick(self, cols: Array, selection: Array) -> Array:
         """Return ``X[selection][:, cols].T`` straight from the row-major array, with no cache.
 
-        Rows are read a chunk at a time, so that the array of positions stays small.
+        Rows are read a chunk at a time, so that the array of positions stays small. `gather` uses
+        it to fill its cache of columns, and in place of that cache when there is no room.
         """
         flat, out = self.values.reshape(-1), np.empty((len(cols), len(selection)))
         for chunk in chunks(len(selection), 128):  # About a thousand rows at a time.
@@ -146,7 +147,8 @@ class Dense(InMemory):
 
         For each k, row r adds ``multipliers[k][r] * X[r]`` to the group ``groups[k][r]``. A single
         number in `groups` stands for all rows. This is one product of a sparse matrix with the
-        stored array, so the selected rows are never copied.
+        stored array, so the selected rows are never copied. With nodes for groups, it gives the
+        nodes' score sums for the lasso's penalty loadings.
         """
         shape = self.shape[0], len(multipliers)
         ends, data = np.empty(shape, dtype=np.int32), np.empty(shape)
@@ -185,7 +187,8 @@ class Dense(InMemory):
     def _products(self, weights: Array, cols: Array, diagonal: bool) -> tuple[Array, Array]:
         """Compute the columns `cols` of ``X' W X`` and its diagonal, with ``W = diag(weights)``.
 
-        Unless `diagonal` is True, the second result may be left as zeros.
+        Unless `diagonal` is True, the second result may be left as zeros. The lasso's lazy Gram
+        matrix calls it for the columns that it does not yet have.
         """
         if self._sparsity_pays:
             copy, weights = self._store.by_columns, self.spread(weights)

@@ -249,7 +249,10 @@ class Rows:
 
     @cached_property
     def _plain_gram(self) -> Gram:
-        """``X' W X`` under the sampling weights, from parts already computed if there are any."""
+        """``X' W X`` under the sampling weights, from parts already computed if there are any.
+
+        All the equations that are fitted on these rows with no further weights share it.
+        """
         known = None if self._known_gram is None else self._known_gram(self.sampling.sum())
         return known or self.matrix.gram(self.weights, 1 + len(self.design.targets))
 

@@ -93,7 +93,8 @@ class Split:
 
         A few self-pairs, such as domestic flows, cannot stand for the other rows, and do not count.
         Where self-pairs are most of the rows, as with villages for nodes, they count in any fold
-        that has at least two nodes.
+        that has at least two nodes. A split with any such fold is refused, unless its scheme also
+        scores the rows between folds.
         """
         counted = self.network.i != self.network.j
         if counted.mean() < 0.5:

@@ -108,7 +108,10 @@ class LazyGram(Gram):
         return np.array(wanted).reshape(-1, self._matrix.shape[1]).T
 
     def _has(self, cols: Array) -> bool:
-        """Tell whether all these columns of the Gram matrix have been computed already."""
+        """Tell whether all these columns of the Gram matrix have been computed already.
+
+        If so, a product or a submatrix is read from the cache, with no pass over the data.
+        """
         return self._columns.keys() >= set(cols.tolist())
 
     def submatrix(self, cols: Array) -> Array:

@@ -101,7 +101,10 @@ def column_sets(matrix: Any) -> Array:
 
 
 def _components(first: Array, second: Array, size: int) -> Array:
-    """Number the connected components of `size` vertices with edges ``(first[k], second[k])``."""
+    """Number the connected components of `size` vertices with edges ``(first[k], second[k])``.
+
+    It is the direct search by scipy, which `components` calls once it has few enough edges.
+    """
     graph = sparse.csr_matrix((np.ones(len(first)), (first, second)), (size, size))
     return np.asarray(csgraph.connected_components(graph, directed=False)[1])
 

@@ -23,6 +23,7 @@ def _stacked(upper: Array, below: Array) -> Array:
     """Return R in the QR factorisation of one matrix stacked on another.
 
     If `upper` is the R of some rows, that is the R of those rows together with the rows `below`.
+    The check for collinear columns thus factorises a tall matrix a chunk at a time.
     """
     return np.asarray(np.linalg.qr(np.vstack([upper, below]), mode="r"))
 
@@ -31,7 +32,7 @@ def _triangle(scale: Array, read: Read, weights: Array) -> Array:
     """Return R in the QR factorisation of ``sqrt(weights) * X / scale``, built chunk by chunk.
 
     ``read(positions)`` gives those rows of X. `weights` has an entry per row, and `scale` per
-    column.
+    column. R shows which columns are collinear, with twice the digits of the Gram matrix.
     """
     upper = np.zeros((0, len(scale)))
     for chunk in chunks(len(weights), len(scale), least=8 * len(scale)):
@@ -44,7 +45,8 @@ def _noise(design: Design, cols: Array, scale: Array) -> Array:
     """Return the rounding error of each of the columns `cols`, as a share of its norm `scale`.
 
     That norm is of the shifted column, but the error arose before the shift. So the column's
-    precision is multiplied by ``sqrt(1 + (shift / scale) ** 2)``.
+    precision is multiplied by ``sqrt(1 + (shift / scale) ** 2)``. A column counts as collinear if
+    what the others leave of it is within such errors.
     """
     return design.precision_of(cols) * np.hypot(1, design.shift[cols] / scale)
 

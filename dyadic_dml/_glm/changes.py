@@ -72,7 +72,11 @@ class Change:
         return replace(self, **moves)
 
     def _curve(self, family: Family, linpred: Array) -> tuple[Array, Array, Array]:
-        """Return the mean at `linpred` (its log, if `logs`), and its first two derivatives."""
+        """Return the mean at `linpred` (its log, if `logs`), and its first two derivatives.
+
+        A marginal effect is a slope or a difference of this curve, and the log makes it a
+        proportional one.
+        """
         mean, deriv = family.mean(linpred), family.mean_deriv(linpred)
         deriv2 = family.mean_deriv2(linpred)
         if not self.logs:

@@ -200,7 +200,10 @@ class Logit(_Canonical):
 
 
 def _log_normal_pdf(x: Array) -> Array:
-    """Return the log of the standard normal density at `x`."""
+    """Return the log of the standard normal density at `x`.
+
+    The probit works in logs, so that its ratios of density to probability stay finite in the tails.
+    """
     return -(x**2 + np.log(2 * np.pi)) / 2
 
 

@@ -153,7 +153,10 @@ def _cluster(fit: Linearisation, psd: str) -> Variance:
 
 
 def _from_sums(cov_of: Callable[[Linearisation], Array]) -> Callable[..., Variance]:
-    """Make the formula of a covariance that is never indefinite, and is just ``cov_of(fit)``."""
+    """Make the formula of a covariance that is never indefinite, and is just ``cov_of(fit)``.
+
+    The result has the signature of every ``cov_type``'s formula, and ignores the rule `psd`.
+    """
     return lambda fit, psd: Variance(cov_of(fit), fit.sandwich.influence)
 
 

@@ -121,7 +121,8 @@ def _dominant_nodes(maximum: Maximum, n_nodes: int) -> Array:
     """Flag the nodes that hold so much of a Poisson model's flows that they are always refitted.
 
     Without a node, a constant alone would move by the node's sum of residuals over the other rows'
-    curvature. No node is flagged unless one of those moves passes `_DOMINANT_MOVE`.
+    curvature. No node is flagged unless one of those moves passes `_DOMINANT_MOVE`. The node
+    jackknife cannot trust one Newton step from the fit `maximum` to leave such a node out.
     """
     if not maximum.family.nonnegative:
         return np.zeros(n_nodes, dtype=bool)
@@ -159,7 +160,8 @@ class _StepErrors:
         """Take a second Newton step for each node with a flag, and record the error that it shows.
 
         `flags` is nodes by watched coefficients. A node is skipped if it has already had a second
-        step that was solved to the tolerance `tol`.
+        step that was solved to the tolerance `tol`. The node jackknife refits the model without any
+        node whose error is too large.
         """
         maximum, nodes = self._maximum, np.flatnonzero(flags.any(axis=1) & (self._tol > tol))
         self._tol[nodes] = tol if maximum.iterates else 0
@@ -202,7 +204,8 @@ def _refined_for(
     """Refit each node whose Newton step may be too far off for a coefficient in `watched`.
 
     `change_without` gives a node's changes from a refit, with NaN for a coefficient that is lost.
-    They replace the node's step only if the two differ by more than the tolerance.
+    They replace the node's step only if the two differ by more than the tolerance. The result is
+    the node jackknife's `steps`, with those replacements made.
     """
     if not len(watched):
         return steps

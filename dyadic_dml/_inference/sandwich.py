@@ -146,7 +146,8 @@ def _deficit(cov: Array, reference: Array, floor: float) -> Array:
 
     They are the generalised eigenvectors with an eigenvalue under `floor`, and are the columns of
     the result D. They are scaled so that, with ``L = reference @ D``, ``cov + L @ L.T`` has the
-    reference's variance in each of them.
+    reference's variance in each of them. Adding that term is how a covariance that is indefinite,
+    or too small, is repaired.
     """
     white = whitener(reference)
     values, vectors = np.linalg.eigh(white.T @ cov @ white)
@@ -160,6 +161,8 @@ def _lift_on_grid(cov: Array, pair: Array, places: Array, floor: float) -> Array
     A fine grid has many directions that hold almost none of its variance. `_deficit` would count
     each as much as any other, so the errors would grow with the number of points. Here the
     directions are eigenvectors in units of each point's own error, which gives the least change.
+    `places` has the positions of a curve's points among the parameters, and `pair` is the
+    pair-clustered covariance.
     """
     scale = unit_diagonal(np.maximum(cov, pair))[1][places]
     cov, reference = (submatrix(matrix, places) / np.outer(scale, scale) for matrix in (cov, pair))

@@ -50,7 +50,8 @@ def _standardiser(estimates: Sequence[SplitEstimate]) -> Array | None:
 
     ``S S'`` is the splits' mean information, so the length of ``difference @ S`` does not depend on
     how the targets are coded. Parameters beyond the targets' get rows of zeros. Return None if
-    plain medians will do: for a fit that is not joint, and for one target.
+    plain medians will do: for a fit that is not joint, and for one target. Huber's weights for
+    combining the splits are computed on that scale.
     """
     informations = [s.information for s in estimates if s.information is not None]
     if not informations or len(informations[0]) == 1:

@@ -71,7 +71,8 @@ class ReducedForms:
         """Turn a chi-square `statistic` of each endogenous target's equation, 1, 2, ..., into an F.
 
         The degrees of freedom are the number of instruments less that of the other endogenous
-        targets. All are NaN if there are too few clusters to test the instruments together.
+        targets. All are NaN if there are too few clusters to test the instruments together. These
+        are the first-stage F statistics, by which weak instruments are judged.
         """
         _, n_equations, n_instruments = self.coef.shape
         if not self.is_testable:
@@ -83,7 +84,8 @@ class ReducedForms:
         """Return the contrast that gives equation `k` less its fit on the other targets'.
 
         Equation 0 is the outcome's, and gets no weight. The fit is by GMM on the instruments'
-        coefficients, weighted by the inverse covariance of the equation `weighted_by`.
+        coefficients, weighted by the inverse covariance of the equation `weighted_by`. A Wald test
+        of this contrast says how strong target `k`'s instruments are, given the other targets.
         """
         coef = np.median(self.coef, axis=0)
         contrast, others = np.eye(len(coef))[k], np.delete(np.arange(len(coef)), [0, k])

@@ -37,7 +37,10 @@ def glmnet_public(root: Array, response: Array) -> Array:
 
 
 def _find_glmnet_module(name: str) -> ModuleSpec | None:
-    """Locate the module ``glmnet.<name>`` without importing glmnet. Return None if it is absent."""
+    """Locate the module ``glmnet.<name>`` without importing glmnet. Return None if it is absent.
+
+    It tells whether glmnet is installed, and lets its compiled solver be loaded alone.
+    """
     package = importlib.util.find_spec("glmnet")
     folders = (package and package.submodule_search_locations) or []
     return PathFinder.find_spec(f"glmnet.{name}", folders)

@@ -168,7 +168,8 @@ class Problem:
         """Minimise the smooth loss `expansion` plus ``l1' |b|``, on the working set's columns.
 
         Least squares is one quadratic lasso. A likelihood takes proximal Newton steps from `start`,
-        each of them a quadratic lasso, until a step gains less than `tol`.
+        each of them a quadratic lasso, until a step gains less than `tol`. `Problem.lasso` then
+        checks the KKT conditions on all columns, and widens the set if need be.
         """
 
         def step(gram: Array, linear: Array, guess: Array | None) -> Array:

@@ -19,7 +19,8 @@ def _polish(gram: Array, linear: Array, penalty: Array, coef: Array) -> Array:
     The objective is ``x' gram x / 2 - linear' x + penalty' |x|``, where `gram` has a unit diagonal.
     Coordinate descent crawls on collinear columns. Each step here goes to the minimum for the
     current signs, or as far as the first coefficient that reaches zero, which then leaves. After a
-    full step, the column that most violates its KKT condition enters. `coef` is overwritten.
+    full step, the column that most violates its KKT condition enters. `coef` is overwritten. It is
+    applied to an engine's answer, so that the fit does not depend on the engine's tolerance.
     """
     sign = np.sign(coef)
     slack = 1e-10 * np.abs(linear).max()

@@ -71,7 +71,10 @@ def _sees_other_rows(prefix: str, nested: dict[str, Any]) -> bool:
 
 
 def _seed(part: Any, rng: np.random.Generator) -> None:
-    """Give an estimator, or a shuffling splitter, a `random_state` from `rng` if it has none."""
+    """Give an estimator, or a shuffling splitter, a `random_state` from `rng` if it has none.
+
+    The seed of a fit then fixes the randomness of the user's learner too.
+    """
     if hasattr(part, "get_params"):
         if part.get_params(deep=False).get("random_state", 0) is None:
             part.set_params(random_state=int(rng.integers(2**31 - 1)))

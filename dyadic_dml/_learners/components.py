@@ -74,5 +74,8 @@ class _OneOf(Predictor):
 
 
 def _score(outcomes: RowFunction, means: Array, coef: Array, rows: Rows) -> Array:
-    """Return one component on `rows`: the `outcomes` less their `means`, times its `coef`."""
+    """Return one component on `rows`: the `outcomes` less their `means`, times its `coef`.
+
+    With all but `rows` bound, it is an outcome that a learner fits in place of the many `outcomes`.
+    """
     return coef @ outcomes(rows) - coef @ means

@@ -90,7 +90,10 @@ def projection_on_unpenalised(rows: Rows, values: Array, weights: Array) -> tupl
 
 
 def _fitted(rows: Rows, coefficients: Array) -> Array:
-    """Return ``X @ coefficients`` on `rows`, for a matrix with a row for each column of X."""
+    """Return ``X @ coefficients`` on `rows`, for a matrix with a row for each column of X.
+
+    It gives several variables' fits on the constant and the `always` controls, rows by variables.
+    """
     return np.column_stack([rows.matrix.times(coef) for coef in coefficients.T])
 
 

@@ -205,7 +205,8 @@ class LassoLearner(Learner):
         """Solve the lasso from `start` at the penalty `strength`, for standardised columns.
 
         Return the lasso's coefficients, which can start the next solve, and the coefficients to
-        predict with: the post-lasso's if `post`, and otherwise the lasso's again.
+        predict with: the post-lasso's if `post`, and otherwise the lasso's again. It serves a
+        penalty that the user gave as a number, and each point of the cross-validation grid.
         """
         penalties = strength * problem.outcome_scale * problem.sd
         l1, l2 = elastic(problem, penalties, self.settings.l1_ratio)

@@ -131,7 +131,11 @@ class EstimatorLearner(Learner):
         return fit
 
     def _regression_learner(self) -> Learner:
-        """Return a learner that can fit any real outcome: this one, or else its `regressor`."""
+        """Return a learner that can fit any real outcome: this one, or else its `regressor`.
+
+        A classifier or a count model needs it for a residual or a link value, which may be any
+        number.
+        """
         if not is_restricted(self.estimator):
             return self
         if self.regressor is None:
@@ -147,7 +151,8 @@ class EstimatorLearner(Learner):
 
         This is Robinson's (1988) estimator. The estimator predicts the outcome and each linear
         column from the controls, and the outcome's held-out residuals are regressed on the
-        columns'.
+        columns'. `linear` has the numbers of the given targets and the `always` controls, which
+        stay out of the estimator.
         """
         values = np.column_stack([rows.raw(linear), task.y])
         gram, controls = np.zeros((len(linear) + 1,) * 2), rows.design.controls

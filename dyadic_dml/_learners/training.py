@@ -62,7 +62,8 @@ class Nuisance:
 def _fit_constant(rows: Rows, task: Task) -> RowFunction:
     """Fit `task` on `rows` with a constant alone, and return its linear predictor for any rows.
 
-    The equation of the model's own outcome keeps its offset.
+    The equation of the model's own outcome keeps its offset. It is the baseline with which the
+    diagnostics compare a learner's held-out loss.
     """
     y, weights, family = task.y, task.weights, task.family
     if task.column != OUTCOME or rows.design.offset is None:
@@ -181,7 +182,11 @@ class Training:
         return JointFit(means, [fit.predictor for fit in fits])
 
     def _weighted(self, weights: RowFunction | None) -> Array:
-        """Return the training rows' sampling weights times `weights`, scaled to sum to one."""
+        """Return the training rows' sampling weights times `weights`, scaled to sum to one.
+
+        `weights` is a function of rows that gives one nuisance's own weights, such as IRLS weights,
+        or is None.
+        """
         if weights is None:
             return self.rows.weights
         product = self.rows.weights * weights(self.rows)

@@ -27,7 +27,11 @@ def all_estimators(estimator: Any) -> dict[str, Any]:
 
 
 def _is_estimator(value: Any) -> bool:
-    """Say whether `value` is an instance, and not a class, with scikit-learn's `get_params`."""
+    """Say whether `value` is an instance, and not a class, with scikit-learn's `get_params`.
+
+    It picks out the estimators that are nested among another's parameters, such as a pipeline's
+    steps.
+    """
     return hasattr(value, "get_params") and not isinstance(value, type)
 
 
@@ -68,13 +72,17 @@ def _count_losses(estimator: Any) -> list[str]:
     """Name the estimator's parameters that are set to a Poisson, gamma or Tweedie loss.
 
     Such a loss needs outcomes that are not negative. XGBoost spells it ``"count:poisson"``.
+    Resetting these parameters to their defaults gives the estimator's least-squares twin.
     """
     params = estimator.get_params(deep=False)
     return [k for k in _LOSSES if str(params.get(k)).split(":")[-1] in _COUNT_LOSSES]
 
 
 def _needs_counts(estimator: Any) -> bool:
-    """Say whether the estimator refuses negative outcomes, by its loss or by its tags."""
+    """Say whether the estimator refuses negative outcomes, by its loss or by its tags.
+
+    Such a learner cannot fit a residual, so a regressor takes those fits in its place.
+    """
     if "power" in estimator.get_params(deep=False) or _count_losses(estimator):
         return True  # A parameter called "power" marks a Tweedie regression.
     with suppress(AttributeError):

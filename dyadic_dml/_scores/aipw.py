@@ -69,7 +69,10 @@ class AIPWScore(BoundedMoment):
         return counted, counted_mean, p, rows.y - np.where(d == 1, *self._outcome_means(rows, eta))
 
     def _in_group_columns(self, rows: Rows, values: Array) -> Array:
-        """Lay `values` out as rows by groups: each in its group's column, and zero elsewhere."""
+        """Lay `values` out as rows by groups: each in its group's column, and zero elsewhere.
+
+        Each ``by=`` group has its own effect, and a row enters only that effect's equation.
+        """
         out = np.zeros((len(rows), len(self.labels)))
         out[np.arange(len(rows)), self.group(rows)] = values
         return out

@@ -110,7 +110,8 @@ def _omitted_variable_bias(nuisances: Mapping[str, RowFunction], targets: Array)
 
     It is those slopes less the slopes of a refit that adds every control which a target's own
     equation selected. `nuisances` has one fold's fits, as "outcome", "target 0" and so on. The
-    result is zero if the outcome's learner is not a post-lasso.
+    result is zero if the outcome's learner is not a post-lasso. It is a diagnostic for average
+    effects, and `targets` has the targets' column numbers.
     """
     names = "outcome", *(f"target {k}" for k in range(len(targets)))
     outcome, *target_fits = (cast(Nuisance, nuisances[name]).predictor for name in names)
@@ -168,13 +169,20 @@ class AverageEffects(Augmented):
         return nuisances | {"confounded": lambda rows: np.tile(bias, (len(rows), 1))}
 
     def _curvature(self, linpred: RowFunction, rows: Rows) -> Array:
-        """Return the IRLS weights on `rows` of the outcome's fit, whose predictor is `linpred`."""
+        """Return the IRLS weights on `rows` of the outcome's fit, whose predictor is `linpred`.
+
+        They weight the regressions that learn the correction of the average effects.
+        """
         return self.family.irls_weight(linpred(rows))
 
     def _representers(
         self, train: Training, linpred: RowFunction, slopes: Array
     ) -> dict[str, RowFunction]:
-        """Learn each change's Riesz representer, given the outcome's `linpred` and `slopes`."""
+        """Learn each change's Riesz representer, given the outcome's `linpred` and `slopes`.
+
+        A representer multiplies the outcome's residual in an average effect's score, which corrects
+        it for learning the controls.
+        """
         joint, weights = train.rows.design.joint, partial(self._curvature, linpred)
 
         def derivatives(places: Sequence[int], rows: Rows) -> Array:
@@ -234,7 +242,8 @@ class AverageEffects(Augmented):
 
         The fold's own linear predictor is moved by ``R (theta - fold's slopes)``, where R, the
         gradient, has the targets' residuals from the controls. The weight is 1 but for probit. A
-        linear model has the outcome's fit on the controls plus ``R theta``.
+        linear model has the outcome's fit on the controls plus ``R theta``. The average effects and
+        their derivatives are evaluated at this linear predictor.
         """
         if self.family.linear:
             residuals = rows.d - np.column_stack([eta[f"column {c}"] for c in rows.design.targets])

@@ -78,7 +78,9 @@ class JointGLMScore(Moment):
         """Return the outcome fit's linear predictor plus ``residuals @ (theta - its slopes)``.
 
         `residuals` has the targets less their fits on the controls, rows by targets. Each row's
-        linear predictor and slopes in `eta` are those of the fold fit that scored it.
+        linear predictor and slopes in `eta` are those of the fold fit that scored it. The score is
+        evaluated there, so `theta` moves only the part of the targets that the controls do not
+        predict.
         """
         return eta["linpred"] + np.einsum("rk,rk->r", residuals, theta - eta["slopes"])
 
@@ -213,7 +215,8 @@ class GLMScore(Moment):
         """Solve each target's score on the scored rows, starting from the folds' mean slope.
 
         The result is 2 by targets: the roots, and how steeply the mean score falls at each. A
-        target with no root has NaN and 0.
+        target with no root has NaN and 0. The roots are the split's estimates, and the steepness
+        shows where a score is too flat to use.
         """
         weights, y = held_out.weights, held_out.rows.y
 

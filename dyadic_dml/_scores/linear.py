@@ -14,12 +14,19 @@ from .base import BoundedMoment, Eta, HeldOut, Moment
 
 
 def _residuals(values: Array, columns: Array, eta: Eta) -> Array:
-    """Return `values`, which are the design's `columns`, less their fits in the nuisances `eta`."""
+    """Return `values`, which are the design's `columns`, less their fits in the nuisances `eta`.
+
+    This partials the controls out of targets or instruments, and `columns` has their column
+    numbers.
+    """
     return values - np.column_stack([eta[f"column {col}"] for col in columns])
 
 
 def _solve_equations(equations: Array) -> Array:
-    """Solve ``A theta = b``, where `equations` is the matrix A with b as a last column."""
+    """Solve ``A theta = b``, where `equations` is the matrix A with b as a last column.
+
+    These are a linear score's moment equations, so the solution is the DML estimate.
+    """
     return inverse(equations[:, :-1]) @ equations[:, -1]
 
 
@@ -100,7 +107,10 @@ class PartiallingOut(BoundedMoment):
         return replace(held_out, eta={**held_out.eta, "instruments": instruments})
 
     def _regression_data(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
-        """Return the outcome and the targets, each less its fit on the controls in `eta`."""
+        """Return the outcome and the targets, each less its fit on the controls in `eta`.
+
+        The score's residual is the first less the second times theta.
+        """
         return rows.y - eta[f"column {OUTCOME}"], _residuals(rows.d, rows.design.targets, eta)
 
     def equations(self, held_out: HeldOut) -> Array:
@@ -165,14 +175,18 @@ class IVType(PartiallingOut):
         return {**nuisances, "outcome less targets": remainder}
 
     def _centred(self, rows: Rows) -> Array:
-        """Return the targets on `rows`, less their means `centre` if the score is centred."""
+        """Return the targets on `rows`, less their means `centre` if the score is centred.
+
+        They are what theta multiplies in the IV-type score.
+        """
         return rows.d if self.centre is None else rows.d - self.centre
 
     def _training_estimate(self, train: Training, nuisances: dict[str, RowFunction]) -> Array:
         """Return the partialling-out estimate of theta on the training rows, to serve as a pilot.
 
         `nuisances` were fitted on those same rows. If a learner overfits, its residuals there are
-        too small, so the nuisances are cross-fitted again on two inner folds.
+        too small, so the nuisances are cross-fitted again on two inner folds. The pilot gives ``Y -
+        D' theta``, from which the controls' part g is then learnt.
         """
         moment, rows = PartiallingOut(self.iv), train.rows
         folds = [(rows, nuisances)]
@@ -185,7 +199,10 @@ class IVType(PartiallingOut):
         return _solve_equations(np.sum([moment.equations(part) for part in parts], axis=0))
 
     def _regression_data(self, rows: Rows, eta: Eta) -> tuple[Array, Array]:
-        """Return the outcome less the fit g of the controls' part, and the centred targets."""
+        """Return the outcome less the fit g of the controls' part, and the centred targets.
+
+        The IV-type score's residual is the first less the second times theta.
+        """
         return rows.y - eta["outcome less targets"], self._centred(rows)
 
 
@@ -199,7 +216,8 @@ class ReducedForm(Moment):
         """Return the reduced form's responses and the instruments, less their fits on the controls.
 
         The responses are the outcome and then the endogenous targets. Both arrays have a row for
-        each of `rows`.
+        each of `rows`. Regressing the first on the second gives the coefficients for the
+        weak-instrument tests.
         """
         design = rows.design
         cols = np.concatenate([[OUTCOME], design.endogenous])

@@ -130,7 +130,9 @@ def _squares_and_count(bread: Array, keys: Array, sums: Array) -> tuple[Array, i
     """Return S'S for some clusters' influence sums S, and how many of the clusters count.
 
     `sums` has a row for each cluster: its scores' sums, which `bread` maps to the coefficients, and
-    then its number of rows that are not singletons. A cluster counts if it has any.
+    then its number of rows that are not singletons. A cluster counts if it has any. Their totals
+    give the clustered covariance and the number of clusters. `keys`, which names the clusters, is
+    not used.
     """
     influence = sums[:, :-1] @ bread.T
     return influence.T @ influence, int(np.count_nonzero(sums[:, -1]))
@@ -140,7 +142,8 @@ def _deliver(data: BlockData, ways: list[Any]) -> tuple[Any, dict[str, Any]]:
     """Send the columns of the parsed `ways` of clustering to the batches of `data`.
 
     The second result has, by each way's name, its column in the deliveries, or its `SpeltWay` in
-    terms of those columns. A dyadic way is refused.
+    terms of those columns. A dyadic way is refused. The batches were built without those columns,
+    which clustered standard errors need.
     """
     wanted, stamped = columns_of(ways), data.source.stamped
     frame, columns = data.source.with_later(wanted)

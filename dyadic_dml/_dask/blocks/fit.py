@@ -90,7 +90,11 @@ def fit_on_workers(
 
 
 def _rows_by_end(fit: BatchFit) -> tuple[Array, ...]:
-    """Count, for every node of the network, the batch's rows where it is first, and second."""
+    """Count, for every node of the network, the batch's rows where it is first, and second.
+
+    The totals show whether the network has two sides, which sets the number of nodes for the
+    degrees of freedom.
+    """
     network = fit.rows.network
     counts = (np.bincount(end, minlength=network.n_nodes) for end in (network.i, network.j))
     return tuple(map(fit.batch.on_all_nodes, counts))

@@ -36,7 +36,7 @@ def _shorter(values: Array) -> Any:
 
     A constant array becomes ``np.full``, consecutive integers ``np.arange``, and other non-negative
     integers are stored in a narrower type. For anything else, NotImplemented tells pickle to go on
-    as usual.
+    as usual. It shrinks the batches that Dask's workers hold between passes.
     """
     first, last = values.flat[0], values.flat[-1]
     if first == last and (values == first).all():

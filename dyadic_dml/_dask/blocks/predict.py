@@ -85,7 +85,10 @@ class BlockEffects:
         self._omitted = np.flatnonzero(np.isin(names, list(estimate.omitted)))
 
     def _batches(self) -> Remote[_FittedBatch]:
-        """Return each batch's rows used and estimated effects, which stay on the workers."""
+        """Return each batch's rows used and estimated effects, which stay on the workers.
+
+        Predictions and the reported fixed effects are computed from them.
+        """
         return self._kept.derive_with([self._data.batches], _fitted)
 
     def collect(self) -> dict[str, pd.Series]:

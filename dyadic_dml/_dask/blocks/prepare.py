@@ -124,7 +124,8 @@ def _without_rows(
     """Make prepared data with no rows, which holds what all batches have in common.
 
     That is the columns, from their `recipes` and their roles `cols`; the factors' levels, from
-    `values`; the nodes of all the batches' `outlines`; and the absorbed terms.
+    `values`; the nodes of all the batches' `outlines`; and the absorbed terms. The client keeps it
+    in place of the data, and every batch builds its design from it.
     """
     seen = pd.Series(list({label for batch in outlines for label in batch.nodes}), dtype=object)
     nodes = number_nodes(seen, seen[:0], (asked.ids[0], asked.ids[1]))[2]
@@ -203,6 +204,7 @@ def _merged_factors(formula: Formula, outlines: Sequence[Outline]) -> dict[Facto
     """Merge the batches' `outlines` into each factor's width, levels and contrast, with no data.
 
     Levels that no batch uses are dropped, and the checks of a factor's levels run on all of them.
+    Every batch then codes its columns from the result, so that all have the same columns.
     """
     values = {}
     for factor in formula.places:
@@ -246,7 +248,10 @@ def _without_levels(term: tuple[Part, ...], ids: list[Any], nodes: list[Any]) ->
 
 
 def _ranges(batch: Batch) -> Array:
-    """Return a row of minima and a row of maxima: of a batch's columns, and last of its offset."""
+    """Return a row of minima and a row of maxima: of a batch's columns, and last of its offset.
+
+    Over all batches, they serve to check the outcome and the offset and to find constant columns.
+    """
     design, offset = batch.rows.design, batch.origin.data.offset
     columns = [*design.raw(design.everything).T, np.zeros(1) if offset is None else offset]
     return np.array([(values.min(), values.max()) for values in columns]).T

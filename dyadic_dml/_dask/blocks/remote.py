@@ -55,7 +55,10 @@ def _item(held: Any) -> Any:
 
 
 def _read(function: Callable[..., Any], args: tuple, *held: Any) -> Any:
-    """On a worker, return ``function(*items, *args)`` for the items `held` for one batch."""
+    """On a worker, return ``function(*items, *args)`` for the items `held` for one batch.
+
+    It is the task of a pass that only reads the batches, and leaves their items as they are.
+    """
     return function(*map(_item, held), *args)
 
 
@@ -202,5 +205,8 @@ def _by_key(then: Callable[[Array, Array], tuple], frame: pd.DataFrame) -> tuple
 
 
 def _add_unless_empty(first: tuple, second: tuple) -> tuple:
-    """Add two tuples entry by entry. An empty one, from a partition with no keys, is zero."""
+    """Add two tuples entry by entry. An empty one, from a partition with no keys, is zero.
+
+    It totals the partitions' results in `sum_by_key`, such as the clusters' sums of squares.
+    """
     return add(first, second) if first and second else first or second

@@ -60,7 +60,8 @@ def _buckets(frame: pd.DataFrame, columns: Sequence[str]) -> Array:
     """Hash each row's values in the `columns` to one of `_BUCKETS` numbers, to choose its batch.
 
     Values that differ only in spelling or type share a bucket, so that one batch's checks see both.
-    A missing value hashes to 0.
+    A missing value hashes to 0. `columns` are those that all absorbed terms share, so the rows of
+    one fixed effect stay in one batch.
     """
     total, table = np.zeros(len(frame), dtype=np.int64), Table(frame)
     for name in columns:
@@ -211,7 +212,10 @@ def _parcels(contents: Mapping[int, Any]) -> pd.DataFrame:
 
 
 def _by_destination(to: Array) -> dict[int, Array]:
-    """Group rows by their destinations `to`. For example [2, 0, 2] gives {0: [1], 2: [0, 2]}."""
+    """Group rows by their destinations `to`. For example [2, 0, 2] gives {0: [1], 2: [0, 2]}.
+
+    Each group becomes one parcel, on its way to a batch or back to a partition.
+    """
     return {int(to[rows[0]]): rows for rows in members(to) if len(rows)}
 
 
@@ -237,7 +241,8 @@ def _looked_up(stamped: Sequence[Any], frame: pd.DataFrame, parcels: pd.DataFram
     """Return a Series with the number that came back for each row of the partition `frame`.
 
     Each of the `parcels` has some rows' stamps and their numbers. The partition's rows are matched
-    to them by their own stamps, which are hashes of the columns `stamped`.
+    to them by their own stamps, which are hashes of the columns `stamped`. This puts the batches'
+    predictions back in the order of the user's frame.
     """
     contents = [(np.zeros(0, np.uint64), np.zeros(0)), *map(pickle.loads, parcels["parcel"])]
     stamps, values = map(np.concatenate, zip(*contents, strict=True))
