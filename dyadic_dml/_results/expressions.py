@@ -49,6 +49,7 @@ _FUNCTIONS = {
 _GRAMMAR = f"Use terms, numbers, + - * / ** and the functions {', '.join(_FUNCTIONS)}."
 # No other function takes that prefix: "np.log(dist)" is far more likely to be meant as a term.
 _FUNCTIONS["np.exp"] = _FUNCTIONS["exp"]
+_FUNCTIONS["ln"] = _FUNCTIONS["log"]  # Stata's spelling.
 
 
 class Expression:
@@ -59,6 +60,9 @@ class Expression:
     """
 
     def __init__(self, text: str, places: Mapping[str, int | None]) -> None:
+        worded = {k: v for k, v in places.items() if isinstance(number_or_name(k), str)}
+        if "`" not in text and not worded.keys().isdisjoint(re.findall(r"[\w.]+", text)):
+            places = worded  # Beside a term, a number is a constant and not some model's label.
         self._text, self._names = text, {f"_{k}_": name for k, name in enumerate(places)}
         #: The tree's nodes, by kind. An operation is listed before those among its operands.
         self._operations: dict[ast.expr, tuple[_Operation, list[ast.expr]]] = {}

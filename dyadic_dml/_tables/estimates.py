@@ -11,6 +11,7 @@ from statsmodels.stats.contrast import ContrastResults
 
 from .._estimators.labels import label_text
 from .._messages import listing
+from .._results.counterfactual import Counterfactual
 from ..exceptions import SpecificationError
 from .options import Style
 
@@ -55,6 +56,8 @@ def read_estimates(result: Any, who: str, style: Style) -> dict[str, Coefficient
     """
     if isinstance(result, Model):
         raise SpecificationError(f"{who} is a model. Pass the results that its fit() returns.")
+    if isinstance(result, Counterfactual):
+        raise SpecificationError(f"{who} has five parts. Pass one, such as its .welfare.")
     for needed in ("params", "bse"):
         if attribute(result, needed) is None or callable(getattr(result, needed)):
             raise SpecificationError(

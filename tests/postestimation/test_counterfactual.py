@@ -176,6 +176,12 @@ class TestEstimates:
         world = fit.counterfactual(data.assign(rta=none), elasticity=4, at=at)
         check(world, panel, -fit.params.iloc[0] * panel.rta)
 
+    def test_a_missing_control_that_does_not_change_and_rounded_flows(self, panel):
+        member = panel.query("year == 2002").rta.idxmax()
+        data = panel.assign(x1=panel.x1.mask(panel.index == member))
+        fit = poisson(data, "rta + x1")
+        check(without_rta(fit, data.astype({"trade": "f4"})), data, -fit.params["rta"] * data.rta)
+
     def test_an_offset_is_a_known_change(self, panel):
         data = panel.assign(known=0.5 * panel.rta)
         fit = poisson(data, "x1", offset="known")
@@ -298,7 +304,8 @@ def test_draws_of_several_coefficients_have_their_covariance(panel):
 
 @pytest.mark.usefixtures("few_draws")
 def test_the_parts_are_results_of_the_usual_kind(panel):
-    world, file = without_rta(poisson(panel), panel), io.BytesIO()
+    fit = poisson(panel)
+    world, file = without_rta(fit, panel), io.BytesIO()
     world.welfare.save(file)
     loaded = DyadicResults.load(io.BytesIO(file.getvalue()))
     pd.testing.assert_frame_equal(loaded.conf_int(0.2), world.welfare.conf_int(0.2))
@@ -306,6 +313,12 @@ def test_the_parts_are_results_of_the_usual_kind(panel):
     low = world.welfare.conf_int().loc[3, 0]
     assert f"[{low:.3f}," in regression_table([loaded, world.imports], stat="ci").as_text()
     assert "taken as known" in " ".join(str(loaded.summary()).split())
+    gap = world.welfare.combine({"one": "`3`", "gap": "`1` - `2`"})
+    assert_allclose(gap.conf_int().loc["one"], world.welfare.conf_int().loc[3])
+    table = regression_table([fit, loaded], combine={"Percent": "100 * (exp(rta) - 1)"})
+    assert f"{100 * np.expm1(fit.params['rta']):.3f}" in table.as_text()
+    with pytest.raises(SpecificationError, match="five parts"):
+        regression_table([world])
     most = world.welfare.params.abs().idxmax()
     assert world.summary().tables[1][1][0].data == str(most)
     labels = plots.counterfactual(world, top=4, ax=Figure().subplots()).get_yticklabels()

@@ -34,11 +34,11 @@ class CrossSection:
     #: Each row's position in the model's frame.
     rows: Array
 
-    def differs(self, name: Any) -> Array:
-        """Flag the rows in which the variable `name` has changed by more than rounding."""
+    def differs(self, name: Any, rtol: float = 1e-12) -> Array:
+        """Flag the rows in which the variable `name` has changed by over the share `rtol`."""
         old, new = (plain(side[name]).to_numpy() for side in (self.before, self.after))
         if old.dtype.kind in "bif" and new.dtype.kind in "bif":
-            return ~np.isclose(1.0 * old, 1.0 * new, rtol=1e-12, atol=0, equal_nan=True)
+            return ~np.isclose(1.0 * old, 1.0 * new, rtol=rtol, atol=0, equal_nan=True)
         return (old.astype(object) != new.astype(object)) & ~(pd.isna(old) & pd.isna(new))
 
     def name_pairs(self, flags: Array) -> str:

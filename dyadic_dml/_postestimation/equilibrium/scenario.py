@@ -19,6 +19,9 @@ from ..variables.identified import Span
 from ..variables.redundant import Redundant
 from .cross_section import CrossSection, absorbed_columns, columns_of, variables_read
 
+#: Values that agree to this share may be one value that went through float32 or a short CSV.
+_SINGLE_PRECISION = 1e-6
+
 
 @dataclass(frozen=True)
 class Scenario:
@@ -51,7 +54,7 @@ def read_scenario(
     unknown = ~np.isfinite(regressors.sum(axis=1) + offset)
     if (unknown & (flows > 0)).any():
         raise DataError(
-            "A changed regressor is missing or infinite, before or after the change, for "
+            f"A term in {listing(variables)} is missing or infinite, old or new, for "
             f"{section.name_pairs(unknown & (flows > 0))}. Fill it in, or leave them unchanged."
         )
     regressors[unknown], offset[unknown] = 0, 0
@@ -73,13 +76,15 @@ def read_scenario(
 
 def _changed_variables(data: Prepared, section: CrossSection) -> list[str]:
     """List the model's variables that changed. The flows and the effects' columns may not."""
-    changed = [name for name in dict.fromkeys(variables_read(data)) if section.differs(name).any()]
-    for name in np.intersect1d(changed, data.blueprint.variables([OUTCOME])).tolist():
-        raise DataError(
-            f"The outcome {name!r} differs from the model's for "
-            f"{section.name_pairs(section.differs(name))}. Change only regressors: the new flows "
-            "are the result."
-        )
+    outcomes = data.blueprint.variables([OUTCOME])
+    for name in outcomes:
+        if (differs := section.differs(name, _SINGLE_PRECISION)).any():
+            raise DataError(
+                f"The outcome {name!r} differs from the model's for {section.name_pairs(differs)}. "
+                "Change only regressors: the new flows are the result."
+            )
+    regressors = (name for name in dict.fromkeys(variables_read(data)) if name not in outcomes)
+    changed = [name for name in regressors if section.differs(name).any()]
     effects = absorbed_columns(data) + data.blueprint.variables(data.node_dummies)
     if in_effects := [name for name in changed if name in effects]:
         raise SpecificationError(
@@ -88,7 +93,7 @@ def _changed_variables(data: Prepared, section: CrossSection) -> list[str]:
         )
     # An offset that was given as values may have come from any column.
     if not changed or None in data.offset_sources.values():
-        unread = (name for name in section.before if name not in changed)
+        unread = (name for name in section.before if name not in [*changed, *outcomes])
         if idle := [name for name in unread if section.differs(name).any()]:
             warn(
                 f"The change in {listing(idle)} does nothing, since the model does not read it. "
@@ -115,35 +120,43 @@ def _design_changes(
     The formula is run on the old and the new rows together. If the old ones then get the fit's own
     columns, no term depends on the other rows, as a lag or a mean would.
     """
-    design, blueprint = data.design, data.blueprint
-    used = data.used[section.rows]
-    cols = np.union1d(
-        np.setdiff1d(design.targets, data.node_dummies), blueprint.columns_with(variables)
-    )
-    built = used | changed_rows
-
+    blueprint, used = data.blueprint, data.used[section.rows]
+    moving, built = blueprint.columns_with(variables), used | changed_rows
     both = Table(pd.concat([section.before[built], section.after[built]], ignore_index=True))
     with np.errstate(all="ignore"):
-        matrix, complete = blueprint.build(both, cols)
-    old, new = np.split(np.where(complete[:, None], matrix[:, cols], np.nan), 2)
+        matrix, complete = blueprint.build(both, moving)
+    old, new = np.split(np.where(complete[:, None], matrix[:, moving], np.nan), 2)
+    _check_as_fitted(data, section, moving, old[used[built]])
+    # A lag may have changed in another period, so the targets that seem to stay are checked too.
+    staying = np.setdiff1d(data.design.targets, [*moving, *data.node_dummies])
+    rebuilt = blueprint.build(Table(section.before[used]), staying)[0][:, staying]
+    _check_as_fitted(data, section, staying, rebuilt)
     offsets = {
         kind: read_numbers(both.column(name, kind), name, kind)
         for kind, name in data.offset_sources.items()
         if name in variables
     }
     old_offset, new_offset = np.split(total_offset(offsets, np.ones(len(both), dtype=bool)), 2)
-    in_fit = design.raw(cols)[(np.cumsum(data.used) - 1)[section.rows[used]]]
-    agrees = np.abs(old[used[built]] - in_fit) <= 1e-6 * np.abs(in_fit).max(axis=0, initial=0)
+    regressors, offset = np.zeros((len(used), len(data.design.names))), np.zeros(len(used))
+    with np.errstate(invalid="ignore"):
+        regressors[np.ix_(built, moving)], offset[built] = new - old, new_offset - old_offset
+    return regressors, offset
+
+
+def _check_as_fitted(data: Prepared, section: CrossSection, cols: Array, rebuilt: Array) -> None:
+    """Refuse a counterfactual unless the design's columns `cols` come out as they did in the fit.
+
+    `rebuilt` has them as the formula gives them on the cross-section's rows that the fit used.
+    """
+    rows = section.rows[data.used[section.rows]]
+    in_fit = data.design.raw(cols)[(np.cumsum(data.used) - 1)[rows]]
+    agrees = np.abs(rebuilt - in_fit) <= _SINGLE_PRECISION * np.abs(in_fit).max(axis=0, initial=0)
     if not agrees.all():
         raise SpecificationError(
-            f"{listing(design.names[k] for k in cols[~agrees.all(axis=0)])} is not what it was in "
-            "the fit. If it reads other rows, as a lag or a mean does, make it a column of the "
-            "data. If the frame was edited in place, edit a copy."
+            f"{listing(data.design.names[k] for k in cols[~agrees.all(axis=0)])} is not what it "
+            "was in the fit. If it reads other rows, as a lag or a mean does, make it a column of "
+            "the data. If the frame was edited in place, edit a copy."
         )
-    regressors, offset = np.zeros((len(used), len(design.names))), np.zeros(len(used))
-    with np.errstate(invalid="ignore"):
-        regressors[np.ix_(built, cols)], offset[built] = new - old, new_offset - old_offset
-    return regressors, offset
 
 
 def _check_estimable(spec: Specification, estimate: Estimate, changes: Array) -> None:
