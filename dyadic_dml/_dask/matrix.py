@@ -52,7 +52,8 @@ class PartitionedArrays(Assembled):
 def _less(shift: Array, offset: Array | None, partition: Arrays) -> Arrays:
     """Return a copy of a partition's columns, with `shift` off each and `offset` off the outcome.
 
-    It is a copy because a Dask task may run again, and so must leave its input as it is.
+    It is a copy because a Dask task may run again, and so must leave its input as it is. It turns
+    the built columns into the design's shifted ones, whose Gram matrices keep their digits.
     """
     copy = replace(partition, dense=partition.dense.copy())
     copy.less(shift, offset)
@@ -70,7 +71,10 @@ def _on_rows(
 
 
 def _in_order(places: Iterable[Any], pieces: Sequence[Array]) -> Array:
-    """Join arrays from several partitions into one, where ``out[places[k]] = pieces[k]``."""
+    """Join arrays from several partitions into one, where ``out[places[k]] = pieces[k]``.
+
+    It puts the partitions' results for each row back in the order of the matrix's rows.
+    """
     out = np.empty((sum(map(len, pieces)), *pieces[0].shape[1:]))
     for positions, piece in zip(places, pieces, strict=True):
         out[positions] = piece
@@ -95,6 +99,7 @@ class Partitioned(Matrix):
         """By partition with selected rows: their positions in this matrix, and in the partition.
 
         With no rows at all, the first partition has an empty entry, so results keep their shapes.
+        They say which rows each worker is asked for, and where its answers belong.
         """
         selection = np.arange(self.shape[0]) if self._selection is None else self._selection
         return cut(selection, self._arrays.sizes) or {0: (slice(0), PackedRows(selection, False))}

@@ -61,6 +61,7 @@ def _same(first: Array, second: Array) -> bool:
     """Say whether two arrays of a factor's values agree: levels exactly, numbers up to rounding.
 
     They must be missing in the same places. Two that are all missing agree whatever their shapes.
+    If two evaluations of the same rows disagree, the factor depends on other rows and is refused.
     """
     gaps = pd.isna(first)
     if gaps.all() and pd.isna(second).all():
@@ -111,7 +112,10 @@ def check_within(
 
 
 def _spaced(flags: Array) -> Array:
-    """Pick about `_PROBE` of the flagged rows, evenly spaced, and return their numbers."""
+    """Pick about `_PROBE` of the flagged rows, evenly spaced, and return their numbers.
+
+    They are a partition's sample for the check that a factor does not depend on other partitions.
+    """
     return np.flatnonzero(flags)[:: max(np.count_nonzero(flags) // _PROBE, 1)]
 
 

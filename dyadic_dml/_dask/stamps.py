@@ -38,7 +38,8 @@ def _hashes(column: pd.Series) -> Array:
     """Hash each value of a column to 64 bits, so that equal values of any dtype hash alike.
 
     One missing value turns a partition's integers into floats, and Dask may cut the partitions
-    differently the next time. So 3 and 3.0 must get one hash, and so must all missing values.
+    differently the next time. So 3 and 3.0 must get one hash, and so must all missing values. The
+    hashes make up the stamps by which rows are recognised when Dask computes them again.
     """
     if column.dtype.kind in "biuf":
         numbers = column.to_numpy(dtype=float, na_value=np.nan)

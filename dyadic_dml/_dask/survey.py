@@ -185,7 +185,8 @@ def _union(lists: Sequence[list[Any]]) -> list[Any]:
     """Merge the partitions' lists of one factor's levels into a single list.
 
     If every list is sorted, so is the result. Otherwise they are categories with an order of their
-    own: that of a list which has them all, or else the order in which they first appear.
+    own: that of a list which has them all, or else the order in which they first appear. Every
+    partition then codes its dummies by that list, so that all have the same columns.
     """
     levels = list(dict.fromkeys(level for listed in lists for level in listed))
     if any(isinstance(level, float) for listed in lists for level in listed):

@@ -42,7 +42,10 @@ def _on_rows(function: Callable[..., Any], checksum: int, rows: PackedRows, part
 
 
 def _plain_column(name: Any, table: Table) -> pd.Series:
-    """Read the column `name` of a partition in a standard dtype, and without its index."""
+    """Read the column `name` of a partition in a standard dtype, and without its index.
+
+    The partitions' pieces are then joined into one column in the user's process.
+    """
     return plain(table.column(name, "data")).reset_index(drop=True)
 
 
@@ -149,7 +152,8 @@ def _read_again(
 ) -> tuple[Array, list[pd.Series]]:
     """Return the row stamps of a partition that was computed again, and its columns `names`.
 
-    The stamps are hashes of the columns `stamped`. They match its rows to those of the model.
+    The stamps are hashes of the columns `stamped`. They match its rows to those of the model. That
+    is how columns which are named only at fitting time, such as clusters, are read.
     """
     table = Table(frame)
     return row_stamps(table, stamped), [_compact(name, table) for name in names]

@@ -94,7 +94,8 @@ class CellAverages:
         """Flag the estimates whose sandwich `cov` is too small because they rest on one node.
 
         That node's rows hold over `LONE_SHARE` of the information. An estimate with no standard
-        error is not flagged, and nor is any under a covariance that is no sum over nodes.
+        error is not flagged, and nor is any under a covariance that is no sum over nodes. The event
+        study names the flagged estimates in a warning, and keeps their standard errors.
         """
         flags = np.zeros(len(cov), dtype=bool)
         if self._options.covariance.sums_influence:
@@ -105,7 +106,11 @@ class CellAverages:
         return flags
 
     def _responses(self, groups: Array, slopes: Array) -> Responses:
-        """Find how the columns `slopes`' coefficients and the groups' means respond to each row."""
+        """Find how the columns `slopes`' coefficients and the groups' means respond to each row.
+
+        The event study's standard errors are built from these. `groups` has the average that each
+        cohort-period cell belongs to, or -1.
+        """
         places = [int(np.argmax(self.fit.cols == col)) for col in slopes]
         return Responses.of(self.fit, self._solver, places, self.fit.estimates.shares(groups))
 
@@ -171,7 +176,8 @@ class CellAverages:
         """Flag each group of cells whose rows all lie in one pair, or in one cluster.
 
         If the covariance allows for dependence within nodes, a group is also flagged if all its
-        rows share one node. Rows that an absorbed effect fits exactly do not count.
+        rows share one node. Rows that an absorbed effect fits exactly do not count. The event study
+        reports no standard error for such a group's average.
         """
         design, size = self._design, groups.max() + 1
         rows = np.flatnonzero((groups[self.fit.codes] >= 0) & self._informative)
@@ -183,7 +189,10 @@ class CellAverages:
 
     @cached_property
     def _refits(self) -> list[CellEffects]:
-        """The estimates without each node. A cell can vanish with a node, so no step would do."""
+        """The estimates without each node. A cell can vanish with a node, so no step would do.
+
+        The event study's node jackknife is computed from them.
+        """
         fit, network = self.fit, self.fit.state.rows.network
         # The fit's network still numbers the nodes whose rows were all dropped.
         nodes = np.union1d(network.i, network.j)

@@ -78,7 +78,8 @@ def _intersection(ways: list[Array]) -> Array:
     """Number the clusters of the intersection of some `ways`, from 0 and without gaps.
 
     At most one way is dyadic. The intersection is then dyadic too: of nodes and years, it puts a
-    row in the node-year of each of its ends.
+    row in the node-year of each of its ends. A multiway clustered covariance has one term for each
+    such intersection.
     """
     shape = max((codes.T.shape for codes in ways), key=len)
     flat = (np.broadcast_to(codes.T, shape).ravel() for codes in ways)
@@ -91,7 +92,9 @@ def _dyadic_squares(
     """Return two sums of squares whose difference is the sum over rows that share a node.
 
     With S a node's influence and P a pair's, the second is ``sum P P'``. The first is ``sum S S'``,
-    with the self-pairs' ``P P'`` added, so that it holds every pair twice.
+    with the self-pairs' ``P P'`` added, so that it holds every pair twice. That difference is a
+    dyadic way's term in the clustered covariance. `influence_by` sums the influence function within
+    groups of rows.
     """
     check_limit("clusters times columns", network.n_pairs * n_coef, "Use coarser groups.")
     by_pair, pairs = influence_by(network.pair), network.take(one_of_each(network.pair))
@@ -141,7 +144,10 @@ def factor_with_effects(
 
 
 def _count_slopes(rows: CountedRows) -> int:
-    """Count the absorbed slopes as fixest does: one for each level with rows, free or not."""
+    """Count the absorbed slopes as fixest does: one for each level with rows, free or not.
+
+    They add to the number of parameters in the small-sample factor of clustered errors.
+    """
     return sum(int(np.count_nonzero(t.counts())) for t in rows.effects.terms if t.is_slope)
 
 
@@ -180,7 +186,8 @@ def _count_unnested_effects(batches: Batches[CountedRows]) -> int:
 def _is_nested(term: EffectTerm, codes: Array) -> bool:
     """Say whether each level of an absorbed `term` lies in one cluster of the way `codes`.
 
-    In a dyadic way that means that the level's rows share a node, as a pair's do.
+    In a dyadic way that means that the level's rows share a node, as a pair's do. A nested term's
+    levels are not counted in the small-sample factor of clustered errors.
     """
     if not is_dyadic(codes):
         return term.lies_within(codes)

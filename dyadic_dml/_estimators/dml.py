@@ -225,7 +225,11 @@ def describe_selection(
 
 
 def _describe_splits(fit: CrossFit, draws: list[FoldAssignment], options: Options) -> Splits:
-    """Record how the sample was split, each split's estimate, and the nuisances' mean losses."""
+    """Record how the sample was split, each split's estimate, and the nuisances' mean losses.
+
+    The results keep the record for their summary and diagnostics, and to cross-fit again on the
+    same splits.
+    """
     diagnostics, n_folds = fit.diagnostics, int(draws[0].labels.max()) + 1
     seed = str(options.rng) if isinstance(options.rng, Integral) else type(options.rng).__name__
     means = diagnostics.mean_losses().items()

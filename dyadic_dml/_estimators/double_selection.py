@@ -129,7 +129,8 @@ def _run_lassos(
     """Learn the nuisances of the model's DML score once, on all rows, and report what was kept.
 
     With `linearised`, `design` is a likelihood's demeaned least-squares form. The outcome's lasso
-    is then linear, but still holds the targets as the likelihood's does.
+    is then linear, but still holds the targets as the likelihood's does. Double selection then
+    refits without a penalty on every control that any of them kept.
     """
     dml_options = Options("dml", learner=options.learner, center=False)
     least_squares = JointGLMScore(GAUSSIAN) if design.joint else GLMScore(GAUSSIAN, None)

@@ -131,6 +131,8 @@ def _least_eigenpair(residuals: Array, weights: Array) -> tuple[float, Array]:
     """Return the least eigenvalue, and its eigenvector, of the correlations of `residuals`.
 
     That is rows by variables, and the rows have `weights`. A value near 0 means near collinearity.
+    The value decides whether targets or instruments are fitted jointly, and the vector says which
+    are involved.
     """
     values, vectors = np.linalg.eigh(unit_diagonal(outer_sum(residuals.T, weights))[0])
     return float(values[0]), vectors[:, 0]
@@ -140,7 +142,8 @@ def _weakest_direction_in_the_fit(design: Design, family: Family) -> tuple[float
     """Measure the targets' collinearity once the candidate controls are allowed for.
 
     Post-lassos on all rows give the targets' residuals and the outcome's IRLS weights. Return the
-    least eigenvalue of the residuals' weighted correlation matrix, and its eigenvector.
+    least eigenvalue of the residuals' weighted correlation matrix, and its eigenvector. A small
+    eigenvalue makes the fit joint by default.
 
     Targets that are uncorrelated can have correlated residuals. And where links are rare, only the
     rows that may have one inform the fit: there a variable can move with its own square.

@@ -49,7 +49,8 @@ def reported_effects(design: Design, coef: Array) -> Array:
 def _normalised(effects: Effects, coef: Array) -> Array:
     """Give every term of dummies but the first a mean of zero, in place, and return `coef`.
 
-    The first takes up the others' means, so each row's sum stays. Slopes are left as they are.
+    The first takes up the others' means, so each row's sum stays. Slopes are left as they are. The
+    effects are identified only up to such shifts, so this fixes the values that are reported.
     """
     pairs = zip(effects.split(coef), effects.terms, strict=True)
     for of_term, term in [pair for pair in pairs if not pair[1].is_slope][1:]:

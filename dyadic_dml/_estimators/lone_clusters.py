@@ -156,7 +156,8 @@ def warn_if_one_node_informs(
 def _variation_shares(batches: Batches[Batch], cols: Array) -> Array:
     """Return nodes by `cols`: the share of ``sum (x - mean(x)) ** 2`` that is on each node's rows.
 
-    A batch reads one column at a time, since there may be many.
+    A batch reads one column at a time, since there may be many. The user is warned of a target
+    whose variation lies mostly at one node.
     """
 
     def column_sums(batch: Batch) -> tuple[Array, int]:

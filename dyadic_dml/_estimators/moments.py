@@ -29,7 +29,10 @@ _UNTREATED = re.compile(
 
 
 def _centre(design: Design, options: Options) -> Array | None:
-    """Return the targets' weighted means if the score is to be centred, and otherwise None."""
+    """Return the targets' weighted means if the score is to be centred, and otherwise None.
+
+    In a centred score, theta multiplies the targets less these means.
+    """
     if not options.center:
         return None
     if not design.intercept:
@@ -113,7 +116,8 @@ def _is_evident(levels: list[Any], code: str) -> bool:
 
     It is evident for numbers and booleans, and if the term's `code` sets the order with
     ``levels=``. For text, the last level must not read like "no" or "control", and the first must
-    read so or come later in the alphabet.
+    read so or come later in the alphabet. If it is not evident, the effect's name in the results
+    spells out the treated level.
     """
     first, last = levels[0], levels[-1]
     if not isinstance(first, str) or not isinstance(last, str):

@@ -47,7 +47,10 @@ def check_groups(moment: AIPWScore, data: Prepared) -> None:
 
 
 def _on_one_node(moment: AIPWScore, rows: Rows) -> Array:
-    """Flag each group in which one node is in all the `rows` that its effect averages over."""
+    """Flag each group in which one node is in all the `rows` that its effect averages over.
+
+    The user is warned that such a ``by=`` group's dyadic standard error may be far too small.
+    """
     if moment.on_treated:
         rows = rows.take(np.flatnonzero(rows.d[:, 0]))
     group, network = moment.group(rows), rows.network
@@ -63,7 +66,8 @@ def _on_one_node(moment: AIPWScore, rows: Rows) -> Array:
 def _effective_size(moments: Array) -> Array:
     """Return Kish's effective sample size, ``(sum w)^2 / sum w^2``, or NaN where all w are 0.
 
-    `moments` stacks the sums of the weights w and the sums of their squares.
+    `moments` stacks the sums of the weights w and the sums of their squares. The check of overlap
+    uses it to see how many pairs' worth the inverse-propensity weights leave.
     """
     total, squares = moments
     return total**2 / np.where(squares > 0, squares, np.nan)

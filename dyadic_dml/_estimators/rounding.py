@@ -33,7 +33,8 @@ def _last_digit(design: Design, col: int) -> float:
     """Return the unit to which column `col` seems to have been rounded, at its largest value.
 
     For 1.25 and 31.5, which have three significant digits, it is 0.1. It is 0 for a column of whole
-    numbers, and for one that needs more than 12 significant digits.
+    numbers, and for one that needs more than 12 significant digits. If the other columns leave
+    little more of it than that unit, what they leave may be only rounding.
     """
     values = design.raw(np.array([col]))[:, 0]
     values = values[values != 0]

@@ -195,7 +195,10 @@ def _cells(
 
 
 def _cell_table(cells: Cells, fit: CellFit, panel: Panel) -> CellTable:
-    """Record the cohort, period, effect and number of rows of each cell that has an estimate."""
+    """Record the cohort, period, effect and number of rows of each cell that has an estimate.
+
+    The results keep this table of the event study's separate effects, before any averaging.
+    """
     kept = np.flatnonzero((fit.estimates.weights > 0) & (cells.cohort >= 0))
     n_rows = np.bincount(fit.codes, minlength=fit.size)
     columns = cells.cohort, cells.period, fit.estimates.effects, n_rows

@@ -167,7 +167,10 @@ def spans_constant(data: Prepared, cols: Array) -> bool:
 
 
 def _goodness(data: Prepared, family: Family, fit: UnpenalisedFit) -> Goodness:
-    """Compute the statistics of a fit without absorbed effects. `data` has only the rows used."""
+    """Compute the statistics of a fit without absorbed effects. `data` has only the rows used.
+
+    They are the log likelihood, deviance and R-squared that the results report.
+    """
     rows = Rows(data.design)
     linpred = data.design.linpred(fit.cols, fit.coef) + rows.offset
     batches = Local([FittedRows(rows, rows.weights, linpred)])

@@ -12,7 +12,8 @@ def _is_nested(codes: Array, others: list[EffectTerm]) -> bool:
     If so the term's dummies add nothing to theirs, as years add nothing to exporter-years. A term
     for both nodes has two columns of codes. It is nested in a finer term for both nodes, or if some
     term determines each column. The order of a row's two levels does not matter, so they are also
-    tried swapped and sorted.
+    tried swapped and sorted. A nested term is left out of the demeaning and of the count of free
+    effects.
     """
     if codes.shape[1] == 1:
         return any(term.lies_within(codes[:, 0]) for term in others)

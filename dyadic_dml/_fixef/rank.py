@@ -40,7 +40,8 @@ def _rank_of_dummies(effects: Effects, network: Network) -> int:
 
     The largest term counts for one with each level that has rows. It is differenced out of the
     other terms, whose rank is then found by elimination. The rows' `network` tells a pair's
-    directions apart, which is faster if they share an effect.
+    directions apart, which is faster if they share an effect. That rank is the number of degrees of
+    freedom that these fixed effects absorb.
     """
     one_level_a_row = [term for term in effects.terms if term.width == 1]
     if not one_level_a_row:
@@ -58,7 +59,8 @@ def _rank_with_slopes(effects: Effects, network: Network) -> int:
 
     The largest terms with the same levels are swept out, and what they leave of the others is
     factorised, block by block. A block where over `_LARGEST_CORE` levels are left gets an upper
-    bound: the rank of its dummies, and one for each slope that is not all zero.
+    bound: the rank of its dummies, and one for each slope that is not all zero. The rank is the
+    number of degrees of freedom that the effects absorb.
     """
     terms, ones = effects.terms, np.ones(len(network.i))
     swept = largest_alike(terms, [k for k, term in enumerate(terms) if term.width == 1])
@@ -85,7 +87,10 @@ def _rank_with_slopes(effects: Effects, network: Network) -> int:
 
 
 def _by_level(term: EffectTerm) -> Any:
-    """Return the sparse matrix of ones that sums a vector over the rows of each of the levels."""
+    """Return the sparse matrix of ones that sums a vector over the rows of each of the levels.
+
+    It serves to sweep the largest term out, when the free effects are counted.
+    """
     return Effects([EffectTerm(term.codes, term.size)]).incidence().T
 
 
@@ -93,7 +98,8 @@ def _residual_rank(columns: Any, cross: Any) -> int:
     """Return the rank of what orthonormal columns Q leave of the sparse `columns`, of norm 1.
 
     `cross` is ``Q' columns``, so the residuals' Gram matrix is ``columns' columns - cross' cross``.
-    It is nearly full, so it is made a few columns at a time.
+    It is nearly full, so it is made a few columns at a time. It counts the free effects that the
+    other absorbed terms add to those that were swept out.
     """
     size, stacked = columns.shape[1], sparse.vstack([columns, cross], format="csc")
     signed, gram = sparse.vstack([columns, -cross], format="csr"), np.zeros((size, size), order="F")
@@ -144,7 +150,8 @@ def _sets_and_references(codes: Array, size: int, base: Array) -> tuple[Array, A
 
     `codes` has each row's levels, which are connected to those of the row numbered in `base`.
     Returns each level's set, and the flags. With exporter-years, and base rows from the same
-    directed pair, a set is all years of one exporter.
+    directed pair, a set is all years of one exporter. Dropping the references' dummies keeps the
+    matrix sparse whose rank counts the free effects.
     """
     codes = np.sort(codes, axis=1) if codes.shape[1] > 1 else codes
     sets = components(codes.ravel(), codes[base].ravel(), size)
@@ -158,7 +165,8 @@ def _rank(matrix: Any) -> int:
     """Return the rank of a sparse matrix of small whole numbers.
 
     Rounds of exact elimination remove the rows with one or two entries, and the rows that have a
-    column to themselves, each of which adds one to the rank. What is left is factorised.
+    column to themselves, each of which adds one to the rank. What is left is factorised. The matrix
+    comes from the fixed effects' dummies, so this counts the degrees of freedom that they absorb.
     """
     rank = 0
     matrix.sum_duplicates()
@@ -181,6 +189,7 @@ def _without_short_rows(matrix: Any) -> tuple[Any, int]:
     Such rows are the edges of a graph on the unknowns (columns) and their negatives. Connected
     unknowns merge into one column, and an unknown that is connected to its own negative is zero.
     Returns the other rows in the merged columns, and the rank of the rows that were eliminated.
+    This is one round of the elimination that counts the free fixed effects.
     """
     size, lengths = matrix.shape[1], np.diff(matrix.indptr)
     rows = np.flatnonzero((lengths == 1) | (lengths == 2))
@@ -205,7 +214,8 @@ def _core_rank(matrix: Any) -> int:
     """Return the rank of the sparse matrix that elimination leaves, from its Gram matrix.
 
     With many columns, each connected set of them is factorised alone. A set of over `_LARGEST_CORE`
-    columns is too large for that, and is taken to have full rank.
+    columns is too large for that, and is taken to have full rank. It completes the count of the
+    free fixed effects.
     """
     if not matrix.nnz:
         return 0
@@ -220,7 +230,8 @@ def _core_rank(matrix: Any) -> int:
 def _gram_rank(gram: Any) -> int:
     """Return the rank of a sparse Gram matrix, by a dense Cholesky factorisation with pivoting.
 
-    The entries are integers, so true pivots are far above rounding.
+    The entries are integers, so true pivots are far above rounding. This is the last step in
+    counting the free fixed effects.
     """
     dense = gram.toarray(order="F")
     return int(lapack.dpstrf(dense, tol=_PIVOT * dense.diagonal().max(), overwrite_a=True)[2])

@@ -232,6 +232,8 @@ def _selected_for(design: Design, outcome: Array, curvature: Array, learner: Any
 
     Rows are weighted by the likelihood's `curvature`, the targets are not penalised, and absorbed
     effects are taken out first. An outcome that is constant, or a sum of effects, selects nothing.
+    `outcome` is an average effect's derivative in the linear predictor, over the curvature. The
+    controls that predict it join the refit, which guards that effect against selection mistakes.
     """
     weights = Rows(design).weights * curvature
     if np.ptp(outcome) <= 1e-9 * np.abs(outcome).max():

@@ -98,7 +98,8 @@ def _derived_splits(splits: Splits, split_values: Array, jacobian: Array) -> Spl
     """Return `splits` with derived values, and their standard errors by the delta method.
 
     If the splits' covariances were not kept, a value that depends on several parameters has no
-    standard error in a split.
+    standard error in a split. `split_values` is splits by derived values, and `jacobian` is those
+    values by the fit's parameters.
     """
     covs = None
     if splits.split_covs is None:

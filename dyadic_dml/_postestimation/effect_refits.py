@@ -85,7 +85,8 @@ class EffectRefits:
     def _refit(self, node: int) -> tuple[Array, Array, Array]:
         """Fit without the node. Return the rows used, the linear predictor and the coefficients.
 
-        The last two are for all the design's rows and columns. A lost coefficient is NaN.
+        The last two are for all the design's rows and columns. A lost coefficient is NaN. The
+        jackknife computes the average effects again from these.
         """
         linpred, moves = self.linpred.copy(), np.full(len(self.coef), np.nan)
         if len(self.design.instruments):
@@ -105,7 +106,10 @@ class EffectRefits:
 
     @cached_property
     def _refitter(self) -> Refitter:
-        """The fit, made again from its linear predictor, since results keep no solver's state."""
+        """The fit, made again from its linear predictor, since results keep no solver's state.
+
+        It supplies the fits without each node, for the jackknife of the average effects.
+        """
         none, slopes = self.fitted[:0], self.fitted[self.fitted != CONSTANT]
         design = replace(
             self.design, offset=self.linpred, targets=none, always=slopes, controls=none

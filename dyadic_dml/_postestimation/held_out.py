@@ -55,7 +55,7 @@ def _final_fold_fits(job: Job, draw: FoldAssignment) -> list[FoldFit]:
     """Fit the split `draw`, and return the fold fits whose losses the results report.
 
     If the moment has a second stage, they are that stage's. If the folds are unusable, there are
-    none.
+    none. Their held-out values are what ``nuisance_predictions()`` averages over the splits.
     """
     final = list[FoldFit]()
 
@@ -76,7 +76,8 @@ def _taken_out(spec: Specification, cross_fitted: Design, column: int | None) ->
     """Return what a linear model subtracts from a `column` before learning it, for each row.
 
     That is the column's absorbed effects, and the outcome's offset. `cross_fitted` is the design
-    without them. An equation whose outcome is no column has None, and gets nothing back.
+    without them. An equation whose outcome is no column has None, and gets nothing back. It is
+    added to the held-out predictions, to put them on the scale of the user's column.
     """
     if column is None or not spec.family.linear:
         return 0.0
@@ -86,7 +87,11 @@ def _taken_out(spec: Specification, cross_fitted: Design, column: int | None) ->
 
 
 def _warn_if_losses_changed(splits: Splits, refitted: NuisanceDiagnostics) -> None:
-    """Warn unless the `refitted` nuisances have the out-of-fold losses that `splits` recorded."""
+    """Warn unless the `refitted` nuisances have the out-of-fold losses that `splits` recorded.
+
+    ``nuisance_predictions()`` fits the learners again, and this checks that it got the original
+    fits back.
+    """
     losses = refitted.mean_losses()
     if changed := [
         name

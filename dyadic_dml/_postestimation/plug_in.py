@@ -104,7 +104,10 @@ def fitted_linpred(design: Design, estimate: Estimate) -> Array:
 
 
 def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearised:
-    """Rebuild the regressors, Hessian and residuals of an unpenalised fit at its `estimate`."""
+    """Rebuild the regressors, Hessian and residuals of an unpenalised fit at its `estimate`.
+
+    The average effects' influence function, and so their standard errors, are computed from these.
+    """
     rows, cols = Rows(design), cast(Array, estimate.regression.columns)
     linpred = fitted_linpred(design, estimate)
     residual, curvature = (rows.weights * v for v in family.loss_grad_hess(design.y, linpred)[1:])
@@ -135,7 +138,8 @@ def _linearise(design: Design, family: Family, estimate: Estimate) -> _Linearise
 def _gram(basis: Array, columns: Array, weights: Array) -> tuple[Array]:
     """Return ``(X basis)' W (X basis)`` for a chunk of rows, as `Matrix.total` adds it up.
 
-    `columns` is the transpose of X, and `weights` is the diagonal of W.
+    `columns` is the transpose of X, and `weights` is the diagonal of W. It computes a nearly
+    singular Hessian again in a better conditioned `basis`, to keep its digits.
     """
     return (outer_sum(basis.T @ columns, weights),)
 
@@ -260,7 +264,10 @@ def plug_in_effects(
 
 
 def _dispersion(design: Design, family: Family, estimate: Estimate, linpred: Array) -> float:
-    """Return a linear model's residual variance about `linpred`, and 1 for any other family."""
+    """Return a linear model's residual variance about `linpred`, and 1 for any other family.
+
+    It scales the absorbed effects' part of the average effects' classical covariance.
+    """
     if not family.linear:
         return 1.0
     df = max(len(design) - len(estimate.params) - estimate.regression.n_effects, 1)
@@ -271,6 +278,7 @@ def _second_derivative(move: Move, family: Family, linpred: Array, coef: Array) 
     """Return the second derivative of each row's effect in its linear predictor `linpred`.
 
     It is a central difference of the first. `coef` has an entry for each of the design's columns.
+    It enters the incidental parameter bias correction of a binary model's average effects.
     """
     step = 1e-4
     above, below = (move.effect(family, linpred + h, coef[move.cols]) for h in (step, -step))

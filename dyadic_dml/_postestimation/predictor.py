@@ -109,7 +109,7 @@ def _refit_controls(
     targets and the controls, and then has its slopes replaced. The controls' coefficients were
     fitted beside the old slopes, so they are adjusted too wherever that matters: in a joint fit,
     and by default if the controls nearly span a target, or share a variable with one and the
-    adjustment is not small.
+    adjustment is not small. The result is what ``predict()`` uses after DML.
     """
     family, selection = spec.family, cast(Selection, estimate.selection)
     learners = resolve_learners(learner, ("outcome", "target", "instrument"), keep_order=False)
@@ -147,7 +147,8 @@ def _refit_controls(
 def _added_to(fit: Predictor, design: Design, coef: Array) -> LinearPredictor:
     """Return the predictor that adds ``X @ coef`` to a learner's fit.
 
-    A fit that is linear in the design's columns is merged into the coefficients.
+    A fit that is linear in the design's columns is merged into the coefficients. After DML, `coef`
+    brings the targets' estimates into the outcome's fit, for predictions.
     """
     if (learnt := fit.coefficients()) is None:
         return LinearPredictor(coef.copy(), rest=fit)
@@ -162,7 +163,8 @@ def _with_new_slopes(
     """Add `change` to the coefficients of a nonlinear outcome's `fit`, and restore its level.
 
     The constant is set so that the mean prediction equals the mean outcome. With `refit_always`,
-    the `always` controls are then refitted with it. A model with no intercept gets neither.
+    the `always` controls are then refitted with it. A model with no intercept gets neither. This
+    gives the predictor after DML, whose targets must have the DML estimates for slopes.
     """
     design = rows.design
     predictor = _added_to(fit, design, change)
@@ -192,6 +194,7 @@ def _always_refitted(rows: Rows, family: Family, weights: Array, linpred: Array)
 
     `linpred` is the current linear predictor on `rows`, whose other parts stay fixed. The result
     has an entry for each of the design's columns, all zero if those controls separate the outcome.
+    It lets those controls adjust to the targets' DML estimates, in the predictor after DML.
     """
     design, change = rows.design, np.zeros(len(rows.design.names))
     free = np.append(design.constant, design.always)
@@ -209,6 +212,8 @@ def _related_controls(design: Design, selection: Selection, fit: Predictor) -> A
 
     They are the `always` controls, the candidates that the outcome's `fit` selected, and those that
     half the folds kept in some equation. If a learner does not select, they are all the controls.
+    Their coefficients may be adjusted when the predictor's slopes are replaced by the DML
+    estimates.
     """
     if not selection.linear or fit.selected is None:
         return np.append(design.always, design.controls)

@@ -67,7 +67,8 @@ def _square(data: Prepared, columns: Array, linpred: Array) -> Array:
     """Return ``(linpred + offset)**2``, less a part that the fit's `columns` and effects span.
 
     With m the mean of ``linpred + offset``, that part is ``2 m linpred`` and a constant. Taking it
-    out changes no test, and keeps the square's digits when the outcome is far from zero.
+    out changes no test, and keeps the square's digits when the outcome is far from zero. The result
+    is the regressor that the RESET test adds.
     """
     offset = np.zeros(len(linpred)) if data.offset is None else data.offset
     centre = np.mean(linpred + offset) if spans_constant(data, columns) else 0.0
@@ -75,7 +76,10 @@ def _square(data: Prepared, columns: Array, linpred: Array) -> Array:
 
 
 def _with_square(data: Prepared, columns: Array, square: Array) -> Prepared:
-    """Return `data` with `square` as its only target, and the fit's `columns` as its controls."""
+    """Return `data` with `square` as its only target, and the fit's `columns` as its controls.
+
+    The RESET test fits this larger model, and tests the square's coefficient.
+    """
     design, target = data.design, np.array([len(data.design.names)])
     in_order = ordered(design, protected_columns(data))
     shift = exact_shift(square.min(), square.max())
@@ -95,7 +99,10 @@ def _with_square(data: Prepared, columns: Array, square: Array) -> Prepared:
 
 
 def _appended(matrix: Matrix, column: Array) -> Matrix:
-    """Return a copy of a `matrix` in memory with one more `column`. Sparse columns stay sparse."""
+    """Return a copy of a `matrix` in memory with one more `column`. Sparse columns stay sparse.
+
+    The RESET test adds the squared linear predictor to the design in this way.
+    """
     if not isinstance(matrix, Mixed):
         return Dense(np.column_stack([matrix.read(np.arange(matrix.shape[1])), column]))
     parts = matrix.parts()

@@ -69,7 +69,10 @@ def least_squares_goodness(
 
 
 def _squares_about_fit_and_centre(fit: FittedBatch, centre: float) -> tuple[float, float]:
-    """Return a batch's weighted sums of squares of the outcome, less its fit and less `centre`."""
+    """Return a batch's weighted sums of squares of the outcome, less its fit and less `centre`.
+
+    They are the residual and the total sum of squares in R-squared.
+    """
     y = fit.rows.y
     return float(fit.weights @ (y - fit.linpred) ** 2), float(fit.weights @ (y - centre) ** 2)
 
@@ -88,7 +91,8 @@ def likelihood_goodness(batches: Batches[FittedBatch], family: Family, n_rows: i
 def _likelihood_sums(fit: FittedBatch, family: Family) -> tuple[float, ...]:
     """Return a batch's weighted sums of the outcome, its loss, its least loss and its constant.
 
-    The least loss is a perfect fit's. A row's log likelihood is its constant less its loss.
+    The least loss is a perfect fit's. A row's log likelihood is its constant less its loss. Their
+    totals give the reported log likelihood, deviance and pseudo-R-squared.
     """
     y, weights = fit.rows.y, fit.weights
     losses = family.loss_grad_hess(y, fit.linpred)[0]
@@ -97,7 +101,10 @@ def _likelihood_sums(fit: FittedBatch, family: Family) -> tuple[float, ...]:
 
 
 def _null_loss(batches: Batches[FittedBatch], family: Family, outcome_mean: float) -> float:
-    """Return the least mean loss of a model that has only a constant and the rows' offset."""
+    """Return the least mean loss of a model that has only a constant and the rows' offset.
+
+    It is the benchmark in McFadden's pseudo-R-squared.
+    """
     if not any(batches.map(lambda fit: np.ndim(fit.rows.offset))):
         # A loss is linear in the outcome, so a constant's mean loss is its loss at the mean.
         return float(family.least_loss(np.array([outcome_mean]))[0])

@@ -76,7 +76,11 @@ class Scores:
 
 
 def _in_basis(basis: Array | None, function: Callable) -> Callable:
-    """Return ``function(read, ...)``, changed so that `read` gives its columns times `basis`."""
+    """Return ``function(read, ...)``, changed so that `read` gives its columns times `basis`.
+
+    The scores of nearly collinear columns are thus computed in the well-conditioned basis of their
+    fit.
+    """
     if basis is None:
         return function
     return lambda read, *args: function(lambda rows: read(rows) @ basis, *args)
@@ -85,7 +89,8 @@ def _in_basis(basis: Array | None, function: Callable) -> Callable:
 def _scores(read: Read, residuals: Array, rows: Array) -> Array:
     """Return the scores of some `rows`: each equation's residual times each column, side by side.
 
-    The columns are ``read(rows)``, and `residuals` is rows by equations.
+    The columns are ``read(rows)``, and `residuals` is rows by equations. The sandwich covariance
+    sums them by node, pair or cluster.
     """
     return (residuals[rows, :, None] * read(rows)[:, None]).reshape(len(rows), -1)
 
@@ -94,7 +99,8 @@ def _score_sums(width: int, read: Read, residuals: Array, groups: Array) -> tupl
     """Return the distinct numbers in `groups`, which has one for each row, and their score sums.
 
     A row's `width` scores are its `residuals` times its columns, which `read` gives. They are
-    made a chunk of rows at a time, to save memory.
+    made a chunk of rows at a time, to save memory. The groups are clusters or pairs, and the sums
+    go into a clustered covariance.
     """
     present, places = np.unique(groups, return_inverse=True)
     sums = np.zeros((len(present), width))

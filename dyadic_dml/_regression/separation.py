@@ -51,7 +51,9 @@ def _by_programs(moves: Any) -> Array:
 
     Each program maximises the sum of ``moves @ b`` over b in [-1, 1], with no entry negative. Rows
     that come out positive are separated. They are left out of the next program, since enough of
-    this b outweighs any other on them. The series ends when a program finds no more.
+    this b outweighs any other on them. The series ends when a program finds no more. `moves` is
+    rows by directions, signed so that a positive move takes a row towards its outcome. A separated
+    row is one that the model can predict perfectly, and the fit drops it.
     """
     flags = np.zeros(moves.shape[0], dtype=bool)
     while not flags.all():
@@ -113,7 +115,8 @@ def _moves(
 
     `read` gives the rows' regressors, and `numbers` identifies the rows. A move counts as zero if
     the columns' `relative` and `absolute` rounding errors could explain it. Returns the numbers of
-    the rows that move at all, and their moves.
+    the rows that move at all, and their moves. The test for perfect prediction then looks for a
+    direction that moves rows only towards their outcomes.
     """
     x = read(np.arange(len(numbers)))
     moves = x @ directions
@@ -143,7 +146,8 @@ def distinct_moves(moves: Any, scale: Array) -> tuple[Any, Array]:
 def _separated_rows(moves: Array) -> Array:
     """Flag the separated rows, given their dense `moves` (rows by directions) towards the outcome.
 
-    Only distinct rows enter the program. A row that never moves has the place -1, and gets False.
+    Only distinct rows enter the program. A row that never moves has the place -1, and gets False. A
+    separated row is one that the model can predict perfectly, and the fit drops it.
     """
     distinct, places = distinct_moves(moves, np.abs(moves).max(axis=0, initial=0))
     return np.append(solve_separation_lp(distinct), False)[places]

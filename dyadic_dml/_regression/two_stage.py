@@ -92,7 +92,8 @@ class _BothStagesAgain:
         """Solve ``X' P X change = -X' P e`` without one node, in the form of `solve_leave_out`.
 
         P projects on the instruments in the other nodes' rows, and e is the whole fit's residual.
-        `downdate` is what the Gram matrix of ``[Z, X, e]`` loses with the node.
+        `downdate` is what the Gram matrix of ``[Z, X, e]`` loses with the node. This gives one
+        node's change in the jackknife of two-stage least squares.
         """
         white, size = self.white, len(self.white)
         cross = white.T @ (self.cross - downdate[:size, size:])
@@ -124,13 +125,21 @@ class _Stages:
         self._zz, self._zx = rows.matrix.total(rows.design.everything, products, rows.weights)
 
     def _residual(self, outcome: int, regressors: Array, coef: Array) -> Array:
-        """Return the design's column `outcome` less its columns `regressors` times `coef`."""
+        """Return the design's column `outcome` less its columns `regressors` times `coef`.
+
+        It is the error of the structural equation or of a reduced form, from which the scores are
+        made.
+        """
         full = np.zeros(self._zx.shape[1])
         full[regressors], full[outcome] = -coef, 1
         return self._rows.matrix.times(full)
 
     def _scores(self, errors: Array) -> Scores:
-        """Return the scores ``w * z * e`` of equations whose residuals e are `errors`' columns."""
+        """Return the scores ``w * z * e`` of equations whose residuals e are `errors`' columns.
+
+        Here w is the row's weight and z its instruments. The robust covariances of 2SLS are built
+        from these.
+        """
         return Scores(self._rows, self._z, self._basis, errors * self._rows.weights[:, None])
 
     def _record(

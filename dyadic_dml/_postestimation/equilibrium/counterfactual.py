@@ -193,7 +193,8 @@ def _baseline(
 ) -> Array:
     """Return each row's baseline flow: the observed one in `flows`, or else the `fitted` one.
 
-    A missing flow counts as zero, and so does a zero that the fit dropped.
+    A missing flow counts as zero, and so does a zero that the fit dropped. These are the trade
+    flows from which the counterfactual's changes are measured.
     """
     if (invalid := (flows < 0) | (flows == np.inf)).any():
         raise DataError(f"The flow is negative or infinite for {section.name_pairs(invalid)}.")
@@ -218,7 +219,11 @@ def _baseline(
 
 
 def _slopes(outcomes_at: Callable[[Array], Array], coef: Array, scenario: Scenario) -> Array:
-    """Differentiate the outcomes in each of the coefficients `coef`, by central differences."""
+    """Differentiate the outcomes in each of the coefficients `coef`, by central differences.
+
+    The result is the Jacobian for the counterfactual's delta-method standard errors. `outcomes_at`
+    solves the equilibrium at given coefficients, and `scenario` sets the steps' sizes.
+    """
     steps = np.diag(_STEP / np.abs(scenario.regressors).max(axis=0))
     return np.array(
         [(outcomes_at(coef + h) - outcomes_at(coef - h)) / (2 * h.max()) for h in steps]
@@ -230,6 +235,8 @@ def _sampling_errors(inference: Inference, places: Array) -> Array:
 
     They are normal with the fit's covariance, or multivariate t if its tests use Student's t. The
     points are Sobol's with a seeded shift, whose percentiles are far less noisy than random ones.
+    The equilibrium is solved again at the estimates plus each draw, for the counterfactual's
+    intervals.
     """
     correlation, scale = unit_diagonal(submatrix(inference.cov, places))
     eigenvalues, vectors = np.linalg.eigh(np.nan_to_num(correlation, nan=-1))
@@ -250,7 +257,11 @@ def _sampling_errors(inference: Inference, places: Array) -> Array:
 def _outcomes_at_draws(
     outcomes_at: Callable[[Array, float], Array], coef_draws: Array, at_estimate: Array
 ) -> Array:
-    """Solve for each draw of the coefficients. One with no equilibrium gives NaN, and a warning."""
+    """Solve for each draw of the coefficients. One with no equilibrium gives NaN, and a warning.
+
+    The results give the counterfactual's percentile intervals. `at_estimate` supplies only the
+    shape of one draw's outcomes.
+    """
     draws, failures = np.full((len(coef_draws), *at_estimate.shape), np.nan), 0
     for k, coef in enumerate(coef_draws):
         try:

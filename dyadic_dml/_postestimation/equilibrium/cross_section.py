@@ -125,7 +125,10 @@ def read_flows(spec: Specification, rows: pd.DataFrame) -> Array:
 
 
 def _rows_at(table: Table, at: Mapping[str, Any], whose: str) -> Array:
-    """Find the positions of the rows that have the values in `at`, such as {"year": 2006}."""
+    """Find the positions of the rows that have the values in `at`, such as {"year": 2006}.
+
+    They are the cross-section of a counterfactual. `whose` names the table in an error message.
+    """
     picked = np.ones(len(table), dtype=bool)
     for name, value in at.items():
         column = table.column(name, "at")
@@ -142,7 +145,11 @@ def _rows_at(table: Table, at: Mapping[str, Any], whose: str) -> Array:
 
 
 def _check_one_row_each(rows: pd.DataFrame, pairs: pd.Index, data: Prepared) -> None:
-    """Refuse `rows` in which a pair repeats, and suggest an absorbed column that parts them."""
+    """Refuse `rows` in which a pair repeats, and suggest an absorbed column that parts them.
+
+    A counterfactual needs one cross-section. `pairs` has a key for each row's exporter and
+    importer.
+    """
     if pairs.is_unique:
         return
     repeats = rows[pairs == pairs[pairs.duplicated()][0]]
@@ -155,6 +162,10 @@ def _check_one_row_each(rows: pd.DataFrame, pairs: pd.Index, data: Prepared) -> 
 
 
 def _example(rows: pd.DataFrame, flags: Array, data: Prepared) -> str:
-    """Count the flagged rows and give the first one's ids, as in "2 rows, such as (1, 5),"."""
+    """Count the flagged rows and give the first one's ids, as in "2 rows, such as (1, 5),".
+
+    The text goes into an error about rows that a counterfactual cannot match between its two
+    frames.
+    """
     ids = rows.loc[flags, list(data.node_columns)].iloc[0].tolist()
     return f"{plural(int(flags.sum()), 'row')}, such as ({listing(ids)}),"

@@ -100,13 +100,20 @@ class Economy:
             return 100 * (self._levels(equilibrium) / self._baseline_levels - 1)
 
     def _levels(self, equilibrium: Allocation) -> Array:
-        """Return the `OUTCOMES` of each country in levels, where old wages and prices are 1."""
+        """Return the `OUTCOMES` of each country in levels, where old wages and prices are 1.
+
+        Their ratios to the baseline's levels give the percent changes that are reported.
+        """
         prices = np.exp(equilibrium.log_prices)
         real = equilibrium.spending / prices, equilibrium.wages / prices
         return np.array([*real, prices, *_trade_with_others(self.flows(equilibrium))])
 
     def _allocation(self, change: Array, unknowns: Array) -> Allocation:
-        """Compute prices, spending and its shares at the log wages that lead `unknowns`."""
+        """Compute prices, spending and its shares at the log wages that lead `unknowns`.
+
+        `change` is the shock to the log flows, exporters by importers. Newton's method tries such
+        allocations until the markets clear.
+        """
         log_wages = unknowns[: len(change)]
         log_demand = self._log_shares + change - self._elasticity * log_wages[:, None]
         largest = log_demand.max(axis=0)  # Taken out first, so that no exponential overflows.
@@ -117,11 +124,19 @@ class Economy:
         return Allocation(change, unknowns, wages, log_prices, spending, demand / total)
 
     def _spending_that_grows(self) -> Array:
-        """Return the part of each country's baseline spending that moves with its wage."""
+        """Return the part of each country's baseline spending that moves with its wage.
+
+        That is all of it with multiplicative deficits, and its output if deficits are fixed in
+        value.
+        """
         return self._spending if self._multiplicative else self._output
 
     def _newton(self, change: Array, unknowns: Array, leeway: float) -> Allocation | None:
-        """Clear the markets by Newton's method from `unknowns`; None if a step does not help."""
+        """Clear the markets by Newton's method from `unknowns`; None if a step does not help.
+
+        `change` is the shock to the log flows, and `unknowns` has the log wages and then each
+        bloc's slack. A positive `leeway` accepts imbalances of that share of the first ones.
+        """
         previous, tolerance = np.inf, _TOLERANCE
         with np.errstate(all="ignore"):  # A wild step gives NaN, which fails the test below.
             for _ in range(_MAX_NEWTON_STEPS):

@@ -91,6 +91,7 @@ class MovedVariable:
         """Build the design's columns `cols` on `rows`, with new values for the factors `changed`.
 
         The other factors are as observed. A row on which a changed factor is missing is NaN.
+        Comparing such columns shows how the design moves with a variable, for its average effect.
         """
         values = {
             f: changed[f] if f in changed else Values(observed.data[rows], levels=observed.levels)
@@ -104,7 +105,8 @@ class MovedVariable:
     def _factor_at(self, factor: Factor, rows: Array, values: Any) -> Values:
         """Compute a factor on `rows`, with the variable set to `values`, one for each of them.
 
-        If the variable is the whole of a categorical factor, all the `values` are one level.
+        If the variable is the whole of a categorical factor, all the `values` are one level. The
+        design's columns are then built from it, to see how they move with the variable.
         """
         variable, levels = self._variable, self._observed[factor].levels
         if self._is_whole_factor(factor):
@@ -121,7 +123,8 @@ class MovedVariable:
     def _design_at(self, factors: list[Factor], rows: Array, values: Any) -> Array:
         """Build the design's columns `cols` on `rows`, with the variable at `values` in `factors`.
 
-        One more column comes last: what the variable adds to the offset, or zero.
+        One more column comes last: what the variable adds to the offset, or zero. Its differences
+        and derivatives in `values` are the moves behind the variable's average effect.
         """
         changed = {f: self._factor_at(f, rows, values) for f in factors}
         offset = np.zeros(len(rows))
@@ -130,7 +133,11 @@ class MovedVariable:
         return np.column_stack([self._columns(changed, rows), offset])
 
     def _observed_values(self) -> pd.Series:
-        """Return the variable's value on each fitted row: a number, or the label of a level."""
+        """Return the variable's value on each fitted row: a number, or the label of a level.
+
+        An average effect's derivative is taken at these values, and a discrete change starts from
+        them.
+        """
         origin = self._variable.origin
         if origin is None:
             return self._replay.frame[self._name]
@@ -182,7 +189,8 @@ class MovedVariable:
     def _design_at_level(self, level: Any, values: pd.Series) -> Array:
         """Build the moving columns, and then the offset, with the variable at `level` on all rows.
 
-        `values` are the variable's, so that a categorical one keeps its categories.
+        `values` are the variable's, so that a categorical one keeps its categories. A discrete
+        variable's effect compares this at each level with this at the reference.
         """
         columns = self._design_at(self._moving, self._rows, repeated(level, values))
         if n_bad := np.count_nonzero(~np.isfinite(columns).all(axis=1)):
@@ -197,7 +205,8 @@ class MovedVariable:
 
         `values` are the variable's, and `observed` has those columns at them, as the result does:
         rows by columns. Factors that are steps in the variable are held fixed. The derivative is
-        zero on a row whose value is missing or, with `logs`, zero.
+        zero on a row whose value is missing or, with `logs`, zero. Times the coefficients, these
+        give the slope of the linear predictor for a marginal effect.
         """
         as_fitted = self._original or self
         fitted = as_fitted._observed_values().to_numpy(float)
@@ -219,7 +228,10 @@ class MovedVariable:
         return slopes
 
     def _is_step(self, factor: Factor, values: Array) -> bool:
-        """Say whether a factor is categorical, or flat around the variable's observed `values`."""
+        """Say whether a factor is categorical, or flat around the variable's observed `values`.
+
+        Such a factor is held fixed when the variable's marginal effect is taken.
+        """
         if self._observed[factor].levels is not None:
             return True
         if self._is_whole_factor(factor) or not self._replay.subject(factor).parts:
@@ -228,6 +240,10 @@ class MovedVariable:
 
 
 def _columns_agree(rebuilt: Array, fitted: Array) -> Array:
-    """Flag each column in which two matrices of one shape are equal but for rounding."""
+    """Flag each column in which two matrices of one shape are equal but for rounding.
+
+    A column that cannot be rebuilt as it was fitted depends on other rows, and the average effect
+    is refused.
+    """
     slack = 1e-12 * np.abs(fitted).max(axis=0)
     return np.asarray(np.isclose(rebuilt, fitted, rtol=1e-9, atol=slack).all(axis=0))

@@ -94,11 +94,17 @@ class IdentifiedChanges:
 
     @cached_property
     def _span(self) -> "Span":
-        """The span of the columns that every fit of the model has, made once for all variables."""
+        """The span of the columns that every fit of the model has, made once for all variables.
+
+        A variable whose main effect the other terms span has no identified effect or level.
+        """
         return Span(self._design, self._selects)
 
     def _regressors_reading(self, columns: Iterable[str]) -> Array:
-        """List the design's columns, but for instruments, that read any of the data's `columns`."""
+        """List the design's columns, but for instruments, that read any of the data's `columns`.
+
+        They are the columns that may move when those variables are changed.
+        """
         excluded = self._design.instruments[self._design.excluded]
         return np.setdiff1d(self._data.blueprint.columns_with(columns), excluded)
 
@@ -181,7 +187,8 @@ class IdentifiedChanges:
     ) -> tuple[Array, Array | float]:
         """Return how the design's columns `cols` move to a `setting`, and how the offset does.
 
-        The frame of `replay` has the setting's values.
+        The frame of `replay` has the setting's values. A setting is one point of the grid in
+        ``at=``, and the moves are from each row's observed values.
         """
         move, offset = np.zeros((len(self._design), len(cols))), np.zeros(len(self._design))
         for moved in self._set:
@@ -199,7 +206,8 @@ class IdentifiedChanges:
     def _levels(self, is_linear: bool) -> list[_Candidate]:
         """Return the prediction at each setting.
 
-        If the model `is_linear`, its offset was taken off the outcome, and is put back here.
+        If the model `is_linear`, its offset was taken off the outcome, and is put back here. Each
+        is a move of the design to one point of ``at=``, whose mean prediction is estimated later.
         """
         read, data = frozenset(self._request.grid), self._data
         cols, levels = self._regressors_reading(read), []
@@ -214,7 +222,10 @@ class IdentifiedChanges:
         return levels
 
     def _effects(self) -> list[_Candidate]:
-        """Return the changes of each variable that can change, and note why any other cannot."""
+        """Return the changes of each variable that can change, and note why any other cannot.
+
+        They are the candidates for average effects, and are checked for identification afterwards.
+        """
         data, names, candidates = self._data, self._request.variables, []
         targets, factors = (
             np.setdiff1d(data.design.targets, data.node_dummies),
@@ -245,7 +256,10 @@ class IdentifiedChanges:
     def _on_grid(
         self, moved: MovedVariable, read: frozenset[str], variables: Variables
     ) -> list[_Candidate]:
-        """Return each change of one variable, in the data's columns `read`, at each setting."""
+        """Return each change of one variable, in the data's columns `read`, at each setting.
+
+        These are its average effects at the points of ``at=``, listed one curve after another.
+        """
         read = read.union(self._request.grid) if self._needs_level else read
         cols, by_setting = self._regressors_reading(read), []
         for setting in self._settings:
@@ -332,7 +346,8 @@ class Span:
     def _residual(self, column: Array, regressors: Array) -> Array:
         """Return the residual of `column` in a weighted regression with the absorbed effects.
 
-        `regressors` picks the regression's other columns, by position among the span's.
+        `regressors` picks the regression's other columns, by position among the span's. If it is
+        zero but for rounding, the variable behind `column` has no identified effect of its own.
         """
         if self._demeaner is not None:
             column = self._demeaner.demean(column[None])[0][0]
@@ -343,7 +358,11 @@ class Span:
 
 
 def _absorbed_with(data: Prepared, columns: frozenset[str]) -> str | None:
-    """Name an absorbed term that settles all the data's `columns`, or has a slope in one."""
+    """Name an absorbed term that settles all the data's `columns`, or has a slope in one.
+
+    Those columns cannot change without that term, so an average effect or level that needs it to
+    move is refused. The result is None if there is no such term.
+    """
     for term in data.absorbed:
         # A node's level is that of either end, so it does not settle an expression in both.
         parts = [p for p in term.parts if p.kind != "node" or len(columns) == 1]

@@ -96,7 +96,8 @@ class Variables:
         """List one factor's variables: the columns outside its steps and gaps, and then those.
 
         The factor as a whole is the variable if it reads no column, computes categories, or only
-        gives a gap other units.
+        gives a gap other units. They are the candidates for the default average effects. A step is
+        code such as ``x > 0``, and a gap is a distance such as ``abs(a - b)``.
         """
         subject, reads = self._replay.subject(factor), self._blueprint.reads[factor]
         if not reads or (subject.parts and factor in self._blueprint.levels):
@@ -113,7 +114,9 @@ class Variables:
     def _steps_and_gaps(self, expression: Expression) -> Iterator[Variable]:
         """Yield the outermost steps and the innermost gaps in `expression`, as variables.
 
-        The square in ``(a - b) ** 2`` is no gap if the formula has ``a - b`` with its sign too.
+        The square in ``(a - b) ** 2`` is no gap if the formula has ``a - b`` with its sign too. A
+        step, such as ``x > 0``, or a gap, such as ``abs(a - b)``, may get an average effect of its
+        own.
         """
         if not expression.parts:
             return
@@ -145,7 +148,11 @@ class Variables:
         return any(holds_difference(self._replay.subject(f)) for f in self._all_factors)
 
     def _as_variable(self, expression: Expression) -> Variable:
-        """Make a variable of an expression, named as its factor if it is all of that factor."""
+        """Make a variable of an expression, named as its factor if it is all of that factor.
+
+        A variable is what an average effect changes, here in place of the columns that the
+        expression reads.
+        """
         is_whole = expression is self._replay.subject(expression.factor)
         name = expression.factor.name if is_whole else expression.text
         return Variable(name, expression.columns, expression, self._shapes.numbers(expression))
@@ -165,7 +172,9 @@ class Variables:
         """Say whether an expression reads a column whose values are ordered and not mere labels.
 
         For a comparison, that means ordered categories. For other code, a bare column included, it
-        means numbers or dates that are no dummy, and that the model does not code as categories.
+        means numbers or dates that are no dummy, and that the model does not code as categories. A
+        step that cuts such a column, as ``x > 0`` does, counts as a variable with its own average
+        effect.
         """
         columns = [self._replay.frame[name] for name in expression.columns]
         if isinstance(expression.node, ast.Compare):
@@ -208,7 +217,8 @@ class Variables:
         """Return `expression` as a function of `variable`, judged by their values; or None.
 
         Both must read the same columns. A gap can stand as a multiple of itself or of its square.
-        Any other variable stands as itself or, if it has two values, as a step with any two.
+        Any other variable stands as itself or, if it has two values, as a step with any two. An
+        expression that has such a form is moved along with the variable in its average effect.
         """
         if not expression.parts or expression.columns != variable.columns:
             return None
@@ -227,7 +237,11 @@ class Variables:
         return form if scale and same(form(variable.values), values) else None
 
     def _categorical_factor(self, name: str) -> Factor | None:
-        """Find the factor that codes the variable `name` as categories, such as ``C(name)``."""
+        """Find the factor that codes the variable `name` as categories, such as ``C(name)``.
+
+        If there is one, the variable's average effects are contrasts between its levels, and not a
+        slope.
+        """
         categorical = (f for f in self._all_factors if f in self._blueprint.levels)
         return next((f for f in categorical if name in (f.name, f.subject)), None)
 

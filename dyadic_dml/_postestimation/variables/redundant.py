@@ -44,7 +44,9 @@ class Redundant:
     def _relations(self) -> Array:
         """Regress each lost column on the columns that were kept, after any absorbed effects.
 
-        The result has a row for each of the design's columns, and a column for each lost one.
+        The result has a row for each of the design's columns, and a column for each lost one. A
+        change that keeps to these relations has an identified effect, although the lost columns
+        have no coefficients.
         """
         cols, n_kept = np.append(self._kept, self.lost), len(self._kept)
         rows = Rows(self._design)
@@ -85,7 +87,8 @@ class Redundant:
     def _breaks_relation(self, k: int, cols: Array, move: Array) -> bool:
         """Say whether lost column `k` moves otherwise than the sum of kept columns that it equals.
 
-        `move`, rows by `cols`, holds the change in each of the design's columns `cols`.
+        `move`, rows by `cols`, holds the change in each of the design's columns `cols`. If it does,
+        the effect needs that column's missing coefficient, and is refused.
         """
         lost_move = move[:, cols == self.lost[k]][:, 0]
         if not lost_move.any():

@@ -67,6 +67,8 @@ def _expressions(factor: Factor, node: ast.AST, reads: list[str]) -> list[Expres
 
     `reads` names the data's columns that the factor uses. Each expression comes with its parts.
     ``Q("name")`` counts as a bare column, and a lambda or a comprehension gives only its columns.
+    Average effects search this tree for the variables to change, such as ``abs(a - b)`` inside a
+    log.
     """
     if isinstance(node, ast.Name):
         return [Expression(factor, node, frozenset([node.id]))] if node.id in reads else []
@@ -84,7 +86,10 @@ def _expressions(factor: Factor, node: ast.AST, reads: list[str]) -> list[Expres
 
 
 def _location(node: ast.AST) -> tuple[Any, ...]:
-    """Identify a syntax node by its type and its span in the source, which survive a new parse."""
+    """Identify a syntax node by its type and its span in the source, which survive a new parse.
+
+    It lets an expression be found again in a fresh tree, to record or replace its value.
+    """
     span = ("lineno", "col_offset", "end_lineno", "end_col_offset")
     return type(node), *(getattr(node, name, None) for name in span)
 
@@ -134,7 +139,10 @@ class Replay:
         return other
 
     def _parse(self, factor: Factor) -> Expression:
-        """Parse a factor's code into an `Expression`, without any ``C()`` or ``I()`` around it."""
+        """Parse a factor's code into an `Expression`, without any ``C()`` or ``I()`` around it.
+
+        Average effects search the result for the variables inside the factor.
+        """
         reads = self.blueprint.reads[factor]
         node: ast.expr = ast.Name(factor.name)
         if not factor.literal:
@@ -194,7 +202,8 @@ class Replay:
         """Evaluate a factor on `frame`, with ``tap(k, value)`` in place of expression ``inner[k]``.
 
         The expressions themselves still run, to give `value`. So stateful transforms such as
-        ``center()`` are called in their first order, and each meets the state that it saved.
+        ``center()`` are called in their first order, and each meets the state that it saved. A tap
+        either records an inner expression's values, or replaces them for an average effect.
         """
         tapped = Factor(ast.unparse(_Tapped(inner).visit(ast.parse(factor.code, mode="eval"))))
         saved, levels = self.blueprint.memory.get("the formula's functions"), self.blueprint.levels

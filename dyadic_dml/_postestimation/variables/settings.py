@@ -63,7 +63,10 @@ def settings_of(grid: Mapping[str, Sequence[Any]], frame: pd.DataFrame) -> list[
 
 
 def _as_fitted(column: pd.Series, value: Any) -> Any:
-    """Convert `value` to the kind that `column` holds: a number, a date or one of its levels."""
+    """Convert `value` to the kind that `column` holds: a number, a date or one of its levels.
+
+    `value` is one that the user gave in ``at=``, and it is refused if the column cannot take it.
+    """
     if column.dtype.kind in "iuf":
         if not (isinstance(value, Real | np.bool_) and abs(value) < np.finfo(float).max):
             raise SpecificationError(
@@ -101,7 +104,10 @@ def _warn_if_outside(column: pd.Series, values: list[Any]) -> None:
 
 
 def _texts(values: Sequence[Any]) -> list[str]:
-    """Write each of `values` for a name, with enough digits to tell the floats apart."""
+    """Write each of `values` for a name, with enough digits to tell the floats apart.
+
+    They label the points of an ``at=`` grid, as in ``dist[7.5]``.
+    """
     for digits in range(_NAME_DIGITS, 18):
         texts = [f"{v:.{digits}g}" if types.is_float(v) else label_text(v) for v in values]
         if len(set(texts)) == len(set(values)):

@@ -78,7 +78,8 @@ class Shapes:
         """Find the numeric expressions in `factor` that have a slope in the data's column `name`.
 
         The factor is run with that column nudged up and down. A column that is not numeric, or is
-        missing throughout, gives no expression a slope.
+        missing throughout, gives no expression a slope. An expression with no slope in any column
+        is a step, whose effect is a discrete change.
         """
         frame, runs = self._replay.frame, dict[bytes, dict[Expression, pd.Series]]()
         if frame[name].dtype.kind not in "if" or frame[name].isna().all():
@@ -135,7 +136,8 @@ class Shapes:
         """Yield the text and values of each difference that `expression` might be the gap of.
 
         They are the subtractions inside it that use all its columns, and then ``a - b`` if it reads
-        just two numeric columns, a and b.
+        just two numeric columns, a and b. A gap is an absolute difference, such as ``abs(age_i -
+        age_j)``, which gets an average effect of its own.
         """
         for inner in expression.walk():
             subtracts = isinstance(getattr(inner.node, "op", None), ast.Sub)

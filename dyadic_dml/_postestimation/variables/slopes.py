@@ -74,7 +74,8 @@ class Slopes:
     def _rise(self, rows: Array, step: Array) -> tuple[Array, Array]:
         """Add `step` to the variable on `rows`, and return the change in the curve's columns.
 
-        The step that was really taken, after rounding, is returned too, as a column.
+        The step that was really taken, after rounding, is returned too, as a column. These are the
+        finite differences from which a term's slope in the variable is estimated.
         """
         moved = self._values[rows] + step
         rise = self._curve(rows, moved) - self._observed[rows]
@@ -84,6 +85,7 @@ class Slopes:
         """Flag the `rows` whose curve jumps just above their value (`side` 1) or below it (-1).
 
         There a tiny step moves some column over half as far as a step 1,000 times as long does.
+        Where the central derivative fails, such a row gets a one-sided one from the other side.
         """
         step = side * np.maximum(1e-10 * self._spread, 16 * np.spacing(np.abs(self._values[rows])))
         near, far = (np.abs(self._rise(rows, k * step)[0]) for k in (1, 1000))

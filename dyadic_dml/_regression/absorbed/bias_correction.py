@@ -153,7 +153,8 @@ def _three_way(rows: Rows, effects: Effects, mean: Array) -> Array:
 def _same_periods(pair: Array, exporter_time: Array, importer_time: Array) -> bool:
     """Return whether two terms' levels divide each pair's rows into the same periods.
 
-    Each argument has a level for each row. Exporter-years with importer-decades would fail.
+    Each argument has a level for each row. Exporter-years with importer-decades would fail. The
+    three-way Poisson bias correction is refused unless they do.
     """
     first, second = crossed(pair, exporter_time), crossed(pair, importer_time)
     return bool(first.max() == second.max() == crossed(first, second).max())
@@ -195,7 +196,7 @@ def _period_moves(means: Array, scores: Array) -> Array:
     result. A pair with flows m and residuals e gets ``H^+ e``, where the effects' Hessian H sums
     ``diag(m) - m m' / sum(m)`` over the pairs. Scaled by the periods' totals, H is ``I - A' A`` for
     an A as large as `means`. The singular vectors of A invert it without a matrix of periods by
-    periods.
+    periods. These moves enter Weidner and Zylkin's bias correction of three-way Poisson.
     """
     scale = reciprocal(np.sqrt(means.sum(axis=0)))
     unit = means * scale / np.sqrt(means.sum(axis=1, keepdims=True))

@@ -98,7 +98,11 @@ class CellFit:
         return refit.estimates
 
     def _estimates(self, irls: FixedEffectsIRLS) -> CellEffects:
-        """Read the slopes and the cells' effects from `irls`: this fit, or a warm refit of it."""
+        """Read the slopes and the cells' effects from `irls`: this fit, or a warm refit of it.
+
+        A cell is a cohort and period of an event study. Its effect is relative to cell 0, and its
+        weight is for the averages.
+        """
         coef, state = np.full(len(self._design.names), np.nan), irls.whole
         coef[self.cols], effects = irls.coef, state.effects[-self.size :]
         weights = np.bincount(self.codes, state.rows.sampling * (state.weights > 0), self.size)
@@ -108,7 +112,8 @@ class CellFit:
         """Flag the cells whose effects, relative to cell 0, the rows of the fit identify.
 
         They are the ones that can be read back from a random linear predictor. A cell that helps to
-        span a dropped column has no flag, since its effect would hold that column's too.
+        span a dropped column has no flag, since its effect would hold that column's too. A cell
+        without a flag gets no weight in the event study's averages.
         """
         demeaner = Demeaner(self.state.layout, np.ones(len(self.codes)), self.state.demeaner)
         undetermined = undetermined_part(demeaner, 1e-9)[-self.size :]

@@ -70,7 +70,8 @@ class Responses:
         """Sum the influence function's outer products over the rows: the HC0 covariance.
 
         With r the residuals, it is ``(F U + X V)' diag(r^2) (F U + X V)``. The product is expanded,
-        so that no array of rows by estimates is made.
+        so that no array of rows by estimates is made. An event study needs it only for a covariance
+        that treats the rows as independent.
         """
         weights = self.residual**2
         weighted = self.dummies.T @ sparse.diags(weights)

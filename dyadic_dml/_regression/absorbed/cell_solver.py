@@ -57,7 +57,11 @@ class LevelSolver:
 
     @cached_property
     def _eliminated(self) -> tuple[list[_Period], Array]:
-        """The periods, and the Hessian in the lasting levels once the brief ones have adjusted."""
+        """The periods, and the Hessian in the lasting levels once the brief ones have adjusted.
+
+        A brief level has rows in one period only, as an exporter-year does, and a lasting one spans
+        periods. The solves for an event study's standard errors share this elimination.
+        """
         hessian = (self.dummies.T @ sparse.diags(self._state.curvature) @ self.dummies).tocsr()
         with_lasting, periods = hessian[:, self._lasting], []
         reduced = with_lasting[self._lasting].toarray()
@@ -69,7 +73,11 @@ class LevelSolver:
         return periods, reduced
 
     def _solve_by_period(self, totals: Any) -> Array:
-        """Solve for the sparse `totals`, levels by estimates, first in the lasting levels."""
+        """Solve for the sparse `totals`, levels by estimates, first in the lasting levels.
+
+        The solution is u in ``F' W F u = totals``, from which an event study's influence function
+        is built.
+        """
         (periods, reduced), solution = self._eliminated, totals.toarray()
         remainder = solution[self._lasting]
         for levels, white, cross in periods:

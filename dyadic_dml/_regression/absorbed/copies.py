@@ -8,7 +8,11 @@ from ..._linalg import Array
 
 
 def _refined(groups: Array, values: Array) -> Array:
-    """Split the rows' `groups` by `values`: rows get one number if they agree in both."""
+    """Split the rows' `groups` by `values`: rows get one number if they agree in both.
+
+    Repeating this finds the rows that are copies of one observation, which the bias correction must
+    allow for.
+    """
     return crossed(groups, np.unique(values, return_inverse=True)[1])
 
 

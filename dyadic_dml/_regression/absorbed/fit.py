@@ -88,7 +88,8 @@ class AbsorbedFit:
         """Return each used row's information on the coefficient at `place`, in the design's order.
 
         It is the row's curvature times the square of the coefficient's response to its residual.
-        This is for a fit in memory, whose batches know their rows' numbers.
+        This is for a fit in memory, whose batches know their rows' numbers. It serves the warning
+        that a coefficient rests on one cluster or node.
         """
         bread = self.bread[[place]]
         parts = self.batches.map(lambda fit: (row_numbers(fit), row_information(fit, bread)[:, 0]))
@@ -111,13 +112,20 @@ def row_scores(fit: BatchFit) -> Array:
 
 
 def _hessian_meat_and_rank(fit: BatchFit) -> tuple[Array, Array, int]:
-    """Return a batch's Hessian, its rows' summed squared scores, and its number of free effects."""
+    """Return a batch's Hessian, its rows' summed squared scores, and its number of free effects.
+
+    Summed over the batches, they give the bread, the covariance for independent rows and the
+    degrees of freedom.
+    """
     scores = row_scores(fit)
     return fit.gram()[0], scores.T @ scores, fit.layout.rank()
 
 
 def _scores_by_pair(fit: BatchFit) -> tuple[Array, Array]:
-    """Return a key for each unordered pair in a batch, and the sum of that pair's scores there."""
+    """Return a key for each unordered pair in a batch, and the sum of that pair's scores there.
+
+    A pair may have rows in several batches, so these are added by key for the dyadic covariance.
+    """
     network = fit.rows.network
     return fit.batch.pair_keys(), group_sums(network.pair, row_scores(fit), network.n_pairs)
 

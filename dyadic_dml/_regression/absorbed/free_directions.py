@@ -53,7 +53,8 @@ def free_directions(demeaner: Demeaner) -> Any:
 def _unexplained(directions: Any, change: Array) -> Array:
     """Return the least squares residual of the vector `change` on the sparse columns `directions`.
 
-    A tiny ridge allows for dependent columns, and solving three times removes its bias.
+    A tiny ridge allows for dependent columns, and solving three times removes its bias. A residual
+    that is not zero shows that the search for separation still lacks a direction.
     """
     if not directions.shape[1]:
         return change
@@ -66,7 +67,11 @@ def _unexplained(directions: Any, change: Array) -> Array:
 
 
 def _without_noise(moves: Any) -> Any:
-    """Remove, in place, the entries of a sparse matrix that are only rounding, and return it."""
+    """Remove, in place, the entries of a sparse matrix that are only rounding, and return it.
+
+    The search for separation would otherwise take such an entry for a real move or a real
+    constraint.
+    """
     moves.data[np.abs(moves.data) <= 1e-9] = 0
     moves.eliminate_zeros()
     return moves
@@ -77,7 +82,8 @@ def _by_elimination(dummies: Any, free: Array) -> Any:
 
     `dummies` is rows by levels. Each row that is not free gives an equation: its effects must sum
     to zero. Unknowns are substituted out while that is cheap, and one that is then in no equation
-    can change freely. Returns the moves, as free rows by such unknowns. Some may be missed.
+    can change freely. Returns the moves, as free rows by such unknowns. Some may be missed. They
+    are the directions along which the effects alone might separate those rows.
     """
     dummies.sum_duplicates()
     equations, moves = dummies[~free], dummies[free]
@@ -93,7 +99,8 @@ def _substitution(equations: Any) -> Any:
 
     Returns the matrix T with ``x = T z``, where z is the unknowns that remain, or None if every
     pivot would add too many entries. Pivots are 1 or 2 in size, so nothing is rounded. None lies in
-    another's equation, so all can be substituted at once.
+    another's equation, so all can be substituted at once. This is one round of the elimination that
+    finds the directions in which fixed effects may separate rows.
     """
     entries, size = equations.tocoo(), equations.shape[1]
     lengths, counts = np.diff(equations.indptr)[entries.row], np.bincount(entries.col)[entries.col]

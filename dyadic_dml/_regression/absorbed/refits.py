@@ -107,7 +107,8 @@ class AbsorbedMaximum(Maximum):
         """Fit the rows that do not touch the node, with all checks for separation and collinearity.
 
         With `from_offset`, the whole sample's linear predictor is the offset, so the coefficients
-        found are moves from the whole sample's.
+        found are moves from the whole sample's. The jackknife uses it where going on from the whole
+        sample's fit is unsafe, and for a bias-corrected fit.
         """
 
         def other_rows(fit: BatchFit) -> Batch | None:
@@ -126,7 +127,8 @@ class AbsorbedMaximum(Maximum):
         """Return the bias-corrected coefficients less those of a corrected fit without the node.
 
         `bias` is the whole sample's. A coefficient that has no estimate without the node gets NaN.
-        The correction finds repeated rows by their offsets, so this fit cannot start from one.
+        The correction finds repeated rows by their offsets, so this fit cannot start from one. This
+        is one node's change in the exact jackknife of a bias-corrected fit.
         """
         without = np.full(len(self.design.names), np.nan)
         with suppress(EstimationError):  # The other rows are too few, or all separated.
@@ -149,7 +151,10 @@ def row_numbers(fit: BatchFit) -> Array:
 
 
 def _fitted(irls: FixedEffectsIRLS) -> tuple[Array, Array]:
-    """Return the design's rows that have weight in a fit in memory, and their linear predictor."""
+    """Return the design's rows that have weight in a fit in memory, and their linear predictor.
+
+    After a refit without a node, the jackknife computes the average effects again from these.
+    """
     parts = irls.batches.map(lambda fit: (row_numbers(fit), fit.linpred, fit.weights > 0))
     rows, linpred, used = map(np.concatenate, zip(*parts, strict=True))
     return rows[used], linpred[used]
@@ -158,7 +163,8 @@ def _fitted(irls: FixedEffectsIRLS) -> tuple[Array, Array]:
 def _with_working_residual(fit: BatchFit) -> Demeaned:
     """Return a batch's demeaned columns, with ``residual / curvature`` as a last one.
 
-    Under the curvature as weights, their Gram matrix holds both the Hessian and the score.
+    Under the curvature as weights, their Gram matrix holds both the Hessian and the score. What
+    that matrix loses without a node gives the jackknife's Newton step.
     """
     return Demeaned(fit.batch, fit.demeaner, np.vstack([fit.columns, fit.residual / fit.curvature]))
 
@@ -167,7 +173,8 @@ def _scores_after_steps(fit: BatchFit, tol: float, nodes: Array, steps: Array) -
     """Compute one batch's part of the slopes' score without each node, after a first Newton step.
 
     `steps` has that step in the slopes for each of `nodes`. The matching step in the absorbed
-    effects is solved for here, to the tolerance `tol`. The result is nodes by slopes.
+    effects is solved for here, to the tolerance `tol`. The result is nodes by slopes. It gives a
+    second Newton step, whose size tells the jackknife whether the node needs a refit.
     """
     scores = []
     for node, step in zip(nodes, steps, strict=True):
