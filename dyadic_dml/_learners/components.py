@@ -10,6 +10,7 @@ from .._design.design import Rows
 from .._glm.families import GAUSSIAN
 from .._linalg import Array, outer_sum
 from .base import Predictor
+from .postlasso import bounds_around
 from .training import Nuisance, RowFunction
 
 #: Components are kept until the others hold under this share of the standardised outcomes'
@@ -31,6 +32,7 @@ class Components:
         self._outcomes = outcomes = lru_cache(1)(outcomes)
         weights = rows.weights * weights / (rows.weights @ weights)
         values = outcomes(rows)
+        self._bounds = [end[:, None] for end in bounds_around(values)]
         self._means = values @ weights * rows.design.intercept
         cov = outer_sum(values - self._means[:, None], weights)
         sd = np.sqrt(cov.diagonal())
@@ -52,7 +54,7 @@ class Components:
         def fitted(rows: Rows) -> Array:
             """Return all the outcomes' fitted values, outcomes by rows."""
             scores = np.reshape([fit(rows) for fit in fits], (len(fits), len(rows)))
-            return self._means[:, None] + self._loadings @ scores
+            return np.clip(self._means[:, None] + self._loadings @ scores, *self._bounds)
 
         alerts = tuple(dict.fromkeys(alert for fit in fits for alert in fit.predictor.alerts))
         first, *others = (_OneOf(fitted, k, alerts) for k in range(len(self._means)))

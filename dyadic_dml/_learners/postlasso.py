@@ -52,6 +52,16 @@ class LassoPredictor(Predictor):
         return linpred if self.bounds is None else np.clip(linpred, *self.bounds)
 
 
+def bounds_around(y: Array) -> tuple[Any, Any]:
+    """Return the limits for a weighted linear fit of `y`: half its range beyond each end.
+
+    Where the weights vanish nothing holds the fit, and it can reach any value. The last axis of `y`
+    runs over the rows.
+    """
+    low, high = y.min(axis=-1), y.max(axis=-1)
+    return low - (high - low) / 2, high + (high - low) / 2
+
+
 def refit_on_union(predictors: Sequence[Predictor]) -> None:
     """Refit each post-lasso in `predictors`, in place, on all columns that any lasso selected.
 
@@ -167,9 +177,7 @@ class LassoLearner(Learner):
         fit.offset = task.column == OUTCOME
         fit.refit = refit_on if settings.post else None
         if problem.linear and settings.penalty != 0 and task.weights is not rows.weights:
-            # Where the weights vanish nothing holds the fit, and it can reach any value.
-            low, high = task.y.min(), task.y.max()
-            fit.bounds = low - (high - low) / 2, high + (high - low) / 2
+            fit.bounds = bounds_around(task.y)
         return fit
 
     def problem(self, rows: Rows, task: Task) -> tuple[Problem, float]:
