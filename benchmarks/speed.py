@@ -14,6 +14,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import peers
+from beside_fixest import bench_fixest
 from blocks import bench_blocks, bench_lead, bench_zeros, product_cases
 from cluster import bench_cluster, bench_traffic
 from equilibrium import bench_equilibrium
@@ -260,6 +261,7 @@ def main():
         "table": partial(bench_table, data),
         "paths": partial(bench_paths, data),
         "gravity": partial(bench_gravity, args.gravity),
+        "fixest": partial(bench_fixest, args.gravity),
         "exact": partial(bench_exact, args.gravity),
         "event-study": partial(bench_event_study, args.gravity),
         "long-panels": bench_long_panels,
