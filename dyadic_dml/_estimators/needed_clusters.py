@@ -11,6 +11,7 @@ from .._design.rank import null_space
 from .._inference.covariances import Covariance
 from .._linalg import Array
 from .._regression.absorbed.demeaned import demeaned_design, demeaner_of
+from .._regression.absorbed.maximum import identified
 
 #: Takes an estimate's number, some rows, and the directions in which those rows leave the
 #: coefficients free (directions by the design's columns). Says if the estimate moves along any.
@@ -50,6 +51,8 @@ def ways_needed(
             directions = null_space(Rows(design, rows), cols)
         else:
             kept = design.take(rows, design.network.take(rows))
+            if len(identified(kept, cols)) == len(cols):  # The usual case, which is quick to show.
+                return set()
             directions = null_space(Rows(demeaned_design(kept, demeaner_of(kept), kept.y)), cols)
         return {k for k in among if len(directions) and moves_along(k, rows, directions)}
 

@@ -63,16 +63,19 @@ class NewtonSteps(LeaveOut):
         the node. The leverage is one less the ratio of the variance with the node to that without.
         A parameter is unidentified if it moves along a direction that only the node informs.
         """
-        by_node, variance = [], (outputs[watched] ** 2).sum(axis=1)
+        by_node, of_watched, none_lost = [], outputs[watched], np.zeros(len(outputs), dtype=bool)
         for solution, lost_directions in solutions:
             n_equations = solution.shape[1] - len(watched)
-            step, inverse = np.split(solution, [n_equations], axis=1)
-            lost, leverage = moves_along(outputs, lost_directions), np.zeros(len(outputs))
-            without = np.fmax(np.einsum("kp,pk->k", outputs[watched], inverse), variance + 1e-300)
-            leverage[watched] = np.where(lost[watched], 1, 1 - variance / without)
-            change = (outputs @ step).T.ravel()
-            by_node.append((change, np.tile(lost, n_equations), np.tile(leverage, n_equations)))
-        return cls(*map(np.array, zip(*by_node, strict=True)))
+            change = (outputs @ solution[:, :n_equations]).T.ravel()
+            lost = moves_along(outputs, lost_directions) if lost_directions.size else none_lost
+            by_node.append(
+                (change, lost, np.einsum("kp,pk->k", of_watched, solution[:, n_equations:]))
+            )
+        changes, lost, without = map(np.array, zip(*by_node, strict=True))
+        variance, leverage = (of_watched**2).sum(axis=1), np.zeros(lost.shape)
+        without = np.fmax(without, variance + 1e-300)
+        leverage[:, watched] = np.where(lost[:, watched], 1, 1 - variance / without)
+        return cls(changes, np.tile(lost, n_equations), np.tile(leverage, n_equations))
 
     @classmethod
     def joined(cls, parts: Iterable[NewtonSteps]) -> NewtonSteps:
