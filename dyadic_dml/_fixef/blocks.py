@@ -100,7 +100,7 @@ def split(design: Design, n_jobs: int | None = 1) -> Local[Batch]:
     assert design.effects is not None
     if len(design) < 2 * tuning.BATCH:
         return Local([whole(design)])
-    block = _block_of_rows(design.effects)
+    block = block_of_rows(design.effects)
     if (sizes := np.bincount(block)).max() > 0.9 * len(design):
         return Local([whole(design)])
     batch = batch_numbers(sizes, tuning.BATCH)
@@ -118,7 +118,7 @@ def batch_numbers(sizes: Array, n_rows: float) -> Array:
     return np.unique(middles // n_rows, return_inverse=True)[1]
 
 
-def _block_of_rows(effects: Effects) -> Array:
+def block_of_rows(effects: Effects) -> Array:
     """Number each row's block, so that rows of different blocks share no absorbed effect.
 
     A block is a connected component of the graph that joins each row's first level to its others.

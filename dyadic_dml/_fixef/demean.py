@@ -107,6 +107,8 @@ class Demeaner:
 
         The swept effects come from a regression of what the other terms leave of x.
         """
+        if not self.layout.swept_terms:
+            return self.layout.joined([], coef)
         remainder = weighted - self.weights * (self.layout.incidence @ coef)
         swept = self.sweep.of_given_terms(self.sweep.coefficients(remainder))
         return self.layout.joined(swept, coef)
@@ -153,7 +155,8 @@ class Demeaner:
         for column, coef in zip(columns, taken, strict=True):
             weighted = self.weights * column
             coef[:] = self.solve(weighted, tol, float(weighted @ column))
-            column -= self.layout.effects.times(coef)
+            if coef.any():
+                column -= self.layout.effects.times(coef)
         return taken
 
     def lengths(self, columns: Array) -> Array:

@@ -7,7 +7,7 @@ levels, one in each row. R holds the other terms. `demean` has the algebra that 
 from __future__ import annotations
 
 import itertools
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,8 @@ from .sweep import Sweep, reciprocal
 
 #: The most levels in one group of the preconditioner, which inverts a dense matrix for each group.
 _WIDEST = 64
+#: The numbers for each row that groups of levels of no node may take: as many as the nodes' do.
+_SHARED_PER_ROW = 16
 
 
 def widest_group(n_rows: int, n_ties: int) -> int:
@@ -69,9 +71,10 @@ class EffectsLayout:
         #: The number of swept levels, or of rows if no term is swept.
         self.n_ties = len(self.levels) if self.swept is None else int(self.swept.max()) + 1
         self.widest = widest or widest_group(len(self.levels), self.n_ties)
-        #: Each level's group (-1 if it has no node), and its position in the group.
+        #: Each level's group (-1 if it has none), and its position in the group.
         self.group, self.slot = self._assign_groups()
         self.width = int(self.slot.max()) + 1
+        self._group_shared_levels()
 
     @cached_property
     def incidence(self) -> Any:
@@ -157,6 +160,22 @@ class EffectsLayout:
         group[owned], slot[owned] = np.unique(keys, return_inverse=True)[1], place % width
         return group, slot
 
+    def _group_shared_levels(self) -> None:
+        """Put the levels of no node in groups too, by runs of `width`, if swept levels tie them.
+
+        In an event study, a cohort's cells nearly add up to its pairs' effects, and a group undoes
+        that. It is left undone if it would take over `_SHARED_PER_ROW` numbers for each row.
+        """
+        if self.swept is None or self.width == 1 or not self.shared.any():
+            return
+        is_shared = (self.owner < 0) & (self.unswept.counts() > 0)
+        run, slot = np.divmod(np.cumsum(is_shared) - 1, self.width)
+        rows, entries = np.nonzero(is_shared[self.levels])
+        n_cells = crossed(self.swept[rows], run[self.levels[rows, entries]]).max() + 1
+        if n_cells * self.width <= _SHARED_PER_ROW * len(self.levels):
+            self.group[is_shared] = self.group.max() + 1 + run[is_shared]
+            self.slot[is_shared] = slot[is_shared]
+
     @cached_property
     def group_sums(self) -> GroupSums:
         """The sums over all rows from which the preconditioner makes each group's matrix."""
@@ -232,19 +251,27 @@ class GroupSums:
         """
         (n_keys, width, _), weight = self._shape, self._scaled(weights[self._rows])
         totals = np.bincount(self._places, self._scaled(weight), n_keys * width).reshape(-1, width)
-        out = totals[:, :, None] * np.eye(width)
+        parts = self._swept_parts(weight, sweep) if self._swept_of_cell is not None else ()
+        out = reduce(np.add, parts) if parts else np.zeros(self._shape)
+        out.reshape(n_keys, width**2)[:, :: width + 1] += totals
         for rows, places, product in self._off_diagonal:
             np.add.at(out.reshape(-1), places, weights[rows] * product)
-        if self._swept_of_cell is None:
-            return out, totals
-        size = len(self._swept_of_cell)
+        return out, totals
+
+    def _swept_parts(self, weight: Array, sweep: Sweep) -> list[Array]:
+        """Return ``-R' W Q (Q' W Q)^-1 Q' W R`` by key, for each term Q of the `sweep`.
+
+        `weight` has the entries of ``W R`` that are summed.
+        """
+        assert self._swept_of_cell is not None
+        (n_keys, width, _), size, parts = self._shape, len(self._swept_of_cell), []
         for term, inverse_totals in zip(sweep.terms, sweep.inverse_totals, strict=True):
             cross = weight if term.values is None else weight * term.values[self._rows, 0]
             shares = np.bincount(self._cells * width + self._slots, cross, size * width)
-            shares = shares.reshape(size, width) * inverse_totals[self._swept_of_cell, None]
+            shares = shares.reshape(size, width) * -inverse_totals[self._swept_of_cell, None]
             ties = sparse.coo_matrix((cross, (self._places, self._cells)), (n_keys * width, size))
-            out -= (ties @ shares).reshape(out.shape)
-        return out, totals
+            parts.append((ties @ shares).reshape(self._shape))
+        return parts
 
 
 def regularised(hessians: Array, totals: Array, ridge: float) -> tuple[Array, Array]:

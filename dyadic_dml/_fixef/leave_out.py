@@ -25,7 +25,7 @@ from ..exceptions import ConvergenceWarning, CovarianceWarning, DesignSizeError
 from .batches import Batches
 from .blocks import Batch
 from .demean import Demeaner
-from .layout import EffectsLayout, GroupSums, regularised, widest_group
+from .layout import EffectsLayout, GroupSums, widest_group
 from .sweep import reciprocal
 
 #: Up to this many rows times nodes, the effects are solved for again without each node. This and
@@ -37,6 +37,8 @@ _EXACT_IF_SHARED, _FEW_NODES = 50_000_000, 200
 #: An effect is thin if it rests on fewer pairs than this. Moving each partner's effects alone errs
 #: by about one over the square of that number of pairs, which is 1% here.
 _THIN = 10
+#: A group's Hessian is singular, so this share of each level's weight is added to its diagonal.
+_RIDGE = 1e-9
 
 
 @dataclass(frozen=True)
@@ -226,12 +228,13 @@ def _by_partner(demeaner: Demeaner, weighted: Array) -> Array:
     """
     layout, network, weights = demeaner.layout, demeaner.layout.network, demeaner.weights
     hessians, totals = layout.group_sums.hessians(weights, demeaner.sweep)
+    hessians += _RIDGE * totals[:, :, None] * np.eye(layout.width)
     n_columns = weighted.shape[1]
     downdates = np.zeros((network.n_nodes, n_columns, n_columns))
-    for rows in network.chunks_of_pairs((layout.width + n_columns**2) // 8):
+    for rows in network.chunks_of_pairs((layout.width + n_columns**2) // 2):
         rows = rows[network.i[rows] != network.j[rows]]
-        levels = layout.levels[rows]
-        owner = layout.owner[levels]
+        levels = layout.levels.take(rows, axis=0)
+        owner = layout.owner.take(levels)
         leaving = (network.i[rows] + network.j[rows])[:, None] - owner
         # Number each combination of a group of levels and a node that leaves it.
         keys = np.full(levels.shape, -1)
@@ -241,12 +244,28 @@ def _by_partner(demeaner: Demeaner, weighted: Array) -> Array:
         if len(combinations):
             group, node = np.divmod(combinations, network.n_nodes)
             sums = GroupSums(layout, rows, keys, len(combinations))
-            remaining = hessians[group] - sums.hessians(weights, demeaner.sweep)[0]
-            scaled, scale = regularised(remaining, totals[group], 1e-9)
-            moments = sums.moments(weighted) * scale[:, :, None]
-            explained = moments.transpose(0, 2, 1) @ np.linalg.solve(scaled, moments)
+            remaining = hessians.take(group, axis=0)
+            remaining -= sums.hessians(weights, demeaner.sweep)[0]
+            explained = _inverse_forms(remaining, sums.moments(weighted))
             downdates += group_sums(node, explained, network.n_nodes)
     return downdates
+
+
+def _inverse_forms(matrices: Array, vectors: Array) -> Array:
+    """Compute ``V' A^-1 V`` for a stack of small positive definite A, and a stack of V.
+
+    The Cholesky factor of A, with V' as further rows, has ``V' L^-T`` in those rows. All factors
+    are made together, a column at a time, which is far quicker than a call to LAPACK for each.
+    """
+    n_matrices, size, n_columns = vectors.shape
+    factor = np.empty((size, size + n_columns, n_matrices))  # Columns by rows by matrices.
+    factor[:, size:] = vectors.transpose(1, 2, 0)
+    for k in range(size):
+        column = factor[k, k:]
+        column[: size - k] = matrices[:, k, k:].T
+        column -= np.einsum("jrm,jm->rm", factor[:k, k:], factor[:k, k])
+        column *= np.sqrt(reciprocal(column[0]))
+    return np.einsum("jam,jbm->mab", factor[:, size:], factor[:, size:])
 
 
 def _by_shared_level(demeaner: Demeaner, weighted: Array) -> Array:

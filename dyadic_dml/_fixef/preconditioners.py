@@ -26,30 +26,30 @@ _ENTRIES = 30_000_000
 
 
 def by_groups(layout: EffectsLayout, weights: Array, totals: Array, sweep: Sweep) -> Preconditioner:
-    """Make a preconditioner that inverts the effects' Hessian within each group of a node's levels.
+    """Make a preconditioner that inverts the effects' Hessian within each group of levels.
 
-    It ignores the entries between groups, and divides a level of no node by its weight. `totals` is
-    each unswept level's weight, and `sweep` takes out the swept terms.
+    It ignores the entries between groups, and divides a level of no group by its weight. `totals`
+    is each unswept level's weight, and `sweep` takes out the swept terms.
     """
     unit, scale = regularised(*layout.group_sums.hessians(weights, sweep), 1e-6)
     inverses = np.linalg.inv(unit) * scale[:, :, None] * scale[:, None]
-    owned = np.flatnonzero(layout.group >= 0)
-    places = (layout.group * layout.width + layout.slot)[owned]
-    return partial(_apply_group_inverses, inverses, owned, places, reciprocal(totals))
+    grouped = np.flatnonzero(layout.group >= 0)
+    places = (layout.group * layout.width + layout.slot)[grouped]
+    return partial(_apply_group_inverses, inverses, grouped, places, reciprocal(totals))
 
 
 def _apply_group_inverses(
-    inverses: Array, owned: Array, places: Array, diagonal: Array, residual: Array
+    inverses: Array, grouped: Array, places: Array, diagonal: Array, residual: Array
 ) -> Array:
     """Precondition `residual`, which has an entry for each unswept level.
 
-    The entries `owned`, of levels that belong to nodes, are laid out at `places` in an array of
+    The entries `grouped`, of levels that are in a group, are laid out at `places` in an array of
     groups by slots, and multiplied by their group's matrix in `inverses`. The other entries are
     multiplied by `diagonal`, which is one over their weight.
     """
     out, padded = residual * diagonal, np.zeros(inverses.shape[:2])
-    padded.reshape(-1)[places] = residual[owned]
-    out[owned] = (inverses @ padded[:, :, None]).take(places)
+    padded.reshape(-1)[places] = residual[grouped]
+    out[grouped] = (inverses @ padded[:, :, None]).take(places)
     return out
 
 
