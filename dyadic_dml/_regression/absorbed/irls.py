@@ -18,7 +18,6 @@ from ..._design.design import DOUBLE, Rows
 from ..._fixef.basis import DemeanedColumns
 from ..._fixef.batches import Batches, add
 from ..._fixef.demean import Demeaner
-from ..._fixef.sweep import reciprocal
 from ..._glm.families import Family
 from ..._glm.objectives import level_of
 from ..._linalg import Array, outer_sum, solve_psd
@@ -32,8 +31,14 @@ _DECREMENT_TOL = 1e-14
 #: No step takes a linear predictor further than this from its outcome. A logit's or a Poisson's
 #: curvature changes by the exponential of the step, so Newton's model says nothing beyond it.
 _REACH = 6.0
-#: Rounds of proportional fitting for the start. Each costs far less than a Newton step.
-_ROUNDS = 4
+#: A binary row that comes back from its outcome's side stops this far beyond a probability of 1/2.
+#: From over 2.2, Newton's steps for a level of one 0 and one 1 would swing ever wider.
+_BINARY_OVERSHOOT = 2.0
+#: Rounds of proportional fitting for the start, under a log link and for a binary outcome. Each
+#: costs far less than a Newton step.
+_ROUNDS, _BINARY_ROUNDS = 4, 1
+#: The demeaner's loosest and tightest tolerance in a Newton step, and in a linear model's first.
+_LOOSE, _TIGHT, _LINEAR_TOL = 0.03, 1e-3, 1e-10
 
 
 class _Step(NamedTuple):
@@ -74,9 +79,14 @@ class BatchFit(DemeanedColumns):
     def reweighted(self, weights_of: Callable[..., Array], *args: Any) -> "BatchFit":
         """Return a copy of this fit, with the sampling weights ``weights_of(self, *args)``."""
         fit = copy.copy(self)
-        fit.weights, fit.anchor_demeaner = weights_of(self, *args), self.anchor_demeaner
-        fit._move_to(self.linpred)
+        fit.anchor_demeaner = self.anchor_demeaner
+        fit.set_weights(weights_of(self, *args))
         return fit
+
+    def set_weights(self, weights: Array) -> None:
+        """Go on from the present linear predictor under other sampling `weights`."""
+        self.weights = weights
+        self._move_to(self.linpred)
 
     def _move_to(self, linpred: Array) -> None:
         """Set the linear predictor, and forget the losses and derivatives at the previous one."""
@@ -124,8 +134,9 @@ class BatchFit(DemeanedColumns):
         """
         self.reweight(tol, near)
         self._effects_step = self.demeaner.solve(self.residual, tol)
-        self._move = self.layout.effects.times(self._effects_step)
-        score = self.columns @ (self.residual - self.curvature * self._move)
+        #: Each row's move in the whole of the last Newton step, once `step_slopes` completes it.
+        self.move = self.layout.effects.times(self._effects_step)
+        score = self.columns @ (self.residual - self.curvature * self.move)
         return score, outer_sum(self.columns, self.curvature)
 
     def step_slopes(self, slopes: Array) -> _Step:
@@ -137,7 +148,7 @@ class BatchFit(DemeanedColumns):
         self._before_step = self.effects, self.linpred, self._loss_terms[0]
         self._effects_step = self._effects_step - slopes @ self.taken
         # Rows without weight say nothing of the step, and stay where they are.
-        self._move = move = (self._move + slopes @ self.columns) * (self.weights > 0)
+        self.move = move = (self.move + slopes @ self.columns) * (self.weights > 0)
         largest = float(np.abs(move).max())
         longest = self._share_within_reach() if _REACH < largest < np.inf else 1.0
         return _Step(float(self.residual @ move), float(self.curvature.sum()), largest, longest)
@@ -151,7 +162,7 @@ class BatchFit(DemeanedColumns):
         """
         effects, linpred, losses = self._before_step
         self.effects = effects + length * self._effects_step if length else effects
-        self._move_to(linpred + length * self._move if length else linpred)
+        self._move_to(linpred + length * self.move if length else linpred)
         rounding = 1e-14 * self.weights @ np.abs(losses)
         return float(self.weights @ (losses - self._loss_terms[0]) + rounding)
 
@@ -161,14 +172,15 @@ class BatchFit(DemeanedColumns):
         A row's linear predictor may move by `_REACH`. A row whose outcome is at a bound (a zero, or
         a binary one) may move any distance towards that bound. It may also come back by as much as
         it lies beyond `edge`, which is 0 in a binary model and the log of the least positive
-        outcome otherwise.
+        outcome otherwise. A binary row then goes on by `_BINARY_OVERSHOOT` only.
         """
         if self.family.linear:
             return 1.0
-        far, y = np.flatnonzero(np.abs(self._move) > _REACH), self.rows.y
+        far, y = np.flatnonzero(np.abs(self.move) > _REACH), self.rows.y
         edge = 0.0 if self.family.binary else np.log(y[y > 0].min())
-        towards, move = self.family.recession_sign(y[far]), self._move[far]
-        room = _REACH + np.maximum(towards * (self.linpred[far] - edge), 0)
+        towards, move = self.family.recession_sign(y[far]), self.move[far]
+        beyond = np.maximum(towards * (self.linpred[far] - edge), 0)
+        room = beyond + np.where(self.family.binary & (beyond > 0), _BINARY_OVERSHOOT, _REACH)
         return float((room / np.abs(move))[towards * move <= 0].min(initial=1))
 
     def scores(self, unit: float) -> tuple[int, Array, Array]:
@@ -197,6 +209,8 @@ class FixedEffectsIRLS:
         self.converged = False
         #: The scale of the linear predictor. In a linear model it depends on the outcome's units.
         self._unit = math.sqrt(self.sum_of_squares()) if family.linear else 1.0
+        #: The demeaner's tolerance in the next step, and whether it may keep its preconditioner.
+        self._tol, self._near = _LINEAR_TOL if family.linear else _LOOSE, family.linear
 
     def reweighted(self, weights_of: Callable[..., Array], *args: Any) -> "FixedEffectsIRLS":
         """Return a fit that starts from this one's slopes and effects, under other weights.
@@ -205,7 +219,8 @@ class FixedEffectsIRLS:
         """
         fit = copy.copy(self)
         fit.batches = self.batches.derive(BatchFit.reweighted, weights_of, *args)
-        fit.converged = False
+        fit.converged, fit._near = False, True
+        fit._tol = _LINEAR_TOL if self.family.linear else _LOOSE
         return fit
 
     @property
@@ -226,17 +241,15 @@ class FixedEffectsIRLS:
     def run(self, n_steps: int) -> None:
         """Take up to `n_steps` Newton steps, and record in `converged` whether they sufficed.
 
-        Early steps are demeaned loosely, since the weights will change anyway. The tolerance then
-        follows the root of the Newton decrement, which is about the mean squared move of a row. A
-        linear model's weights never change, so it is solved tightly from the start.
+        Early steps are demeaned loosely, since the weights will change anyway. A linear model's
+        never change, so its first step is solved in full.
 
         A small gradient is not enough to stop on, since a weak link's part in it is smaller still:
         the steps must have become short too, or have stopped gaining.
         """
-        linear, largest, last_decrement = self.family.linear, np.inf, np.inf
-        tol, length = 1e-5 if linear else 0.03, 1.0
+        last_decrement, length = np.inf, 1.0
         for _ in range(n_steps):
-            slopes, step = self._newton_step(tol, near=linear or largest < 1)
+            slopes, step = self._newton_step()
             decrement = abs(step.slope) / step.curvature / self._unit**2
             largest = step.largest / self._unit
             if not (length := self._line_search(step)):
@@ -246,20 +259,20 @@ class FixedEffectsIRLS:
             if decrement <= _DECREMENT_TOL and short_or_stalled and self._is_stationary():
                 self.converged = True
                 return
-            tol = tol if linear else float(np.clip(np.sqrt(decrement), 1e-3, 0.03))
-            last_decrement = decrement
+            self._tol = _TIGHT if self.family.linear else _next_tolerance(decrement)
+            self._near, last_decrement = self.family.linear or largest < 1, decrement
         # Rows with a probability of all but 0 or 1 can creep on, while nothing else moves.
         at_rest = not length or (self.family.binary and last_decrement <= _DECREMENT_TOL)
         self.converged = at_rest and self._is_stationary()
 
-    def _newton_step(self, tol: float, near: bool) -> tuple[Array, _Step]:
+    def _newton_step(self) -> tuple[Array, _Step]:
         """Find a Newton step in all batches, without taking it.
 
         Returns the step in the slopes, and a summary of the move in the linear predictor. Each
-        batch keeps the step in its own effects. `tol` is the demeaner's tolerance, and `near` says
-        that the weights have changed little since the last step.
+        batch keeps the step in its own effects.
         """
-        score, hessian = reduce(add, self.batches.update(BatchFit.step_effects, tol, near))
+        parts = self.batches.update(BatchFit.step_effects, self._tol, self._near)
+        score, hessian = reduce(add, parts)
         slopes = solve_psd(hessian, score)
         steps = self.batches.update(BatchFit.step_slopes, slopes)
         slope, curvature, largest, longest = np.transpose(steps)
@@ -291,29 +304,43 @@ class FixedEffectsIRLS:
         return not n_unsettled and bool((np.abs(scores) <= _GRADIENT_TOL * sizes).all())
 
 
+def _next_tolerance(decrement: float) -> float:
+    """Choose the demeaner's tolerance for the Newton step that follows one with this `decrement`.
+
+    The decrement is about a row's mean squared move. Newton's method leaves an error of about its
+    square, so the tolerance follows its root. A step after a tiny one only confirms the maximum.
+    """
+    is_tiny = decrement * _LOOSE**2 < _DECREMENT_TOL
+    return _LOOSE if is_tiny else float(np.clip(np.sqrt(decrement), _TIGHT, _LOOSE))
+
+
 def _starting_effects(rows: Rows, family: Family, demeaner: Demeaner) -> Array:
     """Return starting values for the absorbed effects, one for each level, at slopes of zero.
 
-    They cancel as much of the offset as they can, and match the outcome's mean. Under a log link, a
-    few rounds of proportional fitting then scale each level's fitted total to its observed total.
-    Absorbed slopes take no part in those.
+    They cancel as much of the offset as they can, and match the outcome's mean. Unless the model is
+    linear, each level then moves by ``link(mean outcome) - link(mean fitted value)``, a term at a
+    time. Under a log link that is proportional fitting. Absorbed slopes take no part in it.
     """
-    effects, offset = demeaner.layout.effects, rows.offset
+    effects, offset, weights = demeaner.layout.effects, rows.offset, rows.weights
     coef = effects.constant(0)
     if np.ndim(offset):
-        coef -= demeaner.solve(demeaner.weights * (offset - rows.weights @ offset), 1e-3)
+        coef -= demeaner.solve(demeaner.weights * (offset - weights @ offset), 1e-3)
         offset = offset + effects.times(coef)
-    coef += effects.constant(level_of(family, rows.y, rows.weights, offset))
-    if family.log_link:
-        mean = rows.weights * family.mean(effects.times(coef) + rows.offset)
-        observed = effects.split(effects.sums(rows.weights * rows.y))
-        terms = zip(effects.terms, effects.split(coef), observed, strict=True)
-        for term, term_coef, total in [item for item in terms if not item[0].is_slope] * _ROUNDS:
-            fitted = term.sums(mean)
-            ratio = total * reciprocal(np.maximum(fitted, 1e-100 * total))
-            # In a term for both nodes of a row, each node makes half of the correction.
-            ratio = np.where(total > 0, ratio, 1) ** (1 / term.width)
-            term_coef += np.log(ratio)
-            for column in term.codes.T:
-                mean *= ratio.take(column)
+    coef += effects.constant(level_of(family, rows.y, weights, offset))
+    if family.linear:
+        return coef
+    linpred = effects.times(coef) + rows.offset
+    terms = [
+        (term, term_coef, term.sums(weights), term.sums(weights * rows.y))
+        for term, term_coef in zip(effects.terms, effects.split(coef), strict=True)
+        if not term.is_slope
+    ]
+    for term, term_coef, totals, observed in terms * (_BINARY_ROUNDS if family.binary else _ROUNDS):
+        fitted = np.maximum(term.sums(weights * family.mean(linpred)), 1e-100 * observed)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            gaps = family.link(observed / totals) - family.link(fitted / totals)
+        # In a term for both nodes of a row, each node makes half of the correction.
+        moves = np.where(np.isfinite(gaps), gaps, 0) / term.width
+        term_coef += moves
+        linpred += term.times(moves)
     return coef

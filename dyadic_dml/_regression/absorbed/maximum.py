@@ -18,7 +18,7 @@ from ...exceptions import EstimationError
 from ..base import ABSORBED, CONSTANT_GROUPS, PERFECT, SEPARATED, ordered, require
 from ..separation import nearly_separated
 from .irls import MAX_STEPS, BatchFit, FixedEffectsIRLS
-from .separation import without_constant_groups, without_separated
+from .separation import without_constant_groups, without_separated, zero_outcomes
 
 #: A binary fit is checked for separation after this many steps, if it has not converged sooner.
 #: A separated row's predictor grows by about one a step, so by then its residual is nearly zero.
@@ -89,11 +89,6 @@ def start_fit(
     return FixedEffectsIRLS(columns, family, basis.basis), cols[basis.kept]
 
 
-def _zero_outcomes(batch: Batch) -> tuple[Batch, Array]:
-    """Return the batch and flags for its zero outcomes, which alone a Poisson fit can separate."""
-    return batch, batch.rows.y == 0
-
-
 def _nearly_fitted(outcome_mean: float, fit: BatchFit) -> tuple[Batch, Array]:
     """Return a binary fit's batch, and flags for the rows that it predicts almost perfectly.
 
@@ -137,7 +132,7 @@ def fit_dropping_separated(
     n_varying = _count_rows(remaining)
     # Only zeros can be separated in a Poisson model, so it is settled before the fit.
     if family.nonnegative:
-        fewer = without_separated(remaining, _zero_outcomes, cols, precision, family)
+        fewer = without_separated(remaining, zero_outcomes, cols, precision, family)
         remaining = remaining if fewer is None else fewer
     while remaining is not None:
         if not (n_rows := _count_rows(remaining)):

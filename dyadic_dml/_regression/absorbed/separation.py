@@ -102,14 +102,28 @@ class _Suspects(DemeanedColumns):
         flags = self._by_effects_alone.copy()
         if jointly is not None:
             flags[~flags] = jointly[self.batch.number]
-        self._separated = np.zeros(len(self.candidates), dtype=bool)
+        self.separated = np.zeros(len(self.candidates), dtype=bool)
         # A candidate that no direction moves has the place -1, and so gets the False.
-        self._separated[self.candidates] = np.append(flags, False)[self._places]
+        self.separated[self.candidates] = np.append(flags, False)[self._places]
         return bool(flags.any())
 
     def remaining(self) -> Batch | None:
         """Return the batch without its separated rows, or None if all are separated."""
-        return self.batch.take(~self._separated) if self._separated.any() else self.batch
+        return self.batch.take(~self.separated) if self.separated.any() else self.batch
+
+
+def zero_outcomes(batch: Batch) -> tuple[Batch, Array]:
+    """Return the batch and flags for its zero outcomes, which alone a Poisson fit can separate."""
+    return batch, batch.rows.y == 0
+
+
+def zeros_separated_by_effects(batch: Batch, family: Family) -> Array:
+    """Flag the zeros of a Poisson model that the batch's effects separate, with no slope's help."""
+    no_columns = np.zeros(0, dtype=int)
+    suspects = _Suspects(batch, zero_outcomes, no_columns, family)
+    suspects.find_moves(no_columns)
+    suspects.decide(None)
+    return suspects.separated
 
 
 def without_separated(

@@ -1,27 +1,36 @@
 """A fit with absorbed effects, continued with zero weight on one node's rows.
 
-The slopes, the effects, the demeaned columns and the layout all carry over, and no linear program
-is solved. That gives the same estimates as a fresh fit if no further row is separated and no column
-becomes collinear. This module tests for both, and gives up if it cannot rule them out.
+The slopes, the effects, the demeaned columns and the layout all carry over. That gives the same
+estimates as a fresh fit if no column becomes collinear, and any newly separated rows are left out.
+This module gives up where it cannot make sure of both.
 
 A direction that separates rows must leave every *anchor* as it is. The anchors are the rows with a
-positive outcome in a Poisson model. So if the anchors alone determine the slopes and every row's
-sum of effects, nothing is separated and nothing is collinear. In a linear model all rows are
-anchors. In a binary one all are, unless the refit predicts some row almost perfectly.
+positive outcome in a Poisson model. In a linear model all rows are anchors. In a binary one all
+are, unless the refit predicts some row almost perfectly. If the anchors alone determine the slopes,
+nothing is collinear, and only the effects can separate rows, each block's alone.
+
+Newton's steps show which blocks of a Poisson model need that search. With D the effects' columns, a
+step's move m solves ``D' (y - mean (1 + m)) = 0``. So a direction z that is zero on the anchors has
+``sum z mean (1 + m) = 0`` over the zeros. If every zero of a block has ``m > -1``, z cannot lower
+some of them and raise none, and so none is separated.
 """
 
 import numpy as np
 
+from ..._fixef.blocks import block_of_rows
 from ..._fixef.demean import Demeaner
 from ..._linalg import Array, cholesky, outer_sum
-from ..base import PERFECT
 from ..separation import nearly_separated
 from .irls import BatchFit, FixedEffectsIRLS
 from .maximum import AbsorbedSolution
-from .separation import in_constant_groups
+from .separation import in_constant_groups, zeros_separated_by_effects
 
-#: A warm refit takes about four Newton steps. After this many it is left to a fresh fit.
-_MAX_STEPS = 14
+#: A warm refit takes about four Newton steps. A Poisson one is checked for separation after each of
+#: these runs of them. If it has not converged by the last, it is left to a fresh fit.
+_RUNS = (3, 5, 6)
+#: A separated zero's linear predictor falls by about 1 in every step. A block is searched if one
+#: falls by this much, which leaves room for the solver's error.
+_FALLING = 0.5
 #: The columns are clearly independent if each keeps this share of its sum of squares, once the
 #: effects and the earlier columns are taken out. A fresh fit has the same first test.
 _INDEPENDENT = 1e-4
@@ -42,14 +51,17 @@ def warm_refit(
     of them, as far as they still have rows.
     """
     family = solution.irls.family
-    if PERFECT in solution.dropped and family.nonnegative:
-        return None  # Where zeros are separated, the test below would nearly always fail.
     irls = solution.irls.reweighted(_weights_without, node)
     n_failed, gram, squares = irls.batches.sum(_test_anchors, compared)
     scale = np.sqrt(squares) + 1e-150
     if n_failed or len(cholesky(gram / scale / scale[:, None], _INDEPENDENT)[0]) < len(gram):
         return None
-    irls.run(_MAX_STEPS)
+    for n_steps in _RUNS:
+        irls.run(n_steps)
+        if family.nonnegative and any(irls.batches.update(_drop_separated_zeros)):
+            irls.converged = False
+        if irls.converged:
+            break
     if family.binary:
         mean = sum(irls.batches.map(lambda fit: fit.weights @ fit.rows.y))
         if any(irls.batches.map(_has_nearly_separated_rows, mean)):
@@ -82,24 +94,38 @@ def _weights_without(fit: BatchFit, node: int) -> Array:
 def _test_anchors(fit: BatchFit, compared: Array) -> tuple[int, Array, Array]:
     """Test what one batch's anchors determine: its rows with weight, but for a Poisson fit's zeros.
 
-    Returns the number of other rows with weight whose sum of effects the anchors leave open, plus
-    that of the levels `compared` whose difference from the first they leave open. The other results
-    show collinearity: the Gram matrix of the columns demeaned on the anchors, and each column's sum
-    of squares on all rows before that.
+    Returns the number of the levels `compared` whose difference from the first they leave open. The
+    other results show collinearity: the Gram matrix of the columns demeaned on the anchors, and
+    each column's sum of squares on all rows before that.
     """
-    kept, effects = fit.weights > 0, fit.layout.effects
-    anchors, n_failed = fit.anchor_demeaner.weights * kept, 0
+    kept, n_failed = 1.0 * (fit.weights > 0), 0
+    anchors = fit.anchor_demeaner.weights * kept
     demeaner = Demeaner(fit.layout, anchors, fit.anchor_demeaner, near=True)
-    if len(compared) or (kept > anchors).any():
+    if len(compared):
         undetermined = undetermined_part(demeaner, _PROBE_TOL)
-        present = compared[effects.counts(1.0 * kept)[compared] > 0]
-        gaps = undetermined[present] - undetermined[compared[:1]]
-        errors = np.append(effects.times(undetermined)[kept], gaps)
-        n_failed = int(np.count_nonzero(~(np.abs(errors) < RECOVERED)))
+        present = compared[fit.layout.effects.counts(kept)[compared] > 0]
+        gaps = undetermined[present] - undetermined[compared[0]]
+        n_failed = int(np.count_nonzero(~(np.abs(gaps) < RECOVERED)))
     columns = fit.columns.copy()
     demeaner.demean_inplace(columns, 1e-5)
     squares = np.einsum("kr,kr->k", fit.columns, fit.columns)
     return n_failed + (not demeaner.converged), outer_sum(columns, demeaner.weights), squares
+
+
+def _drop_separated_zeros(fit: BatchFit) -> bool:
+    """Give no weight to a Poisson batch's separated zeros, and return whether it had any.
+
+    Only the blocks in which the last Newton step lowered some zero by `_FALLING` are searched.
+    """
+    if not (falling := (fit.move < -_FALLING) & (fit.rows.y == 0)).any():
+        return False
+    block = block_of_rows(fit.layout.effects)
+    searched = np.isin(block, block[falling]) & (fit.weights > 0)
+    batch, separated = fit.batch.take(searched), searched.copy()
+    assert batch is not None
+    separated[searched] = zeros_separated_by_effects(batch, fit.family)
+    fit.set_weights(fit.weights * ~separated)
+    return bool(separated.any())
 
 
 def _has_nearly_separated_rows(fit: BatchFit, outcome_mean: float) -> bool:
