@@ -80,7 +80,8 @@ class Case:
             "predict": kind != "own",
             "fittedvalues": kind != "own",
             "initialize": False,
-            "average_effects": kind != "own",
+            **dict.fromkeys(("average_effects", "average_predictions"), kind != "own"),
+            "counterfactual": False,
             "sensitivity": dml and kind == "ols",
             "fixed_effects": False,
             "t_test_pairwise": False,
@@ -241,6 +242,14 @@ class Case:
         found, plug_in = call(), (up - down).mean() / 2e-4
         assert_allclose(found.params, plug_in, atol=1e-6 if self.plain else 2 * found.bse["d"])
 
+    def average_predictions(self, call):
+        at_one, plug_in = call(at={"d": 1}), self.fit.predict(self.data.assign(d=1)).mean()
+        assert_allclose(at_one.params, plug_in, atol=1e-6 if self.plain else 2 * at_one.bse.iloc[0])
+
+    def combine(self, call):
+        ratio, b = call("exp(d)"), self.b[self.k]
+        assert_allclose([*ratio.params, *ratio.bse], [np.exp(b), np.exp(b) * self.se[self.k]])
+
     def sensitivity(self, call):
         assert_allclose(call(0, 0).conf_int(), self.fit.conf_int())
 
@@ -278,6 +287,7 @@ class Case:
         assert str(lean.summary()) == str(self.fit.summary())
 
 
+KEYWORDS = {"counterfactual": {"changed": {}, "elasticity": 4}}
 ARGUMENTS = {"initialize": (None, None), "t_test_pairwise": ("d",), "get_nlfun": (np.exp,)}
 
 
@@ -291,7 +301,7 @@ def test_every_public_attribute(kind, method):
     for name in (name for name in dir(case.fit) if not name.startswith("_")):
         if not case.applies(name):
             with pytest.raises(REFUSALS, match=r"\w+ \w+ \w+") as refusal:
-                getattr(case.fit, name)(*ARGUMENTS.get(name, ()))
+                getattr(case.fit, name)(*ARGUMENTS.get(name, ()), **KEYWORDS.get(name, {}))
             if refusal.errisinstance(AttributeError):
                 # A typo raises one too, so it must be a message that the package wrote.
                 only_iv = name in ("first_stage", "anderson_rubin")
