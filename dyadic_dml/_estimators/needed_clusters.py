@@ -72,6 +72,8 @@ def _screen(lost_without: LostWithout, clusters: Array, estimates: set[int]) -> 
     `clusters` each identify it alone, it needs no single cluster. Two quarters are tried first,
     since few rows are quick. Then the clusters are halved by each binary digit of their numbers.
     Any two are apart in one of those halvings, which clears rare dummies too.
+    ``lost_without(left_out, among)`` gives those estimates that are not identified without some
+    clusters.
     """
     halvings = [(clusters >> bit) % 2 for bit in range(int(clusters[-1]).bit_length())]
     for part in [clusters % 4, *halvings]:
@@ -84,7 +86,8 @@ def _bisect(lost_without: LostWithout, clusters: Array, estimates: set[int]) -> 
     """Return the `estimates` that are not identified without some single one of the `clusters`.
 
     All are known to be lost when these clusters are left out together. Each half is left out in
-    turn, and is searched further only for the estimates that are lost without it.
+    turn, and is searched further only for the estimates that are lost without it. The user is
+    warned that such an estimate rests on one cluster.
     """
     if len(clusters) == 1 or not estimates:
         return estimates

@@ -135,7 +135,8 @@ def _renumber(codes: Array, size: int) -> tuple[Array, Array]:
     """Return the distinct `codes` in order, and `codes` renumbered from 0 as places among those.
 
     For example, [7, 2, 7] gives [2, 7] and [1, 0, 1]. All codes are below `size`, so this needs
-    none of the sorting that `np.unique` does.
+    none of the sorting that `np.unique` does. It gives a batch its own compact numbers for nodes
+    and for absorbed levels.
     """
     seen, places = np.zeros(size, dtype=bool), np.empty(size, dtype=np.int32)
     seen[codes] = True

@@ -63,7 +63,10 @@ class Demeaner:
             self.precondition = by_groups(layout, weights, self.totals, self.sweep)
 
     def _factorise(self) -> bool:
-        """Switch to a factorisation as the preconditioner if it is affordable, and say if so."""
+        """Switch to a factorisation as the preconditioner if it is affordable, and say if so.
+
+        The demeaner turns to it when conjugate gradients converge slowly.
+        """
         totals = self.layout.totals(self.weights)
         factor = by_factorisation(self.layout, self.weights, totals, self.sweep)
         self.factorised = factor is not None
@@ -74,7 +77,8 @@ class Demeaner:
     def _moments(self, weighted: Array, swept: list[Array]) -> Array:
         """Compute ``R' W M x``, given ``weighted = W x`` and x's coefficients `swept` in the sweep.
 
-        That sums what the swept terms leave of x, weighted, over each unswept level.
+        That sums what the swept terms leave of x, weighted, over each unswept level. It gives the
+        right-hand side, and each product, of the conjugate gradients for the unswept effects.
         """
         return self.layout.by_level @ self.sweep.residual(weighted, swept)
 

@@ -88,7 +88,10 @@ class EffectsLayout:
 
     @cached_property
     def _by_swept_level(self) -> Any:
-        """The matrix of ones that sums a vector over each swept level, or None if none is swept."""
+        """The matrix of ones that sums a vector over each swept level, or None if none is swept.
+
+        The demeaner uses it to take out the swept term by its levels' means.
+        """
         if self.swept is None:
             return None
         dummies = EffectTerm(self.swept[:, None], self.effects.sizes[self.swept_terms[0]])
@@ -164,7 +167,8 @@ class EffectsLayout:
         """Put the levels of no node in groups too, by runs of `width`, if swept levels tie them.
 
         In an event study, a cohort's cells nearly add up to its pairs' effects, and a group undoes
-        that. It is left undone if it would take over `_SHARED_PER_ROW` numbers for each row.
+        that. It is left undone if it would take over `_SHARED_PER_ROW` numbers for each row. The
+        groups are the blocks of the Hessian that the demeaner's preconditioner inverts.
         """
         if self.swept is None or self.width == 1 or not self.shared.any():
             return
@@ -234,7 +238,11 @@ class GroupSums:
             self._swept_of_cell[self._cells] = swept
 
     def _scaled(self, by_entry: Array) -> Array:
-        """Multiply each item of `by_entry`, a number or a row, by its entry of R."""
+        """Multiply each item of `by_entry`, a number or a row, by its entry of R.
+
+        Those entries are ones for dummies, so this changes something only where slopes are
+        absorbed.
+        """
         return by_entry if self._values is None else (by_entry.T * self._values).T
 
     def moments(self, values: Array) -> Array:
@@ -261,7 +269,8 @@ class GroupSums:
     def _swept_parts(self, weight: Array, sweep: Sweep) -> list[Array]:
         """Return ``-R' W Q (Q' W Q)^-1 Q' W R`` by key, for each term Q of the `sweep`.
 
-        `weight` has the entries of ``W R`` that are summed.
+        `weight` has the entries of ``W R`` that are summed. Added to ``R' W R``, they give each
+        group's Hessian once the swept terms are taken out.
         """
         assert self._swept_of_cell is not None
         (n_keys, width, _), size, parts = self._shape, len(self._swept_of_cell), []

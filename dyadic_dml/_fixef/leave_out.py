@@ -117,7 +117,8 @@ def _sizes(demeaned: Demeaned, degrees: Array) -> tuple[int, int, Array, int, in
 
     The counts are of its rows; of its swept levels, or rows if no term is swept; for each term, of
     the levels that belong to no node; 1 if a row has several effects and otherwise 0; and of the
-    nodes' levels that rest on fewer than `_THIN` pairs. `degrees` counts each node's pairs.
+    nodes' levels that rest on fewer than `_THIN` pairs. `degrees` counts each node's pairs. A
+    downdate is what the demeaned ``X' W X`` loses without a node, which the jackknife needs.
     """
     layout, n_pairs = demeaned.demeaner.layout, _pairs_per_level(demeaned, degrees)
     n_thin = int(np.count_nonzero((layout.owner >= 0) & (n_pairs > 0) & (n_pairs < _THIN)))
@@ -129,7 +130,8 @@ def _pairs_per_level(demeaned: Demeaned, degrees: Array) -> Array:
     """Estimate the number of pairs that each absorbed level rests on, such as an exporter-year.
 
     It is the level's number of rows, or its node's number of pairs (in `degrees`) if that is less.
-    The entry of a level that belongs to no node means nothing.
+    The entry of a level that belongs to no node means nothing. A level with few pairs moves much
+    when a partner is left out, so the jackknife may have to solve for it exactly.
     """
     layout = demeaned.demeaner.layout
     n_rows = np.bincount(layout.levels.ravel(), minlength=len(layout.owner))
@@ -155,7 +157,8 @@ def _approximate_downdates(demeaned: Demeaned, widest: int) -> tuple[Array]:
     """Approximate what one batch's ``X' W X`` loses with each node: nodes by columns by columns.
 
     The part of the node's own rows is exact. The other effects are then moved a few at a time: each
-    partner's in groups of up to `widest` levels, and each level of no node alone.
+    partner's in groups of up to `widest` levels, and each level of no node alone. The node
+    jackknife uses this where demeaning again without every node would cost too much.
     """
     demeaner, columns, layout = demeaned.demeaner, demeaned.columns, demeaned.demeaner.layout
     if widest != layout.widest and min(widest, layout.widest) <= layout.width:
@@ -171,6 +174,7 @@ def _exact_downdates(demeaned: Demeaned, nodes: Array) -> tuple[Array, int]:
 
     That is the Gram matrix of the node's rows, plus that of what the effects explain of X on the
     other rows. Returns these, nodes by columns by columns, and how many solves did not converge.
+    The node jackknife takes its step without each node from them.
     """
     demeaner, columns, layout = demeaned.demeaner, demeaned.columns, demeaned.demeaner.layout
     rows_of = dict(zip(demeaned.batch.nodes.tolist(), layout.network.rows_by_node(), strict=True))
@@ -194,7 +198,9 @@ def _exact_downdates(demeaned: Demeaned, nodes: Array) -> tuple[Array, int]:
 def _explained_by_iteration(like: Demeaner, columns: Array, weights: Array) -> tuple[Array, bool]:
     """Regress `columns` (columns by rows) on the effects of `like` under `weights`, iteratively.
 
-    Returns the weighted Gram matrix of the fitted values, and whether the solver converged.
+    Returns the weighted Gram matrix of the fitted values, and whether the solver converged. With
+    zero `weights` on one node's rows, that matrix is what the jackknife's ``X' W X`` loses as the
+    effects adjust.
     """
     demeaner, residuals = Demeaner(like.layout, weights, like), columns.copy()
     demeaner.demean_inplace(residuals)
@@ -209,7 +215,8 @@ def _explained_by_cholesky(
     `within` is the unswept terms' columns (levels by rows) with the swept terms taken out. That
     needs no update, since a swept level lies in one pair, and so leaves whole. `sizes` has the
     columns' absolute values before, which set their scale. Returns the weighted Gram matrix of the
-    fitted values, and True for convergence.
+    fitted values, and True for convergence. With zero `weights` on one node's rows, that matrix is
+    what the jackknife's ``X' W X`` loses as the effects adjust.
     """
     root = within * np.sqrt(weights) * reciprocal(np.sqrt(sizes @ weights))[:, None]
     factor, order, rank, _ = lapack.dpstrf(root @ root.T, tol=1e-13, lower=1)
@@ -224,7 +231,8 @@ def _by_partner(demeaner: Demeaner, weighted: Array) -> Array:
     Each group of a partner's levels is moved alone, with all other effects fixed. That explains
     ``m' H^-1 m``, where m sums `weighted`, which is ``W X``, by level over the rows shared with the
     node, and H is the group's Hessian without those rows. The result adds this over the groups, and
-    is nodes by columns by columns.
+    is nodes by columns by columns. It is one part of the approximate node jackknife under absorbed
+    effects.
     """
     layout, network, weights = demeaner.layout, demeaner.layout.network, demeaner.weights
     hessians, totals = layout.group_sums.hessians(weights, demeaner.sweep)
@@ -255,7 +263,9 @@ def _inverse_forms(matrices: Array, vectors: Array) -> Array:
     """Compute ``V' A^-1 V`` for a stack of small positive definite A, and a stack of V.
 
     The Cholesky factor of A, with V' as further rows, has ``V' L^-T`` in those rows. All factors
-    are made together, a column at a time, which is far quicker than a call to LAPACK for each.
+    are made together, a column at a time, which is far quicker than a call to LAPACK for each. In
+    the approximate jackknife, each is what one group of a partner's effects explains without a
+    node.
     """
     n_matrices, size, n_columns = vectors.shape
     factor = np.empty((size, size + n_columns, n_matrices))  # Columns by rows by matrices.
@@ -274,7 +284,8 @@ def _by_shared_level(demeaner: Demeaner, weighted: Array) -> Array:
     Each level is moved alone. That explains ``m m' / w``, where m sums `weighted`, which is
     ``W X``, over the node's rows in the level, and w is the weight of the level's other rows. A
     slope's values multiply the terms of m, and their squares those of w. The result adds this over
-    the levels, and is nodes by columns by columns.
+    the levels, and is nodes by columns by columns. It is one part of the approximate node jackknife
+    under absorbed effects.
     """
     layout, network = demeaner.layout, demeaner.layout.network
     downdates = np.zeros((network.n_nodes, weighted.shape[1], weighted.shape[1]))

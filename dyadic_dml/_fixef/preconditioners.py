@@ -45,7 +45,8 @@ def _apply_group_inverses(
 
     The entries `grouped`, of levels that are in a group, are laid out at `places` in an array of
     groups by slots, and multiplied by their group's matrix in `inverses`. The other entries are
-    multiplied by `diagonal`, which is one over their weight.
+    multiplied by `diagonal`, which is one over their weight. This speeds up the conjugate gradients
+    that solve for the absorbed effects.
     """
     out, padded = residual * diagonal, np.zeros(inverses.shape[:2])
     padded.reshape(-1)[places] = residual[grouped]

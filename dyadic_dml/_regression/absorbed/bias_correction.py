@@ -154,7 +154,7 @@ def _same_periods(pair: Array, exporter_time: Array, importer_time: Array) -> bo
     """Return whether two terms' levels divide each pair's rows into the same periods.
 
     Each argument has a level for each row. Exporter-years with importer-decades would fail. The
-    three-way Poisson bias correction is refused unless they do.
+    three-way Poisson bias correction is refused if the periods differ.
     """
     first, second = crossed(pair, exporter_time), crossed(pair, importer_time)
     return bool(first.max() == second.max() == crossed(first, second).max())

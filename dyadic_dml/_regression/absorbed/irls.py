@@ -172,7 +172,8 @@ class BatchFit(DemeanedColumns):
         A row's linear predictor may move by `_REACH`. A row whose outcome is at a bound (a zero, or
         a binary one) may move any distance towards that bound. It may also come back by as much as
         it lies beyond `edge`, which is 0 in a binary model and the log of the least positive
-        outcome otherwise. A binary row then goes on by `_BINARY_OVERSHOOT` only.
+        outcome otherwise. A binary row then goes on by `_BINARY_OVERSHOOT` only. The line search
+        starts from this share, so that no row's fitted mean overshoots wildly.
         """
         if self.family.linear:
             return 1.0
@@ -298,7 +299,7 @@ class FixedEffectsIRLS:
         """Return whether the score of every absorbed level and every slope is zero, nearly.
 
         Each score is compared with the size of its own terms, so a level of small flows cannot hide
-        behind the large ones.
+        behind the large ones. The fit counts as converged only if this holds.
         """
         n_unsettled, scores, sizes = self.batches.sum(BatchFit.scores, self._unit)
         return not n_unsettled and bool((np.abs(scores) <= _GRADIENT_TOL * sizes).all())

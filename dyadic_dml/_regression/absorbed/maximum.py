@@ -102,6 +102,7 @@ def _run_and_check(fit: FixedEffectsIRLS, cols: Array, precision: Array) -> Batc
 
     If some rows are separated, this stops and returns the batches without them, to be fitted
     afresh. Otherwise it returns None. `precision` is the relative rounding error of each of `cols`.
+    `cols` has the design's columns that are searched for separation.
     """
     if not fit.family.binary:
         fit.run(MAX_STEPS)

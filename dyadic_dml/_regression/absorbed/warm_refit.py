@@ -84,7 +84,8 @@ def undetermined_part(demeaner: Demeaner, tol: float) -> Array:
 def _weights_without(fit: BatchFit, node: int) -> Array:
     """Return a batch's sampling weights, with zeros on the rows that leave the fit with the node.
 
-    They are the node's own rows, and those of any level whose outcome then no longer varies.
+    They are the node's own rows, and those of any level whose outcome then no longer varies. The
+    jackknife's refit without the node goes on from the whole fit under these weights.
     """
     kept, signs = ~fit.batch.touches(node), fit.family.recession_sign(fit.rows.y)
     kept[kept] = ~in_constant_groups(fit.layout.effects.take(kept), signs[kept])
@@ -96,7 +97,8 @@ def _test_anchors(fit: BatchFit, compared: Array) -> tuple[int, Array, Array]:
 
     Returns the number of the levels `compared` whose difference from the first they leave open. The
     other results show collinearity: the Gram matrix of the columns demeaned on the anchors, and
-    each column's sum of squares on all rows before that.
+    each column's sum of squares on all rows before that. If any test fails, the jackknife fits
+    afresh without the node and does not go on from the whole fit.
     """
     kept, n_failed = 1.0 * (fit.weights > 0), 0
     anchors = fit.anchor_demeaner.weights * kept
@@ -116,6 +118,8 @@ def _drop_separated_zeros(fit: BatchFit) -> bool:
     """Give no weight to a Poisson batch's separated zeros, and return whether it had any.
 
     Only the blocks in which the last Newton step lowered some zero by `_FALLING` are searched.
+    Leaving a node out can separate new zeros, and this lets the jackknife's refit go on without
+    them.
     """
     if not (falling := (fit.move < -_FALLING) & (fit.rows.y == 0)).any():
         return False
@@ -129,5 +133,8 @@ def _drop_separated_zeros(fit: BatchFit) -> bool:
 
 
 def _has_nearly_separated_rows(fit: BatchFit, outcome_mean: float) -> bool:
-    """Return whether a binary fit predicts almost perfectly any of a batch's rows with weight."""
+    """Return whether a binary fit predicts almost perfectly any of a batch's rows with weight.
+
+    If so, the jackknife discards this quick refit and fits afresh, with the checks for separation.
+    """
     return bool(fit.weights @ nearly_separated(fit.rows.y, fit.family, fit.linpred, outcome_mean))
