@@ -277,6 +277,19 @@ def test_a_row_without_its_variable_is_dropped_and_odd_names_are_read():
     assert_allclose(fit.params, expected.params)
 
 
+def test_what_follows_a_fit_is_what_follows_one_with_the_columns():
+    data = panel()
+    columns = pd.DataFrame(regressors(data, "i[x] + j")[:, 1:]).add_prefix("level")
+    fit = build("poisson", data, "i[x] + j").fit(cov_type="dyadic")
+    model = dyadic_poisson(
+        "flow ~ 0 + d", data.join(columns), NODES, always=list(columns), self_pairs="keep"
+    )
+    expected = model.fit(method="mle", cov_type="dyadic")
+    means, wanted = (result.average_predictions(at={"d": [0, 1]}) for result in (fit, expected))
+    assert_allclose([means.params, means.bse], [wanted.params, wanted.bse], rtol=1e-5)
+    assert_allclose(fit.reset_test().statistic, expected.reset_test().statistic, rtol=1e-4)
+
+
 def test_what_cannot_work_with_slopes_is_refused():
     data = panel().assign(on=lambda rows: 1 * ((rows["year"] > 2002) & (rows["pair"] < 9)))
     with pytest.raises(SpecificationError, match="absorbed slopes"):
@@ -286,6 +299,8 @@ def test_what_cannot_work_with_slopes_is_refused():
     fit = dyadic_poisson("flow ~ d + d:x + I(x ** 2) | i[x] + j", data, NODES).fit()
     with pytest.raises(EstimationError, match=r"i\[\[x\]\]"):
         fit.average_effects("x")
+    with pytest.raises(EstimationError, match=r"i\[\[x\]\]"):
+        fit.average_predictions(at={"x": [9, 10]})
     with pytest.raises(SpecificationError, match="'x' cannot change"):
         fit.counterfactual(data.assign(x=data["x"] + 1), elasticity=4, at={"year": 2000})
 
