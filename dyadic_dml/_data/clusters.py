@@ -78,7 +78,9 @@ class SpeltWay(NamedTuple):
                 _, codes, labels = categories_of(part.name, columns[0], "groups")
                 by_part[part] = [codes], labels
             else:
-                i, j, labels = number_nodes(*columns, (part.columns[0], part.columns[1]))
+                i, j, labels = number_nodes(
+                    columns[0], columns[1], (part.columns[0], part.columns[1])
+                )
                 check_complete(part.name, np.minimum(i, j), "groups")
                 by_part[part] = [i, j], labels
         effects, (term,) = number_levels([self.parts], by_part, np.ones(len(rows), dtype=bool))
@@ -92,7 +94,7 @@ def parse_ways(ways: list[Any], table: Table) -> list[Any]:
 
     A sum of terms, such as ``"exporter + importer"``, gives a way for each.
     """
-    parsed = []
+    parsed: list[Any] = []
     for way in ways:
         is_spelt = isinstance(way, str) and way not in table.names
         parsed += _parse_text(way, table) if is_spelt else [way]

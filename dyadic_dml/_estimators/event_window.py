@@ -76,7 +76,7 @@ def reported_cells(
         window_times, places = np.unique(times[is_inside], return_inverse=True)
         is_seen = np.zeros((len(panel.labels), len(window_times)), dtype=bool)
         is_seen[cohorts[is_inside], places] = True
-        reported &= is_seen.all(axis=1)[cells.cohort]
+        reported &= np.isin(cells.cohort, np.flatnonzero(is_seen.all(axis=1)))
     if not (reported & cells.treated).any():
         lack = "cohort is seen throughout" if asked.balanced else "treated period is in"
         raise EstimationError(
