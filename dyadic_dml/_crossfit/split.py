@@ -119,6 +119,7 @@ def _concatenate(design: Design, parts: Sequence[NuisanceValues]) -> tuple[Rows,
     """Join several fold fits' rows of `design`, and their nuisances' values by name.
 
     The values are taken out of `parts` as they are joined, so that they are never all held twice.
+    It pools the scored rows for the score, and the rows that touch a fold for the jackknife.
     """
     eta = {key: np.concatenate([part.eta.pop(key) for part in parts]) for key in [*parts[0].eta]}
     return Rows(design, np.concatenate([part.positions for part in parts])), eta

@@ -188,7 +188,8 @@ class Dense(InMemory):
         """Compute the columns `cols` of ``X' W X`` and its diagonal, with ``W = diag(weights)``.
 
         Unless `diagonal` is True, the second result may be left as zeros. The lasso's lazy Gram
-        matrix calls it for the columns that it does not yet have.
+        matrix calls it for the columns that it does not yet have, and the sums by node for
+        those that go with them.
         """
         if self._sparsity_pays:
             copy, weights = self._store.by_columns, self.spread(weights)

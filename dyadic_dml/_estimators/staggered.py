@@ -215,7 +215,10 @@ def _first_anticipated(cells: Cells, reported: Array, panel: Panel, anticipation
 
 
 def _keys(cells: Cells, panel: Panel) -> dict[str, Array]:
-    """Return each cell's time since treatment, cohort and period, which averages group by."""
+    """Return each cell's time since treatment, cohort and period, which averages group by.
+
+    The cells include number 0, which holds the comparison rows, and any before treatment.
+    """
     since = panel.since(cells.cohort, cells.period)
     return {"event": since, "cohort": cells.cohort, "time": cells.period}
 

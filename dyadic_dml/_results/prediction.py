@@ -47,7 +47,10 @@ def predict_new(
 
 
 def _is_named(exog: Any) -> bool:
-    """Say whether new rows have named columns, as a frame or a dict has and an array has not."""
+    """Say whether new rows have named columns, as a frame or a dict has and an array has not.
+
+    The formula is then run on them, and their predictions are a Series, not an array.
+    """
     if is_dask(exog):
         return hasattr(exog, "columns")
     return isinstance(exog, pd.DataFrame | pd.Series | dict) or hasattr(exog, "get_column")

@@ -120,6 +120,7 @@ class BlockEffects:
         """Predict the rows that the fit used, as a Dask Series in the order of the model's frame.
 
         The frame is sent to the batches again, to learn from which partition each row comes.
+        `scale` is the function that turns the linear predictor into what is reported.
         """
         source, batches = self._data.source, self._batches()
         router = self._data.router.among(batches.tasks)

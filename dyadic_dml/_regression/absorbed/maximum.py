@@ -51,6 +51,7 @@ class AbsorbedSolution:
 
 
 def _count_rows(batches: Batches[Batch]) -> int:
+    """Count the rows in all batches, to learn how many were dropped as predicted perfectly."""
     return sum(batches.map(lambda batch: len(batch.rows)))
 
 
