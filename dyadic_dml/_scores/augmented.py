@@ -212,7 +212,7 @@ class AverageEffects(Augmented):
                     partial(derivatives, distinct), train.rows, weights(train.rows)
                 )
                 fits = components.rebuilt(learn(components.scores)) * (len(places) // len(distinct))
-            nuisances |= {f"representer {k}": fit for k, fit in zip(places, fits, strict=True)}
+            nuisances.update(zip((f"representer {k}" for k in places), fits, strict=True))
         return nuisances
 
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:

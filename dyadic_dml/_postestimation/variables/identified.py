@@ -156,7 +156,7 @@ class IdentifiedChanges:
             if name not in variables and name not in in_design:
                 raise SpecificationError(
                     f"at= needs the values of {name!r}, which these results do not hold. Move its "
-                    "terms to the formula, and fit the model again."
+                    "terms to the formula or always=, and fit the model again."
                 )
             if name not in variables:
                 variables[name] = data.design.raw(np.array([in_design[name]]))[:, 0]

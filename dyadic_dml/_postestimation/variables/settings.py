@@ -68,7 +68,8 @@ def _as_fitted(column: pd.Series, value: Any) -> Any:
     `value` is one that the user gave in ``at=``, and it is refused if the column cannot take it.
     """
     if column.dtype.kind in "iuf":
-        if not (isinstance(value, Real | np.bool_) and abs(value) < np.finfo(float).max):
+        is_number = isinstance(value, Real | np.bool_)
+        if not (is_number and abs(value) < np.finfo(float).max):
             raise SpecificationError(
                 f"{column.name!r} holds numbers, so at= cannot set it to {value!r}. Give finite "
                 "numbers."
