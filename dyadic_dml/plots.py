@@ -258,6 +258,8 @@ def margins(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Axe
     -------
     matplotlib.axes.Axes
     """
+    from matplotlib import colormaps
+    from matplotlib.colors import to_hex
     from matplotlib.patches import Patch
 
     if (fitted := fitted_of(results)) is None or fitted.estimate.grid is None:
@@ -276,7 +278,9 @@ def margins(results: Any, *, alpha: float = 0.05, ax: Axes | None = None) -> Axe
     is_line = frame["x"].dtype.kind in "iufM" and len(places) > 2
     ax, handles = _axes(ax), []
     for k, name in enumerate(series):
-        rows, colour = frame[frame["series"] == name], f"C{k}"
+        rows = frame[frame["series"] == name]
+        # matplotlib's own cycle repeats after ten colours.
+        colour = f"C{k}" if len(series) <= 10 else to_hex(colormaps["turbo"](k / len(series)))
         if is_line:
             handles.append(_draw_curve(ax, rows.sort_values("x"), colour))
         else:

@@ -122,7 +122,8 @@ class Blueprint:
             if unseen := {values.levels[k] for k in np.unique(present)} - set(known or []):
                 raise DataError(
                     f"{factor.name!r} has values that the fit never saw: "
-                    f"{listing(sorted(unseen, key=str))}. Replace them, or leave those rows out."
+                    f"{listing(sorted(unseen, key=str))}. Replace them, or leave those rows out. "
+                    "If the term reads other rows, as pd.qcut does, make it a column of the data."
                 )
             values.recode(known or [])
         return values

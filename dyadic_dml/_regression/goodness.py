@@ -77,13 +77,19 @@ def _squares_about_fit_and_centre(fit: FittedBatch, centre: float) -> tuple[floa
     return float(fit.weights @ (y - fit.linpred) ** 2), float(fit.weights @ (y - centre) ** 2)
 
 
-def likelihood_goodness(batches: Batches[FittedBatch], family: Family, n_rows: int) -> Goodness:
+def likelihood_goodness(
+    batches: Batches[FittedBatch],
+    family: Family,
+    n_rows: int,
+    with_offset: Batches[FittedBatch] | None = None,
+) -> Goodness:
     """Compute the log likelihood, deviance and McFadden's pseudo-R-squared of a nonlinear fit.
 
     The last is ``1 - llf / llnull``. The null model has a constant and the offset, on these rows.
+    If the offset of `batches` holds more than the user's, `with_offset` has them with that alone.
     """
     outcome_mean, loss, least_loss, constant = batches.sum(_likelihood_sums, family)
-    null_loss = _null_loss(batches, family, outcome_mean)
+    null_loss = _null_loss(with_offset or batches, family, outcome_mean)
     llf, prsquared = n_rows * (constant - loss), (null_loss - loss) / (null_loss - constant)
     return Goodness(float(llf), float(2 * n_rows * max(loss - least_loss, 0)), float(prsquared))
 

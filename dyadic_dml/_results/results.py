@@ -651,7 +651,7 @@ class DyadicResults(LikelihoodModelResults):
     ) -> DyadicResultsWrapper:
         """The mean of `predict` over the rows used, with some columns set to chosen values.
 
-        A column is set in every term that it is in, and in an offset or exposure that names it.
+        A regressor's column is set in every term that it is in, and in any offset that names it.
         After selection the means are debiased. Standard errors allow for the coefficients, and for
         averaging over a sample of nodes.
 

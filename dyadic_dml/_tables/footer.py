@@ -1,6 +1,7 @@
 """The built-in rows under the coefficients."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, Literal, NamedTuple
 
@@ -13,7 +14,7 @@ from .._inference.covariances import COVARIANCES
 from .._messages import check_choice
 from .._postestimation.reset import why_no_reset
 from .._results.fitted import fitted_of
-from ..exceptions import SpecificationError
+from ..exceptions import EstimationError, SpecificationError
 from .effects import absorbed_groups, effects_of, has_node_dummies, has_node_effects, title_of
 from .estimates import attribute
 from .layout import Cell, Figure, Row, Text
@@ -204,7 +205,9 @@ def read(result: Any, name: str) -> Any:
         return _count_clusters(result)
     if name == "reset":
         is_defined = fitted and not why_no_reset(fitted.estimate)
-        return float(result.reset_test().pvalue) if is_defined else None
+        with suppress(EstimationError):  # A saturated model has no test either.
+            return float(result.reset_test().pvalue) if is_defined else None
+        return None
     if name == "node_effects":
         return has_node_effects(result)
     if _is_missing(value := attribute(result, name)):

@@ -199,6 +199,24 @@ def test_on_dask_the_statistics_are_the_same_and_reset_is_refused(absorb):
         fit.reset_test()
 
 
+@pytest.mark.parametrize("offset", [None, "x2"])
+def test_a_corrected_fit_has_the_same_null_model(offset):
+    built = plain("logit", make("logit"), absorb="node(node_i, node_j)", offset=offset)
+    fits = [built.fit(bias_correction=correct) for correct in (False, True)]
+    null, corrected_null = (fit.llf / (1 - fit.prsquared) for fit in fits)
+    assert_allclose(corrected_null, null)
+    assert fits[1].llf < fits[0].llf
+
+
+def test_a_saturated_model_leaves_its_cell_for_reset_blank():
+    data = make("ols").eval("g = x1 > 0")
+    fits = [plain("ols", data, formula).fit() for formula in ("y ~ g", "y ~ g + d")]
+    row = [
+        line for line in str(regression_table(fits, footer="reset")).splitlines() if "RESET" in line
+    ]
+    assert row[0].split() == ["RESET", "p-value", f"{fits[1].reset_test().pvalue:.3f}"]
+
+
 def test_footer_rows():
     data = with_extras("logit")
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": ["node_i", "g"]}}

@@ -193,5 +193,5 @@ def _corrected(design: Design, fit: AbsorbedFit, record: UnpenalisedFit) -> Unpe
         coef=coef,
         leave_out=partial(fit.maximum.leave_out, bias=basis @ bias),
         effects=effects_fit.whole.effects,
-        goodness=likelihood_goodness(effects_fit.batches, family, fit.n_rows),
+        goodness=likelihood_goodness(effects_fit.batches, family, fit.n_rows, fit.batches),
     )
