@@ -98,7 +98,7 @@ def _average_predictions(fit, data):
 
 
 def _effects_at(fit, data):
-    return _on_grid(fit.average_effects("d", at={"d": points(data), "x1": data["x1"].max()}))
+    return _on_grid(fit.average_effects("d", at={"d": points(data), "b": "yes"}))
 
 
 def _sensitivity(fit, data):
