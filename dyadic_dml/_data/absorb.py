@@ -16,7 +16,7 @@ from .._linalg import Array
 from .._messages import plural
 from ..exceptions import DataError, SpecificationError
 from .row_filter import RowFilter
-from .slopes import Slope
+from .slopes import Slope, check_not_collinear
 
 _AS_SLOPE = "a slope in absorb="
 _CALL = re.compile(r"(node|pair|C|Q)\((.*)\)", re.DOTALL)
@@ -316,5 +316,7 @@ def number_levels(
                 )
             slope, codes[k] = Slope.fit(part.name, x, codes[k], dummies)
             absorbed[k] = replace(absorbed[k], slope=slope)
+            same_levels = [j for j in range(k) if absorbed[j].parts == absorbed[k].parts]
+            check_not_collinear(part.name, codes[k], [codes[j] for j in same_levels])
     effects = Effects(codes) if terms else None
     return effects, absorbed

@@ -8,9 +8,15 @@ import numpy as np
 
 from .._design.effects import EffectTerm
 from .._linalg import Array
+from ..exceptions import DataError
 
 #: A variable is constant in a level if its range there is under this share of its size.
 _ROUNDING = 1e-13
+#: A variable differs only by its last digits if no level spans this share of its whole range.
+_LAST_DIGITS = 1e-6
+#: Between these shares of a slope's size, what the level's other terms leave of it is too much for
+#: rounding and too little to solve for. Calendar years leave 1e-3 of a square, and 1e-6 of a cube.
+_SPANNED, _SOLVABLE = 1e-10, 3e-5
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +55,11 @@ class Slope:
                 slope = cls(variable, low / 2 + high / 2, high / 2 - low / 2, k, within)
                 break
         varies = slope.scale > _ROUNDING * size
+        if varies.any() and slope.scale.max() < _LAST_DIGITS * np.ptp(x):
+            raise DataError(
+                f"The slope {variable!r} in absorb= varies within its levels only in its last "
+                "digits, as a distance does that was computed once for each direction. Remove it."
+            )
         slope = replace(slope, scale=np.where(varies, slope.scale, np.ptp(x) or size.max() or 1.0))
         return slope, replace(levels, values=slope.values(x, levels.codes) * varies[levels.codes])
 
@@ -70,3 +81,23 @@ class Slope:
         if self.host is not None:
             coef_by_term[self.host] -= (coef * self.centre)[self.levels_of_host]
         coef[coef == 0] = np.nan
+
+
+def check_not_collinear(variable: str, slope: EffectTerm, earlier: list[EffectTerm]) -> None:
+    """Refuse a `slope` that the `earlier` terms, on the same levels, span nearly but not exactly.
+
+    The cube of a calendar year, beside the year and its square, is one: the solver would not
+    converge, and the effects would be miscounted. The residual is by Gram-Schmidt in each level.
+    """
+    codes, orthogonal = slope.codes.ravel(), list[Array]()
+    for term in [*earlier, slope]:
+        left = np.ones(len(codes)) if term.values is None else term.values.ravel()
+        for column in orthogonal:
+            left = left - column * np.bincount(codes, left * column)[codes]
+        lengths = np.sqrt(np.bincount(codes, left**2))[codes]
+        orthogonal.append(left / np.where(lengths > _SPANNED, lengths, np.inf))
+    if _SPANNED < np.sqrt(np.mean(left**2)) < _SOLVABLE:
+        raise DataError(
+            f"The slope {variable!r} in absorb= is nearly collinear with the others of its term. "
+            "If it is a power, as of a calendar year, centre the variable before you raise it."
+        )

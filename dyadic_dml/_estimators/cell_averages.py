@@ -12,12 +12,13 @@ from .._inference.jackknife import LeaveOut, warn_if_unidentified
 from .._inference.refits import NodeLoop
 from .._limits import check_limit
 from .._linalg import Array
+from .._messages import warn
 from .._regression.absorbed.cell_effects import CellEffects, CellFit, targets_last
 from .._regression.absorbed.cell_responses import Responses
 from .._regression.absorbed.cell_solver import LevelSolver
 from .._regression.absorbed.nearly_spanned import faint_beside_effects
 from .._regression.base import check_size, ordered, require, warn_not_converged
-from ..exceptions import EstimationError
+from ..exceptions import CovarianceWarning, EstimationError
 from .clusters import cluster_terms
 from .cohorts import Cells
 from .estimate import Averages
@@ -80,6 +81,8 @@ class CellAverages:
         responses = self._responses(groups, self._others)
         _, params, cov, influence = self._averages(groups, self._others, responses)
         self._warn_if_lone(groups, responses, ~np.isnan(cov.diagonal()))
+        if not np.isnan(cov[-1, -1]):
+            self._warn_if_cells_lie_in_clusters(groups)
         averages = Averages([], params[order], cov[order][:, order], influence[:, order])
         return averages, self._decided_by_one_node(responses, cov)[order]
 
@@ -131,6 +134,23 @@ class CellAverages:
             (names[k], lone_ways(kind, design, responses.information(curvature, k), [supports[k]]))
             for k in np.flatnonzero(has_error).tolist()
         )
+
+    def _warn_if_cells_lie_in_clusters(self, groups: Array) -> None:
+        """Warn if most rows of the average in `groups` are in cells that one cluster holds whole.
+
+        A cell's own effect sets the sum of its scores to zero, so clusters that hold whole cells,
+        as years do, see none of its noise.
+        """
+        cells = self.fit.codes
+        for way, codes in self._design.clusters.items():
+            is_whole = in_one_cluster(cells, len(groups), codes)
+            if codes.ndim == 1 and is_whole[cells[groups[cells] >= 0]].mean() > LONE_SHARE:
+                warn(
+                    f"Nearly every cohort and period lies within one cluster of {way!r}, where its "
+                    "residuals sum to zero. So the standard errors may be far too small, even "
+                    "beside other ways of clustering. Leave it out of groups.",
+                    CovarianceWarning,
+                )
 
     def _averages(self, groups: Array, slopes: Array, responses: Responses) -> Averages:
         """Estimate the coefficients of the columns `slopes`, and then each group of cells' mean.

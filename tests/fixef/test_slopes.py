@@ -318,3 +318,20 @@ def test_pair_trends_in_trade_are_those_of_fixest(public_data):
     assert_allclose(model.fit().bse, 0.1432, rtol=0.1)
     fit = dyadic_ols(f"np.log(trade) ~ {terms}", data.query("trade > 0"), nodes).fit(**by_pair)
     assert_allclose([fit.params, fit.bse], [[0.0456795], [0.0589634]], atol=1e-7)
+
+
+def test_slopes_with_too_few_digits_are_refused():
+    data = dyadic_dml.datasets.make_gravity(8, 9).eval("t = year - 2004")
+    data = data.assign(**{f"{v}{k}": 1.0 * data[v] ** k for v in ("t", "year") for k in (2, 3)})
+    data["rounded"] = data["log_dist"] + 1e-8 * (data["exporter"] < data["importer"])
+
+    def fit(slopes):
+        formula = f"np.log(trade) ~ I(year % 3 * log_dist) | pair(exporter, importer)[{slopes}]"
+        return dyadic_ols(formula, data, ("exporter", "importer")).fit(cov_type="nonrobust")
+
+    assert_allclose(fit("year, year2").bse, fit("t, t2, year").bse, 1e-6)
+    assert fit("t, t2, t3").df_resid == len(data) - 1 - 4 * 36
+    with pytest.raises(DataError, match="centre the variable"):
+        fit("year, year2, year3")
+    with pytest.raises(DataError, match="last digits"):
+        fit("rounded")

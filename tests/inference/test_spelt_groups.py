@@ -112,7 +112,8 @@ def test_the_first_stage():
 def test_an_event_study_with_effects_that_the_ways_nest():
     data = panel().query("i != j").groupby(["i", "j"]).filter(lambda rows: rows["d"].iloc[0] == 0)
     model = dyadic_ols("y ~ d | year + i^j", data, NODES)
-    study = model.fit_staggered("d", "year", **by(BOTH, psd="none"))
+    with pytest.warns(CovarianceWarning, match="lies within one cluster of 'year'"):
+        study = model.fit_staggered("d", "year", **by(BOTH, psd="none"))
     cohort = data["year"].where(data["d"] == 1).groupby([data["i"], data["j"]]).transform("min")
     cells = pd.get_dummies((10 * cohort + data["year"]).where(data["d"] == 1))
     x = np.hstack([cells, pd.get_dummies(data["year"]), pd.get_dummies(10 * data["i"] + data["j"])])
