@@ -66,7 +66,7 @@ TERMS = {
 }
 
 
-def _coefficients(fit):
+def coefficients(fit):
     wanted = ("d", "b", "s", "I(d ** 2)")
     kept = [name for name in fit.params.index if name.split("[")[0].split(":")[0] in wanted]
     return {"params": fit.params[kept], "bse": fit.bse[kept]}
@@ -118,8 +118,8 @@ def _event_study(fit, data):
 #: What is computed from a fit and its data.
 AFTERWARDS = {
     "predict": _predictions,
-    "average effects": lambda fit, data: _coefficients(fit.average_effects()),
-    "effects by group": lambda fit, data: _coefficients(fit.average_effects("d", by=data["half"])),
+    "average effects": lambda fit, data: coefficients(fit.average_effects()),
+    "effects by group": lambda fit, data: coefficients(fit.average_effects("d", by=data["half"])),
     "sensitivity": _sensitivity,
     "event study": _event_study,
 }
@@ -216,7 +216,7 @@ class Question:
         sizes |= {"deviance": getattr(results, "deviance", 1)}
         sizes |= {"unexplained": 1 - getattr(results, "rsquared_adj", 0)}
         shares = pd.Series({name: getattr(results, name, 0) for name in ("prsquared", "rsquared")})
-        out = {"fit": _coefficients(results) | {"sizes": pd.Series(sizes), "explained": shares}}
+        out = {"fit": coefficients(results) | {"sizes": pd.Series(sizes), "explained": shares}}
         return out | {name: attempt(run, results, self.data) for name, run in AFTERWARDS.items()}
 
 

@@ -15,6 +15,7 @@ from grid import (
     Cell,
     Question,
     attempt,
+    coefficients,
     covering_sample,
     pairs_of,
     whole_grid,
@@ -51,7 +52,15 @@ def _near_separation(cell):
 
 def obeys(cell):
     is_near = cell.effects == "three-way" and cell.model in ("logit", "probit")
-    with mock.patch.dict(AFTERWARDS, _near_separation(cell) if is_near else {}):
+    stages, wider = _near_separation(cell) if is_near else {}, {}
+    if is_near and cell.method in refusals.STUDIES and cell.cov in ("jackknife", "exact"):
+        # An event study averages effects, which such rows leave unsettled in a refit too.
+        wider, study = {"tolerance": pd.Series({"bse": 1e-3})}, AFTERWARDS["event study"]
+        stages["event study"] = lambda *fit: study(*fit) | wider
+    with (
+        mock.patch.dict(AFTERWARDS, stages),
+        mock.patch("grid.coefficients", lambda fit: coefficients(fit) | wider),
+    ):
         _obeys(cell)
 
 

@@ -58,6 +58,7 @@ def read_scenario(
             f"{section.name_pairs(unknown & (flows > 0))}. Fill it in, or leave them unchanged."
         )
     regressors[unknown], offset[unknown] = 0, 0
+    regressors[:, data.design.instruments[data.design.excluded]] = 0  # They are in no predictor.
     moved = np.flatnonzero(regressors.any(axis=0))
     _check_not_spanned(spec, estimate, frame, variables)
     fitted_columns = estimate.regression.columns

@@ -128,13 +128,12 @@ def fit_dropping_separated(
     again without them. It is an error if a column in `protected` turns out to be collinear.
     """
     cols = ordered(design, protected)
-    precision = design.precision_of(cols)
     remaining: Batches[Batch] | None = batches.derive(without_constant_groups, family)
     assert remaining is not None
     n_varying = _count_rows(remaining)
     # Only zeros can be separated in a Poisson model, so it is settled before the fit.
     if family.nonnegative:
-        fewer = without_separated(remaining, zero_outcomes, cols, precision, family)
+        fewer = without_separated(remaining, zero_outcomes, cols, design.precision_of(cols), family)
         remaining = remaining if fewer is None else fewer
     while remaining is not None:
         if not (n_rows := _count_rows(remaining)):
@@ -147,7 +146,8 @@ def fit_dropping_separated(
         if len(np.setdiff1d(protected, kept)):
             require(design, protected, identified(design, cols, batches), ABSORBED)
             require(design, protected, kept, SEPARATED)
-        remaining = _run_and_check(fit, cols, precision)
+        # A column that the others span adds no direction, but its rounding could pass for one.
+        remaining = _run_and_check(fit, kept, design.precision_of(kept))
     dropped = {CONSTANT_GROUPS: _count_rows(batches) - n_varying, PERFECT: n_varying - n_rows}
     return AbsorbedSolution(
         fit, kept, n_rows, {reason: count for reason, count in dropped.items() if count}
