@@ -126,12 +126,15 @@ class AIPWScore(BoundedMoment):
 
     def solve(self, held_out: HeldOut) -> tuple[Array, HeldOut]:
         """Solve for each group's effect. The score is linear, so one step from zero is exact."""
-        at_zero = self.by_group(np.zeros(len(self.labels)), held_out)
-        total, slope = at_zero.sums(at_zero.score), at_zero.sums(at_zero.slope)
+        n_groups, rows = len(self.labels), held_out.rows
+        total, slope = (
+            np.bincount(self.group(rows), held_out.weights * values, n_groups)
+            for values in self._score_and_slope(np.zeros(n_groups), rows, held_out.eta)
+        )
         if not slope.all():
             lacks = "treated row" if self.on_treated else "row"
             raise NoRoot(f"no {lacks} is scored for {self.labels[slope.argmax()]}")
-        if np.ptp(held_out.rows.d) == 0:
+        if np.ptp(rows.d) == 0:
             raise NoRoot("the treated or the untreated have no scored rows")
         return -total / slope, held_out
 

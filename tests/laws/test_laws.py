@@ -20,7 +20,7 @@ from grid import (
     pairs_of,
     whole_grid,
 )
-from laws import FAMILIES, LAWS
+from laws import FAMILIES, LAWS, single_precision
 
 SAMPLE = covering_sample(lambda cell: bool(refusals.required(cell, "fit")))
 
@@ -85,6 +85,11 @@ def _marked(cell):
 @pytest.mark.parametrize("cell", list(map(_marked, SAMPLE)), ids=str)
 def test_the_sample(cell):
     obeys(cell)
+
+
+def test_the_rounding_of_a_spanned_control_separates_no_row():
+    cell = Cell("logit", "window", "pair", "three-way", "weights", "offset", "complete", "square")
+    single_precision(question := Question.of(cell), question.answer())
 
 
 def test_absorbed_slopes():
