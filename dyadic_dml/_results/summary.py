@@ -96,7 +96,8 @@ def _centre(estimate: Estimate) -> str:
 def loss_table(splits: Splits) -> pd.DataFrame:
     """Tabulate each equation's metric, its out-of-fold loss, and that of a constant if known."""
     frame = pd.DataFrame.from_dict(splits.losses, orient="index", columns=["metric", "loss"])
-    frame["constant_loss"] = pd.Series(splits.constant_losses, frame.index, float)
+    if splits.constant_losses:  # Older files lack them, and keep the columns that they had.
+        frame["constant_loss"] = pd.Series(splits.constant_losses, frame.index, float)
     return frame.rename_axis("equation")
 
 
@@ -115,11 +116,10 @@ def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
             "selected controls": [counts.get(name, "-") for name in losses.index],
             # The leading spaces keep the heads from reading as one phrase.
             " out-of-fold loss": losses["loss"].map(figure),
-            " of a constant": losses["constant_loss"].map(figure),
-            "metric": [f" {metric}" for metric in losses["metric"]],
         }
-        if not splits.constant_losses:
-            del columns[" of a constant"]
+        if splits.constant_losses:
+            columns[" of a constant"] = losses["constant_loss"].map(figure)
+        columns["metric"] = [f" {metric}" for metric in losses["metric"]]
         tables["Equation"] = pd.DataFrame(columns, losses.index)
     if estimate.staggered:
         labels, params, cov, _ = estimate.staggered.averages["event"]

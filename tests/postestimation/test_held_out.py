@@ -174,7 +174,7 @@ def test_results_without_rows_or_splits_refuse():
 
 def test_an_older_file_has_no_constant_and_says_so():
     old = DyadicResults.load(Path(__file__).parents[1] / "fixtures" / "results_1_logit_dml.pickle")
-    assert old.nuisance_loss["constant_loss"].isna().all()
+    assert list(old.nuisance_loss) == ["metric", "loss"]
     assert "An earlier release saved" in str(old.summary())
     with pytest.raises(SpecificationError, match="An earlier release"):
         old.nuisance_predictions()
