@@ -209,7 +209,7 @@ GROUPS = {
     "predictions": (predictions, 200),
     "staggered": (staggered, 200),
     "years": (year_shocks, 400),
-    "equilibrium": (equilibrium, 200),
+    "equilibrium": (equilibrium, 450),
     "joint": (joint, 200),
     "interactions": (interactions, 400),
     "collinear": (collinear, 100),
