@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .._design.clusters import in_one_cluster
+from .._design.clusters import in_one_cluster, is_dyadic
 from .._design.design import Design
 from .._inference.covariances import Linearisation
 from .._inference.jackknife import LeaveOut, warn_if_unidentified
@@ -143,8 +143,10 @@ class CellAverages:
         """
         cells = self.fit.codes
         for way, codes in self._design.clusters.items():
+            if is_dyadic(codes):
+                continue
             is_whole = in_one_cluster(cells, len(groups), codes)
-            if codes.ndim == 1 and is_whole[cells[groups[cells] >= 0]].mean() > LONE_SHARE:
+            if is_whole[cells[groups[cells] >= 0]].mean() > LONE_SHARE:
                 warn(
                     f"Nearly every cohort and period lies within one cluster of {way!r}, where its "
                     "residuals sum to zero. So the standard errors may be far too small, even "

@@ -198,7 +198,7 @@ def _baseline(
     """
     if (invalid := (flows < 0) | (flows == np.inf)).any():
         raise DataError(f"The flow is negative or infinite for {section.name_pairs(invalid)}.")
-    flows, used = np.nan_to_num(flows), spec.data.used[section.rows]
+    flows, used = np.nan_to_num(flows), section.used
     at_home = section.exporter[(section.exporter == section.importer) & (flows > 0)]
     if lacking := np.setdiff1d(range(len(section.countries)), at_home).tolist():
         raise DataError(
@@ -213,7 +213,7 @@ def _baseline(
             f"The fit left out {section.name_pairs(unfitted)}, which trade but have no fitted "
             'flow. Use baseline="observed".'
         )
-    means = np.asarray(fitted())[(np.cumsum(spec.data.used) - 1)[section.rows[used]]]
+    means = np.asarray(fitted())[section.rows_in_fit]
     flows[used] = np.exp(means) if spec.family.linear else means
     return flows
 

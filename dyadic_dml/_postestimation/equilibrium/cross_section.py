@@ -31,8 +31,9 @@ class CrossSection:
     #: Each row's two places in `countries`.
     exporter: Array
     importer: Array
-    #: Each row's position in the model's frame.
-    rows: Array
+    #: A flag for each row that the fit used, and those rows' positions among the fit's.
+    used: Array
+    rows_in_fit: Array
 
     def differs(self, name: Any, rtol: float = 1e-12) -> Array:
         """Flag the rows in which the variable `name` has changed by over the share `rtol`."""
@@ -97,7 +98,10 @@ def read_cross_section(
     exporter, importer, labels = renumber(exporter[matched], importer[matched], labels)
     before, after = before.iloc[matched], after.iloc[in_changed[matched]]
     sides = before.reset_index(drop=True), after.reset_index(drop=True)
-    return CrossSection(*sides, labels, exporter, importer, old_rows[matched])
+    rows = old_rows[matched]
+    used = data.used[rows]
+    rows_in_fit = (np.cumsum(data.used) - 1)[rows[used]]
+    return CrossSection(*sides, labels, exporter, importer, used, rows_in_fit)
 
 
 def variables_read(data: Prepared) -> list[str]:

@@ -121,7 +121,7 @@ def _design_changes(
     The formula is run on the old and the new rows together. If the old ones then get the fit's own
     columns, no term depends on the other rows, as a lag or a mean would.
     """
-    blueprint, used = data.blueprint, data.used[section.rows]
+    blueprint, used = data.blueprint, section.used
     moving, built = blueprint.columns_with(variables), used | changed_rows
     both = Table(pd.concat([section.before[built], section.after[built]], ignore_index=True))
     with np.errstate(all="ignore"):
@@ -149,8 +149,7 @@ def _check_as_fitted(data: Prepared, section: CrossSection, cols: Array, rebuilt
 
     `rebuilt` has them as the formula gives them on the cross-section's rows that the fit used.
     """
-    rows = section.rows[data.used[section.rows]]
-    in_fit = data.design.raw(cols)[(np.cumsum(data.used) - 1)[rows]]
+    in_fit = data.design.raw(cols)[section.rows_in_fit]
     agrees = np.abs(rebuilt - in_fit) <= _SINGLE_PRECISION * np.abs(in_fit).max(axis=0, initial=0)
     if not agrees.all():
         raise SpecificationError(
