@@ -1,5 +1,6 @@
 """Newton's method with a line search, with or without an L1 term."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -78,7 +79,8 @@ def minimise(
         last_decrement = decrement
         # Armijo's rule: a step must gain a small share of what it promised, rounding aside.
         ceiling = loss + l1_term + 1e-14 * abs(loss)
-        for halving in range(60):
+        # Where the loss is nearly linear the step is vast, and takes that many more halvings.
+        for halving in range(60 + max(math.frexp(np.abs(step).max())[1], 0)):
             length = 0.5**halving
             trial = coef + length * step
             loss, score, hessian = expansion(trial)

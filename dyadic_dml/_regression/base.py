@@ -107,7 +107,7 @@ REFIT = "One of the jackknife's refits without a node"
 def warn_not_converged(design: Design, what: str = "The fit") -> None:
     """Warn that the fit called `what` did not converge, and name the likely causes."""
     causes = "extreme values and nearly collinear columns"
-    if design.offset is not None:
+    if design.offset is not None and what != REFIT:  # A refit's offset is the whole sample's fit.
         causes += ", and check that the offset is in logs (exposure= takes levels)"
     warn(
         f"{what} did not converge: the gradient is not zero where the search stopped, "

@@ -34,6 +34,8 @@ from .separation import separated, separated_at
 #: A Poisson fit goes on while its last step moved some row's linear predictor by an amount between
 #: these. A smaller move is convergence, and a larger one is a row on its way to a mean of zero.
 _AT_REST, _RUNNING_OFF = 1e-5, 2
+#: The score is zero if the columns explain no more of the residuals than this share of the outcome.
+_ZERO_SCORE = 1e-6
 
 
 class _Optimum(NamedTuple):
@@ -73,7 +75,12 @@ def _newton(rows: Rows, family: Family, cols: Array, basis: Array | None) -> _Op
             break
         fit = minimise(expansion, fit.coef, tol)
     linpred = objective.linpred(np.bincount(cols, transform @ fit.coef, objective.width))
-    return _Optimum(rows, cols, basis, fit.coef, linpred, expansion(fit.coef)[2], fit.converged)
+    (_, score, hessian), converged = expansion(fit.coef), fit.converged
+    if converged and not family.linear and len(independent_columns(hessian)) < len(cols):
+        # Newton's method takes no step where the curvature has vanished, whatever the score there.
+        gram = transform.T @ objective.gram.submatrix(cols) @ transform
+        converged = bool(score @ solve_psd(gram, score) <= _ZERO_SCORE**2 * (rows.weights @ y**2))
+    return _Optimum(rows, cols, basis, fit.coef, linpred, hessian, converged)
 
 
 def _maximise(

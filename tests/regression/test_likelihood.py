@@ -10,6 +10,7 @@ from oracle import meat
 from dyadic_dml import cov_dyadic, regression_table
 from dyadic_dml.exceptions import (
     CollinearityWarning,
+    ConvergenceWarning,
     CovarianceWarning,
     EstimationError,
     SeparationWarning,
@@ -161,3 +162,24 @@ def test_the_three_treatments_of_an_indefinite_matrix(indefinite):
         assert_allclose(
             cov_dyadic(stock("ols", indefinite, formula), "node_i", "node_j"), fit.cov_params()
         )
+
+
+@pytest.mark.parametrize("kind", ["logit", "probit"])
+@pytest.mark.parametrize("start", [-300, -50, -20, 20, 50, 300])
+def test_a_search_that_starts_where_the_likelihood_is_linear(kind, start):
+    """A refit of the jackknife can. An offset on a dummy's rows only shifts its coefficient."""
+    data = make(kind).assign(rare=lambda rows: 1.0 * (rows.index % 40 == 0))
+    plain, shifted = (
+        model(kind, data, "y ~ d + rare", controls=None, offset=offset).fit(cov_type="HC0")
+        for offset in (None, start * data["rare"])
+    )
+    assert_allclose(shifted.params + np.array([0, 0, start]), plain.params, atol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::dyadic_dml.exceptions.CovarianceWarning")
+@pytest.mark.parametrize(("kind", "start"), [("logit", 800), ("logit", -800), ("poisson", 30)])
+def test_a_search_that_sees_no_curvature_has_not_converged(kind, start):
+    data = make(kind).assign(rare=lambda rows: 1.0 * (rows.index % 40 == 0))
+    built = model(kind, data, "y ~ d + rare", controls=None, offset=start * data["rare"])
+    with pytest.warns(ConvergenceWarning, match="check that the offset is in logs"):
+        built.fit(cov_type="HC0")
