@@ -205,7 +205,10 @@ def plug_in_effects(
                 family, Rows(design), fitted, cast(Effects, design.effects), fit.linpred
             )
             bends = np.array([_second_derivative(m, family, fit.linpred, coef) for m in moves])
-            effects = effects - (score_bias @ via_absorbed + (bends * weights.T) @ variance / 2)
+            bias = score_bias @ via_absorbed + (bends * weights.T) @ variance / 2
+            for k, move in enumerate(moves):
+                _check_correction(move.name, bias[k], on_rows[k].values[weights[:, k] > 0])
+            effects = effects - bias
     responses = fit.responses(gradient)
     influence = averaging + responses * fit.residual[:, None]
 
@@ -280,6 +283,20 @@ def plug_in_effects(
     return effects, Linearisation(
         sandwich, classical, leave_out, primary, clusters, on_grid=on_grid
     )
+
+
+def _check_correction(name: str, bias: float, values: Array) -> None:
+    """Refuse the average called `name` if its `bias` exceeds every one of the rows' `values`.
+
+    The correction is a series in the absorbed effects' noise. It has no bound where a level's rows
+    are all fitted almost perfectly, and can give a change in probability of 1e29.
+    """
+    if not abs(bias) <= np.abs(values).max():
+        raise EstimationError(
+            f"The bias correction of the average {name!r} is larger than its value on any row, so "
+            "the effects have too few rows each for it. Absorb coarser ones, or leave "
+            "bias_correction= out."
+        )
 
 
 def _dispersion(design: Design, family: Family, estimate: Estimate, linpred: Array) -> float:

@@ -9,6 +9,7 @@ ABSORBING = {"two-way", "nodes and years", "pairs", "blocks", "three-way", "slop
 THIN = {"sparse", "components", "blocs", "entry and exit"}
 UNPENALISED = {"mle", "corrected", "selection"}
 STUDIES = {"staggered", "window"}
+AVERAGES = "average effects", "effects by group", "average predictions", "effects at"
 BINARY_THREE_WAY = {"model": {"logit", "probit"}, "effects": {"three-way"}}
 
 
@@ -59,7 +60,7 @@ BY_DESIGN = [
     _never("do not say how to predict", "predict", NotImplementedError, model={"ate"}),
     *(
         _never("no linear predictor", stage, **where)
-        for stage in ("average effects", "effects by group", "average predictions", "effects at")
+        for stage in AVERAGES
         for where in ({"model": {"ate"}}, {"method": STUDIES})
     ),
     _never("no reset_test()", "reset", method=AllBut("mle")),
@@ -79,6 +80,11 @@ BY_DATA = [
             {"model": {"logit", "probit"}, "network": THIN | {"rare events"}},
             {"model": {"poisson"}, "network": {"rare events"}},
         )
+    ),
+    # Some of those effects rest on rows that are all fitted almost perfectly.
+    *(
+        _never("larger than its", stage, EstimationError, method={"corrected"}, **BINARY_THREE_WAY)
+        for stage in AVERAGES
     ),
     # The window's first period is lost with a cohort whose outcome does not vary in it.
     *(

@@ -1,6 +1,7 @@
 """Each cell of the grid obeys every law, or is refused as `refusals` says."""
 
 import itertools
+import warnings
 from unittest import mock
 
 import numpy as np
@@ -21,6 +22,8 @@ from grid import (
     whole_grid,
 )
 from laws import FAMILIES, LAWS, single_precision
+
+from dyadic_dml.exceptions import EstimationError
 
 SAMPLE = covering_sample(lambda cell: bool(refusals.required(cell, "fit")))
 
@@ -125,6 +128,29 @@ def test_the_last_step_of_a_fit_sees_a_weak_link():
 def test_a_nearly_separated_refit_converges_on_every_path():
     """Without one node, a level holds 1e-21 of the curvature."""
     obeys(Cell("probit", "mle", "jackknife", "three-way", "no weights", "no offset", "hubs"))
+
+
+def test_a_refit_that_separates_all_rows_but_one():
+    obeys(
+        Cell("logit", "corrected", "jackknife", "three-way", "no weights", "no offset", "complete")
+    )
+
+
+def test_a_corrected_average_that_no_row_comes_near_is_refused():
+    """This change in probability would be 4e29."""
+    cell = Cell("probit", "corrected", "pair", "three-way", "no weights", "no offset", "complete")
+    fit = attempt(Question.of(cell).fit)
+    with pytest.raises(EstimationError, match="larger than its value on any row"):
+        fit.average_effects("b")
+
+
+@pytest.mark.parametrize(("effects", "n_warnings"), [("three-way", 1), ("two-way", 0)])
+def test_the_exact_jackknife_warns_where_a_refit_cannot_be_corrected(effects, n_warnings):
+    cell = Cell("probit", "corrected", "exact", effects, "weights", "offset", "hubs")
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        Question.of(cell).fit()
+    assert sum("may be far too large" in str(one.message) for one in caught) == n_warnings
 
 
 @pytest.mark.parametrize(

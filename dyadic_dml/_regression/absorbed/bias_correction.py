@@ -12,8 +12,7 @@ from ..._fixef.sweep import reciprocal
 from ..._glm.families import Family
 from ..._limits import check_limit
 from ..._linalg import Array, outer_sum, solve_psd
-from ..._messages import warn
-from ...exceptions import DataWarning, SpecificationError
+from ...exceptions import SpecificationError
 from .copies import observation_weights
 
 _LEAVE_OUT = "Leave bias_correction= out."
@@ -42,18 +41,13 @@ def incidental_parameter_bias(
     return solve_psd(outer_sum(demeaned, demeaner.weights), demeaned @ row_bias)
 
 
-def warn_if_too_large(correction: Array, coef: Array, hessian: Array) -> None:
-    """Warn if the bias correction is over half the coefficients, in the norm of their Hessian.
+def is_too_large(correction: Array, coef: Array, hessian: Array) -> bool:
+    """Say whether a binary model's correction is over half its coefficients, in the Hessian's norm.
 
     Effects with two rows each, the fewest there can be, double a logit's coefficients. A larger
     correction is thus beyond what the expansion describes.
     """
-    if 4 * correction @ hessian @ correction > coef @ hessian @ coef:
-        warn(
-            "The bias correction is over half the size of the coefficients, so the effects have "
-            "too few rows each for it, and neither estimate can be trusted. Absorb coarser ones.",
-            DataWarning,
-        )
+    return bool(4 * correction @ hessian @ correction > coef @ hessian @ coef)
 
 
 def why_no_bias_correction(design: Design, family: Family) -> str | None:

@@ -13,9 +13,11 @@ from ..._fixef.blocks import Batch, split, whole
 from ..._glm.families import Family
 from ..._inference.sandwich import Sandwich
 from ..._linalg import Array, solve_psd
+from ..._messages import warn
+from ...exceptions import DataWarning
 from ..base import UnpenalisedFit, check_size, ordered, warn_not_converged
 from ..goodness import Goodness, least_squares_goodness, likelihood_goodness
-from .bias_correction import warn_if_too_large
+from .bias_correction import is_too_large
 from .irls import MAX_STEPS, BatchFit
 from .maximum import fit_dropping_separated, identified, start_fit
 from .nearly_spanned import faint_beside_effects
@@ -171,8 +173,12 @@ def _corrected(design: Design, fit: AbsorbedFit, record: UnpenalisedFit) -> Unpe
     """
     state, family, basis = fit.irls.whole, fit.irls.family, fit.irls.basis
     bias = slope_bias(fit.solution)
-    if family.binary:
-        warn_if_too_large(bias, np.linalg.solve(basis, record.coef), fit.hessian)
+    if family.binary and is_too_large(bias, np.linalg.solve(basis, record.coef), fit.hessian):
+        warn(
+            "The bias correction is over half the size of the coefficients, so the effects have "
+            "too few rows each for it, and neither estimate can be trusted. Absorb coarser ones.",
+            DataWarning,
+        )
     coef = record.coef - basis @ bias
     with_slopes = state.batch.with_offset(state.rows.offset + state.rows.raw(fit.cols) @ coef)
     effects_fit = start_fit(design, Local([with_slopes]), family, fit.cols[:0])[0]

@@ -148,6 +148,8 @@ def fit_dropping_separated(
             require(design, protected, kept, SEPARATED)
         # A column that the others span adds no direction, but its rounding could pass for one.
         remaining = _run_and_check(fit, kept, design.precision_of(kept))
+        if remaining is not None:  # The separated rows may have been all that varied in a level.
+            remaining = remaining.derive(without_constant_groups, family)
     dropped = {CONSTANT_GROUPS: _count_rows(batches) - n_varying, PERFECT: n_varying - n_rows}
     return AbsorbedSolution(
         fit, kept, n_rows, {reason: count for reason, count in dropped.items() if count}

@@ -16,12 +16,18 @@ from ..._inference.jackknife import LeaveOut, NewtonSteps, steps_without
 from ..._inference.refit_rule import EXACT_DOWNDATE_LEVERAGE, Maximum, refined, residual_after
 from ..._inference.refits import NodeLoop, Refit, exact_jackknife
 from ..._linalg import Array, solve_psd
-from ...exceptions import EstimationError
+from ..._messages import warn
+from ...exceptions import CovarianceWarning, EstimationError
 from ..base import REFIT, warn_not_converged
-from .bias_correction import incidental_parameter_bias
+from .bias_correction import incidental_parameter_bias, is_too_large
 from .irls import BatchFit, FixedEffectsIRLS
 from .maximum import AbsorbedSolution, fit_dropping_separated, identified
 from .warm_refit import warm_refit
+
+_CORRECTION_FAILS = (
+    "Without some node the bias correction is over half the size of the coefficients, so the exact "
+    "jackknife's standard errors may be far too large. Use the default jackknife."
+)
 
 
 def under_effects(downdates: Downdates, solve: Callable[[Array], NewtonSteps]) -> NewtonSteps:
@@ -149,7 +155,11 @@ class AbsorbedMaximum(Maximum):
         without = np.full(len(self.design.names), np.nan)
         with suppress(EstimationError):  # The other rows are too few, or all separated.
             refit = self._fit_afresh(node, from_offset=False)
-            without[refit.cols] = refit.irls.coef - refit.irls.basis @ slope_bias(refit)
+            irls, its_bias = refit.irls, slope_bias(refit)
+            without[refit.cols] = irls.coef - irls.basis @ its_bias
+            slopes = np.linalg.solve(irls.basis, irls.coef)
+            if self.family.binary and is_too_large(its_bias, slopes, irls.whole.gram()[0]):
+                warn(_CORRECTION_FAILS, CovarianceWarning)
         return self.solution.irls.coef - bias - without[self.cols]
 
 
