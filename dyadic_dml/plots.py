@@ -22,6 +22,7 @@ from ._results.counterfactual import Counterfactual
 from ._results.fitted import fitted_of
 from ._results.hypotheses import listed
 from ._results.references import respell
+from ._results.spelling import first_spellings, with_other_orders
 from .exceptions import SpecificationError
 
 if TYPE_CHECKING:
@@ -115,7 +116,7 @@ def _check_term(option: str, term: Any, labels: Mapping[Any, Any]) -> None:
 
 def _find_term(results: Any, term: Any) -> tuple[Any, int]:
     """Return the label and the place in ``params`` of `term`, by default the first target."""
-    (names, targets), labels = _names(results), _labels(results)
+    (names, targets), labels = _names(results), with_other_orders(_labels(results), str(term))
     if not names:
         raise SpecificationError("This plot needs a coefficient, and the fit has only effects.")
     term = (targets or names)[0] if term is None else term
@@ -139,8 +140,9 @@ def coefficient_frame(
     Returns
     -------
     DataFrame
-        Columns ``model``, ``term``, ``estimate``, ``se``, ``lower`` and ``upper``. If a later
-        model has another reference level, its ``g[T.b]`` is spelt ``C(g, Treatment('c'))[T.b]``.
+        Columns ``model``, ``term``, ``estimate``, ``se``, ``lower`` and ``upper``. A term keeps
+        its first spelling, as in a table. If a later model has another reference level, its
+        ``g[T.b]`` is spelt ``C(g, Treatment('c'))[T.b]``.
     """
     check_level(alpha)
     if not isinstance(results, Mapping):
@@ -148,18 +150,22 @@ def coefficient_frame(
         results = {f"({k})": fit for k, fit in enumerate(fits, 1)}
     terms, rows = listed(terms), []
     fits = list(results.values())
-    renamed = respell(fits, [[n for n in _names(fit)[0] if isinstance(n, str)] for fit in fits])[0]
-    known = [
-        {new: name for name, new in spelt.items()} | _labels(fit)
-        for fit, spelt in zip(fits, renamed, strict=True)
-    ]
+    columns = [[name for name in _names(fit)[0] if isinstance(name, str)] for fit in fits]
+    renamed, references = respell(fits, columns)
+    row_of = first_spellings([list(spelt.values()) for spelt in renamed], references)
+    known = []
+    for fit, spelt in zip(fits, renamed, strict=True):
+        by_row = {row_of[new]: name for name, new in spelt.items()}
+        labels = {new: by_row[row] for new, row in row_of.items() if row in by_row} | _labels(fit)
+        known.append(with_other_orders(labels, str(terms)))
     for term in terms:
         _check_term("terms", term, ChainMap(*known))
     for (model, fit), spelt, labels in zip(results.items(), renamed, known, strict=True):
         names, targets = _names(fit)
         values = np.column_stack([fit.params, fit.bse, fit.conf_int(alpha)])
-        shown = [labels[term] for term in terms or targets if term in labels]
-        rows += [(model, spelt.get(name, name), *values[names.index(name)]) for name in shown]
+        for name in (labels[term] for term in terms or targets if term in labels):
+            row = row_of[spelt[name]] if name in spelt else name
+            rows.append((model, row, *values[names.index(name)]))
     return pd.DataFrame(rows, columns=["model", "term", "estimate", "se", "lower", "upper"])
 
 

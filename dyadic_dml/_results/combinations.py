@@ -17,7 +17,7 @@ from .estimands import ESTIMANDS
 from .expressions import CombinationText, MissingTermError
 from .fitted import Fitted
 from .hypotheses import listed
-from .spelling import in_any_order
+from .spelling import in_any_order, with_other_orders
 
 #: The steps that are tried for a numerical derivative, as shares of the parameter's scale. The last
 #: is near 1e-10, below which the step itself would be rounded.
@@ -158,10 +158,7 @@ def read_combination(
     if isinstance(given, Combination):
         return given
     if isinstance(given, str):
-        orders = {order: k for term, k in places.items() for order in in_any_order(term)}
-        unspaced = given.replace(" ", "")
-        written = {order: k for order, k in orders.items() if order.replace(" ", "") in unspaced}
-        return CombinationText(given, written | dict(places))
+        return CombinationText(given, with_other_orders(places, given))
     return UserFunction(name, given, labels)
 
 

@@ -13,6 +13,7 @@ from .._estimators.estimate import Estimate
 from .._linalg import Array
 from .._messages import check_choice, listing, plural, warn
 from ..exceptions import DataWarning, SpecificationError
+from .spelling import with_other_orders
 
 _NUMBER = r"\d*\.?\d+(?:[eE][-+]?\d+)?"
 
@@ -30,8 +31,10 @@ def place_of(key: Any, estimate: Estimate) -> int:
     """
     names, labels = estimate.names, estimate.labels or []
     if not (types.is_integer(key) and -len(names) <= key < len(names)):
-        check_choice("parameter", name := str(name_of_label(key, estimate)), names)
-        return names.index(name)
+        name = str(name_of_label(key, estimate))
+        places = with_other_orders({known: k for k, known in enumerate(names)}, name)
+        check_choice("parameter", name, list(places))
+        return places[name]
     numbered = labels and types.is_number(labels[0])
     if numbered and labels[0] <= key <= labels[-1] and labels[key] != key:
         warn(
@@ -71,6 +74,7 @@ def places_of(terms: Any, estimate: Estimate) -> Array:
     known = {name: [k] for k, name in enumerate(estimate.names)} | estimate.terms
     names = [name_of_label(term, estimate) for term in listed(terms)]
     for name in names:
+        known = with_other_orders(known, str(name))
         check_choice("terms", name, list(known))
     places = [k for name in names for k in known[name]]
     return np.unique(places) if names else np.flatnonzero(estimate.primary)
@@ -123,6 +127,7 @@ def with_plain_names(text: str, names: Sequence[str], labels: Sequence[Any]) -> 
     """
     by_number = {float(v): k for k, v in enumerate(labels) if type(v) in (int, float)}
     by_name = {name: k for k, name in enumerate(names)}
+    by_name = with_other_orders(by_name, text)
     # patsy spaces the code in a name, as in I(x ** 2), but the formula may not have.
     unspaced = {name.replace(" ", ""): k for name, k in by_name.items() if "(" in name}
     by_name = {name: k for name, k in unspaced.items() if name in text} | by_name

@@ -6,8 +6,9 @@ from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from functools import cache, lru_cache
 from itertools import permutations
-from typing import Any
+from typing import Any, TypeVar
 
+Value = TypeVar("Value")
 # A level may hold brackets of its own, as in "age[T.(20, 30]]".
 _LEVEL = re.compile(r"\[(?:T\.)?(.*?)\](?=:|\Z)", re.DOTALL)
 #: A year is one level, whether it is stored as an integer or as a float.
@@ -40,6 +41,19 @@ def in_any_order(name: str) -> list[str]:
     """List an interaction's names with its factors in every order: ``a:b`` and ``b:a``."""
     parts = re.split(r":(?![^()\[\]]*[)\]])", name)
     return [":".join(order) for order in permutations(parts)] if len(parts) < 5 else [name]
+
+
+def with_other_orders(by_name: Mapping[Any, Value], text: str) -> dict[Any, Value]:
+    """Copy `by_name`, and add each other order of its interactions that a user's `text` has."""
+    unspaced = text.replace(" ", "")
+    written = {
+        order: value
+        for name, value in by_name.items()
+        if ":" in text and isinstance(name, str)
+        for order in in_any_order(name)
+        if order not in by_name and order.replace(" ", "") in unspaced
+    }
+    return {**by_name, **written}
 
 
 def level_text(level: object) -> str:

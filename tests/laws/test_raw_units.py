@@ -6,7 +6,7 @@ import pytest
 from cases import make
 from numpy.testing import assert_allclose
 
-from dyadic_dml import dyadic_logit, regression_table
+from dyadic_dml import dyadic_logit, plots, regression_table
 from dyadic_dml.exceptions import DataWarning, SplitWarning
 from dyadic_dml.replication import load_fta
 
@@ -96,3 +96,22 @@ def test_a_square_may_be_typed_as_in_the_formula(data):
     fit = dyadic_logit("y ~ I(d**2) * x1", data).fit()
     assert_allclose(fit.combine("I(d**2) + x1:I(d**2)").params, fit.params.iloc[[1, 3]].sum())
     assert_allclose(fit.t_test("I(d**2) = 0").effect, fit.params["I(d ** 2)"])
+
+
+def test_an_interaction_is_named_in_either_order(data):
+    first, second = (
+        dyadic_logit(f"y ~ {terms}", data).fit(cov_type="jackknife") for terms in ("km*g", "g*km")
+    )
+    name = "km:g[T.b]"
+    assert name in first.params and name not in second.params
+    for hypothesis in (f"{name} = 0", f"`{name}` = 0", {name: 0}):
+        assert_allclose(second.t_test(hypothesis).tvalue, first.tvalues[name], rtol=1e-6)
+    assert_allclose(second.cov_params(column=name), first.bse[name] ** 2, rtol=1e-6)
+    for term in (name, "km:g"):
+        assert second.romano_wolf(terms=term, n_boot=200).index.tolist() == ["g[T.b]:km"]
+    assert plots.coefficient_frame([first, second])["term"].value_counts().eq(2).all()
+    for term in (name, "g[T.b]:km"):
+        for fits in ([first, second], [first, first]):
+            frame = plots.coefficient_frame(fits, [term])
+            assert frame["term"].tolist() == [name] * 2
+            assert_allclose(frame["estimate"], first.params[name], rtol=1e-6)
