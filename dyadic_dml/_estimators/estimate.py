@@ -303,6 +303,8 @@ class Estimate:
     window: tuple[float, float] | None = None
     balanced: bool = False
     anticipation: int = 0
+    #: What a counterfactual changed and assumed, as text, by the name of a table's footer row.
+    scenario: dict[str, str] = field(default_factory=dict)
     #: The version of the package that made the fit. Derived results inherit it.
     version: str = __version__
 

@@ -65,6 +65,11 @@ def read_estimates(result: Any, who: str, style: Style) -> dict[str, Coefficient
         raise SpecificationError(f"{who} is a model. Pass the results that its fit() returns.")
     if isinstance(result, Counterfactual):
         raise SpecificationError(f"{who} has five parts. Pass one, such as its .welfare.")
+    if hasattr(result, "margeff_se"):
+        raise SpecificationError(
+            f"{who} is from get_margeff(). Pass the average_effects() of this package's fit, or "
+            "types.SimpleNamespace(params=..., bse=...) with its margeff and margeff_se by term."
+        )
     for needed in ("params", "bse"):
         if attribute(result, needed) is None or callable(getattr(result, needed)):
             raise SpecificationError(

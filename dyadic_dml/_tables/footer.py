@@ -39,6 +39,12 @@ class FooterRow(NamedTuple):
 
 #: Every built-in row, by the name that ``footer=`` takes, in the default order.
 ROWS = {
+    "percent_change": FooterRow("Percent change in", "setting"),
+    "changed": FooterRow("Changed", "setting"),
+    "cross_section": FooterRow("Cross-section", "setting"),
+    "elasticity": FooterRow("Trade elasticity", "setting"),
+    "deficits": FooterRow("Deficits", "setting", usual="Additive"),
+    "baseline": FooterRow("Baseline flows", "setting", usual="Observed"),
     "depvar": FooterRow("Dependent variable"),
     "estimator": FooterRow("Estimator"),
     "cov_type": FooterRow("Standard errors"),

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import Model
 
+from .._results.estimands import ESTIMANDS
 from .._results.fitted import Fitted, fitted_of
 from .._results.sensitivity import Sensitivity
 from .estimates import attribute
@@ -91,6 +92,9 @@ def _fit_settings(fitted: Fitted) -> dict[str, Any]:
         "psd": estimate.inference.psd,
         "estimand": title or None,
     }
+    values |= {name: text or None for name, text in estimate.scenario.items()}
+    if ESTIMANDS[estimate.estimand].scale == "percent":
+        values["percent_change"] = title
     if estimate.estimand == "by event" and len(estimate.names) > 1:
         values["period_length"] = f"{np.diff(np.array(estimate.names, dtype=float)).min():g}"
     if selection := estimate.selection:

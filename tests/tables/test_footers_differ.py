@@ -1,5 +1,6 @@
 """Two columns whose numbers differ by an option have footers that differ."""
 
+import pickle
 from itertools import combinations
 
 import numpy as np
@@ -11,12 +12,14 @@ from cases import folds_of, make, model
 from sklearn.linear_model import Ridge
 
 from dyadic_dml import PostLasso, datasets, dyadic_poisson, regression_table, with_dyadic_cov
+from dyadic_dml.exceptions import SpecificationError
 
 
 def footer(fits, **options):
     lines = regression_table(fits, **options).as_markdown().replace("\\", "").splitlines()
     cells = [[cell.strip() for cell in line.split("|")[1:-1]] for line in lines if "|" in line]
-    start = next(k for k, row in enumerate(cells) if row[0] in ("Dependent variable", "Estimator"))
+    firsts = "Percent change in", "Dependent variable", "Estimator"
+    start = next(k for k, row in enumerate(cells) if row[0] in firsts)
     return {row[0]: row[1:] for row in cells[start:]}
 
 
@@ -170,3 +173,26 @@ def test_effects_whose_columns_get_the_same_labels_share_a_row():
     ]
     lines = str(regression_table(fits, footer=["absorbed"], labels=labels)).splitlines()
     assert [line.count("Yes") for line in lines if "importer" in line] == [2, 2]
+
+
+def test_the_assumptions_of_a_counterfactual():
+    panel, formula = datasets.make_gravity(12), "trade ~ rta | exporter^year + importer^year"
+    fit = dyadic_poisson(formula, panel, ("exporter", "importer")).fit()
+    usual = {"elasticity": 4, "at": {"year": 2004}}
+    options = [{}, {"elasticity": 7}, {"at": {"year": 2003}}]
+    options += [{"deficits": "multiplicative"}, {"baseline": "fitted"}]
+    worlds = [fit.counterfactual(panel.assign(rta=0), **usual | one) for one in options]
+    worlds.append(fit.counterfactual(panel.eval("rta = rta * (exporter > 3)"), **usual))
+    assert_told_apart([world.welfare for world in worlds])
+    loaded = pickle.loads(pickle.dumps(worlds[1].real_wage))
+    rows = footer([worlds[0].welfare, loaded, fit])
+    assert rows["Percent change in"] == ["Welfare", "Real wage", ""]
+    assert rows["Trade elasticity"] == ["4", "7", ""]
+    assert rows["Cross-section"] == ["year 2004", "year 2004", ""]
+    assert rows["Changed"][0] == f"rta ({panel.query('year == 2004')['rta'].sum():.0f} flows)"
+
+
+def test_marginal_effects_are_sent_to_average_effects():
+    fit = model("logit", make("logit"), controls=None).fit(cov_type="jackknife")
+    with pytest.raises(SpecificationError, match=r"Pass the average_effects\(\)"):
+        regression_table(fit.get_margeff())
