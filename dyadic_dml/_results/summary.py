@@ -11,6 +11,7 @@ from .._estimators.specification import Specification
 from .._inference.splits import FEW_SPLITS
 from .._linalg import solve_psd
 from .._messages import listing, plural
+from .curvature import too_curved
 from .estimands import ESTIMANDS
 from .fitted import Fitted
 from .iv import first_stage, wald_distribution
@@ -220,6 +221,11 @@ def _inference_notes(estimate: Estimate) -> Iterator[str]:
         if larger:
             text = f"They may be too small: the node jackknife gives {', '.join(larger)}."
             yield f'{text} To report it, use cov_type="jackknife".'
+    if curved := too_curved(estimate):
+        yield (
+            f"The standard errors and p-values of {listing(curved)} are too small, since these "
+            "values bend in the coefficients. Report their intervals."
+        )
     if inference.repaired:
         yield f'The covariance was indefinite and was mended (psd="{inference.psd}").'
     if df := inference.t_df:

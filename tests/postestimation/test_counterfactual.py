@@ -15,6 +15,7 @@ from dyadic_dml._postestimation.equilibrium import counterfactual
 from dyadic_dml._postestimation.equilibrium.economy import OUTCOMES, Economy
 from dyadic_dml.exceptions import (
     ConvergenceWarning,
+    CovarianceWarning,
     DataError,
     DataWarning,
     EstimationError,
@@ -478,3 +479,17 @@ def test_ending_nafta(public_data):
     one_way = 0.3 / fit.params["rta"] * (data.exporter == "CHN") * (data.importer == "USA")
     world = fit.counterfactual(data.assign(rta=data.rta + one_way), **at)
     assert_allclose(world.welfare.params[["CHN", "USA"]], [0.36565, 0.24074], 0, 1e-4)
+
+
+def test_an_error_that_vanishes_where_the_response_turns_is_flagged(panel):
+    """A square's slope is zero at its turning point, and so is its error by the delta method."""
+    world = poisson(panel).counterfactual(panel.assign(rta=0), elasticity=4, at=LAST)
+    turn = world.welfare.params[0] + 1e-3 * world.welfare.bse[0]
+    values = world.welfare.combine({"plain": lambda p: p[0], "bent": lambda p: (p[0] - turn) ** 2})
+    assert "p-values of 'bent' are too small" in " ".join(str(values.summary()).split())
+    assert "too small" not in str(world.welfare.summary())
+    for options in ({}, {"stat": "ci"}, {"stars": False}):
+        with pytest.warns(CovarianceWarning, match="errors of 'bent' are too small"):
+            regression_table(values, **options)
+    assert "bent" in str(regression_table(values, stat="ci", stars=False))
+    assert "bent" not in str(regression_table(values, keep="plain"))
