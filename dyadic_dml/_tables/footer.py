@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from .._crossfit.schemes import SCHEMES
+from .._estimators.estimate import Estimate
 from .._estimators.options import Options
 from .._inference.covariances import COVARIANCES
 from .._messages import check_choice
@@ -97,6 +98,7 @@ ROWS = {
     "offset_set": FooterRow("Set of offsets", "setting", "if needed"),
     "cluster_set": FooterRow("Set of clusters", "setting", "if needed"),
     "fold_set": FooterRow("Set of folds", "setting", "if needed"),
+    "policy": FooterRow("Policy", "setting", "if needed"),
 }
 #: A GLM with one of these families and links is named by its family alone.
 _USUAL_LINKS = {("Gaussian", "identity"), ("Binomial", "logit"), ("Poisson", "log")}
@@ -219,6 +221,8 @@ def read(result: Any, name: str) -> Any:
         return "Kernel"  # It reports "nonrobust" even for its robust covariance.
     if name == "cov_type" and fitted and fitted.estimate.inference.clusters:
         return f"By {' and '.join(fitted.estimate.inference.clusters)}"
+    if name == "cov_type" and fitted and _is_exact_by_choice(fitted.estimate):
+        return "Exact jackknife"
     if name == "bic" and attribute(result, "bic_llf") is not None:
         return result.bic_llf  # A GLM's `bic` can be deviance-based, unlike other models'.
     if name == "first_stage_f":
@@ -239,6 +243,11 @@ def read(result: Any, name: str) -> Any:
         registry = COVARIANCES if name == "cov_type" else SCHEMES
         return registry[value].label if value in registry else value
     return int(value) if ROWS[name].source == "count" and float(value).is_integer() else value
+
+
+def _is_exact_by_choice(estimate: Estimate) -> bool:
+    """Tell whether a fit asked for the exact jackknife. An event study has no other."""
+    return estimate.inference.exact_jackknife and estimate.compared_with is None
 
 
 def _count_clusters(result: Any) -> int | str | None:

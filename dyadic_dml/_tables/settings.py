@@ -93,8 +93,10 @@ def _fit_settings(fitted: Fitted) -> dict[str, Any]:
         "estimand": title or None,
     }
     values |= {name: text or None for name, text in estimate.scenario.items()}
+    if policy := values.get("policy"):
+        values["policy"] = Fingerprint(policy.encode())
     if ESTIMANDS[estimate.estimand].scale == "percent":
-        values["percent_change"] = title
+        values["percent_change"] = values.pop("estimand")
     if estimate.estimand == "by event" and len(estimate.names) > 1:
         values["period_length"] = f"{np.diff(np.array(estimate.names, dtype=float)).min():g}"
     if selection := estimate.selection:

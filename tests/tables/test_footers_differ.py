@@ -23,9 +23,10 @@ def footer(fits, **options):
     return {row[0]: row[1:] for row in cells[start:]}
 
 
-def assert_told_apart(fits):
+def assert_told_apart(fits, **options):
     for pair in combinations(fits, 2):
-        assert any(left != right for left, right in footer(pair).values()), footer(pair)
+        rows = footer(pair, **options)
+        assert any(left != right for left, right in rows.values()), rows
 
 
 @pytest.fixture(scope="module")
@@ -63,6 +64,7 @@ def test_the_options_of_a_fit(data):
     groups = ("g", "h", ["g", "h"], data["g"].to_numpy(), data["h"].to_numpy())
     options = [{}, {"use_t": True}, {"psd": "clip"}, {"cov_type": "pair"}]
     options += [{"cov_type": "cluster", "cov_kwds": {"groups": one}} for one in groups]
+    options += [{"cov_type": "jackknife", "cov_kwds": {"exact": flag}} for flag in (False, True)]
     assert_told_apart([built.fit(method="mle", **one) for one in options])
     options = [{}, {"rng": 1}, {"score": "iv-type"}, {"center": False}, {"cov_type": "median"}]
     options += [{"folds": folds_of(data, 2, rng), "n_folds": 5} for rng in (1, 2)]
@@ -176,16 +178,18 @@ def test_effects_whose_columns_get_the_same_labels_share_a_row():
 
 
 def test_the_assumptions_of_a_counterfactual():
-    panel, formula = datasets.make_gravity(12), "trade ~ rta | exporter^year + importer^year"
+    panel = datasets.make_gravity(30)
+    formula = "trade ~ rta | exporter^year + importer^year + exporter^importer"
     fit = dyadic_poisson(formula, panel, ("exporter", "importer")).fit()
     usual = {"elasticity": 4, "at": {"year": 2004}}
     options = [{}, {"elasticity": 7}, {"at": {"year": 2003}}]
     options += [{"deficits": "multiplicative"}, {"baseline": "fitted"}]
     worlds = [fit.counterfactual(panel.assign(rta=0), **usual | one) for one in options]
-    worlds.append(fit.counterfactual(panel.eval("rta = rta * (exporter > 3)"), **usual))
-    assert_told_apart([world.welfare for world in worlds])
+    for sign in (1, -1):
+        worlds.append(fit.counterfactual(panel.assign(rta=panel["rta"] * (1 + sign / 2)), **usual))
+    assert_told_apart([world.welfare for world in worlds], stat="ci", stars=False)
     loaded = pickle.loads(pickle.dumps(worlds[1].real_wage))
-    rows = footer([worlds[0].welfare, loaded, fit])
+    rows = footer([worlds[0].welfare, loaded, fit], stat="ci", stars=False)
     assert rows["Percent change in"] == ["Welfare", "Real wage", ""]
     assert rows["Trade elasticity"] == ["4", "7", ""]
     assert rows["Cross-section"] == ["year 2004", "year 2004", ""]

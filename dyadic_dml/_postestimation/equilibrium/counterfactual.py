@@ -1,5 +1,6 @@
 """Solves a gravity fit's counterfactual at the estimate, near it, and at draws of it."""
 
+import hashlib
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -128,9 +129,7 @@ def solve_counterfactual(
     slopes = _slopes(outcomes_at, coef, scenario).reshape(len(coef), *values.shape)
     coef_draws = coef + _sampling_errors(estimate.inference, scenario.places)
     draws = _outcomes_at_draws(outcomes_at, coef_draws, values) if len(coef) else values[None]
-    counts = int(scenario.rows.sum()), n_absent, economy.n_blocs
-    described = _described(assumptions, scenario.variables, counts[0])
-    estimate, outcomes = replace(estimate, scenario=described), {}
+    estimate, outcomes = replace(estimate, scenario=_described(scenario, assumptions)), {}
     for k, outcome in enumerate(OUTCOMES):
         defined = np.flatnonzero(~np.isnan(values[k]))
         labels = [countries[place] for place in defined]
@@ -147,14 +146,18 @@ def solve_counterfactual(
         )
     axes = (pd.Index(countries, name=name) for name in data.node_columns)
     new_flows = pd.DataFrame(economy.flows(at_estimate), *axes)
+    counts = int(scenario.rows.sum()), n_absent, economy.n_blocs
     return NewEquilibrium(outcomes, new_flows, assumptions, scenario.variables, *counts)
 
 
-def _described(assumptions: Assumptions, variables: list[str], n_flows: int) -> dict[str, str]:
-    """Put in words, for a table's footer, the `variables` that changed and the `assumptions`."""
+def _described(scenario: Scenario, assumptions: Assumptions) -> dict[str, str]:
+    """Describe a counterfactual for a table's footer. A hash of its changes tells two apart."""
+    changes = np.column_stack([scenario.regressors, scenario.offset])
+    variables, n_flows = scenario.variables, int(scenario.rows.sum())
     at = (f"{name} {label_text(value)}" for name, value in assumptions.at.items())
     return {
         "changed": f"{', '.join(variables) or 'Nothing'} ({plural(n_flows, 'flow')})",
+        "policy": hashlib.sha256(changes.tobytes()).hexdigest(),
         "cross_section": ", ".join(at),
         "elasticity": f"{assumptions.elasticity:g}",
         "deficits": assumptions.deficits.capitalize(),
