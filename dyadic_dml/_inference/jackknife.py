@@ -189,9 +189,10 @@ def warn_if_unidentified(
         return
     first, *others = np.flatnonzero(unidentified.any(axis=0)).tolist()
     needed = listing(itertools.compress(nodes, unidentified[:, first]), 3)
+    which = "any one of the nodes" if unidentified[:, first].sum() > 1 else "the node"
     more = f" Nor is that of {listing((names[k] for k in others), 30)}, each without some node."
     warn(
-        f"Without the node {needed}, the coefficient of {names[first]!r} is not identified."
+        f"Without {which} {needed}, the coefficient of {names[first]!r} is not identified."
         f"{more * bool(others)} The jackknife cannot see what such a term owes to its node, so its "
         "standard error may be far too small. Other terms are not affected. Read it as a fact "
         f"about the node{', or move the term to always=' * has_always}.",

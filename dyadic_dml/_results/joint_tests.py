@@ -13,6 +13,7 @@ from .._inference.sandwich import warn_if_few_clusters
 from .._limits import check_limit
 from .._linalg import Array, independent_columns, solve_psd, unit_diagonal
 from .._messages import check_choice, generator
+from .spelling import in_any_order
 
 
 def inverse_for_wald(cov: Array, n_restrictions: int, most: float) -> Array | None:
@@ -49,13 +50,18 @@ def term_hypotheses(estimate: Estimate, skip_single: bool, parts: Sequence[str])
     terms, identity = estimate.terms, np.eye(len(estimate.params))
     tests = [(k, identity[terms[k]]) for k in terms if len(terms[k]) > 1 or not skip_single]
     for part in parts:
-        places = [place for name in terms if part in name for place in terms[name]]
+        places = [place for name in terms if _holds(name, part) for place in terms[name]]
         if not places:
             check_choice("combine_terms", part, list(terms))
         tests.append((part, identity[places]))
     if estimate.estimand in ("ate", "att") and len(identity) > 1:
         tests.append(("equal across groups", identity[1:] - identity[0]))
     return tests
+
+
+def _holds(term: str, part: str) -> bool:
+    """Say whether a term's name contains the text `part`, or is that interaction reordered."""
+    return part in term or part in in_any_order(term)
 
 
 def wald_table(tests: dict[str, Any], use_f: bool) -> WaldTestResults:

@@ -59,8 +59,11 @@ class DyadicResults(LikelihoodModelResults):
     ----------
     n_nodes, n_pairs : int
         Nodes and unordered pairs among the rows used.
-    method, estimator, cov_type, crossfit, n_folds, n_rep, n_controls
+    method, estimator, cov_type, crossfit, n_folds, n_rep
         How the model was fitted.
+    n_controls : int
+        The columns of ``controls`` that are not constant. A plain fit may leave out more, which
+        `omitted` lists.
     dropped : dict
         The number of rows dropped, by reason.
     omitted : dict

@@ -107,6 +107,8 @@ def test_an_interaction_is_named_in_either_order(data):
     for hypothesis in (f"{name} = 0", f"`{name}` = 0", {name: 0}):
         assert_allclose(second.t_test(hypothesis).tvalue, first.tvalues[name], rtol=1e-6)
     assert_allclose(second.cov_params(column=name), first.bse[name] ** 2, rtol=1e-6)
+    tests = second.wald_test_terms(combine_terms=["km:g"]).table
+    assert_allclose(tests.loc["km:g", "pvalue"], first.pvalues[name], rtol=1e-6)
     for term in (name, "km:g"):
         assert second.romano_wolf(terms=term, n_boot=200).index.tolist() == ["g[T.b]:km"]
     assert plots.coefficient_frame([first, second])["term"].value_counts().eq(2).all()
