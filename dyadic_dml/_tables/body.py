@@ -4,8 +4,9 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from .._messages import listing, warn
 from .._results.fitted import fitted_of
-from ..exceptions import SpecificationError
+from ..exceptions import CovarianceWarning, SpecificationError
 from .estimates import Coefficient, attribute
 from .layout import Cell, Figure, Row, Text
 from .options import Style
@@ -42,6 +43,13 @@ def estimate_rows(label: Text, estimates: Sequence[Coefficient | None], style: S
 
     A model whose estimate is None has blank cells.
     """
+    curved = [number for number, e in enumerate(estimates, start=1) if e and e.is_curved]
+    if curved and (style.stars or style.stat != "ci"):
+        warn(
+            f"The standard error of {str(label)!r} in column {listing(curved)} is too small, and "
+            'its stars too many, since it bends in the coefficients. Pass stat="ci", stars=False.',
+            CovarianceWarning,
+        )
     pairs = [estimate_cells(e, style) if e else (Text(), Text()) for e in estimates]
     above, below = zip(*pairs, strict=True)
     return [Row(label, above), Row(Text(), below)]
@@ -54,7 +62,8 @@ def estimate_cells(estimate: Coefficient, style: Style, align: bool = True) -> t
     """
     value, digits = estimate.value, style.digits
     scale = estimate.error if estimate.error > 0 else value  # This must not print as zero.
-    stars = sum(bool(estimate.pvalue < level) for level in style.stars)
+    # A value with no error was assumed, as through an offset, and so was not tested.
+    stars = sum(bool(estimate.pvalue < level) for level in style.stars if estimate.error != 0)
     above = Figure(to_scale(value, scale, digits), stars, align and math.isfinite(value))
     if style.stat == "ci":
         ends = ", ".join(interval_end(end, scale, digits) for end in estimate.statistic)
@@ -80,6 +89,7 @@ def legend(results: Sequence[Any], heads: Sequence[Text], style: Style) -> Text:
     note += Text.of(" " + ", ".join(key.replace(" ", "\N{NO-BREAK SPACE}") for key in keys) + ".")
     fits = filter(None, map(fitted_of, results))
     if style.stat == "ci" and any(fit.estimate.inference.draws is not None for fit in fits):
-        note += Text.of(" Stars are by the delta method, and intervals from simulated draws.")
+        note += Text.of(" Stars and tests are by the delta method, and a counterfactual's ")
+        note += Text.of("intervals from simulated draws.")
     # Without this, a column that has no p-values would read as insignificant.
     return note + Text.listing(" Stars are not computed for ", dict.fromkeys(untested), ".")

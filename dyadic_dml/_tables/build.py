@@ -2,19 +2,18 @@
 
 import inspect
 import itertools
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
 from statsmodels.stats.contrast import ContrastResults
 
 from .._estimators.labels import label_text
-from .._messages import check_flag, listing, reject_keywords, warn
+from .._messages import check_flag, reject_keywords
 from .._results.combinations import by_label
-from .._results.curvature import too_curved
 from .._results.fitted import fitted_of
 from .._results.references import respell
 from .._results.spelling import first_spellings, in_order
-from ..exceptions import CovarianceWarning, SpecificationError
+from ..exceptions import SpecificationError
 from . import options
 from .body import coefficient_rows, estimate_cells, estimate_rows, legend
 from .combined import TableFit, combined_row
@@ -183,9 +182,6 @@ def regression_table(
         terms[t] for r, c in zip(results, columns, strict=True) if not _are_averages(r) for t in c
     }
     row_labels = {t: row_label(t, terms[t], titles, terms[t] not in in_fits) for t in shown}
-    if style.stars or stat != "ci":
-        for result, who in zip(results, whos, strict=True):
-            _warn_if_curved(result, who, shown)
 
     not_ratios = [row_labels[term] for term in unchanged if term in row_labels]
     body = coefficient_rows(columns, row_labels, style)
@@ -212,17 +208,6 @@ def regression_table(
         label=label,
     )
     return RegressionTable(layout)
-
-
-def _warn_if_curved(result: Any, who: str, shown: Collection[str]) -> None:
-    """Warn of the rows among those `shown` whose delta-method errors and stars mislead."""
-    fitted = fitted_of(result)
-    if fitted and (curved := [name for name in too_curved(fitted.estimate) if name in shown]):
-        warn(
-            f"{who}: the standard errors of {listing(curved)} are too small, and their stars too "
-            'many, since these values bend in the coefficients. Pass stat="ci" and stars=False.',
-            CovarianceWarning,
-        )
 
 
 def _is_by_period(result: Any) -> bool:

@@ -12,6 +12,8 @@ from statsmodels.stats.contrast import ContrastResults
 from .._estimators.labels import label_text
 from .._messages import listing
 from .._results.counterfactual import Counterfactual
+from .._results.curvature import too_curved
+from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
 from .options import Style
 
@@ -27,6 +29,8 @@ class Coefficient:
     error: float
     pvalue: float
     statistic: tuple[float, ...]
+    #: Whether it bends too much in a fit's coefficients for its error and p-value to hold.
+    is_curved: bool = False
 
     def exponentiated(self, stat: str) -> "Coefficient":
         """Return exp(b), an odds or rate ratio, with the delta-method error exp(b) * se(b).
@@ -115,8 +119,10 @@ def read_estimates(result: Any, who: str, style: Style) -> dict[str, Coefficient
         raise SpecificationError(
             f"{who} has no conf_int(), and its distribution is not known. Use stat='se' or 't'."
         )
+    curved = set(too_curved(fitted.estimate) if (fitted := fitted_of(result)) else ())
+    below = [tuple(np.atleast_1d(statistic)) for statistic in statistics]
     return {
-        term: Coefficient(params[k], errors[k], pvalues[k], tuple(np.atleast_1d(statistics[k])))
+        term: Coefficient(params[k], errors[k], pvalues[k], below[k], term in curved)
         for k, term in enumerate(terms)
     }
 

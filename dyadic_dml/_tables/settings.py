@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import Model
 
-from .._results.estimands import ESTIMANDS
 from .._results.fitted import Fitted, fitted_of
 from .._results.sensitivity import Sensitivity
 from .estimates import attribute
@@ -95,8 +94,9 @@ def _fit_settings(fitted: Fitted) -> dict[str, Any]:
     values |= {name: text or None for name, text in estimate.scenario.items()}
     if policy := values.get("policy"):
         values["policy"] = Fingerprint(policy.encode())
-    if ESTIMANDS[estimate.estimand].scale == "percent":
-        values["percent_change"] = values.pop("estimand")
+    if estimate.scenario:  # The row of percent changes says what the estimand's would.
+        is_combined = "combinations" in values.pop("estimand")
+        values["percent_change"] += " (combined)" * is_combined
     if estimate.estimand == "by event" and len(estimate.names) > 1:
         values["period_length"] = f"{np.diff(np.array(estimate.names, dtype=float)).min():g}"
     if selection := estimate.selection:

@@ -313,7 +313,7 @@ def test_the_parts_are_results_of_the_usual_kind(panel):
     assert_allclose(loaded.t_test("`1` - `2`").effect, loaded.params[1] - loaded.params[2])
     low = world.welfare.conf_int().loc[3, 0]
     text = " ".join(regression_table([loaded, world.imports], stat="ci").as_text().split())
-    assert f"[{low:.3f}," in text and "Stars are by the delta method" in text
+    assert f"[{low:.3f}," in text and "tests are by the delta method" in text
     assert "taken as known" in " ".join(str(loaded.summary()).split())
     gap = world.welfare.combine({"one": "`3`", "gap": "`1` - `2`"})
     assert_allclose(gap.conf_int().loc["one"], world.welfare.conf_int().loc[3])
@@ -489,7 +489,17 @@ def test_an_error_that_vanishes_where_the_response_turns_is_flagged(panel):
     assert "p-values of 'bent' are too small" in " ".join(str(values.summary()).split())
     assert "too small" not in str(world.welfare.summary())
     for options in ({}, {"stat": "ci"}, {"stars": False}):
-        with pytest.warns(CovarianceWarning, match="errors of 'bent' are too small"):
+        with pytest.warns(CovarianceWarning, match="error of 'bent' in column 1 is too small"):
             regression_table(values, **options)
+    with pytest.warns(CovarianceWarning, match="error of 'Again' in column 1 is too small"):
+        regression_table(values, keep="plain", combine={"Again": "bent"})
     assert "bent" in str(regression_table(values, stat="ci", stars=False))
     assert "bent" not in str(regression_table(values, keep="plain"))
+
+
+def test_an_assumed_effect_is_not_tested(panel):
+    fit = poisson(panel.assign(known=0.4 * panel.rta), "x1", offset="known")
+    world = fit.counterfactual(panel.assign(known=0.0), elasticity=4, at=LAST)
+    assert world.welfare.params.all() and not world.welfare.bse.any()
+    assert "*" not in str(regression_table(world.welfare, footer=[])).split("Standard")[0]
+    assert "draws" not in str(world.summary()) and "taken as known" in str(world.summary())

@@ -193,6 +193,9 @@ def test_the_assumptions_of_a_counterfactual():
     assert rows["Percent change in"] == ["Welfare", "Real wage", ""]
     assert rows["Trade elasticity"] == ["4", "7", ""]
     assert rows["Cross-section"] == ["year 2004", "year 2004", ""]
+    means = [one.combine({"Mean": np.mean}) for one in (worlds[0].welfare, worlds[0].imports)]
+    combined = footer(means, stat="ci", stars=False)["Percent change in"]
+    assert combined == ["Welfare (combined)", "Imports (combined)"]
     assert rows["Changed"][0] == f"rta ({panel.query('year == 2004')['rta'].sum():.0f} flows)"
 
 

@@ -129,15 +129,16 @@ def solve_counterfactual(
     slopes = _slopes(outcomes_at, coef, scenario).reshape(len(coef), *values.shape)
     coef_draws = coef + _sampling_errors(estimate.inference, scenario.places)
     draws = _outcomes_at_draws(outcomes_at, coef_draws, values) if len(coef) else values[None]
-    estimate, outcomes = replace(estimate, scenario=_described(scenario, assumptions)), {}
+    described, outcomes = _described(scenario, assumptions), {}
     for k, outcome in enumerate(OUTCOMES):
         defined = np.flatnonzero(~np.isnan(values[k]))
         labels = [countries[place] for place in defined]
         jacobian = np.zeros((len(defined), len(estimate.params)))
         jacobian[:, scenario.places] = slopes[:, k, defined].T
+        name = outcome.replace("_", " ")
         outcomes[outcome] = derive(
-            estimate,
-            outcome.replace("_", " "),
+            replace(estimate, scenario=described | {"percent_change": name.capitalize()}),
+            name,
             [label_text(label) for label in labels],
             values[k, defined],
             jacobian,
