@@ -140,10 +140,14 @@ def coefficient_frame(
     Returns
     -------
     DataFrame
-        Columns ``model``, ``term``, ``estimate``, ``se``, ``lower`` and ``upper``. A term keeps
-        its first spelling, as in a table. If a later model has another reference level, its
-        ``g[T.b]`` is spelt ``C(g, Treatment('c'))[T.b]``.
+        Columns ``model``, ``term``, ``estimate``, ``se``, ``lower`` and ``upper``. If a later
+        model has another reference level, its ``g[T.b]`` is spelt ``C(g, Treatment('c'))[T.b]``.
     """
+    return _by_model_and_term(results, terms, alpha).drop(columns="row")
+
+
+def _by_model_and_term(results: Any, terms: Sequence[str] | None, alpha: float) -> pd.DataFrame:
+    """Make `coefficient_frame`'s frame, and a column "row" with each term's first spelling."""
     check_level(alpha)
     if not isinstance(results, Mapping):
         fits = results if isinstance(results, list | tuple) else [results]
@@ -164,9 +168,9 @@ def coefficient_frame(
         names, targets = _names(fit)
         values = np.column_stack([fit.params, fit.bse, fit.conf_int(alpha)])
         for name in (labels[term] for term in terms or targets if term in labels):
-            row = row_of[spelt[name]] if name in spelt else name
-            rows.append((model, row, *values[names.index(name)]))
-    return pd.DataFrame(rows, columns=["model", "term", "estimate", "se", "lower", "upper"])
+            term = spelt.get(name, name)
+            rows.append((model, term, row_of.get(term, term), *values[names.index(name)]))
+    return pd.DataFrame(rows, columns=["model", "term", "row", "estimate", "se", "lower", "upper"])
 
 
 def coefficients(
@@ -185,12 +189,12 @@ def coefficients(
     -------
     matplotlib.axes.Axes
     """
-    frame = coefficient_frame(results, terms, alpha)
-    names, models = frame["term"].unique().tolist(), frame["model"].unique().tolist()
+    frame = _by_model_and_term(results, terms, alpha)
+    names, models = frame["row"].unique().tolist(), frame["model"].unique().tolist()
     ax, handles, crosses = _axes(ax, len(names) * (1 + 0.6 * len(models))), [], []
     for k, model in enumerate(models):
         rows = frame[frame["model"] == model]
-        height = rows["term"].map(names.index) + 0.7 * (k + 0.5) / len(models) - 0.35
+        height = rows["row"].map(names.index) + 0.7 * (k + 0.5) / len(models) - 0.35
         reach = [rows["estimate"] - rows["lower"], rows["upper"] - rows["estimate"]]
         marker = _MARKERS[k % len(_MARKERS)]
         handles.append(ax.errorbar(rows["estimate"], height, xerr=reach, fmt=marker, ms=5))

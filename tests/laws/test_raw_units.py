@@ -111,9 +111,10 @@ def test_an_interaction_is_named_in_either_order(data):
     assert_allclose(tests.loc["km:g", "pvalue"], first.pvalues[name], rtol=1e-6)
     for term in (name, "km:g"):
         assert second.romano_wolf(terms=term, n_boot=200).index.tolist() == ["g[T.b]:km"]
-    assert plots.coefficient_frame([first, second])["term"].value_counts().eq(2).all()
+    rows = [label.get_text() for label in plots.coefficients([first, second]).get_yticklabels()]
+    assert rows == first.params.index[1:].tolist()
     for term in (name, "g[T.b]:km"):
         for fits in ([first, second], [first, first]):
             frame = plots.coefficient_frame(fits, [term])
-            assert frame["term"].tolist() == [name] * 2
+            assert frame["term"].tolist() == [fit.params.index[-1] for fit in fits]
             assert_allclose(frame["estimate"], first.params[name], rtol=1e-6)
