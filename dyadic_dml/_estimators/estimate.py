@@ -319,6 +319,11 @@ class Estimate:
         return self.selection is not None
 
     @property
+    def is_assumed(self) -> bool:
+        """Say whether these come of a counterfactual in which no estimated coefficient enters."""
+        return bool(self.scenario) and not self.inference.cov.any()
+
+    @property
     def set_columns(self) -> list[str]:
         """List the columns that ``at=`` set, if these are averages on a grid."""
         return list(self.grid[0][0]) if self.grid else []

@@ -87,15 +87,14 @@ class Counterfactual:
             yield f"No regressor was changed{at and ' where '}{at}."
         exporter, importer = self.flows.index.name, self.flows.columns.name
         yield f"Flows run from the column {exporter!r} to the column {importer!r}."
-        if self.welfare.bse.any():
+        if not equilibrium.outcomes["welfare"].is_assumed:
             yield (
                 "The trade elasticity and the baseline flows are taken as known. Intervals are "
                 f"percentiles over {N_DRAWS:,} draws of the coefficients, from the fit's "
                 "covariance."
             )
-            yield how_covariance_was_made(equilibrium.outcomes["welfare"])
-        else:
-            yield "No estimated coefficient enters the change, so it is taken as known."
+        yield how_covariance_was_made(equilibrium.outcomes["welfare"])
+        yield "The change is a pure trade cost, which raises no tariff revenue."
         if equilibrium.n_absent_pairs:
             pairs = plural(equilibrium.n_absent_pairs, "pair")
             yield f"The data have no flow for {pairs}, which count as not trading."

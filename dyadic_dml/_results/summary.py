@@ -135,6 +135,8 @@ def diagnostic_tables(estimate: Estimate) -> list[SimpleTable]:
 
 def how_covariance_was_made(e: Estimate) -> str:
     """Write the summary's note on what the standard errors allow for."""
+    if e.is_assumed:
+        return "No estimated coefficient enters the change, so it is taken as known and not tested."
     if e.inference.pooled:
         text = (
             "Standard errors come from a dyadic jackknife, averaged over splits, and include the "

@@ -219,6 +219,8 @@ def read(result: Any, name: str) -> Any:
         return None if model is None else _estimator_name(model)
     if name == "cov_type" and type(model).__name__ == "QuantReg":
         return "Kernel"  # It reports "nonrobust" even for its robust covariance.
+    if name == "cov_type" and fitted and fitted.estimate.is_assumed:
+        return "None: assumed"
     if name == "cov_type" and fitted and fitted.estimate.inference.clusters:
         return f"By {' and '.join(fitted.estimate.inference.clusters)}"
     if name == "cov_type" and fitted and _is_exact_by_choice(fitted.estimate):

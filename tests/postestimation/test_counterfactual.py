@@ -502,4 +502,7 @@ def test_an_assumed_effect_is_not_tested(panel):
     world = fit.counterfactual(panel.assign(known=0.0), elasticity=4, at=LAST)
     assert world.welfare.params.all() and not world.welfare.bse.any()
     assert "*" not in str(regression_table(world.welfare, footer=[])).split("Standard")[0]
-    assert "draws" not in str(world.summary()) and "taken as known" in str(world.summary())
+    assert "None: assumed" in str(regression_table(world.welfare))
+    assert "draws" not in str(world.summary())
+    for results in (world, world.welfare, world.welfare.combine({"Mean": np.mean})):
+        assert "No estimated coefficient" in str(results.summary())
