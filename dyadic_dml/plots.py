@@ -463,7 +463,8 @@ def counterfactual(
     ax.plot(others["estimate"], [len(shown)] * len(others), "|", color="0.4")
     ax.axvline(0, color="0.6", lw=0.8, zorder=0)
     _name_rows(ax, names)
-    ax.set_xlabel(f"Percent change in {outcome.replace('_', ' ')}, and {_level(alpha)} interval")
+    interval = f", and {_level(alpha)} interval" * bool(shown["lower"].notna().any())
+    ax.set_xlabel(f"Percent change in {outcome.replace('_', ' ')}{interval}")
     return ax
 
 

@@ -321,7 +321,7 @@ class Estimate:
     @property
     def is_assumed(self) -> bool:
         """Say whether these come of a counterfactual in which no estimated coefficient enters."""
-        return bool(self.scenario) and not self.inference.cov.any()
+        return bool(self.scenario) and bool(np.isnan(self.inference.cov).all())
 
     @property
     def set_columns(self) -> list[str]:

@@ -163,6 +163,7 @@ def how_covariance_was_made(e: Estimate) -> str:
 def _estimand_notes(estimate: Estimate) -> Iterator[str]:
     """Yield the summary's notes on what the parameters are, if they are not plain coefficients."""
     if note := ESTIMANDS[estimate.estimand].note:
+        note = note.partition(" Standard errors come")[0] if estimate.is_assumed else note
         by_group = estimate.overlap is not None and len(estimate.params) > 1
         yield note.removesuffix(".") + " of each group" * by_group + "."
     if columns := estimate.set_columns:
@@ -196,7 +197,7 @@ def _estimand_notes(estimate: Estimate) -> Iterator[str]:
     if estimate.anticipation:
         periods = plural(estimate.anticipation, "period")
         yield f"Anticipation is allowed for in {periods} before treatment, outside the average."
-    if np.isnan(estimate.inference.cov).any():
+    if np.isnan(estimate.inference.cov).any() and not estimate.is_assumed:
         yield "An average that rests on one node, pair or cluster has no standard error."
     if overlap := estimate.overlap:
         yield (
@@ -214,6 +215,8 @@ def _inference_notes(estimate: Estimate) -> Iterator[str]:
     """Yield the summary's notes on the standard errors and tests, and on when to doubt them."""
     inference, n_nodes = estimate.inference, len(estimate.sample.node_labels)
     yield how_covariance_was_made(estimate)
+    if estimate.is_assumed:
+        return
     if (jackknife := inference.jackknife_bse) is not None:
         is_larger = estimate.primary & ~(jackknife**2 <= _NOTABLE**2 * inference.cov.diagonal())
         names = estimate.names

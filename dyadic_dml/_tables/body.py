@@ -62,8 +62,7 @@ def estimate_cells(estimate: Coefficient, style: Style, align: bool = True) -> t
     """
     value, digits = estimate.value, style.digits
     scale = estimate.error if estimate.error > 0 else value  # This must not print as zero.
-    # A value with no error was assumed, as through an offset, and so was not tested.
-    stars = sum(bool(estimate.pvalue < level) for level in style.stars if estimate.error != 0)
+    stars = sum(bool(estimate.pvalue < level) for level in style.stars)
     above = Figure(to_scale(value, scale, digits), stars, align and math.isfinite(value))
     if style.stat == "ci":
         ends = ", ".join(interval_end(end, scale, digits) for end in estimate.statistic)

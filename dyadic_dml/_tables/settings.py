@@ -95,8 +95,8 @@ def _fit_settings(fitted: Fitted) -> dict[str, Any]:
     if policy := values.get("policy"):
         values["policy"] = Fingerprint(policy.encode())
     if estimate.scenario:  # The row of percent changes says what the estimand's would.
-        is_combined = "combinations" in values.pop("estimand")
-        values["percent_change"] += " (combined)" * is_combined
+        values["percent_change"] += " (combined)" * ("combinations" in estimand)
+        del values["estimand"]
     if estimate.estimand == "by event" and len(estimate.names) > 1:
         values["period_length"] = f"{np.diff(np.array(estimate.names, dtype=float)).min():g}"
     if selection := estimate.selection:

@@ -500,7 +500,10 @@ def test_an_error_that_vanishes_where_the_response_turns_is_flagged(panel):
 def test_an_assumed_effect_is_not_tested(panel):
     fit = poisson(panel.assign(known=0.4 * panel.rta), "x1", offset="known")
     world = fit.counterfactual(panel.assign(known=0.0), elasticity=4, at=LAST)
-    assert world.welfare.params.all() and not world.welfare.bse.any()
+    welfare = world.welfare
+    assert welfare.params.all() and np.isnan(welfare.t_test("`0` = 0").pvalue)
+    assert np.isnan(np.column_stack([welfare.bse, welfare.pvalues, welfare.conf_int()])).all()
+    assert "interval" not in plots.counterfactual(world, ax=Figure().subplots()).get_xlabel()
     assert "*" not in str(regression_table(world.welfare, footer=[])).split("Standard")[0]
     assert "None: assumed" in str(regression_table(world.welfare))
     assert "draws" not in str(world.summary())

@@ -145,10 +145,18 @@ def solve_counterfactual(
             labels=None if isinstance(countries[0], str) else labels,
             draws=draws[:, k, defined],
         )
+    if not len(coef) and scenario.offset.any():
+        outcomes = {name: _without_errors(outcome) for name, outcome in outcomes.items()}
     axes = (pd.Index(countries, name=name) for name in data.node_columns)
     new_flows = pd.DataFrame(economy.flows(at_estimate), *axes)
     counts = int(scenario.rows.sum()), n_absent, economy.n_blocs
     return NewEquilibrium(outcomes, new_flows, assumptions, scenario.variables, *counts)
+
+
+def _without_errors(outcome: Estimate) -> Estimate:
+    """Mark the errors of an assumed change as unknown, since zeros would read as certainty."""
+    unknown = np.full(outcome.inference.cov.shape, np.nan)
+    return replace(outcome, inference=replace(outcome.inference, cov=unknown, draws=None))
 
 
 def _described(scenario: Scenario, assumptions: Assumptions) -> dict[str, str]:
