@@ -7,6 +7,7 @@ from typing import Any, cast
 
 import numpy as np
 from scipy import optimize
+from statsmodels.stats.weightstats import DescrStatsW
 
 from .._design.design import CONSTANT, OUTCOME, Design, Rows
 from .._design.rank import null_space
@@ -176,8 +177,8 @@ def _with_new_slopes(
     if design.joint:
         # A wild coefficient for a rare level must not set the level of all the other rows.
         moves = linpred - fit.linpred(rows)
-        moves = np.abs(moves - np.median(moves))
-        weights = weights * (moves <= max(_WILD_MOVE, np.median(moves)))
+        moves = np.abs(moves - _median(moves, weights))
+        weights = weights * (moves <= max(_WILD_MOVE, _median(moves, weights)))
 
     def mean_residual(level: float) -> float:
         """Return the weighted mean residual once `level` is added to the linear predictor."""
@@ -189,6 +190,11 @@ def _with_new_slopes(
     if refit_always and len(design.always):
         coef += _always_refitted(rows, family, weights, predictor(design) + rows.offset)
     return predictor
+
+
+def _median(values: Array, weights: Array) -> float:
+    """Return the median of the rows' `values`, with each row counting as much as its weight."""
+    return float(DescrStatsW(values, weights).quantile(0.5, return_pandas=False)[0])
 
 
 def _always_refitted(rows: Rows, family: Family, weights: Array, linpred: Array) -> Array:

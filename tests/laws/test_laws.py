@@ -158,6 +158,7 @@ def test_the_exact_jackknife_warns_where_a_refit_cannot_be_corrected(effects, n_
     [
         "logit, within, dyadic, no effects, weights, offset, hubs, interaction",
         "poisson, all, dyadic, no effects, no weights, no offset, flows, square",
+        "poisson, all, median, no effects, weights, offset, rare events, square",
     ],
 )
 def test_nonlinear_models_whose_targets_are_solved_together(cell):
