@@ -398,7 +398,9 @@ def the_exact_jackknife_is_a_loop_of_fits_by_hand(question, plain):
         for stage, read in stages.items():
             if isinstance(refit, Exception) or isinstance(without := read(refit), Exception):
                 continue
-            params, errors = plain[stage]["params"], plain[stage]["bse"]
+            # An average that some refit loses has no error. By hand it is of other cohorts there.
+            errors = plain[stage]["bse"].dropna()
+            params = plain[stage]["params"][errors.index]
             gap = params - without.params[params.index] - changes[stage].loc[node, params.index]
             scale = np.fmax(params.abs(), errors)
             assert_allclose(gap / scale, 0, atol=allowed, err_msg=f"{stage}, without {node}")
