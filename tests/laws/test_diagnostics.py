@@ -6,6 +6,7 @@ import pytest
 import refusals
 from grid import AXES, MODELS, Question, attempt, whole_grid
 from numpy.testing import assert_allclose
+from shortfalls import check_all
 from sklearn import metrics
 
 from dyadic_dml.exceptions import EstimationError
@@ -48,6 +49,9 @@ def held_out_predictions_have_the_out_of_fold_loss(question, fit):
     assert_allclose(METRICS[metric](y, predicted[name].dropna(), sample_weight=weights), loss, 1e-6)
 
 
+LAWS = reset_is_a_fit_with_the_squared_prediction, held_out_predictions_have_the_out_of_fold_loss
+
+
 def obeys(cell):
     question = Question.of(cell)
 
@@ -55,8 +59,7 @@ def obeys(cell):
         return question.model().fit(**question.options, folds=question._folds(0))
 
     if not isinstance(fit := attempt(fit_one_split if cell.is_dml else question.fit), Exception):
-        reset_is_a_fit_with_the_squared_prediction(question, fit)
-        held_out_predictions_have_the_out_of_fold_loss(question, fit)
+        check_all(cell, ((law, question, fit) for law in LAWS))
 
 
 GRID = [cell for cell in whole_grid() if not refusals.required(cell, "fit")]

@@ -11,6 +11,7 @@ import refusals
 from grid import Question, attempt, covering_sample, points, whole_grid
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
+from shortfalls import check_all
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.iolib.summary2 import summary_col
 
@@ -54,7 +55,7 @@ def check_tests(results, known, twin):
     table = results.wald_test_terms().table
     for name, pvalue in zip(names, results.pvalues, strict=True):
         if name in table.index and table.loc[name, "df_constraint"] == 1:
-            assert_allclose(table.loc[name, "pvalue"], pvalue, 1e-6)
+            assert_allclose(table.loc[name, "pvalue"], pvalue, 1e-6, np.finfo(float).tiny)
 
 
 def check_combinations(results, known):
@@ -138,9 +139,8 @@ def kinds_of_result(fit, data):
 def cell_obeys(cell):
     question = Question.of(cell)
     if not isinstance(fit := attempt(question.fit), Exception):
-        for results in kinds_of_result(fit, question.data):
-            if not isinstance(results, Exception | None):
-                obeys(results)
+        kinds = kinds_of_result(fit, question.data)
+        check_all(cell, ((obeys, one) for one in kinds if not isinstance(one, Exception | None)))
 
 
 #: One cell for each method and covariance, and one for each model.

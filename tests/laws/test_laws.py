@@ -22,6 +22,7 @@ from grid import (
     whole_grid,
 )
 from laws import FAMILIES, LAWS, single_precision
+from shortfalls import check_all
 
 from dyadic_dml.exceptions import EstimationError
 
@@ -73,11 +74,7 @@ def _obeys(cell):
     refusals.check(cell, plain)
     if refusals.required(cell, "fit"):
         return
-    for law in LAWS:
-        try:
-            law(question, plain)
-        except AssertionError as error:
-            raise AssertionError(f"{law.__name__}: {error}") from error
+    check_all(cell, ((law, question, plain) for law in LAWS))
 
 
 def _marked(cell):
