@@ -51,7 +51,7 @@ def both_ways(monkeypatch, build):
 @pytest.mark.parametrize("kind", ["logit", "ols", "iv", "poisson"])
 @pytest.mark.filterwarnings("ignore:The outcome's lasso left out")
 # Without one node, the flows of a's reference cell are all zero.
-@pytest.mark.filterwarnings(r"ignore:Without the node.*'a\[T.True\]' is not identified")
+@pytest.mark.filterwarnings(r"ignore:Without any one of the nodes.*'a\[T.True\]' is not identified")
 def test_every_fit_is_the_same(monkeypatch, kind, options):
     data = dummies(kind)
     dense, stored = (
