@@ -39,7 +39,7 @@ KNOWN = {
         "A probability rounds to 1, and scikit-learn clips its loss",
     ): ["probit, all, dyadic, no effects, weights, offset, flows, interaction"],
     (
-        "obeys",
+        "check_tests",
         "statsmodels loses a restriction between predictions of 1e12 and 1e16",
     ): ["poisson, corrected, nonrobust, three-way, weights, no offset, flows, square"],
 }

@@ -36,7 +36,8 @@ def plain_twin(results, places):
     return twin
 
 
-def check_tests(results, known, twin):
+def check_tests(results, known):
+    twin = plain_twin(results, known)
     labels, names = results.params.index, results.node_influence.columns
     identity, some = np.eye(len(labels)), known[-2:]
     assert_allclose(results.conf_int().iloc[known], twin.conf_int())
@@ -113,17 +114,22 @@ def check_storage(results):
     assert str(again.summary()) == str(results.summary())
 
 
-def obeys(results):
-    check_storage(results)
-    known = np.flatnonzero(results.bse.notna())
+def check_unknown_errors(results):
     for place in np.flatnonzero(np.isnan(np.diag(results.cov_params()))):
         row = np.eye(len(results.params))[[place]]
         assert np.isnan([results.t_test(row).pvalue, results.wald_test(row).pvalue]).all()
-    if len(known):
-        check_tests(results, known, plain_twin(results, known))
-        check_combinations(results, known)
-        check_joint_inference(results, known)
-        check_reports(results, known)
+
+
+def checks_of(results):
+    yield from ((check, results) for check in (check_storage, check_unknown_errors))
+    if len(known := np.flatnonzero(results.bse.notna())):
+        for check in (check_tests, check_combinations, check_joint_inference, check_reports):
+            yield check, results, known
+
+
+def obeys(results):
+    for check, *arguments in checks_of(results):
+        check(*arguments)
 
 
 def kinds_of_result(fit, data):
@@ -140,7 +146,8 @@ def cell_obeys(cell):
     question = Question.of(cell)
     if not isinstance(fit := attempt(question.fit), Exception):
         kinds = kinds_of_result(fit, question.data)
-        check_all(cell, ((obeys, one) for one in kinds if not isinstance(one, Exception | None)))
+        found = (one for one in kinds if not isinstance(one, Exception | None))
+        check_all(cell, (call for one in found for call in checks_of(one)))
 
 
 #: One cell for each method and covariance, and one for each model.
