@@ -7,7 +7,7 @@ may share a name, and a new one needs a default.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 
@@ -270,6 +270,21 @@ class Staggered:
         self.averages.update({name: Averages(*saved) for name, saved in self.averages.items()})
 
 
+class ScenarioFacts(TypedDict):
+    """What a counterfactual changed and assumed, and which of its outcomes an estimate is of."""
+
+    outcome: str
+    changed_variables: list[str]
+    n_changed_pairs: int
+    #: A hash of every row's change, which tells two policies apart.
+    digest: str
+    #: The keywords of ``counterfactual``. The values of `at` are text.
+    at: dict[str, str]
+    elasticity: float
+    deficits: str
+    baseline: str
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Everything that results report. A part that a method does not have is None."""
@@ -303,8 +318,8 @@ class Estimate:
     window: tuple[float, float] | None = None
     balanced: bool = False
     anticipation: int = 0
-    #: What a counterfactual changed and assumed, as text, by the name of a table's footer row.
-    scenario: dict[str, str] = field(default_factory=dict)
+    #: A counterfactual's outcomes have this, and so do combinations of them.
+    scenario: ScenarioFacts | None = None
     #: The version of the package that made the fit. Derived results inherit it.
     version: str = __version__
 

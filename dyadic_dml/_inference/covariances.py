@@ -2,8 +2,10 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from scipy import stats
 
 from .._design.design import Design
 from .._linalg import Array
@@ -261,3 +263,8 @@ COVARIANCES = {
     kind.name: kind
     for kind in (DYADIC, _CLASSICAL, HC0, _PAIR, _NODE, JACKKNIFE, _CLUSTER, _MEDIAN)
 }
+
+
+def null_distribution(df: int | None) -> Any:
+    """Return Student's t with `df` degrees of freedom, or the normal if `df` is None."""
+    return stats.norm() if df is None else stats.t(df)

@@ -101,13 +101,13 @@ ABSORBED = (
 )
 #: Why rows are dropped.
 PERFECT, CONSTANT_GROUPS = "predicted perfectly", "in groups that cannot vary"
-REFIT = "One of the jackknife's refits without a node"
 
 
-def warn_not_converged(design: Design, what: str = "The fit") -> None:
-    """Warn that the fit called `what` did not converge, and name the likely causes."""
+def warn_not_converged(design: Design, is_refit: bool = False) -> None:
+    """Warn that a fit, or one of its jackknife's refits, did not converge. Name likely causes."""
+    what = "One of the jackknife's refits without a node" if is_refit else "The fit"
     causes = "extreme values and nearly collinear columns"
-    if design.offset is not None and what != REFIT:  # A refit's offset is the whole sample's fit.
+    if design.offset is not None and not is_refit:  # A refit's offset is the whole sample's fit.
         causes += ", and check that the offset is in logs (exposure= takes levels)"
     warn(
         f"{what} did not converge: the gradient is not zero where the search stopped, "

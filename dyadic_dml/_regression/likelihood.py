@@ -18,7 +18,6 @@ from .._linalg import Array, independent_columns, solve_psd
 from .absorbed.nearly_spanned import faint_by_gram, faint_in
 from .base import (
     PERFECT,
-    REFIT,
     SEPARATED,
     SPANNED,
     UnpenalisedFit,
@@ -211,7 +210,7 @@ class PlainMaximum(Maximum):
         check_size(len(rows), cols)
         refit = _maximise(rows, self.family, *independent(rows, cols), design.targets)
         if not refit.converged:
-            warn_not_converged(design, REFIT)
+            warn_not_converged(design, is_refit=True)
         moves = unshift(design, refit.cols, refit.basis) @ refit.coef
         linpred = refit.linpred + _outcome_shift(design, self.family)
         known = np.ones(len(moves), dtype=bool)

@@ -17,7 +17,7 @@ from .estimands import ESTIMANDS
 from .expressions import CombinationText, MissingTermError
 from .fitted import Fitted
 from .hypotheses import listed
-from .spelling import in_any_order, with_other_orders
+from .spelling import in_any_order
 
 #: The steps that are tried for a numerical derivative, as shares of the parameter's scale. The last
 #: is near 1e-10, below which the step itself would be rounded.
@@ -158,7 +158,7 @@ def read_combination(
     if isinstance(given, Combination):
         return given
     if isinstance(given, str):
-        return CombinationText(given, with_other_orders(places, given))
+        return CombinationText(given, places)
     return UserFunction(name, given, labels)
 
 
@@ -233,7 +233,7 @@ def _estimand(parent: Estimate, is_linear: bool) -> str:
 
     The key sets the title and note of their summary, and whether a table may exponentiate them.
     """
-    if parent.inference.draws is not None:
+    if parent.scenario:
         return "counterfactual combinations"
     keeps_scale = is_linear and ESTIMANDS[parent.estimand].scale is None
     return "linear combinations" if keeps_scale else "combinations"

@@ -3,9 +3,9 @@
 from itertools import compress
 
 import numpy as np
-from scipy import stats
 
 from .._estimators.estimate import Estimate
+from .._inference.covariances import null_distribution
 
 #: The delta method fails if an end of the draws' 95% interval is this many times as far from the
 #: estimate as its own. A judgement: its 2.5% test on that side is then about a 10% test.
@@ -22,8 +22,7 @@ def too_curved(estimate: Estimate) -> list[str]:
     """
     if (inference := estimate.inference).draws is None:
         return []
-    null = stats.t(inference.t_df) if inference.t_df else stats.norm()
-    by_delta = null.isf(0.025) * np.sqrt(inference.cov.diagonal())
+    by_delta = null_distribution(inference.t_df).isf(0.025) * np.sqrt(inference.cov.diagonal())
     by_draws = np.abs(inference.percentiles(0.05).T - estimate.params).max(axis=0)
     allowed = np.maximum(_FURTHER * by_delta, _NEGLIGIBLE * by_delta.max(initial=0))
     return list(compress(estimate.names, by_draws > allowed))

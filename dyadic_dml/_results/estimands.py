@@ -69,8 +69,7 @@ ESTIMANDS = {
     ),
     "counterfactual combinations": Estimand(
         "These are functions of a counterfactual's percent changes. The trade elasticity and the "
-        "baseline flows are taken as known. Standard errors come from the delta method, and "
-        "intervals from draws of the coefficients.",
+        "baseline flows are taken as known.",
         "Counterfactual: Combinations",
         " combinations",
         scale="combinations' own",
@@ -78,8 +77,7 @@ ESTIMANDS = {
 } | {
     name: Estimand(
         f"These are percent changes in each country's {name} in general equilibrium. The trade "
-        "elasticity and the baseline flows are taken as known. Standard errors come from the delta "
-        "method, and intervals from draws of the coefficients.",
+        "elasticity and the baseline flows are taken as known.",
         f"Counterfactual: {name.title()}",
         f" {name}",
         scale="percent",

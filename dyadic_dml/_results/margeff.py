@@ -5,13 +5,13 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from .._design.design import Rows
 from .._estimators.estimate import Estimate
 from .._estimators.specification import Specification
 from .._glm.changes import Change, RowEffects
 from .._glm.families import Family
+from .._inference.covariances import null_distribution
 from .._linalg import Array
 from .._messages import check_choice, check_level, listing, warn
 from .._postestimation.derived import derive
@@ -36,7 +36,7 @@ class MarginalEffects:
         self.margeff_cov = pd.DataFrame(cov, index=names, columns=names)
         self.margeff_se = pd.Series(cov.diagonal(), index=names) ** 0.5
         self.tvalues = self.margeff / self.margeff_se
-        self._null = stats.t(df) if (df := estimate.inference.t_df) else stats.norm()
+        self._null = null_distribution(estimate.inference.t_df)
         self.pvalues = pd.Series(2 * self._null.sf(self.tvalues.abs()), index=names)
         self._use_t = estimate.inference.use_t
         self._facts = [

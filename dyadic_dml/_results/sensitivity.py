@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import optimize, stats
+from scipy import optimize
 
+from .._inference.covariances import null_distribution
 from .._linalg import Array
 from .._messages import check_level
 from .._postestimation.confounding import Confounded
@@ -57,7 +58,7 @@ class Sensitivity:
 
         It gives the critical values and p-values for the bounds on an omitted confounder's bias.
         """
-        return stats.norm() if self._fit.df is None else stats.t(self._fit.df)
+        return null_distribution(self._fit.df)
 
     @property
     def use_t(self) -> bool:

@@ -163,7 +163,6 @@ def how_covariance_was_made(e: Estimate) -> str:
 def _estimand_notes(estimate: Estimate) -> Iterator[str]:
     """Yield the summary's notes on what the parameters are, if they are not plain coefficients."""
     if note := ESTIMANDS[estimate.estimand].note:
-        note = note.partition(" Standard errors come")[0] if estimate.is_assumed else note
         by_group = estimate.overlap is not None and len(estimate.params) > 1
         yield note.removesuffix(".") + " of each group" * by_group + "."
     if columns := estimate.set_columns:
@@ -197,8 +196,6 @@ def _estimand_notes(estimate: Estimate) -> Iterator[str]:
     if estimate.anticipation:
         periods = plural(estimate.anticipation, "period")
         yield f"Anticipation is allowed for in {periods} before treatment, outside the average."
-    if np.isnan(estimate.inference.cov).any() and not estimate.is_assumed:
-        yield "An average that rests on one node, pair or cluster has no standard error."
     if overlap := estimate.overlap:
         yield (
             f"Propensities are clipped at {overlap.clip:g}, which touched {overlap.n_clipped:,} of "
@@ -217,6 +214,10 @@ def _inference_notes(estimate: Estimate) -> Iterator[str]:
     yield how_covariance_was_made(estimate)
     if estimate.is_assumed:
         return
+    if inference.draws is not None:
+        yield "They use the delta method, and intervals come from draws of the coefficients."
+    if np.isnan(inference.cov).any():
+        yield "An average that rests on one node, pair or cluster has no standard error."
     if (jackknife := inference.jackknife_bse) is not None:
         is_larger = estimate.primary & ~(jackknife**2 <= _NOTABLE**2 * inference.cov.diagonal())
         names = estimate.names

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 from statsmodels.base.model import Model
 
+from .._estimators.estimate import ScenarioFacts
+from .._messages import plural
 from .._results.fitted import Fitted, fitted_of
 from .._results.sensitivity import Sensitivity
 from .estimates import attribute
@@ -91,12 +93,8 @@ def _fit_settings(fitted: Fitted) -> dict[str, Any]:
         "psd": estimate.inference.psd,
         "estimand": title or None,
     }
-    values |= {name: text or None for name, text in estimate.scenario.items()}
-    if policy := values.get("policy"):
-        values["policy"] = Fingerprint(policy.encode())
-    if estimate.scenario:  # The row of percent changes says what the estimand's would.
-        values["percent_change"] += " (combined)" * ("combinations" in estimand)
-        del values["estimand"]
+    if estimate.scenario:
+        values |= _scenario_settings(estimate.scenario, "combinations" in estimand)
     if estimate.estimand == "by event" and len(estimate.names) > 1:
         values["period_length"] = f"{np.diff(np.array(estimate.names, dtype=float)).min():g}"
     if selection := estimate.selection:
@@ -113,6 +111,21 @@ def _fit_settings(fitted: Fitted) -> dict[str, Any]:
             "fold_set": _fingerprint([splits.fold_labels]),
         }
     return values
+
+
+def _scenario_settings(facts: ScenarioFacts, is_combined: bool) -> dict[str, Any]:
+    """Return the footer's values for an outcome of a counterfactual, or for combinations of it."""
+    variables = ", ".join(facts["changed_variables"]) or "Nothing"
+    return {
+        "percent_change": facts["outcome"].capitalize() + " (combined)" * is_combined,
+        "estimand": None,  # The row of percent changes says it.
+        "changed": f"{variables} ({plural(facts['n_changed_pairs'], 'flow')})",
+        "policy": Fingerprint(facts["digest"].encode()),
+        "cross_section": ", ".join(map(" ".join, facts["at"].items())) or None,
+        "elasticity": f"{facts['elasticity']:g}",
+        "deficits": facts["deficits"].capitalize(),
+        "baseline": facts["baseline"].capitalize(),
+    }
 
 
 def _statsmodels_settings(result: Any) -> dict[str, Any]:

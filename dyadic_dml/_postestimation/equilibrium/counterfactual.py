@@ -13,7 +13,7 @@ from scipy import stats
 from ..._data.kept_frame import KeptFrame
 from ..._data.nodes import are_reversed
 from ..._design.design import OUTCOME
-from ..._estimators.estimate import Estimate, Inference
+from ..._estimators.estimate import Estimate, Inference, ScenarioFacts
 from ..._estimators.labels import label_text
 from ..._estimators.specification import Specification
 from ..._formula.table import Table, plain
@@ -129,7 +129,7 @@ def solve_counterfactual(
     slopes = _slopes(outcomes_at, coef, scenario).reshape(len(coef), *values.shape)
     coef_draws = coef + _sampling_errors(estimate.inference, scenario.places)
     draws = _outcomes_at_draws(outcomes_at, coef_draws, values) if len(coef) else values[None]
-    described, outcomes = _described(scenario, assumptions), {}
+    outcomes = {}
     for k, outcome in enumerate(OUTCOMES):
         defined = np.flatnonzero(~np.isnan(values[k]))
         labels = [countries[place] for place in defined]
@@ -137,7 +137,7 @@ def solve_counterfactual(
         jacobian[:, scenario.places] = slopes[:, k, defined].T
         name = outcome.replace("_", " ")
         outcomes[outcome] = derive(
-            replace(estimate, scenario=described | {"percent_change": name.capitalize()}),
+            replace(estimate, scenario=_facts(name, scenario, assumptions)),
             name,
             [label_text(label) for label in labels],
             values[k, defined],
@@ -159,19 +159,19 @@ def _without_errors(outcome: Estimate) -> Estimate:
     return replace(outcome, inference=replace(outcome.inference, cov=unknown, draws=None))
 
 
-def _described(scenario: Scenario, assumptions: Assumptions) -> dict[str, str]:
-    """Describe a counterfactual for a table's footer. A hash of its changes tells two apart."""
+def _facts(outcome: str, scenario: Scenario, assumptions: Assumptions) -> ScenarioFacts:
+    """Collect what an outcome's estimate keeps of the counterfactual that it comes from."""
     changes = np.column_stack([scenario.regressors, scenario.offset])
-    variables, n_flows = scenario.variables, int(scenario.rows.sum())
-    at = (f"{name} {label_text(value)}" for name, value in assumptions.at.items())
-    return {
-        "changed": f"{', '.join(variables) or 'Nothing'} ({plural(n_flows, 'flow')})",
-        "policy": hashlib.sha256(changes.tobytes()).hexdigest(),
-        "cross_section": ", ".join(at),
-        "elasticity": f"{assumptions.elasticity:g}",
-        "deficits": assumptions.deficits.capitalize(),
-        "baseline": assumptions.baseline.capitalize(),
-    }
+    return ScenarioFacts(
+        outcome=outcome,
+        changed_variables=scenario.variables,
+        n_changed_pairs=int(scenario.rows.sum()),
+        digest=hashlib.sha256(changes.tobytes()).hexdigest(),
+        at={str(name): label_text(value) for name, value in assumptions.at.items()},
+        elasticity=float(assumptions.elasticity),
+        deficits=assumptions.deficits,
+        baseline=assumptions.baseline,
+    )
 
 
 def _warn_of_names(

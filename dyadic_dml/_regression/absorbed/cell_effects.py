@@ -14,7 +14,7 @@ from ..._fixef.demean import Demeaner
 from ..._glm.families import GAUSSIAN, Family
 from ..._linalg import Array, outer_sum, solve_psd
 from ...exceptions import EstimationError
-from ..base import REFIT, ordered, warn_not_converged
+from ..base import ordered, warn_not_converged
 from .irls import FixedEffectsIRLS
 from .maximum import fit_dropping_separated, identified
 from .warm_refit import RECOVERED, undetermined_part, warm_refit
@@ -94,7 +94,7 @@ class CellFit:
         except EstimationError:  # All the other rows are separated, or there are none.
             return CellEffects(np.full(len(design.names), np.nan), *np.zeros((2, self.size)))
         if not refit.solution.irls.converged:
-            warn_not_converged(design, REFIT)
+            warn_not_converged(design, is_refit=True)
         return refit.estimates
 
     def count_lost(self) -> tuple[int, int, int]:

@@ -18,7 +18,7 @@ from ..._inference.refits import NodeLoop, Refit, exact_jackknife
 from ..._linalg import Array, solve_psd
 from ..._messages import warn
 from ...exceptions import CovarianceWarning, EstimationError
-from ..base import REFIT, warn_not_converged
+from ..base import warn_not_converged
 from .bias_correction import incidental_parameter_bias, is_too_large
 from .irls import BatchFit, FixedEffectsIRLS
 from .maximum import AbsorbedSolution, fit_dropping_separated, identified
@@ -142,7 +142,7 @@ class AbsorbedMaximum(Maximum):
         batches = self.solution.irls.batches.derive(other_rows)
         refit = fit_dropping_separated(design, batches, self.family, design.targets)
         if not refit.irls.converged:
-            warn_not_converged(design, REFIT)
+            warn_not_converged(design, is_refit=True)
         return refit
 
     def _corrected_change(self, bias: Array, node: int) -> Array:
@@ -157,9 +157,10 @@ class AbsorbedMaximum(Maximum):
             refit = self._fit_afresh(node, from_offset=False)
             irls, its_bias = refit.irls, slope_bias(refit)
             without[refit.cols] = irls.coef - irls.basis @ its_bias
-            slopes = np.linalg.solve(irls.basis, irls.coef)
-            if self.family.binary and is_too_large(its_bias, slopes, irls.whole.gram()[0]):
-                warn(_CORRECTION_FAILS, CovarianceWarning)
+            if self.family.binary:
+                slopes = np.linalg.solve(irls.basis, irls.coef)
+                if is_too_large(its_bias, slopes, irls.whole.gram()[0]):
+                    warn(_CORRECTION_FAILS, CovarianceWarning)
         return self.solution.irls.coef - bias - without[self.cols]
 
 
