@@ -163,6 +163,8 @@ def coefficient_table(frame: pd.DataFrame, head: str, use_t: bool, alpha: float)
 
     The columns of `frame` are the estimate, standard error, statistic, p-value and two limits.
     """
+    if frame.empty:
+        return text_table(pd.DataFrame({"": [""]}, ["None"]), "Coefficients")
     heads = [head, "std err", *inference_heads(use_t, alpha)]
     rows = [
         [figure(b), figure(se), f"{t:.3f}", f"{p:.3f}", figure(low), figure(high)]

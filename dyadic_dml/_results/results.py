@@ -748,6 +748,12 @@ class DyadicResults(LikelihoodModelResults):
             Each country's changes in welfare, real wage, prices and trade, and the new flows.
         """
         fitted = self._fitted
+        if fitted.estimate.compared_with:
+            raise SpecificationError(
+                "An event study has no one coefficient for counterfactual() to change. Fit the "
+                "model with offset= the study's average times the treatment, and change that "
+                'column. The manual\'s page "Counterfactuals in general equilibrium" shows how.'
+            )
         fitted.check_coefficients("counterfactual()")
         assumptions = Assumptions(elasticity, {} if at is None else at, deficits, baseline)
         frame = self.model._frame("counterfactual()")

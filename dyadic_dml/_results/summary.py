@@ -273,7 +273,8 @@ def _learning_notes(estimate: Estimate, spec: Specification) -> Iterator[str]:
     if splits.n_stabilised:
         yield (
             f"In {plural(splits.n_stabilised, 'nuisance fit')} some training rows were predicted "
-            "perfectly, and a small ridge term kept the fit finite."
+            "perfectly, and a small ridge term kept the fit finite. Such a fit can miss a few "
+            "held-out rows so badly that they decide its loss."
         )
 
 
@@ -285,6 +286,8 @@ def _sample_notes(estimate: Estimate, spec: Specification) -> Iterator[str]:
         yield f"The outcome is 1 where {sample.outcome} is {sample.outcome_level!r}."
     if sample.weighted:
         yield "Rows have sampling weights."
+    for kind, column in spec.data.offset_sources.items():
+        yield f"The {kind} is {column!r}." if column else f"An {kind} was given as values."
     if sample.dropped:
         yield f"Dropped rows: {', '.join(f'{n:,} {why}' for why, n in sample.dropped.items())}."
     if omitted := estimate.omitted:

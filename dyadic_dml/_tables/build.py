@@ -19,7 +19,7 @@ from .body import coefficient_rows, estimate_cells, estimate_rows, legend
 from .combined import TableFit, combined_row
 from .effects import labelled_names
 from .estimates import attribute, read_estimates, read_test
-from .footer import ROWS, builtin_rows, cell, read
+from .footer import ROWS, builtin_rows, cell, names_in_footer
 from .layout import ColumnSpan, Figure, Layout, Row, Text
 from .scales import log_ratios
 from .table import RegressionTable
@@ -61,7 +61,7 @@ def regression_table(
     groups : sequence of str or None, optional
         A head above each column's name. Neighbours with the same head share it.
     labels : mapping, optional
-        Text to print for a term, a dependent variable or a built-in footer row. A factor's label
+        Text to print for a term, a built-in footer row or a variable in one. A factor's label
         carries over to its levels and interactions. Terms of different models that have the same
         label share a row, as do two spellings of one term, such as ``x:z`` and ``z:x``. Each key
         must match something.
@@ -171,10 +171,10 @@ def regression_table(
     own = {term: name for spelt in renamed for name, term in spelt.items()}
     spellings = first_spellings(columns, references)
     terms = in_order(spellings, columns, list(map(_is_by_period, results)))
-    outcomes = filter(None, (read(result, "depvar") for result in results))
+    in_footer = [name for result in results for name in names_in_footer(result)]
     absorbed = [term for result in results for term in attribute(result, "absorbed") or []]
     absorbed = [name for term in absorbed for name in labelled_names(term)]
-    titles = match_labels(titles, terms, columns, [*outcomes, *ROWS], absorbed, references)
+    titles = match_labels(titles, terms, columns, [*in_footer, *ROWS], absorbed, references)
     node_dummies = {name for result in results for name in attribute(result, "node_effects") or []}
     hidden = {term for term in terms if own[term] in node_dummies}
     shown = select(terms, own, keep, drop, order, hidden)

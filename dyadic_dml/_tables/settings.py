@@ -3,13 +3,12 @@
 import hashlib
 import re
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from statsmodels.base.model import Model
 
 from .._estimators.estimate import ScenarioFacts
-from .._messages import plural
 from .._results.fitted import Fitted, fitted_of
 from .._results.sensitivity import Sensitivity
 from .estimates import attribute
@@ -17,6 +16,13 @@ from .estimates import attribute
 
 class Fingerprint(bytes):
     """A hash that stands for values too many to print. A table gives each distinct one a letter."""
+
+
+class Changed(NamedTuple):
+    """The variables that a counterfactual changed, which may take labels, and in how many flows."""
+
+    variables: tuple[str, ...]
+    n_flows: int
 
 
 def _fingerprint(arrays: Iterable[Any]) -> Fingerprint | None:
@@ -115,11 +121,10 @@ def _fit_settings(fitted: Fitted) -> dict[str, Any]:
 
 def _scenario_settings(facts: ScenarioFacts, is_combined: bool) -> dict[str, Any]:
     """Return the footer's values for an outcome of a counterfactual, or for combinations of it."""
-    variables = ", ".join(facts["changed_variables"]) or "Nothing"
     return {
         "percent_change": facts["outcome"].capitalize() + " (combined)" * is_combined,
         "estimand": None,  # The row of percent changes says it.
-        "changed": f"{variables} ({plural(facts['n_changed_pairs'], 'flow')})",
+        "changed": Changed(tuple(facts["changed_variables"]), facts["n_changed_pairs"]),
         "policy": Fingerprint(facts["digest"].encode()),
         "cross_section": ", ".join(map(" ".join, facts["at"].items())) or None,
         "elasticity": f"{facts['elasticity']:g}",

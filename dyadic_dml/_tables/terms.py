@@ -128,7 +128,7 @@ def match_labels(
 
     `spellings` maps each coefficient's name to its row's, and `columns` has each model's names. A
     key may match a coefficient, a term, a factor, an `absorbed` term, or one of the `others`, which
-    are outcomes and footer rows. `known_references` has factors' reference levels.
+    are footer rows and their variables. `known_references` has factors' reference levels.
     """
     terms = [*spellings, *absorbed]
     parts = [factor for term in terms for factor, _ in factors(term)]

@@ -403,12 +403,22 @@ class TestRefusals:
             poisson(panel).counterfactual(panel.assign(x2=0), elasticity=4, at=LAST)
         with pytest.warns(DataWarning, match="change in 'x2' does nothing"):
             without_rta(poisson(panel, offset=panel.x2), panel.assign(x2=0))
+        with pytest.warns(DataWarning, match="change in 'x2' does nothing"):
+            without_rta(poisson(panel), panel.assign(x2=0))
+        without_rta(poisson(panel), panel.astype({"x2": "float32"}))
+
+    def test_columns_that_the_model_does_not_read_may_hold_anything(self, panel):
+        rows = range(len(panel))
+        odd = {"lists": [[k] for k in rows], "arrays": [np.arange(2) + k for k in rows]}
+        data = panel.assign(**odd, blank=pd.NA, date=pd.Timestamp("2004"), words="text")
+        assert without_rta(poisson(data), data).welfare.params.all()
 
     def test_a_mistyped_column(self, panel):
         fit = poisson(frame := panel.copy())
-        with pytest.warns(DataWarning, match="no column 'RTA'. Did you mean 'rta'"):
+        with pytest.warns(DataWarning, match="no column 'RTA'.* Did you mean 'rta'"):
             fit.counterfactual(panel.assign(RTA=0), elasticity=4, at=LAST)
-        without_rta(fit, panel.assign(note=0))
+        with pytest.warns(DataWarning, match="no column 'cost', so it does nothing"):
+            without_rta(fit, panel.assign(cost=-0.4))
         frame["added_later"] = 0
         assert not fit.counterfactual(frame, elasticity=4, at=LAST).welfare.params.any()
 
@@ -495,6 +505,35 @@ def test_an_error_that_vanishes_where_the_response_turns_is_flagged(panel):
         regression_table(values, keep="plain", combine={"Again": "bent"})
     assert "bent" in str(regression_table(values, stat="ci", stars=False))
     assert "bent" not in str(regression_table(values, keep="plain"))
+
+
+def test_a_test_that_rejects_a_zero_in_its_interval_is_flagged(panel):
+    """This value rises with welfare, and is zero just inside the end of its interval."""
+    world = poisson(panel).counterfactual(panel.assign(rta=0), elasticity=4, at=LAST)
+    centre, upper = world.welfare.params[0], world.welfare.conf_int(0.06).loc[0, 1]
+    bent = world.welfare.combine(
+        {"bent": lambda p: np.exp(0.3 * (p[0] - centre) / (upper - centre)) - np.exp(0.3)}
+    )
+    lower, upper = bent.conf_int().loc["bent"]
+    assert bent.pvalues["bent"] < 0.05 and lower < 0 < upper
+    assert upper - bent.params["bent"] < 1.5 * 1.96 * bent.bse["bent"]
+    assert "p-values of 'bent' are too small" in " ".join(str(bent.summary()).split())
+    with pytest.warns(CovarianceWarning, match="stars too many"):
+        regression_table(bent)
+
+
+def test_an_event_study_is_sent_to_an_offset(panel):
+    with pytest.warns(DataWarning, match="Left out"):
+        study = poisson(panel).model.fit_staggered("rta", "year", cov_type="pair")
+    for results in (study, study.by_event):
+        with pytest.raises(SpecificationError, match="offset= the study's average"):
+            without_rta(results, panel)
+
+
+def test_the_summary_of_a_model_with_only_an_offset(panel):
+    summary = poisson(panel.assign(known=0.4 * panel.rta), "1", offset="known").summary()
+    assert "The offset is 'known'." in str(summary) and "None" in summary.as_latex()
+    assert max(map(len, str(summary).splitlines())) == 78
 
 
 def test_an_assumed_effect_is_not_tested(panel):

@@ -197,6 +197,8 @@ def test_the_assumptions_of_a_counterfactual():
     combined = footer(means, stat="ci", stars=False)["Percent change in"]
     assert combined == ["Welfare (combined)", "Imports (combined)"]
     assert rows["Changed"][0] == f"rta ({panel.query('year == 2004')['rta'].sum():.0f} flows)"
+    labelled = footer([loaded], stat="ci", stars=False, labels={"rta": "Agreement"})
+    assert labelled["Changed"] == [rows["Changed"][0].replace("rta", "Agreement")]
 
 
 def test_marginal_effects_are_sent_to_average_effects():

@@ -101,7 +101,7 @@ def solve_counterfactual(
     is_fitted = assumptions.baseline == "fitted"
     flows = _baseline(spec, section, flows, fitted_values if is_fitted else None)
     scenario = read_scenario(spec, estimate, frame, section, flows)
-    _warn_of_names(data.node_columns, frame, changed, scenario)
+    _warn_of_names(data.node_columns, frame, changed)
     if n_absent and not spec.family.linear:
         warn(
             f"{plural(n_absent, 'pair')} of the {len(countries) ** 2:,} have no flow in the data, "
@@ -174,10 +174,8 @@ def _facts(outcome: str, scenario: Scenario, assumptions: Assumptions) -> Scenar
     )
 
 
-def _warn_of_names(
-    nodes: tuple[Any, Any], frame: KeptFrame, changed: Table, scenario: Scenario
-) -> None:
-    """Warn if the `nodes` seem reversed, or if a new column in `changed` seems a mistyped one."""
+def _warn_of_names(nodes: tuple[Any, Any], frame: KeptFrame, changed: Table) -> None:
+    """Warn if the `nodes` seem reversed, or if `changed` has a new column, perhaps mistyped."""
     if are_reversed(*nodes):
         warn(
             f"{nodes[0]!r} is taken as the exporter, since it is the first of nodes. If it is the "
@@ -185,10 +183,11 @@ def _warn_of_names(
             DataWarning,
         )
     known = frame([]).names
-    if not scenario.variables and (new := [name for name in changed.names if name not in known]):
+    # reset_index() leaves a column "index" behind.
+    if new := [name for name in changed.names if name not in known and name != "index"]:
         warn(
-            f"No regressor was changed, and the model's frame has no column {listing(new)}. "
-            f"{nearest(new[0], known)}",
+            f"The model's frame has no column {listing(new)}, so it does nothing. An assumed "
+            f"effect must be the model's offset=. {nearest(new[0], known)}",
             DataWarning,
         )
 

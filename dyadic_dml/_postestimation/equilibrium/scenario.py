@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import infer_dtype
 
 from ..._data.kept_frame import KeptFrame
 from ..._data.offsets import total_offset
@@ -92,15 +93,15 @@ def _changed_variables(data: Prepared, section: CrossSection) -> list[str]:
             f"{listing(in_effects)} cannot change, since fixed effects are made of it. Give what "
             "should change a column of its own, as a regressor."
         )
-    # An offset that was given as values may have come from any column.
-    if not changed or None in data.offset_sources.values():
-        unread = (name for name in section.before if name not in [*changed, *outcomes])
-        if idle := [name for name in unread if section.differs(name).any()]:
-            warn(
-                f"The change in {listing(idle)} does nothing, since the model does not read it. "
-                "Change the columns that the formula names, and give any offset by its name.",
-                DataWarning,
-            )
+    # Cells that hold arrays or the like cannot be compared, and no model could read them.
+    comparable = (name for name in section.before if infer_dtype(section.before[name]) != "mixed")
+    unread = (name for name in comparable if name not in [*changed, *outcomes])
+    if idle := [name for name in unread if section.differs(name, _SINGLE_PRECISION).any()]:
+        warn(
+            f"The change in {listing(idle)} does nothing, since the model does not read it. "
+            "Change the columns that the formula names, and give any offset by its name.",
+            DataWarning,
+        )
     at_home = section.exporter == section.importer
     for name in changed:
         if section.before[name][at_home].nunique() == 1 and section.differs(name)[at_home].any():
