@@ -81,8 +81,8 @@ class Inference:
     clusters: dict[str, int] = field(default_factory=dict)
     #: Whether the jackknife's changes come from a refit without every node.
     exact_jackknife: bool = False
-    #: For values that are curved in a fit's parameters: draws by values, whose percentiles are the
-    #: intervals. A draw that has no value is NaN.
+    #: For values that are curved in a fit's parameters: draws by values, which give the intervals
+    #: and p-values. A draw that has no value is NaN.
     draws: Array | None = None
 
     @property
@@ -94,14 +94,6 @@ class Inference:
     def t_df(self) -> int | None:
         """Return the degrees of freedom of tests, or None if they use the normal."""
         return self.df_inference if self.use_t else None
-
-    def percentiles(self, alpha: float) -> Array:
-        """Return the `draws`' limits, values by two. A draw with no value is beyond both limits."""
-        assert self.draws is not None
-        lower, upper = (np.nan_to_num(self.draws, nan=end) for end in (-np.inf, np.inf))
-        lower = np.quantile(lower, alpha / 2, axis=0, method="inverted_cdf")
-        upper = np.quantile(upper, 1 - alpha / 2, axis=0, method="inverted_cdf")
-        return np.column_stack([lower, upper])
 
     def select(self, places: Array) -> Inference:
         """Keep only the parameters at the positions `places`."""
@@ -276,6 +268,8 @@ class ScenarioFacts(TypedDict):
     outcome: str
     changed_variables: list[str]
     n_changed_pairs: int
+    #: Whether the offset changed, which makes some or all of the effect an assumed one.
+    moves_offset: bool
     #: A hash of every row's change, which tells two policies apart.
     digest: str
     #: The keywords of ``counterfactual``. The values of `at` are text.

@@ -44,7 +44,7 @@ def derive(
 
     `terms` has each value's term, which groups values for joint tests; by default each stands
     alone. `labels` index ``params`` in place of `names`, if they are numbers or dates. With `draws`
-    of the values, intervals are their percentiles.
+    of the values, intervals and p-values come from their percentiles.
     """
     inference, splits = parent.inference, parent.splits
     if isinstance(uncertainty, np.ndarray):

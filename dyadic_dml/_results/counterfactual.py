@@ -20,8 +20,8 @@ class Counterfactual:
     ----------
     welfare, real_wage, price_index, exports, imports : DyadicResults
         Their ``params`` are the countries' percent changes. Exports and imports leave out domestic
-        flows, and the countries that had none. ``bse`` and tests come from the delta method, and
-        ``conf_int()`` from draws of the coefficients.
+        flows, and the countries that had none. ``bse`` comes from the delta method, and
+        ``conf_int()``, ``pvalues`` and ``t_test`` from draws of the coefficients.
     flows : DataFrame
         The new flows, with exporters down and importers across. World output keeps its value.
     """

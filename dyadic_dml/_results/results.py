@@ -17,18 +17,20 @@ from .._estimators.estimate import Estimate
 from .._estimators.labels import named_effects
 from .._formula.table import Table
 from .._inference.multiple import step_down
+from .._inference.percentiles import percentile_limits, percentile_pvalues
 from .._linalg import Array
-from .._messages import check_choice, check_count, check_level
+from .._messages import check_choice, check_count, check_level, warn
 from .._postestimation.average import averages
 from .._postestimation.confounding import benchmark_strength, confounded, without_controls
 from .._postestimation.equilibrium.counterfactual import Assumptions, solve_counterfactual
 from .._postestimation.held_out import held_out_predictions
 from .._postestimation.variables.identified import Averaging
 from .._postestimation.variables.settings import listed_values
-from ..exceptions import SpecificationError
+from ..exceptions import CovarianceWarning, SpecificationError
 from . import event_study, files, goodness, iv, joint_tests, margeff, summary
 from .combinations import combine
 from .counterfactual import Counterfactual
+from .drawn import DrawnTest
 from .fitted import Fitted
 from .hypotheses import in_order, listed, place_of, places_of, restrictions
 from .prediction import predict_new
@@ -112,6 +114,8 @@ class DyadicResults(LikelihoodModelResults):
     @property
     def pvalues(self) -> Array:
         """Two-sided p-values."""
+        if (draws := self._estimate.inference.draws) is not None:
+            return percentile_pvalues(draws)
         self._cache.pop("pvalues", None)
         return super().pvalues
 
@@ -376,8 +380,8 @@ class DyadicResults(LikelihoodModelResults):
             A row for each parameter, with the limits in columns 0 and 1.
         """
         check_level(alpha)
-        inference = self._estimate.inference
-        return super().conf_int(alpha) if inference.draws is None else inference.percentiles(alpha)
+        draws = self._estimate.inference.draws
+        return super().conf_int(alpha) if draws is None else percentile_limits(draws, alpha)
 
     def reset_test(self) -> Any:
         """Ramsey's test of the functional form, under ``method="mle"``.
@@ -417,6 +421,9 @@ class DyadicResults(LikelihoodModelResults):
     def t_test(self, r_matrix: Any, cov_p: Any = None, use_t: bool | None = None) -> Any:
         """statsmodels' test of each linear hypothesis on its own.
 
+        After a counterfactual the p-values and intervals come from its draws, unless you give
+        `cov_p` or `use_t`.
+
         Parameters
         ----------
         r_matrix, cov_p
@@ -428,7 +435,10 @@ class DyadicResults(LikelihoodModelResults):
         -------
         statsmodels.stats.contrast.ContrastResults
         """
-        return super().t_test(restrictions(r_matrix, self._estimate), cov_p=cov_p, use_t=use_t)
+        hypotheses, draws = restrictions(r_matrix, self._estimate), self._estimate.inference.draws
+        test = super().t_test(hypotheses, cov_p=cov_p, use_t=use_t)
+        is_drawn = cov_p is None and use_t is None
+        return DrawnTest(test, draws, *hypotheses) if is_drawn and draws is not None else test
 
     def wald_test(
         self,
@@ -463,6 +473,12 @@ class DyadicResults(LikelihoodModelResults):
         statsmodels.stats.contrast.ContrastResults
         """
         rows, values = restrictions(r_matrix, self._estimate)
+        if self._estimate.inference.draws is not None:
+            warn(
+                "Wald's test takes a counterfactual to be linear in the coefficients, so it can "
+                "contradict the intervals. Use t_test(), or test the fit's coefficients jointly.",
+                CovarianceWarning,
+            )
         if invcov is None:
             cov, inference = self.cov_params(r_matrix=rows, cov_p=cov_p), self._estimate.inference
             most = inference.covariance.most_restrictions(inference.df_inference)

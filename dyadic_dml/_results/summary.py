@@ -11,7 +11,7 @@ from .._estimators.specification import Specification
 from .._inference.splits import FEW_SPLITS
 from .._linalg import solve_psd
 from .._messages import listing, plural
-from .curvature import too_curved
+from .drawn import too_curved
 from .estimands import ESTIMANDS
 from .fitted import Fitted
 from .iv import first_stage, wald_distribution
@@ -137,6 +137,12 @@ def how_covariance_was_made(e: Estimate) -> str:
     """Write the summary's note on what the standard errors allow for."""
     if e.is_assumed:
         return "No estimated coefficient enters the change, so it is taken as known and not tested."
+    is_partly_assumed = bool(e.scenario and e.scenario["moves_offset"])
+    return _source_of_errors(e) + " The offset's effect is taken as known." * is_partly_assumed
+
+
+def _source_of_errors(e: Estimate) -> str:
+    """Say how the standard errors of a fit, or of what is derived from it, were computed."""
     if e.inference.pooled:
         text = (
             "Standard errors come from a dyadic jackknife, averaged over splits, and include the "
@@ -214,8 +220,11 @@ def _inference_notes(estimate: Estimate) -> Iterator[str]:
     yield how_covariance_was_made(estimate)
     if estimate.is_assumed:
         return
-    if inference.draws is not None:
-        yield "They use the delta method, and intervals come from draws of the coefficients."
+    if inference.draws is not None and len(inference.draws) > 1:
+        yield (
+            "They use the delta method. Intervals and p-values come from draws of the "
+            f"coefficients, which cannot show a p-value under {1 / len(inference.draws):.1g}."
+        )
     if np.isnan(inference.cov).any():
         yield "An average that rests on one node, pair or cluster has no standard error."
     if (jackknife := inference.jackknife_bse) is not None:
@@ -229,8 +238,8 @@ def _inference_notes(estimate: Estimate) -> Iterator[str]:
             yield f'{text} To report it, use cov_type="jackknife".'
     if curved := too_curved(estimate):
         yield (
-            f"The standard errors and p-values of {listing(curved)} are too small, since these "
-            "values bend in the coefficients. Report their intervals."
+            f"The standard errors of {listing(curved)} are too small, since these values "
+            "bend in the coefficients. Report their intervals."
         )
     if inference.repaired:
         yield f'The covariance was indefinite and was mended (psd="{inference.psd}").'

@@ -44,10 +44,10 @@ def estimate_rows(label: Text, estimates: Sequence[Coefficient | None], style: S
     A model whose estimate is None has blank cells.
     """
     curved = [number for number, e in enumerate(estimates, start=1) if e and e.is_curved]
-    if curved and (style.stars or style.stat != "ci"):
+    if curved and style.stat != "ci":
         warn(
-            f"The standard error of {str(label)!r} in column {listing(curved)} is too small, and "
-            'its stars too many, since it bends in the coefficients. Pass stat="ci", stars=False.',
+            f"The standard error of {str(label)!r} in column {listing(curved)} is too small, "
+            'since it bends in the coefficients. Pass stat="ci".',
             CovarianceWarning,
         )
     pairs = [estimate_cells(e, style) if e else (Text(), Text()) for e in estimates]
@@ -81,14 +81,15 @@ def legend(results: Sequence[Any], heads: Sequence[Text], style: Style) -> Text:
         note = Text.of(f"{' or '.join(sorted(letters))} statistics in parentheses.")
     else:
         note = Text.of(f"{100 * (1 - style.alpha):.10g}% confidence intervals in brackets.")
+    estimates = [fitted.estimate for fitted in map(fitted_of, results) if fitted]
+    if any(e.scenario and e.scenario["moves_offset"] for e in estimates):
+        note += Text.of(" An offset's effect is taken as known.")
     untested = [h for h, r in zip(heads, results, strict=True) if attribute(r, "pvalues") is None]
     if not style.stars or len(untested) == len(results):
         return note
     keys = (f"{'*' * k} p < {level:g}" for k, level in enumerate(style.stars, start=1))
     note += Text.of(" " + ", ".join(key.replace(" ", "\N{NO-BREAK SPACE}") for key in keys) + ".")
-    fits = filter(None, map(fitted_of, results))
-    if style.stat == "ci" and any(fit.estimate.inference.draws is not None for fit in fits):
-        note += Text.of(" Stars and tests are by the delta method, and a counterfactual's ")
-        note += Text.of("intervals from simulated draws.")
+    if any(e.inference.draws is not None for e in estimates):
+        note += Text.of(" A counterfactual's tests and intervals come from simulated draws.")
     # Without this, a column that has no p-values would read as insignificant.
     return note + Text.listing(" Stars are not computed for ", dict.fromkeys(untested), ".")

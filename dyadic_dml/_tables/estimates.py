@@ -12,7 +12,7 @@ from statsmodels.stats.contrast import ContrastResults
 from .._estimators.labels import label_text
 from .._messages import listing
 from .._results.counterfactual import Counterfactual
-from .._results.curvature import too_curved
+from .._results.drawn import too_curved
 from .._results.fitted import fitted_of
 from ..exceptions import SpecificationError
 from .options import Style
@@ -29,7 +29,7 @@ class Coefficient:
     error: float
     pvalue: float
     statistic: tuple[float, ...]
-    #: Whether it bends too much in a fit's coefficients for its error and p-value to hold.
+    #: Whether it bends too much in a fit's coefficients for its standard error to hold.
     is_curved: bool = False
 
     def exponentiated(self, stat: str) -> "Coefficient":

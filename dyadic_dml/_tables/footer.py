@@ -12,7 +12,7 @@ from .._crossfit.schemes import SCHEMES
 from .._estimators.estimate import Estimate
 from .._estimators.options import Options
 from .._inference.covariances import COVARIANCES
-from .._messages import check_choice, plural
+from .._messages import check_choice
 from .._postestimation.reset import why_no_reset
 from .._results.fitted import fitted_of
 from ..exceptions import EstimationError, SpecificationError
@@ -20,7 +20,7 @@ from .effects import absorbed_groups, effects_of, has_node_dummies, has_node_eff
 from .estimates import attribute
 from .layout import Cell, Figure, Row, Text
 from .rounding import to_scale
-from .settings import Changed, Fingerprint, settings_of
+from .settings import Fingerprint, Phrase, Variable, settings_of
 from .stock_statistics import stock_statistic
 from .terms import label_of
 
@@ -101,8 +101,6 @@ ROWS = {
     "policy": FooterRow("Policy", "setting", "if needed"),
 }
 #: A GLM with one of these families and links is named by its family alone.
-#: The rows whose cells name variables.
-_OF_NAMES = ("depvar", "changed")
 _USUAL_LINKS = {("Gaussian", "identity"), ("Binomial", "logit"), ("Poisson", "log")}
 
 
@@ -137,8 +135,10 @@ def builtin_rows(
         # Distinct fingerprints print as A, B, ..., Z, AA, BB, and so on.
         distinct: Any = dict.fromkeys(value for value in values if isinstance(value, Fingerprint))
         letters = {key: chr(ord("A") + k % 26) * (1 + k // 26) for k, key in enumerate(distinct)}
+        if name == "depvar":
+            values = [value and Phrase([Variable(value)]) for value in values]
         cells = tuple(
-            _labelled(v, labels) if name in _OF_NAMES and v else cell(letters.get(v, v), digits)
+            _labelled(v, labels) if isinstance(v, Phrase) else cell(letters.get(v, v), digits)
             for v in values
         )
         rows.append(Row(labels.get(name, Text.of(ROWS[name].title)), cells))
@@ -146,19 +146,16 @@ def builtin_rows(
 
 
 def names_in_footer(result: Any) -> list[str]:
-    """List the variables that the footer names for a result: its outcome, and any it changed."""
-    outcome, fitted = read(result, "depvar"), fitted_of(result)
-    scenario = fitted.estimate.scenario if fitted else None
-    return [outcome] * bool(outcome) + (scenario["changed_variables"] if scenario else [])
+    """List the variables that the footer can name for a result, such as its outcome and offset."""
+    phrases = (value for value in settings_of(result).values() if isinstance(value, Phrase))
+    names = [piece for phrase in phrases for piece in phrase if isinstance(piece, Variable)]
+    return list(filter(None, [read(result, "depvar"), *map(str, names)]))
 
 
-def _labelled(value: str | Changed, labels: Mapping[str, Text]) -> Text:
-    """Print an outcome's name, or what a counterfactual changed, with the user's `labels`."""
-    if isinstance(value, str):
-        return label_of(value, labels)
-    first, *others = (label_of(name, labels) for name in value.variables or ["Nothing"])
-    listed = sum((Text.of(", ") + other for other in others), first)
-    return listed + Text.of(f" ({plural(value.n_flows, 'flow')})")
+def _labelled(phrase: Phrase, labels: Mapping[str, Text]) -> Text:
+    """Print a phrase, with the user's `labels` for its variables."""
+    pieces = (label_of(str(p), labels) if isinstance(p, Variable) else Text.of(p) for p in phrase)
+    return sum(pieces, Text())
 
 
 def _read_column(place: int, head: Any, result: Any, name: str) -> Any:

@@ -2,13 +2,14 @@
 
 import hashlib
 import re
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 from statsmodels.base.model import Model
 
 from .._estimators.estimate import ScenarioFacts
+from .._messages import plural
 from .._results.fitted import Fitted, fitted_of
 from .._results.sensitivity import Sensitivity
 from .estimates import attribute
@@ -18,11 +19,22 @@ class Fingerprint(bytes):
     """A hash that stands for values too many to print. A table gives each distinct one a letter."""
 
 
-class Changed(NamedTuple):
-    """The variables that a counterfactual changed, which may take labels, and in how many flows."""
+class Variable(str):
+    """The name of a column in the user's data, which takes its label in the footer."""
 
-    variables: tuple[str, ...]
-    n_flows: int
+
+class Phrase(tuple[str, ...]):
+    """A footer's cell in pieces, of which some are a `Variable`."""
+
+    @classmethod
+    def listing(cls, items: Iterable[Sequence[str]], end: str = "") -> "Phrase":
+        """Join the `items`, each in pieces of its own, with commas, and put `end` after them."""
+        return cls([*(piece for item in items for piece in (", ", *item)), end][1:])
+
+
+def _column(name: Any) -> Phrase | None:
+    """Return the cell that names one column of the data, or None if there is no `name`."""
+    return Phrase([Variable(name)]) if name else None
 
 
 def _fingerprint(arrays: Iterable[Any]) -> Fingerprint | None:
@@ -69,9 +81,9 @@ def _model_settings(fitted: Fitted) -> dict[str, Any]:
     controls = [sorted(design.names[c] for c in cols) for cols in (design.always, design.controls)]
     return {
         "instruments": len(excluded) if len(instruments) > 3 else ", ".join(instruments) or None,
-        "weights": data.weights_source or sample.weighted,
-        "offset": sources.get("offset") or "offset" in sources,
-        "exposure": sources.get("exposure") or "exposure" in sources,
+        "weights": _column(data.weights_source) or sample.weighted,
+        "offset": _column(sources.get("offset")) or "offset" in sources,
+        "exposure": _column(sources.get("exposure")) or "exposure" in sources,
         "n_always": max(sample.n_always - int(n_dummies), 0),
         "clip": fitted.spec.treatment and f"{fitted.spec.treatment[1]:g}",
         "sample": _fingerprint([data.row_labels]),
@@ -121,12 +133,16 @@ def _fit_settings(fitted: Fitted) -> dict[str, Any]:
 
 def _scenario_settings(facts: ScenarioFacts, is_combined: bool) -> dict[str, Any]:
     """Return the footer's values for an outcome of a counterfactual, or for combinations of it."""
+    variables: list[Sequence[str]] = [[Variable(name)] for name in facts["changed_variables"]]
+    at = ([Variable(name), f" {value}"] for name, value in facts["at"].items())
     return {
         "percent_change": facts["outcome"].capitalize() + " (combined)" * is_combined,
         "estimand": None,  # The row of percent changes says it.
-        "changed": Changed(tuple(facts["changed_variables"]), facts["n_changed_pairs"]),
+        "changed": Phrase.listing(
+            variables or [["Nothing"]], f" ({plural(facts['n_changed_pairs'], 'flow')})"
+        ),
         "policy": Fingerprint(facts["digest"].encode()),
-        "cross_section": ", ".join(map(" ".join, facts["at"].items())) or None,
+        "cross_section": Phrase.listing(at) or None,
         "elasticity": f"{facts['elasticity']:g}",
         "deficits": facts["deficits"].capitalize(),
         "baseline": facts["baseline"].capitalize(),

@@ -313,7 +313,7 @@ def test_the_parts_are_results_of_the_usual_kind(panel):
     assert_allclose(loaded.t_test("`1` - `2`").effect, loaded.params[1] - loaded.params[2])
     low = world.welfare.conf_int().loc[3, 0]
     text = " ".join(regression_table([loaded, world.imports], stat="ci").as_text().split())
-    assert f"[{low:.3f}," in text and "tests are by the delta method" in text
+    assert f"[{low:.3f}," in text and "come from simulated draws" in text
     assert "taken as known" in " ".join(str(loaded.summary()).split())
     gap = world.welfare.combine({"one": "`3`", "gap": "`1` - `2`"})
     assert_allclose(gap.conf_int().loc["one"], world.welfare.conf_int().loc[3])
@@ -496,30 +496,66 @@ def test_an_error_that_vanishes_where_the_response_turns_is_flagged(panel):
     world = poisson(panel).counterfactual(panel.assign(rta=0), elasticity=4, at=LAST)
     turn = world.welfare.params[0] + 1e-3 * world.welfare.bse[0]
     values = world.welfare.combine({"plain": lambda p: p[0], "bent": lambda p: (p[0] - turn) ** 2})
-    assert "p-values of 'bent' are too small" in " ".join(str(values.summary()).split())
+    assert "errors of 'bent' are too small" in " ".join(str(values.summary()).split())
     assert "too small" not in str(world.welfare.summary())
-    for options in ({}, {"stat": "ci"}, {"stars": False}):
+    for options in ({}, {"stat": "t"}, {"stars": False}):
         with pytest.warns(CovarianceWarning, match="error of 'bent' in column 1 is too small"):
             regression_table(values, **options)
     with pytest.warns(CovarianceWarning, match="error of 'Again' in column 1 is too small"):
         regression_table(values, keep="plain", combine={"Again": "bent"})
-    assert "bent" in str(regression_table(values, stat="ci", stars=False))
+    assert "bent" in str(regression_table(values, stat="ci"))
     assert "bent" not in str(regression_table(values, keep="plain"))
 
 
-def test_a_test_that_rejects_a_zero_in_its_interval_is_flagged(panel):
-    """This value rises with welfare, and is zero just inside the end of its interval."""
-    world = poisson(panel).counterfactual(panel.assign(rta=0), elasticity=4, at=LAST)
-    centre, upper = world.welfare.params[0], world.welfare.conf_int(0.06).loc[0, 1]
-    bent = world.welfare.combine(
-        {"bent": lambda p: np.exp(0.3 * (p[0] - centre) / (upper - centre)) - np.exp(0.3)}
-    )
-    lower, upper = bent.conf_int().loc["bent"]
-    assert bent.pvalues["bent"] < 0.05 and lower < 0 < upper
-    assert upper - bent.params["bent"] < 1.5 * 1.96 * bent.bse["bent"]
-    assert "p-values of 'bent' are too small" in " ".join(str(bent.summary()).split())
-    with pytest.warns(CovarianceWarning, match="stars too many"):
-        regression_table(bent)
+class TestTestsAgreeWithIntervals:
+    @pytest.fixture
+    def weak(self, panel):
+        """The offset takes most of the agreements' effect, and leaves a t ratio of 1.9."""
+        plain = poisson(panel)
+        data = panel.assign(known=(plain.params["rta"] - 1.9 * plain.bse["rta"]) * panel.rta)
+        fit = poisson(data, offset="known")
+        return fit, without_rta(fit, data)
+
+    def test_welfare_has_the_pvalue_of_its_only_coefficient(self, weak):
+        """Each of the largest changes is zero where the coefficient is, and nowhere else."""
+        fit, world = weak
+        largest = world.welfare.params.abs().nlargest(5).index
+        assert_allclose(world.welfare.pvalues[largest], fit.pvalues["rta"], 0, 2 / 1024)
+        assert (world.welfare.romano_wolf(n_boot=200) > 0.05).all()
+
+    @pytest.mark.parametrize("alpha", [0.01, 0.05, 0.0625, 0.1, 0.5])
+    def test_a_test_rejects_just_what_its_interval_excludes(self, weak, alpha):
+        for results in (weak[1].welfare, weak[1].exports):
+            excludes = results.conf_int(alpha).prod(axis=1) > 0
+            assert (excludes == (results.pvalues < alpha)).all()
+
+    def test_a_t_test_is_the_combination(self, weak):
+        welfare = weak[1].welfare
+        gap = welfare.combine({"gap": "`0` - 2 * `1` - 0.01", "alone": "`3`"})
+        test = welfare.t_test("`0` - 2 * `1` = 0.01, `3` = 0")
+        assert_allclose(test.pvalue, gap.pvalues)
+        limits = test.summary_frame(alpha=0.1).to_numpy()[:, -2:]
+        assert_allclose(limits - [[0.01], [0]], gap.conf_int(0.1))
+        rows = {"extra_rows": {"tested": [welfare.t_test("`3` = 0")]}, "footer": []}
+        lines = str(regression_table(welfare, keep=3, stat="ci", **rows)).splitlines()
+        assert [line.split()[-1] for line in lines[3:5]] == [
+            line.split()[-1] for line in lines[6:8]
+        ]
+
+    def test_tests_by_the_delta_method_are_asked_for_or_warned_of(self, weak):
+        welfare = weak[1].welfare
+        with pytest.warns(CovarianceWarning, match="can contradict the intervals"):
+            wald = welfare.f_test("`3` = 0")
+        assert_allclose(welfare.t_test("`3` = 0", use_t=True).pvalue, wald.pvalue)
+
+
+def test_a_partly_assumed_effect_says_so(panel):
+    data = panel.assign(cost=0.0)
+    world = without_rta(poisson(data, offset="cost"), data.assign(cost=-0.1 * panel.abroad))
+    table = regression_table(world.welfare, stat="ci", labels={"cost": "Toll", "year": "In"})
+    for shown in (world.summary(), world.welfare.summary(), table):
+        assert "offset's effect is taken as known" in " ".join(str(shown).split())
+    assert "cost" not in str(table) and "rta, Toll (" in str(table) and "In 2002" in str(table)
 
 
 def test_an_event_study_is_sent_to_an_offset(panel):

@@ -166,6 +166,7 @@ def _facts(outcome: str, scenario: Scenario, assumptions: Assumptions) -> Scenar
         outcome=outcome,
         changed_variables=scenario.variables,
         n_changed_pairs=int(scenario.rows.sum()),
+        moves_offset=bool(scenario.offset.any()),
         digest=hashlib.sha256(changes.tobytes()).hexdigest(),
         at={str(name): label_text(value) for name, value in assumptions.at.items()},
         elasticity=float(assumptions.elasticity),
