@@ -9,13 +9,26 @@ from .._estimators.estimate import Estimate
 from .._inference.covariances import null_distribution
 from .._inference.percentiles import percentile_limits, percentile_pvalues
 from .._linalg import Array
-from .._messages import check_level
+from .._messages import check_level, warn
+from .._postestimation.equilibrium.counterfactual import N_DRAWS
+from ..exceptions import CovarianceWarning
 
 #: The delta method fails if an end of the draws' 95% interval is this many times as far from the
 #: estimate as its own. A judgement: its 2.5% test on that side is then about a 10% test.
 _FURTHER = 1.5
 #: A distance that is this small a share of the largest is the solver's rounding.
 _NEGLIGIBLE = 1e-6
+
+
+def drawn_limits(draws: Array, alpha: float) -> Array:
+    """Return the intervals that a user asked for, with a warning if the draws are too few."""
+    if alpha * N_DRAWS < 1:
+        warn(
+            f"{N_DRAWS:,} draws cannot give a level of alpha={alpha:g}, so these limits are just "
+            "the least and greatest draws. Use an alpha of 0.001 or more.",
+            CovarianceWarning,
+        )
+    return percentile_limits(draws, alpha)
 
 
 class DrawnTest(ContrastResults):
@@ -31,7 +44,7 @@ class DrawnTest(ContrastResults):
     def conf_int(self, alpha: float = 0.05) -> Array:
         """The lower and upper limit of each ``R b``."""
         check_level(alpha)
-        return percentile_limits(self._draws, alpha)
+        return drawn_limits(self._draws, alpha)
 
 
 def too_curved(estimate: Estimate) -> list[str]:

@@ -17,7 +17,7 @@ from .._estimators.estimate import Estimate
 from .._estimators.labels import named_effects
 from .._formula.table import Table
 from .._inference.multiple import step_down
-from .._inference.percentiles import percentile_limits, percentile_pvalues
+from .._inference.percentiles import percentile_pvalues
 from .._linalg import Array
 from .._messages import check_choice, check_count, check_level, warn
 from .._postestimation.average import averages
@@ -30,7 +30,7 @@ from ..exceptions import CovarianceWarning, SpecificationError
 from . import event_study, files, goodness, iv, joint_tests, margeff, summary
 from .combinations import combine
 from .counterfactual import Counterfactual
-from .drawn import DrawnTest
+from .drawn import DrawnTest, drawn_limits
 from .fitted import Fitted
 from .hypotheses import in_order, listed, place_of, places_of, restrictions
 from .prediction import predict_new
@@ -381,7 +381,7 @@ class DyadicResults(LikelihoodModelResults):
         """
         check_level(alpha)
         draws = self._estimate.inference.draws
-        return super().conf_int(alpha) if draws is None else percentile_limits(draws, alpha)
+        return super().conf_int(alpha) if draws is None else drawn_limits(draws, alpha)
 
     def reset_test(self) -> Any:
         """Ramsey's test of the functional form, under ``method="mle"``.

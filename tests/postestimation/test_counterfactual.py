@@ -549,6 +549,23 @@ class TestTestsAgreeWithIntervals:
         assert_allclose(welfare.t_test("`3` = 0", use_t=True).pvalue, wald.pvalue)
 
 
+def test_a_level_beyond_the_draws_is_warned_of(panel):
+    welfare = without_rta(poisson(panel), panel).welfare
+    assert (welfare.conf_int(0.001)[0] < welfare.conf_int(0.01)[0]).all()
+    for tested in (welfare, welfare.t_test("`0` = 0")):
+        with pytest.warns(CovarianceWarning, match="least and greatest draws"):
+            tested.conf_int(1e-4)
+
+
+def test_an_infinite_cost_is_sent_to_a_large_one(panel):
+    fit = poisson(panel.assign(cost=0.0), "1", offset="cost")
+    banned = (panel.exporter == 0) & (panel.importer == 1)
+    with pytest.raises(DataError, match="For an embargo, lower the offset by 30"):
+        fit.counterfactual(panel.assign(cost=np.where(banned, -np.inf, 0)), elasticity=4, at=LAST)
+    world = fit.counterfactual(panel.assign(cost=-30 * banned), elasticity=4, at=LAST)
+    assert world.flows.loc[0, 1] < 1e-12 * matrix(panel, panel.trade)[0, 1]
+
+
 def test_a_partly_assumed_effect_says_so(panel):
     data = panel.assign(cost=0.0)
     world = without_rta(poisson(data, offset="cost"), data.assign(cost=-0.1 * panel.abroad))

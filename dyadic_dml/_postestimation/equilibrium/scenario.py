@@ -138,7 +138,13 @@ def _design_changes(
         for kind, name in data.offset_sources.items()
         if name in variables
     }
-    old_offset, new_offset = np.split(total_offset(offsets, np.ones(len(both), dtype=bool)), 2)
+    try:
+        old_offset, new_offset = np.split(total_offset(offsets, np.ones(len(both), dtype=bool)), 2)
+    except DataError:
+        raise DataError(
+            "A changed offset must be finite, and a changed exposure positive and finite. For an "
+            "embargo, lower the offset by 30, or multiply the exposure by 1e-13."
+        ) from None
     regressors, offset = np.zeros((len(used), len(data.design.names))), np.zeros(len(used))
     with np.errstate(invalid="ignore"):
         regressors[np.ix_(built, moving)], offset[built] = new - old, new_offset - old_offset
