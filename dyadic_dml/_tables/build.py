@@ -171,7 +171,7 @@ def regression_table(
     own = {term: name for spelt in renamed for name, term in spelt.items()}
     spellings = first_spellings(columns, references)
     terms = in_order(spellings, columns, list(map(_is_by_period, results)))
-    in_footer = [name for result in results for name in names_in_footer(result)]
+    in_footer = [name for result in results for name in names_in_footer(result, titles)]
     absorbed = [term for result in results for term in attribute(result, "absorbed") or []]
     absorbed = [name for term in absorbed for name in labelled_names(term)]
     titles = match_labels(titles, terms, columns, [*in_footer, *ROWS], absorbed, references)

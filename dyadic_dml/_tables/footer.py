@@ -145,11 +145,14 @@ def builtin_rows(
     return rows
 
 
-def names_in_footer(result: Any) -> list[str]:
-    """List the variables that the footer can name for a result, such as its outcome and offset."""
+def names_in_footer(result: Any, labels: Mapping[str, Text]) -> list[str]:
+    """List a result's outcome, and those of its footer's other variables that have `labels`.
+
+    The rest are left out, so that a spare label is not refused as a misspelling of an offset.
+    """
     phrases = (value for value in settings_of(result).values() if isinstance(value, Phrase))
     names = [piece for phrase in phrases for piece in phrase if isinstance(piece, Variable)]
-    return list(filter(None, [read(result, "depvar"), *map(str, names)]))
+    return list(filter(None, [read(result, "depvar"), *(str(n) for n in names if n in labels)]))
 
 
 def _labelled(phrase: Phrase, labels: Mapping[str, Text]) -> Text:

@@ -134,13 +134,12 @@ def _fit_settings(fitted: Fitted) -> dict[str, Any]:
 def _scenario_settings(facts: ScenarioFacts, is_combined: bool) -> dict[str, Any]:
     """Return the footer's values for an outcome of a counterfactual, or for combinations of it."""
     variables: list[Sequence[str]] = [[Variable(name)] for name in facts["changed_variables"]]
+    flows = plural(facts["n_changed_pairs"], "flow")
     at = ([Variable(name), f" {value}"] for name, value in facts["at"].items())
     return {
         "percent_change": facts["outcome"].capitalize() + " (combined)" * is_combined,
         "estimand": None,  # The row of percent changes says it.
-        "changed": Phrase.listing(
-            variables or [["Nothing"]], f" ({plural(facts['n_changed_pairs'], 'flow')})"
-        ),
+        "changed": Phrase.listing(variables or [["Nothing"]], f" ({flows})"),
         "policy": Fingerprint(facts["digest"].encode()),
         "cross_section": Phrase.listing(at) or None,
         "elasticity": f"{facts['elasticity']:g}",

@@ -573,6 +573,8 @@ def test_a_partly_assumed_effect_says_so(panel):
     for shown in (world.summary(), world.welfare.summary(), table):
         assert "offset's effect is taken as known" in " ".join(str(shown).split())
     assert "cost" not in str(table) and "rta, Toll (" in str(table) and "In 2002" in str(table)
+    with pytest.warns(DataWarning, match="'costs' matches no term of this table"):
+        regression_table(world.welfare, stat="ci", labels={"costs": "Toll", "year": "In"})
 
 
 def test_an_event_study_is_sent_to_an_offset(panel):
