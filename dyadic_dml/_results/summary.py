@@ -222,7 +222,7 @@ def _inference_notes(estimate: Estimate) -> Iterator[str]:
         return
     if inference.draws is not None and len(inference.draws) > 1:
         yield (
-            "They use the delta method. Intervals and p-values come from draws of the "
+            "Standard errors use the delta method. Intervals and p-values come from draws of the "
             f"coefficients, which cannot show a p-value under {1 / len(inference.draws):.1g}."
         )
     if np.isnan(inference.cov).any():
