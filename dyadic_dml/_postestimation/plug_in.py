@@ -192,12 +192,12 @@ def plug_in_effects(
     # variance if the model's variance is right.
     averaging = values - weights * effects
     classical = averaging.T @ averaging * (not fixed_x)
+    dispersion = _dispersion(design, family, estimate, fit.linpred)
     via_absorbed = np.zeros((1, len(moves)))
     if (demeaner := fit.demeaner) is not None:
         by_level = (demeaner.solve(column, 1e-9) for column in by_linpred.T)
         via_absorbed = np.column_stack([demeaner.layout.effects.times(v) for v in by_level])
         averaging += via_absorbed * fit.residual[:, None]
-        dispersion = _dispersion(design, family, estimate, fit.linpred)
         classical += dispersion * outer_sum(via_absorbed.T, demeaner.weights) / len(design)
         if is_corrected and family.binary:
             # The incidental parameter bias comes from the absorbed effects' bias and variance.
@@ -271,9 +271,9 @@ def plug_in_effects(
         return LeaveOut.of_changes(changes)
 
     sandwich = Sandwich.from_scores(network, influence.__getitem__, np.eye(len(moves)))
-    if design.effects is None and not family.linear:
+    if design.effects is None:
         # The delta method on the shifted columns, which keeps its digits.
-        classical += outer_sum(responses.T, fit.curvature) / len(design)
+        classical += dispersion * outer_sum(responses.T, fit.curvature) / len(design)
     else:
         classical += gradient @ inference.cov @ gradient.T
     clusters = cluster_terms(
@@ -302,7 +302,7 @@ def _check_correction(name: str, bias: float, values: Array) -> None:
 def _dispersion(design: Design, family: Family, estimate: Estimate, linpred: Array) -> float:
     """Return a linear model's residual variance about `linpred`, and 1 for any other family.
 
-    It scales the absorbed effects' part of the average effects' classical covariance.
+    It scales the residuals' part of the average effects' classical covariance.
     """
     if not family.linear:
         return 1.0

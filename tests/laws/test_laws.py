@@ -169,6 +169,7 @@ def test_nonlinear_models_whose_targets_are_solved_together(cell):
         "poisson, selection, dyadic, no effects, weights, offset, complete, square",
         "logit, all, median, no effects, no weights, no offset, components, interaction",
         "ols, all, dyadic, pairs, no weights, no offset, blocs, sum",
+        "ols, mle, nonrobust, no effects, weights, offset, hubs, interaction",
     ],
 )
 @mock.patch.dict(AFTERWARDS, AT_VALUES)
