@@ -415,7 +415,8 @@ class TestRefusals:
 
     def test_a_mistyped_column(self, panel):
         fit = poisson(frame := panel.copy())
-        with pytest.warns(DataWarning, match="no column 'RTA'.* Did you mean 'rta'"):
+        advice = "so it does nothing. An assumed effect must be the model's offset=."
+        with pytest.warns(DataWarning, match=f"no column 'RTA', {advice} Did you mean 'rta'"):
             fit.counterfactual(panel.assign(RTA=0), elasticity=4, at=LAST)
         with pytest.warns(DataWarning, match="no column 'cost', so it does nothing"):
             without_rta(fit, panel.assign(cost=-0.4))
